@@ -1,0 +1,34 @@
+"""Working through a batch in chunks that fit in memory."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import torch
+
+Part = TypeVar("Part")
+
+
+def _out_of_memory(error: Exception) -> bool:
+    # Torch's CPU allocator raises a plain RuntimeError.
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error)
+
+
+def in_chunks(work: Callable[[slice], Part], count: int, chunk: int) -> Iterator[Part]:
+    """`work` on consecutive slices of `count` items, halving the slice whenever memory runs out.
+
+    An empty batch gets one empty slice, so that its result has the right shape.
+    """
+    start, chunk = 0, max(1, chunk)
+    while True:
+        stop = min(start + chunk, count)
+        try:
+            part = work(slice(start, stop))
+        except (MemoryError, RuntimeError) as error:
+            if not _out_of_memory(error) or stop - start <= 1:
+                raise
+            chunk = (stop - start) // 2
+            continue
+        yield part
+        if stop == count:
+            return
+        start = stop

@@ -1,0 +1,38 @@
+"""The one error that bad input raises, and the checks that every entry point shares."""
+
+from collections.abc import Collection
+from difflib import get_close_matches
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message says what was received and what was expected."""
+
+
+def nearest_hint(word: object, known: Collection[str]) -> str:
+    """A suggestion such as " (did you mean 'rounds'?)", or nothing when no known word is near."""
+    nearest = get_close_matches(str(word), list(known), n=1, cutoff=0.5)
+    return f" (did you mean {nearest[0]!r}?)" if nearest else ""
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(
+            f"{name} must be one of {', '.join(choices)}; got {value!r}{nearest_hint(value, choices)}"
+        )
+
+
+def check_integer(name: str, value: object, low: int = 0, high: int | None = None) -> None:
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not whole or int(value) < low or (high is not None and int(value) > high):  # type: ignore[call-overload]
+        bounds = f"of at least {low}" if high is None else f"from {low} to {high}"
+        raise InputError(f"{name} must be a whole number {bounds}; got {value!r}")
+
+
+def check_number(name: str, value: object, low: float = 0.0, high: float = float("inf")) -> None:
+    if not isinstance(value, Real) or not low <= float(value) <= high:
+        raise InputError(f"{name} must be a number from {low:g} to {high:g}; got {value!r}")
+
+
+def check_seed(seed: object) -> None:
+    check_integer("seed", seed, 0, 2**63 - 1)

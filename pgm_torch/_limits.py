@@ -1,0 +1,9 @@
+"""The largest inputs that are accepted. Each is checked before anything of that size is allocated."""
+
+MAX_GRID_SIZE = 36
+MAX_LINE_LENGTH = 1 << 20
+# JSON, spreadsheets and UAI models are parsed whole; text and .npy files stream.
+MAX_DOCUMENT_BYTES = 1 << 28
+MAX_PIXELS = 250_000_000
+MAX_PIECES = 200_000
+MAX_TABLE_ENTRIES = 1 << 26

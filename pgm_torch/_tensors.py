@@ -1,0 +1,87 @@
+"""Turning what callers pass into tensors on the right device."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgm_torch._errors import InputError, check_seed
+
+Device = torch.device | str | None
+
+
+def as_tensor(data: Any, name: str, device: Device = None) -> Tensor:
+    """`data` (a tensor, an array or nested lists) as a tensor, which may share its memory."""
+    if not isinstance(data, Tensor):
+        try:
+            if isinstance(data, list | tuple) and data and isinstance(data[0], Tensor):
+                data = torch.stack(list(data))
+            else:
+                data = _from_array(np.asarray(data))
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(
+                f"{name} must be a tensor, an array or evenly nested lists of numbers; "
+                f"got {type(data).__name__} ({error})"
+            ) from None
+    if data.is_complex():
+        raise InputError(f"{name} must be real; got {data.dtype}")
+    return data if device is None else data.to(resolve_device(device))
+
+
+def _from_array(array: np.ndarray) -> Tensor:
+    # Torch has no arithmetic on wide unsigned types, no foreign byte order and no negative strides.
+    wide_unsigned = array.dtype.kind == "u" and array.itemsize > 1
+    array = array.astype(np.int64 if wide_unsigned else array.dtype.newbyteorder("="), order="C", copy=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # A read-only array is safe: inputs are never modified.
+        return torch.from_numpy(array)
+
+
+def as_float(data: Any, name: str, device: Device = None) -> Tensor:
+    """As `as_tensor`, in float32 or float64. Lists take torch's default type."""
+    tensor = as_tensor(data, name, device)
+    if isinstance(data, Tensor | np.ndarray) and tensor.dtype in (torch.float32, torch.float64):
+        return tensor
+    return tensor.to(torch.get_default_dtype())
+
+
+def parse_device(device: torch.device | str) -> torch.device:
+    try:
+        return torch.device(device)
+    except (RuntimeError, TypeError):
+        raise InputError(f"device must be like 'cpu', 'cuda' or 'cuda:1'; got {device!r}") from None
+
+
+def why_absent(device: torch.device) -> str | None:
+    """The reason that `device` cannot be used, or None if it can."""
+    if device.type == "cpu":
+        return None
+    if device.type != "cuda":
+        return "only the CPU and CUDA are supported"
+    if not torch.backends.cuda.is_built():
+        return "this build of torch has no CUDA support"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        count = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    if (device.index or 0) < count:
+        return None
+    return f"torch sees only {count} GPU(s)" if count else "torch finds no CUDA GPU or driver"
+
+
+def resolve_device(device: torch.device | str) -> torch.device:
+    parsed = parse_device(device)
+    if reason := why_absent(parsed):
+        raise InputError(f"device {str(parsed)!r} is not available: {reason}")
+    return parsed
+
+
+def random_source(seed: int) -> np.random.Generator:
+    """Random numbers that are the same on every device and leave the global state alone."""
+    check_seed(seed)
+    return np.random.default_rng(seed)
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().contiguous().cpu().numpy()
