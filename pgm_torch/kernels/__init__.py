@@ -1,0 +1,1 @@
+"""Internal: fused CPU kernels, compiled by Numba. Arrays in, arrays out."""

@@ -1,0 +1,56 @@
+"""How kernels are compiled, cached and spread over threads."""
+
+import contextlib
+import zlib
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+from numba import njit
+from numba.core.caching import FunctionCache
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+class _KernelCache(FunctionCache):
+    """Numba's disk cache, made optional and aware that kernels inline code from other files."""
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        return super()._index_key(signature, codegen), _SOURCES
+
+    def load_overload(self, signature: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(signature, target_context)
+        except OSError:
+            return None
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):  # A full disk costs the next run a compile, no more.
+            super().save_overload(signature, data)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function` on its first call. It releases the GIL, and is cached where that is possible."""
+    compiled = njit(nogil=True, error_model="numpy")(function)
+    with contextlib.suppress(RuntimeError, OSError):  # A read-only install has nowhere to cache.
+        compiled._cache = _KernelCache(function)
+    return compiled
+
+
+# For the small steps of a kernel: compiled into their callers, and cached with them.
+step = njit(nogil=True, error_model="numpy")
+
+
+def thread_map(function: Callable[[Item], Outcome], items: Iterable[Item], threads: int) -> list[Outcome]:
+    """`function` of each item, in order, on up to `threads` threads."""
+    if threads == 1:
+        return [function(item) for item in items]
+    pool = ThreadPoolExecutor(threads)
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
