@@ -1,0 +1,7 @@
+"""Sudokus in batches: reading, solving, counting solutions and generating."""
+
+from pgm_torch.sudoku._api import count_solutions, solve
+from pgm_torch.sudoku._generator import generate
+from pgm_torch.sudoku._result import Result, Status
+
+__all__ = ["Result", "Status", "count_solutions", "generate", "solve"]
