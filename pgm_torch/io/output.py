@@ -1,0 +1,103 @@
+"""Writing results so that an output appears whole or not at all, and never replaces an input."""
+
+import os
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+from typing import BinaryIO
+
+from pgm_torch._errors import InputError
+from pgm_torch.io.streams import PathLike
+
+_PLAIN_NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")
+
+
+def is_stream(path: PathLike | None) -> bool:
+    """Whether `path` is standard output, a pipe or a device, which cannot be renamed into place."""
+    if path is None or os.fspath(path) in ("-", "/dev/stdout"):
+        return True
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
+def _same_file(output: PathLike, other: PathLike) -> bool:
+    try:
+        if os.fspath(other) == "-":
+            return os.path.samestat(os.stat(output), os.fstat(sys.stdin.fileno()))
+        return os.path.samefile(output, other)
+    except (OSError, ValueError):
+        return os.path.realpath(output) == os.path.realpath(other)
+
+
+def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None] = ()) -> None:
+    """Fail now, before any work, if an output cannot be written or would replace another file of the run."""
+    taken = [(path, "input") for path in inputs if path is not None]
+    for path in outputs:
+        if path is None or is_stream(path):
+            continue
+        for other, role in taken:
+            if _same_file(path, other):
+                raise InputError(f"{path}: the output would replace the {role} {other}; choose another path")
+        if os.path.isdir(path) or os.fspath(path).endswith(os.sep):
+            raise InputError(f"{path}: the output must be a file, but this is a folder")
+        if os.path.exists(path) and not os.access(path, os.W_OK):
+            raise InputError(f"{path}: cannot be written: the file is read-only")
+        try:
+            tempfile.TemporaryFile(dir=Path(path).resolve().parent).close()
+        except OSError as error:
+            raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+        taken.append((path, "other output"))
+
+
+def move_into_place(finished: Path, target: Path) -> None:
+    if target.exists():
+        shutil.copymode(target, finished)
+    os.replace(finished, target)
+
+
+@contextmanager
+def write_whole(path: PathLike | None) -> Iterator[BinaryIO]:
+    """A binary file that replaces `path` only if the block ends well. None means standard output."""
+    if path is None or os.fspath(path) in ("-", "/dev/stdout"):
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+    elif is_stream(path):
+        with open(path, "wb") as stream:
+            yield stream
+    else:
+        target = Path(path).resolve()
+        draft = target.with_name(f".{target.name[:40]}.{os.getpid()}.tmp")
+        try:
+            with draft.open("wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            move_into_place(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def encode(text: str) -> bytes:
+    """UTF-8, with any bytes of a legacy code page or file name put back as they came."""
+    return text.encode("utf-8", "surrogateescape")
+
+
+def write_text(path: PathLike | None, text: str) -> None:
+    with write_whole(path) as file:
+        file.write(encode(text))
+
+
+def unused_path(stem: str, suffix: str) -> Path:
+    """A new file in the current folder."""
+    candidates = (Path(f"{stem}{'' if number == 1 else f'_{number}'}{suffix}") for number in count(1))
+    return next(path for path in candidates if not os.path.lexists(path))
+
+
+def inert(field: str) -> str:
+    """`field` in a form that a spreadsheet shows as text and does not run as a formula."""
+    risky = field.lstrip().startswith(("=", "+", "-", "@")) or field.startswith(("\t", "\r"))
+    return "'" + field if risky and not _PLAIN_NUMBER.fullmatch(field) else field

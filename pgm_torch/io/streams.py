@@ -1,0 +1,141 @@
+"""Opening input as people save it: compressed or not, in any usual encoding, with any line end."""
+
+import codecs
+import gzip
+import io
+import os
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, BinaryIO
+
+from pgm_torch._errors import InputError
+from pgm_torch._limits import MAX_DOCUMENT_BYTES, MAX_LINE_LENGTH
+
+PathLike = str | os.PathLike[str]
+
+_BLOCK_BYTES = 1 << 20
+_HEAD_BYTES = 4096
+# UTF-32 first, since its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Source:
+    """A stream of bytes whose `head` can be looked at without using it up, even on a pipe."""
+
+    def __init__(self, stream: Any, name: str) -> None:
+        self.name, self._stream = name, stream
+        self.head: bytes = stream.read(_HEAD_BYTES)
+        self._unread = self.head
+
+    def read(self, count: int) -> bytes:
+        taken, self._unread = self._unread[:count], self._unread[count:]
+        return taken + self._stream.read(count - len(taken))
+
+    def read_whole(self) -> BinaryIO:
+        whole = io.BytesIO()
+        while block := self.read(_BLOCK_BYTES):
+            whole.write(block)
+            check_document_size(whole.tell(), self.name)
+        whole.seek(0)
+        return whole
+
+
+def check_document_size(size: int, name: str) -> None:
+    if size > MAX_DOCUMENT_BYTES:
+        raise InputError(
+            f"{name}: this kind of file is read whole, and the limit is {MAX_DOCUMENT_BYTES >> 20} MiB"
+        )
+
+
+def check_path(path: object) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected a file's path; got {type(path).__name__}")
+    return os.fspath(path)
+
+
+@contextmanager
+def open_source(path: PathLike) -> Iterator[Source]:
+    """Open a file, or standard input for "-", and unzip gzip. Failures to read raise `InputError`."""
+    name = check_path(path)
+    try:
+        with ExitStack() as stack:
+            if name == "-":
+                source = Source(sys.stdin.buffer, "<stdin>")
+            else:
+                source = Source(stack.enter_context(open(name, "rb")), name)
+            if source.head.startswith(b"\x1f\x8b"):
+                source = Source(gzip.GzipFile(fileobj=source, mode="rb"), source.name)  # type: ignore[call-overload]
+            yield source
+    except (gzip.BadGzipFile, zlib.error, EOFError) as error:
+        raise InputError(f"{name}: the gzip data is damaged or cut short ({error})") from None
+    except OSError as error:
+        raise InputError(f"{name}: cannot be read: {error.strerror or error}") from None
+
+
+def _encoding(head: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if 4 * max(even, odd) > len(head) and not min(even, odd):
+        return "utf-16-le" if odd else "utf-16-be"
+    return "utf-8"
+
+
+def text_blocks(source: Source, line_limit: int = MAX_LINE_LENGTH) -> Iterator[str]:
+    """Text in blocks of whole lines, each line ending in a line feed.
+
+    Bytes of a legacy code page become surrogates, so they can be written back as they were.
+    """
+    encoding = _encoding(source.head)
+    decoder = codecs.getincrementaldecoder(encoding)("surrogateescape" if encoding == "utf-8" else "replace")
+    universal = io.IncrementalNewlineDecoder(decoder, translate=True)
+    rest, lines_before, more = "", 0, True
+    while more:
+        raw = source.read(_BLOCK_BYTES)
+        more = bool(raw)
+        # Joined files bring marks in mid-stream, and DOS ends a file with Ctrl-Z.
+        text = rest + universal.decode(raw, final=not more).replace("\ufeff", "").replace("\x1a", "")
+        if "\0" in text and not lines_before:
+            raise InputError(f"{source.name}: expected text, but it holds binary data")
+        if text and not more:
+            text = text.removesuffix("\n") + "\n"
+        if text.find("\n", 0, line_limit + 1) < 0 and len(text) > line_limit:
+            raise InputError(
+                f"{source.name}:{lines_before + 1}: a line may have at most {line_limit:,} characters"
+            )
+        end = text.rfind("\n") + 1
+        block, rest = text[:end], text[end:]
+        if block:
+            lines_before += block.count("\n")
+            yield block
+
+
+def join_blocks(blocks: Iterator[str], name: str) -> str:
+    whole, size = [], 0
+    for block in blocks:
+        whole.append(block)
+        size += len(block)
+        check_document_size(size, name)
+    return "".join(whole)
+
+
+def readable(text: str) -> str:
+    """`text` with bytes of a legacy code page shown as Windows-1252, the commonest of them."""
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        return text.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+    return text
+
+
+def read_text(path: PathLike) -> str:
+    with open_source(path) as source:
+        return readable(join_blocks(text_blocks(source, MAX_DOCUMENT_BYTES), source.name))

@@ -1,0 +1,1 @@
+"""Sudoku files: `reader` finds the form, the other modules each parse one, and `writer` answers."""

@@ -1,0 +1,111 @@
+"""What one line of text is: a puzzle, a grid's row, a rule, or words."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pgm_torch._limits import MAX_GRID_SIZE
+from pgm_torch.io.sudoku.records import GRID_AREAS
+from pgm_torch.io.sudoku.symbols import BLANK_MARKS
+
+_MARKS = re.escape(BLANK_MARKS)
+_BARS = "|!│┃║¦"
+_COMMENT = re.compile(r"^\s*(#|//|%).*|\s(#|//).*|(?<=\S{16})#.*")
+_WORD = re.compile(rf"[^\s,;:=/\"'\[\](){{}}{_BARS}]+")
+_PLAIN = re.compile(rf"[0-9xX{_MARKS}]")
+_PUZZLE_WORD = re.compile(rf"[0-9A-Za-z{_MARKS}]+")
+_CELL = re.compile(rf"\d\d?|-1|[A-Za-z{_MARKS}]|\.\.|--|__|")
+_WHOLE_FLOAT = re.compile(r"-?\d\d?\.0+|-?\d\.\d+[eE]\+0[01]")
+_RULE = re.compile(rf"[\s+=~:*._\-{_BARS}\u2500-\u257f]+")
+_DATE = re.compile(r"\d{4}[-./]\d\d[-./]\d\d|\d\d?[-./]\d\d?[-./]\d{4}")
+_ROUNDED = re.compile(r"\d([.,]\d+)?[eE]\+([3-9]\d|\d{3})")
+ROUNDED_PROBLEM = (
+    "a spreadsheet has turned the puzzle into the number {}, and its digits are lost. "
+    "Import the original again with that column as Text, or write blanks as dots"
+)
+
+
+class Row(NamedTuple):
+    """Cells from one line: a string with a character for each, or a list of tokens."""
+
+    line: int
+    cells: Sequence[str]
+    delimited: bool = False
+    """It came from a table, where an empty field is a blank."""
+
+
+def without_comment(text: str) -> str:
+    return _COMMENT.sub("", text)
+
+
+def _plain_share(text: str) -> float:
+    """The share of digits and blank marks."""
+    return len(_PLAIN.findall(text)) / max(len(text), 1)
+
+
+def is_rounded(word: str) -> bool:
+    return bool(_ROUNDED.fullmatch(word))
+
+
+def is_puzzle_word(word: str) -> bool:
+    """Whether `word` is a whole puzzle, sound or damaged, and not a grid's row or an id."""
+    if len(word) in (16, 36):
+        return not word.strip("0123456"[: 5 if len(word) == 16 else 7] + "xX" + BLANK_MARKS)
+    if len(word) > 81 and len(word) in GRID_AREAS:
+        return bool(_PUZZLE_WORD.fullmatch(word)) or _plain_share(word) > 0.7
+    return len(word) > MAX_GRID_SIZE and (_plain_share(word) > 0.7 or (len(word) > 200 and " " not in word))
+
+
+def puzzle_words(text: str) -> list[str]:
+    """The longest words of a line that are whole puzzles."""
+    words = [word for word in _WORD.findall(text) if is_puzzle_word(word) or is_rounded(word)]
+    # A word of the right length beats a longer hash; a run of dashes of the wrong length is a rule.
+    words = [word for word in words if len(word) in GRID_AREAS or word.strip("-_*+")]
+    best = max(((len(word) in GRID_AREAS and len(word) > 64, len(word)) for word in words), default=None)
+    return [word for word in words if best and len(word) == best[1]]
+
+
+def is_rule(text: str) -> bool:
+    """Whether a line can only be a border. A line of dashes alone may also be a row of blanks."""
+    return bool(_RULE.fullmatch(text) and re.search(r"[+=~:\u2500\u2501\u2550]|\*-|-\*|\.-|-\.", text))
+
+
+def _tokens(fields: list[str]) -> list[str] | None:
+    """`fields` as cells, if most of them can be."""
+    cells = [f"{float(field):g}" if _WHOLE_FLOAT.fullmatch(field) else field for field in fields]
+    cells = [cell[1] if len(cell) == 2 and cell[0] == "0" else cell for cell in cells]
+    valid = sum(bool(_CELL.fullmatch(cell)) for cell in cells if cell)
+    return cells if len(cells) >= 4 and valid >= 0.6 * sum(map(bool, cells)) else None
+
+
+def _split_table(text: str) -> list[str] | None:
+    inner = text.strip(" ")
+    if inner.startswith(("[", "(", "{")):
+        inner = inner.rstrip(", ").strip("[](){} ")
+    for delimiter in ",;\t":
+        if inner.count(delimiter) >= 3:
+            return [field.strip().strip("\"'").strip() for field in inner.split(delimiter)]
+    fields = re.split(f"[{_BARS}]", inner.strip().strip(_BARS))
+    return [field.strip() for field in fields] if all(len(field.strip()) <= 2 for field in fields) else None
+
+
+def parse_row(text: str, line: int, lettered: bool) -> Row | None:
+    """The cells on a line, or None for words. `lettered` allows letters in grids up to 9x9."""
+    fields = _split_table(text)
+    cells: Sequence[str] | None = None
+    if fields and not any(" " in field for field in fields):
+        cells = _tokens(fields)
+    delimited = cells is not None
+    if cells is None:
+        words = _WORD.findall(text)
+        cells = _tokens(words)
+    if cells is None:
+        cells = "".join(words)
+        even = len(set(map(len, words))) == 1 and len(cells) > 9 and bool(_PUZZLE_WORD.fullmatch(cells))
+        symbols = re.sub(_PLAIN, "", cells).upper()
+        as_letters = (even or lettered) and len(set(symbols)) >= len(symbols) - 1 and len(words) != 2
+        if len(cells) < 4 or _DATE.fullmatch(text.strip()) or not (_plain_share(cells) > 0.6 or as_letters):
+            return None
+    elif len(cells) <= 9 and not lettered and sum(cell.isalpha() and cell not in "xX" for cell in cells) > 3:
+        return None  # Column headings, such as A to I.
+    return Row(line, cells, delimited)
