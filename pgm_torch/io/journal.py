@@ -1,0 +1,103 @@
+"""An output that is written in chunks and can be resumed.
+
+Finished chunks gather in `OUTPUT.partial`. `OUTPUT.progress` says how much of that is sound, and is
+replaced after each chunk reaches the disk. Only a complete run is renamed to `OUTPUT`.
+"""
+
+import json
+import os
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from pgm_torch._errors import InputError
+from pgm_torch.io.output import is_stream, move_into_place, write_text, write_whole
+from pgm_torch.io.streams import PathLike
+
+FORMAT, VERSION = "pgm_torch.progress", 1
+
+
+@dataclass
+class Progress:
+    settings: dict[str, Any]
+    """Every option that the output's bytes depend on."""
+    chunks: int = 0
+    size: int = 0
+    checksum: int = 0
+    """Of the input that those chunks came from."""
+    tally: Counter[str] = field(default_factory=Counter)
+
+
+def companions(path: PathLike | None) -> list[Path]:
+    """The partial output and the progress file of `path`; a stream has neither."""
+    if path is None or is_stream(path):
+        return []
+    return [Path(f"{Path(path).resolve()}.{suffix}") for suffix in ("partial", "progress")]
+
+
+def saved_progress(path: PathLike | None, settings: dict[str, Any]) -> Progress:
+    """Where an earlier run with the same settings stopped, or the start if there was none."""
+    if not companions(path):
+        raise InputError("--resume needs the output file of the earlier run, given with -o")
+    partial, record = companions(path)
+    if not record.exists():
+        return Progress(settings)
+    try:
+        saved = json.loads(record.read_bytes())
+        if (saved["format"], saved["version"]) != (FORMAT, VERSION):
+            raise ValueError(f"it has version {saved['version']}, and this release reads {VERSION}")
+        counts = (int(saved[key]) for key in ("chunks", "size", "checksum"))
+        progress = Progress(dict(saved["settings"]), *counts, Counter(saved["tally"]))  # type: ignore[call-arg,arg-type]
+        if partial.stat().st_size < progress.size:
+            raise ValueError(f"{partial.name} has been cut short")
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{record}: cannot resume: {error}. Run again without --resume") from None
+    for key, value in json.loads(json.dumps(settings)).items():
+        if progress.settings.get(key, value) != value:
+            raise InputError(
+                f"cannot resume: {key} was {progress.settings[key]!r} in that run, and is now {value!r}"
+            )
+    return progress
+
+
+class Journal:
+    def __init__(self, file: BinaryIO, progress: Progress, record: Path | None) -> None:
+        self._file, self.progress, self._record = file, progress, record
+
+    def append(self, data: bytes, checksum: int, tally: Counter[str]) -> None:
+        self._file.write(data)
+        self._file.flush()
+        self.progress.chunks += 1
+        self.progress.size += len(data)
+        self.progress.checksum = checksum
+        self.progress.tally.update(tally)
+        if self._record:
+            os.fsync(self._file.fileno())
+            write_text(
+                self._record, json.dumps({"format": FORMAT, "version": VERSION, **vars(self.progress)})
+            )
+
+
+@contextmanager
+def open_journal(path: PathLike | None, progress: Progress) -> Iterator[Journal]:
+    """Write on from `progress`, and put the output in place if the block ends well."""
+    if path is None or is_stream(path):
+        with write_whole(path) as stream:
+            yield Journal(stream, progress, None)
+        return
+    partial, record = companions(path)
+    if not progress.chunks:
+        record.unlink(missing_ok=True)
+    try:
+        with partial.open("ab") as file:
+            file.truncate(progress.size)
+            yield Journal(file, progress, record)
+    except BaseException:
+        if not record.exists():
+            partial.unlink(missing_ok=True)
+        raise
+    record.unlink(missing_ok=True)
+    move_into_place(partial, Path(path).resolve())
