@@ -7,15 +7,39 @@ from pgm_torch._errors import InputError
 
 if TYPE_CHECKING:
     from pgm_torch import sudoku
+    from pgm_torch.inference.graph import FactorGraph
+    from pgm_torch.inference.propagation import Beliefs, belief_propagation
+    from pgm_torch.inference.scaling import Plan, sinkhorn
+    from pgm_torch.io.uai import read_uai
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "sudoku"]
+__all__ = [
+    "Beliefs",
+    "FactorGraph",
+    "InputError",
+    "Plan",
+    "belief_propagation",
+    "read_uai",
+    "sinkhorn",
+    "sudoku",
+]
+
+_HOMES = {
+    "Beliefs": "inference.propagation",
+    "FactorGraph": "inference.graph",
+    "Plan": "inference.scaling",
+    "belief_propagation": "inference.propagation",
+    "read_uai": "io.uai",
+    "sinkhorn": "inference.scaling",
+}
 
 
 def __getattr__(name: str) -> Any:
     # Importing torch takes seconds, so nothing loads until it is used and `--help` stays instant.
     if name in ("sudoku", "jigsaw"):
         return import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

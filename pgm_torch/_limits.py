@@ -7,3 +7,5 @@ MAX_DOCUMENT_BYTES = 1 << 28
 MAX_PIXELS = 250_000_000
 MAX_PIECES = 200_000
 MAX_TABLE_ENTRIES = 1 << 26
+# Variables times the most states that any of them has.
+MAX_BELIEF_ENTRIES = 1 << 28

@@ -39,12 +39,27 @@ def _from_array(array: np.ndarray) -> Tensor:
         return torch.from_numpy(array)
 
 
-def as_float(data: Any, name: str, device: Device = None) -> Tensor:
-    """As `as_tensor`, in float32 or float64. Lists take torch's default type."""
+def as_float(data: Any, name: str, device: Device = None, like: Tensor | None = None) -> Tensor:
+    """As `as_tensor`, in float32 or float64, or in the type and on the device of `like`."""
     tensor = as_tensor(data, name, device)
+    if like is not None:
+        return tensor.to(like)
     if isinstance(data, Tensor | np.ndarray) and tensor.dtype in (torch.float32, torch.float64):
         return tensor
     return tensor.to(torch.get_default_dtype())
+
+
+def as_indices(data: Any, name: str) -> np.ndarray:
+    """Whole numbers, copied to the host."""
+    tensor = as_tensor(data, name)
+    if tensor.numel() and (tensor.is_floating_point() or tensor.dtype == torch.bool):
+        raise InputError(f"{name} must be whole numbers; got {tensor.dtype}")
+    return to_numpy(tensor).astype(np.int64)
+
+
+def check_log_weights(weights: Tensor, name: str) -> None:
+    if weights.numel() and not weights.detach().amax() < float("inf"):
+        raise InputError(f"{name} must be finite or minus infinity; got {weights.detach().amax().item()}")
 
 
 def parse_device(device: torch.device | str) -> torch.device:

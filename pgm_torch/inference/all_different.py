@@ -1,0 +1,154 @@
+"""Factors that are 1 where their A variables all take different states of S, and 0 elsewhere."""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations
+from math import comb, inf
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgm_torch.inference.factors import Factors, split_columns
+from pgm_torch.inference.logspace import Semiring, finite_or_zero, leave_one_out, log_complement
+from pgm_torch.inference.scaling import ROUNDS_PER_POLL, balance
+
+MAX_EXACT_STATES = 16
+
+
+@dataclass(frozen=True)
+class AllDifferent(Factors):
+    def log_values(self, assignment: Tensor) -> Tensor:
+        ordered = assignment.sort(0).values
+        return (ordered[1:] != ordered[:-1]).all(0).float().log()
+
+
+@cache
+def _subset_tables(states: int, size: int) -> tuple[np.ndarray, ...]:
+    """How the subsets of `size` states grow by one state into those of `size` + 1.
+
+    Three views of the same steps, each a pair of index tables whose first axis is summed over:
+    by the larger subset (smaller, state), by the smaller (larger, state), and by state (smaller, larger).
+    """
+    smaller, larger = (
+        {
+            sum(1 << state for state in subset): i
+            for i, subset in enumerate(combinations(range(states), count))
+        }
+        for count in (size, size + 1)
+    )
+    steps = np.array(
+        [
+            (i, larger[mask | 1 << s], s)
+            for mask, i in smaller.items()
+            for s in range(states)
+            if not mask >> s & 1
+        ]
+    )
+    tables = []
+    for key, groups in ((1, len(larger)), (0, len(smaller)), (2, states)):
+        ordered = np.delete(steps[steps[:, key].argsort(kind="stable")], key, 1)
+        tables += list(np.ascontiguousarray(ordered.reshape(groups, -1, 2).T))
+    return tuple(tables)
+
+
+@cache
+def _tables_on(states: int, size: int, device: torch.device) -> list[Tensor]:
+    with torch.inference_mode(False):
+        return [torch.from_numpy(table).to(device) for table in _subset_tables(states, size)]
+
+
+class ExactAllDifferent(AllDifferent):
+    """A message is the permanent of a minor. One pass each way over subsets gives all in O(S 2^S)."""
+
+    def messages(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> tuple[Tensor, None]:
+        parts = split_columns(incoming.flatten(2), self.states * comb(self.states - 1, self.states // 2))
+        return torch.cat([self._permanents(part, semiring) for part in parts], 2).view(incoming.shape), None
+
+    def _permanents(self, incoming: Tensor, semiring: Semiring) -> Tensor:
+        def join(a: Tensor, a_index: Tensor, b: Tensor, b_index: Tensor) -> Tensor:
+            terms = a.index_select(0, a_index.flatten()) + b.index_select(0, b_index.flatten())
+            return semiring.sum(terms.unflatten(0, a_index.shape), 0)
+
+        weights = [each.contiguous() for each in incoming.unbind(1)]
+        tables = [_tables_on(self.states, size, incoming.device) for size in range(len(weights))]
+        # before[k][T]: the first k variables use exactly the states T. after[T]: the later ones avoid T.
+        before = [torch.zeros_like(weights[0][:1])]
+        for weight, (smaller, state, *_) in zip(weights[:-1], tables):
+            before.append(join(before[-1], smaller, weight, state))
+        after = before[0].expand(tables[-1][0].shape[1], -1)
+        outgoing = []
+        for k in reversed(range(len(weights))):
+            *_, larger, state, step_from, step_to = tables[k]
+            outgoing.append(join(before[k], step_from, after, step_to))
+            after = join(after, larger, weights[k], state)
+        return torch.stack(outgoing[::-1], 1)
+
+
+def _x_log_x(values: Tensor) -> Tensor:
+    return values * torch.where(values > 0, values, 1).log()
+
+
+class _Approximate(AllDifferent):
+    def log_partitions(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> Tensor:
+        """The Bethe approximation of the permanent, at this form's beliefs."""
+        log_beliefs = incoming + self.messages(incoming, memory, semiring)[0]
+        if semiring.temperature == 0:
+            return incoming.gather(0, log_beliefs.argmax(0, keepdim=True)).sum((0, 1))
+        beliefs = semiring.probabilities(log_beliefs, 0)
+        entropy = (_x_log_x(1 - beliefs) - _x_log_x(beliefs)).sum((0, 1)) - _x_log_x(1 - beliefs.sum(1)).sum(
+            0
+        )
+        return (beliefs * finite_or_zero(incoming)).sum((0, 1)) + semiring.temperature * entropy
+
+
+def _zero_wins(values: Tensor) -> Tensor:
+    """Read infinity minus infinity as minus infinity: what is forbidden stays forbidden."""
+    return values.nan_to_num(-inf, inf, -inf)
+
+
+class BetheAllDifferent(_Approximate):
+    """One round of belief propagation on the matching of variables to states, in O(A S).
+
+    The memory is each state's message to each variable, as log odds. It is plus infinity where no other
+    variable can take a state that must be taken.
+    """
+
+    def messages(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> tuple[Tensor, Tensor]:
+        beliefs = incoming if memory is None else _zero_wins(incoming + memory)
+        claims = _zero_wins(incoming - leave_one_out(beliefs, 0, semiring.add, -inf))
+        rivals = leave_one_out(claims, 1, semiring.add, -inf)
+        if incoming.shape[1] < self.states:  # A state may also go unused.
+            rivals = semiring.add(rivals, torch.zeros_like(rivals))
+        odds = -rivals
+        # A state that a variable must take leaves it no other: infinite odds move over as zeros.
+        others_forced = leave_one_out(odds.detach(), 0, torch.maximum, -inf)
+        veto = finite_or_zero(others_forced) - others_forced.nan_to_num(0, inf, 0)
+        return odds.nan_to_num(0, 0, -inf) + veto, odds
+
+
+class ProductAllDifferent(_Approximate):
+    """Ananthagopal's equation 5.1: a state is as likely as it is that no other variable takes it."""
+
+    def messages(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> tuple[Tensor, None]:
+        return leave_one_out(log_complement(incoming, 0, semiring), 1, torch.add, 0), None
+
+
+class SinkhornAllDifferent(_Approximate):
+    """Every variable gets the same message: the scale that makes the beliefs use each state equally."""
+
+    def messages(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> tuple[Tensor, Tensor]:
+        states, arity = incoming.shape[:2]
+        scale = torch.zeros_like(incoming[:, :1]) if memory is None else memory
+        matrices = (incoming + scale).flatten(2).transpose(0, 1)
+        rows, columns = incoming.new_ones(1, 1, 1), incoming.new_full((1, 1, 1), arity / states)
+        scale = scale + balance(matrices, rows, columns, ROUNDS_PER_POLL)[1].reshape(scale.shape)
+        return scale.expand_as(incoming), scale
+
+
+FORMS: dict[str, type[AllDifferent]] = {
+    "exact": ExactAllDifferent,
+    "bethe": BetheAllDifferent,
+    "product": ProductAllDifferent,
+    "sinkhorn": SinkhornAllDifferent,
+}

@@ -1,0 +1,159 @@
+"""Message passing, one round at a time. Callers decide when to stop and what to make of the beliefs."""
+
+from copy import copy
+from dataclasses import dataclass
+from functools import cached_property
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgm_torch._errors import InputError, check_choice, check_number, check_seed
+from pgm_torch._tensors import random_source
+from pgm_torch.inference.factors import Factors
+from pgm_torch.inference.logspace import Semiring, finite_or_zero, keep_finite, shift_to_peak
+from pgm_torch.inference.retirement import select
+from pgm_torch.inference.routing import Cavities, Sums, Wiring, colour
+
+SCHEDULES = ("flooding", "sequential", "random")
+
+
+@dataclass(frozen=True)
+class Updates:
+    """How messages are updated; `belief_propagation` explains each setting."""
+
+    semiring: Semiring
+    schedule: str = "flooding"
+    damping: float = 0.0
+    tempering: float = 1.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("schedule", self.schedule, SCHEDULES)
+        check_number("damping", self.damping, 0, 1)
+        check_number("tempering", self.tempering, 0, 1)
+        check_seed(self.seed)
+        if self.damping == 1 or self.tempering == 0:
+            raise InputError("a damping of 1 or a tempering of 0 lets no message through")
+
+
+class _Block(NamedTuple):
+    """Factors that are updated together, and their rows among the messages."""
+
+    factors: Factors
+    start: int
+    stop: int
+
+    def of(self, rows: Tensor, first_row: int = 0) -> Tensor:
+        """This block's part of rows [S, ..., B], as [S, A, F, B]."""
+        part = rows[: self.factors.states, self.start - first_row : self.stop - first_row]
+        return part.unflatten(1, self.factors.scopes.shape[::-1])
+
+
+def _independent_parts(group: Factors) -> list[Factors]:
+    """Factors that share no variable can be updated together, just as if one after another."""
+    colours = colour(group.scopes)
+    return [group.subset(np.flatnonzero(colours == each)) for each in range(colours.max() + 1)]
+
+
+class MessagePassing:
+    """The messages of a batch on one graph. `evidence` is log weights [S, V, B]."""
+
+    def __init__(self, groups: list[Factors], evidence: Tensor, updates: Updates) -> None:
+        self._updates, self._random = updates, random_source(updates.seed)
+        states, self._variable_count, batch = evidence.shape
+        if updates.schedule != "flooding":
+            groups = [part for group in groups for part in _independent_parts(group)]
+        edges = [group.scopes.T.flatten() for group in groups]
+        bounds = np.cumsum([self._variable_count, *map(len, edges)]).tolist()
+        self._blocks = [_Block(*each) for each in zip(groups, bounds, bounds[1:])]
+
+        self._wiring = Wiring(
+            self._variable_count, np.concatenate([np.zeros(0, int), *edges]), evidence.device
+        )
+        self._beliefs = Sums(self._wiring, np.arange(self._variable_count))
+        if updates.schedule != "flooding":
+            self._incoming = [
+                Sums(self._wiring, variables, np.arange(block.start, block.stop))
+                for block, variables in zip(self._blocks, edges)
+            ]
+        blank = evidence.new_zeros(states, bounds[-1] + 1 - self._variable_count, batch)
+        self.messages = torch.cat([evidence, blank], 1)
+        self._memories: list[Tensor | None] = [None] * len(groups)
+
+    @cached_property
+    def _cavities(self) -> Cavities:
+        return Cavities(self._wiring)
+
+    @property
+    def evidence(self) -> Tensor:
+        """[S, V, B]; it may be changed in place between rounds."""
+        return self.messages[:, : self._variable_count]
+
+    def run_round(self) -> None:
+        """Update every factor's messages once. This never waits for the device."""
+        order = range(len(self._blocks))
+        if self._updates.schedule == "flooding":
+            cavities = self._cavities(self.messages)
+            for index in order:
+                self._update(index, self._blocks[index].of(cavities, self._variable_count))
+            return
+        for index in self._random.permutation(order) if self._updates.schedule == "random" else order:
+            block = self._blocks[index]
+            self._update(index, block.of(self._incoming[index](self.messages), block.start))
+
+    def _update(self, index: int, incoming: Tensor) -> None:
+        block, updates = self._blocks[index], self._updates
+        new, self._memories[index] = block.factors.messages(incoming, self._memories[index], updates.semiring)
+        stored, new = block.of(self.messages), shift_to_peak(new, 0)
+        weight = (1 - updates.damping) * updates.tempering
+        if updates.damping:
+            stored.mul_(updates.damping).add_(new, alpha=weight)
+        else:
+            stored.copy_(new if weight == 1 else new.mul_(weight))
+
+    def log_beliefs(self) -> Tensor:
+        """[S, V, B], not normalised."""
+        return self._beliefs(self.messages)
+
+    def guard_overflow(self) -> None:
+        """Call this every few rounds: around short loops, log messages can double each round."""
+        self.messages = keep_finite(self.messages)
+        self._memories = [None if memory is None else keep_finite(memory) for memory in self._memories]
+
+    def select(self, positions: Tensor) -> "MessagePassing":
+        """The same state for some elements of the batch."""
+        chosen = copy(self)
+        chosen.messages = select(self.messages, positions)
+        chosen._memories = [
+            None if memory is None else select(memory, positions) for memory in self._memories
+        ]
+        return chosen
+
+    def log_partition(self) -> Tensor:
+        """The Bethe estimate of log Z, times the temperature: [B]. On a tree it is exact."""
+        semiring, cavities = self._updates.semiring, self._cavities(self.messages)
+        by_variable = semiring.sum(self.log_beliefs(), 0)
+        by_factor = [
+            block.factors.log_partitions(block.of(cavities, self._variable_count), memory, semiring)
+            for block, memory in zip(self._blocks, self._memories)
+        ]
+        terms = torch.cat([by_variable, *by_factor])
+        # Each factor counts its variables again, so a variable's own weight is 1 less its degree.
+        weights = np.ones(len(terms), int)
+        weights[: self._variable_count] = 2 - self._wiring.row_counts
+        total = (
+            (finite_or_zero(terms).double() * self._wiring.tensor(weights)[:, None]).sum(0).to(terms.dtype)
+        )
+        return total.masked_fill((terms == -inf).any(0), -inf)
+
+    def log_score(self, assignment: Tensor) -> Tensor:
+        """The log of the product of all factors and evidence at states [V, B]: [B]."""
+        score = self.evidence.clone().gather(0, assignment[None]).sum((0, 1))
+        for block in self._blocks:
+            score = score + block.factors.log_values(
+                assignment[self._wiring.tensor(block.factors.scopes.T)]
+            ).sum(0)
+        return score

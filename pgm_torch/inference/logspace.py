@@ -1,0 +1,115 @@
+"""Arithmetic on logarithms, in which minus infinity is an ordinary value with a zero gradient."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import inf, log
+
+import torch
+from torch import Tensor
+
+
+def finite_or_zero(values: Tensor) -> Tensor:
+    return values.nan_to_num(0.0, 0.0, 0.0)
+
+
+def shift_to_peak(values: Tensor, dim: int) -> Tensor:
+    """`values` less their maximum along `dim`. A slice that is all minus infinity stays so."""
+    return values - finite_or_zero(values.detach().amax(dim, keepdim=True))
+
+
+def safe_log(values: Tensor) -> Tensor:
+    if not values.requires_grad:
+        return values.log()
+    return torch.where(values > 0, torch.where(values > 0, values, 1).log(), -inf)
+
+
+def exp_of_small(values: Tensor) -> Tensor:
+    """The exponential of terms to be added to one near 1, beside which the smallest count for nothing.
+
+    Raising those spares the CPU its slow path for underflow.
+    """
+    return values.clamp(min=log(torch.finfo(values.dtype).tiny) / 2).exp_()
+
+
+@dataclass(frozen=True)
+class Semiring:
+    """Products are sums of logs; sums are soft maxima. Temperature 1 is sum-product, and 0 max-product."""
+
+    temperature: float = 1.0
+
+    def _cool(self, values: Tensor) -> Tensor:
+        if self.temperature in (0, 1):
+            return values
+        return values / max(self.temperature, torch.finfo(values.dtype).tiny)
+
+    def _warm(self, values: Tensor) -> Tensor:
+        return (
+            values
+            if self.temperature == 1
+            else values * max(self.temperature, torch.finfo(values.dtype).tiny)
+        )
+
+    def sum(self, values: Tensor, dim: int, keepdim: bool = False) -> Tensor:
+        if self.temperature == 0:
+            return values.amax(dim, keepdim)
+        peak = values.detach().amax(dim, keepdim=True)
+        terms = exp_of_small(self._cool(values - finite_or_zero(peak)))
+        total = self._warm(terms.sum(dim, keepdim=True).log()) + peak
+        return total if keepdim else total.squeeze(dim)
+
+    def add(self, a: Tensor, b: Tensor) -> Tensor:
+        """The sum of two terms, either of which may also be plus infinity."""
+        larger = torch.maximum(a, b)
+        if self.temperature == 0:
+            return larger
+        if a.requires_grad or b.requires_grad:
+            pair = torch.stack(torch.broadcast_tensors(a, b))
+            return torch.where(
+                larger.isfinite(), self.sum(pair.where(larger.isfinite(), 0), 0), larger.detach()
+            )
+        gap = torch.minimum(a, b).sub_(larger).nan_to_num_(-inf)
+        return larger.add_(self._warm(exp_of_small(self._cool(gap)).add_(1).log_()))
+
+    def normalize(self, values: Tensor, dim: int) -> Tensor:
+        return values - finite_or_zero(self.sum(values, dim, keepdim=True))
+
+    def probabilities(self, values: Tensor, dim: int) -> Tensor:
+        """Weights along `dim` that sum to 1, or are all 0 if everything is forbidden."""
+        weights = torch.exp2(self._cool(shift_to_peak(values, dim)) * (1 / log(2)))
+        return weights / weights.sum(dim, keepdim=True).clamp(min=0.5)
+
+
+SUM_PRODUCT = Semiring(1.0)
+MAX_PRODUCT = Semiring(0.0)
+
+
+def leave_one_out(
+    values: Tensor, dim: int, combine: Callable[[Tensor, Tensor], Tensor], identity: float
+) -> Tensor:
+    """For each entry along `dim`, all the others combined.
+
+    Pairs combine up a tree and the complements come back down: prefix and suffix sums in log-many ops.
+    Nothing is subtracted, so that infinities and huge terms do no harm.
+    """
+    count = values.shape[dim]
+    if count <= 2:
+        return values.flip(dim) if count == 2 else torch.full_like(values, identity)
+    half, odd = divmod(count, 2)
+    first, second, *last = values.split([half, half, 1] if odd else [half, half], dim)
+    pairs = combine(first, second)
+    outside = leave_one_out(torch.cat([pairs, *last], dim) if odd else pairs, dim, combine, identity)
+    of_pairs = outside.narrow(dim, 0, half)
+    return torch.cat(
+        [combine(of_pairs, second), combine(of_pairs, first), outside.narrow(dim, half, odd)], dim
+    )
+
+
+def log_complement(values: Tensor, dim: int, semiring: Semiring = SUM_PRODUCT) -> Tensor:
+    """log(1 - p) of log weights along `dim`, exact even where p rounds to 1."""
+    return leave_one_out(semiring.normalize(values, dim), dim, semiring.add, -inf)
+
+
+def keep_finite(values: Tensor) -> Tensor:
+    """Bound finite logs far beyond any that matter, so that runaway messages never overflow to infinity."""
+    bound = torch.finfo(values.dtype).max ** 0.5
+    return values.clamp(-bound, bound) + (values - finite_or_zero(values)).detach()

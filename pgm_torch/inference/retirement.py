@@ -1,0 +1,35 @@
+"""Early stopping for each batch element: those that are done leave the batch."""
+
+import torch
+from torch import Tensor
+
+
+class Retirement:
+    """Gathers results as elements finish, and puts them back in order. The batch axis is the last."""
+
+    def __init__(self, count: int, device: torch.device) -> None:
+        self.active = torch.arange(count, device=device)
+        self._parts: list[tuple[Tensor, ...]] = []
+
+    def split(self, done: Tensor) -> tuple[Tensor, Tensor]:
+        """The positions that leave and that stay, by flags [active]. This waits for the device."""
+        return done.nonzero()[:, 0], (~done).nonzero()[:, 0]
+
+    def retire(self, leaving: Tensor, staying: Tensor, *results: Tensor) -> None:
+        """Keep `results` [..., leaving] of the elements at those positions."""
+        self._parts.append((self.active[leaving], *results))
+        self.active = self.active[staying]
+
+    def results(self) -> list[Tensor]:
+        if len(self._parts) == 1:
+            return list(self._parts[0][1:])
+        order, *results = (torch.cat(parts, -1) for parts in zip(*self._parts))
+        return [select(result, order.argsort()) for result in results]
+
+
+def select(values: Tensor, positions: Tensor) -> Tensor:
+    """The given batch elements of `values` [..., B]."""
+    if values.ndim == 1:
+        return values[positions]
+    # Torch has a fast path for this on matrices only.
+    return values.flatten(0, -2).index_select(1, positions).view(*values.shape[:-1], len(positions))

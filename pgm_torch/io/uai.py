@@ -1,0 +1,178 @@
+"""The UAI competition's text formats: models, evidence and results."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from math import log, prod
+
+import numpy as np
+import torch
+
+from pgm_torch._errors import InputError
+from pgm_torch._limits import MAX_BELIEF_ENTRIES, MAX_TABLE_ENTRIES
+from pgm_torch.inference.graph import FactorGraph
+from pgm_torch.inference.propagation import Beliefs
+from pgm_torch.io.streams import PathLike, read_text
+
+_MAX_ARITY = 26
+
+
+class _Tokens:
+    """A file's words in order. Errors name the line of the word last taken."""
+
+    def __init__(self, path: PathLike) -> None:
+        self._path, self._text = path, re.sub(r"#.*", "", read_text(path))
+        self.words, self.position = self._text.split(), 0
+
+    def error(self, message: str) -> InputError:
+        word = next(islice(re.finditer(r"\S+", self._text), max(self.position - 1, 0), None), None)
+        line = self._text.count("\n", 0, word.start() if word else 0) + 1
+        return InputError(f"{self._path}:{line}: {message}")
+
+    def take(self, count: int, what: str) -> list[str]:
+        taken = self.words[self.position : self.position + count]
+        self.position += len(taken)
+        if len(taken) < count:
+            raise self.error(f"the file ends where {what} should be")
+        return taken
+
+    def integer(self, what: str, low: int, high: int) -> int:
+        (word,) = self.take(1, what)
+        if not (word.isdecimal() and len(word) < 19 and low <= int(word) <= high):
+            wanted = f"{low:,}" if low == high else f"a whole number from {low} to {high:,}"
+            raise self.error(f"{what} must be {wanted}; got {word[:30]!r}")
+        return int(word)
+
+    def weights(self, count: int, what: str) -> np.ndarray:
+        words = self.take(count, what)
+        values = np.fromiter(map(_float_or_nan, words), np.float64, count)
+        if (wrong := np.flatnonzero(~np.isfinite(values) | (values < 0))).size:
+            self.position += wrong[0] + 1 - count
+            hint = " (write decimals with a point)" if "," in words[wrong[0]] else ""
+            raise self.error(
+                f"{what} must hold finite weights, not negative and not logs; got {words[wrong[0]][:30]!r}{hint}"
+            )
+        return values
+
+    def expect_end(self) -> None:
+        if self.position < len(self.words):
+            raise self.error(f"expected the file to end; got {self.take(1, '')[0][:30]!r}")
+
+
+def _float_or_nan(word: str) -> float:
+    try:
+        return float(word)
+    except ValueError:
+        return float("nan")
+
+
+def _read_scope(tokens: _Tokens, factor: int, counts: list[int]) -> list[int]:
+    arity = tokens.integer(f"the size of factor {factor}'s scope", 0, _MAX_ARITY)
+    scope = [tokens.integer(f"a variable of factor {factor}", 0, len(counts) - 1) for _ in range(arity)]
+    if len(set(scope)) < arity:
+        raise tokens.error(f"factor {factor} names a variable twice: {scope}")
+    if (entries := prod(counts[variable] for variable in scope)) > MAX_TABLE_ENTRIES:
+        raise tokens.error(f"factor {factor} has {entries:,} entries; the limit is {MAX_TABLE_ENTRIES:,}")
+    return scope
+
+
+def _read_model(path: PathLike) -> FactorGraph:
+    tokens = _Tokens(path)
+    if (kind := tokens.take(1, "MARKOV or BAYES")[0]).upper() not in ("MARKOV", "BAYES"):
+        raise tokens.error(f"a UAI model starts with MARKOV or BAYES; got {kind[:30]!r}")
+    variable_count = tokens.integer("the number of variables", 1, MAX_BELIEF_ENTRIES)
+    most_states = min(MAX_BELIEF_ENTRIES // variable_count, MAX_TABLE_ENTRIES)
+    counts = [
+        tokens.integer(f"the cardinality of variable {v}", 1, most_states) for v in range(variable_count)
+    ]
+    factor_count = tokens.integer("the number of factors", 0, MAX_BELIEF_ENTRIES)
+    scopes = [_read_scope(tokens, factor, counts) for factor in range(factor_count)]
+
+    by_shape = defaultdict(list)
+    for factor, scope in enumerate(scopes):
+        shape = tuple(counts[variable] for variable in scope)
+        size = tokens.integer(f"the size of factor {factor}'s table", prod(shape), prod(shape))
+        table = tokens.weights(size, f"factor {factor}'s table")
+        if not scope:  # A constant is a factor that is flat over any one variable.
+            scope, shape, table = [0], (counts[0],), table.repeat(counts[0])
+        by_shape[shape].append((scope, table.reshape(shape)))
+    tokens.expect_end()
+
+    graph = FactorGraph(counts).add_evidence(np.zeros(counts[0]), [0])  # This makes it float64 in any case.
+    for shape, factors in by_shape.items():
+        variables, tables = map(np.array, zip(*factors))
+        if len(shape) == 1:
+            graph.add_evidence(torch.from_numpy(tables).log(), variables)
+        else:
+            graph.add_tables(variables, torch.from_numpy(tables).log())
+    return graph
+
+
+def _counts_samples(words: list[str]) -> bool:
+    """Whether evidence starts with a number of samples, as in 2010, and not of variables, as since 2014."""
+    numbers = [int(word) if word.isdecimal() and len(word) < 19 else 0 for word in words]
+    if len(numbers) == 1 + 2 * numbers[0]:
+        return False
+    position = 1
+    for _ in range(min(numbers[0], len(numbers))):
+        position += 1 + 2 * (numbers[position] if position < len(numbers) else 0)
+    return position == len(numbers)
+
+
+def _read_evidence(path: PathLike, graph: FactorGraph) -> None:
+    tokens, counts = _Tokens(path), graph.cardinalities
+    if not tokens.words:
+        return
+    samples = (
+        tokens.integer("the number of samples", 1, len(tokens.words)) if _counts_samples(tokens.words) else 1
+    )
+    if samples * len(counts) * max(counts) > MAX_BELIEF_ENTRIES:
+        raise tokens.error(
+            f"{samples:,} samples of this model pass the limit of {MAX_BELIEF_ENTRIES:,} states in all"
+        )
+    states = np.full((samples, len(counts)), -1)
+    for sample in states:
+        for _ in range(
+            tokens.integer("the number of observed variables", 0, len(tokens.words) + len(counts))
+        ):
+            variable = tokens.integer("an observed variable", 0, len(counts) - 1)
+            state = tokens.integer(f"the state of variable {variable}", 0, counts[variable] - 1)
+            if sample[variable] not in (-1, state):
+                raise tokens.error(f"variable {variable} is observed as both {sample[variable]} and {state}")
+            sample[variable] = state
+    tokens.expect_end()
+    graph.observe(np.arange(len(counts)), states if samples > 1 else states[0])
+
+
+def read_uai(path: PathLike, evidence: PathLike | None = None) -> FactorGraph:
+    """A UAI model as a float64 graph, with an evidence file applied. Several samples make a batch."""
+    graph = _read_model(path)
+    if evidence is not None:
+        _read_evidence(evidence, graph)
+    return graph
+
+
+def _line(numbers: Iterable[float]) -> str:
+    return " ".join(f"{number:.9g}" for number in numbers)
+
+
+def _marginals_line(marginals: list[list[float]], counts: Sequence[int]) -> str:
+    return _line([len(counts), *(n for count, row in zip(counts, marginals) for n in (count, *row[:count]))])
+
+
+def format_result(task: str, beliefs: Beliefs) -> str:
+    """The "MAR", "MAP" or "PR" (log10 Z) result, with a line for each sample of evidence."""
+    counts = beliefs.cardinalities
+    if task == "MAR":
+        lines = [
+            _marginals_line(each, counts)
+            for each in beliefs.marginals.reshape(-1, len(counts), max(counts)).tolist()
+        ]
+    elif task == "MAP":
+        lines = [
+            _line([len(counts), *states]) for states in beliefs.assignment.reshape(-1, len(counts)).tolist()
+        ]
+    else:
+        lines = [_line([log_z / log(10)]) for log_z in beliefs.log_z.reshape(-1).tolist()]
+    return "\n".join([task, *lines, ""])
