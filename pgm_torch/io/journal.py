@@ -4,10 +4,11 @@ Finished chunks gather in `OUTPUT.partial`. `OUTPUT.progress` says how much of t
 replaced after each chunk reaches the disk. Only a complete run is renamed to `OUTPUT`.
 """
 
+import io
 import json
 import os
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -49,8 +50,8 @@ def saved_progress(path: PathLike | None, settings: dict[str, Any]) -> Progress:
         saved = json.loads(record.read_bytes())
         if (saved["format"], saved["version"]) != (FORMAT, VERSION):
             raise ValueError(f"it has version {saved['version']}, and this release reads {VERSION}")
-        counts = (int(saved[key]) for key in ("chunks", "size", "checksum"))
-        progress = Progress(dict(saved["settings"]), *counts, Counter(saved["tally"]))  # type: ignore[call-arg,arg-type]
+        chunks, size, checksum = (int(saved[key]) for key in ("chunks", "size", "checksum"))
+        progress = Progress(dict(saved["settings"]), chunks, size, checksum, Counter(saved["tally"]))
         if partial.stat().st_size < progress.size:
             raise ValueError(f"{partial.name} has been cut short")
     except (OSError, ValueError, KeyError, TypeError) as error:
@@ -82,11 +83,19 @@ class Journal:
 
 
 @contextmanager
-def open_journal(path: PathLike | None, progress: Progress) -> Iterator[Journal]:
-    """Write on from `progress`, and put the output in place if the block ends well."""
+def open_journal(
+    path: PathLike | None, progress: Progress, finish: Callable[[bytes], bytes] | None = None
+) -> Iterator[Journal]:
+    """Write on from `progress`, and put the output in place if the block ends well.
+
+    `finish`, if given, turns all that was written into the output.
+    """
     if path is None or is_stream(path):
         with write_whole(path) as stream:
-            yield Journal(stream, progress, None)
+            held = io.BytesIO()
+            yield Journal(held if finish else stream, progress, None)
+            if finish:
+                stream.write(finish(held.getvalue()))
         return
     partial, record = companions(path)
     if not progress.chunks:
@@ -99,5 +108,11 @@ def open_journal(path: PathLike | None, progress: Progress) -> Iterator[Journal]
         if not record.exists():
             partial.unlink(missing_ok=True)
         raise
+    if finish:
+        with write_whole(path) as whole:
+            whole.write(finish(partial.read_bytes()))
     record.unlink(missing_ok=True)
-    move_into_place(partial, Path(path).resolve())
+    if finish:
+        partial.unlink()
+    else:
+        move_into_place(partial, Path(path).resolve())

@@ -60,6 +60,19 @@ def check_path(path: object) -> str:
     return os.fspath(path)
 
 
+def check_readable(path: str) -> None:
+    """Fail now, not after the files before it, and without opening what may be a pipe."""
+    if path != "-" and (os.path.isdir(path) or not os.access(path, os.R_OK)):
+        reason = (
+            "it is a folder"
+            if os.path.isdir(path)
+            else "permission denied"
+            if os.path.exists(path)
+            else "no such file"
+        )
+        raise InputError(f"{path}: cannot be read: {reason}")
+
+
 @contextmanager
 def open_source(path: PathLike) -> Iterator[Source]:
     """Open a file, or standard input for "-", and unzip gzip. Failures to read raise `InputError`."""

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from numba import njit
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -24,7 +25,9 @@ class _KernelCache(FunctionCache):
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(signature, target_context)
+            # Numba would first load all of its compiler, which takes a second and is not needed here.
+            rtsys.initialize(target_context)
+            return self._load_overload(signature, target_context)
         except OSError:
             return None
 

@@ -1,0 +1,84 @@
+"""The command tree, and presets, which supply defaults that flags override."""
+
+from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
+from typing import Any, NoReturn
+
+from pgm_torch import __version__
+from pgm_torch._errors import InputError, nearest_hint
+from pgm_torch.cli.flags import whole_number
+from pgm_torch.cli.options import COMMANDS, Command
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def _build(parser: ArgumentParser, command: Command) -> ArgumentParser:
+    parser.description = command.summary
+    parser.allow_abbrev = False  # An abbreviation would break as soon as a similar flag is added.
+    command.add_options(parser)
+    shared = parser.add_argument_group("options of every command")
+    shared.add_argument(
+        "--config", metavar="PRESET", help="a preset's name or a TOML file; flags override it"
+    )
+    shared.add_argument("--device", help="cpu, cuda or cuda:N (default: CUDA where there is one)")
+    shared.add_argument("--seed", type=whole_number(0), default=0, help="for all random choices (default: 0)")
+    shared.add_argument("--json", action="store_true", help="give the summary as JSON")
+    parser.set_defaults(driver=command.driver, parser=parser)
+    return parser
+
+
+def _command_tree() -> ArgumentParser:
+    root = _Parser(prog="pgm-torch", description="Graphical models and puzzle solvers, batched in PyTorch.")
+    root.add_argument("--version", action="version", version=__version__)
+    branches = {"": root.add_subparsers(required=True, metavar="COMMAND")}
+    for name, command in COMMANDS.items():
+        family, _, leaf = name.rpartition(" ")
+        if family not in branches:
+            members = ", ".join(other.split()[1] for other in COMMANDS if other.startswith(family))
+            branch = branches[""].add_parser(family, help=members)
+            branches[family] = branch.add_subparsers(required=True, metavar="COMMAND")
+        _build(branches[family].add_parser(leaf, help=command.summary), command)
+    return root
+
+
+def _preset_value(action: Action, value: Any) -> Any:
+    """`value`, held to the same checks as the flag."""
+    if action.nargs == 0:
+        if not isinstance(value, bool):
+            raise ArgumentTypeError(f"expected true or false; got {value!r}")
+        return value
+    several = action.nargs in ("*", "+")
+    items = value if several and isinstance(value, list) else [value]
+    if any(isinstance(item, bool | list | dict) for item in items):
+        raise ArgumentTypeError(f"expected a number or a string; got {value!r}")
+    converted = [(action.type or str)(str(item)) for item in items]  # type: ignore[operator]
+    if action.choices and (wrong := [item for item in converted if item not in action.choices]):
+        raise ArgumentTypeError(f"expected one of {', '.join(action.choices)}; got {wrong[0]!r}")
+    return converted if several else converted[0]
+
+
+def _apply_preset(parser: ArgumentParser, name: str) -> None:
+    from pgm_torch.io.presets import find_preset, read_preset
+
+    path = find_preset(name)
+    flags = {a.dest: a for a in parser._actions if a.option_strings and a.dest not in ("help", "config")}
+    for key, value in read_preset(path).items():
+        if key not in flags:
+            raise InputError(f"{path}: unknown key {key!r}{nearest_hint(key, flags)} for {parser.prog}")
+        try:
+            parser.set_defaults(**{key: _preset_value(flags[key], value)})
+        except (ArgumentTypeError, ValueError) as error:
+            raise InputError(f"{path}: {key}: {error}") from None
+
+
+def parse(argv: list[str], command: str | None) -> Namespace:
+    parser = _build(_Parser(), COMMANDS[command]) if command else _command_tree()
+    # Only a lone command can take files and flags in any order.
+    read = parser.parse_intermixed_args if command else parser.parse_args
+    options = read(argv)
+    if options.config:
+        _apply_preset(options.parser, options.config)
+        options = read(argv)
+    return options

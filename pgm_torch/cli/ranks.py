@@ -1,0 +1,66 @@
+"""Sharing a command's work among the ranks that torchrun starts. One process alone is the simplest case."""
+
+import os
+import signal
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from itertools import islice
+from typing import Any, NoReturn, TypeVar
+
+import torch.distributed as dist
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+
+def world_size() -> int:
+    return int(os.environ.get("WORLD_SIZE", 1)) if "RANK" in os.environ else 1
+
+
+def _terminated(number: int, frame: Any) -> NoReturn:
+    raise ConnectionAbortedError("stopped by SIGTERM, which torchrun sends when another rank has died")
+
+
+@contextmanager
+def joined() -> Iterator[None]:
+    if world_size() == 1:
+        yield
+        return
+    # Results are small and already on the host, so gloo serves whatever the ranks compute on.
+    _communicate(lambda: dist.init_process_group("gloo", timeout=timedelta(days=1)))
+    signal.signal(signal.SIGTERM, _terminated)
+    try:
+        yield
+    finally:
+        dist.destroy_process_group()
+
+
+def _communicate(call: Callable[[], object]) -> None:
+    try:
+        call()
+    except (RuntimeError, ValueError) as error:
+        raise ConnectionAbortedError(
+            f"another rank has died or cannot be reached ({str(error)[-160:]})"
+        ) from None
+
+
+def from_leader(value: Item) -> Item:
+    box = [value]
+    if world_size() > 1:
+        _communicate(lambda: dist.broadcast_object_list(box))
+    return box[0]
+
+
+def shared_map(work: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
+    """`work` of each item, in order, on every rank. All ranks see all items, and take them in turn."""
+    size = world_size()
+    if size == 1:
+        yield from map(work, items)
+        return
+    rank, stream = dist.get_rank(), iter(items)
+    while turn := list(islice(stream, size)):
+        outcomes: list[Any] = [None] * size
+        own = work(turn[rank]) if rank < len(turn) else None
+        _communicate(lambda: dist.all_gather_object(outcomes, own))  # noqa: B023
+        yield from outcomes[: len(turn)]

@@ -1,0 +1,44 @@
+"""Grids and tables as plain text."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def _grid_lines(grid: np.ndarray, box: tuple[int, int]) -> list[str]:
+    height, width = box
+    digits, lines = len(str(len(grid))), []
+    for index, row in enumerate(grid.tolist()):
+        cells = [str(cell or ".").rjust(digits) for cell in row]
+        line = " | ".join(" ".join(cells[start : start + width]) for start in range(0, len(row), width))
+        if index and index % height == 0:
+            lines.append("".join("+" if char == "|" else "-" for char in line))
+        lines.append(line)
+    return lines
+
+
+def side_by_side(puzzle: np.ndarray, solution: np.ndarray, box: tuple[int, int]) -> str:
+    """Two sudokus [N, N]."""
+    return "\n".join(
+        f"{left}      {right}" for left, right in zip(_grid_lines(puzzle, box), _grid_lines(solution, box))
+    )
+
+
+def table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str] | None = None) -> str:
+    """Rows under their keys: the first column to the left, the others to the right."""
+
+    def show(key: str, value: Any) -> str:
+        if value is None or isinstance(value, str):
+            return "".join(char if char.isprintable() else "?" for char in value or "-")
+        return format(value, (formats or {}).get(key, ".3g" if isinstance(value, float) else ""))
+
+    keys = list(dict.fromkeys(key for row in rows for key in row))
+    cells = [
+        [key.replace("_", " ") for key in keys],
+        *([show(key, row.get(key)) for key in keys] for row in rows),
+    ]
+    first, *widths = (max(map(len, column)) for column in zip(*cells))
+    return "".join(
+        "  ".join([line[0].ljust(first), *map(str.rjust, line[1:], widths)]) + "\n" for line in cells
+    )
