@@ -9,3 +9,7 @@ MAX_PIECES = 200_000
 MAX_TABLE_ENTRIES = 1 << 26
 # Variables times the most states that any of them has.
 MAX_BELIEF_ENTRIES = 1 << 28
+# Pieces, times 4 with rotations, for whatever needs a table of all pairs.
+MAX_DENSE_VARIANTS = 12_000
+MAX_BP_BYTES = 4 << 30
+MAX_SEARCH_PLACES = 1200

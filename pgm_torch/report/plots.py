@@ -18,3 +18,30 @@ def convergence_plot(histories: Mapping[str, np.ndarray]) -> Figure:
     broken.set(xlabel="round", ylabel="unsatisfied constraints (mean)", ylim=(0, None))
     solved.legend()
     return figure
+
+
+def fitness_plot(history: np.ndarray) -> Figure:
+    """From the best and mean cost by generation, [G, 2]."""
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    panel = figure.subplots()
+    panel.plot(history, marker="o", label=["best", "mean"])
+    panel.set(xlabel="generation", ylabel="cost of all seams (lower is fitter)")
+    panel.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    panel.legend()
+    return figure
+
+
+def timing_plot(tables: Mapping[str, Mapping[str, Mapping[str, tuple[float, bool]]]]) -> Figure:
+    """A panel for each table of {method: {case: (seconds, hit the budget)}}."""
+    figure = Figure(figsize=(6 * len(tables), 4.5), layout="constrained")
+    for panel, (title, methods) in zip(figure.subplots(1, len(tables), squeeze=False)[0], tables.items()):
+        for method, cases in methods.items():
+            (line,) = panel.plot(
+                list(cases), [seconds for seconds, _ in cases.values()], marker=".", label=method
+            )
+            stopped = {case: seconds for case, (seconds, hit) in cases.items() if hit}
+            panel.plot(list(stopped), list(stopped.values()), "^", color=line.get_color(), markersize=9)
+        panel.plot([], [], "k^", label="hit the budget")
+        panel.set(xlabel=title, ylabel="median seconds", yscale="log")
+        panel.legend(fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
+    return figure
