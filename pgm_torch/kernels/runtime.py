@@ -44,8 +44,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return compiled
 
 
-# For the small steps of a kernel: compiled into their callers, and cached with them.
-step = njit(nogil=True, error_model="numpy")
+# For the steps of a kernel, which are compiled into their callers and cached with them. They may not
+# allocate, and so need not count references, which threads that share an array would fight over.
+step = njit(nogil=True, error_model="numpy", _nrt=False, forceinline=True)
+# The same, for sums that may be reordered into SIMD lanes.
+numeric_step = njit(nogil=True, error_model="numpy", _nrt=False, fastmath={"reassoc", "contract", "nsz"})
 
 
 def thread_map(function: Callable[[Item], Outcome], items: Iterable[Item], threads: int) -> list[Outcome]:

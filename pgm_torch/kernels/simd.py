@@ -191,7 +191,7 @@ def count_bits(bits: Value) -> Value:
 
 
 @vector_code
-def lowest_lane(bits: Value) -> Value:
+def lowest_bit(bits: Value) -> Value:
     return (~bits & (bits - 1)).bit_count()
 
 

@@ -16,7 +16,7 @@ from pgm_torch.kernels.simd import (
     REGISTER_BYTES,
     count_bits,
     fetch_add,
-    lowest_lane,
+    lowest_bit,
     nonzero_lanes,
 )
 from pgm_torch.kernels.sudoku_branching import TALLY_ROWS, rank_box, tally_box
@@ -80,7 +80,7 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., None]:
                     claim_end = claimed + _CLAIM
                 if claimed >= len(puzzles):
                     break
-                lane = lowest_lane(idle)
+                lane = lowest_bit(idle)
                 idle &= idle - 1
                 busy |= 1 << lane
                 load_clues(size, dock, lane, puzzles, claimed)
@@ -119,7 +119,7 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., None]:
                 transpose_run(cells, dock, first)
 
             while stalled:  # Guess the lowest candidate, and stack the others.
-                lane = lowest_lane(stalled)
+                lane = lowest_bit(stalled)
                 stalled &= stalled - 1
                 puzzle = owner[lane]
                 if guesses[puzzle] >= deadline[lane]:
@@ -135,7 +135,7 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., None]:
                 stacks[frame + cell] = candidates & (candidates - 1)
                 depth[lane] += 1
             while solved:  # Count, then stop or look for more.
-                lane = lowest_lane(solved)
+                lane = lowest_bit(solved)
                 solved &= solved - 1
                 puzzle = owner[lane]
                 if counts[puzzle] == 0:
@@ -148,7 +148,7 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., None]:
                     if renew:
                         deadline[lane] = guesses[puzzle] + patience
             while dead:  # Backtrack.
-                lane = lowest_lane(dead)
+                lane = lowest_bit(dead)
                 dead &= dead - 1
                 if depth[lane] == 0:
                     idle |= 1 << lane

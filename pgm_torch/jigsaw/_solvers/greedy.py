@@ -1,0 +1,68 @@
+"""Paikin and Tal's placer. It is deterministic."""
+
+import numpy as np
+
+from pgm_torch.jigsaw._board import Result, beside
+from pgm_torch.jigsaw._damage import measure_seams
+from pgm_torch.jigsaw._growth import crop, grow, likely_shapes, make_rules, seed_grid, used_by
+from pgm_torch.jigsaw._problem import Problem, Shape
+from pgm_torch.jigsaw._seams import Seams
+
+# A best buddy's bonus puts it ahead of every other offer, which makes the kernel's queue their pool.
+_POOL = 1000.0
+# When the pool is dry, this share of the remaining pieces is placed before compatibility is recomputed.
+_SHARE_BETWEEN_UPDATES = 0.02
+
+
+def buddies_among(seams: Seams, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each side's second-best cost and its unique best buddy or -1, [4, V] each, among sides that are `free`."""
+    facing = np.arange(4)[:, None] ^ 2
+    rank = (available := free[facing[..., None], seams.candidates]).cumsum(2) * available
+    first, second = (rank == 1).argmax(2)[..., None], (rank == 2).argmax(2)[..., None]
+    second = np.where(second > first, second, rank.shape[2] - 1)
+    best_cost, standards = (np.take_along_axis(seams.candidate_costs, k, 2)[..., 0] for k in (first, second))
+    clear = free & available.any(2) & (best_cost < standards)
+    favourite = np.where(clear, np.take_along_axis(seams.candidates, first, 2)[..., 0], -1)
+    mutual = (favourite >= 0) & (favourite[facing, favourite] == np.arange(seams.variants))
+    return np.ascontiguousarray(standards), np.where(mutual, favourite, -1)
+
+
+def _distinctive_seed(seams: Seams) -> int:
+    """A piece with four best buddies, which each have four; among those, the most compatible with them."""
+    buddies = buddies_among(seams, np.ones((4, seams.variants), bool))[1]
+    own = (buddies >= 0).sum(0)
+    region = np.where(buddies >= 0, own[buddies], 0).sum(0)
+    strength = sum(
+        seams.scores(side, np.arange(seams.variants), buddies[side, :, None])[:, 0] for side in range(4)
+    )
+    return int(np.lexsort((strength, region, own))[-1])
+
+
+def _free_sides(grid: np.ndarray, seams: Seams) -> np.ndarray:
+    """bool [4, V]: the sides of unplaced pieces, and those on the frontier."""
+    free = np.tile(~used_by([grid], seams), (4, 1))
+    for side in range(4):
+        free[side, grid[(grid >= 0) & (beside(grid, side) < 0)]] = True
+    return free
+
+
+def _place_all(seams: Seams, grid: np.ndarray, shape: Shape | None) -> np.ndarray:
+    while remaining := seams.count - int((grid >= 0).sum()):
+        standards, buddies = buddies_among(seams, _free_sides(grid, seams))
+        quota = max(1, int(_SHARE_BETWEEN_UPDATES * remaining))
+        grid = grow(
+            seams, make_rules(standards, [(buddies, _POOL)], threshold=_POOL / 4, quota=quota), [grid], shape
+        )[0]
+    return grid
+
+
+def place(seams: Seams, shape: Shape | None) -> np.ndarray:
+    """The placer works without a frame. What it puts outside the frame is then placed again."""
+    free = _place_all(seams, seed_grid(_distinctive_seed(seams)), None)
+    shape = shape or likely_shapes(free)[0]
+    return _place_all(seams, crop(free, shape, seams), shape)
+
+
+def solve(problem: Problem, *, measure: str = "adaptive") -> Result:
+    grid = place(measure_seams(problem.pieces, problem.rotations, measure), problem.shape)
+    return Result((problem.board(problem.framed(grid)),))

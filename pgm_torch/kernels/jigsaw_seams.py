@@ -1,0 +1,95 @@
+"""The cost of a seam between two variants: from a table, or on demand when no table would fit.
+
+Directions are 0 to 3, clockwise from the right. A variant is turn * P + piece.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pgm_torch.kernels.runtime import kernel, numeric_step, step
+
+
+class Costs(NamedTuple):
+    table: np.ndarray
+    """[2, V, V], for right and down; or empty, and then the other fields define the adaptive measure."""
+    edges: np.ndarray
+    """[4, V, 2, F]: the values and precisions of all bands, end to end."""
+    band_ends: np.ndarray
+    band_weights: np.ndarray
+    band_floors: np.ndarray
+
+
+@numeric_step
+def _from_bands(costs: Costs, direction: int, a: int, b: int) -> float:
+    edges, facing, total, start = costs.edges, direction ^ 2, np.float32(0), np.uint64(0)
+    for band in range(len(costs.band_ends)):
+        by_a = by_b = np.float32(0)
+        stop = np.uint64(costs.band_ends[band])
+        for k in range(start, stop):  # Unsigned, so that no test for negative indices blocks vectorising.
+            error = (edges[direction, a, 0, k] - edges[facing, b, 0, k]) ** 2
+            by_a += error * edges[direction, a, 1, k]
+            by_b += error * edges[facing, b, 1, k]
+        floor, start = costs.band_floors[band], stop
+        total += costs.band_weights[band] * np.log((by_a + floor) * (by_b + floor))
+    return float(total)
+
+
+@step
+def seam_cost(costs: Costs, direction: int, a: int, b: int) -> float:
+    """Of variant `b` lying in `direction` from variant `a`."""
+    if not len(costs.table):
+        return _from_bands(costs, direction, a, b)
+    return costs.table[direction, a, b] if direction < 2 else costs.table[direction - 2, b, a]
+
+
+@kernel
+def pair_costs(costs: Costs, direction: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """[N, K]: of each of first [N] with each of its second [N, K]. A variant of -1 costs 0."""
+    result = np.zeros(second.shape, np.float32)
+    for row, a in enumerate(first):
+        for column, b in enumerate(second[row]):
+            if a >= 0 and b >= 0:
+                result[row, column] = seam_cost(costs, direction, a, b)
+    return result
+
+
+@kernel
+def loop_support(candidates: np.ndarray, chances: np.ndarray, direction: int) -> np.ndarray:
+    """How likely each candidate seam in `direction` is to close the 2x2 loop on either hand: [2, V, K].
+
+    candidates [4, V, K] lists each side's likely neighbours, and chances [4, V, K] their probabilities.
+    """
+    variants, width = candidates.shape[1:]
+    support = np.zeros((2, variants, width), np.float32)
+    corner = np.zeros(variants, np.float32)
+    # Most chances are negligible, so each side lists the others first.
+    kept = np.zeros((4, variants), np.int64)
+    likely, weight = np.empty_like(candidates), np.empty_like(chances)
+    for side in range(4):
+        for a in range(variants):
+            for k in range(width):
+                if chances[side, a, k] > 1e-3:
+                    place = kept[side, a]
+                    likely[side, a, place], weight[side, a, place] = (
+                        candidates[side, a, k],
+                        chances[side, a, k],
+                    )
+                    kept[side, a] += 1
+
+    for hand in range(2):
+        aside = (direction + 1 + 2 * hand) % 4
+        for a in range(variants):
+            for i in range(kept[aside, a]):  # Who is diagonal to a, going aside and then ahead?
+                c = likely[aside, a, i]
+                for j in range(kept[direction, c]):
+                    corner[likely[direction, c, j]] += weight[aside, a, i] * weight[direction, c, j]
+            for k in range(width):  # The same piece must lie aside of b.
+                b = candidates[direction, a, k]
+                for j in range(kept[aside, b]):
+                    support[hand, a, k] += weight[aside, b, j] * corner[likely[aside, b, j]]
+            for i in range(kept[aside, a]):
+                c = likely[aside, a, i]
+                for j in range(kept[direction, c]):
+                    corner[likely[direction, c, j]] = 0
+    return support
