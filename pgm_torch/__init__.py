@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from pgm_torch._errors import InputError
 
 if TYPE_CHECKING:
-    from pgm_torch import sudoku
+    from pgm_torch import jigsaw, sudoku
     from pgm_torch.inference.graph import FactorGraph
     from pgm_torch.inference.propagation import Beliefs, belief_propagation
     from pgm_torch.inference.scaling import Plan, sinkhorn
@@ -19,6 +19,7 @@ __all__ = [
     "InputError",
     "Plan",
     "belief_propagation",
+    "jigsaw",
     "read_uai",
     "sinkhorn",
     "sudoku",
