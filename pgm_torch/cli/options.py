@@ -2,8 +2,10 @@
 
 from argparse import ArgumentParser, BooleanOptionalAction
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+from pgm_torch.cli import jigsaw_options as jigsaw
 from pgm_torch.cli.flags import dimensions, number, whole_number
 
 SUDOKU_METHODS = ("exact", "sum-product", "max-product", "sequential", "randomized", "sinkhorn")
@@ -97,6 +99,20 @@ COMMANDS = {
     "sudoku solve": Command("Solve sudokus, one output line for each.", "sudoku_solve", _sudoku_solve),
     "sudoku generate": Command(
         "Make sudokus with exactly one solution.", "sudoku_generate", _sudoku_generate
+    ),
+    "jigsaw unscramble": Command("Restore a scrambled picture.", "jigsaw_unscramble", jigsaw.unscramble),
+    "jigsaw scramble": Command("Make a puzzle and its answer key.", "jigsaw_scramble", jigsaw.scramble),
+    "jigsaw bp": Command(
+        "Scramble an image and solve it by belief propagation.",
+        "jigsaw_demo",
+        partial(jigsaw.demo, method="bp"),
+    ),
+    "jigsaw ga": Command(
+        "Scramble an image and solve it genetically.", "jigsaw_demo", partial(jigsaw.demo, method="genetic")
+    ),
+    "jigsaw evaluate": Command("Score a method on a folder of images.", "jigsaw_evaluate", jigsaw.evaluate),
+    "jigsaw compare": Command(
+        "Repeat Tybon's comparison of search methods.", "jigsaw_compare", jigsaw.compare
     ),
     "uai": Command("Run belief propagation on a UAI model.", "uai", _uai),
 }

@@ -53,6 +53,11 @@ def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike 
         taken.append((path, "other output"))
 
 
+def draft_of(target: Path) -> Path:
+    """Where to build `target`: beside it, so that renaming it into place is atomic."""
+    return target.with_name(f".{target.name[:40]}.{os.getpid()}.tmp")
+
+
 def move_into_place(finished: Path, target: Path) -> None:
     if target.exists():
         shutil.copymode(target, finished)
@@ -70,7 +75,7 @@ def write_whole(path: PathLike | None) -> Iterator[BinaryIO]:
             yield stream
     else:
         target = Path(path).resolve()
-        draft = target.with_name(f".{target.name[:40]}.{os.getpid()}.tmp")
+        draft = draft_of(target)
         try:
             with draft.open("wb") as file:
                 yield file
@@ -91,10 +96,15 @@ def write_text(path: PathLike | None, text: str) -> None:
         file.write(encode(text))
 
 
-def unused_path(stem: str, suffix: str) -> Path:
-    """A new file in the current folder."""
-    candidates = (Path(f"{stem}{'' if number == 1 else f'_{number}'}{suffix}") for number in count(1))
-    return next(path for path in candidates if not os.path.lexists(path))
+def unused_path(stem: str, suffix: str, family: bool = False) -> Path:
+    """A name that no file has. With `family`, the numbered names that are made from it are free too."""
+    stems = (stem if number == 1 else f"{stem}-{number}" for number in count(1))
+    free = (
+        each
+        for each in stems
+        if not any(os.path.lexists(each + tail + suffix) for tail in ("", "_1" * family))
+    )
+    return Path(next(free) + suffix)
 
 
 def inert(field: str) -> str:
