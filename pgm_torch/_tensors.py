@@ -92,10 +92,14 @@ def resolve_device(device: torch.device | str) -> torch.device:
     return parsed
 
 
-def random_source(seed: int) -> np.random.Generator:
-    """Random numbers that are the same on every device and leave the global state alone."""
+def random_source(seed: int, purpose: str) -> np.random.Generator:
+    """Random numbers that are the same on every device and leave the global state alone.
+
+    Each purpose has its own stream. Otherwise a solver would replay the shuffle of a puzzle that was made
+    with the same seed, and so stumble on its answer.
+    """
     check_seed(seed)
-    return np.random.default_rng(seed)
+    return np.random.default_rng([*purpose.encode(), seed])
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:

@@ -116,7 +116,7 @@ def _hints(puzzle: Puzzle, options: Namespace, seed: int) -> tuple[dict[str, Any
         words.append(f"a {rows}x{cols} px thumbnail (one pixel for {scale:g}x{scale:g} pieces), {how}")
     if options.anchors:
         check_integer("--anchors", options.anchors, 0, len(puzzle.pieces))
-        places = random_source(seed).permutation(np.argwhere(puzzle.truth[0].pieces.numpy() >= 0))[
+        places = random_source(seed, "anchor").permutation(np.argwhere(puzzle.truth[0].pieces.numpy() >= 0))[
             : options.anchors
         ]
         hints["anchors"] = {int(puzzle.truth[0].pieces[row, col]): (row, col) for row, col in places.tolist()}

@@ -62,7 +62,7 @@ class MessagePassing:
     """The messages of a batch on one graph. `evidence` is log weights [S, V, B]."""
 
     def __init__(self, groups: list[Factors], evidence: Tensor, updates: Updates) -> None:
-        self._updates, self._random = updates, random_source(updates.seed)
+        self._updates, self._random = updates, random_source(updates.seed, "schedule")
         states, self._variable_count, batch = evidence.shape
         if updates.schedule != "flooding":
             groups = [part for group in groups for part in _independent_parts(group)]

@@ -107,9 +107,7 @@ class PairwiseFactors(Factors):
         if dtype := self._matmul_type(semiring):
             lowest = self.log_matrix.detach().amin()
             matrix = ((self.log_matrix - lowest).to(dtype) / semiring.temperature).exp()
-            both = [
-                self._by_matmul(m, x, semiring) + lowest for m, x in ((matrix, second), (matrix.T, first))
-            ]
+            both = [self._by_matmul(m, lowest, x, semiring) for m, x in ((matrix, second), (matrix.T, first))]
         else:
             both = [
                 _term_by_term(m, x, semiring)
@@ -130,12 +128,12 @@ class PairwiseFactors(Factors):
                 return dtype
         return None
 
-    def _by_matmul(self, matrix: Tensor, message: Tensor, semiring: Semiring) -> Tensor:
+    def _by_matmul(self, matrix: Tensor, offset: Tensor, message: Tensor, semiring: Semiring) -> Tensor:
         peak, temperature = message.detach().amax(0), semiring.temperature
         shifted = (message - finite_or_zero(peak)).to(matrix.dtype)
         shifted = shifted if temperature == 1 else shifted / temperature
         product = matrix @ shifted.clamp_(min=-self._depth(matrix.dtype, semiring)).exp_()
-        return torch.add(peak, product.log_().to(peak.dtype), alpha=temperature)
+        return torch.add(peak + offset, product.log_().to(peak.dtype), alpha=temperature)
 
     def log_values(self, assignment: Tensor) -> Tensor:
         return self.log_matrix[assignment[0], assignment[1]]

@@ -124,7 +124,9 @@ def belief_propagation(
     assignment = log_beliefs.max(0).indices
     if mode == "max-product" and (tied := _has_ties(log_beliefs, 10 * precision)).any():
         # The best states of single variables may belong to different optima. A nudge picks out one.
-        nudge = torch.from_numpy(random_source(seed).random((*evidence.shape[:2], 1))).to(evidence)
+        nudge = torch.from_numpy(random_source(seed, "break ties").random((*evidence.shape[:2], 1))).to(
+            evidence
+        )
         with torch.no_grad():
             nudged = MessagePassing(groups, evidence + 1000 * precision * nudge, updates)
             other = _settle(nudged, max_rounds, tolerance)[0].max(0).indices

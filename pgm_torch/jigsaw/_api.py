@@ -81,7 +81,7 @@ def _make_problem(
         if count != 1:
             raise InputError(f"a thumbnail shows one puzzle; got puzzles={puzzles!r}")
         thumbnail = as_pixels(thumbnail, "thumbnail", "3, h, w").to(data.device)
-    return Problem(data, shape, bool(rotations), count, thumbnail, random_source(seed), None)
+    return Problem(data, shape, bool(rotations), count, thumbnail, random_source(seed, "assemble"), None)
 
 
 def _check_method(method: str, problem: Problem, options: dict[str, Any]) -> None:

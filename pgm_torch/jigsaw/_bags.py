@@ -2,16 +2,25 @@
 
 import numpy as np
 
+from pgm_torch.jigsaw._board import components
 from pgm_torch.jigsaw._growth import grow, make_rules, seed_grid, used_by
 from pgm_torch.jigsaw._loops import LoopEvidence
 from pgm_torch.jigsaw._problem import Shape
 from pgm_torch.jigsaw._seams import Seams
 
 # A core grows only by offers above this, in nats: seams that loop consistency vouches for.
-_SURE_OFFER = 12.0
+_SURE_OFFER = 9.0
 # A core this small, beside the largest, is taken for a part of some puzzle and not for a puzzle.
 _SMALLEST_SHARE = 0.3
 _MOST_CORES = 64
+
+
+def _firm_part(grid: np.ndarray, evidence: LoopEvidence) -> np.ndarray:
+    """The largest region that closed loops hold together. One lucky seam can join two pictures' borders."""
+    right, down = evidence.of_grid(grid) > 0.3
+    blocks = np.pad(right[:-1, :-1] & right[1:, :-1] & down[:-1, :-1] & down[:-1, 1:], ((0, 1), (0, 1)))
+    labels = components(grid, np.stack([blocks | np.roll(blocks, 1, 0), blocks | np.roll(blocks, 1, 1)]))
+    return np.where(labels == np.bincount(labels[labels >= 0]).argmax(), grid, -1)
 
 
 def _cores(seams: Seams, evidence: LoopEvidence, shape: Shape | None) -> list[np.ndarray]:
@@ -21,7 +30,7 @@ def _cores(seams: Seams, evidence: LoopEvidence, shape: Shape | None) -> list[np
     used = used_by([], seams)
     while len(cores) < _MOST_CORES and not used.all():
         seed = int(np.where(used, -1, evidence.sureness).argmax())
-        cores += grow(seams, rules, [seed_grid(seed)], shape, used=used)
+        cores.append(_firm_part(grow(seams, rules, [seed_grid(seed)], shape, used=used)[0], evidence))
         used |= used_by(cores[-1:], seams)
     return sorted(cores, key=lambda core: -(core >= 0).sum())
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pgm_torch.jigsaw._board import RIGHT, UP
 from pgm_torch.jigsaw._pieces import edge_strips
 
 # JPEG's own colour space, so that its damage to chroma stays out of luma.
@@ -56,9 +57,6 @@ class Edges(NamedTuple):
     precisions: Tensor
     """[V, 1, K], divided by K."""
 
-    def part(self, rows: slice) -> "Edges":
-        return Edges(self.values[rows], self.precisions[rows])
-
 
 def luma_and_chroma(pieces: Tensor, side: int, rotations: bool) -> Tensor:
     """Strips [depth, V, 3, K] in levels of 255, centred so that expanded squares stay small."""
@@ -76,7 +74,7 @@ def _smooth(values: Tensor) -> Tensor:
     return (padded[..., 2:] + padded[..., :-2] + values) / 3
 
 
-def describe(strips: Tensor, band: Band) -> Edges:
+def _describe(strips: Tensor, band: Band) -> Edges:
     signal = strips[:, :, 1:] if band.chroma else strips[:, :, :1]
     if band.slope:
         signal = signal.diff(dim=3) if signal.shape[3] > 1 else torch.zeros_like(signal)
@@ -90,6 +88,24 @@ def describe(strips: Tensor, band: Band) -> Edges:
     constant, by_across, by_along = band.variance
     variance = constant + _smooth(by_across * across + by_along * (along[..., 1:] + along[..., :-1]) / 2)
     return Edges(values, 1 / (variance * values.shape[2]))
+
+
+def describe_sides(pieces: Tensor, rotations: bool, bands: tuple[Band, ...]) -> list[list[Edges]]:
+    """Every band of each of the four sides of every variant."""
+    if not rotations:
+        strips = (luma_and_chroma(pieces, side, False) for side in range(4))
+        return [[_describe(strip, band) for band in bands] for strip in strips]
+
+    def as_side(edges: Edges, band: Band, side: int) -> Edges:
+        """Any side is the right side of another variant, though the bottom and left run the other way."""
+        values, precisions = (each.roll(-side * len(pieces), 0) for each in edges)
+        if side in (RIGHT, UP):
+            return Edges(values, precisions)
+        return Edges(values.flip(2) * (-1 if band.slope else 1), precisions.flip(2))
+
+    strip = luma_and_chroma(pieces, RIGHT, True)
+    right = [_describe(strip, band) for band in bands]
+    return [[as_side(edges, band, side) for edges, band in zip(right, bands)] for side in range(4)]
 
 
 @contextmanager

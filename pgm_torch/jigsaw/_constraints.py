@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from math import ceil, inf
 
 import numpy as np
@@ -15,7 +16,7 @@ from pgm_torch._tensors import to_numpy
 from pgm_torch.jigsaw._board import DOWN, RIGHT, Result, beside
 from pgm_torch.jigsaw._damage import measure_seams
 from pgm_torch.jigsaw._dissimilarity import forbid_self
-from pgm_torch.jigsaw._loops import TRUST, LoopEvidence
+from pgm_torch.jigsaw._loops import TRUST, LoopEvidence, round_the_block
 from pgm_torch.jigsaw._problem import Problem
 from pgm_torch.kernels.runtime import thread_map
 
@@ -71,6 +72,10 @@ class EdgeFit:
     def is_labelled(self) -> bool:
         return self.problem.pieces.ndim == 2
 
+    @cached_property
+    def _ranked(self) -> np.ndarray:
+        return np.sort(self.merit[self.merit > -inf])
+
     def allowed(self, slack: float) -> np.ndarray:
         """bool [2, V, V]. Pictures have no labels, so the best pairs may meet: `slack` times as many as must."""
         check_number("slack", slack, 1, 1e6)
@@ -79,8 +84,8 @@ class EdgeFit:
             return self.merit > -inf
         rows, cols = self.problem.shape
         seams = (2 * rows * cols - rows - cols) * (4 if self.problem.rotations else 1)
-        best = torch.from_numpy(self.merit).flatten().topk(min(ceil(slack * seams), self.merit.size)).values
-        return (self.merit >= float(best[-1]) - 1e-3) & (self.merit > -inf)
+        seams *= self.problem.count / (rows * cols)
+        return self.merit >= self._ranked[-min(ceil(slack * seams), len(self._ranked))] - 1e-3
 
 
 def edge_fit(problem: Problem, measure: str) -> EdgeFit:
@@ -97,9 +102,17 @@ def edge_fit(problem: Problem, measure: str) -> EdgeFit:
         )
     seams = measure_seams(problem.pieces, problem.rotations, measure, tabled=True)
     merit, evidence = to_numpy(seams.score_table()), LoopEvidence(seams)
+    likeliest, bonus = evidence.links[0]
+    sure = np.where(np.greater(bonus, 0.8 * TRUST), likeliest, -1)
     for side in (RIGHT, DOWN):
         own, other = np.broadcast_arrays(np.arange(seams.variants)[:, None], seams.candidates[side, :, :8])
         merit[side, own, other] += TRUST * evidence.chance(side, own, other)
+        # A true seam can look bad, as where an outline runs along the cut. Sure seams around it vouch for it.
+        for implied in round_the_block(sure, side):
+            own = np.flatnonzero(
+                (implied >= 0) & (implied % seams.count != np.arange(seams.variants) % seams.count)
+            )
+            merit[side, own, implied[own]] = np.maximum(merit[side, own, implied[own]], 0.8 * TRUST)
     return EdgeFit(problem, merit)
 
 

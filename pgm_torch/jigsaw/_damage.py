@@ -9,7 +9,7 @@ from pgm_torch.jigsaw._bands import CLEAN, DAMAGED, luma_and_chroma
 from pgm_torch.jigsaw._board import DOWN, LEFT, RIGHT, UP
 from pgm_torch.jigsaw._seams import Seams, by_bands, by_measure
 
-_SAMPLE = 1000
+_SAMPLE = 256
 _BLEEDING = 1.25
 _CLEARLY_CLEAN = 0.6
 

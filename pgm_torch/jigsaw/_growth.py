@@ -9,6 +9,7 @@ from pgm_torch.jigsaw._problem import Shape
 from pgm_torch.jigsaw._seams import Seams
 from pgm_torch.kernels import jigsaw_growth
 from pgm_torch.kernels.jigsaw_growth import Rules
+from pgm_torch.kernels.jigsaw_seams import Lists
 
 # Tables of favoured neighbours [4, V], each with its bonus.
 Links = list[tuple[np.ndarray, np.ndarray | float]]
@@ -57,7 +58,8 @@ def grow(
         ]
     )
     used = np.zeros(seams.variants, bool) if used is None else used
-    placed = jigsaw_growth.grow(seams.costs, rules, seams.candidates, frame, placed, used, seams.count, seed)
+    lists = Lists(seams.candidates, seams.candidate_costs)
+    placed = jigsaw_growth.grow(seams.costs, rules, lists, frame, placed, used, seams.count, seed)
     grids = []
     for board in range(len(starts)):
         _, row, col, variant = placed[placed[:, 0] == board].T

@@ -1,19 +1,32 @@
 """Empty Slot Prediction: where a board's holes are, told from how many pieces line up beside each piece."""
 
+from itertools import islice
+
 import numpy as np
 
 from pgm_torch.jigsaw._board import STEPS
+from pgm_torch.jigsaw._loops import round_the_block
 from pgm_torch.jigsaw._problem import Shape
+
+_GUESSES = 24
 
 
 def _sure_links(allowed: np.ndarray, merit: np.ndarray) -> np.ndarray:
-    """[4, V]: each side's neighbour where the two are each other's clear favourite, else -1."""
-    ranked = np.where(allowed, merit, -np.inf)
-    sides = np.concatenate([ranked, ranked.swapaxes(1, 2)])
-    best = sides.max(2, keepdims=True)
-    favourite = np.where(((sides == best) & (best > -np.inf)).sum(2) == 1, sides.argmax(2), -1)
-    mutual = favourite[np.arange(4)[:, None] ^ 2, favourite] == np.arange(sides.shape[1])
-    return np.where(mutual, favourite, -1)
+    """[4, V]: each side's neighbour where the two are each other's clear favourite and close a loop, else -1."""
+    direction, first, second = np.unravel_index(np.flatnonzero(allowed), allowed.shape)
+    values = np.tile(merit[direction, first, second], 2)
+    sides = np.r_[direction, direction + 2], np.r_[first, second]
+    best, ties = np.full((4, merit.shape[1]), -np.inf), np.zeros((4, merit.shape[1]), int)
+    np.maximum.at(best, sides, values)
+    leads = values == best[sides]
+    np.add.at(ties, sides, leads)
+    favourite = np.full_like(ties, -1)
+    favourite[sides[0][leads], sides[1][leads]] = np.r_[second, first][leads]
+    favourite[ties > 1] = -1
+    mutual = favourite[np.arange(4)[:, None] ^ 2, favourite] == np.arange(merit.shape[1])
+    links = np.where(mutual, favourite, -1)
+    # Sides that face a hole or the border often favour each other, but seldom close a loop.
+    return np.where([(round_the_block(links, side) == links[side]).any(0) for side in range(4)], links, -1)
 
 
 def neighbourhood_counts(links: np.ndarray, longest: int) -> np.ndarray:
@@ -25,30 +38,42 @@ def neighbourhood_counts(links: np.ndarray, longest: int) -> np.ndarray:
     return counts
 
 
-def _spread(links: np.ndarray, anchor: int, place: Shape, shape: Shape, pieces: int) -> np.ndarray:
-    """bool [rows, cols]: the places that links reach from `anchor`, using each piece once."""
-    claimed, used = np.zeros(shape, bool), np.zeros(pieces, bool)
-    frontier, places = np.array([anchor]), np.array([place])
-    while len(frontier):
-        claimed[tuple(places.T)], used[frontier % pieces] = True, True
-        frontier, places = links[:, frontier].ravel(), (places + np.array(STEPS)[:, None]).reshape(-1, 2)
-        inside = (frontier >= 0) & ((places >= 0) & (places < shape)).all(1)
-        frontier, places = frontier[inside], places[inside]
-        fresh = np.flatnonzero(~claimed[tuple(places.T)] & ~used[frontier % pieces])
-        fresh = fresh[np.unique(frontier[fresh] % pieces, return_index=True)[1]]
-        frontier, places = frontier[fresh], places[fresh]
-    return claimed
+def _spread(links: list[list[int]], anchor: int, place: Shape, shape: Shape, pieces: int) -> np.ndarray:
+    """The grid that links [V][4] lay out from `anchor`, using each piece once."""
+    claims, used, queue = {place: anchor}, {anchor % pieces}, [place]
+    for row, col in queue:
+        for (down, right), variant in zip(STEPS, links[claims[row, col]]):
+            other = row + down, col + right
+            inside = 0 <= other[0] < shape[0] and 0 <= other[1] < shape[1]
+            if variant >= 0 and inside and other not in claims and variant % pieces not in used:
+                claims[other] = variant
+                used.add(variant % pieces)
+                queue.append(other)
+    grid = np.full(shape, -1)
+    grid[tuple(np.array(queue).T)] = list(claims.values())
+    return grid
 
 
-def predict_holes(allowed: np.ndarray, merit: np.ndarray, shape: Shape, pieces: int) -> np.ndarray | None:
-    """bool [rows, cols]: a few places that should include every hole; None if there is no telling.
+def predict_slots(allowed: np.ndarray, merit: np.ndarray, shape: Shape, pieces: int) -> list[np.ndarray]:
+    """A few likely grids, each with -1 in some places that should include every hole.
 
-    A piece whose lines span the board both ways knows its place. Its neighbours then know theirs, and
-    the places that stay unclaimed are the prediction.
+    A piece whose lines span the board both ways knows its place, and one whose lines fall short has a few
+    to choose from. Its neighbours then know theirs, and the places that stay unclaimed may be empty.
     """
     links = _sure_links(allowed, merit)
     right, down, left, up = neighbourhood_counts(links, max(shape))
-    anchors = np.flatnonzero((left + right + 1 == shape[1]) & (up + down + 1 == shape[0]))
-    tried = anchors[:: max(1, len(anchors) // 6)]
-    claims = [_spread(links, anchor, (up[anchor], left[anchor]), shape, pieces) for anchor in tried]
-    return ~max(claims, key=np.sum) if claims else None
+    spare_rows, spare_cols = shape[0] - up - down, shape[1] - left - right
+    anchors = np.flatnonzero((spare_rows > 0) & (spare_cols > 0) & (links >= 0).any(0))
+    guesses = (
+        (anchor, (int(up[anchor]) + row, int(left[anchor]) + col))
+        for anchor in anchors[(spare_rows * spare_cols)[anchors].argsort(kind="stable")].tolist()
+        for row, col in np.ndindex(spare_rows[anchor], spare_cols[anchor])
+    )
+    by_variant, grids = links.T.tolist(), {}
+    for anchor, place in islice(guesses, _GUESSES):
+        grid = _spread(by_variant, anchor, place, shape, pieces)
+        if (grid >= 0).sum() == pieces:
+            return [grid]
+        grids[grid.tobytes()] = grid
+    most = max(((grid >= 0).sum() for grid in grids.values()), default=0)
+    return [grid for grid in grids.values() if (grid >= 0).sum() == most]

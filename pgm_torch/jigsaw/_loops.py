@@ -26,6 +26,15 @@ _ALONE = 1.0
 _SHARPNESS = 0.7
 
 
+def round_the_block(links: np.ndarray, direction: int) -> np.ndarray:
+    """Where the other three seams of a 2x2 block lead, on either hand: [2, V], from links [4, V] or -1."""
+    padded, hands = (
+        np.pad(links, ((0, 0), (0, 1)), constant_values=-1),
+        ((direction + 1) % 4, (direction + 3) % 4),
+    )
+    return np.stack([padded[aside ^ 2, padded[direction, links[aside]]] for aside in hands])
+
+
 def _scale(weights: Tensor, partners: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
     """Chances [4, V, K] that sum to at most 1 for each side, and the sides' scales [4, V]."""
     for _ in range(_SCALINGS):
@@ -35,17 +44,26 @@ def _scale(weights: Tensor, partners: Tensor, scales: Tensor) -> tuple[Tensor, T
     return chances / (chances.sum(2, keepdim=True) + _ALONE), scales
 
 
+def _closing(seams: Seams, chances: np.ndarray) -> Tensor:
+    """[4, V, K]: the weight that the loops on both hands give each candidate."""
+
+    def one_side(side: int) -> Tensor:
+        return (torch.from_numpy(loop_support(seams.candidates, chances, side)) / _OPEN_LOOP + 1).prod(0)
+
+    if seams.rotations:  # Any side is the right side of another variant.
+        right = one_side(RIGHT)
+        return torch.stack([right.roll(-side * seams.count, 0) for side in range(4)])
+    return torch.stack(thread_map(one_side, range(4), torch.get_num_threads() if seams.count > 1000 else 1))
+
+
 def match_chances(seams: Seams) -> np.ndarray:
     """The probability of each of `seams.candidates`: [4, V, K]."""
     facing = (np.arange(4)[:, None, None] ^ 2) * seams.variants + seams.candidates
     scores = (seams.standards[..., None] + seams.standards.take(facing)) / 2 - seams.candidate_costs
     weights, partners = torch.from_numpy(scores * _SHARPNESS).clamp_(-30, 30).exp_(), torch.from_numpy(facing)
     chances, scales = _scale(weights, partners, torch.ones_like(weights[..., 0]))
-    threads = torch.get_num_threads() if seams.variants > 2000 else 1
     for _ in range(_ROUNDS):
-        support = thread_map(lambda d: loop_support(seams.candidates, chances.numpy(), d), range(4), threads)  # noqa: B023
-        closing = (torch.from_numpy(np.stack(support)) / _OPEN_LOOP + 1).prod(1)
-        chances, scales = _scale(weights * closing, partners, scales)
+        chances, scales = _scale(weights * _closing(seams, chances.numpy()), partners, scales)
     return chances.numpy()
 
 

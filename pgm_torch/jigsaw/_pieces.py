@@ -142,7 +142,7 @@ def scramble(
     ]
     if len({picture.dtype for picture in pictures}) > 1:
         pictures = [unit_range(picture) for picture in pictures]
-    rng, bags, grids = random_source(seed), [], []
+    rng, bags, grids = random_source(seed, "scramble"), [], []
     for picture in pictures:
         tiles, shape = cut(picture, size)
         lost = round(missing * len(tiles) if missing < 1 else missing)

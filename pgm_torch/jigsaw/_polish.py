@@ -11,7 +11,8 @@ from pgm_torch.jigsaw._seams import Seams
 
 # What having a seam at all is worth, in nats, so that a poor neighbour beats none.
 SEAM_WORTH = 8.0
-_MOST_PLACES = 250
+# Places in one assignment problem, whose every pair needs its costs: from a table, or on demand.
+_MOST_TABLED, _MOST_ON_DEMAND = 250, 48
 
 
 def _reassign(grid: np.ndarray, places: np.ndarray, seams: Seams) -> bool:
@@ -38,7 +39,7 @@ def _reassign(grid: np.ndarray, places: np.ndarray, seams: Seams) -> bool:
 
 def polish(grid: np.ndarray, seams: Seams, passes: int = 4) -> np.ndarray:
     """`grid` after its empty places, and those with a seam that is not clearly best, have been reassigned."""
-    grid = grid.copy()
+    grid, most = grid.copy(), _MOST_ON_DEMAND if seams.table is None else _MOST_TABLED
     colours = np.indices(grid.shape).sum(0) % 2
     for _ in range(passes):
         right, down = np.nan_to_num(seams.grid_scores(grid), nan=np.inf)
@@ -46,7 +47,7 @@ def polish(grid: np.ndarray, seams: Seams, passes: int = 4) -> np.ndarray:
         doubtful, gained = (weakest < 1) | (grid < 0), False
         for colour in (0, 1):
             places = np.flatnonzero(doubtful & (colours == colour))
-            for part in np.array_split(places, -(-len(places) // _MOST_PLACES)) if len(places) else ():
+            for part in np.array_split(places, -(-len(places) // most)) if len(places) else ():
                 gained |= _reassign(grid, part, seams)
         if not gained:
             break

@@ -25,7 +25,11 @@ _SHORTLIST = 64
 # Doubling the differences across a seam costs about this many nats, times log 2, under the adaptive
 # measure. The others are put on the same scale.
 _NATS = 16
-_NO_FLOATS = np.zeros(0, np.float32)
+# Every field of `Costs` but the table, empty.
+_NO_BANDS = [
+    np.zeros((0,) * axes, kind)
+    for axes, kind in zip((4, 1, 1, 1, 2, 2), ("f4", "i8", "f4", "f4", "i8", "i8"))
+]
 
 
 @dataclass(frozen=True)
@@ -104,9 +108,7 @@ def from_tables(tables: list[Tensor], count: int) -> Seams:
         side.topk(width, largest=False)
         for side in ([right] if rotations else [*table, *table.mT.contiguous()])
     ]
-    costs = Costs(
-        to_numpy(table), np.zeros((0, 0, 0, 0), np.float32), np.zeros(0, np.int64), _NO_FLOATS, _NO_FLOATS
-    )
+    costs = Costs(to_numpy(table), *_NO_BANDS)
     seams = _assemble([(to_numpy(each.indices), to_numpy(each.values)) for each in best], count, costs)
     return replace(seams, table=table)
 
@@ -142,7 +144,10 @@ def _on_demand(
             both = torch.stack(torch.broadcast_tensors(*edges), 1).flatten(2)
             side[:, :, start : start + both.shape[2]] = to_numpy(both)
     weights, floors = np.array([(band.weight, band.floor) for band in bands], np.float32).T.copy()
-    costs = Costs(np.zeros((0, 0, 0), np.float32), packed, ends, weights, floors)
+    brightness = packed[:, :, 0, : ends[0]].sum(2)
+    order = brightness.argsort(1, kind="stable")
+    like = np.stack([np.searchsorted(brightness[d ^ 2, order[d ^ 2]], brightness[d]) for d in range(4)])
+    costs = Costs(np.zeros((0, 0, 0), np.float32), packed, ends, weights, floors, order, like)
 
     directions = range(1 if rotations else 4)
     shortlists = [_shortlist(sides[d], sides[d ^ 2], bands, count) for d in directions]
@@ -158,8 +163,7 @@ def _on_demand(
 
 def by_bands(pieces: Tensor, rotations: bool, bands: tuple[_bands.Band, ...], tabled: bool = False) -> Seams:
     """Under the adaptive measure. A table is kept if it is small, or if `tabled` demands one."""
-    strips = (_bands.luma_and_chroma(pieces, side, rotations) for side in range(4))
-    sides = [[_bands.describe(strip, band) for band in bands] for strip in strips]
+    sides = _bands.describe_sides(pieces, rotations, bands)
     variants = len(pieces) * (4 if rotations else 1)
     if tabled:
         check_table_fits(len(pieces), rotations, "this method")

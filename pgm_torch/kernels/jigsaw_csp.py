@@ -93,6 +93,9 @@ def _propagate(
     support: np.ndarray,
 ) -> bool:
     """Make every arc consistent. False if some slot is left with nothing."""
+    for slot in range(len(values)):  # Settled slots first: they are cheap, and shrink all the others.
+        if stale[slot] and values[slot] < 0 and _members(domains, slot, members) == 1:
+            _check_forward(model, domains, values, stale, slot, members[0])
     changed = True
     while changed:
         changed = False

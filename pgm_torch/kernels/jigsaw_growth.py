@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pgm_torch.kernels.jigsaw_seams import Costs, seam_cost
+from pgm_torch.kernels.jigsaw_seams import Costs, Lists, refill, seam_cost
 from pgm_torch.kernels.runtime import kernel, step
 
 _DOWN_BY, _RIGHT_BY = (0, 1, 0, -1), (1, 0, -1, 0)
@@ -41,45 +41,38 @@ def _fits(frame: np.ndarray, extent: np.ndarray, row: int, col: int) -> bool:
 
 
 @step
-def _score(costs: Costs, rules: Rules, around: np.ndarray, variant: int) -> float:
-    """The seams of `variant` with `around`, where it lies in direction d from around[d]."""
-    total = 0.0
+def _score(
+    costs: Costs, rules: Rules, lists: Lists, around: np.ndarray, variant: int, to_beat: float
+) -> float:
+    """The seams of `variant`, which lies in direction d from around[d]; or anything not above `to_beat`."""
+    total, unknown = 0.0, 0
     for direction in range(4):
         other = around[direction]
-        if other >= 0:
-            standard = (rules.standards[direction, other] + rules.standards[direction ^ 2, variant]) / 2
-            total += standard - seam_cost(costs, direction, other, variant)
-            for link in range(rules.links.shape[2]):
-                if rules.links[direction, other, link] == variant:
-                    total += rules.bonuses[direction, other, link]
+        if other < 0:
+            continue
+        total += (rules.standards[direction, other] + rules.standards[direction ^ 2, variant]) / 2
+        for link in range(rules.links.shape[2]):
+            if rules.links[direction, other, link] == variant:
+                total += rules.bonuses[direction, other, link]
+        if len(costs.table):
+            total -= seam_cost(costs, direction, other, variant)
+            continue
+        # Costs on demand are dear. A listed one is known, and any other is no less than the list's last.
+        k, last = 0, lists.variants.shape[2] - 1
+        while k < last and lists.variants[direction, other, k] != variant:
+            k += 1
+        total -= lists.costs[direction, other, k]
+        unknown |= (lists.variants[direction, other, k] != variant) << direction
+    for direction in range(4):
+        if unknown >> direction & 1 and total > to_beat:
+            other = around[direction]
+            total += lists.costs[direction, other, -1] - seam_cost(costs, direction, other, variant)
     return total
 
 
 @step
-def _refill(
-    costs: Costs, direction: int, variant: int, used: np.ndarray, best: np.ndarray, scratch: np.ndarray
-) -> None:
-    """Overwrite the list `best` with the cheapest unused neighbours, by insertion."""
-    for k in range(len(best)):
-        scratch[k] = np.inf
-    for other in range(len(used)):
-        cost = np.inf if used[other] else seam_cost(costs, direction, variant, other)
-        if cost < scratch[-1]:
-            k = len(best) - 1
-            while k and scratch[k - 1] > cost:
-                best[k], scratch[k] = best[k - 1], scratch[k - 1]
-                k -= 1
-            best[k], scratch[k] = other, cost
-
-
-@step
 def _offer(
-    costs: Costs,
-    rules: Rules,
-    candidates: np.ndarray,
-    used: np.ndarray,
-    around: np.ndarray,
-    scratch: np.ndarray,
+    costs: Costs, rules: Rules, lists: Lists, used: np.ndarray, around: np.ndarray
 ) -> tuple[float, int]:
     """The best unused variant for a place, and its score. More seams are surer, but not in proportion."""
     best_score, best, seams = -np.inf, -1, 0
@@ -90,36 +83,40 @@ def _offer(
         seams += 1
         tried, linked = 0, rules.links.shape[2]
         while not tried:
-            for k in range(linked + candidates.shape[2]):
+            for k in range(linked + lists.variants.shape[2]):
                 variant = (
                     rules.links[direction, other, k]
                     if k < linked
-                    else candidates[direction, other, k - linked]
+                    else lists.variants[direction, other, k - linked]
                 )
                 if variant < 0 or used[variant]:
                     continue
-                score = best_score if variant == best else _score(costs, rules, around, variant)
+                score = (
+                    best_score
+                    if variant == best
+                    else _score(costs, rules, lists, around, variant, best_score)
+                )
                 if score > best_score:
                     best_score, best = score, variant
                 tried += 1
                 if tried == _TRIES:
                     break
             if not tried:
-                _refill(costs, direction, other, used, candidates[direction, other], scratch)
+                refill(costs, lists, direction, other, used)
     return best_score / np.sqrt(seams), best
 
 
 @kernel
 def grow(
-    costs: Costs, rules: Rules, candidates: np.ndarray, frame: np.ndarray, start: np.ndarray, used: np.ndarray,
+    costs: Costs, rules: Rules, candidates: Lists, frame: np.ndarray, start: np.ndarray, used: np.ndarray,
     pieces: int, seed: int,
 ) -> np.ndarray:  # fmt: skip
     """Grow from placements `start` [N, 4], each (board, row, col, variant); return them and the new ones.
 
-    candidates [4, V, K] lists each side's best matches. Variants that are `used` [V] stay out of it.
+    Variants that are `used` [V] stay out of it.
     """
     np.random.seed(seed)
-    candidates, used = candidates.copy(), used.copy()
+    lists, used = Lists(candidates.variants.copy(), candidates.costs.copy()), used.copy()
     boards, placed, count = start[:, 0].max() + 1, np.empty((pieces, 4), np.int64), 0
     unused = pieces - used[:pieces].sum()
     # The canvas wraps around, so that a board may grow any way from its first piece.
@@ -128,7 +125,7 @@ def grow(
     latest = np.zeros((boards, height, width), np.int32)
     extents = np.empty((boards, 4), np.int64)
     extents[:, ::2], extents[:, 1::2] = 1 << 30, -(1 << 30)
-    around, scratch = np.empty(4, np.int64), np.empty(candidates.shape[2])
+    around = np.empty(4, np.int64)
     offers = [(0.0, 0, 0, 0, 0, 0) for _ in range(0)]
 
     def place(board: int, row: int, col: int, variant: int) -> None:
@@ -143,7 +140,7 @@ def grow(
         if canvas[board, row % height, col % width] < 0 and _fits(frame, extents[board], row, col):
             for d in range(4):
                 around[d] = canvas[board, (row - _DOWN_BY[d]) % height, (col - _RIGHT_BY[d]) % width]
-            score, variant = _offer(costs, rules, candidates, used, around, scratch)
+            score, variant = _offer(costs, rules, lists, used, around)
             score += rules.noise * (np.random.random() - 0.5)
             latest[board, row % height, col % width] += 1
             heapq.heappush(

@@ -9,6 +9,9 @@ import numpy as np
 
 from pgm_torch.kernels.runtime import kernel, numeric_step, step
 
+# Without a table, a list is refilled from this many unused variants of the most similar brightness.
+_WINDOW = 192
+
 
 class Costs(NamedTuple):
     table: np.ndarray
@@ -18,6 +21,17 @@ class Costs(NamedTuple):
     band_ends: np.ndarray
     band_weights: np.ndarray
     band_floors: np.ndarray
+    by_brightness: np.ndarray
+    """[4, V]: the variants in the order of that side's brightness."""
+    like_brightness: np.ndarray
+    """[4, V]: where each side would stand in the order of the sides that face it."""
+
+
+class Lists(NamedTuple):
+    """Each side's cheapest neighbours, best first: [4, V, K] each."""
+
+    variants: np.ndarray
+    costs: np.ndarray
 
 
 @numeric_step
@@ -41,6 +55,37 @@ def seam_cost(costs: Costs, direction: int, a: int, b: int) -> float:
     if not len(costs.table):
         return _from_bands(costs, direction, a, b)
     return costs.table[direction, a, b] if direction < 2 else costs.table[direction - 2, b, a]
+
+
+@step
+def refill(costs: Costs, lists: Lists, direction: int, variant: int, used: np.ndarray) -> None:
+    """Overwrite one side's list with its cheapest unused neighbours."""
+    best, prices, tabled = (
+        lists.variants[direction, variant],
+        lists.costs[direction, variant],
+        len(costs.table) > 0,
+    )
+    middle, seen = 0 if tabled else costs.like_brightness[direction, variant], 0
+    for distance in range(len(used) if tabled else 2 * len(used) + 1):
+        place = (
+            distance if tabled else middle + (distance // 2 if distance % 2 == 0 else -(distance + 1) // 2)
+        )
+        if not 0 <= place < len(used):
+            continue
+        other = place if tabled else costs.by_brightness[direction ^ 2, place]
+        if used[other]:
+            continue
+        cost, k = seam_cost(costs, direction, variant, other), min(seen, len(best) - 1)
+        if seen < len(best) or cost < prices[k]:
+            while k and prices[k - 1] > cost:
+                best[k], prices[k] = best[k - 1], prices[k - 1]
+                k -= 1
+            best[k], prices[k] = other, cost
+        seen += 1
+        if seen == _WINDOW and not tabled:
+            break
+    for k in range(seen, len(best)):
+        best[k], prices[k] = best[k - 1], prices[k - 1]
 
 
 @kernel

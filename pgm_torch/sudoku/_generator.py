@@ -52,7 +52,7 @@ def generate(
     """
     check_integer("count", count)
     check_integer("size", size, 1)
-    shape, rng = choose_box(size, box), random_source(seed)
+    shape, rng = choose_box(size, box), random_source(seed, "generate")
     target = resolve_device("cpu" if device is None else device)
     puzzles = np.ascontiguousarray(_full_grids(rng, count, shape))
     cells, everyone = puzzles.reshape(count, size * size), np.arange(count)

@@ -121,7 +121,7 @@ class _CellByCell:
         # A peer appears once for each unit that it shares, as it sends a message through each.
         peers = np.stack([np.repeat(np.arange(len(row)), row) for row in self._shared])
         self._peers = torch.from_numpy(peers).to(prior.device)
-        self._random = random_source(seed) if shuffle else None
+        self._random = random_source(seed, "visit") if shuffle else None
 
     def _waves(self) -> list[Tensor]:
         """The visiting order in groups. Cells that are not peers commute, so each group goes at once."""

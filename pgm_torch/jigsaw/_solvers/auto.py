@@ -16,8 +16,8 @@ from pgm_torch.jigsaw._solvers.bp import consult_thumbnail
 from pgm_torch.kernels.runtime import thread_map
 
 _POPULATION, _GENERATIONS, _PATIENCE = 12, 10, 3
-# Large puzzles get a smaller population, so that a generation places about this many pieces.
-_PIECES_PER_GENERATION = 40_000
+# Large puzzles get a smaller population and fewer generations, to place about this many pieces in each, and in all.
+_PIECES_PER_GENERATION, _PIECES_IN_ALL = 24_000, 200_000
 # The most, in nats, that chance and each parent add to a seam. Every child draws its own amounts.
 _NOISE, _INHERITANCE = 4.0, 2.0
 
@@ -58,7 +58,7 @@ class _Assembler:
     def _evolve(self, shape: Shape | None, generations: int, population: list[Member]) -> Member:
         size = max(4, min(_POPULATION, _PIECES_PER_GENERATION // self._seams.count))
         best, idle = -np.inf, 0
-        for _ in range(generations):
+        for _ in range(min(generations, 1 + _PIECES_IN_ALL // (size * self._seams.count))):
             breed = partial(self._child, population, shape)
             children = thread_map(breed, self._problem.rng.spawn(size), torch.get_num_threads())
             population = sorted(population[:2] + children, key=lambda member: -member[0])[: size // 2]

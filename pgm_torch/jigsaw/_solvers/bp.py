@@ -29,7 +29,7 @@ _COLOUR_SCALE = 4.0
 # Max-product by matmul is the cold limit of sum-product. This is as cold as float64 allows.
 _COLD = 0.04
 _BYTES_PER_PAIR = 160
-_ROUNDS_PER_DECODING = 2
+_FIRST_DECODING, _ROUNDS_PER_DECODING = 4, 2
 
 
 def memory_needed(count: int) -> int:
@@ -98,11 +98,11 @@ def _best_round(
     for done in range(rounds + 1):
         if done:
             model.run_round()
-        if done == rounds or (done and done % _ROUNDS_PER_DECODING == 0):
+        if done == rounds or (done >= _FIRST_DECODING and done % _ROUNDS_PER_DECODING == 0):
             boards.append(_assign(model.log_beliefs()[..., 0], decoding).reshape(problem.shape or -1))
             energies.append(_energy(potentials, model.evidence[..., 0], boards[-1]))
             problem.show(boards[-1])
-            if len(energies) > 2 and np.ptp(energies[-3:]) < 1e-2:
+            if len(energies) > 1 and abs(energies[-1] - energies[-2]) < 0.1:
                 break
     return boards[int(np.argmin(energies))], energies
 

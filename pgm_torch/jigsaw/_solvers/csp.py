@@ -1,6 +1,6 @@
 """Constraint search, and Tybon's three ways with missing pieces. A step is one node of the search."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import combinations, islice
 from math import inf
 
@@ -8,17 +8,17 @@ import numpy as np
 
 from pgm_torch._errors import InputError, check_choice
 from pgm_torch.jigsaw._board import Result, beside
-from pgm_torch.jigsaw._constraints import Budget, EdgeFit, edge_fit, variant_labels
-from pgm_torch.jigsaw._holes import predict_holes
+from pgm_torch.jigsaw._constraints import DEFAULT_SLACK, Budget, EdgeFit, edge_fit, variant_labels
+from pgm_torch.jigsaw._holes import predict_slots
 from pgm_torch.jigsaw._problem import Problem
 from pgm_torch.kernels.jigsaw_csp import FINISHED, FOUND, Model, Search, resume
 
 STRATEGIES = ("predict", "blank-first", "wildcard")
 # Pictures get the tightest of these that admits a board.
-_SLACKS = (1.0, 1.1, 1.3, 1.6, 2.0, 3.0, 5.0, 10.0, 30.0)
-_BURST = 256
+_SLACKS = (1.0, 1.1, 1.3, 1.6, 2.0, 3.0, 5.0, 10.0, 30.0, 100.0)
+_BURST = 32
 # On pictures, bursts that one slack gets before the next is tried. Each pass over them quadruples it.
-_FIRST_ALLOWANCE = 2
+_FIRST_ALLOWANCE = 8
 
 
 def _bits(flags: np.ndarray) -> np.ndarray:
@@ -42,22 +42,15 @@ class _Searcher:
             self._fits_slot = ((variant_labels(problem) == border) == (neighbours < 0)[:, None]).all(2)
         self.fullest = np.full(slots.size, -1)
 
-    def hole_guesses(self, strategy: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Pairs of bool [slots]: where blanks may be, and where they must."""
-        slots, pieces = len(self.fullest), self._model.pieces
-        nowhere = np.zeros(slots, bool)
-        if slots == pieces or strategy == "wildcard":
-            yield nowhere | (slots > pieces), nowhere
-        elif strategy == "blank-first":
-            for holes in combinations(range(slots), slots - pieces):
-                yield (chosen := np.isin(np.arange(slots), holes)), chosen
-        elif (predicted := predict_holes(self._allowed, self._fit.merit, self._shape, pieces)) is not None:
-            yield predicted.ravel(), nowhere
+    def bursts(self, guesses: Iterable[np.ndarray], budget: Budget) -> Iterator[np.ndarray | None]:
+        """After each burst of search, a solution [slots] or None. It ends when there are no more.
 
-    def bursts(self, strategy: str, budget: Budget) -> Iterator[np.ndarray | None]:
-        """After each burst of search, a solution [slots] or None. It ends when there are no more."""
-        for may_be_blank, must_be_blank in self.hole_guesses(strategy):
-            start = _bits(np.c_[self._fits_slot & ~must_be_blank[:, None], may_be_blank])
+        Each guess [slots] in turn fixes some slots to a variant or the blank, and leaves -1 in the rest.
+        """
+        slots, values_and_blank = len(self.fullest), np.arange(self._fits_slot.shape[1] + 1)
+        possible = np.c_[self._fits_slot, np.full(slots, slots > self._model.pieces)]
+        for guess in guesses:
+            start = _bits(possible & ((guess[:, None] < 0) | (guess[:, None] == values_and_blank)))
             levels = (len(start) + 1, len(start))
             domains, values = np.empty((*levels, start.shape[1]), np.uint64), np.empty(levels, np.int64)
             domains[0], values[0] = start, -1
@@ -67,8 +60,18 @@ class _Searcher:
                 granted = budget.take(_BURST)
                 outcome = resume(self._model, search, granted)
                 budget.refund(granted - min(granted, search.position[1]))
-                if outcome != FINISHED or must_be_blank.any():
+                if outcome != FINISHED or guess.max() >= 0:
                     yield self.fullest.copy() if outcome == FOUND else None
+
+
+def _no_guess(problem: Problem) -> np.ndarray:
+    return np.full(problem.shape or 0, -1).ravel()
+
+
+def _blanks_first(problem: Problem, blank: int) -> Iterator[np.ndarray]:
+    slots = len(_no_guess(problem))
+    for holes in combinations(range(slots), slots - problem.count):
+        yield np.where(np.isin(np.arange(slots), holes), blank, -1)
 
 
 def _as_grid(values: np.ndarray, problem: Problem) -> np.ndarray:
@@ -89,7 +92,9 @@ def _check_border(problem: Problem, border: int | None) -> None:
 
 def all_solutions(problem: Problem, measure: str, slack: float, border: int | None) -> Iterator[np.ndarray]:
     _check_border(problem, border)
-    found = _Searcher(edge_fit(problem, measure), slack, border).bursts("wildcard", Budget(inf, None))
+    found = _Searcher(edge_fit(problem, measure), slack, border).bursts(
+        [_no_guess(problem)], Budget(inf, None)
+    )
     return (_as_grid(values, problem) for values in found if values is not None)
 
 
@@ -108,15 +113,22 @@ def solve(
     fit, budget = edge_fit(problem, measure), Budget(seconds, steps)
     slacks = [slack] if slack is not None else _SLACKS[:1] if fit.is_labelled else _SLACKS
     searchers: dict[float, _Searcher] = {}
-    has_holes = problem.shape is not None and problem.shape[0] * problem.shape[1] > problem.count
 
-    def search(each: float, strategy: str) -> Iterator[np.ndarray | None]:
+    def search(each: float, guesses: Iterable[np.ndarray]) -> Iterator[np.ndarray | None]:
         searchers[each] = searchers.get(each) or _Searcher(fit, each, border)
-        yield from searchers[each].bursts(strategy, budget)
+        yield from searchers[each].bursts(guesses, budget)
 
-    # A failed prediction falls back on the full search. Open searches take turns, the tightest first.
-    strategies = [holes, "wildcard"] if holes == "predict" and has_holes else [holes]
-    searches = [search(each, strategy) for strategy in strategies for each in slacks]
+    # Open searches take turns: the tightest first, and the predicted ones before the full ones.
+    if holes == "blank-first":
+        searches = [search(each, _blanks_first(problem, fit.merit.shape[1])) for each in slacks]
+    else:
+        searches = [search(each, [_no_guess(problem)]) for each in slacks]
+    if holes == "predict":
+        assert problem.shape is not None
+        predicted = predict_slots(
+            fit.allowed(min(slacks[-1], DEFAULT_SLACK)), fit.merit, problem.shape, problem.count
+        )
+        searches = [search(each, map(np.ravel, predicted)) for each in slacks if predicted] + searches
     allowance = _FIRST_ALLOWANCE if holes != "blank-first" else 1 << 12
     while searches:
         for running in list(searches):

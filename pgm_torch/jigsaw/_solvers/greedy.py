@@ -11,7 +11,7 @@ from pgm_torch.jigsaw._seams import Seams
 # A best buddy's bonus puts it ahead of every other offer, which makes the kernel's queue their pool.
 _POOL = 1000.0
 # When the pool is dry, this share of the remaining pieces is placed before compatibility is recomputed.
-_SHARE_BETWEEN_UPDATES = 0.02
+_SHARE_BETWEEN_UPDATES = 0.1
 
 
 def buddies_among(seams: Seams, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
