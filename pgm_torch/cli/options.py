@@ -1,5 +1,6 @@
 """Every command, and the options of those for sudokus, UAI models and benchmarks."""
 
+import os
 from argparse import ArgumentParser, BooleanOptionalAction
 from collections.abc import Callable
 from functools import partial
@@ -9,6 +10,17 @@ from pgm_torch.cli import jigsaw_options as jigsaw
 from pgm_torch.cli.flags import dimensions, number, whole_number
 
 SUDOKU_METHODS = ("exact", "sum-product", "max-product", "sequential", "randomized", "sinkhorn")
+# Each section, and the module of `pgm_torch.benchmarks` that has it.
+BENCHMARKS = {
+    **dict.fromkeys(
+        ["fused", "fused-avx2", "torch-backend", "big-grids", "files", "methods", "easy-rate"], "sudokus"
+    ),
+    **dict.fromkeys(["ising", "scaling", "uai"], "engine"),
+    **dict.fromkeys(["operators", "matmul-share"], "operators"),
+    **dict.fromkeys(
+        ["auto", "other-solvers", "bp", "bags", "large", "piece-size", "tybon", "gaps"], "jigsaws"
+    ),
+}
 _SCHEDULES = ("flooding", "sequential", "random")
 
 
@@ -95,6 +107,19 @@ def _uai(parser: ArgumentParser) -> None:
     add("--tolerance", type=number(0), help="default: 1e-7")
 
 
+def _benchmark(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("sections", nargs="*", metavar="SECTION", help=f"default: all of {', '.join(BENCHMARKS)}")
+    add(
+        "--data",
+        default=os.environ.get("PGM_TORCH_DATA"),
+        help="the public data sets (default: $PGM_TORCH_DATA)",
+    )
+    add("--tdoku", metavar="LIBRARY", help="tdoku, built as a shared library")
+    add("--gaps", metavar="COMMAND", help="the gaps program")
+    add("--repeats", type=whole_number(1), default=3, metavar="N", help="timed runs, or seeds (default: 3)")
+
+
 COMMANDS = {
     "sudoku solve": Command("Solve sudokus, one output line for each.", "sudoku_solve", _sudoku_solve),
     "sudoku generate": Command(
@@ -115,4 +140,5 @@ COMMANDS = {
         "Repeat Tybon's comparison of search methods.", "jigsaw_compare", jigsaw.compare
     ),
     "uai": Command("Run belief propagation on a UAI model.", "uai", _uai),
+    "benchmark": Command("Measure the figures in the docs.", "benchmark", _benchmark),
 }

@@ -31,7 +31,12 @@ def table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str] | None =
     def show(key: str, value: Any) -> str:
         if value is None or isinstance(value, str):
             return "".join(char if char.isprintable() else "?" for char in value or "-")
-        return format(value, (formats or {}).get(key, ".3g" if isinstance(value, float) else ""))
+        return format(
+            value,
+            (formats or {}).get(
+                key, "" if not isinstance(value, float) else ".3g" if value < 100 else ",.0f"
+            ),
+        )
 
     keys = list(dict.fromkeys(key for row in rows for key in row))
     cells = [
