@@ -106,7 +106,15 @@ def leave_one_out(
 
 def log_complement(values: Tensor, dim: int, semiring: Semiring = SUM_PRODUCT) -> Tensor:
     """log(1 - p) of log weights along `dim`, exact even where p rounds to 1."""
-    return leave_one_out(semiring.normalize(values, dim), dim, semiring.add, -inf)
+    logs = semiring.normalize(values, dim)
+    if semiring.temperature != 1:
+        return leave_one_out(logs, dim, semiring.add, -inf)
+    # Subtracting is safe for all but a dominant entry, whose complement is the sum of the others.
+    unless_dominant = ((log(0.6) - logs.detach()) * inf).nan_to_num_(inf, inf, -inf)
+    others = semiring.sum(torch.minimum(logs, unless_dominant), dim, keepdim=True)
+    return torch.minimum(
+        (1 - exp_of_small(logs).clamp(max=0.6)).log(), torch.maximum(others, unless_dominant)
+    )
 
 
 def keep_finite(values: Tensor) -> Tensor:

@@ -97,8 +97,8 @@ def _encoding(head: bytes) -> str:
         if head.startswith(mark):
             return encoding
     even, odd = head[::2].count(0), head[1::2].count(0)
-    if 4 * max(even, odd) > len(head) and not min(even, odd):
-        return "utf-16-le" if odd else "utf-16-be"
+    if 8 * max(even, odd) > len(head) and max(even, odd) > 2 * min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
     return "utf-8"
 
 
@@ -113,7 +113,7 @@ def text_blocks(source: Source, line_limit: int = MAX_LINE_LENGTH) -> Iterator[s
     rest, lines_before, more = "", 0, True
     while more:
         raw = source.read(_BLOCK_BYTES)
-        more = bool(raw)
+        more = len(raw) == _BLOCK_BYTES
         # Joined files bring marks in mid-stream, and DOS ends a file with Ctrl-Z.
         text = rest + universal.decode(raw, final=not more).replace("\ufeff", "").replace("\x1a", "")
         if "\0" in text and not lines_before:

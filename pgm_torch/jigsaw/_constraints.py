@@ -67,6 +67,8 @@ class EdgeFit:
     problem: Problem
     merit: np.ndarray
     """[2, V, V], for right and down: how well edges fit. Minus infinity if they can never meet."""
+    tied: np.ndarray | bool = False
+    """Pairs that fit best but share that with others, as in a blank sky. No ranking can part them."""
 
     @property
     def is_labelled(self) -> bool:
@@ -85,7 +87,7 @@ class EdgeFit:
         rows, cols = self.problem.shape
         seams = (2 * rows * cols - rows - cols) * (4 if self.problem.rotations else 1)
         seams *= self.problem.count / (rows * cols)
-        return self.merit >= self._ranked[-min(ceil(slack * seams), len(self._ranked))] - 1e-3
+        return (self.merit >= self._ranked[-min(ceil(slack * seams), len(self._ranked))]) | self.tied
 
 
 def edge_fit(problem: Problem, measure: str) -> EdgeFit:
@@ -102,6 +104,8 @@ def edge_fit(problem: Problem, measure: str) -> EdgeFit:
         )
     seams = measure_seams(problem.pieces, problem.rotations, measure, tabled=True)
     merit, evidence = to_numpy(seams.score_table()), LoopEvidence(seams)
+    ties = seams.standards - seams.candidate_costs[..., 0] < 1e-2
+    tied = ties[:2, :, None] & ties[2:, None, :] & (merit > -1e-2)
     likeliest, bonus = evidence.links[0]
     sure = np.where(np.greater(bonus, 0.8 * TRUST), likeliest, -1)
     for side in (RIGHT, DOWN):
@@ -113,7 +117,7 @@ def edge_fit(problem: Problem, measure: str) -> EdgeFit:
                 (implied >= 0) & (implied % seams.count != np.arange(seams.variants) % seams.count)
             )
             merit[side, own, implied[own]] = np.maximum(merit[side, own, implied[own]], 0.8 * TRUST)
-    return EdgeFit(problem, merit)
+    return EdgeFit(problem, merit, tied)
 
 
 class Landscape:

@@ -7,10 +7,8 @@ others fixed, is an assignment problem that can be solved exactly.
 import numpy as np
 
 from pgm_torch.jigsaw._board import beside
-from pgm_torch.jigsaw._seams import Seams
+from pgm_torch.jigsaw._seams import SEAM_WORTH, Seams
 
-# What having a seam at all is worth, in nats, so that a poor neighbour beats none.
-SEAM_WORTH = 8.0
 # Places in one assignment problem, whose every pair needs its costs: from a table, or on demand.
 _MOST_TABLED, _MOST_ON_DEMAND = 250, 48
 

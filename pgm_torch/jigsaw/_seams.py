@@ -19,6 +19,8 @@ from pgm_torch.kernels.runtime import thread_map
 
 MEASURE_NAMES = ("adaptive", *MEASURES)
 CANDIDATES = 24
+# What having a seam at all is worth, in nats, so that a poor neighbour beats none.
+SEAM_WORTH = 8.0
 # With more variants than this, the adaptive measure keeps no table.
 _MAX_TABLED = 2400
 _SHORTLIST = 64
@@ -77,6 +79,9 @@ class Seams:
             self.scores(d, grid.ravel(), others[d].reshape(-1, 1)).reshape(grid.shape) for d in (RIGHT, DOWN)
         ]
         return np.where((grid >= 0) & (others >= 0), scores, np.nan)
+
+    def fitness(self, grid: np.ndarray) -> float:
+        return float(np.nansum(self.grid_scores(grid) + SEAM_WORTH))
 
 
 def _other_turns(candidates: np.ndarray, costs: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -104,8 +104,15 @@ def parse_row(text: str, line: int, lettered: bool) -> Row | None:
         even = len(set(map(len, words))) == 1 and len(cells) > 9 and bool(_PUZZLE_WORD.fullmatch(cells))
         symbols = re.sub(_PLAIN, "", cells).upper()
         as_letters = (even or lettered) and len(set(symbols)) >= len(symbols) - 1 and len(words) != 2
-        if len(cells) < 4 or _DATE.fullmatch(text.strip()) or not (_plain_share(cells) > 0.6 or as_letters):
+        lettering = [_PLAIN.sub("", word) for word in words]
+        wordy = max(map(len, lettering), default=0) > 2 or sum(map(bool, lettering)) > 2
+        as_digits = _plain_share(cells) > 0.6 and not wordy
+        if len(cells) < 4 or _DATE.fullmatch(text.strip()) or not (as_digits or as_letters):
             return None
-    elif len(cells) <= 9 and not lettered and sum(cell.isalpha() and cell not in "xX" for cell in cells) > 3:
+    elif (
+        sum(map(bool, cells)) <= 9
+        and not lettered
+        and sum(cell.isalpha() and cell not in "xX" for cell in cells) > 3
+    ):
         return None  # Column headings, such as A to I.
     return Row(line, cells, delimited)

@@ -9,7 +9,7 @@ from pgm_torch.jigsaw._board import Result, components, neighbour_table
 from pgm_torch.jigsaw._damage import measure_seams
 from pgm_torch.jigsaw._growth import crop, grow, likely_shapes, make_rules, seed_grid
 from pgm_torch.jigsaw._loops import TRUST, LoopEvidence
-from pgm_torch.jigsaw._polish import SEAM_WORTH, polish
+from pgm_torch.jigsaw._polish import polish
 from pgm_torch.jigsaw._problem import Problem, Shape
 from pgm_torch.jigsaw._seams import Seams
 from pgm_torch.jigsaw._solvers.bp import consult_thumbnail
@@ -29,7 +29,7 @@ class _Assembler:
         self._seams, self._evidence, self._problem = seams, evidence, problem
 
     def _member(self, grid: np.ndarray) -> Member:
-        return float(np.nansum(self._seams.grid_scores(grid) + SEAM_WORTH)), grid
+        return self._seams.fitness(grid), grid
 
     def _start(self, parents: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
         """A sure piece, or a region of the better parent that its good seams hold together."""

@@ -11,10 +11,9 @@ from pgm_torch._errors import check_choice, check_integer, check_number
 from pgm_torch._tensors import to_numpy
 from pgm_torch.jigsaw._board import Result, neighbour_table
 from pgm_torch.jigsaw._damage import measure_seams
-from pgm_torch.jigsaw._growth import grow, make_rules, seed_grid
-from pgm_torch.jigsaw._polish import SEAM_WORTH
+from pgm_torch.jigsaw._growth import Links, grow, make_rules, seed_grid
 from pgm_torch.jigsaw._problem import Problem
-from pgm_torch.jigsaw._seams import Seams
+from pgm_torch.jigsaw._seams import SEAM_WORTH, Seams
 from pgm_torch.jigsaw._solvers.greedy import buddies_among, place
 from pgm_torch.kernels.runtime import thread_map
 
@@ -50,11 +49,11 @@ def _child(
     mother, father = (tables[index] for index in rng.choice(len(tables), 2, replace=False, p=odds))
     # A mutation makes the child forget one side's inheritance, and fit a piece there afresh.
     kept = rng.random(mother.shape, np.float32) >= mutation
-    links = [
+    links: Links = [
         (np.where((mother == father) & kept, mother, -1), _AGREED),
         (np.where(kept, buddies, -1), _BUDDY),
     ]
-    rules = make_rules(seams.standards, [*links], noise=8)
+    rules = make_rules(seams.standards, links, noise=8)
     start = seed_grid(int(rng.integers(seams.variants)))
     return problem.framed(grow(seams, rules, [start], problem.shape, int(rng.integers(2**31)))[0])
 

@@ -59,8 +59,8 @@ def _place_all(seams: Seams, grid: np.ndarray, shape: Shape | None) -> np.ndarra
 def place(seams: Seams, shape: Shape | None) -> np.ndarray:
     """The placer works without a frame. What it puts outside the frame is then placed again."""
     free = _place_all(seams, seed_grid(_distinctive_seed(seams)), None)
-    shape = shape or likely_shapes(free)[0]
-    return _place_all(seams, crop(free, shape, seams), shape)
+    frames = [shape] if shape else likely_shapes(free)
+    return max((_place_all(seams, crop(free, frame, seams), frame) for frame in frames), key=seams.fitness)
 
 
 def solve(problem: Problem, *, measure: str = "adaptive") -> Result:
