@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: setup demo test lint bench check-install
+
+setup: $(READY)
+
+$(READY): pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+demo: $(READY)
+	$(BIN)/python scripts/solve_sudoku_batch.py
+	$(BIN)/python scripts/jigsaw_bp.py
+
+test: $(READY)
+	$(BIN)/python -m pytest -q $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# For example: make bench ARGS="--device cuda --data sets --tdoku libtdoku.so"
+bench: $(READY)
+	$(BIN)/python scripts/benchmark.py $(if $(DEVICE),--device $(DEVICE)) $(ARGS)
+
+check-install: $(READY)
+	bash .ci/check-install $(BIN)/python

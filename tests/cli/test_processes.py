@@ -1,0 +1,136 @@
+"""What only a real process shows: start-up, pipes, kills and ranks."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from pgm_torch import sudoku
+from pgm_torch.io.images import write_image
+from pgm_torch.io.sudoku.writer import grid_lines
+from pgm_torch.kernels import runtime
+
+SCRIPT = [sys.executable, str(Path(__file__).parents[2] / "scripts" / "solve_sudoku_batch.py")]
+PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+
+
+@pytest.fixture
+def answers(run):
+    puzzles = sudoku.generate(3000)
+    Path("in").write_bytes(grid_lines(puzzles.numpy()))
+    return grid_lines(sudoku.solve(puzzles).grids.numpy())
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return str(probe.getsockname()[1])
+
+
+def torchrun(*arguments):
+    launcher = [
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node",
+        "2",
+        "--master-addr",
+        "127.0.0.1",
+        "--master-port",
+        free_port(),
+    ]
+    command = [sys.executable, *launcher, "-m", "pgm_torch", *arguments, "--device", "cpu"]
+    return subprocess.run(command, **PIPES, timeout=200, env=os.environ | loopback())
+
+
+def loopback():
+    return {"GLOO_SOCKET_IFNAME": next(name for _, name in socket.if_nameindex() if name.startswith("lo"))}
+
+
+def wait_for(path, process):
+    while not Path(path).exists():
+        assert process.poll() is None
+        time.sleep(0.005)
+
+
+def test_help_imports_nothing_heavy():
+    done = subprocess.run([SCRIPT[0], "-X", "importtime", SCRIPT[1], "--help"], **PIPES, text=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "--check-unique" in done.stdout and "argparse" in imported and not imported & {"torch", "numpy"}
+
+
+def test_standard_input_into_a_pipe_that_closes(answers):
+    with (
+        open("in") as source,
+        subprocess.Popen([*SCRIPT, "-", "--chunk-size", "100"], stdin=source, **PIPES) as process,
+    ):
+        assert process.stdout.readline() == answers[:82]
+        process.stdout.close()
+        assert process.stderr.read() == b""
+    assert process.returncode == 141
+
+
+def test_a_dead_rank_fails_the_run_and_resume_finishes_it(answers, run):
+    arguments = ["in", "-o", "out", "--chunk-size", "2"]
+    world = (
+        os.environ | loopback() | {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    )
+    leader, other = (
+        subprocess.Popen([*SCRIPT, *arguments, "--device", "cpu"], env=world | {"RANK": rank}, **PIPES)
+        for rank in "01"
+    )
+    try:
+        wait_for("out.progress", leader)
+        other.kill()
+        error = leader.communicate(timeout=60)[1].decode()
+    finally:
+        for process in (leader, other):
+            process.kill()
+    assert (
+        leader.returncode == 2
+        and "another rank has died" in error
+        and "--resume" in error
+        and not Path("out").exists()
+    )
+    assert (
+        run("sudoku", "solve", *arguments, "--resume", "--device", "cpu").status == 0
+        and Path("out").read_bytes() == answers
+    )
+
+
+def test_torchrun_resumes_a_killed_process(answers):
+    arguments = ["in", "-o", "out", "--chunk-size", "7"]
+    with subprocess.Popen([*SCRIPT, *arguments, "--device", "cpu"]) as process:
+        wait_for("out.progress", process)
+        process.kill()
+    assert not Path("out").exists()
+    done = torchrun("sudoku", "solve", *arguments, "--resume")
+    assert (
+        done.returncode == 0
+        and done.stderr.count(b"3,000 solved") == 1
+        and Path("out").read_bytes() == answers
+    )
+
+
+def test_torchrun_evaluates_as_one_process_does(run, coffee):
+    Path("set").mkdir()
+    for index in range(3):
+        write_image(f"set/{index}.png", [coffee[:, 100 * index :][:, :100, :150]])
+    arguments = ("jigsaw", "evaluate", "set", "--piece-size", "10", "--jpeg-quality", "80", "--format", "csv")
+    alone = run(*arguments, "--device", "cpu").out
+    assert torchrun(*arguments).stdout.decode() == alone and len(alone.splitlines()) == 5
+
+
+@pytest.mark.parametrize("step", ["ensure_cache_path", "save"])
+def test_kernels_run_where_nothing_can_be_cached(step, monkeypatch):
+    from numba.core import caching
+
+    def refuse(*_):
+        refused.append(step)
+        raise PermissionError("read-only file system")
+
+    refused = []
+    monkeypatch.setattr(caching.IndexDataCacheFile if step == "save" else caching._CacheLocator, step, refuse)
+    assert runtime.kernel(lambda number: number + 1)(2) == 3 and refused

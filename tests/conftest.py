@@ -1,0 +1,59 @@
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+from hypothesis import settings
+from skimage import data as photographs
+
+from pgm_torch.cli import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=150, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The public data sets, which are no part of the project."""
+    folder = Path(os.environ.get("PGM_TORCH_DATA") or os.devnull)
+    if not folder.is_dir():
+        pytest.skip("PGM_TORCH_DATA does not name a folder of data sets")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def cat():
+    """A photograph with texture everywhere, 300x451."""
+    return torch.from_numpy(photographs.chelsea()).permute(2, 0, 1).contiguous()
+
+
+@pytest.fixture(scope="session")
+def coffee():
+    return torch.from_numpy(photographs.coffee()).permute(2, 0, 1).contiguous()
+
+
+@pytest.fixture
+def run(capfd, tmp_path, monkeypatch):
+    """Run `pgm-torch` in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        status = main([str(each) for each in arguments])
+        out, err = capfd.readouterr()
+        return SimpleNamespace(status=status, out=out, err=err)
+
+    return call
+
+
+@pytest.fixture
+def one_thread():
+    """Call it to go on with one thread."""
+    before = torch.get_num_threads()
+    yield lambda: torch.set_num_threads(1)
+    torch.set_num_threads(before)

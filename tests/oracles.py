@@ -1,0 +1,77 @@
+"""Slow, plain answers that share no code with the package."""
+
+import itertools
+import math
+
+import torch
+
+# Wu's figure 15, and Ananthagopal's figure 22, with the solutions that the papers print.
+WU = "...7..8....6....31.4...2....24.7.....1..3..8.....6.29....8...7.86....5....2..6..."
+ANANTHAGOPAL = "...59281.2.4.73....5..1...3.321...9..4.9.7.3..6...514.1...4..2....35.9.7.95728..."
+ANANTHAGOPAL_SOLVED = "673592814214873659958416273532184796841967532769235148187649325426351987395728461"
+
+
+def grid(text):
+    size = math.isqrt(len(text))
+    return torch.tensor([int(char, 36) for char in text.replace(".", "0")], dtype=torch.uint8).view(
+        size, size
+    )
+
+
+def sudoku_units(height, width):
+    size = height * width
+    units = {}
+    for r, c in itertools.product(range(size), repeat=2):
+        for key in (("row", r), ("column", c), ("box", r // height, c // width)):
+            units.setdefault(key, []).append(r * size + c)
+    return list(units.values())
+
+
+def clashes(puzzle, box):
+    cells = puzzle.flatten().tolist()
+    clues = [[cells[i] for i in unit if cells[i]] for unit in sudoku_units(*box)]
+    return any(len(set(each)) < len(each) for each in clues)
+
+
+def solves(solution, puzzle, box):
+    full = bool(((solution >= 1) & (solution <= len(puzzle))).all())
+    return full and not clashes(solution, box) and bool(((puzzle == 0) | (puzzle == solution)).all())
+
+
+def count_by_backtracking(puzzle, box, limit):
+    if clashes(puzzle, box):
+        return 0
+    cells, digits, units = puzzle.flatten().tolist(), set(range(1, len(puzzle) + 1)), sudoku_units(*box)
+    peers = [{j for unit in units if i in unit for j in unit} for i in range(len(cells))]
+
+    def count(wanted):
+        options = [(digits - {cells[j] for j in peers[i]}, i) for i in range(len(cells)) if not cells[i]]
+        if not options:
+            return 1
+        candidates, cell = min(options, key=lambda option: len(option[0]))
+        found = 0
+        for cells[cell] in candidates:
+            found += count(wanted - found)
+            if found == wanted:
+                break
+        cells[cell] = 0
+        return found
+
+    return count(limit)
+
+
+def joint(cardinalities, factors):
+    """The log weight of every assignment, from (scope, log table) pairs."""
+    states = torch.meshgrid(*map(torch.arange, cardinalities), indexing="ij")
+    return sum(table[tuple(states[v] for v in scope)] for scope, table in factors)
+
+
+def marginal(log_joint, variable):
+    return (
+        log_joint.flatten()
+        .softmax(0)
+        .view_as(log_joint)
+        .movedim(variable, 0)
+        .reshape(log_joint.shape[variable], -1)
+        .sum(1)
+    )

@@ -1,0 +1,46 @@
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_examples_print_what_they_say(page, tmp_path, monkeypatch, capsys):
+    """A page's examples run in order. A comment after `print(...)` is its output."""
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(blocks(page, "python"))
+    exec(code, {})
+    expected = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
+    assert expected and capsys.readouterr().out.splitlines() == expected
+
+
+def test_documented_commands_parse():
+    from pgm_torch.cli.parsing import parse
+
+    lines = [
+        line.split("  #")[0].split()
+        for page in PAGES
+        for block in blocks(page, "sh")
+        for line in block.splitlines()
+    ]
+    scripts = [words for words in lines if words[0] == "python" and words[1].startswith("scripts/")]
+    for _, script, *arguments in scripts:
+        assert parse(arguments, re.search(r'command="(.*)"', (ROOT / script).read_text())[1]).driver
+    for words in lines:
+        assert words[0] != "pgm-torch" or parse(words[1:], None).driver
+    assert len(scripts) > 10
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
