@@ -17,9 +17,7 @@ def nearest_hint(word: object, known: Collection[str]) -> str:
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise InputError(
-            f"{name} must be one of {', '.join(choices)}; got {value!r}{nearest_hint(value, choices)}"
-        )
+        raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}{nearest_hint(value, choices)}")
 
 
 def check_integer(name: str, value: object, low: int = 0, high: int | None = None) -> None:

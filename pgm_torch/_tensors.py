@@ -11,6 +11,10 @@ from pgm_torch._errors import InputError, check_seed
 
 Device = torch.device | str | None
 
+# glibc hands freed memory back to the system, so that every round's temporaries fault their pages in anew,
+# until it has seen one block this large come and go. The block is never touched, so it costs nothing.
+np.empty(31 << 20, np.uint8)
+
 
 def as_tensor(data: Any, name: str, device: Device = None) -> Tensor:
     """`data` (a tensor, an array or nested lists) as a tensor, which may share its memory."""

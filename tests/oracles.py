@@ -13,9 +13,7 @@ ANANTHAGOPAL_SOLVED = "673592814214873659958416273532184796841967532769235148187
 
 def grid(text):
     size = math.isqrt(len(text))
-    return torch.tensor([int(char, 36) for char in text.replace(".", "0")], dtype=torch.uint8).view(
-        size, size
-    )
+    return torch.tensor([int(char, 36) for char in text.replace(".", "0")], dtype=torch.uint8).view(size, size)
 
 
 def sudoku_units(height, width):

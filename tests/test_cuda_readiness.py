@@ -37,9 +37,7 @@ class AlsoOnFakeCuda(TorchDispatchMode):
 
 def small_graph():
     graph = (
-        FactorGraph([2, 3, 3, 3])
-        .add_tables([0, 1], [[0.0, 1, 2], [2, 1, 0]])
-        .add_pairwise([1, 2], [[0.0, 1, 0]] * 3)
+        FactorGraph([2, 3, 3, 3]).add_tables([0, 1], [[0.0, 1, 2], [2, 1, 0]]).add_pairwise([1, 2], [[0.0, 1, 0]] * 3)
     )
     return graph.add_all_different([1, 2, 3]).observe([0, 3], [[0, 1], [1, -1]])
 
@@ -49,18 +47,14 @@ def test_solvers_make_no_tensor_without_a_device(cat):
     puzzles, weights = sudoku.generate(5), torch.arange(18.0).view(2, 3, 3).sin()
     pieces, thumbnail = jigsaw.scramble(cat, 100)[0], cat[:, ::50, ::50]
     runs = [
-        lambda b=backend: sudoku.solve(puzzles, backend=b, check_unique=True).grids
-        for backend in ("torch", "fused")
+        lambda b=backend: sudoku.solve(puzzles, backend=b, check_unique=True).grids for backend in ("torch", "fused")
     ]
     runs += [
         lambda m=method: sudoku.solve(puzzles, m, rounds=2, finish=True, history=True).grids
         for method in sudoku._api.METHODS[1:]
     ]
     runs += [lambda: sudoku.generate(2), lambda: sinkhorn(weights, [1, 1, 1]).log_plan]
-    runs += [
-        lambda m=mode: belief_propagation(small_graph(), m).marginals
-        for mode in ("sum-product", "max-product")
-    ]
+    runs += [lambda m=mode: belief_propagation(small_graph(), m).marginals for mode in ("sum-product", "max-product")]
     runs += [lambda m=measure: jigsaw.dissimilarity(pieces, m) for measure in jigsaw._measures.MEASURES]
     for method in jigsaw._api.METHODS:
         options = (
@@ -70,9 +64,7 @@ def test_solvers_make_no_tensor_without_a_device(cat):
             if "steps" in jigsaw._api.options_of(method)
             else {}
         )
-        runs.append(
-            lambda m=method, o=options: jigsaw.solve(pieces, (3, 4), m, m != "bp", **o).boards[0].pieces
-        )
+        runs.append(lambda m=method, o=options: jigsaw.solve(pieces, (3, 4), m, m != "bp", **o).boards[0].pieces)
     for run in runs:
         expected = run()
         with torch.device("meta"):
@@ -104,8 +96,7 @@ def test_the_checks_notice_a_wait():
 
 def test_steps_never_wait_and_do_not_grow_with_the_batch():
     small, large = (
-        {name: operators.count(step) for name, step in operators.steps(batch, CPU).items()}
-        for batch in (2, 40)
+        {name: operators.count(step) for name, step in operators.steps(batch, CPU).items()} for batch in (2, 40)
     )
     assert small == large
     assert all(waits == 0 for _, waits in small.values())

@@ -11,9 +11,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_examples_print_what_they_say(page, tmp_path, monkeypatch, capsys):
     """A page's examples run in order. A comment after `print(...)` is its output."""
     monkeypatch.chdir(tmp_path)
@@ -27,10 +25,7 @@ def test_documented_commands_parse():
     from pgm_torch.cli.parsing import parse
 
     lines = [
-        line.split("  #")[0].split()
-        for page in PAGES
-        for block in blocks(page, "sh")
-        for line in block.splitlines()
+        line.split("  #")[0].split() for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()
     ]
     scripts = [words for words in lines if words[0] == "python" and words[1].startswith("scripts/")]
     for _, script, *arguments in scripts:

@@ -25,9 +25,7 @@ def _torus() -> np.ndarray:
 def _our_ising(field: np.ndarray, device: torch.device) -> Callable[[], np.ndarray]:
     graph = FactorGraph([2] * _SIDE**2).add_pairwise(_torus(), _COUPLING).add_evidence(field)
     return lambda: (
-        belief_propagation(graph, max_rounds=_ISING_ROUNDS, tolerance=0, device=device)
-        .marginals.cpu()
-        .numpy()
+        belief_propagation(graph, max_rounds=_ISING_ROUNDS, tolerance=0, device=device).marginals.cpu().numpy()
     )
 
 
@@ -66,7 +64,8 @@ def ising(setting: Setting) -> Rows:
         import jax  # noqa: F401  Importing is no part of the time, on either side.
 
         builders["PGMax"] = partial(_pgmax_ising, field)  # type: ignore[assignment]
-    runs, first = {}, {}
+    runs: dict[str, Callable[[], np.ndarray]] = {}
+    first = {}
     for name, build in builders.items():
         first[name] = setting.seconds(lambda: runs.setdefault(name, build())())  # noqa: B023
     for name, seconds in setting.race(runs, 3).items():
@@ -77,9 +76,7 @@ def ising(setting: Setting) -> Rows:
 def scaling(setting: Setting) -> Rows:
     """Seconds for 50 Sinkhorn rounds, beside POT's batched log-domain solver."""
     for shape in ((10_000, 9, 9), (16, 512, 512)):
-        costs = torch.from_numpy(np.random.default_rng(setting.seed).random(shape, np.float32)).to(
-            setting.device
-        )
+        costs = torch.from_numpy(np.random.default_rng(setting.seed).random(shape, np.float32)).to(setting.device)
         runs: dict[str, Callable] = {
             "pgm_torch": partial(sinkhorn, -costs, temperature=0.1, tolerance=0, max_rounds=_SINKHORN_ROUNDS)
         }

@@ -46,9 +46,7 @@ def _table(setting: Setting, cases: dict[str, str], seeds: int) -> Rows:
         row = {"case": case}
         for name, paths in setting.photographs(*_SETS).items():
             _trial(setting, paths[:1], flags, setting.seed)
-            trials = [
-                _trial(setting, [path], flags, setting.seed + seed) for seed in range(seeds) for path in paths
-            ]
+            trials = [_trial(setting, [path], flags, setting.seed + seed) for seed in range(seeds) for path in paths]
             direct, neighbour, perfect = (
                 fmean(getattr(t.scores[0], key) for t in trials) for key in ("direct", "neighbour", "perfect")
             )
@@ -89,9 +87,7 @@ def bp(setting: Setting) -> Rows:
         "thumbnail alone": "--method bp --rounds 0",
         "preset wu_jigsaw": "--config wu_jigsaw",
     }
-    return _table(
-        setting, {f"{v}, {s}": f"{a} {b}" for v, a in variants.items() for s, b in sizes.items()}, 1
-    )
+    return _table(setting, {f"{v}, {s}": f"{a} {b}" for v, a in variants.items() for s, b in sizes.items()}, 1)
 
 
 def bags(setting: Setting) -> Rows:
@@ -126,9 +122,7 @@ def large(setting: Setting) -> Rows:
         image = jigsaw.read_image(path)
         top, left = (max(0, (side - 28 * count) // 2) for side, count in zip(image.shape[1:], (rows, cols)))
         with tempfile.TemporaryDirectory() as folder:
-            write_image(
-                Path(folder) / "picture.bmp", [image[:, top : top + 28 * rows, left : left + 28 * cols]]
-            )
+            write_image(Path(folder) / "picture.bmp", [image[:, top : top + 28 * rows, left : left + 28 * cols]])
             flags = (
                 "--piece-size",
                 28,
@@ -162,8 +156,7 @@ def piece_size(setting: Setting) -> Rows:
     paths = [path for each in setting.photographs(*_SETS).values() for path in each]
     for name, flags in (("PNG", ""), ("JPEG, quality 90", "--jpeg-quality 90")):
         found = [
-            find_piece_size(_picture(_puzzle([path], f"--piece-size {size} {flags}", setting.seed)))
-            == (size, size)
+            find_piece_size(_picture(_puzzle([path], f"--piece-size {size} {flags}", setting.seed))) == (size, size)
             for path in paths
             for size in (16, 21, 28, 32, 45, 64, 90, 128)
         ]
@@ -175,12 +168,9 @@ def tybon(setting: Setting) -> Rows:
     paths = [path for each in setting.photographs(*_SETS).values() for path in each[::4]]
     cases = [("annealing", (4, 5), 0, 4), ("tabu", (4, 5), 0, 4), ("permutation", (4, 5), 0, 30)]
     for method, shape, missing, budget in cases + [("csp", (10, 15), missing, 2) for missing in range(6)]:
-        timed = partial(
-            time_method, shape=shape, missing=missing, device=setting.device, method=method, seconds=budget
-        )
+        timed = partial(time_method, shape=shape, missing=missing, device=setting.device, method=method, seconds=budget)
         runs = [
-            timed(_read(paths[i % len(paths)]), seeds=range(setting.seed + i, setting.seed + i + 1))
-            for i in range(10)
+            timed(_read(paths[i % len(paths)]), seeds=range(setting.seed + i, setting.seed + i + 1)) for i in range(10)
         ]
         yield {
             "method": method, "board": "{}x{}".format(*shape), "missing": missing,

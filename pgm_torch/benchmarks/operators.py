@@ -45,9 +45,7 @@ class OperatorCounter(TorchDispatchMode):
 def search_step(puzzles: torch.Tensor) -> Callable[[], object]:
     index, cells = torch.arange(len(puzzles), device=puzzles.device), to_masks(puzzles)
     slots = _search.Slots(cells, index, index, index * 0, index * 0)
-    return partial(
-        _search.step, slots, cells.new_zeros(len(puzzles), 82, 81), index * 0, index * 0 + 99, _BOX
-    )
+    return partial(_search.step, slots, cells.new_zeros(len(puzzles), 82, 81), index * 0, index * 0 + 99, _BOX)
 
 
 def method_round(puzzles: torch.Tensor, method: str, **options: object) -> Callable[[], object]:
@@ -95,9 +93,7 @@ def matmul_share(setting: Setting) -> Rows:
     """The matmul work of a whole step over its time, as a share of the rate of one large matmul."""
     from torch.utils.flop_counter import FlopCounterMode
 
-    pieces = torch.rand(3000, 3, 28, 28, generator=torch.Generator().manual_seed(setting.seed)).to(
-        setting.device
-    )
+    pieces = torch.rand(3000, 3, 28, 28, generator=torch.Generator().manual_seed(setting.seed)).to(setting.device)
     sides, strips = _bands.describe_sides(pieces, False, _bands.CLEAN), pieces[..., :2]
     pairs, chunks = (
         _bands.AllPairs(sides[0], sides[2], _bands.CLEAN),

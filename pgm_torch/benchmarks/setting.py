@@ -50,9 +50,7 @@ class Setting:
 
     def race(self, runs: Mapping[str, Callable[[], object]], laps: int = 1) -> dict[str, float]:
         """Each run's best time, warm. They take turns, so that a busy machine slows all alike."""
-        times = [
-            {name: self.seconds(run) for name, run in runs.items()} for _ in range(1 + laps * self.repeats)
-        ]
+        times = [{name: self.seconds(run) for name, run in runs.items()} for _ in range(1 + laps * self.repeats)]
         return {name: min(lap[name] for lap in times[1:]) for name in runs}
 
 

@@ -52,8 +52,7 @@ def fused(setting: Setting) -> Rows:
     for name, puzzles in setting.sudokus("17_clue", "top1465", "hardest").items():
         for unique in (False, True) if name == "hardest" else (False,):
             runs: dict[str, Callable[[], float]] = {
-                f"{count}": partial(_solve, puzzles, count, backend="fused", check_unique=unique)
-                for count in (1, 2)
+                f"{count}": partial(_solve, puzzles, count, backend="fused", check_unique=unique) for count in (1, 2)
             }
             if setting.tdoku:
                 runs["tdoku"] = _tdoku(setting.tdoku, puzzles, 1 + unique)
@@ -79,10 +78,7 @@ def fused(setting: Setting) -> Rows:
 def fused_avx2(setting: Setting) -> Rows:
     """The same, with the kernel held to AVX2. tdoku is whichever build was given."""
     paths = [
-        item
-        for flag, path in (("--data", setting.data), ("--tdoku", setting.tdoku))
-        if path
-        for item in (flag, path)
+        item for flag, path in (("--data", setting.data), ("--tdoku", setting.tdoku)) if path for item in (flag, path)
     ]
     features = "+avx,+avx2,+bmi,+bmi2,+fma,+lzcnt,+popcnt"
     arguments = ("-m", "pgm_torch", "benchmark", "fused", "--json", "--repeats", setting.repeats, *paths)
@@ -95,9 +91,7 @@ def torch_backend(setting: Setting) -> Rows:
     """Microseconds a puzzle for the torch backend on the device, beside tdoku on one thread."""
     for name, whole in setting.sudokus("17_clue", "hardest").items():
         puzzles = whole[::3] if name == "hardest" and setting.device.type == "cpu" else whole
-        runs = {
-            "torch": partial(_solve, puzzles.to(setting.device), torch.get_num_threads(), backend="torch")
-        }
+        runs = {"torch": partial(_solve, puzzles.to(setting.device), torch.get_num_threads(), backend="torch")}
         seconds = setting.race(runs | ({"tdoku": _tdoku(setting.tdoku, puzzles, 1)} if setting.tdoku else {}))
         row = {"set": name, "puzzles": len(puzzles), "torch": 1e6 * seconds["torch"] / len(puzzles)}
         yield row | ({"tdoku is faster by": seconds["torch"] / seconds["tdoku"]} if setting.tdoku else {})
@@ -127,16 +121,12 @@ def files(setting: Setting) -> Rows:
         job = (*solve, source, "-o", Path(folder) / "out.txt", "--device", setting.device)
         source.write_bytes(text[: 82 * 100])
         cases = {"--help": (*solve, "--help"), "import torch": ("-c", "import torch"), "100 puzzles": job}
-        for name, seconds in setting.race(
-            {name: partial(run_python, *case) for name, case in cases.items()}
-        ).items():
+        for name, seconds in setting.race({name: partial(run_python, *case) for name, case in cases.items()}).items():
             yield {"command": name, "seconds": seconds}
         for millions in (1, 10):
             with source.open("wb") as file:
                 file.writelines([text] * millions)
-            yield dict(
-                zip(("command", "seconds", "peak GB"), (f"{millions} million puzzles", *run_python(*job)[1:]))
-            )
+            yield dict(zip(("command", "seconds", "peak GB"), (f"{millions} million puzzles", *run_python(*job)[1:])))
 
 
 def methods(setting: Setting) -> Rows:

@@ -41,7 +41,5 @@ def run(options: Namespace) -> int:
         "threads": torch.get_num_threads(),
         "torch": torch.__version__,
     }
-    summarize(
-        options, ", ".join(f"{key} {value}" for key, value in facts.items()), facts | {"sections": sections}
-    )
+    summarize(options, ", ".join(f"{key} {value}" for key, value in facts.items()), facts | {"sections": sections})
     return 0

@@ -42,17 +42,16 @@ def time_method(
     if not side:
         raise InputError(f"the image is too small for {shape[0]}x{shape[1]} pieces")
     top, left = (image.shape[1] - side * shape[0]) // 2, (image.shape[2] - side * shape[1]) // 2
-    middle, runs = image[:, top : top + side * shape[0], left : left + side * shape[1]], []
+    middle = image[:, top : top + side * shape[0], left : left + side * shape[1]]
+    runs: list[tuple[float, bool, bool]] = []
     for seed in seeds:
         pieces, truth = jigsaw.scramble(middle, side, rotations=True, missing=missing, seed=seed)
         if not runs:  # Loading a kernel is no part of the time.
-            warm_up = settings | ({"steps": 1} if "seconds" in settings else {})
+            warm_up: dict[str, Any] = settings | ({"steps": 1} if "seconds" in settings else {})
             jigsaw.solve(pieces, shape, rotations=True, device=device, **warm_up)
         started = time.perf_counter()
         result = jigsaw.solve(pieces, shape, rotations=True, device=device, seed=seed, **settings)
-        runs.append(
-            (time.perf_counter() - started, bool(result.exhausted), jigsaw.score(result, truth)[0].perfect)
-        )
+        runs.append((time.perf_counter() - started, bool(result.exhausted), jigsaw.score(result, truth)[0].perfect))
     seconds, exhausted, correct = zip(*runs)
     return Timing(median_high(seconds), sum(exhausted), sum(correct), len(runs))
 
@@ -66,10 +65,12 @@ def run(options: Namespace) -> int:
         {"seconds": options.seconds, "measure": options.measure},
         range(options.seed, options.seed + options.repeats),
     )
-    methods = {method: {"method": method, **budget} for method in options.methods} | {"auto": {}}
-    strategies = {holes: {"method": "csp", "holes": holes, **budget} for holes in STRATEGIES[::-1]} | {
+    methods: dict[str, dict[str, Any]] = {method: {"method": method, **budget} for method in options.methods} | {
         "auto": {}
     }
+    strategies: dict[str, dict[str, Any]] = {
+        holes: {"method": "csp", "holes": holes, **budget} for holes in STRATEGIES[::-1]
+    } | {"auto": {}}
     plans = {
         "puzzle size": ({f"{rows}x{cols}": ((rows, cols), 0) for rows, cols in options.sizes}, methods),
         "missing of {}x{}".format(*options.missing_size): (
@@ -80,8 +81,7 @@ def run(options: Namespace) -> int:
     tables = {
         title: {
             case: {
-                name: time_method(image, shape, lost, seeds, device, **settings)
-                for name, settings in columns.items()
+                name: time_method(image, shape, lost, seeds, device, **settings) for name, settings in columns.items()
             }
             for case, (shape, lost) in progress_bar(cases.items(), desc=title)
         }
@@ -91,25 +91,19 @@ def run(options: Namespace) -> int:
     if not tables:
         raise InputError("there is nothing to compare; give --sizes or --missing")
     texts = [
-        table(
-            [
-                {title: case} | {name: str(timing) for name, timing in row.items()}
-                for case, row in rows.items()
-            ]
-        )
+        table([{title: case} | {name: str(timing) for name, timing in row.items()} for case, row in rows.items()])
         for title, rows in tables.items()
     ]
-    caption = f"Median milliseconds of {options.repeats} seeds; 'budget' is a median run stopped at {options.seconds:g} s.\n"
+    caption = (
+        f"Median milliseconds of {options.repeats} seeds; 'budget' is a median run stopped at {options.seconds:g} s.\n"
+    )
     write_text(options.output, "\n".join([caption, *texts]))
 
     from pgm_torch.report.plots import timing_plot
 
     curves = {
         title: {
-            name: {
-                case: (row[name].seconds, 2 * row[name].hit_budget >= options.repeats)
-                for case, row in rows.items()
-            }
+            name: {case: (row[name].seconds, 2 * row[name].hit_budget >= options.repeats) for case, row in rows.items()}
             for name in plans[title][1]
         }
         for title, rows in tables.items()

@@ -38,10 +38,7 @@ def run(options: Namespace) -> int:
     for text in puzzle.notes:
         note(text)
     if trial.result.satisfied is False:
-        warn(
-            "no board was found on which all edges fit"
-            + "; the budget ran out" * bool(trial.result.exhausted)
-        )
+        warn("no board was found on which all edges fit" + "; the budget ran out" * bool(trial.result.exhausted))
 
     from pgm_torch.report import pictures, plots
 
@@ -55,9 +52,7 @@ def run(options: Namespace) -> int:
     }
     if options.maps:
         measure = "mgc" if options.measure in (None, "adaptive") else options.measure
-        buddies = jigsaw.best_buddies(
-            jigsaw.dissimilarity(puzzle.pieces, measure, rotations=options.rotations)
-        )
+        buddies = jigsaw.best_buddies(jigsaw.dissimilarity(puzzle.pieces, measure, rotations=options.rotations))
         facts["best_buddies"] = asdict(jigsaw.score_buddies(buddies, puzzle.truth))
         write_figure(paths["maps"], pictures.accuracy_maps(board, puzzle.truth, buddies))
     if "plot" in paths and trial.result.history is not None:

@@ -19,9 +19,7 @@ def _solver(parser: ArgumentParser, method: str) -> None:
     add("--method", choices=METHODS, default=method, help=f"default: {method}")
     add("--measure", choices=MEASURES, help="of how edges fit (default: adaptive)")
     add("--rounds", type=whole_number(0), metavar="N", help="bp: the most rounds (default: 30)")
-    add(
-        "--evidence", choices=("auto", "mean", "pixel"), help="bp: how pieces are compared with the thumbnail"
-    )
+    add("--evidence", choices=("auto", "mean", "pixel"), help="bp: how pieces are compared with the thumbnail")
     add("--compatibility", choices=("ratio", "gaussian"), help="bp (default: ratio)")
     add("--mode", choices=("sum-product", "max-product"), help="bp (default: sum-product)")
     add("--exclusion", action=BooleanOptionalAction, help="bp: Sinkhorn exclusion (default: on)")
@@ -83,9 +81,7 @@ def evaluate(parser: ArgumentParser) -> None:
     add("-o", "--output", metavar="FILE", help="write the table here, not to standard output")
     add("--format", choices=("table", "csv", "json"), help="default: by the output's name, else table")
     add("--resume", action="store_true", help="carry on an interrupted run to the same output")
-    add(
-        "--repeats", type=whole_number(1), default=1, metavar="N", help="scrambles of each image (default: 1)"
-    )
+    add("--repeats", type=whole_number(1), default=1, metavar="N", help="scrambles of each image (default: 1)")
     add("--bag", type=whole_number(1), default=1, metavar="K", help="mix K images at a time (default: 1)")
     add("--estimate-puzzles", action="store_true", help="do not tell the solver K")
     _trial(parser, "auto")
@@ -134,9 +130,7 @@ def compare(parser: ArgumentParser) -> None:
         default=list(TYBON_METHODS),
         help="auto is always added",
     )
-    add(
-        "--missing", type=whole_number(1), nargs="*", default=[1, 3], metavar="N", help="for the second table"
-    )
+    add("--missing", type=whole_number(1), nargs="*", default=[1, 3], metavar="N", help="for the second table")
     add("--missing-size", type=dimensions, default=(10, 15), metavar="RxC", help="default: 10x15")
     add("--seconds", type=number(0), default=2.0, help="each run's budget (default: 2)")
     add(

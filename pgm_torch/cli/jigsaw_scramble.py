@@ -31,8 +31,7 @@ def _write_folder(folder: Path, pieces: Tensor) -> list[str]:
 def run(options: Namespace) -> int:
     stem = f"{Path(options.images[0]).stem}_scrambled"
     output = Path(
-        options.output
-        or unused_path(stem, "" if options.missing else ".jpg" if options.jpeg_quality else ".png")
+        options.output or unused_path(stem, "" if options.missing else ".jpg" if options.jpeg_quality else ".png")
     )
     key, as_folder = options.key or output.with_name(f"{output.stem}.key.json"), not output.suffix
     if as_folder and output.exists() and not (output.is_dir() and not any(output.iterdir())):
@@ -40,9 +39,7 @@ def run(options: Namespace) -> int:
     if not as_folder:
         check_picture_path(output)
         if options.missing:
-            raise InputError(
-                "with pieces missing they fill no picture; give -o a folder's name, with no suffix"
-            )
+            raise InputError("with pieces missing they fill no picture; give -o a folder's name, with no suffix")
     check_outputs([draft_of(output) if as_folder else output, key], [*options.images, options.config])
 
     quality = options.jpeg_quality or 95

@@ -58,9 +58,7 @@ def _piece_size(image: Tensor, options: Namespace) -> tuple[int, int]:
             raise InputError(f"a grid of {rows}x{cols} does not fit in an image of {height}x{width} px")
         size = height // rows, width // cols
         return (min(size), min(size)) if options.rotations else size
-    sides = range(
-        min(4, height, width), min(height, width, int(2 * sqrt(height * width / _USUAL_COUNT)) + 4) + 1
-    )
+    sides = range(min(4, height, width), min(height, width, int(2 * sqrt(height * width / _USUAL_COUNT)) + 4) + 1)
     # Among sizes that give 400 to 500 pieces, the one that crops least.
     counts = {side: (height // side) * (width // side) for side in sides}
     side = min(sides, key=lambda each: (max(abs(counts[each] - _USUAL_COUNT), 50), -counts[each] * each**2))
@@ -87,10 +85,7 @@ def make_puzzle(images: Sequence[Tensor], options: Namespace, seed: int) -> Puzz
     pieces, truth = jigsaw.scramble(
         kept, (height, width), rotations=options.rotations, missing=options.missing, seed=seed
     )
-    kept = [
-        each[:, : len(board.pieces) * height, : board.pieces.shape[1] * width]
-        for each, board in zip(kept, truth)
-    ]
+    kept = [each[:, : len(board.pieces) * height, : board.pieces.shape[1] * width] for each, board in zip(kept, truth)]
     notes = [
         f"cropped {a.shape[1]}x{a.shape[2]} px to {b.shape[1]}x{b.shape[2]}, which whole pieces fill"
         for a, b in zip(images, kept)
@@ -107,9 +102,7 @@ def _hints(puzzle: Puzzle, options: Namespace, seed: int) -> tuple[dict[str, Any
     words = []
     scale = options.thumbnail_scale if options.thumbnail_scale is not None else 2 * (options.method == "bp")
     if scale:
-        rows, cols = (
-            min(max(1, round(n / scale)), side) for n, side in zip(puzzle.shape, puzzle.picture.shape[1:])
-        )
+        rows, cols = (min(max(1, round(n / scale)), side) for n, side in zip(puzzle.shape, puzzle.picture.shape[1:]))
         hints["thumbnail"] = resized(puzzle.picture, (rows, cols))
         form = chosen_form(options.evidence or "auto", hints["thumbnail"], puzzle.shape)
         how = "by mean colour" if form == "mean" else "pixel by pixel"

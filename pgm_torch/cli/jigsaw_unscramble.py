@@ -30,9 +30,7 @@ def _from_image(path: Path, size: tuple[int, int] | None) -> tuple[Tensor, tuple
     if not (size := size or find_piece_size(image)):
         raise InputError(f"{path}: no clear grid of seams shows the pieces' size; give it with --piece-size")
     if image.shape[1] % size[0] or image.shape[2] % size[1]:
-        note(
-            f"pieces of {size[0]}x{size[1]} px do not fill the image; cropped the rest, at the right and bottom"
-        )
+        note(f"pieces of {size[0]}x{size[1]} px do not fill the image; cropped the rest, at the right and bottom")
     return cut(image, size)
 
 
@@ -90,15 +88,9 @@ def _write(
 
 def run(options: Namespace) -> int:
     source = Path(options.input)
-    files = (
-        list_images(source, lambda path: note(f"skipped {path.name}, which is no image"))
-        if source.is_dir()
-        else []
-    )
+    files = list_images(source, lambda path: note(f"skipped {path.name}, which is no image")) if source.is_dir() else []
     inputs = [source, *files, options.thumbnail, options.key, options.config]
-    output = options.output or unused_path(
-        f"{source.resolve().stem}_solved", ".png", family=options.puzzles != 1
-    )
+    output = options.output or unused_path(f"{source.resolve().stem}_solved", ".png", family=options.puzzles != 1)
     for path in (output, options.doubts):
         check_picture_path(path)
     check_outputs([output, options.doubts, options.layout], inputs)
@@ -116,16 +108,12 @@ def run(options: Namespace) -> int:
     seconds, size = time.perf_counter() - started, (pieces.shape[2], pieces.shape[3])
     written = _write(options, output, pieces, result, inputs)
     if options.layout:
-        jigsaw.write_layout(
-            options.layout, result, piece_size=size, names=[path.name for path in files] or None
-        )
+        jigsaw.write_layout(options.layout, result, piece_size=size, names=[path.name for path in files] or None)
         written.append(options.layout)
 
     doubtful = result.satisfied is False or (result.confidence is not None and result.confidence < _DOUBTFUL)
     if doubtful:
-        warn(
-            "the result is probably wrong in places; --doubts shows where. Check --piece-size, or give --thumbnail"
-        )
+        warn("the result is probably wrong in places; --doubts shows where. Check --piece-size, or give --thumbnail")
     shapes = [tuple(board.pieces.shape) for board in result.boards]
     facts = {"pieces": len(pieces), "piece_size": size, "boards": shapes, "confidence": result.confidence}
     facts |= {"doubtful": doubtful, "seconds": seconds, "method": options.method, "device": str(device)}

@@ -12,14 +12,10 @@ from pgm_torch.cli.flags import dimensions, number, whole_number
 SUDOKU_METHODS = ("exact", "sum-product", "max-product", "sequential", "randomized", "sinkhorn")
 # Each section, and the module of `pgm_torch.benchmarks` that has it.
 BENCHMARKS = {
-    **dict.fromkeys(
-        ["fused", "fused-avx2", "torch-backend", "big-grids", "files", "methods", "easy-rate"], "sudokus"
-    ),
+    **dict.fromkeys(["fused", "fused-avx2", "torch-backend", "big-grids", "files", "methods", "easy-rate"], "sudokus"),
     **dict.fromkeys(["ising", "scaling", "uai"], "engine"),
     **dict.fromkeys(["operators", "matmul-share"], "operators"),
-    **dict.fromkeys(
-        ["auto", "other-solvers", "bp", "bags", "large", "piece-size", "tybon", "gaps"], "jigsaws"
-    ),
+    **dict.fromkeys(["auto", "other-solvers", "bp", "bags", "large", "piece-size", "tybon", "gaps"], "jigsaws"),
 }
 _SCHEDULES = ("flooding", "sequential", "random")
 
@@ -62,17 +58,13 @@ def _sudoku_solve(parser: ArgumentParser) -> None:
     add("--compare", action="store_true", help="print a table of all methods, not the answers")
     add("--plot", metavar="PICTURE", help="draw the share solved and the broken units by round")
     add("--rounds", type=whole_number(0), metavar="N", help="the most rounds to run")
-    add(
-        "--elimination", choices=("none", "naked", "hidden"), help="singles to settle first (default: hidden)"
-    )
+    add("--elimination", choices=("none", "naked", "hidden"), help="singles to settle first (default: hidden)")
     add("--decoding", choices=("argmax", "relative"))
     add("--messages", choices=("auto", "exact", "bethe", "product", "sinkhorn"), help="all-different form")
     add("--schedule", choices=_SCHEDULES)
     add("--damping", type=number(0, 1), help="the share of the old message that an update keeps")
     add("--tempering", type=number(0, 1), help="a power on every message")
-    add(
-        "--decimation", type=whole_number(0), metavar="N", help="fix the surest cell every N rounds; 0: never"
-    )
+    add("--decimation", type=whole_number(0), metavar="N", help="fix the surest cell every N rounds; 0: never")
     add("--tolerance", type=number(0), help="how closely sinkhorn balances each unit")
 
 
@@ -97,9 +89,7 @@ def _uai(parser: ArgumentParser) -> None:
         default=["MAR"],
         help="default: MAR",
     )
-    add(
-        "-o", "--output", metavar="FILE", help="write the result here; several tasks go to FILE.MAR and so on"
-    )
+    add("-o", "--output", metavar="FILE", help="write the result here; several tasks go to FILE.MAR and so on")
     add("--rounds", type=whole_number(1), metavar="N", help="default: 200")
     add("--schedule", choices=_SCHEDULES, help="default: flooding")
     add("--damping", type=number(0, 1), help="default: 0.5")
@@ -122,9 +112,7 @@ def _benchmark(parser: ArgumentParser) -> None:
 
 COMMANDS = {
     "sudoku solve": Command("Solve sudokus, one output line for each.", "sudoku_solve", _sudoku_solve),
-    "sudoku generate": Command(
-        "Make sudokus with exactly one solution.", "sudoku_generate", _sudoku_generate
-    ),
+    "sudoku generate": Command("Make sudokus with exactly one solution.", "sudoku_generate", _sudoku_generate),
     "jigsaw unscramble": Command("Restore a scrambled picture.", "jigsaw_unscramble", jigsaw.unscramble),
     "jigsaw scramble": Command("Make a puzzle and its answer key.", "jigsaw_scramble", jigsaw.scramble),
     "jigsaw bp": Command(
@@ -136,9 +124,7 @@ COMMANDS = {
         "Scramble an image and solve it genetically.", "jigsaw_demo", partial(jigsaw.demo, method="genetic")
     ),
     "jigsaw evaluate": Command("Score a method on a folder of images.", "jigsaw_evaluate", jigsaw.evaluate),
-    "jigsaw compare": Command(
-        "Repeat Tybon's comparison of search methods.", "jigsaw_compare", jigsaw.compare
-    ),
+    "jigsaw compare": Command("Repeat Tybon's comparison of search methods.", "jigsaw_compare", jigsaw.compare),
     "uai": Command("Run belief propagation on a UAI model.", "uai", _uai),
     "benchmark": Command("Measure the figures in the docs.", "benchmark", _benchmark),
 }

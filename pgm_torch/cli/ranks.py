@@ -40,9 +40,7 @@ def _communicate(call: Callable[[], object]) -> None:
     try:
         call()
     except (RuntimeError, ValueError) as error:
-        raise ConnectionAbortedError(
-            f"another rank has died or cannot be reached ({str(error)[-160:]})"
-        ) from None
+        raise ConnectionAbortedError(f"another rank has died or cannot be reached ({str(error)[-160:]})") from None
 
 
 def from_leader(value: Item) -> Item:

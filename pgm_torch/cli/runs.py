@@ -35,9 +35,7 @@ def _starting_point(options: Namespace, path: str | None, settings: dict[str, An
 def _skip_finished(chunks: Iterator[tuple[Chunk, int]], progress: Progress) -> None:
     checksums = [checksum for _, checksum in islice(chunks, progress.chunks)]
     if progress.chunks and (len(checksums) < progress.chunks or checksums[-1] != progress.checksum):
-        raise InputError(
-            "cannot resume: the input is not that of the earlier run. Run again without --resume"
-        )
+        raise InputError("cannot resume: the input is not that of the earlier run. Run again without --resume")
 
 
 def run_in_chunks(
@@ -55,9 +53,7 @@ def run_in_chunks(
     on. `finish`, if given, turns the joined outputs into what `path` finally holds.
     """
     with ranks.joined():
-        progress = ranks.from_leader(
-            _starting_point(options, path, settings) if is_leader() else Progress({})
-        )
+        progress = ranks.from_leader(_starting_point(options, path, settings) if is_leader() else Progress({}))
         stream = iter(chunks)
         _skip_finished(stream, progress)
         outcomes = ranks.shared_map(lambda chunk: (work(chunk[0]), chunk[1]), stream)

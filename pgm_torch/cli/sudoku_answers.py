@@ -53,9 +53,7 @@ class ChunkSolver:
         texts = [b""] * len(chunk)
         for size in sorted({part.batch.size for part in chunk}):
             members = [index for index, part in enumerate(chunk) if part.batch.size == size]
-            answers, box = self._solve(
-                np.concatenate([chunk[index].batch.puzzles for index in members]), outcome
-            )
+            answers, box = self._solve(np.concatenate([chunk[index].batch.puzzles for index in members]), outcome)
             stop = 0
             for index in members:
                 start, stop = stop, stop + len(chunk[index].batch)
@@ -65,9 +63,7 @@ class ChunkSolver:
     def _solve(self, puzzles: np.ndarray, outcome: Outcome) -> tuple[_Answers, Box]:
         count = len(puzzles)
         if not puzzles.shape[1]:
-            return _Answers(puzzles, np.full(count, WORDS.index("malformed")), np.zeros(count, bool)), Box(
-                0, 0
-            )
+            return _Answers(puzzles, np.full(count, WORDS.index("malformed")), np.zeros(count, bool)), Box(0, 0)
         box, remark = detect_box(puzzles, self._options.box)
         if remark and remark not in self._remarks_made:
             self._remarks_made.add(remark)
@@ -81,9 +77,7 @@ class ChunkSolver:
         outcome.tally["microseconds"] += round(1e6 * (time.perf_counter() - started))
         if result.finished is not None:
             outcome.tally["solved by exact"] += int((result.finished & result.solved).sum())
-        multiple = (
-            np.zeros(count, bool) if result.unique is None else to_numpy(result.solved & ~result.unique)
-        )
+        multiple = np.zeros(count, bool) if result.unique is None else to_numpy(result.solved & ~result.unique)
         return _Answers(grids, status, multiple), box
 
     def _write(self, part: Part, answers: _Answers, box: Box, outcome: Outcome) -> bytes:
@@ -94,9 +88,7 @@ class ChunkSolver:
         outcome.warnings.extend(f"{batch.source}:{r.line}: {r.problem}" for r in batch.records if r.problem)
         verdicts = _check_solutions(batch, answers, box, outcome)
         if not self._as_csv:
-            failed = {
-                index: WORDS[answers.status[index]] for index in np.flatnonzero(answers.status).tolist()
-            }
+            failed = {index: WORDS[answers.status[index]] for index in np.flatnonzero(answers.status).tolist()}
             marked = dict.fromkeys(np.flatnonzero(answers.multiple).tolist(), "multiple")
             return answer_lines(answers.grids, batch.alphabet, failed, marked)
         status, lines = (
@@ -139,6 +131,4 @@ def _solves(cells: bytes, puzzle: np.ndarray, box: Box) -> bool:
     if len(cells) != puzzle.size:
         return False
     grid = np.frombuffer(cells, np.uint8).reshape(puzzle.shape)
-    return (
-        bool(((grid == puzzle) | (puzzle == 0)).all()) and not unsatisfied(torch.tensor(grid[None]), box)[0]
-    )
+    return bool(((grid == puzzle) | (puzzle == 0)).all()) and not unsatisfied(torch.tensor(grid[None]), box)[0]

@@ -2,6 +2,7 @@
 
 import time
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 import torch
@@ -41,7 +42,7 @@ def compare(options: Namespace, batches: list[Batch], device: torch.device) -> N
         warn(remark)
     rows, histories = [], {}
     for method in progress_bar(METHODS if options.compare or options.method == "exact" else [options.method]):
-        settings = given(options, "backend", "seed") | {"method": method, "device": device, "box": box}
+        settings: dict[str, Any] = given(options, "backend", "seed") | {"method": method, "device": device, "box": box}
         if method != "exact":
             own = [name for name in TUNING if getattr(DEFAULTS[method], name) is not None]
             settings |= given(options, *own) | {"history": bool(options.plot)}
@@ -50,11 +51,7 @@ def compare(options: Namespace, batches: list[Batch], device: torch.device) -> N
         result = sudoku.solve(puzzles, **settings)
         solved = result.solved.float().mean().item()
         rate = len(puzzles) / (time.perf_counter() - started)
-        rounds = (
-            None
-            if result.rounds is None or not solved
-            else result.rounds[result.solved].float().mean().item()
-        )
+        rounds = None if result.rounds is None or not solved else result.rounds[result.solved].float().mean().item()
         rows.append({"method": method, "solved": solved, "rounds": rounds, "puzzles_per_second": rate})
         if result.unsatisfied is not None:
             histories[method] = result.unsatisfied.cpu().numpy()

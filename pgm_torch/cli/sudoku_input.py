@@ -34,9 +34,7 @@ def generated(options: Namespace) -> Batch:
 
 def from_files(options: Namespace) -> Iterator[Batch]:
     if "-" in options.files and ranks.world_size() > 1:
-        raise InputError(
-            "under torchrun every rank reads the input, so it must be a file, not standard input"
-        )
+        raise InputError("under torchrun every rank reads the input, so it must be a file, not standard input")
     for path in options.files:
         check_readable(path)
     hints = Hints(options.column, options.alphabet, options.size)
@@ -60,9 +58,7 @@ def chunked(batches: Iterable[Batch], options: Namespace) -> Iterator[tuple[list
             part, batch = batch[:room], batch[room:]
             chunk.append(Part(part, part.table != columns))
             held, columns = held + len(part), part.table  # type: ignore[assignment]
-            checksum = zlib.crc32(
-                part.puzzles.tobytes() + part.lines.tobytes() + part.alphabet.encode(), checksum
-            )
+            checksum = zlib.crc32(part.puzzles.tobytes() + part.lines.tobytes() + part.alphabet.encode(), checksum)
             if part.table:
                 fields = "".join(field for record in part.records for field in record.fields or ())
                 checksum = zlib.crc32(encode(fields), checksum)
@@ -84,11 +80,7 @@ def detect_box(puzzles: np.ndarray, wanted: tuple[int, int] | None) -> tuple[Box
     if fits[0] == fits[1]:
         fits = [int(sudoku.solve(sample, box=box, max_guesses=1000).solved.sum()) for box in shapes]
     box, other = shapes if fits[0] >= fits[1] else shapes[::-1]
-    reason = (
-        "the usual shape, as the clues fit both alike"
-        if fits[0] == fits[1]
-        else "which fits the clues better"
-    )
+    reason = "the usual shape, as the clues fit both alike" if fits[0] == fits[1] else "which fits the clues better"
     remark = f"the box shape of {size}x{size} grids is not given; took {box.height}x{box.width}, {reason}"
     return (
         box,

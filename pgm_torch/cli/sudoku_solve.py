@@ -23,14 +23,10 @@ def _summarize(options: Namespace, tally: Counter[str], device: torch.device, ba
     total, seconds = sum(tally[word] for word in WORDS), tally["microseconds"] / 1e6
     rate = (total - tally["malformed"]) / seconds if seconds else 0
     facts: dict[str, Any] = {"puzzles": total, **{word.replace(" ", "_"): tally[word] for word in WORDS}}
-    lines = [
-        f"{total:,} puzzles: " + ", ".join(f"{tally[w]:,} {w}" for w in WORDS if tally[w] or w == "solved")
-    ]
+    lines = [f"{total:,} puzzles: " + ", ".join(f"{tally[w]:,} {w}" for w in WORDS if tally[w] or w == "solved")]
     if options.check_unique:
         facts["multiple"] = tally["multiple"]
-        lines.append(
-            f"{tally['solved'] - tally['multiple']:,} unique, {tally['multiple']:,} with multiple solutions"
-        )
+        lines.append(f"{tally['solved'] - tally['multiple']:,} unique, {tally['multiple']:,} with multiple solutions")
     if options.finish and options.method != "exact":
         stages = {
             options.method: tally["solved"] - tally["solved by exact"],
@@ -51,9 +47,7 @@ def _summarize(options: Namespace, tally: Counter[str], device: torch.device, ba
 
 def run(options: Namespace) -> int:
     if is_leader():
-        check_outputs(
-            [options.output, *companions(options.output), options.plot], [*options.files, options.config]
-        )
+        check_outputs([options.output, *companions(options.output), options.plot], [*options.files, options.config])
     device = choose_device("cpu" if options.backend == "fused" and not options.device else options.device)
     backend = choose_backend(options.backend, device) if options.method == "exact" else "torch"
     example = None if options.files else generated(options)

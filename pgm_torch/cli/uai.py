@@ -24,8 +24,7 @@ def run(options: Namespace) -> int:
 
     modes = {task: "max-product" if task == "MAP" else "sum-product" for task in tasks}
     results = {
-        mode: belief_propagation(graph, mode, device=device, **settings)
-        for mode in dict.fromkeys(modes.values())
+        mode: belief_propagation(graph, mode, device=device, **settings) for mode in dict.fromkeys(modes.values())
     }
     for task in tasks:
         write_text(paths[task], format_result(task, results[modes[task]]))
@@ -37,9 +36,7 @@ def run(options: Namespace) -> int:
         if contradiction:
             warn("the model and its evidence allow no assignment at all")
         elif not converged:
-            warn(
-                f"{mode} did not converge in {rounds} rounds, so its answer may be far off; try --rounds or --damping"
-            )
+            warn(f"{mode} did not converge in {rounds} rounds, so its answer may be far off; try --rounds or --damping")
         if mode == "max-product" and not contradiction and (beliefs.log_score == -inf).any():
             warn("the MAP estimate breaks a hard constraint of the model")
         runs[mode] = {"rounds": rounds, "converged": converged, "contradiction": contradiction}
@@ -51,7 +48,5 @@ def run(options: Namespace) -> int:
         "converged": converged,
         "runs": runs,
     }
-    summarize(
-        options, f"{len(graph.cardinalities):,} variables on device {device}; " + "; ".join(lines), facts
-    )
+    summarize(options, f"{len(graph.cardinalities):,} variables on device {device}; " + "; ".join(lines), facts)
     return int(not converged)

@@ -31,19 +31,11 @@ def _subset_tables(states: int, size: int) -> tuple[np.ndarray, ...]:
     by the larger subset (smaller, state), by the smaller (larger, state), and by state (smaller, larger).
     """
     smaller, larger = (
-        {
-            sum(1 << state for state in subset): i
-            for i, subset in enumerate(combinations(range(states), count))
-        }
+        {sum(1 << state for state in subset): i for i, subset in enumerate(combinations(range(states), count))}
         for count in (size, size + 1)
     )
     steps = np.array(
-        [
-            (i, larger[mask | 1 << s], s)
-            for mask, i in smaller.items()
-            for s in range(states)
-            if not mask >> s & 1
-        ]
+        [(i, larger[mask | 1 << s], s) for mask, i in smaller.items() for s in range(states) if not mask >> s & 1]
     )
     tables = []
     for key, groups in ((1, len(larger)), (0, len(smaller)), (2, states)):
@@ -96,9 +88,7 @@ class _Approximate(AllDifferent):
         if semiring.temperature == 0:
             return incoming.gather(0, log_beliefs.argmax(0, keepdim=True)).sum((0, 1))
         beliefs = semiring.probabilities(log_beliefs, 0)
-        entropy = (_x_log_x(1 - beliefs) - _x_log_x(beliefs)).sum((0, 1)) - _x_log_x(1 - beliefs.sum(1)).sum(
-            0
-        )
+        entropy = (_x_log_x(1 - beliefs) - _x_log_x(beliefs)).sum((0, 1)) - _x_log_x(1 - beliefs.sum(1)).sum(0)
         return (beliefs * finite_or_zero(incoming)).sum((0, 1)) + semiring.temperature * entropy
 
 

@@ -70,9 +70,7 @@ class MessagePassing:
         bounds = np.cumsum([self._variable_count, *map(len, edges)]).tolist()
         self._blocks = [_Block(*each) for each in zip(groups, bounds, bounds[1:])]
 
-        self._wiring = Wiring(
-            self._variable_count, np.concatenate([np.zeros(0, int), *edges]), evidence.device
-        )
+        self._wiring = Wiring(self._variable_count, np.concatenate([np.zeros(0, int), *edges]), evidence.device)
         self._beliefs = Sums(self._wiring, np.arange(self._variable_count))
         if updates.schedule != "flooding":
             self._incoming = [
@@ -127,9 +125,7 @@ class MessagePassing:
         """The same state for some elements of the batch."""
         chosen = copy(self)
         chosen.messages = select(self.messages, positions)
-        chosen._memories = [
-            None if memory is None else select(memory, positions) for memory in self._memories
-        ]
+        chosen._memories = [None if memory is None else select(memory, positions) for memory in self._memories]
         return chosen
 
     def log_partition(self) -> Tensor:
@@ -144,16 +140,12 @@ class MessagePassing:
         # Each factor counts its variables again, so a variable's own weight is 1 less its degree.
         weights = np.ones(len(terms), int)
         weights[: self._variable_count] = 2 - self._wiring.row_counts
-        total = (
-            (finite_or_zero(terms).double() * self._wiring.tensor(weights)[:, None]).sum(0).to(terms.dtype)
-        )
+        total = (finite_or_zero(terms).double() * self._wiring.tensor(weights)[:, None]).sum(0).to(terms.dtype)
         return total.masked_fill((terms == -inf).any(0), -inf)
 
     def log_score(self, assignment: Tensor) -> Tensor:
         """The log of the product of all factors and evidence at states [V, B]: [B]."""
         score = self.evidence.clone().gather(0, assignment[None]).sum((0, 1))
         for block in self._blocks:
-            score = score + block.factors.log_values(
-                assignment[self._wiring.tensor(block.factors.scopes.T)]
-            ).sum(0)
+            score = score + block.factors.log_values(assignment[self._wiring.tensor(block.factors.scopes.T)]).sum(0)
         return score

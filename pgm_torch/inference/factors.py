@@ -26,9 +26,7 @@ class Factors(ABC):
     states: int
 
     @abstractmethod
-    def messages(
-        self, incoming: Tensor, memory: Tensor | None, semiring: Semiring
-    ) -> tuple[Tensor, Tensor | None]:
+    def messages(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> tuple[Tensor, Tensor | None]:
         """Messages to the variables, and whatever [..., B] the group wants back in the next round."""
 
     @abstractmethod
@@ -49,9 +47,7 @@ class Factors(ABC):
 
 def _padded(messages: list[Tensor], states: int) -> Tensor:
     """Messages [c, F, B] of various lengths c as one tensor [S, A, F, B]."""
-    full = [
-        m if len(m) == states else torch.cat([m, m[:1].expand(states - len(m), -1, -1)]) for m in messages
-    ]
+    full = [m if len(m) == states else torch.cat([m, m[:1].expand(states - len(m), -1, -1)]) for m in messages]
     return torch.stack(full, 1)
 
 
@@ -109,13 +105,8 @@ class PairwiseFactors(Factors):
             matrix = ((self.log_matrix - lowest).to(dtype) / semiring.temperature).exp()
             both = [self._by_matmul(m, lowest, x, semiring) for m, x in ((matrix, second), (matrix.T, first))]
         else:
-            both = [
-                _term_by_term(m, x, semiring)
-                for m, x in ((self.log_matrix, second), (self.log_matrix.T, first))
-            ]
-        return _padded(
-            [message.view(len(message), *incoming.shape[2:]) for message in both], self.states
-        ), None
+            both = [_term_by_term(m, x, semiring) for m, x in ((self.log_matrix, second), (self.log_matrix.T, first))]
+        return _padded([message.view(len(message), *incoming.shape[2:]) for message in both], self.states), None
 
     def _depth(self, dtype: torch.dtype, semiring: Semiring) -> float:
         """How far below its peak a message's entry can still change a rounded product."""

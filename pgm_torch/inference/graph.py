@@ -25,9 +25,7 @@ class FactorGraph:
     def __init__(self, cardinalities: Any) -> None:
         counts = as_indices(cardinalities, "cardinalities")
         if counts.ndim != 1 or not len(counts) or counts.min() < 1:
-            raise InputError(
-                f"cardinalities must list at least 1 state for each variable; got {str(counts)[:60]}"
-            )
+            raise InputError(f"cardinalities must list at least 1 state for each variable; got {str(counts)[:60]}")
         if len(counts) * int(counts.max()) > MAX_BELIEF_ENTRIES:
             raise InputError(
                 f"{len(counts):,} variables of up to {counts.max():,} states pass the limit of "
@@ -52,14 +50,10 @@ class FactorGraph:
         if prod(shape) > MAX_TABLE_ENTRIES:
             raise InputError(f"a table of {prod(shape):,} entries passes the limit of {MAX_TABLE_ENTRIES:,}")
         if list(tables.shape) not in (shape, [len(scopes), *shape]):
-            raise InputError(
-                f"log_tables must have shape {[len(scopes), *shape]} or {shape}; got {list(tables.shape)}"
-            )
+            raise InputError(f"log_tables must have shape {[len(scopes), *shape]} or {shape}; got {list(tables.shape)}")
         stacked = tables.expand(len(scopes), *shape).movedim(0, -1)[..., None]
         shared = tables.ndim == len(shape)
-        return self._add(
-            TableFactors(scopes, max(shape), stacked if shared else stacked.contiguous()), tables
-        )
+        return self._add(TableFactors(scopes, max(shape), stacked if shared else stacked.contiguous()), tables)
 
     def add_pairwise(self, pairs: Any, log_matrix: Any) -> "FactorGraph":
         """Factors over pairs [F, 2] that share one matrix [c1, c2]."""
@@ -88,9 +82,7 @@ class FactorGraph:
         if messages == "auto":
             messages = "exact" if states <= 9 else "bethe"
         if messages == "exact" and states > MAX_EXACT_STATES:
-            raise InputError(
-                f"exact messages take at most {MAX_EXACT_STATES} states; got {states}. Use 'bethe'"
-            )
+            raise InputError(f"exact messages take at most {MAX_EXACT_STATES} states; got {states}. Use 'bethe'")
         self._groups.append(FORMS[messages](scopes, states))  # type: ignore[abstract]
         return self
 
@@ -104,9 +96,7 @@ class FactorGraph:
         weights = weights[None] if weights.ndim == 1 else weights
         shape = [len(chosen), int(self._counts[chosen].max(initial=1))]
         if list(weights.shape[-2:]) != shape:
-            raise InputError(
-                f"log_weights must have shape [..., {shape[0]}, {shape[1]}]; got {list(weights.shape)}"
-            )
+            raise InputError(f"log_weights must have shape [..., {shape[0]}, {shape[1]}]; got {list(weights.shape)}")
         self._add_evidence(chosen, weights)
         self._weights.append(weights)
         return self
@@ -181,13 +171,11 @@ def compile_graph(graph: FactorGraph, device: Device = None) -> tuple[list[Facto
     """A graph's groups, its evidence [S, V, B] and its batch shape, on one device and in one type."""
     weights, counts, batch = graph._weights, graph._counts, graph._batch_shape()
     dtype = reduce(torch.promote_types, (each.dtype for each in weights), torch.float32)
-    devices = [each.device for each in weights if each.device.type != "cpu"] or ["cpu"]
+    devices = [each.device for each in weights if each.device.type != "cpu"] or [torch.device("cpu")]
     states = max([int(counts.max()), *(group.states for group in graph._groups)])
     exists = torch.from_numpy(np.arange(states)[:, None] < counts).to(resolve_device(device or devices[0]))
     evidence = exists.to(dtype).log()[..., None].repeat(1, 1, prod(batch))
     for variables, given in graph._evidence:
-        flat = (
-            given.to(evidence).expand(*batch, -1, -1).reshape(prod(batch), *given.shape[-2:]).permute(2, 1, 0)
-        )
+        flat = given.to(evidence).expand(*batch, -1, -1).reshape(prod(batch), *given.shape[-2:]).permute(2, 1, 0)
         evidence[: len(flat)].index_add_(1, torch.from_numpy(variables).to(evidence.device), flat)
     return [group.to(evidence) for group in graph._groups], evidence, batch

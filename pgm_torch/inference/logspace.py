@@ -43,11 +43,7 @@ class Semiring:
         return values / max(self.temperature, torch.finfo(values.dtype).tiny)
 
     def _warm(self, values: Tensor) -> Tensor:
-        return (
-            values
-            if self.temperature == 1
-            else values * max(self.temperature, torch.finfo(values.dtype).tiny)
-        )
+        return values if self.temperature == 1 else values * max(self.temperature, torch.finfo(values.dtype).tiny)
 
     def sum(self, values: Tensor, dim: int, keepdim: bool = False) -> Tensor:
         if self.temperature == 0:
@@ -64,9 +60,7 @@ class Semiring:
             return larger
         if a.requires_grad or b.requires_grad:
             pair = torch.stack(torch.broadcast_tensors(a, b))
-            return torch.where(
-                larger.isfinite(), self.sum(pair.where(larger.isfinite(), 0), 0), larger.detach()
-            )
+            return torch.where(larger.isfinite(), self.sum(pair.where(larger.isfinite(), 0), 0), larger.detach())
         gap = torch.minimum(a, b).sub_(larger).nan_to_num_(-inf)
         return larger.add_(self._warm(exp_of_small(self._cool(gap)).add_(1).log_()))
 
@@ -83,9 +77,7 @@ SUM_PRODUCT = Semiring(1.0)
 MAX_PRODUCT = Semiring(0.0)
 
 
-def leave_one_out(
-    values: Tensor, dim: int, combine: Callable[[Tensor, Tensor], Tensor], identity: float
-) -> Tensor:
+def leave_one_out(values: Tensor, dim: int, combine: Callable[[Tensor, Tensor], Tensor], identity: float) -> Tensor:
     """For each entry along `dim`, all the others combined.
 
     Pairs combine up a tree and the complements come back down: prefix and suffix sums in log-many ops.
@@ -99,9 +91,7 @@ def leave_one_out(
     pairs = combine(first, second)
     outside = leave_one_out(torch.cat([pairs, *last], dim) if odd else pairs, dim, combine, identity)
     of_pairs = outside.narrow(dim, 0, half)
-    return torch.cat(
-        [combine(of_pairs, second), combine(of_pairs, first), outside.narrow(dim, half, odd)], dim
-    )
+    return torch.cat([combine(of_pairs, second), combine(of_pairs, first), outside.narrow(dim, half, odd)], dim)
 
 
 def log_complement(values: Tensor, dim: int, semiring: Semiring = SUM_PRODUCT) -> Tensor:
@@ -112,9 +102,7 @@ def log_complement(values: Tensor, dim: int, semiring: Semiring = SUM_PRODUCT) -
     # Subtracting is safe for all but a dominant entry, whose complement is the sum of the others.
     unless_dominant = ((log(0.6) - logs.detach()) * inf).nan_to_num_(inf, inf, -inf)
     others = semiring.sum(torch.minimum(logs, unless_dominant), dim, keepdim=True)
-    return torch.minimum(
-        (1 - exp_of_small(logs).clamp(max=0.6)).log(), torch.maximum(others, unless_dominant)
-    )
+    return torch.minimum((1 - exp_of_small(logs).clamp(max=0.6)).log(), torch.maximum(others, unless_dominant))
 
 
 def keep_finite(values: Tensor) -> Tensor:

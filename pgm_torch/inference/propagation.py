@@ -67,9 +67,7 @@ def _settle(state: MessagePassing, max_rounds: int, tolerance: float) -> list[Te
             if len(leaving) or not len(staying):
                 done = state.select(leaving) if len(staying) else state
                 spent = torch.full_like(leaving, rounds)
-                finished.retire(
-                    leaving, staying, done.log_beliefs(), done.log_partition(), spent, converged[leaving]
-                )
+                finished.retire(leaving, staying, done.log_beliefs(), done.log_partition(), spent, converged[leaving])
                 if not len(staying):
                     break
                 state = state.select(staying)
@@ -124,15 +122,11 @@ def belief_propagation(
     assignment = log_beliefs.max(0).indices
     if mode == "max-product" and (tied := _has_ties(log_beliefs, 10 * precision)).any():
         # The best states of single variables may belong to different optima. A nudge picks out one.
-        nudge = torch.from_numpy(random_source(seed, "break ties").random((*evidence.shape[:2], 1))).to(
-            evidence
-        )
+        nudge = torch.from_numpy(random_source(seed, "break ties").random((*evidence.shape[:2], 1))).to(evidence)
         with torch.no_grad():
             nudged = MessagePassing(groups, evidence + 1000 * precision * nudge, updates)
             other = _settle(nudged, max_rounds, tolerance)[0].max(0).indices
-            assignment = torch.where(
-                tied & (state.log_score(other) > state.log_score(assignment)), other, assignment
-            )
+            assignment = torch.where(tied & (state.log_score(other) > state.log_score(assignment)), other, assignment)
 
     counts = graph.cardinalities
     marginals = semiring.probabilities(log_beliefs, 0)[: max(counts)].masked_fill(contradiction, 0)

@@ -79,17 +79,25 @@ class Sums:
 
 
 class Cavities:
-    """For every edge at once, its variable times all the other messages: [S, E, B]."""
+    """For every edge at once, its variable times all the other messages: [S, E, B].
+
+    A variable's edges form pairs. What lies outside a pair, plus one of the two, is the other's cavity.
+    """
 
     def __init__(self, wiring: Wiring) -> None:
-        variable_count = len(wiring.row_counts)
-        tables = [table for _, table in wiring.tables(np.arange(variable_count))]
-        self._tables = [wiring.tensor(table) for table in tables]
-        place = np.concatenate([table.flatten() for table in tables]).argsort(kind="stable")
-        self._edges = wiring.tensor(place[variable_count : wiring.padding])
+        variable_count, self._buckets, partners = len(wiring.row_counts), [], []
+        for variables, rows in wiring.tables(np.arange(variable_count)):
+            padding = np.full((2 if len(rows) == 1 else 1 - len(rows) % 2, len(variables)), wiring.padding)
+            pairs = np.concatenate([rows[1:], padding]).reshape(2, -1, len(variables))
+            whole = len(variables) == variable_count
+            self._buckets.append((slice(variable_count) if whole else wiring.tensor(variables), wiring.tensor(pairs)))
+            partners.append(pairs[::-1].flatten())
+        self._edges = wiring.tensor(np.concatenate(partners).argsort(kind="stable")[: wiring.padding - variable_count])
 
     def __call__(self, messages: Tensor) -> Tensor:
-        others = [
-            leave_one_out(_gather(messages, table), 1, torch.add, 0).flatten(1, 2) for table in self._tables
-        ]
-        return _gather(others[0] if len(others) == 1 else torch.cat(others, 1), self._edges)
+        cavities = []
+        for evidence, rows in self._buckets:
+            pairs = _gather(messages, rows)
+            outside = leave_one_out(pairs[:, 0] + pairs[:, 1], 1, torch.add, 0).add_(messages[:, None, evidence])
+            cavities.append(pairs.add_(outside[:, None]).flatten(1, 3))
+        return _gather(cavities[0] if len(cavities) == 1 else torch.cat(cavities, 1), self._edges)

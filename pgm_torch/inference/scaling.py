@@ -72,15 +72,11 @@ def _marginal(given: Any, name: str, weights: Tensor, length: int) -> Tensor | N
         return None
     marginal = as_float(given, name, like=weights)
     wanted = (*weights.shape[:-2], length)
-    fits = 0 < marginal.ndim <= len(wanted) and all(
-        a in (1, b) for a, b in zip(marginal.shape[::-1], wanted[::-1])
-    )
+    fits = 0 < marginal.ndim <= len(wanted) and all(a in (1, b) for a, b in zip(marginal.shape[::-1], wanted[::-1]))
     if not fits or marginal.shape[-1] != length:
         raise InputError(f"{name} must have shape {list(wanted)} or [{length}]; got {list(marginal.shape)}")
     if not (marginal.isfinite() & (marginal >= 0)).all():
-        raise InputError(
-            f"{name} must be finite and not negative; got a smallest value of {marginal.min().item()}"
-        )
+        raise InputError(f"{name} must be finite and not negative; got a smallest value of {marginal.min().item()}")
     return marginal.expand(wanted).reshape(-1, length).T
 
 
@@ -113,15 +109,11 @@ def sinkhorn(
     log_plan = weights.reshape(-1, n, m).permute(1, 2, 0)
     log_plan = log_plan.contiguous() if n * m <= _LARGE else log_plan
     if temperature != 1:
-        log_plan = shift_to_peak(shift_to_peak(log_plan, 1), 0) / max(
-            temperature, torch.finfo(weights.dtype).tiny
-        )
+        log_plan = shift_to_peak(shift_to_peak(log_plan, 1), 0) / max(temperature, torch.finfo(weights.dtype).tiny)
     rows = _marginal(row_marginals, "row_marginals", weights, n)
     columns = _marginal(column_marginals, "column_marginals", weights, m)
     if rows is None:
-        rows = (
-            weights.new_ones(n, log_plan.shape[2]) if columns is None else (columns.sum(0) / n).expand(n, -1)
-        )
+        rows = weights.new_ones(n, log_plan.shape[2]) if columns is None else (columns.sum(0) / n).expand(n, -1)
     if columns is None:
         columns = (rows.sum(0) / m).expand(m, -1)
     rows, columns = rows[:, None].contiguous(), columns[None].contiguous()

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -68,17 +68,12 @@ def _to_eight_bits(image: Image.Image) -> Image.Image:
 
 
 def _to_srgb(image: Image.Image, profile: bytes | None) -> Image.Image:
-    image = (
-        image if image.mode in ("L", "RGB", "CMYK") else image.convert("L" if image.mode == "LA" else "RGB")
-    )
+    image = image if image.mode in ("L", "RGB", "CMYK") else image.convert("L" if image.mode == "LA" else "RGB")
     try:
         if profile and "sRGB" not in ImageCms.getProfileDescription(
             source := ImageCms.ImageCmsProfile(io.BytesIO(profile))
         ):
-            return (
-                ImageCms.profileToProfile(image, source, ImageCms.createProfile("sRGB"), outputMode="RGB")
-                or image
-            )
+            return ImageCms.profileToProfile(image, source, ImageCms.createProfile("sRGB"), outputMode="RGB") or image
     except (ImageCms.PyCMSError, OSError):
         pass  # Viewers, too, ignore a profile that they cannot use.
     return image.convert("RGB")
@@ -102,11 +97,7 @@ def list_images(folder: PathLike, on_stray: Callable[[Path], None]) -> list[Path
         raise InputError(f"{folder}: expected a folder of images")
     images = []
     for path in sorted(Path(folder).iterdir()):
-        if (
-            path.is_file()
-            and not path.name.startswith(".")
-            and (path.suffix.lower() in _SUFFIXES or _is_image(path))
-        ):
+        if path.is_file() and not path.name.startswith(".") and (path.suffix.lower() in _SUFFIXES or _is_image(path)):
             images.append(path)
         else:
             on_stray(path)
@@ -133,11 +124,12 @@ def write_image(path: PathLike, frames: Sequence[Tensor], quality: int = 95) -> 
     """A uint8 image [3, H, W], or several as an animation. WebP is lossless; `quality` is for JPEG."""
     first, *rest = (Image.fromarray(to_numpy(frame.permute(1, 2, 0))) for frame in frames)
     kind = _SUFFIXES.get(Path(path).suffix.lower(), "PNG")
-    settings: dict = {
+    by_kind: dict[str, dict[str, Any]] = {
         "JPEG": {"quality": quality},
         "WEBP": {"lossless": True},
         "PNG": {"compress_level": 3},
-    }.get(kind, {})
+    }
+    settings = by_kind.get(kind, {})
     if rest:
         settings |= {"save_all": True, "append_images": rest, "duration": 400, "loop": 0}
     encoded = io.BytesIO()

@@ -58,9 +58,7 @@ def saved_progress(path: PathLike | None, settings: dict[str, Any]) -> Progress:
         raise InputError(f"{record}: cannot resume: {error}. Run again without --resume") from None
     for key, value in json.loads(json.dumps(settings)).items():
         if progress.settings.get(key, value) != value:
-            raise InputError(
-                f"cannot resume: {key} was {progress.settings[key]!r} in that run, and is now {value!r}"
-            )
+            raise InputError(f"cannot resume: {key} was {progress.settings[key]!r} in that run, and is now {value!r}")
     return progress
 
 
@@ -77,9 +75,7 @@ class Journal:
         self.progress.tally.update(tally)
         if self._record:
             os.fsync(self._file.fileno())
-            write_text(
-                self._record, json.dumps({"format": FORMAT, "version": VERSION, **vars(self.progress)})
-            )
+            write_text(self._record, json.dumps({"format": FORMAT, "version": VERSION, **vars(self.progress)}))
 
 
 @contextmanager

@@ -99,11 +99,7 @@ def write_text(path: PathLike | None, text: str) -> None:
 def unused_path(stem: str, suffix: str, family: bool = False) -> Path:
     """A name that no file has. With `family`, the numbered names that are made from it are free too."""
     stems = (stem if number == 1 else f"{stem}-{number}" for number in count(1))
-    free = (
-        each
-        for each in stems
-        if not any(os.path.lexists(each + tail + suffix) for tail in ("", "_1" * family))
-    )
+    free = (each for each in stems if not any(os.path.lexists(each + tail + suffix) for tail in ("", "_1" * family)))
     return Path(next(free) + suffix)
 
 

@@ -34,7 +34,7 @@ class Source:
         self.head: bytes = stream.read(_HEAD_BYTES)
         self._unread = self.head
 
-    def read(self, count: int) -> bytes:
+    def read(self, count: int = _BLOCK_BYTES, /) -> bytes:
         taken, self._unread = self._unread[:count], self._unread[count:]
         return taken + self._stream.read(count - len(taken))
 
@@ -49,9 +49,7 @@ class Source:
 
 def check_document_size(size: int, name: str) -> None:
     if size > MAX_DOCUMENT_BYTES:
-        raise InputError(
-            f"{name}: this kind of file is read whole, and the limit is {MAX_DOCUMENT_BYTES >> 20} MiB"
-        )
+        raise InputError(f"{name}: this kind of file is read whole, and the limit is {MAX_DOCUMENT_BYTES >> 20} MiB")
 
 
 def check_path(path: object) -> str:
@@ -64,11 +62,7 @@ def check_readable(path: str) -> None:
     """Fail now, not after the files before it, and without opening what may be a pipe."""
     if path != "-" and (os.path.isdir(path) or not os.access(path, os.R_OK)):
         reason = (
-            "it is a folder"
-            if os.path.isdir(path)
-            else "permission denied"
-            if os.path.exists(path)
-            else "no such file"
+            "it is a folder" if os.path.isdir(path) else "permission denied" if os.path.exists(path) else "no such file"
         )
         raise InputError(f"{path}: cannot be read: {reason}")
 
@@ -121,9 +115,7 @@ def text_blocks(source: Source, line_limit: int = MAX_LINE_LENGTH) -> Iterator[s
         if text and not more:
             text = text.removesuffix("\n") + "\n"
         if text.find("\n", 0, line_limit + 1) < 0 and len(text) > line_limit:
-            raise InputError(
-                f"{source.name}:{lines_before + 1}: a line may have at most {line_limit:,} characters"
-            )
+            raise InputError(f"{source.name}:{lines_before + 1}: a line may have at most {line_limit:,} characters")
         end = text.rfind("\n") + 1
         block, rest = text[:end], text[end:]
         if block:

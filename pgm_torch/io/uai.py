@@ -83,9 +83,7 @@ def _read_model(path: PathLike) -> FactorGraph:
         raise tokens.error(f"a UAI model starts with MARKOV or BAYES; got {kind[:30]!r}")
     variable_count = tokens.integer("the number of variables", 1, MAX_BELIEF_ENTRIES)
     most_states = min(MAX_BELIEF_ENTRIES // variable_count, MAX_TABLE_ENTRIES)
-    counts = [
-        tokens.integer(f"the cardinality of variable {v}", 1, most_states) for v in range(variable_count)
-    ]
+    counts = [tokens.integer(f"the cardinality of variable {v}", 1, most_states) for v in range(variable_count)]
     factor_count = tokens.integer("the number of factors", 0, MAX_BELIEF_ENTRIES)
     scopes = [_read_scope(tokens, factor, counts) for factor in range(factor_count)]
 
@@ -124,18 +122,12 @@ def _read_evidence(path: PathLike, graph: FactorGraph) -> None:
     tokens, counts = _Tokens(path), graph.cardinalities
     if not tokens.words:
         return
-    samples = (
-        tokens.integer("the number of samples", 1, len(tokens.words)) if _counts_samples(tokens.words) else 1
-    )
+    samples = tokens.integer("the number of samples", 1, len(tokens.words)) if _counts_samples(tokens.words) else 1
     if samples * len(counts) * max(counts) > MAX_BELIEF_ENTRIES:
-        raise tokens.error(
-            f"{samples:,} samples of this model pass the limit of {MAX_BELIEF_ENTRIES:,} states in all"
-        )
+        raise tokens.error(f"{samples:,} samples of this model pass the limit of {MAX_BELIEF_ENTRIES:,} states in all")
     states = np.full((samples, len(counts)), -1)
     for sample in states:
-        for _ in range(
-            tokens.integer("the number of observed variables", 0, len(tokens.words) + len(counts))
-        ):
+        for _ in range(tokens.integer("the number of observed variables", 0, len(tokens.words) + len(counts))):
             variable = tokens.integer("an observed variable", 0, len(counts) - 1)
             state = tokens.integer(f"the state of variable {variable}", 0, counts[variable] - 1)
             if sample[variable] not in (-1, state):
@@ -166,13 +158,10 @@ def format_result(task: str, beliefs: Beliefs) -> str:
     counts = beliefs.cardinalities
     if task == "MAR":
         lines = [
-            _marginals_line(each, counts)
-            for each in beliefs.marginals.reshape(-1, len(counts), max(counts)).tolist()
+            _marginals_line(each, counts) for each in beliefs.marginals.reshape(-1, len(counts), max(counts)).tolist()
         ]
     elif task == "MAP":
-        lines = [
-            _line([len(counts), *states]) for states in beliefs.assignment.reshape(-1, len(counts)).tolist()
-        ]
+        lines = [_line([len(counts), *states]) for states in beliefs.assignment.reshape(-1, len(counts)).tolist()]
     else:
         lines = [_line([log_z / log(10)]) for log_z in beliefs.log_z.reshape(-1).tolist()]
     return "\n".join([task, *lines, ""])

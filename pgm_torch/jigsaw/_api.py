@@ -51,9 +51,7 @@ METHODS = {
 
 
 def _solver(method: str) -> Callable[..., Result]:
-    return getattr(
-        import_module(f"pgm_torch.jigsaw._solvers.{METHODS[method].module}"), METHODS[method].function
-    )
+    return getattr(import_module(f"pgm_torch.jigsaw._solvers.{METHODS[method].module}"), METHODS[method].function)
 
 
 def options_of(method: str) -> list[str]:
@@ -87,9 +85,7 @@ def _make_problem(
 def _check_method(method: str, problem: Problem, options: dict[str, Any]) -> None:
     check_choice("method", method, METHODS)
     has_holes = (
-        problem.puzzles == 1
-        and problem.shape is not None
-        and problem.shape[0] * problem.shape[1] > problem.count
+        problem.puzzles == 1 and problem.shape is not None and problem.shape[0] * problem.shape[1] > problem.count
     )
     kinds = {
         _LABELS: problem.pieces.ndim == 2, _BAGS: problem.puzzles != 1, _ROTATIONS: problem.rotations,
@@ -114,10 +110,9 @@ def _solve_one(method: str, problem: Problem, options: dict[str, Any]) -> Result
     grid = problem.framed(np.zeros((1, 1), int))
     if method == "auto":
         return Result((problem.board(grid, np.zeros((2, *grid.shape))),), confidence=1.0)
-    return Result(
-        (problem.board(grid),),
-        **({"satisfied": True, "exhausted": False} if _LABELS in METHODS[method].takes else {}),
-    )
+    if _LABELS in METHODS[method].takes:
+        return Result((problem.board(grid),), satisfied=True, exhausted=False)
+    return Result((problem.board(grid),))
 
 
 def _solve_bag(method: str, problem: Problem, options: dict[str, Any]) -> Result:
@@ -125,9 +120,7 @@ def _solve_bag(method: str, problem: Problem, options: dict[str, Any]) -> Result
     boards, confidence = [], 0.0
     for members in sort_bag(seams, problem.puzzles, problem.shape):
         chosen = torch.from_numpy(members).to(problem.pieces.device)
-        result = _solve_one(
-            method, replace(problem, pieces=problem.pieces[chosen], puzzles=1, progress=None), options
-        )
+        result = _solve_one(method, replace(problem, pieces=problem.pieces[chosen], puzzles=1, progress=None), options)
         places = result.boards[0].pieces
         boards.append(replace(result.boards[0], pieces=torch.where(places < 0, -1, chosen[places])))
         confidence += (result.confidence or 0) * len(members) / problem.count
@@ -159,13 +152,9 @@ def solve(
     progress: called with the current board after each generation or decoded round.
     options: those of the method, such as `measure`; docs/jigsaw.md lists them.
     """
-    problem = replace(
-        _make_problem(pieces, shape, rotations, puzzles, thumbnail, device, seed), progress=progress
-    )
+    problem = replace(_make_problem(pieces, shape, rotations, puzzles, thumbnail, device, seed), progress=progress)
     _check_method(method, problem, options)
-    return (_solve_one if problem.puzzles == 1 or problem.count == 1 else _solve_bag)(
-        method, problem, options
-    )
+    return (_solve_one if problem.puzzles == 1 or problem.count == 1 else _solve_bag)(method, problem, options)
 
 
 def list_solutions(
@@ -185,9 +174,7 @@ def list_solutions(
     check_integer("limit", limit, 1, 2**62)
     problem = _make_problem(pieces, shape, rotations, 1, None, None, 0)
     _check_method("csp", problem, {"measure": measure})
-    if (
-        problem.count == 1 and problem.pieces.ndim > 2
-    ):  # One picture has no seam to judge, so any label will do.
+    if problem.count == 1 and problem.pieces.ndim > 2:  # One picture has no seam to judge, so any label will do.
         problem = replace(problem, pieces=torch.zeros(1, 4, dtype=torch.long, device=problem.pieces.device))
     return [problem.board(grid) for grid in islice(all_solutions(problem, measure, slack, border), limit)]
 

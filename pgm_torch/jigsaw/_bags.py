@@ -44,9 +44,6 @@ def sort_bag(seams: Seams, puzzles: int | None, shape: Shape | None) -> list[np.
         fewest = -(-seams.count // (shape[0] * shape[1])) if shape else 1
         puzzles = max(fewest, int((sizes >= max(_SMALLEST_SHARE * sizes[0], 4)).sum()))
     if len(cores) < puzzles:
-        cores = [
-            seed_grid(piece)
-            for piece in np.argsort(-evidence.sureness[: seams.count], kind="stable")[:puzzles]
-        ]
+        cores = [seed_grid(piece) for piece in np.argsort(-evidence.sureness[: seams.count], kind="stable")[:puzzles]]
     grids = grow(seams, make_rules(seams.standards, evidence.links), cores[:puzzles], shape)
     return [np.sort(grid[grid >= 0] % seams.count) for grid in grids]

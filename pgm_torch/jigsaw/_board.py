@@ -45,9 +45,7 @@ def to_grid(board: Board, count: int) -> np.ndarray:
     return np.where(pieces < 0, -1, to_numpy(board.turns) % 4 * count + pieces)
 
 
-def to_board(
-    grid: np.ndarray, count: int, device: torch.device, confidence: np.ndarray | None = None
-) -> Board:
+def to_board(grid: np.ndarray, count: int, device: torch.device, confidence: np.ndarray | None = None) -> Board:
     variants = torch.from_numpy(grid.astype(np.int64, order="C")).to(device)
     pieces = torch.where(variants < 0, -1, variants % count)
     sureness = None if confidence is None else torch.from_numpy(confidence.astype(np.float32)).to(device)
@@ -90,7 +88,5 @@ def components(grid: np.ndarray, joined: np.ndarray) -> np.ndarray:
 
     right, down = (np.flatnonzero(seams) for seams in joined)
     ends = np.concatenate([right, down]), np.concatenate([right + 1, down + grid.shape[1]])
-    _, labels = connected_components(
-        coo_array((np.ones(len(ends[0])), ends), (grid.size, grid.size)), directed=False
-    )
+    _, labels = connected_components(coo_array((np.ones(len(ends[0])), ends), (grid.size, grid.size)), directed=False)
     return np.where(grid < 0, -1, labels.reshape(grid.shape))

@@ -79,29 +79,25 @@ class EdgeFit:
         return np.sort(self.merit[self.merit > -inf])
 
     def allowed(self, slack: float) -> np.ndarray:
-        """bool [2, V, V]. Pictures have no labels, so the best pairs may meet: `slack` times as many as must."""
+        """bool [2, V, V]. Of pictures, the best pairs may meet: `slack` times as many as must."""
         check_number("slack", slack, 1, 1e6)
         assert self.problem.shape is not None
         if self.is_labelled:
             return self.merit > -inf
         rows, cols = self.problem.shape
         seams = (2 * rows * cols - rows - cols) * (4 if self.problem.rotations else 1)
-        seams *= self.problem.count / (rows * cols)
-        return (self.merit >= self._ranked[-min(ceil(slack * seams), len(self._ranked))]) | self.tied
+        wanted = ceil(slack * seams * self.problem.count / (rows * cols))
+        return (self.merit >= self._ranked[-min(wanted, len(self._ranked))]) | self.tied
 
 
 def edge_fit(problem: Problem, measure: str) -> EdgeFit:
     assert problem.shape is not None
     if (places := problem.shape[0] * problem.shape[1]) > MAX_SEARCH_PLACES:
-        raise InputError(
-            f"this method takes at most {MAX_SEARCH_PLACES:,} places; got {places:,}. Use method 'auto'"
-        )
+        raise InputError(f"this method takes at most {MAX_SEARCH_PLACES:,} places; got {places:,}. Use method 'auto'")
     if problem.pieces.ndim == 2:
         labels = variant_labels(problem)
         same = np.stack([labels[:, None, side] == labels[:, side ^ 2] for side in (RIGHT, DOWN)])
-        return EdgeFit(
-            problem, -forbid_self(torch.from_numpy(np.where(same, 0, inf)).float(), problem.count).numpy()
-        )
+        return EdgeFit(problem, -forbid_self(torch.from_numpy(np.where(same, 0, inf)).float(), problem.count).numpy())
     seams = measure_seams(problem.pieces, problem.rotations, measure, tabled=True)
     merit, evidence = to_numpy(seams.score_table()), LoopEvidence(seams)
     ties = seams.standards - seams.candidate_costs[..., 0] < 1e-2
@@ -113,9 +109,7 @@ def edge_fit(problem: Problem, measure: str) -> EdgeFit:
         merit[side, own, other] += TRUST * evidence.chance(side, own, other)
         # A true seam can look bad, as where an outline runs along the cut. Sure seams around it vouch for it.
         for implied in round_the_block(sure, side):
-            own = np.flatnonzero(
-                (implied >= 0) & (implied % seams.count != np.arange(seams.variants) % seams.count)
-            )
+            own = np.flatnonzero((implied >= 0) & (implied % seams.count != np.arange(seams.variants) % seams.count))
             merit[side, own, implied[own]] = np.maximum(merit[side, own, implied[own]], 0.8 * TRUST)
     return EdgeFit(problem, merit, tied)
 
@@ -157,9 +151,7 @@ class Landscape:
 
     def result(self, tiles: np.ndarray) -> Result:
         grid = tiles.reshape(self.shape)
-        solved = not any(
-            self.costs[d, grid, beside(grid, d)][beside(grid, d) >= 0].any() for d in (RIGHT, DOWN)
-        )
+        solved = not any(self.costs[d, grid, beside(grid, d)][beside(grid, d) >= 0].any() for d in (RIGHT, DOWN))
         return Result((self.problem.board(self._variants[grid]),), satisfied=solved, exhausted=not solved)
 
 

@@ -56,9 +56,7 @@ def one_direction(pieces: Tensor, measure: str, direction: int, rotations: bool)
     return forbid_self(table, len(pieces))
 
 
-def dissimilarity(
-    pieces: Any, measure: str = "mgc", *, rotations: bool = False, device: Device = None
-) -> Tensor:
+def dissimilarity(pieces: Any, measure: str = "mgc", *, rotations: bool = False, device: Device = None) -> Tensor:
     """How badly each edge fits each other edge. A piece against itself is infinite.
 
     Sides are numbered clockwise from the right. Without rotations the result is [4, P, P]: side s of
@@ -71,9 +69,7 @@ def dissimilarity(
         # Turning by s brings side s to the right; turning by t + 2 brings side t to the left.
         table = one_direction(pieces, measure, 0, True).view(4, len(pieces), 4, len(pieces))
         return table.transpose(1, 2).roll(2, 1)
-    tables = [
-        one_direction(pieces, measure, side, False) for side in range(2 if MEASURES[measure].symmetric else 4)
-    ]
+    tables = [one_direction(pieces, measure, side, False) for side in range(2 if MEASURES[measure].symmetric else 4)]
     return torch.stack(tables if len(tables) == 4 else [*tables, *(table.T for table in tables)])
 
 

@@ -20,9 +20,7 @@ _MOST_SAMPLES = 8
 
 def resized(image: Tensor, size: Shape) -> Tensor:
     """An image [3, H, W] as floats [3, *size]: by area where it shrinks, and bilinear where it grows."""
-    shrunk = adaptive_avg_pool2d(
-        unit_range(image), (min(size[0], image.shape[1]), min(size[1], image.shape[2]))
-    )
+    shrunk = adaptive_avg_pool2d(unit_range(image), (min(size[0], image.shape[1]), min(size[1], image.shape[2])))
     return interpolate(shrunk[None], size, mode="bilinear")[0]
 
 
@@ -36,9 +34,7 @@ def colour_samples(pieces: Tensor, thumbnail: Tensor, shape: Shape, form: str) -
     """The LAB colours [., 3, s, s] of the pieces, and those that the thumbnail gives each place."""
     side = 1
     if chosen_form(form, thumbnail, shape) == "pixel":
-        side = min(
-            max(2, isqrt(thumbnail[0].numel() // (shape[0] * shape[1]))), _MOST_SAMPLES, *pieces.shape[2:]
-        )
+        side = min(max(2, isqrt(thumbnail[0].numel() // (shape[0] * shape[1]))), _MOST_SAMPLES, *pieces.shape[2:])
     places = cut(resized(thumbnail, (shape[0] * side, shape[1] * side)), (side, side))[0]
     samples = torch.cat([adaptive_avg_pool2d(unit_range(part), side) for part in pieces.split(1024)])
     return to_lab(samples), to_lab(places)
@@ -59,9 +55,7 @@ def anchor_evidence(anchors: Mapping[int, tuple[int, int]], shape: Shape, like: 
         check_integer("an anchored piece", piece, 0, count - 1)
         row, col = as_pair(position, "an anchor's place", low=0)
         if row >= shape[0] or col >= shape[1] or (row, col) in taken:
-            raise InputError(
-                f"anchors need different places on a board of {shape[0]}x{shape[1]}; got ({row}, {col})"
-            )
+            raise InputError(f"anchors need different places on a board of {shape[0]}x{shape[1]}; got ({row}, {col})")
         taken.add((row, col))
         weights[piece], weights[:, row * shape[1] + col] = -inf, -inf
         weights[piece, row * shape[1] + col] = 0

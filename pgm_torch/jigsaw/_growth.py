@@ -79,9 +79,7 @@ def _window_sums(weights: np.ndarray, shape: Shape) -> np.ndarray:
 def crop(grid: np.ndarray, shape: Shape, seams: Seams) -> np.ndarray:
     """The fullest part of `grid` that fits `shape`, turned if that helps and is allowed."""
     options = [grid, turn_grid(grid, 1, seams.count)] if seams.rotations else [grid]
-    grid, sums = max(
-        ((each, _window_sums(each >= 0, shape)) for each in options), key=lambda pair: pair[1].max()
-    )
+    grid, sums = max(((each, _window_sums(each >= 0, shape)) for each in options), key=lambda pair: pair[1].max())
     row, col = np.unravel_index(sums.argmax(), sums.shape)
     return grid[row : row + shape[0], col : col + shape[1]]
 
@@ -90,17 +88,11 @@ def likely_shapes(grid: np.ndarray) -> list[Shape]:
     """Frames for a grid that grew freely: its best with no hole, if near, and the extent of its dense part."""
     filled = grid >= 0
     count = int(filled.sum())
-    rows, cols = (
-        int((2 * line >= np.median(np.repeat(line, line))).sum()) for line in (filled.sum(1), filled.sum(0))
-    )
+    rows, cols = (int((2 * line >= np.median(np.repeat(line, line))).sum()) for line in (filled.sum(1), filled.sum(0)))
     while rows * cols < count:
-        rows, cols = max(
-            (rows + 1, cols), (rows, cols + 1), key=lambda each: _window_sums(filled, each).max()
-        )
+        rows, cols = max((rows + 1, cols), (rows, cols + 1), key=lambda each: _window_sums(filled, each).max())
     exact = [(height, count // height) for height in range(1, count + 1) if count % height == 0]
     best = max(exact, key=lambda each: _window_sums(filled, each).max())
     return list(
-        dict.fromkeys(
-            [best, (rows, cols)] if _window_sums(filled, best).max() >= 0.7 * count else [(rows, cols)]
-        )
+        dict.fromkeys([best, (rows, cols)] if _window_sums(filled, best).max() >= 0.7 * count else [(rows, cols)])
     )

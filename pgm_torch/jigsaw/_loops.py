@@ -91,6 +91,4 @@ class LoopEvidence:
 
     def of_grid(self, grid: np.ndarray) -> np.ndarray:
         """[2, rows, cols]: the chance of each seam to the right and below."""
-        return np.stack(
-            [self.chance(direction, grid, beside(grid, direction)) for direction in (RIGHT, DOWN)]
-        )
+        return np.stack([self.chance(direction, grid, beside(grid, direction)) for direction in (RIGHT, DOWN)])

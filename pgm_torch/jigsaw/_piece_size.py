@@ -22,9 +22,7 @@ def _period(luma: Tensor) -> int | None:
     lines = {size: slice(size - 1, width - size, size) for size in range(_SMALLEST_PIECE, width // 2 + 1)}
     # Every line gains by how far it beats a third of a true seam, so that a divisor of the size pays for
     # its false lines, a multiple misses true ones, and JPEG's faint blocks count against their own grid.
-    typical = max(
-        (excess[line] for line in lines.values()), key=lambda each: each.sum() / np.sqrt(len(each))
-    ).mean()
+    typical = max((excess[line] for line in lines.values()), key=lambda each: each.sum() / np.sqrt(len(each))).mean()
     size = max(lines, key=lambda each: (excess[lines[each]] - typical / 3).sum())
     seams, background = excess[lines[size]], beside[lines[size]] + 0.5
     clear = np.median(seams / background) > _LEAST_CONTRAST and (seams > typical / 8).mean() > 0.85

@@ -24,9 +24,7 @@ def as_pixels(data: Any, name: str, layout: str, device: Device = None) -> Tenso
     low, high = pixels.min().item(), pixels.max().item()
     # Resizing can leave floats a rounding error outside their range.
     if not (low >= -1e-3 and high <= (255 if whole else 1.001)):
-        raise InputError(
-            f"{name} must be uint8, or floats from 0 to 1; got {pixels.dtype} from {low:g} to {high:g}"
-        )
+        raise InputError(f"{name} must be uint8, or floats from 0 to 1; got {pixels.dtype} from {low:g} to {high:g}")
     return pixels.to(torch.uint8) if whole else pixels.float()
 
 
@@ -62,9 +60,7 @@ def cut(image: Tensor, piece_size: tuple[int, int]) -> tuple[Tensor, tuple[int, 
     height, width = piece_size
     rows, cols = image.shape[1] // height, image.shape[2] // width
     if not rows or not cols:
-        raise InputError(
-            f"pieces of {height}x{width} px do not fit in an image of {image.shape[1]}x{image.shape[2]}"
-        )
+        raise InputError(f"pieces of {height}x{width} px do not fit in an image of {image.shape[1]}x{image.shape[2]}")
     check_count(rows * cols)
     tiles = image[:, : rows * height, : cols * width].reshape(3, rows, height, cols, width)
     return tiles.permute(1, 3, 0, 2, 4).reshape(-1, 3, height, width), (rows, cols)
@@ -82,18 +78,12 @@ def render(pieces: Any, board: Board) -> Tensor:
     """The picture [3, H, W] that a board makes from the very pixels of pieces [P, 3, h, w]. Holes are black."""
     pieces = as_pieces(pieces, bool((board.turns % 2).any()))
     if board.pieces.max() >= len(pieces):
-        raise InputError(
-            f"the board holds piece {int(board.pieces.max())}, but there are {len(pieces)} pieces"
-        )
+        raise InputError(f"the board holds piece {int(board.pieces.max())}, but there are {len(pieces)} pieces")
     places, turns = board.pieces.flatten().to(pieces.device), board.turns.flatten().to(pieces.device)
     tiles = turn_pieces(pieces[places], turns)
     tiles[places < 0] = 0
     (rows, cols), (height, width) = board.pieces.shape, pieces.shape[2:]
-    return (
-        tiles.view(rows, cols, 3, height, width)
-        .permute(2, 0, 3, 1, 4)
-        .reshape(3, rows * height, cols * width)
-    )
+    return tiles.view(rows, cols, 3, height, width).permute(2, 0, 3, 1, 4).reshape(3, rows * height, cols * width)
 
 
 def in_order(count: int, cols: int, device: torch.device) -> Board:
@@ -134,15 +124,12 @@ def scramble(
     """
     size = as_pair(piece_size if isinstance(piece_size, Sequence) else (piece_size, piece_size), "piece_size")
     check_number("missing", missing, 0, MAX_PIECES)
-    several = isinstance(images, list | tuple) and all(
-        np.ndim(image[0]) == 2 for image in images if len(image)
-    )
-    pictures = [
-        as_pixels(image, "an image", "3, H, W") for image in (images if several and images else [images])
-    ]
+    several = isinstance(images, list | tuple) and all(np.ndim(image[0]) == 2 for image in images if len(image))
+    pictures = [as_pixels(image, "an image", "3, H, W") for image in (images if several and images else [images])]
     if len({picture.dtype for picture in pictures}) > 1:
         pictures = [unit_range(picture) for picture in pictures]
-    rng, bags, grids = random_source(seed, "scramble"), [], []
+    rng, grids = random_source(seed, "scramble"), []
+    bags: list[Tensor] = []
     for picture in pictures:
         tiles, shape = cut(picture, size)
         lost = round(missing * len(tiles) if missing < 1 else missing)

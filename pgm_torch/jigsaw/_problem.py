@@ -40,6 +40,4 @@ class Problem:
             return grid
         if any(have > wanted for have, wanted in zip(grid.shape, self.shape)):
             grid = turn_grid(grid, 1, self.count)
-        return np.pad(
-            grid, [(0, wanted - have) for have, wanted in zip(grid.shape, self.shape)], constant_values=-1
-        )
+        return np.pad(grid, [(0, wanted - have) for have, wanted in zip(grid.shape, self.shape)], constant_values=-1)

@@ -76,20 +76,14 @@ def as_grids(solved: Boards, truth: Boards) -> tuple[list[np.ndarray], list[np.n
     count = 1 + max(int(board.pieces.max()) for boards in both for board in boards)
     solved_grids, true_grids = ([to_grid(board, count) for board in boards] for boards in both)
     for grids in (solved_grids, true_grids):
-        if (uses := np.bincount(np.concatenate([grid[grid >= 0] % count for grid in grids]))).max(
-            initial=0
-        ) > 1:
-            raise InputError(
-                f"each piece may be placed once; piece {uses.argmax()} is placed {uses.max()} times"
-            )
+        if (uses := np.bincount(np.concatenate([grid[grid >= 0] % count for grid in grids]))).max(initial=0) > 1:
+            raise InputError(f"each piece may be placed once; piece {uses.argmax()} is placed {uses.max()} times")
     return solved_grids, true_grids, count
 
 
 def overlay(grid: np.ndarray, true_grid: np.ndarray, origin: tuple[int, int] = (0, 0)) -> np.ndarray:
     """The truth laid over `grid` with its corner at `origin`, in the shape of `grid`."""
-    padded = np.pad(
-        true_grid, [(start, length) for start, length in zip(origin, grid.shape)], constant_values=-1
-    )
+    padded = np.pad(true_grid, [(start, length) for start, length in zip(origin, grid.shape)], constant_values=-1)
     return padded[: grid.shape[0], : grid.shape[1]]
 
 
@@ -100,9 +94,7 @@ def _in_place(grid: np.ndarray, true_grid: np.ndarray, origin: tuple[int, int] =
 def upright(grid: np.ndarray, true_grid: np.ndarray, count: int) -> np.ndarray:
     """`grid` turned so that most pieces are in place, or else so that most are the right way up."""
     turns = [turn_grid(grid, k, count) for k in range(4)]
-    return max(
-        turns, key=lambda each: (_in_place(each, true_grid), np.isin(each[each >= 0], true_grid).sum())
-    )
+    return max(turns, key=lambda each: (_in_place(each, true_grid), np.isin(each[each >= 0], true_grid).sum()))
 
 
 def _shifted(grid: np.ndarray, true_grid: np.ndarray) -> int:
@@ -126,14 +118,10 @@ def _appearances(pieces: Tensor, count: int) -> np.ndarray:
         raise InputError(f"the boards hold {count} pieces; got the pixels of {len(pieces)}")
     seen: dict[tuple[tuple[int, ...], int], int] = {}
     pixels = (piece for turns in range(4) for piece in np.rot90(to_numpy(pieces), turns, (2, 3)))
-    return np.array(
-        [seen.setdefault((piece.shape, hash(piece.tobytes())), len(seen)) for piece in pixels] + [-1]
-    )
+    return np.array([seen.setdefault((piece.shape, hash(piece.tobytes())), len(seen)) for piece in pixels] + [-1])
 
 
-def _score_on_board(
-    grid: np.ndarray, true_grid: np.ndarray, count: int, looks: np.ndarray | None
-) -> dict[str, Any]:
+def _score_on_board(grid: np.ndarray, true_grid: np.ndarray, count: int, looks: np.ndarray | None) -> dict[str, Any]:
     size, own = int((true_grid >= 0).sum()), belongs(grid, true_grid, count)
     with_strangers = size + int((grid >= 0).sum() - own.sum())
     turns = [turn_grid(grid, k, count) for k in range(4)]
@@ -166,9 +154,7 @@ def score(solved: Boards, truth: Boards, pieces: Any = None) -> list[Scores]:
     return results
 
 
-def buddy_verdicts(
-    buddies: Tensor, true_grids: list[np.ndarray]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def buddy_verdicts(buddies: Tensor, true_grids: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each side [4, P] of the pieces as given: has a buddy, has a true neighbour, and they are the same."""
     count = buddies.shape[-1]
     neighbour = neighbour_table(true_grids, count, rotations=True)[:, :count]
@@ -176,9 +162,9 @@ def buddy_verdicts(
     side, piece = np.indices(neighbour.shape)
     turns, other = np.divmod(neighbour, count)
     if table.ndim == 3:
-        return table.any(2), neighbour >= 0, table[side, piece, other] & (turns == 0)
+        return np.asarray(table.any(2)), neighbour >= 0, table[side, piece, other] & (turns == 0)
     return (
-        table.any((1, 3)),
+        np.asarray(table.any((1, 3))),
         neighbour >= 0,
         table[side, (side + 2 + turns) % 4, piece, other] & (neighbour >= 0),
     )
@@ -189,11 +175,7 @@ def score_buddies(buddies: Tensor, truth: Boards) -> BuddyScores:
     _, true_grids, count = as_grids(truth, truth)
     shapes = ([4, count, count], [4, 4, count, count])
     if not isinstance(buddies, Tensor) or buddies.dtype != torch.bool or list(buddies.shape) not in shapes:
-        raise InputError(
-            f"buddies must be a bool tensor of shape {shapes[0]} or {shapes[1]}; got {np.shape(buddies)}"
-        )
+        raise InputError(f"buddies must be a bool tensor of shape {shapes[0]} or {shapes[1]}; got {np.shape(buddies)}")
     has_buddy, has_neighbour, correct = buddy_verdicts(buddies, true_grids)
     wrong = has_buddy & ~correct
-    return BuddyScores(
-        int(correct.sum()), int((wrong & has_neighbour).sum()), int((wrong & ~has_neighbour).sum())
-    )
+    return BuddyScores(int(correct.sum()), int((wrong & has_neighbour).sum()), int((wrong & ~has_neighbour).sum()))

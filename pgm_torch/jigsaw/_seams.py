@@ -29,8 +29,7 @@ _SHORTLIST = 64
 _NATS = 16
 # Every field of `Costs` but the table, empty.
 _NO_BANDS = [
-    np.zeros((0,) * axes, kind)
-    for axes, kind in zip((4, 1, 1, 1, 2, 2), ("f4", "i8", "f4", "f4", "i8", "i8"))
+    np.zeros((0,) * axes, kind) for axes, kind in zip((4, 1, 1, 1, 2, 2), ("f4", "i8", "f4", "f4", "i8", "i8"))
 ]
 
 
@@ -75,9 +74,7 @@ class Seams:
     def grid_scores(self, grid: np.ndarray) -> np.ndarray:
         """[2, rows, cols]: the seams to the right and below; NaN where there is none."""
         others = np.stack([beside(grid, direction) for direction in (RIGHT, DOWN)])
-        scores = [
-            self.scores(d, grid.ravel(), others[d].reshape(-1, 1)).reshape(grid.shape) for d in (RIGHT, DOWN)
-        ]
+        scores = [self.scores(d, grid.ravel(), others[d].reshape(-1, 1)).reshape(grid.shape) for d in (RIGHT, DOWN)]
         return np.where((grid >= 0) & (others >= 0), scores, np.nan)
 
     def fitness(self, grid: np.ndarray) -> float:
@@ -105,14 +102,9 @@ def _assemble(lists: list[tuple[np.ndarray, np.ndarray]], count: int, costs: Cos
 def from_tables(tables: list[Tensor], count: int) -> Seams:
     """From costs [V, V] for right and down, or with rotations for the right alone."""
     right, rotations = forbid_self(tables[0], count), len(tables) == 1
-    table = torch.stack(
-        [right, right.roll((-count, -count), (0, 1)) if rotations else forbid_self(tables[1], count)]
-    )
+    table = torch.stack([right, right.roll((-count, -count), (0, 1)) if rotations else forbid_self(tables[1], count)])
     width = min(CANDIDATES, len(right) - len(right) // count)
-    best = [
-        side.topk(width, largest=False)
-        for side in ([right] if rotations else [*table, *table.mT.contiguous()])
-    ]
+    best = [side.topk(width, largest=False) for side in ([right] if rotations else [*table, *table.mT.contiguous()])]
     costs = Costs(to_numpy(table), *_NO_BANDS)
     seams = _assemble([(to_numpy(each.indices), to_numpy(each.values)) for each in best], count, costs)
     return replace(seams, table=table)
@@ -136,13 +128,9 @@ def _shortlist(
     return np.concatenate(list(in_chunks(best, len(judges), max(128, 4 * PAIRS_PER_CHUNK // len(judges)))))
 
 
-def _on_demand(
-    sides: list[list[_bands.Edges]], bands: tuple[_bands.Band, ...], count: int, rotations: bool
-) -> Seams:
+def _on_demand(sides: list[list[_bands.Edges]], bands: tuple[_bands.Band, ...], count: int, rotations: bool) -> Seams:
     lengths = [max(edges.values[0].numel() for edges in band) for band in zip(*sides)]
-    ends = np.cumsum(
-        [-(-length // 16) * 16 for length in lengths]
-    )  # Whole vectors; the padding weighs nothing.
+    ends = np.cumsum([-(-length // 16) * 16 for length in lengths])  # Whole vectors; the padding weighs nothing.
     packed = np.zeros((4, len(sides[0][0].values), 2, ends[-1]), np.float32)
     for side, described in zip(packed, sides):
         for start, edges in zip([0, *ends], described):

@@ -41,9 +41,7 @@ def _fits(frame: np.ndarray, extent: np.ndarray, row: int, col: int) -> bool:
 
 
 @step
-def _score(
-    costs: Costs, rules: Rules, lists: Lists, around: np.ndarray, variant: int, to_beat: float
-) -> float:
+def _score(costs: Costs, rules: Rules, lists: Lists, around: np.ndarray, variant: int, to_beat: float) -> float:
     """The seams of `variant`, which lies in direction d from around[d]; or anything not above `to_beat`."""
     total, unknown = 0.0, 0
     for direction in range(4):
@@ -71,9 +69,7 @@ def _score(
 
 
 @step
-def _offer(
-    costs: Costs, rules: Rules, lists: Lists, used: np.ndarray, around: np.ndarray
-) -> tuple[float, int]:
+def _offer(costs: Costs, rules: Rules, lists: Lists, used: np.ndarray, around: np.ndarray) -> tuple[float, int]:
     """The best unused variant for a place, and its score. More seams are surer, but not in proportion."""
     best_score, best, seams = -np.inf, -1, 0
     for direction in range(4):
@@ -85,17 +81,11 @@ def _offer(
         while not tried:
             for k in range(linked + lists.variants.shape[2]):
                 variant = (
-                    rules.links[direction, other, k]
-                    if k < linked
-                    else lists.variants[direction, other, k - linked]
+                    rules.links[direction, other, k] if k < linked else lists.variants[direction, other, k - linked]
                 )
                 if variant < 0 or used[variant]:
                     continue
-                score = (
-                    best_score
-                    if variant == best
-                    else _score(costs, rules, lists, around, variant, best_score)
-                )
+                score = best_score if variant == best else _score(costs, rules, lists, around, variant, best_score)
                 if score > best_score:
                     best_score, best = score, variant
                 tried += 1
@@ -122,7 +112,7 @@ def grow(
     # The canvas wraps around, so that a board may grow any way from its first piece.
     height, width = max(frame[0], frame[1] * frame[2]) + 2, max(frame[1], frame[0] * frame[2]) + 2
     canvas = np.full((boards, height, width), -1, np.int32)
-    latest = np.zeros((boards, height, width), np.int32)
+    latest = np.zeros((boards, height, width), np.int64)
     extents = np.empty((boards, 4), np.int64)
     extents[:, ::2], extents[:, 1::2] = 1 << 30, -(1 << 30)
     around = np.empty(4, np.int64)
@@ -143,9 +133,7 @@ def grow(
             score, variant = _offer(costs, rules, lists, used, around)
             score += rules.noise * (np.random.random() - 0.5)
             latest[board, row % height, col % width] += 1
-            heapq.heappush(
-                offers, (-score, board, row, col, variant, np.int64(latest[board, row % height, col % width]))
-            )
+            heapq.heappush(offers, (-score, board, row, col, variant, int(latest[board, row % height, col % width])))
 
     for index in range(len(start)):
         place(start[index, 0], start[index, 1], start[index, 2], start[index, 3])
@@ -154,9 +142,7 @@ def grow(
     while count < unused:
         while surveyed < count:
             for d in range(4):
-                bid(
-                    placed[surveyed, 0], placed[surveyed, 1] + _DOWN_BY[d], placed[surveyed, 2] + _RIGHT_BY[d]
-                )
+                bid(placed[surveyed, 0], placed[surveyed, 1] + _DOWN_BY[d], placed[surveyed, 2] + _RIGHT_BY[d])
             surveyed += 1
         if not offers:
             break

@@ -67,9 +67,7 @@ def refill(costs: Costs, lists: Lists, direction: int, variant: int, used: np.nd
     )
     middle, seen = 0 if tabled else costs.like_brightness[direction, variant], 0
     for distance in range(len(used) if tabled else 2 * len(used) + 1):
-        place = (
-            distance if tabled else middle + (distance // 2 if distance % 2 == 0 else -(distance + 1) // 2)
-        )
+        place = distance if tabled else middle + (distance // 2 if distance % 2 == 0 else -(distance + 1) // 2)
         if not 0 <= place < len(used):
             continue
         other = place if tabled else costs.by_brightness[direction ^ 2, place]

@@ -60,9 +60,7 @@ class Value:
         if isinstance(other, Value):
             return other
         kind = self.raw.type
-        return self.wrap(
-            ir.Constant(kind, [other] * kind.count if isinstance(kind, ir.VectorType) else other)
-        )
+        return self.wrap(ir.Constant(kind, [other] * kind.count if isinstance(kind, ir.VectorType) else other))
 
     def spread(self, scalar: "Value") -> "Value":
         """A run-time `scalar` in every lane of a vector like this one."""
@@ -74,9 +72,7 @@ class Value:
         return self.wrap(self.builder.icmp_unsigned("==", self.raw, self.like(other).raw))
 
     def if_zero(self, then: "Value | int", otherwise: "Value | int") -> "Value":
-        return self.wrap(
-            self.builder.select(self.equals(0).raw, self.like(then).raw, self.like(otherwise).raw)
-        )
+        return self.wrap(self.builder.select(self.equals(0).raw, self.like(then).raw, self.like(otherwise).raw))
 
     def minimum(self, other: "Value | int") -> "Value":
         return self._call("umin", self.like(other))
@@ -151,17 +147,13 @@ def vector_code(emit: Callable[..., Value | None]) -> Callable[..., Any]:
     *roles, returns = emit.__annotations__.values()
 
     def define(typing_context: Any, arguments: Any) -> Any:
-        if any(
-            role is int and not isinstance(kind, types.IntegerLiteral) for role, kind in zip(roles, arguments)
-        ):
+        if any(role is int and not isinstance(kind, types.IntegerLiteral) for role, kind in zip(roles, arguments)):
             return None
 
         def generate(context: Any, builder: ir.IRBuilder, signature: Any, packed: Any) -> ir.Value:
             def stand_in(role: type, kind: Any, raw: ir.Value) -> Any:
                 if role is Memory:
-                    return Memory(
-                        builder, context.make_array(kind)(context, builder, raw).data, kind.dtype.bitwidth
-                    )
+                    return Memory(builder, context.make_array(kind)(context, builder, raw).data, kind.dtype.bitwidth)
                 if role is Value:
                     return Value(builder, context.cast(builder, raw, kind, types.int64))
                 return kind.literal_value
@@ -169,9 +161,7 @@ def vector_code(emit: Callable[..., Value | None]) -> Callable[..., Any]:
             result = emit(*map(stand_in, roles, arguments, cgutils.unpack_tuple(builder, packed[0])))
             return context.get_dummy_value() if result is None else result.raw
 
-        return (types.void if returns is None else types.int64)(
-            types.StarArgTuple.from_types(arguments)
-        ), generate
+        return (types.void if returns is None else types.int64)(types.StarArgTuple.from_types(arguments)), generate
 
     def typed(typing_context: Any, *arguments: Any) -> Any:
         return define(typing_context, arguments)
@@ -204,12 +194,7 @@ def transpose_blocks(rows: list[Value]) -> list[Value]:
     """Transpose the square of lanes in each 16-byte block of `rows`. It is its own inverse."""
     size, lanes = len(rows), rows[0].raw.type.count
     half = size // 2
-    low = [
-        start + lane + side * lanes
-        for start in range(0, lanes, size)
-        for lane in range(half)
-        for side in (0, 1)
-    ]
+    low = [start + lane + side * lanes for start in range(0, lanes, size) for lane in range(half) for side in (0, 1)]
     high = [lane + half for lane in low]
     for _ in range(size.bit_length() - 1):
         rows = [rows[row].shuffle(rows[row + half], order) for row in range(half) for order in (low, high)]

@@ -58,9 +58,7 @@ def tally_box(height: int, width: int, cells: Memory, tallies: Memory, band: Val
 
 
 @vector_code
-def rank_box(
-    height: int, width: int, cells: Memory, tallies: Memory, flags: Memory, band: Value, stack: Value
-) -> None:
+def rank_box(height: int, width: int, cells: Memory, tallies: Memory, flags: Memory, band: Value, stack: Value) -> None:
     """Let a box's cells compete for the best score."""
     rows, columns, whole = _units(height, width, band, stack)
     best_score, best_cell = flags[BEST_SCORE], flags[BEST_CELL]

@@ -65,8 +65,7 @@ def _naked_singles(box: Box) -> Box:
     fixed = [[cell.without_lowest_bit().if_zero(cell, 0) for cell in row] for row in box]
     by_row = [_union(row) for row in fixed]
     return [
-        [cell & ~(_others(by_row, r) | _others(fixed[r], c)) for c, cell in enumerate(row)]
-        for r, row in enumerate(box)
+        [cell & ~(_others(by_row, r) | _others(fixed[r], c)) for c, cell in enumerate(row)] for r, row in enumerate(box)
     ]
 
 

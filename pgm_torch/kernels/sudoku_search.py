@@ -166,14 +166,14 @@ def search(
     """Search uint8 puzzles [B, N, N] for up to `limit` solutions each.
 
     A puzzle is abandoned after `patience` guesses, counted from its last solution if `renew` is set.
-    Returns the first solution (or the clues) [B, N, N], solutions found [B], guesses [B] and abandoned [B].
+    Returns the first solution (if any) [B, N, N], solutions found [B], guesses [B] and abandoned [B].
     """
     height, width = box
     size, count = height * width, len(puzzles)
     dtype = np.dtype(np.uint16 if size <= 16 else np.uint32 if size <= 32 else np.uint64)
     lanes = REGISTER_BYTES // dtype.itemsize
     search_lanes = _compile(height, width, dtype.itemsize)
-    results = puzzles.copy(), np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count, np.bool_)
+    results = np.empty_like(puzzles), np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count, np.bool_)
     control = np.zeros(2 * _STOP, np.int64)
 
     def work() -> None:

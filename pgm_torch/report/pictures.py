@@ -76,9 +76,7 @@ def _draw_map(panel: Axes, kinds: np.ndarray, legend: Mapping[str, str], title: 
     panel.imshow(cells.transpose(2, 0, 3, 1, 4).reshape(_CELL * kinds.shape[1], -1, 3))
     panel.set_title(title)
     patches = [Patch(facecolor=colour, edgecolor="grey", label=label) for label, colour in legend.items()]
-    panel.legend(
-        handles=patches, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False, fontsize=8
-    )
+    panel.legend(handles=patches, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False, fontsize=8)
 
 
 def accuracy_maps(solved: Board, truth: Boards, buddies: Tensor) -> Figure:

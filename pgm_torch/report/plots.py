@@ -36,9 +36,7 @@ def timing_plot(tables: Mapping[str, Mapping[str, Mapping[str, tuple[float, bool
     figure = Figure(figsize=(6 * len(tables), 4.5), layout="constrained")
     for panel, (title, methods) in zip(figure.subplots(1, len(tables), squeeze=False)[0], tables.items()):
         for method, cases in methods.items():
-            (line,) = panel.plot(
-                list(cases), [seconds for seconds, _ in cases.values()], marker=".", label=method
-            )
+            (line,) = panel.plot(list(cases), [seconds for seconds, _ in cases.values()], marker=".", label=method)
             stopped = {case: seconds for case, (seconds, hit) in cases.items() if hit}
             panel.plot(list(stopped), list(stopped.values()), "^", color=line.get_color(), markersize=9)
         panel.plot([], [], "k^", label="hit the budget")

@@ -33,9 +33,7 @@ def table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str] | None =
             return "".join(char if char.isprintable() else "?" for char in value or "-")
         return format(
             value,
-            (formats or {}).get(
-                key, "" if not isinstance(value, float) else ".3g" if value < 100 else ",.0f"
-            ),
+            (formats or {}).get(key, "" if not isinstance(value, float) else ".3g" if value < 100 else ",.0f"),
         )
 
     keys = list(dict.fromkeys(key for row in rows for key in row))
@@ -44,6 +42,4 @@ def table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str] | None =
         *([show(key, row.get(key)) for key in keys] for row in rows),
     ]
     first, *widths = (max(map(len, column)) for column in zip(*cells))
-    return "".join(
-        "  ".join([line[0].ljust(first), *map(str.rjust, line[1:], widths)]) + "\n" for line in cells
-    )
+    return "".join("  ".join([line[0].ljust(first), *map(str.rjust, line[1:], widths)]) + "\n" for line in cells)

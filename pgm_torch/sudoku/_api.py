@@ -91,9 +91,7 @@ def solve(
             raise InputError(f"{unused[0]} is an option of the probabilistic methods; got method 'exact'")
         return exactly(clues)
     if check_unique or (max_guesses is not None and not finish):
-        raise InputError(
-            f"check_unique and max_guesses are options of the exact method; got method {method!r}"
-        )
+        raise InputError(f"check_unique and max_guesses are options of the exact method; got method {method!r}")
     if finish and clues.ndim == 4:
         raise InputError("finish needs hard clues [B, N, N], since the exact solver cannot weigh soft ones")
     settings = choose_settings(method, options)

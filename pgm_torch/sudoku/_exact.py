@@ -20,9 +20,7 @@ CHUNK = 1 << 20
 def choose_backend(backend: str, device: torch.device) -> str:
     check_choice("backend", backend, BACKENDS)
     if backend == "fused" and device.type != "cpu":
-        raise InputError(
-            f"the fused backend runs on the CPU; got device {str(device)!r}. Use backend 'torch'"
-        )
+        raise InputError(f"the fused backend runs on the CPU; got device {str(device)!r}. Use backend 'torch'")
     return backend if backend != "auto" else "fused" if device.type == "cpu" else "torch"
 
 
@@ -60,9 +58,7 @@ def find_solutions(puzzles: Tensor, box: Box, backend: str, limit: int, max_gues
     return found
 
 
-def solve_exactly(
-    puzzles: Tensor, box: Box, backend: str, max_guesses: int | None, check_unique: bool
-) -> Result:
+def solve_exactly(puzzles: Tensor, box: Box, backend: str, max_guesses: int | None, check_unique: bool) -> Result:
     found = find_solutions(puzzles, box, backend, 2 if check_unique else 1, max_guesses)
     status = torch.zeros_like(found.counts, dtype=torch.uint8)
     failed = ((found.counts == 0) | found.abandoned).nonzero()[:, 0]

@@ -40,9 +40,7 @@ def choose_box(size: int, box: tuple[int, int] | None) -> Box:
     for side in box:
         check_integer("a box's side", side, 2)
     if box[0] * box[1] != size:
-        raise InputError(
-            f"a box of {box[0]}x{box[1]} does not fit a {size}x{size} grid, which needs {size} cells"
-        )
+        raise InputError(f"a box of {box[0]}x{box[1]} does not fit a {size}x{size} grid, which needs {size} cells")
     return Box(int(box[0]), int(box[1]))
 
 

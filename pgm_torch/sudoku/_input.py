@@ -13,7 +13,9 @@ from pgm_torch.sudoku._geometry import Box, choose_box
 def _check_digits(puzzles: Tensor, size: int) -> None:
     if not puzzles.numel():
         return
-    in_range = puzzles.max() <= size and (puzzles.dtype == torch.uint8 or puzzles.min() >= 0)
+    # NumPy, because torch's idle threads would spin on the cores that the fused kernel is about to need.
+    largest = puzzles.numpy().max() if puzzles.is_cpu and puzzles.dtype == torch.uint8 else puzzles.max()
+    in_range = largest <= size and (puzzles.dtype == torch.uint8 or puzzles.min() >= 0)
     if in_range and not (puzzles.is_floating_point() and puzzles.frac().any()):
         return
     wrong = (puzzles < 0) | (puzzles > size) | (puzzles != puzzles.double().round())
@@ -34,9 +36,7 @@ def _check_probabilities(clues: Tensor) -> None:
         )
 
 
-def as_puzzles(
-    data: Any, box: tuple[int, int] | None, device: Device, soft: bool = False
-) -> tuple[Tensor, Box]:
+def as_puzzles(data: Any, box: tuple[int, int] | None, device: Device, soft: bool = False) -> tuple[Tensor, Box]:
     """uint8 clues [B, N, N] or, if `soft` allows them, probabilities [B, N, N, N]; and their box."""
     puzzles = as_tensor(data, "puzzles", device).detach()
     received = list(puzzles.shape)

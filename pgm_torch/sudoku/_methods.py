@@ -35,12 +35,8 @@ class Settings:
 
 
 DEFAULTS = {
-    "sum-product": Settings(
-        64, messages="auto", schedule="sequential", damping=0, tempering=0.5, decimation=4
-    ),
-    "max-product": Settings(
-        64, messages="auto", schedule="sequential", damping=0, tempering=0.5, decimation=0
-    ),
+    "sum-product": Settings(64, messages="auto", schedule="sequential", damping=0, tempering=0.5, decimation=4),
+    "max-product": Settings(64, messages="auto", schedule="sequential", damping=0, tempering=0.5, decimation=0),
     "sequential": Settings(50),
     "randomized": Settings(50),
     "sinkhorn": Settings(256, tolerance=1.0),
@@ -86,11 +82,7 @@ class _BeliefPropagation:
         self._decimation, self._rounds = settings.decimation, 0
 
     def run_round(self) -> None:
-        if (
-            self._decimation
-            and self._rounds >= _ROUNDS_BEFORE_DECIMATION
-            and self._rounds % self._decimation == 0
-        ):
+        if self._decimation and self._rounds >= _ROUNDS_BEFORE_DECIMATION and self._rounds % self._decimation == 0:
             self._fix_surest_cell()
         self._state.run_round()
         self._rounds += 1
@@ -164,9 +156,7 @@ class _SinkhornSudoku:
             if self._tolerance >= 1:
                 matrices = balance(matrices, one, one, _BALANCING_ROUNDS)[0]
             else:
-                matrices = sinkhorn(matrices.permute(2, 0, 1), tolerance=self._tolerance).log_plan.permute(
-                    1, 2, 0
-                )
+                matrices = sinkhorn(matrices.permute(2, 0, 1), tolerance=self._tolerance).log_plan.permute(1, 2, 0)
             self._beliefs.index_copy_(1, order, matrices.reshape(self._beliefs.shape))
 
     def log_beliefs(self) -> Tensor:

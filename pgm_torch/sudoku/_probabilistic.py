@@ -63,9 +63,7 @@ def _iterate(
                 history[finished.active[leaving], rounds:] = broken.masked_fill(solved, 0)[leaving, None].to(
                     history.dtype
                 )
-            finished.retire(
-                leaving, staying, *(select(each, leaving) for each in (digits, solved, spent, beliefs))
-            )
+            finished.retire(leaving, staying, *(select(each, leaving) for each in (digits, solved, spent, beliefs)))
             if not len(staying):
                 break
             state.keep(staying)
@@ -78,9 +76,7 @@ def solve_probabilistically(
 ) -> Result:
     """`clues` are hard, [B, N, N], or soft, [B, N, N, N]."""
     prior, shape = log_prior(clues), clues.shape[:3]
-    certain = (
-        (most_likely(prior) * ((prior > -inf).sum(0) == 1)).T.reshape(shape) if clues.ndim == 4 else clues
-    )
+    certain = (most_likely(prior) * ((prior > -inf).sum(0) == 1)).T.reshape(shape) if clues.ndim == 4 else clues
     if settings.elimination != "none":
         prior = eliminate(prior, box, hidden=settings.elimination == "hidden")
     trace = certain.new_zeros(len(clues), settings.rounds) if history else None

@@ -24,7 +24,7 @@ _MAX_SLOTS_PER_PUZZLE = 64
 
 class Findings(NamedTuple):
     grids: Tensor
-    """uint8 [B, N, N]: the first solution, or the clues."""
+    """uint8 [B, N, N]: the first solution, if there is one."""
     counts: Tensor
     guesses: Tensor
     abandoned: Tensor
@@ -118,9 +118,7 @@ def search(puzzles: Tensor, box: Box, limit: int, patience: int, renew: bool) ->
     found = Findings(puzzles.clone(), zeros.clone(), zeros.clone(), zeros.bool())
     deadline = zeros + patience
     depth = area + 1  # Every guess fixes a cell.
-    capacity = min(
-        _STACK_BYTES[device.type] // (depth * area * dtype.itemsize), _MAX_SLOTS_PER_PUZZLE * count
-    )
+    capacity = min(_STACK_BYTES[device.type] // (depth * area * dtype.itemsize), _MAX_SLOTS_PER_PUZZLE * count)
     stacks = torch.empty(capacity, depth, area, dtype=dtype, device=device)
 
     slots, started = _new_slots(to_masks(puzzles[:0]), zeros[:0], zeros[:0]), 0
@@ -142,6 +140,4 @@ def search(puzzles: Tensor, box: Box, limit: int, patience: int, renew: bool) ->
             deadline[slots.puzzle[solved]] = found.guesses[slots.puzzle[solved]] + patience
         done = stops.exhausted | (found.counts[slots.puzzle] >= limit) | found.abandoned[slots.puzzle]
         slots = slots.select((~done).nonzero()[:, 0])
-    return found._replace(
-        counts=found.counts.clamp(max=limit), abandoned=found.abandoned & (found.counts < limit)
-    )
+    return found._replace(counts=found.counts.clamp(max=limit), abandoned=found.abandoned & (found.counts < limit))

@@ -65,11 +65,7 @@ def test_mangled_presets_raise_only_input_errors(with_preset, start, length, jun
 @pytest.mark.parametrize("name", shipped_presets())
 def test_every_preset_fits_its_command(name):
     command = (
-        "sudoku solve"
-        if "sudoku" in name or "ananth" in name
-        else "jigsaw compare"
-        if name == "tybon"
-        else "jigsaw bp"
+        "sudoku solve" if "sudoku" in name or "ananth" in name else "jigsaw compare" if name == "tybon" else "jigsaw bp"
     )
     assert vars(parse(["--config", name], command)).keys() == vars(parse([], command)).keys()
 

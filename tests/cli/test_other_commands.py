@@ -32,9 +32,7 @@ def test_bp_with_no_options_never_overwrites(run):
         and "2x2 pieces" in facts["evidence"]
     )
     assert "cropped" in done.err and "direct accuracy" in done.out
-    assert (
-        Path("grace_hopper_bp.png").read_text() == "mine" and Image.open(facts["files"]["sheet"]).width > 1000
-    )
+    assert Path("grace_hopper_bp.png").read_text() == "mine" and Image.open(facts["files"]["sheet"]).width > 1000
 
 
 def test_ga_draws_its_plot_maps_and_animation(run, photo):
@@ -56,9 +54,7 @@ def test_ga_draws_its_plot_maps_and_animation(run, photo):
         "--json",
     )
     assert summary(done)["pieces"] == 52 and summary(done)["best_buddies"]["correct"] > 100
-    assert {"maps.png", "cat_genetic.png", "cat_genetic_fitness.png"} < {
-        path.name for path in Path().iterdir()
-    }
+    assert {"maps.png", "cat_genetic.png", "cat_genetic_fitness.png"} < {path.name for path in Path().iterdir()}
     assert Image.open("run.gif").n_frames > 1
 
 
@@ -85,11 +81,7 @@ def test_scramble_and_unscramble(scrambled, run, photo):
         "--key",
         "key.json",
     )
-    assert (
-        torch.equal(jigsaw.read_image("out.png"), photo)
-        and "100.0%" in done.err
-        and "warning" not in done.err
-    )
+    assert torch.equal(jigsaw.read_image("out.png"), photo) and "100.0%" in done.err and "warning" not in done.err
     assert torch.equal(jigsaw.read_layout("layout.json")[0].pieces, jigsaw.read_layout("key.json")[0].pieces)
     assert ("skipped Thumbs.db" in done.err) == (scrambled == "pieces") and Image.open("doubts.png").size == (
         450,
@@ -118,9 +110,7 @@ def test_unscramble_a_bag(run, photo, coffee):
     write_image("coffee.png", [coffee])
     run("jigsaw", "scramble", "cat.png", "coffee.png", "--piece-size", 50, "-o", "bag.png")
     assert run("jigsaw", "unscramble", "bag.png", "--puzzles", "auto", "-o", "out.png").status == 0
-    assert torch.equal(jigsaw.read_image("out_1.png"), coffee) and torch.equal(
-        jigsaw.read_image("out_2.png"), photo
-    )
+    assert torch.equal(jigsaw.read_image("out_1.png"), coffee) and torch.equal(jigsaw.read_image("out_2.png"), photo)
 
 
 def test_unscramble_says_when_it_is_unsure(run, photo):
@@ -140,9 +130,7 @@ def test_evaluate(run, photo):
     arguments = ("jigsaw", "evaluate", "set", "--method", "bp", "--piece-size", 20, "--resize", 200)
     done = run(*arguments, "-o", "out.csv")
     good, bad, mean = csv.DictReader(Path("out.csv").read_text().splitlines())
-    assert (good["image"], good["pieces"], bad["direct"]) == ("'=cat.PNG", "100", "") and float(
-        mean["direct"]
-    ) > 0.95
+    assert (good["image"], good["pieces"], bad["direct"]) == ("'=cat.PNG", "100", "") and float(mean["direct"]) > 0.95
     assert done.status == 1 and "cut.png: the image is damaged" in done.err
     assert json.loads(run(*arguments, "--format", "json").out)["mean"]["direct"] == float(mean["direct"])
 

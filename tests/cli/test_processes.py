@@ -74,12 +74,9 @@ def test_standard_input_into_a_pipe_that_closes(answers):
 
 def test_a_dead_rank_fails_the_run_and_resume_finishes_it(answers, run):
     arguments = ["in", "-o", "out", "--chunk-size", "2"]
-    world = (
-        os.environ | loopback() | {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
-    )
+    world = os.environ | loopback() | {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
     leader, other = (
-        subprocess.Popen([*SCRIPT, *arguments, "--device", "cpu"], env=world | {"RANK": rank}, **PIPES)
-        for rank in "01"
+        subprocess.Popen([*SCRIPT, *arguments, "--device", "cpu"], env=world | {"RANK": rank}, **PIPES) for rank in "01"
     )
     try:
         wait_for("out.progress", leader)
@@ -89,10 +86,7 @@ def test_a_dead_rank_fails_the_run_and_resume_finishes_it(answers, run):
         for process in (leader, other):
             process.kill()
     assert (
-        leader.returncode == 2
-        and "another rank has died" in error
-        and "--resume" in error
-        and not Path("out").exists()
+        leader.returncode == 2 and "another rank has died" in error and "--resume" in error and not Path("out").exists()
     )
     assert (
         run("sudoku", "solve", *arguments, "--resume", "--device", "cpu").status == 0
@@ -107,11 +101,7 @@ def test_torchrun_resumes_a_killed_process(answers):
         process.kill()
     assert not Path("out").exists()
     done = torchrun("sudoku", "solve", *arguments, "--resume")
-    assert (
-        done.returncode == 0
-        and done.stderr.count(b"3,000 solved") == 1
-        and Path("out").read_bytes() == answers
-    )
+    assert done.returncode == 0 and done.stderr.count(b"3,000 solved") == 1 and Path("out").read_bytes() == answers
 
 
 def test_torchrun_evaluates_as_one_process_does(run, coffee):

@@ -20,9 +20,7 @@ def solve(run):
 
 def test_one_line_for_each_record(solve):
     unsolvable = "12345678." + "." * 8 + "9" + "." * 63
-    Path("in").write_text(
-        "\n".join([ANANTHAGOPAL, "11" + "." * 79, WU[1:], unsolvable, "." * 81, "12343412214343.."])
-    )
+    Path("in").write_text("\n".join([ANANTHAGOPAL, "11" + "." * 79, WU[1:], unsolvable, "." * 81, "12343412214343.."]))
     done = solve("in", "--check-unique", "--json")
     lines, summary = done.out.splitlines(), json.loads(done.err.splitlines()[-1])
     assert lines[:4] == [ANANTHAGOPAL_SOLVED, "invalid", "malformed", "unsolvable"]

@@ -52,11 +52,7 @@ def test_trees_are_exact(seed, device):
         assert torch.allclose(ours, exact, atol=1e-5) and torch.equal(ours == 0, exact == 0)
     best = belief_propagation(graph, "max-product", **options)
     assert weights[tuple(best.assignment.cpu())] == weights.max()
-    assert (
-        best.log_score.item()
-        == pytest.approx(weights.max().item())
-        == pytest.approx(best.log_z.item(), abs=1e-5)
-    )
+    assert best.log_score.item() == pytest.approx(weights.max().item()) == pytest.approx(best.log_z.item(), abs=1e-5)
 
 
 def test_temperature_is_a_power_and_may_be_tiny():
@@ -71,9 +67,7 @@ def test_temperature_is_a_power_and_may_be_tiny():
 
 def test_tied_optima_give_one_of_them():
     differ = torch.tensor([[-inf, 0.0], [0.0, -inf]])
-    best = belief_propagation(
-        FactorGraph([2] * 4).add_pairwise([[0, 1], [1, 2], [2, 3]], differ), "max-product"
-    )
+    best = belief_propagation(FactorGraph([2] * 4).add_pairwise([[0, 1], [1, 2], [2, 3]], differ), "max-product")
     assert best.assignment.tolist() in ([0, 1, 0, 1], [1, 0, 1, 0])
 
 
@@ -85,9 +79,7 @@ def test_a_shared_matrix_equals_its_tables(scale, mode):
     matrix[0, 1] = -scale
     pairs, evidence = [[0, 2], [1, 2], [0, 3], [1, 3]], torch.randn(5, 4, 4, generator=rng)
     shared, tabled = (
-        belief_propagation(
-            add(FactorGraph([3, 3, 4, 4]), pairs, matrix).add_evidence(evidence), mode, max_rounds=6
-        )
+        belief_propagation(add(FactorGraph([3, 3, 4, 4]), pairs, matrix).add_evidence(evidence), mode, max_rounds=6)
         for add in (FactorGraph.add_pairwise, FactorGraph.add_tables)
     )
     assert torch.allclose(shared.marginals, tabled.marginals, atol=1e-3)
@@ -153,9 +145,7 @@ def test_product_rule_is_equation_5_1():
 @pytest.mark.parametrize("messages", ["exact", "bethe", "product"])
 def test_an_infeasible_element_leaves_the_rest_alone(messages):
     def run(states):
-        return belief_propagation(
-            FactorGraph([3] * 3).add_all_different([0, 1, 2], messages).observe([0, 1], states)
-        )
+        return belief_propagation(FactorGraph([3] * 3).add_all_different([0, 1, 2], messages).observe([0, 1], states))
 
     batch, alone = run([[0, -1], [1, 1], [2, 0]]), run([0, -1])
     assert batch.contradiction.tolist() == [False, True, False] and batch.converged.tolist() == [
@@ -189,17 +179,14 @@ def test_a_hub_among_leaves():
 def test_gradients_survive_forbidden_states(messages, schedule):
     rng = torch.Generator().manual_seed(3)
     inputs = [
-        torch.randn(shape, dtype=torch.float64, generator=rng).requires_grad_()
-        for shape in ((2, 4, 3), (3, 3), (3, 3))
+        torch.randn(shape, dtype=torch.float64, generator=rng).requires_grad_() for shape in ((2, 4, 3), (3, 3), (3, 3))
     ]
     forbidden = torch.zeros(2, 4, 3, dtype=torch.float64)
     forbidden[0, 0, 1:], forbidden[1, 3, 0] = -inf, -inf
 
     def infer(evidence, matrix, table):
         graph = (
-            FactorGraph([3] * 4)
-            .add_evidence(evidence + forbidden.to(evidence))
-            .add_all_different([0, 1, 2], messages)
+            FactorGraph([3] * 4).add_evidence(evidence + forbidden.to(evidence)).add_all_different([0, 1, 2], messages)
         )
         beliefs = belief_propagation(
             graph.add_pairwise([2, 3], matrix).add_tables([3, 0], table), schedule=schedule, max_rounds=3

@@ -23,9 +23,7 @@ def test_equals_the_textbook_iteration(shape, dtype, device):
     weights, rows, columns = 2 * normal(*shape), normal(*shape[:-1]).softmax(-1), normal(shape[-1]).softmax(0)
     plan = sinkhorn(weights.to(dtype), rows, columns, device=device)
     assert plan.converged.shape == shape[:-2] and plan.converged.all() and plan.log_plan.dtype == dtype
-    assert torch.allclose(
-        plan.log_plan.cpu().double().exp(), textbook(weights, rows, columns, 500).exp(), atol=1e-4
-    )
+    assert torch.allclose(plan.log_plan.cpu().double().exp(), textbook(weights, rows, columns, 500).exp(), atol=1e-4)
     early = sinkhorn(weights, rows, columns, max_rounds=13, tolerance=0)
     assert torch.allclose(early.log_plan, textbook(weights, rows, columns, 13))
 
@@ -45,8 +43,7 @@ def test_infeasible_matrices_are_flagged_alone(size):
     assert plan.converged.tolist() == [True, False, False, True] and not plan.log_plan.isnan().any()
     assert torch.equal(plan.log_plan == -inf, weights == -inf)
     assert (
-        torch.allclose(plan.log_plan[3], sinkhorn(weights[3]).log_plan, atol=1e-5)
-        and plan.rounds[3] < plan.rounds[1]
+        torch.allclose(plan.log_plan[3], sinkhorn(weights[3]).log_plan, atol=1e-5) and plan.rounds[3] < plan.rounds[1]
     )
 
 
@@ -68,9 +65,7 @@ def test_gradients():
     def scale(weights, rows):
         return sinkhorn(weights + forbidden, rows, max_rounds=12, tolerance=0).log_plan.exp()
 
-    assert torch.autograd.gradcheck(
-        scale, (normal(2, 3, 4).requires_grad_(), normal(3).exp().requires_grad_())
-    )
+    assert torch.autograd.gradcheck(scale, (normal(2, 3, 4).requires_grad_(), normal(3).exp().requires_grad_()))
 
 
 @pytest.mark.parametrize(

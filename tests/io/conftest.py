@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 @pytest.fixture(scope="session")
 def mangle():
     """Cut, repeat or overwrite a few stretches of a file."""
-    junk = st.sampled_from(
-        [b"", b"\n", b",", b'"', b"-", b" ", b"0", b"9" * 30, b"[", b"\t", b"#", b"-1"]
-    ) | st.binary(max_size=4)
+    junk = st.sampled_from([b"", b"\n", b",", b'"', b"-", b" ", b"0", b"9" * 30, b"[", b"\t", b"#", b"-1"]) | st.binary(
+        max_size=4
+    )
 
     def apply(data, content):
         for _ in range(data.draw(st.integers(1, 4))):

@@ -10,9 +10,7 @@ from pgm_torch import InputError, jigsaw
 from pgm_torch.io import images
 
 COLOURS = (
-    np.array([[[200, 30, 40], [20, 180, 90]], [[10, 60, 220], [250, 250, 250]]], np.uint8)
-    .repeat(16, 0)
-    .repeat(24, 1)
+    np.array([[[200, 30, 40], [20, 180, 90]], [[10, 60, 220], [250, 250, 250]]], np.uint8).repeat(16, 0).repeat(24, 1)
 )
 PICTURE = Image.fromarray(COLOURS)
 
@@ -47,12 +45,7 @@ def test_formats(index, read):
 def test_exif_orientation(read):
     exif = Image.Exif()
     exif[0x0112] = 6
-    assert (
-        abs(
-            read(encoded(PICTURE, "JPEG", quality=100, subsampling=0, exif=exif)) - np.rot90(COLOURS, -1)
-        ).max()
-        <= 3
-    )
+    assert abs(read(encoded(PICTURE, "JPEG", quality=100, subsampling=0, exif=exif)) - np.rot90(COLOURS, -1)).max() <= 3
 
 
 @pytest.mark.parametrize("kind", ["PNG", "TIFF"])

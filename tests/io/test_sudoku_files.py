@@ -19,14 +19,10 @@ from tests.oracles import ANANTHAGOPAL, ANANTHAGOPAL_SOLVED, WU, grid
 LINES = [WU, ANANTHAGOPAL, "." * 9 + WU[9:72] + "." * 9]
 PUZZLES = torch.stack([grid(line) for line in LINES])
 HEX = [
-    "".join(
-        "." if (r * 7 + c * c) % 3 == 0 else "0123456789ABCDEF"[(r * 4 + r // 4 + c) % 16] for c in range(16)
-    )
+    "".join("." if (r * 7 + c * c) % 3 == 0 else "0123456789ABCDEF"[(r * 4 + r // 4 + c) % 16] for c in range(16))
     for r in range(16)
 ]
-BIG = torch.tensor(
-    [[0 if char == "." else int(char, 16) + 1 for char in row] for row in HEX], dtype=torch.uint8
-)
+BIG = torch.tensor([[0 if char == "." else int(char, 16) + 1 for char in row] for row in HEX], dtype=torch.uint8)
 
 
 @pytest.fixture(scope="module")
@@ -49,9 +45,7 @@ def grids(between, blank, gap):
 
 
 def bordered(line, rule, blank="."):
-    body = [
-        "| " + " | ".join(" ".join(row[i : i + 3]) for i in (0, 3, 6)) + " |" for row in rows(line, "", blank)
-    ]
+    body = ["| " + " | ".join(" ".join(row[i : i + 3]) for i in (0, 3, 6)) + " |" for row in rows(line, "", blank)]
     return "\n".join([rule, *body[:3], rule, *body[3:6], rule, *body[6:], rule]) + "\n"
 
 
@@ -72,17 +66,12 @@ FORMS = {
     "rules as long as rows": grids("", ".", "\n---------\n"),
     "borders": "".join(bordered(line, "+-------+-------+-------+") for line in LINES),
     "box drawing": "\n".join(bordered(line, "├───────┼───────┤", "_").replace("|", "│") for line in LINES),
-    "bars with empty cells": "\n".join(
-        "".join(f"| {row} |\n" for row in rows(line, " | ", " ")) for line in LINES
-    ),
+    "bars with empty cells": "\n".join("".join(f"| {row} |\n" for row in rows(line, " | ", " ")) for line in LINES),
     "tabs with empty cells": grids("\t", "", "\n\n"),
     "spacer rows": grids(";", "", "\n" + ";" * 8 + "\n"),
     "trailing commas": "A,B,C,D,E,F,G,H,I,\n" + grids(",", "0", "\n").replace("\n", ",\n"),
-    "floats": "\n".join(
-        " ".join(f"{float(cell):.18e}" for cell in row) for puzzle in PUZZLES for row in puzzle
-    ),
-    "named column": "My set, 2024\n\nid,clues,Puzzle\n,,\n"
-    + "".join(f'"a\nb",17,"{line}"\n' for line in LINES),
+    "floats": "\n".join(" ".join(f"{float(cell):.18e}" for cell in row) for puzzle in PUZZLES for row in puzzle),
+    "named column": "My set, 2024\n\nid,clues,Puzzle\n,,\n" + "".join(f'"a\nb",17,"{line}"\n' for line in LINES),
     "unnamed column": "".join(f"{ANANTHAGOPAL_SOLVED}\t{line}\n" for line in LINES),
     "one column": "puzzle\n" + "".join(f'"{line}"\n' for line in LINES),
     "kept as text": "sep=;\nn;quiz\n" + "".join(f'1;="{line.replace(".", "0")}"\n' for line in LINES),
@@ -90,9 +79,7 @@ FORMS = {
     "json flat": json.dumps([[cell or None for cell in flat] for flat in PUZZLES.flatten(1).tolist()]),
     "json strings": json.dumps({"puzzles": LINES}),
     "json rows": json.dumps([rows(line) for line in LINES]),
-    "json lines": "\n".join(
-        json.dumps({"id": 1, "solution": ANANTHAGOPAL_SOLVED, "puzzle": line}) for line in LINES
-    ),
+    "json lines": "\n".join(json.dumps({"id": 1, "solution": ANANTHAGOPAL_SOLVED, "puzzle": line}) for line in LINES),
 }
 every_form = pytest.mark.parametrize("form", FORMS)
 
@@ -149,12 +136,8 @@ def test_alphabets(symbols, between, end, save):
 
 
 def test_ambiguity_names_the_flag_that_settles_it(save):
-    full = "\n".join(
-        "".join("0123456789ABCDEF"[(r * 4 + r // 4 + c) % 16] for c in range(16)) for r in range(16)
-    )
-    with pytest.raises(
-        InputError, match="0 may be a blank or a digit.*--alphabet 1-9A-G or --alphabet 0-9A-F"
-    ):
+    full = "\n".join("".join("0123456789ABCDEF"[(r * 4 + r // 4 + c) % 16] for c in range(16)) for r in range(16))
+    with pytest.raises(InputError, match=r"0 may be a blank or a digit.*--alphabet 1-9A-G or --alphabet 0-9A-F"):
         sudoku.read(save(full))
     assert [int(sudoku.read(save(full), alphabet=each).count_nonzero()) for each in ("0-9A-F", "1-9a-g")] == [
         256,
@@ -162,13 +145,11 @@ def test_ambiguity_names_the_flag_that_settles_it(save):
     ]
     with pytest.raises(InputError, match="--size"):
         sudoku.read(save("1..............2\n" * 16))
-    assert [
-        sudoku.read(save("1..............2\n" * 16), size=size, alphabet="1-9A-G").shape for size in (4, 16)
-    ] == [
+    assert [sudoku.read(save("1..............2\n" * 16), size=size, alphabet="1-9A-G").shape for size in (4, 16)] == [
         (16, 4, 4),
         (1, 16, 16),
     ]
-    with pytest.raises(InputError, match="'a' and 'b'.*--column"):
+    with pytest.raises(InputError, match=r"'a' and 'b'.*--column"):
         sudoku.read(save(f"a,b\n{WU},{ANANTHAGOPAL}"))
     for column in ("B", 2):
         assert torch.equal(sudoku.read(save(f"a,b\n{WU},{ANANTHAGOPAL}"), column=column)[0], PUZZLES[1])
@@ -235,18 +216,14 @@ def test_round_trip(save, size, count, seed, as_grids):
         * (rng.random((count, size, size)) < 0.6)
     ).astype(np.uint8)
     text = (
-        "\n".join(" ".join(map(str, row)) for puzzle in puzzles for row in puzzle)
-        if as_grids
-        else grid_lines(puzzles)
+        "\n".join(" ".join(map(str, row)) for puzzle in puzzles for row in puzzle) if as_grids else grid_lines(puzzles)
     )
     assert np.array_equal(sudoku.read(save(text)), puzzles)
 
 
 @given(st.data())
 def test_mangled_files_raise_only_input_errors(save, mangle, data):
-    sample = data.draw(
-        st.sampled_from([*(text.encode() for text in FORMS.values()), "\n".join(HEX).encode(), *BINARY])
-    )
+    sample = data.draw(st.sampled_from([*(text.encode() for text in FORMS.values()), "\n".join(HEX).encode(), *BINARY]))
     try:
         puzzles = sudoku.read(save(mangle(data, sample)))
     except InputError as error:

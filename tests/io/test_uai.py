@@ -12,10 +12,7 @@ from tests.oracles import marginal
 MODEL = "MARKOV\n3\n2 2 3\n3\n1 0\n2 0 1\n2 2 1\n\n2\n.4 .6\n\n4\n1 2 3 4\n\n6\n1 0 2 5 3e-1 1\n"
 JOINT = torch.einsum(
     "a,ab,cb->abc",
-    *(
-        torch.tensor(t, dtype=torch.float64)
-        for t in ([0.4, 0.6], [[1, 2], [3, 4]], [[1, 0], [2, 5], [0.3, 1]])
-    ),
+    *(torch.tensor(t, dtype=torch.float64) for t in ([0.4, 0.6], [[1, 2], [3, 4]], [[1, 0], [2, 5], [0.3, 1]])),
 )
 
 

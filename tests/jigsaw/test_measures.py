@@ -19,10 +19,7 @@ def mahalanobis(edge, inner, facing):
 def formula(measure, left, right):
     """Of RGB pieces [H, W, 3] side by side."""
     if measure == "tybon":
-        return sum(
-            abs(left[k : k + 4, -1].mean(0) - right[k : k + 4, 0].mean(0)).sum()
-            for k in range(0, len(left), 4)
-        )
+        return sum(abs(left[k : k + 4, -1].mean(0) - right[k : k + 4, 0].mean(0)).sum() for k in range(0, len(left), 4))
     left, right = rgb2lab(left), rgb2lab(right)
     a, a2, b, b2 = left[:, -1], left[:, -2], right[:, 0], right[:, 1]
     return {
@@ -50,9 +47,7 @@ def test_each_measure_is_its_formula(measure, rotations, device):
     for s, t, i, j in itertools.product(range(4), range(4), range(3), range(3)):
         if rotations or t == (s + 2) % 4:
             expected = inf if i == j else formula(measure, np.rot90(pixels[i], s), np.rot90(pixels[j], t + 2))
-            assert (table[s, t, i, j] if rotations else table[s, i, j]).item() == pytest.approx(
-                expected, rel=2e-3
-            )
+            assert (table[s, t, i, j] if rotations else table[s, i, j]).item() == pytest.approx(expected, rel=2e-3)
 
 
 @pytest.mark.parametrize("measure", ["squared", "euclidean", "mgc"])
@@ -70,9 +65,7 @@ def test_costs_on_demand_equal_the_table(bands, rotations, cat, monkeypatch):
     tabled = _seams.by_bands(pieces, rotations, bands)
     monkeypatch.setattr(_seams, "_MAX_TABLED", 0)
     on_demand = _seams.by_bands(pieces, rotations, bands)
-    assert (
-        on_demand.table is None and (on_demand.candidates[..., 0] == tabled.candidates[..., 0]).mean() > 0.98
-    )
+    assert on_demand.table is None and (on_demand.candidates[..., 0] == tabled.candidates[..., 0]).mean() > 0.98
     for side in range(4):
         costs = _seams.pair_costs(
             on_demand.costs, side, np.arange(tabled.variants, dtype=np.int32), tabled.candidates[side]
@@ -90,9 +83,7 @@ def test_compatibilities(table):
     ratio = jigsaw.compatibility(table, "ratio")[0]
     assert ratio.tolist() == [[-inf, 0.75, 0], [0, -inf, 0], [-1, -1, -inf]]
     assert jigsaw.compatibility(table, "mutual")[0, 0].tolist() == [-inf, (0.75 + 0) / 2, 0]
-    assert jigsaw.compatibility(table, "gaussian")[0, 0].tolist() == pytest.approx(
-        [0, 1, np.exp(-3 / (2 * 3**2))]
-    )
+    assert jigsaw.compatibility(table, "gaussian")[0, 0].tolist() == pytest.approx([0, 1, np.exp(-3 / (2 * 3**2))])
     with pytest.raises(InputError, match=r"got \[3, 3\]"):
         jigsaw.compatibility(table[0])
 
@@ -105,8 +96,6 @@ def test_best_buddies(table):
 @pytest.mark.parametrize("rotations", [False, True])
 def test_best_buddies_of_a_photograph_are_neighbours(rotations, cat):
     pieces, truth = jigsaw.scramble(cat, 75, rotations=rotations)
-    scores = jigsaw.score_buddies(
-        jigsaw.best_buddies(jigsaw.dissimilarity(pieces, rotations=rotations)), truth
-    )
+    scores = jigsaw.score_buddies(jigsaw.best_buddies(jigsaw.dissimilarity(pieces, rotations=rotations)), truth)
     assert (scores.correct, scores.interior_errors) == (2 * (4 * 5 + 3 * 6), 0)
     assert scores.accuracy == scores.correct / (scores.correct + scores.exterior_errors)

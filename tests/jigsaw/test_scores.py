@@ -35,9 +35,7 @@ def test_a_shift_ruins_edas_but_not_sedas():
 
 
 def test_strangers_count_against_a_board():
-    first, second = jigsaw.score(
-        [board([[0, 1, 2, 7], [3, 4, 5, -1]]), board([[6]])], [TRUTH, board([[6, 7]])]
-    )
+    first, second = jigsaw.score([board([[0, 1, 2, 7], [3, 4, 5, -1]]), board([[6]])], [TRUTH, board([[6, 7]])])
     assert (first.direct, first.edas, first.enas, first.perfect) == (1, 6 / 7, 23 / 28, False)
     assert (second.edas, second.enas) == (1 / 2, 3 / 8)
 

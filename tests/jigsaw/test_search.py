@@ -75,19 +75,14 @@ def test_solutions_equal_brute_force(holes, rotations, border):
         for strategy in csp.STRATEGIES:
             result = jigsaw.solve(labels, (2, 3), "csp", holes=strategy, **options)
             assert (
-                result.satisfied == (as_tuple(result.boards[0]) in expected) == bool(expected)
-                and not result.exhausted
+                result.satisfied == (as_tuple(result.boards[0]) in expected) == bool(expected) and not result.exhausted
             )
-            assert sorted(choice[0] for choice in as_tuple(result.boards[0]) if choice) == list(
-                range(len(labels))
-            )
+            assert sorted(choice[0] for choice in as_tuple(result.boards[0]) if choice) == list(range(len(labels)))
         counts.append(len(expected))
     assert min(counts) < max(counts)
 
 
-@pytest.mark.parametrize(
-    "holes", [[(0, 0)], [(0, 7)], [(4, 6), (4, 7)], [(9, 14), (8, 14), (3, 0), (5, 5), (6, 5)]]
-)
+@pytest.mark.parametrize("holes", [[(0, 0)], [(0, 7)], [(4, 6), (4, 7)], [(9, 14), (8, 14), (3, 0), (5, 5), (6, 5)]])
 def test_holes_land_in_their_true_places(holes, cat):
     pieces, (truth,) = jigsaw.scramble(cat, 30, rotations=True)
     lost = torch.isin(torch.arange(150), torch.stack([truth.pieces[place] for place in holes]))
@@ -115,9 +110,7 @@ def test_a_wrong_prediction_falls_back(monkeypatch):
 )
 def test_each_search_solves_a_photograph(method, side, shape, cat, device):
     pieces, truth = jigsaw.scramble(cat[:, : side * shape[0], : side * shape[1]], side, rotations=True)
-    result = jigsaw.solve(
-        pieces, shape, method, True, device=device, steps=10**7 if method != "permutation" else 3000
-    )
+    result = jigsaw.solve(pieces, shape, method, True, device=device, steps=10**7 if method != "permutation" else 3000)
     assert result.satisfied and not result.exhausted and jigsaw.score(result, truth)[0].perfect
 
 

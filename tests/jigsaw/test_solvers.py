@@ -87,8 +87,7 @@ def test_jpeg_damage_is_noticed_and_survived(coffee):
     damaged = _through_jpeg(clean, 21, 85)
     assert _damage.colour_bleed(clean) < 1.1 and _damage.colour_bleed(damaged) > 1.5
     adaptive, mgc = (
-        jigsaw.score(jigsaw.solve(damaged, (14, 21), measure=m), truth)[0].neighbour
-        for m in ("adaptive", "mgc")
+        jigsaw.score(jigsaw.solve(damaged, (14, 21), measure=m), truth)[0].neighbour for m in ("adaptive", "mgc")
     )
     assert adaptive > 0.9 > 0.6 > mgc
 
@@ -100,9 +99,7 @@ def test_confidence_tells_a_picture_from_noise(cat):
     assert good.boards[0].confidence.shape == (2, 10, 15) and not good.boards[0].confidence[0, :, -1].any()
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"evidence": "pixel"}, {"mode": "max-product"}, {"decoding": "greedy"}]
-)
+@pytest.mark.parametrize("options", [{}, {"evidence": "pixel"}, {"mode": "max-product"}, {"decoding": "greedy"}])
 def test_bp_with_a_thumbnail(options, cat, device):
     pieces, truth = jigsaw.scramble(cat, 30)
     options = {"thumbnail": resized(cat, (5, 8)), "device": device} | options
@@ -114,9 +111,10 @@ def test_bp_with_anchors_alone(cat):
     pieces, (truth,) = jigsaw.scramble(cat, 50)
     anchors = {int(truth.pieces[place]): place for place in ((1, 1), (4, 7))}
     assert jigsaw.score(jigsaw.solve(pieces, (6, 9), "bp", anchors=anchors), truth)[0].perfect
-    assert jigsaw.solve(pieces, (6, 9), "bp", anchors={0: (2, 2), 1: (2, 3)}).boards[0].pieces[
-        2, 2:4
-    ].tolist() == [0, 1]
+    assert jigsaw.solve(pieces, (6, 9), "bp", anchors={0: (2, 2), 1: (2, 3)}).boards[0].pieces[2, 2:4].tolist() == [
+        0,
+        1,
+    ]
 
 
 @pytest.mark.parametrize("shape", [(6, 9), None])
@@ -176,13 +174,6 @@ def test_bad_input_names_its_cause(shape, options, message):
 
 def test_public_sets(data):
     for name in ("mit432", "mcgill540"):
-        puzzles = [
-            jigsaw.scramble(jigsaw.read_image(path), 28)
-            for path in sorted((data / "jigsaw" / name).iterdir())
-        ]
-        scores = [
-            jigsaw.score(jigsaw.solve(pieces, truth.pieces.shape), truth)[0] for pieces, (truth,) in puzzles
-        ]
-        assert (
-            sum(each.neighbour for each in scores) / 20 > 0.955 and sum(each.perfect for each in scores) >= 13
-        )
+        puzzles = [jigsaw.scramble(jigsaw.read_image(path), 28) for path in sorted((data / "jigsaw" / name).iterdir())]
+        scores = [jigsaw.score(jigsaw.solve(pieces, truth.pieces.shape), truth)[0] for pieces, (truth,) in puzzles]
+        assert sum(each.neighbour for each in scores) / 20 > 0.955 and sum(each.perfect for each in scores) >= 13

@@ -15,9 +15,7 @@ def mixed_batch(box, count, blanks, seed=0):
     size, rng = height * width, np.random.default_rng(seed)
     r, c = np.indices((size, size))
     full = (r % height * width + r // height + c) % size
-    puzzles = np.stack(
-        [(rng.permutation(size)[full] + 1) * (rng.random(full.shape) > blanks) for _ in range(count)]
-    )
+    puzzles = np.stack([(rng.permutation(size)[full] + 1) * (rng.random(full.shape) > blanks) for _ in range(count)])
     for puzzle in puzzles[::2]:
         row, col = rng.integers(size, size=2)
         free = np.setdiff1d(np.arange(1, size + 1), [*puzzle[row], *puzzle[:, col]])
@@ -56,9 +54,7 @@ def test_awkward_puzzles_end(backend):
     many = "001000000200000000003000000400000005005000600600000040007103000800000000009020000"
     # Norvig's puzzle with no solution, on which plain search takes minutes.
     impossible = ".....5.8....6.1.43..........1.5........1.6...3.......553.....61........4........."
-    puzzles = torch.stack(
-        [grid(text) for text in ("0" * 81, ANANTHAGOPAL_SOLVED, "11" + "0" * 79, many, impossible)]
-    )
+    puzzles = torch.stack([grid(text) for text in ("0" * 81, ANANTHAGOPAL_SOLVED, "11" + "0" * 79, many, impossible)])
     result = sudoku.solve(puzzles, backend=backend, check_unique=True)
     assert result.status.tolist() == [
         Status.SOLVED,
@@ -100,9 +96,7 @@ def test_gives_up_only_under_a_limit(backend):
 def test_a_small_pool_takes_a_large_batch(monkeypatch):
     monkeypatch.setitem(_search._STACK_BYTES, "cpu", 20 * 82 * 81 * 2)
     puzzles = mixed_batch((3, 3), 100, 0.6)
-    assert torch.equal(
-        sudoku.count_solutions(puzzles, 3, backend="torch"), sudoku.count_solutions(puzzles, 3)
-    )
+    assert torch.equal(sudoku.count_solutions(puzzles, 3, backend="torch"), sudoku.count_solutions(puzzles, 3))
 
 
 def test_answers_depend_on_neither_threads_nor_neighbours(one_thread):
@@ -185,7 +179,6 @@ def test_public_sets(data):
         )
         assert result.solved.all()
         assert all(
-            solves(result.grids[i], puzzles[i], (side, side))
-            for i in range(0, len(puzzles), 1 + len(puzzles) // 20)
+            solves(result.grids[i], puzzles[i], (side, side)) for i in range(0, len(puzzles), 1 + len(puzzles) // 20)
         )
         assert result.unique is None or (result.unique == (path.stem != "many_solutions")).all()

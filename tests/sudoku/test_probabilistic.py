@@ -6,9 +6,7 @@ from pgm_torch.io.presets import find_preset, read_preset
 from pgm_torch.sudoku import Status, _api
 from tests.oracles import ANANTHAGOPAL, ANANTHAGOPAL_SOLVED, WU, grid, solves
 
-every_method = pytest.mark.parametrize(
-    "method", ["sum-product", "max-product", "sequential", "randomized", "sinkhorn"]
-)
+every_method = pytest.mark.parametrize("method", ["sum-product", "max-product", "sequential", "randomized", "sinkhorn"])
 
 
 def preset(name, **changes):
@@ -29,9 +27,7 @@ def test_wu_table_3():
         25: "56",
     }
     for cell, digits in table.items():
-        assert beliefs[cell].tolist() == pytest.approx(
-            [(str(d) in digits) / len(digits) for d in range(1, 10)]
-        )
+        assert beliefs[cell].tolist() == pytest.approx([(str(d) in digits) / len(digits) for d in range(1, 10)])
 
 
 def test_wu_preset_solves_his_example():
@@ -51,9 +47,7 @@ def test_ananthagopal_figure_24():
 
 
 def test_ananthagopal_figure_29():
-    before = sudoku.solve(
-        grid(ANANTHAGOPAL), **preset("ananthagopal_sinkhorn", rounds=0), beliefs=True
-    ).beliefs[0, 0]
+    before = sudoku.solve(grid(ANANTHAGOPAL), **preset("ananthagopal_sinkhorn", rounds=0), beliefs=True).beliefs[0, 0]
     after = sinkhorn(before.log(), tolerance=1e-3).log_plan.exp()
     assert after[0].tolist() == pytest.approx([0, 0, 0.25, 0.25, 0, 0.25, 0.25, 0, 0], abs=0.005)
     assert after[3].tolist() == pytest.approx([0, 0, 0, 0, 1, 0, 0, 0, 0], abs=0.005)
@@ -83,9 +77,7 @@ def test_solved_is_right_and_needs_no_exact_solver(method, box, device, monkeypa
 @every_method
 def test_a_puzzle_fares_the_same_in_any_batch(method):
     puzzles = sudoku.generate(6, seed=3)
-    together, alone = (
-        sudoku.solve(each, method, rounds=6, elimination="naked") for each in (puzzles, puzzles[4:])
-    )
+    together, alone = (sudoku.solve(each, method, rounds=6, elimination="naked") for each in (puzzles, puzzles[4:]))
     assert torch.equal(together.grids[4:], alone.grids) and torch.equal(together.rounds[4:], alone.rounds)
 
 
@@ -110,8 +102,6 @@ def test_soft_clues_overrule_a_misread_digit(method):
 
 @pytest.mark.parametrize("method", ["sum-product", "sinkhorn"])
 def test_graded_sets(method, data):
-    easy, intermediate = (
-        sudoku.read(data / "sudoku" / f"graded_{name}.txt") for name in ("easy", "intermediate")
-    )
+    easy, intermediate = (sudoku.read(data / "sudoku" / f"graded_{name}.txt") for name in ("easy", "intermediate"))
     assert sudoku.solve(easy, method).solved.all()
     assert sudoku.solve(intermediate, method).solved.float().mean() >= 0.9

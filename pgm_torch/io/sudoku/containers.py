@@ -33,18 +33,14 @@ def _json_items(value: Any) -> Iterator[list[str]]:
     if isinstance(value, dict):
         members = {plain_name(key): member for key, member in value.items()}
         named = [members[name] for name in PUZZLE_NAMES if isinstance(members.get(name), str | list | dict)]
-        inner = [
-            m for m in value.values() if isinstance(m, list | dict) or (isinstance(m, str) and len(m) > 36)
-        ]
+        inner = [m for m in value.values() if isinstance(m, list | dict) or (isinstance(m, str) and len(m) > 36)]
         for member in named[:1] or inner or [None]:
             yield from _json_items(member)
     elif _is_row(value):
         yield [",".join("." if cell in (None, "") else str(cell) for cell in value)]
     elif isinstance(value, list):
         rows = all(
-            len(row) <= 36 and (_is_row(row) or isinstance(row, str))
-            for row in value
-            if isinstance(row, list | str)
+            len(row) <= 36 and (_is_row(row) or isinstance(row, str)) for row in value if isinstance(row, list | str)
         )
         if value and rows and all(isinstance(row, list | str) for row in value):
             yield [line for row in value for item in _json_items(row) for line in item]
@@ -80,9 +76,7 @@ def _npy_header(source: Source) -> tuple[tuple[int, ...], bool, np.dtype]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             first = np.lib.format.read_magic(source) == (1, 0)
-            return (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
-                source
-            )
+            return (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(source)
     except Exception as error:  # NumPy's parser raises whatever the damaged header makes Python raise.
         raise InputError(f"{source.name}: not a valid .npy file ({str(error)[:80]})") from None
 
@@ -103,17 +97,13 @@ def parse_npy(source: Source, hints: Hints) -> Iterator[Record | Batch]:
     if dtype.kind in "SU" and len(shape) == 1 and dtype.itemsize:
         blocks = _npy_blocks(source, shape[0], 1, dtype)
         codec = "latin-1" if dtype.kind == "S" else "utf-32-be" if dtype.byteorder == ">" else "utf-32-le"
-        texts = (
-            "".join(row.tobytes().decode(codec, "replace").rstrip("\0") + "\n" for row in b) for b in blocks
-        )
+        texts = ("".join(row.tobytes().decode(codec, "replace").rstrip("\0") + "\n" for row in b) for b in blocks)
         yield from TextParser(source.name, hints).parse(texts)
         return
     square = len(shape) in (2, 3) and shape[-1] == shape[-2] and shape[-1] in GRID_SIZES
     flat = len(shape) in (1, 2) and shape[-1] in GRID_AREAS
     if dtype.kind not in "iuf" or not (square or flat) or min(shape) < 0:
-        raise InputError(
-            f"{source.name}: expected numbers of shape [B, N, N] or [B, N * N]; got {dtype} {list(shape)}"
-        )
+        raise InputError(f"{source.name}: expected numbers of shape [B, N, N] or [B, N * N]; got {dtype} {list(shape)}")
     size = shape[-1] if square and not (flat and hints.size == isqrt(shape[-1])) else isqrt(shape[-1])
     count = prod(shape) // size**2
     if column_major and count:

@@ -113,9 +113,7 @@ class GridAssembler:
         self._marks_in_use.update(*(row.cells for row in drawn))
         width = _usual_width(drawn or self._pending or rows) if rows else 0
         kept = set(map(id, drawn))
-        rows = [
-            r for r in rows if id(r) in kept or (len(r.cells) == width and r.cells[0] in self._marks_in_use)
-        ]
+        rows = [r for r in rows if id(r) in kept or (len(r.cells) == width and r.cells[0] in self._marks_in_use)]
         return _fit_table(rows) if rows and all(row.delimited for row in rows) and not self._pending else rows
 
     def _as_small_puzzles(self, rows: list[Row], width: int) -> list[Record] | None:
@@ -140,9 +138,7 @@ class GridAssembler:
     def _grid(self, rows: list[Row]) -> Record:
         for row in rows:
             if len(row.cells) != len(rows):
-                return Record(
-                    row.line, problem=f"a row of {len(row.cells)} cells in a grid of {len(rows)} rows"
-                )
+                return Record(row.line, problem=f"a row of {len(row.cells)} cells in a grid of {len(rows)} rows")
         if all(isinstance(row.cells, str) for row in rows):
             return self._decoder.decode("".join(map(str, (row.cells for row in rows))), rows[0].line)
         return self._decoder.decode([cell for row in rows for cell in row.cells], rows[0].line)

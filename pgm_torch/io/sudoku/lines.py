@@ -109,10 +109,6 @@ def parse_row(text: str, line: int, lettered: bool) -> Row | None:
         as_digits = _plain_share(cells) > 0.6 and not wordy
         if len(cells) < 4 or _DATE.fullmatch(text.strip()) or not (as_digits or as_letters):
             return None
-    elif (
-        sum(map(bool, cells)) <= 9
-        and not lettered
-        and sum(cell.isalpha() and cell not in "xX" for cell in cells) > 3
-    ):
+    elif sum(map(bool, cells)) <= 9 and not lettered and sum(cell.isalpha() and cell not in "xX" for cell in cells) > 3:
         return None  # Column headings, such as A to I.
     return Row(line, cells, delimited)

@@ -27,9 +27,7 @@ def _parse_text(blocks: Iterator[str], source: str, hints: Hints) -> Iterator[Re
     if layout := find_layout(head, source, hints):
         return parse_table(blocks, layout, source, hints)
     if hints.column is not None:
-        raise InputError(
-            f"{source}: --column needs a table with a column of one-line puzzles, and found none"
-        )
+        raise InputError(f"{source}: --column needs a table with a column of one-line puzzles, and found none")
     return TextParser(source, hints).parse(blocks)
 
 
@@ -43,9 +41,7 @@ def read_batches(path: PathLike, hints: Hints) -> Iterator[Batch]:
         elif source.head.startswith(b"PK\x03\x04"):
             sheets = excel_sheets(source)
             # A sheet of notes is no error, so long as another sheet has puzzles.
-            sheets = [
-                (title, text) for title, text in sheets if re.search(r"\d.*\d.*\d|\d,.*\n.*\d", text)
-            ] or sheets
+            sheets = [(title, text) for title, text in sheets if re.search(r"\d.*\d.*\d|\d,.*\n.*\d", text)] or sheets
             for title, text in sheets:
                 name = f"{source.name}[{title}]"
                 yield from batched(_parse_text(iter([text]), name, hints), name)

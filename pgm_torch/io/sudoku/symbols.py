@@ -14,8 +14,7 @@ _BLANKS = frozenset([*BLANK_MARKS, "", " ", "-1", "..", "--", "__"])
 NOT_A_CELL = 255
 # For `bytes.translate`: a 9x9 puzzle's characters as digits.
 NINE_BY_NINE = bytes(
-    int(chr(code)) if chr(code) in digits else 0 if chr(code) in ".-_*?xX" else NOT_A_CELL
-    for code in range(256)
+    int(chr(code)) if chr(code) in digits else 0 if chr(code) in ".-_*?xX" else NOT_A_CELL for code in range(256)
 )
 
 Alphabet = tuple[str, ...]
@@ -28,9 +27,7 @@ def expand_alphabet(spec: str) -> str:
     )
     distinct = len(set(symbols)) == len(symbols)
     if not (distinct and symbols.isascii() and symbols.isalnum() and len(symbols) in GRID_SIZES):
-        raise InputError(
-            f"an alphabet is a grid's symbols in order, such as 1-9A-G, 0-9A-F or A-P; got {spec!r}"
-        )
+        raise InputError(f"an alphabet is a grid's symbols in order, such as 1-9A-G, 0-9A-F or A-P; got {spec!r}")
     return symbols
 
 
@@ -67,9 +64,7 @@ class Decoder:
         if len(cells) not in GRID_AREAS:
             nearest = min(GRID_AREAS, key=lambda area: abs(area - len(cells)))
             side = isqrt(nearest)
-            return Record(
-                line, problem=f"a puzzle of {len(cells)} cells, but a {side}x{side} one has {nearest}"
-            )
+            return Record(line, problem=f"a puzzle of {len(cells)} cells, but a {side}x{side} one has {nearest}")
         tokens = [cell.upper() for cell in cells]
         try:
             alphabet = self._choose(tokens, spelled_out=isinstance(cells, str))
@@ -77,9 +72,7 @@ class Decoder:
             return Record(line, problem=str(error))
         values = {symbol: value for value, symbol in enumerate(alphabet, 1)}
         in_numbers = alphabet == _numbers(len(alphabet))
-        return Record(
-            line, bytes(values.get(token, 0) for token in tokens), "" if in_numbers else "".join(alphabet)
-        )
+        return Record(line, bytes(values.get(token, 0) for token in tokens), "" if in_numbers else "".join(alphabet))
 
     def _choose(self, tokens: list[str], spelled_out: bool) -> Alphabet:
         size, present = isqrt(len(tokens)), set(tokens)

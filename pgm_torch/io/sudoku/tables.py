@@ -77,9 +77,7 @@ def _chosen_column(wanted: str | int, header: list[str], width: int, source: str
     if str(wanted).isdecimal() and 1 <= int(wanted) <= width:
         return int(wanted) - 1
     known = f"{', '.join(headings)}, or " if headings else ""
-    raise InputError(
-        f"{source}: no column {wanted!r}{nearest_hint(wanted, headings)}; expected {known}1 to {width}"
-    )
+    raise InputError(f"{source}: no column {wanted!r}{nearest_hint(wanted, headings)}; expected {known}1 to {width}")
 
 
 def _find_header(above: list[tuple[int, list[str]]], width: int, hints: Hints) -> tuple[int, list[str]]:
@@ -88,9 +86,7 @@ def _find_header(above: list[tuple[int, list[str]]], width: int, hints: Hints) -
     wide = [(line, fields) for line, fields in above if sum(map(bool, fields)) >= min(width, 2)]
     naming = [row for row in wide if names & set(map(plain_name, row[1]))]
     wordy = [row for row in wide if len(row[1]) >= width and not any(map(str.isdigit, row[1]))]
-    titles_end = max(
-        (line for line, _ in above if line < min((row[0] for row in wide), default=line + 1)), default=0
-    )
+    titles_end = max((line for line, _ in above if line < min((row[0] for row in wide), default=line + 1)), default=0)
     return (naming or wordy or [(titles_end, [])])[-1]
 
 
@@ -114,14 +110,11 @@ def find_layout(head: str, source: str, hints: Hints) -> Layout | None:
     header_line, header = _find_header(above, sum(map(bool, first)), hints)
     width = max(len(header), *(len(fields) for _, fields in data))
     words = [
-        [_word(fields[c]) for _, fields in data if c < len(fields) and _is_puzzle(fields[c])]
-        for c in range(width)
+        [_word(fields[c]) for _, fields in data if c < len(fields) and _is_puzzle(fields[c])] for c in range(width)
     ]
     # Ids and hashes can pass for small puzzles, so only the longest words count.
     longest = max(len(word) for column in words for word in column)
-    columns = [
-        c for c in range(width) if any(len(word) >= 0.85 * longest or is_rounded(word) for word in words[c])
-    ]
+    columns = [c for c in range(width) if any(len(word) >= 0.85 * longest or is_rounded(word) for word in words[c])]
     with_blanks = [c for c in columns if any(set(word) & set("0xX" + BLANK_MARKS) for word in words[c])]
 
     if hints.column is not None:
@@ -133,9 +126,7 @@ def find_layout(head: str, source: str, hints: Hints) -> Layout | None:
         options = [c for c in with_blanks or columns if c != solution]
         if len(options) > 1 and not any(is_rounded(words[c][0]) for c in options):
             names = " and ".join(repr(header[c]) if c < len(header) else str(c + 1) for c in options)
-            raise InputError(
-                f"{source}:{first_line}: columns {names} all hold puzzles; choose one with --column"
-            )
+            raise InputError(f"{source}:{first_line}: columns {names} all hold puzzles; choose one with --column")
         puzzle = options[0] if options else _named(header, PUZZLE_NAMES[:4], range(width))
         puzzle = columns[0] if puzzle is None else puzzle
     others = [c for c in columns if c != puzzle]
@@ -155,15 +146,9 @@ def parse_table(blocks: Iterable[str], layout: Layout, source: str, hints: Hints
     try:
         for fields in reader:
             start, line = line, layout.skipped_lines + reader.line_num + 1
-            if line - start > 1 and any(
-                _is_puzzle(part) for part in re.split(r"[,;\t\n]", _after_break(fields))
-            ):
+            if line - start > 1 and any(_is_puzzle(part) for part in re.split(r"[,;\t\n]", _after_break(fields))):
                 raise InputError(f"{source}:{start}: a quote is never closed, and swallows the rows below it")
-            if (
-                any(map(str.strip, fields))
-                and not _is_comment(fields)
-                and tuple(fields) != layout.table.header
-            ):
+            if any(map(str.strip, fields)) and not _is_comment(fields) and tuple(fields) != layout.table.header:
                 yield _parse_row(fields, start, layout, decoder)
     except csv.Error as error:
         raise InputError(f"{source}:{line}: {error}; is a quote never closed?") from None
@@ -176,16 +161,10 @@ def _after_break(fields: list[str]) -> str:
 def _parse_row(fields: list[str], line: int, layout: Layout, decoder: Decoder) -> Record:
     word = _word(fields[layout.puzzle]) if layout.puzzle < len(fields) else ""
     if not word:
-        return Record(
-            line, problem=f"column {layout.puzzle + 1} holds no puzzle", table=layout.table, fields=fields
-        )
+        return Record(line, problem=f"column {layout.puzzle + 1} holds no puzzle", table=layout.table, fields=fields)
     record = decode_word(decoder, word if word.isascii() else readable(word), line)
     expected = b""
-    if (
-        layout.solution is not None
-        and layout.solution < len(fields)
-        and (given := _word(fields[layout.solution]))
-    ):
+    if layout.solution is not None and layout.solution < len(fields) and (given := _word(fields[layout.solution])):
         # An unreadable solution must not pass for a missing one, so it becomes one that matches nothing.
         expected = decoder.decode(given, line).cells or b"\0"
     return Record(line, record.cells, record.alphabet, record.problem, expected, layout.table, fields)

@@ -26,9 +26,7 @@ _SHORTEST_RUN = 16
 
 
 def decode_word(decoder: Decoder, word: str, line: int) -> Record:
-    return (
-        Record(line, problem=ROUNDED_PROBLEM.format(word)) if is_rounded(word) else decoder.decode(word, line)
-    )
+    return Record(line, problem=ROUNDED_PROBLEM.format(word)) if is_rounded(word) else decoder.decode(word, line)
 
 
 def _bare_runs(block: str) -> Iterator[str | np.ndarray]:
@@ -128,9 +126,7 @@ class TextParser:
         """Words are a title, except in the midst of a list of puzzles, where they have replaced one."""
         pattern = re.sub(r"[\d\s]+", "", content).lower()
         if self._in_list and pattern not in self._titles and ":" not in content:
-            return Record(
-                line, problem=f"expected a puzzle; got {content.strip()[:40]!r} (comments start with #)"
-            )
+            return Record(line, problem=f"expected a puzzle; got {content.strip()[:40]!r} (comments start with #)")
         if len(self._titles) < 1000:
             self._titles.add(pattern)
         return None

@@ -24,9 +24,7 @@ def grid_lines(grids: np.ndarray, alphabet: str = "") -> bytes:
     return lines.tobytes().translate(("." + (alphabet or "123456789")).ljust(256, "\n").encode())
 
 
-def answer_lines(
-    grids: np.ndarray, alphabet: str, replaced: Mapping[int, str], marked: Mapping[int, str]
-) -> bytes:
+def answer_lines(grids: np.ndarray, alphabet: str, replaced: Mapping[int, str], marked: Mapping[int, str]) -> bytes:
     """`grid_lines`, with a word in the place of some lines and a word after others."""
     text = grid_lines(grids, alphabet)
     if not replaced and not marked:

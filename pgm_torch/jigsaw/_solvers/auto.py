@@ -46,8 +46,7 @@ class _Assembler:
         parents = [population[index][1] for index in chosen]
         links = [(table, trust * bonus) for table, bonus in self._evidence.links]
         links += [
-            (neighbour_table([grid], seams.count, seams.rotations), _INHERITANCE * rng.random())
-            for grid in parents
+            (neighbour_table([grid], seams.count, seams.rotations), _INHERITANCE * rng.random()) for grid in parents
         ]
         rules, start = make_rules(seams.standards, links, _NOISE * rng.random()), self._start(parents, rng)
         if shape and rng.random() < 0.3:

@@ -22,14 +22,16 @@ from pgm_torch.jigsaw._pieces import turn_pieces
 from pgm_torch.jigsaw._problem import Problem, Shape
 from pgm_torch.jigsaw._seams import Seams
 
-# Around loops evidence is counted many times, so seam scores are scaled down, and then bounded.
-_SEAM_SCALE, _WORST_SEAM, _BEST_SEAM = 0.6, -12.0, 12.0
+# Bounds on a seam's log potential. No one seam can then overrule all else, and a matmul cannot underflow.
+_WORST_SEAM, _BEST_SEAM = -12.0, 12.0
 # The LAB distance from the thumbnail that costs one nat.
 _COLOUR_SCALE = 4.0
 # Max-product by matmul is the cold limit of sum-product. This is as cold as float64 allows.
 _COLD = 0.04
 _BYTES_PER_PAIR = 160
-_FIRST_DECODING, _ROUNDS_PER_DECODING = 4, 2
+_FIRST_DECODING, _ROUNDS_PER_DECODING = 6, 2
+# The energy stands still when it moves by less than this for each piece.
+_STILL = 0.02
 
 
 def memory_needed(count: int) -> int:
@@ -45,7 +47,7 @@ def check_memory(count: int) -> None:
 
 
 def _ratio_potentials(seams: Seams) -> Tensor:
-    return (_SEAM_SCALE * seams.score_table()).clamp_(_WORST_SEAM, _BEST_SEAM)
+    return seams.score_table().clamp_(_WORST_SEAM, _BEST_SEAM)
 
 
 def _gaussian_potentials(pieces: Tensor, measure: str) -> Tensor:
@@ -102,7 +104,7 @@ def _best_round(
             boards.append(_assign(model.log_beliefs()[..., 0], decoding).reshape(problem.shape or -1))
             energies.append(_energy(potentials, model.evidence[..., 0], boards[-1]))
             problem.show(boards[-1])
-            if len(energies) > 1 and abs(energies[-1] - energies[-2]) < 0.1:
+            if len(energies) > 1 and abs(energies[-1] - energies[-2]) < _STILL * problem.count:
                 break
     return boards[int(np.argmin(energies))], energies
 
@@ -111,10 +113,7 @@ def _thumbnail_evidence(problem: Problem, form: str) -> Tensor:
     assert problem.shape is not None
     if problem.thumbnail is None:
         return torch.zeros(problem.count, problem.count, device=problem.pieces.device)
-    return (
-        colour_distances(*colour_samples(problem.pieces, problem.thumbnail, problem.shape, form))
-        / -_COLOUR_SCALE
-    )
+    return colour_distances(*colour_samples(problem.pieces, problem.thumbnail, problem.shape, form)) / -_COLOUR_SCALE
 
 
 def solve(

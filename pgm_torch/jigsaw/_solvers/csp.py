@@ -85,16 +85,12 @@ def _as_grid(values: np.ndarray, problem: Problem) -> np.ndarray:
 
 def _check_border(problem: Problem, border: int | None) -> None:
     if border is not None and (problem.pieces.ndim != 2 or not isinstance(border, int)):
-        raise InputError(
-            f"border is a whole-number label, for pieces given as edge labels [P, 4]; got {border!r}"
-        )
+        raise InputError(f"border is a whole-number label, for pieces given as edge labels [P, 4]; got {border!r}")
 
 
 def all_solutions(problem: Problem, measure: str, slack: float, border: int | None) -> Iterator[np.ndarray]:
     _check_border(problem, border)
-    found = _Searcher(edge_fit(problem, measure), slack, border).bursts(
-        [_no_guess(problem)], Budget(inf, None)
-    )
+    found = _Searcher(edge_fit(problem, measure), slack, border).bursts([_no_guess(problem)], Budget(inf, None))
     return (_as_grid(values, problem) for values in found if values is not None)
 
 
@@ -125,9 +121,7 @@ def solve(
         searches = [search(each, [_no_guess(problem)]) for each in slacks]
     if holes == "predict":
         assert problem.shape is not None
-        predicted = predict_slots(
-            fit.allowed(min(slacks[-1], DEFAULT_SLACK)), fit.merit, problem.shape, problem.count
-        )
+        predicted = predict_slots(fit.allowed(min(slacks[-1], DEFAULT_SLACK)), fit.merit, problem.shape, problem.count)
         searches = [search(each, map(np.ravel, predicted)) for each in slacks if predicted] + searches
     allowance = _FIRST_ALLOWANCE if holes != "blank-first" else 1 << 12
     while searches:
@@ -136,9 +130,7 @@ def solve(
             for values in islice(running, allowance):
                 used += 1
                 if values is not None:
-                    return Result(
-                        (problem.board(_as_grid(values, problem)),), satisfied=True, exhausted=False
-                    )
+                    return Result((problem.board(_as_grid(values, problem)),), satisfied=True, exhausted=False)
                 if budget.is_spent:
                     return _failure(problem, searchers, exhausted=True)
             if used < allowance:
@@ -148,7 +140,5 @@ def solve(
 
 
 def _failure(problem: Problem, searchers: dict[float, _Searcher], exhausted: bool) -> Result:
-    fullest = max(
-        (searcher.fullest for searcher in searchers.values()), key=lambda values: (values >= 0).sum()
-    )
+    fullest = max((searcher.fullest for searcher in searchers.values()), key=lambda values: (values >= 0).sum())
     return Result((problem.board(_as_grid(fullest, problem)),), satisfied=False, exhausted=exhausted)

@@ -36,9 +36,7 @@ def _random_grid(problem: Problem) -> np.ndarray:
     assert problem.shape is not None
     turns = problem.rng.integers(4 if problem.rotations else 1, size=problem.count)
     grid = np.full(problem.shape, -1)
-    grid.flat[problem.rng.permutation(grid.size)[: problem.count]] = turns * problem.count + np.arange(
-        problem.count
-    )
+    grid.flat[problem.rng.permutation(grid.size)[: problem.count]] = turns * problem.count + np.arange(problem.count)
     return grid
 
 

@@ -32,10 +32,8 @@ def _distinctive_seed(seams: Seams) -> int:
     buddies = buddies_among(seams, np.ones((4, seams.variants), bool))[1]
     own = (buddies >= 0).sum(0)
     region = np.where(buddies >= 0, own[buddies], 0).sum(0)
-    strength = sum(
-        seams.scores(side, np.arange(seams.variants), buddies[side, :, None])[:, 0] for side in range(4)
-    )
-    return int(np.lexsort((strength, region, own))[-1])
+    strength = sum(seams.scores(side, np.arange(seams.variants), buddies[side, :, None])[:, 0] for side in range(4))
+    return int(np.lexsort((np.asarray(strength), region, own))[-1])
 
 
 def _free_sides(grid: np.ndarray, seams: Seams) -> np.ndarray:
@@ -50,9 +48,9 @@ def _place_all(seams: Seams, grid: np.ndarray, shape: Shape | None) -> np.ndarra
     while remaining := seams.count - int((grid >= 0).sum()):
         standards, buddies = buddies_among(seams, _free_sides(grid, seams))
         quota = max(1, int(_SHARE_BETWEEN_UPDATES * remaining))
-        grid = grow(
-            seams, make_rules(standards, [(buddies, _POOL)], threshold=_POOL / 4, quota=quota), [grid], shape
-        )[0]
+        grid = grow(seams, make_rules(standards, [(buddies, _POOL)], threshold=_POOL / 4, quota=quota), [grid], shape)[
+            0
+        ]
     return grid
 
 

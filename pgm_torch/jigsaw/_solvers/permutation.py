@@ -21,13 +21,9 @@ def crossover(fathers: Tensor, mothers: Tensor, inherited: Tensor) -> Tensor:
     Where that would repeat a piece, the mother's displaced genes fill in, in their order.
     """
     places = fathers.shape[-1]
-    repeated = (
-        torch.zeros_like(inherited).scatter_(-1, fathers % places, inherited).gather(-1, mothers % places)
-    )
+    repeated = torch.zeros_like(inherited).scatter_(-1, fathers % places, inherited).gather(-1, mothers % places)
     gaps, displaced = repeated & ~inherited, inherited & ~repeated
-    spares = mothers.new_zeros(*mothers.shape[:-1], places + 1).scatter_(
-        -1, displaced.cumsum(-1) * displaced, mothers
-    )
+    spares = mothers.new_zeros(*mothers.shape[:-1], places + 1).scatter_(-1, displaced.cumsum(-1) * displaced, mothers)
     return torch.where(gaps, spares.gather(-1, gaps.cumsum(-1)), torch.where(inherited, fathers, mothers))
 
 
@@ -38,9 +34,7 @@ def _next_generation(landscape: Landscape, boards: Tensor, costs: Tensor) -> Ten
 
     def draw(high: int, chance: float = 1) -> Tensor:
         """[islands, N, 1]: below `high`, but 0 unless `chance` strikes."""
-        return landscape.tensor(
-            rng.integers(high, size=(islands, size, 1)) * (rng.random((islands, size, 1)) < chance)
-        )
+        return landscape.tensor(rng.integers(high, size=(islands, size, 1)) * (rng.random((islands, size, 1)) < chance))
 
     def pick(index: Tensor) -> Tensor:
         return boards.flatten(0, 1)[index + size * torch.arange(islands, device=boards.device)[:, None]]

@@ -17,9 +17,7 @@ def _turn_to_fit(landscape: Landscape, costs: Tensor, boards: Tensor) -> Tensor:
     places, colours = landscape.places, landscape.tensor(np.indices(landscape.shape).sum(0) % 2)
     grids = boards.unflatten(1, landscape.shape)
     for colour in (0, 1):
-        options = grids % places + places * torch.arange(landscape.turns, device=boards.device).view(
-            -1, 1, 1, 1
-        )
+        options = grids % places + places * torch.arange(landscape.turns, device=boards.device).view(-1, 1, 1, 1)
         local = torch.zeros_like(options, dtype=costs.dtype)
         local[..., :-1] += costs[0, options[..., :-1], grids[..., 1:]]
         local[..., 1:] += costs[0, grids[..., :-1], options[..., 1:]]

@@ -44,6 +44,4 @@ def solve(
             landscape.costs, board, best, landscape.shape[1], moves, memories[chain], _ASPIRATION, count, seed
         )
 
-    return run_chains(
-        landscape, Budget(seconds, steps).bursts(1 + _PAIRS_PER_BURST // landscape.places**2), advance
-    )
+    return run_chains(landscape, Budget(seconds, steps).bursts(1 + _PAIRS_PER_BURST // landscape.places**2), advance)
