@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from pgm_torch import sudoku
-from pgm_torch.cli.console import choose_device, given, is_leader, summarize
+from pgm_torch.cli.console import choose_device, given, is_leader, summarize, warn
 from pgm_torch.cli.runs import run_in_chunks
 from pgm_torch.cli.sudoku_answers import SOLVER_OPTIONS, WORDS, ChunkSolver
 from pgm_torch.cli.sudoku_input import chunked, from_files, generated
@@ -68,6 +68,8 @@ def run(options: Namespace) -> int:
     path = os.devnull if example is not None and not options.output else options.output
     work = ChunkSolver(options, device, as_csv)
     tally = run_in_chunks(options, path, settings, chunked(batches, options), work, " puzzles")
+    if options.files and not any(tally[word] for word in WORDS):
+        warn("the input holds no puzzles")
     if is_leader():
         if example:
             puzzle = example.puzzles[0]

@@ -140,6 +140,6 @@ def write_image(path: PathLike, frames: Sequence[Tensor], quality: int = 95) -> 
 
 def write_figure(path: PathLike, figure: "Figure") -> None:
     encoded = io.BytesIO()
-    figure.savefig(encoded, format=Path(path).suffix.lower()[1:] or "png")
+    figure.savefig(encoded, format=Path(path).suffix.lower()[1:] or "png", bbox_inches="tight")
     with write_whole(path) as file:
         file.write(encoded.getbuffer())

@@ -105,5 +105,7 @@ def unused_path(stem: str, suffix: str, family: bool = False) -> Path:
 
 def inert(field: str) -> str:
     """`field` in a form that a spreadsheet shows as text and does not run as a formula."""
+    if field[:1].isalnum():
+        return field
     risky = field.lstrip().startswith(("=", "+", "-", "@")) or field.startswith(("\t", "\r"))
     return "'" + field if risky and not _PLAIN_NUMBER.fullmatch(field) else field

@@ -10,12 +10,12 @@ from pgm_torch.io.sudoku.symbols import BLANK_MARKS
 
 _MARKS = re.escape(BLANK_MARKS)
 _BARS = "|!│┃║¦"
-_COMMENT = re.compile(r"^\s*(#|//|%).*|\s(#|//).*|(?<=\S{16})#.*")
+_COMMENT = re.compile(r"^\s*(#|//|%|```).*|\s(#|//).*|(?<=\S{16})#.*")
 _WORD = re.compile(rf"[^\s,;:=/\"'\[\](){{}}{_BARS}]+")
 _PLAIN = re.compile(rf"[0-9xX{_MARKS}]")
 _PUZZLE_WORD = re.compile(rf"[0-9A-Za-z{_MARKS}]+")
 _CELL = re.compile(rf"\d\d?|-1|[A-Za-z{_MARKS}]|\.\.|--|__|")
-_WHOLE_FLOAT = re.compile(r"-?\d\d?\.0+|-?\d\.\d+[eE]\+0[01]")
+_WHOLE_FLOAT = re.compile(r"-?\d\d?\.0+|-?\d(\.\d+)?[eE]\+0?[01]|\d\.\d+[eE]0?[01]")
 _RULE = re.compile(rf"[\s+=~:*._\-{_BARS}\u2500-\u257f]+")
 _DATE = re.compile(r"\d{4}[-./]\d\d[-./]\d\d|\d\d?[-./]\d\d?[-./]\d{4}")
 _ROUNDED = re.compile(r"\d([.,]\d+)?[eE]\+([3-9]\d|\d{3})")

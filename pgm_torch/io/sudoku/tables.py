@@ -53,7 +53,7 @@ def _is_puzzle(field: str) -> bool:
 
 
 def _is_comment(fields: list[str]) -> bool:
-    return fields[0].lstrip().startswith(("#", "//")) and not any(map(_is_puzzle, fields[1:]))
+    return fields[0].lstrip().startswith(("#", "//", "```")) and not any(map(_is_puzzle, fields[1:]))
 
 
 def _split(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:

@@ -21,12 +21,18 @@ from pgm_torch.io.sudoku.records import Batch, Hints, Record
 from pgm_torch.io.sudoku.symbols import NINE_BY_NINE, NOT_A_CELL, Decoder
 
 _SPACES_FOR_BLANKS = re.compile(r"(?=.*  )[1-9 ]{81}")
+# A 9x9 puzzle with an id, a rating or a comment. The general rules read it the same, at ten times the cost.
+_USUAL_LINE = re.compile(r"(?:\w{1,36}[ \t]+)?([0-9.]{81})(?:[ \t]+(?:#.*|.{0,36}))?")
 # Shorter runs of bare puzzles are quicker one by one.
 _SHORTEST_RUN = 16
 
 
 def decode_word(decoder: Decoder, word: str, line: int) -> Record:
-    return Record(line, problem=ROUNDED_PROBLEM.format(word)) if is_rounded(word) else decoder.decode(word, line)
+    return (
+        Record(line, problem=ROUNDED_PROBLEM.format(word))
+        if len(word) < 40 and is_rounded(word)
+        else decoder.decode(word, line)
+    )
 
 
 def _bare_runs(block: str) -> Iterator[str | np.ndarray]:
@@ -86,8 +92,13 @@ class TextParser:
             yield from self._grids.end_section()
 
     def parse_line(self, text: str, line: int) -> Iterator[Record]:
+        if self._in_list and (usual := _USUAL_LINE.fullmatch(text)):
+            yield self._decoder.decode(usual[1], line)
+            return
         content = without_comment(text if text.isascii() else readable(text).replace("\xa0", " "))
-        if (not content.strip() and content.count("\t") < 3) or is_rule(content):
+        # A line of nothing but delimiters is a grid's empty row, if it can be one.
+        delimiters = sum(map(content.count, ",;\t"))
+        if (not content.strip(" ,;\t") and (delimiters < 3 or self._in_list)) or is_rule(content):
             self._in_list = self._in_list and content != text
             yield from self._grids.end_paragraph()
             return
