@@ -1,5 +1,6 @@
 """Empty Slot Prediction: where a board's holes are, told from how many pieces line up beside each piece."""
 
+import heapq
 from itertools import islice
 
 import numpy as np
@@ -38,19 +39,21 @@ def neighbourhood_counts(links: np.ndarray, longest: int) -> np.ndarray:
     return counts
 
 
-def _spread(links: list[list[int]], anchor: int, place: Shape, shape: Shape, pieces: int) -> np.ndarray:
-    """The grid that links [V][4] lay out from `anchor`, using each piece once."""
-    claims, used, queue = {place: anchor}, {anchor % pieces}, [place]
-    for row, col in queue:
-        for (down, right), variant in zip(STEPS, links[claims[row, col]]):
-            other = row + down, col + right
-            inside = 0 <= other[0] < shape[0] and 0 <= other[1] < shape[1]
-            if variant >= 0 and inside and other not in claims and variant % pieces not in used:
-                claims[other] = variant
-                used.add(variant % pieces)
-                queue.append(other)
+def _spread(links: list[list[tuple[float, int]]], anchor: int, place: Shape, shape: Shape, pieces: int) -> np.ndarray:
+    """The grid that links [V][4], each (merit, variant), lay out from `anchor`: best first, and each piece once."""
+    claims: dict[Shape, int] = {}
+    used, queue = set(), [(0.0, place, anchor)]
+    while queue:
+        _, (row, col), variant = heapq.heappop(queue)
+        if (row, col) in claims or variant % pieces in used:
+            continue
+        claims[row, col] = variant
+        used.add(variant % pieces)
+        for (down, right), (merit, other) in zip(STEPS, links[variant]):
+            if other >= 0 and 0 <= row + down < shape[0] and 0 <= col + right < shape[1]:
+                heapq.heappush(queue, (-merit, (row + down, col + right), other))
     grid = np.full(shape, -1)
-    grid[tuple(np.array(queue).T)] = list(claims.values())
+    grid[tuple(np.array(list(claims)).T)] = list(claims.values())
     return grid
 
 
@@ -69,7 +72,9 @@ def predict_slots(allowed: np.ndarray, merit: np.ndarray, shape: Shape, pieces: 
         for anchor in anchors[(spare_rows * spare_cols)[anchors].argsort(kind="stable")].tolist()
         for row, col in np.ndindex(spare_rows[anchor], spare_cols[anchor])
     )
-    by_variant, grids = links.T.tolist(), {}
+    own = np.arange(links.shape[1])
+    merits = np.stack([merit[d, own, links[d]] if d < 2 else merit[d - 2, links[d], own] for d in range(4)])
+    by_variant, grids = [list(zip(*pair)) for pair in zip(merits.T.tolist(), links.T.tolist())], {}
     for anchor, place in islice(guesses, _GUESSES):
         grid = _spread(by_variant, anchor, place, shape, pieces)
         if (grid >= 0).sum() == pieces:

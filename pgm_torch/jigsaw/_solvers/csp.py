@@ -16,6 +16,7 @@ from pgm_torch.kernels.jigsaw_csp import FINISHED, FOUND, Model, Search, resume
 STRATEGIES = ("predict", "blank-first", "wildcard")
 # Pictures get the tightest of these that admits a board.
 _SLACKS = (1.0, 1.1, 1.3, 1.6, 2.0, 3.0, 5.0, 10.0, 30.0, 100.0)
+_ANYTHING_GOES = 1e6
 _BURST = 32
 # On pictures, bursts that one slack gets before the next is tried. Each pass over them quadruples it.
 _FIRST_ALLOWANCE = 8
@@ -119,26 +120,35 @@ def solve(
         searches = [search(each, _blanks_first(problem, fit.merit.shape[1])) for each in slacks]
     else:
         searches = [search(each, [_no_guess(problem)]) for each in slacks]
+    predicted = []
     if holes == "predict":
         assert problem.shape is not None
         predicted = predict_slots(fit.allowed(min(slacks[-1], DEFAULT_SLACK)), fit.merit, problem.shape, problem.count)
         searches = [search(each, map(np.ravel, predicted)) for each in slacks if predicted] + searches
-    allowance = _FIRST_ALLOWANCE if holes != "blank-first" else 1 << 12
+
+    values, exhausted = _take_turns(searches, budget, _FIRST_ALLOWANCE if holes != "blank-first" else 1 << 12)
+    satisfied = values is not None
+    if values is None and predicted and not fit.is_labelled:
+        # No board keeps every constraint, but the prediction with its gaps filled by merit is a good one.
+        filled = _Searcher(fit, _ANYTHING_GOES, None).bursts([predicted[0].ravel()], Budget(inf, None))
+        values = next((each for each in filled if each is not None), None)
+    if values is None:
+        values = max((searcher.fullest for searcher in searchers.values()), key=lambda each: (each >= 0).sum())
+    return Result((problem.board(_as_grid(values, problem)),), satisfied=satisfied, exhausted=exhausted)
+
+
+def _take_turns(
+    searches: list[Iterator[np.ndarray | None]], budget: Budget, allowance: int
+) -> tuple[np.ndarray | None, bool]:
+    """The first solution that any search finds, if any, and whether the budget ran out."""
     while searches:
         for running in list(searches):
             used = 0
             for values in islice(running, allowance):
                 used += 1
-                if values is not None:
-                    return Result((problem.board(_as_grid(values, problem)),), satisfied=True, exhausted=False)
-                if budget.is_spent:
-                    return _failure(problem, searchers, exhausted=True)
+                if values is not None or budget.is_spent:
+                    return values, values is None
             if used < allowance:
                 searches.remove(running)
         allowance *= 4
-    return _failure(problem, searchers, exhausted=False)
-
-
-def _failure(problem: Problem, searchers: dict[float, _Searcher], exhausted: bool) -> Result:
-    fullest = max((searcher.fullest for searcher in searchers.values()), key=lambda values: (values >= 0).sum())
-    return Result((problem.board(_as_grid(fullest, problem)),), satisfied=False, exhausted=exhausted)
+    return None, False
