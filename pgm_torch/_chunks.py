@@ -32,3 +32,10 @@ def in_chunks(work: Callable[[slice], Part], count: int, chunk: int) -> Iterator
         if stop == count:
             return
         start = stop
+
+
+def fill_in_chunks(result: torch.Tensor, rows: Callable[[slice], torch.Tensor], chunk: int) -> torch.Tensor:
+    """Fill `result` from `rows`. Keeping the parts to join them later would fragment the heap."""
+    for _ in in_chunks(lambda part: result[part].copy_(rows(part)), len(result), chunk):
+        pass
+    return result

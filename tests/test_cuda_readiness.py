@@ -7,8 +7,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from pgm_torch import FactorGraph, belief_propagation, jigsaw, sinkhorn, sudoku
-from pgm_torch.benchmarks import operators
-from pgm_torch.benchmarks.operators import OperatorCounter
+from pgm_torch.cli.benchmarks import operators
+from pgm_torch.cli.benchmarks.operators import OperatorCounter
 
 CPU = torch.device("cpu")
 

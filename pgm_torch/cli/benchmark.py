@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 from pgm_torch._errors import InputError, check_choice
-from pgm_torch.benchmarks.setting import Setting
+from pgm_torch.cli.benchmarks.setting import Setting
 from pgm_torch.cli.console import choose_device, note, summarize
 from pgm_torch.cli.options import BENCHMARKS
 from pgm_torch.io.streams import check_readable
@@ -28,7 +28,7 @@ def run(options: Namespace) -> int:
     setting = Setting(device, options.seed, options.repeats, data, options.tdoku, options.gaps)
     sections = {}
     for name in options.sections or BENCHMARKS:
-        measure = getattr(import_module(f"pgm_torch.benchmarks.{BENCHMARKS[name]}"), name.replace("-", "_"))
+        measure = getattr(import_module(f"pgm_torch.cli.benchmarks.{BENCHMARKS[name]}"), name.replace("-", "_"))
         sections[name] = rows = list(measure(setting))
         print(
             f"## {name}\n{measure.__doc__}\n\n{table(rows) if rows else 'Skipped: its data or peer is absent.'}",

@@ -25,7 +25,7 @@ def _solver(parser: ArgumentParser, method: str) -> None:
     add("--exclusion", action=BooleanOptionalAction, help="bp: Sinkhorn exclusion (default: on)")
     add("--decoding", choices=("assignment", "greedy"), help="bp (default: assignment)")
     add("--damping", type=number(0, 1), help="bp (default: 0.5)")
-    add("--population", type=whole_number(2), metavar="N", help="genetic (default: 48), permutation (600)")
+    add("--population", type=whole_number(2), metavar="N", help="genetic (default: 48), permutation (200)")
     add("--generations", type=whole_number(0), metavar="N", help="genetic (default: 15)")
     add("--elites", type=whole_number(0), metavar="N", help="genetic (default: 4)")
     add("--selection", choices=("roulette", "uniform"), help="genetic (default: roulette)")

@@ -10,7 +10,7 @@ from pgm_torch.cli import jigsaw_options as jigsaw
 from pgm_torch.cli.flags import dimensions, number, whole_number
 
 SUDOKU_METHODS = ("exact", "sum-product", "max-product", "sequential", "randomized", "sinkhorn")
-# Each section, and the module of `pgm_torch.benchmarks` that has it.
+# Each section, and the module of `pgm_torch.cli.benchmarks` that has it.
 BENCHMARKS = {
     **dict.fromkeys(["fused", "fused-avx2", "torch-backend", "big-grids", "files", "methods", "easy-rate"], "sudokus"),
     **dict.fromkeys(["ising", "scaling", "uai"], "engine"),

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pgm_torch._chunks import in_chunks
+from pgm_torch._chunks import fill_in_chunks
 from pgm_torch._errors import InputError, check_choice
 from pgm_torch._limits import MAX_DENSE_VARIANTS
 from pgm_torch._tensors import Device, as_float
-from pgm_torch.jigsaw._measures import MEASURES
+from pgm_torch.jigsaw._measures import MEASURES, Rows
 from pgm_torch.jigsaw._pieces import as_pieces, edge_strips
 
-PAIRS_PER_CHUNK = 1 << 20
+PAIRS_PER_CHUNK = 1 << 18
 # Hammoudeh's penalty for a side whose two best matches are both perfect, and so say nothing.
 ZERO_SECOND_BEST = -1.0
 
@@ -40,20 +40,19 @@ def check_table_fits(count: int, rotations: bool, user: str) -> None:
         )
 
 
+def whole_table(rows: Rows, strips: Tensor) -> Tensor:
+    """[V, V] for strips [V, ...], filled in chunks that are small enough to stay in cache."""
+    count = len(strips)
+    return fill_in_chunks(strips.new_empty(count, count), rows, max(PAIRS_PER_CHUNK // count, 128))
+
+
 def one_direction(pieces: Tensor, measure: str, direction: int, rotations: bool) -> Tensor:
     """[V, V]: how badly variant j fits on that side of variant i."""
-    variants = len(pieces) * (4 if rotations else 1)
     check_table_fits(len(pieces), rotations, f"the {measure} measure")
     chosen = MEASURES[measure]
     a, b = (edge_strips(pieces, side, 2, rotations) for side in (direction, (direction + 2) % 4))
     a, b = (to_lab(a), to_lab(b)) if chosen.in_lab else (a, b)
-    table = a.new_empty(variants, variants)
-
-    def fill(rows: slice) -> None:
-        table[rows] = chosen.compare(a[rows], b)
-
-    list(in_chunks(fill, variants, max(PAIRS_PER_CHUNK // variants, 256)))
-    return forbid_self(table, len(pieces))
+    return forbid_self(whole_table(chosen.compare(a, b), a), len(pieces))
 
 
 def dissimilarity(pieces: Any, measure: str = "mgc", *, rotations: bool = False, device: Device = None) -> Tensor:

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch._chunks import in_chunks
+from pgm_torch._chunks import fill_in_chunks
 from pgm_torch._tensors import to_numpy
 from pgm_torch.jigsaw import _bands
 from pgm_torch.jigsaw._board import DOWN, RIGHT, beside, turned
-from pgm_torch.jigsaw._dissimilarity import PAIRS_PER_CHUNK, check_table_fits, forbid_self, one_direction
+from pgm_torch.jigsaw._dissimilarity import PAIRS_PER_CHUNK, check_table_fits, forbid_self, one_direction, whole_table
 from pgm_torch.jigsaw._measures import MEASURES
 from pgm_torch.kernels.jigsaw_seams import Costs, pair_costs
 from pgm_torch.kernels.runtime import thread_map
@@ -120,12 +120,13 @@ def _shortlist(
     own = torch.arange(len(judges), device=judges.device)[:, None] % count
     own = own + torch.arange(0, len(judges), count, device=judges.device)
 
-    def best(rows: slice) -> np.ndarray:
+    def best(rows: slice) -> Tensor:
         with _bands.full_precision(judges):
             errors = (judges[rows] @ judged).scatter_(1, own[rows], inf)
-        return to_numpy(errors.topk(_SHORTLIST, largest=False, sorted=False).indices.int())
+        return errors.topk(_SHORTLIST, largest=False, sorted=False).indices
 
-    return np.concatenate(list(in_chunks(best, len(judges), max(128, 4 * PAIRS_PER_CHUNK // len(judges)))))
+    listed = judges.new_empty(len(judges), _SHORTLIST, dtype=torch.int32)
+    return to_numpy(fill_in_chunks(listed, best, max(128, 16 * PAIRS_PER_CHUNK // len(judges))))
 
 
 def _on_demand(sides: list[list[_bands.Edges]], bands: tuple[_bands.Band, ...], count: int, rotations: bool) -> Seams:
@@ -163,8 +164,7 @@ def by_bands(pieces: Tensor, rotations: bool, bands: tuple[_bands.Band, ...], ta
     elif variants > _MAX_TABLED:
         return _on_demand(sides, bands, len(pieces), rotations)
     pairs = [_bands.AllPairs(sides[d], sides[d ^ 2], bands) for d in range(1 if rotations else 2)]
-    chunk = max(PAIRS_PER_CHUNK // (4 * variants), 128)
-    return from_tables([torch.cat(list(in_chunks(each, variants, chunk))) for each in pairs], len(pieces))
+    return from_tables([whole_table(each, sides[0][0].values) for each in pairs], len(pieces))
 
 
 def by_measure(pieces: Tensor, rotations: bool, measure: str) -> Seams:

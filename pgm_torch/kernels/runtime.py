@@ -1,9 +1,11 @@
 """How kernels are compiled, cached and spread over threads."""
 
 import contextlib
+import os
 import zlib
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -51,12 +53,16 @@ step = njit(nogil=True, error_model="numpy", _nrt=False, forceinline=True)
 numeric_step = njit(nogil=True, error_model="numpy", _nrt=False, fastmath={"reassoc", "contract", "nsz"})
 
 
+@cache
+def thread_pool(threads: int) -> ThreadPoolExecutor:
+    """Kept for good: a new thread starts on its parent's core, and takes milliseconds to be moved off it."""
+    return ThreadPoolExecutor(threads)
+
+
+if hasattr(os, "register_at_fork"):  # A forked child has none of its parent's threads.
+    os.register_at_fork(after_in_child=thread_pool.cache_clear)
+
+
 def thread_map(function: Callable[[Item], Outcome], items: Iterable[Item], threads: int) -> list[Outcome]:
     """`function` of each item, in order, on up to `threads` threads."""
-    if threads == 1:
-        return [function(item) for item in items]
-    pool = ThreadPoolExecutor(threads)
-    try:
-        return list(pool.map(function, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return list(map(function, items) if threads == 1 else thread_pool(threads).map(function, items))

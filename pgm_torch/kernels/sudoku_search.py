@@ -5,12 +5,11 @@ next puzzle. A lane guesses only at its own fixed point, so no answer depends on
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import numpy as np
 
-from pgm_torch.kernels.runtime import kernel
+from pgm_torch.kernels.runtime import kernel, thread_pool
 from pgm_torch.kernels.simd import (
     BLOCK_BYTES,
     REGISTER_BYTES,
@@ -185,11 +184,9 @@ def search(
         search_lanes(puzzles, limit, patience, renew, *results, control, *registers, stacks, books)
 
     # The caller only waits, so that Ctrl-C reaches it and it can stop the workers.
-    threads = max(1, min(threads, count // _CLAIM))
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            for worker in [pool.submit(work) for _ in range(threads)]:
-                worker.result()
-        finally:
-            control[_STOP] = 1
+    try:
+        for worker in [thread_pool(threads).submit(work) for _ in range(min(threads, 1 + count // _CLAIM))]:
+            worker.result()
+    finally:
+        control[_STOP] = 1
     return results

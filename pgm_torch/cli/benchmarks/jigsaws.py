@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch import jigsaw
-from pgm_torch.benchmarks.setting import Rows, Setting, run_python
+from pgm_torch.cli.benchmarks.setting import Rows, Setting, run_python
 from pgm_torch.cli.jigsaw_compare import time_method
 from pgm_torch.cli.jigsaw_trial import Puzzle, Trial, make_puzzle, run_trial
 from pgm_torch.cli.parsing import parse
@@ -117,7 +117,7 @@ def _sorted_bag(setting: Setting, paths: list[Path]) -> list[np.ndarray]:
 def large(setting: Setting) -> Rows:
     """`auto` on large photographs and on central crops of one, each in a fresh process."""
     paths = setting.photographs("large")["large"] if setting.data else []
-    cases = [(paths[1], rows, cols) for rows, cols in ((40, 50), (50, 66), (80, 125))] if paths else []
+    cases = [(path, rows, cols) for path in paths[:1] for rows, cols in ((40, 50), (50, 66), (80, 125))]
     for path, rows, cols in [*cases, *((path, 10**4, 10**4) for path in paths)]:
         image = jigsaw.read_image(path)
         top, left = (max(0, (side - 28 * count) // 2) for side, count in zip(image.shape[1:], (rows, cols)))

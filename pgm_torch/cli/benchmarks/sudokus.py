@@ -13,7 +13,7 @@ from numba import njit
 from torch import Tensor
 
 from pgm_torch import sudoku
-from pgm_torch.benchmarks.setting import Rows, Setting, run_python, threads
+from pgm_torch.cli.benchmarks.setting import Rows, Setting, run_python, threads
 from pgm_torch.io.presets import find_preset, read_preset
 from pgm_torch.io.sudoku.writer import grid_lines
 from pgm_torch.sudoku._methods import DEFAULTS

@@ -64,19 +64,23 @@ def threads(count: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+# A child's peak memory starts at its parent's, so a small process stands between.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
 def run_python(*arguments: object, **environment: str) -> tuple[str, float, float]:
     """A fresh interpreter's output with its errors, its seconds, and its peak memory in GB."""
-    command, started = [sys.executable, *map(str, arguments)], time.perf_counter()
-    with subprocess.Popen(
+    command = [sys.executable, "-c", _LAUNCHER, sys.executable, *map(str, arguments)]
+    done = subprocess.run(
         command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=os.environ | environment
-    ) as child:
-        assert child.stdout is not None
-        output = child.stdout.read()
-        _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        raise ChildProcessError(f"{' '.join(command[1:5])} failed: {output[-300:]}")
-    return (
-        output,
-        time.perf_counter() - started,
-        usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6 / 1.024),
     )
+    if done.returncode:
+        raise ChildProcessError(f"{' '.join(command[4:8])} failed: {done.stdout[:600]}")
+    output, _, measured = done.stdout.rstrip().rpartition("\n")
+    seconds, peak = measured.split()
+    return output, float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from pgm_torch import FactorGraph, belief_propagation, read_uai, sinkhorn
-from pgm_torch.benchmarks.setting import Rows, Setting
+from pgm_torch.cli.benchmarks.setting import Rows, Setting
 
 _SIDE, _ISING_ROUNDS, _SINKHORN_ROUNDS = 100, 100, 50
 _COUPLING = 0.8 * np.array([[1, -1], [-1, 1]], np.float32)

@@ -8,11 +8,12 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from pgm_torch import sudoku
-from pgm_torch.benchmarks.setting import Rows, Setting
+from pgm_torch.cli.benchmarks.setting import Rows, Setting
 from pgm_torch.inference.engine import Updates
 from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.inference.scaling import ROUNDS_PER_POLL, balance
 from pgm_torch.jigsaw import _bands, _measures
+from pgm_torch.jigsaw._dissimilarity import whole_table
 from pgm_torch.jigsaw._solvers.bp import build_model
 from pgm_torch.sudoku import _methods, _search
 from pgm_torch.sudoku._decoding import log_prior
@@ -94,21 +95,12 @@ def matmul_share(setting: Setting) -> Rows:
     from torch.utils.flop_counter import FlopCounterMode
 
     pieces = torch.rand(3000, 3, 28, 28, generator=torch.Generator().manual_seed(setting.seed)).to(setting.device)
-    sides, strips = _bands.describe_sides(pieces, False, _bands.CLEAN), pieces[..., :2]
-    pairs, chunks = (
-        _bands.AllPairs(sides[0], sides[2], _bands.CLEAN),
-        [slice(i, i + 128) for i in range(0, 3000, 128)],
-    )
+    sides, strips = _bands.describe_sides(pieces, False, _bands.CLEAN), pieces[..., :2].contiguous()
+    pairs = partial(_bands.AllPairs, sides[0], sides[2], _bands.CLEAN)
     cases: dict[str, tuple[Callable[[], object], torch.dtype]] = {
-        "adaptive measure, 3,000 pieces": (lambda: [pairs(rows) for rows in chunks], torch.float32),
-        "squared, 3,000 pieces": (
-            lambda: [_measures.squared(part, strips) for part in strips.split(350)],
-            torch.float64,
-        ),
-        "mgc, 3,000 pieces": (
-            lambda: [_measures.mgc(part, strips) for part in strips.split(350)],
-            torch.float64,
-        ),
+        "adaptive measure, 3,000 pieces": (lambda: whole_table(pairs(), strips), torch.float32),
+        "squared, 3,000 pieces": (lambda: whole_table(_measures.squared(strips, strips), strips), torch.float64),
+        "mgc, 3,000 pieces": (lambda: whole_table(_measures.mgc(strips, strips), strips), torch.float64),
         "BP round, 432 pieces": (jigsaw_round(18, 24, setting.device), torch.float32),
         "BP round, 1,728 pieces": (jigsaw_round(36, 48, setting.device), torch.float32),
     }
