@@ -73,6 +73,8 @@ FORMS = {
     "floats": "\n".join(" ".join(f"{float(cell):.18e}" for cell in row) for puzzle in PUZZLES for row in puzzle),
     "named column": "My set, 2024\n\nid,clues,Puzzle\n,,\n" + "".join(f'"a\nb",17,"{line}"\n' for line in LINES),
     "unnamed column": "".join(f"{ANANTHAGOPAL_SOLVED}\t{line}\n" for line in LINES),
+    "spaced column": "id,puzzle\n" + "".join(f"1,{' '.join(line)}\n" for line in LINES),
+    "delimiters alone": "```\n" + "\n,,,,\n".join(LINES) + "\n```",
     "one column": "puzzle\n" + "".join(f'"{line}"\n' for line in LINES),
     "kept as text": "sep=;\nn;quiz\n" + "".join(f'1;="{line.replace(".", "0")}"\n' for line in LINES),
     "json grids": json.dumps(PUZZLES.tolist(), indent=1),
@@ -168,6 +170,7 @@ def test_ambiguity_names_the_flag_that_settles_it(save):
         ("\n".join([*rows(WU), "", *rows(WU)[1:], "", *rows(WU)]), 11, "8 row"),
         ("\n".join([*rows(WU), *rows(WU)[:8], "12345678", *rows(WU)]), 18, "8 cells"),
         ("\n".join([*rows(WU, " "), *rows(WU, " ")[:8], "0 0 0 0 0 0 0 0 10", *rows(WU, " ")]), 10, "'10'"),
+        (f'id,puzzle\n1,{WU}\n"2,{WU}\n3,{WU}\n', 3, "quote"),
         (json.dumps([WU, "oops", WU]), 2, "oops"),
     ],
 )
@@ -190,10 +193,9 @@ def test_a_malformed_record_keeps_its_place(text, line, message, save):
         (gzip.compress(WU.encode() * 1000)[:-20], "cut short"),
         (BINARY[0][:-5], "cut short"),
         ("[" * 5000, "too deeply"),
-        (f'id,puzzle\n1,{WU}\n"2,{WU}\n3,{WU}\n', "quote"),
         (f"{WU}\n11..............", "size 4 after"),
     ],
-    ids=range(8),
+    ids=range(7),
 )
 def test_unreadable_files(content, message, save):
     with pytest.raises(InputError, match=message):

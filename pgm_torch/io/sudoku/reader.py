@@ -25,7 +25,7 @@ def _parse_text(blocks: Iterator[str], source: str, hints: Hints) -> Iterator[Re
     if _JSON_START.match(head):
         return parse_json(readable(join_blocks(blocks, source)), source, hints)
     if layout := find_layout(head, source, hints):
-        return parse_table(blocks, layout, source, hints)
+        return parse_table(blocks, layout, hints)
     if hints.column is not None:
         raise InputError(f"{source}: --column needs a table with a column of one-line puzzles, and found none")
     return TextParser(source, hints).parse(blocks)

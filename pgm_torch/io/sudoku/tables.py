@@ -2,13 +2,15 @@
 
 import csv
 import re
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 from pgm_torch._errors import InputError, nearest_hint
 from pgm_torch.io.streams import readable
 from pgm_torch.io.sudoku.lines import is_puzzle_word, is_rounded
-from pgm_torch.io.sudoku.records import Hints, Record, Table
+from pgm_torch.io.sudoku.records import GRID_AREAS, Hints, Record, Table
 from pgm_torch.io.sudoku.symbols import BLANK_MARKS, Decoder
 from pgm_torch.io.sudoku.text import decode_word
 
@@ -49,7 +51,13 @@ def _word(field: str) -> str:
 
 def _is_puzzle(field: str) -> bool:
     word = _word(field)
+    if len(tokens := word.split(" ")) > 36:
+        return len(tokens) in GRID_AREAS and all(len(token) <= 2 for token in tokens)
     return (is_puzzle_word(word) and not re.search(r"[\s,;]", word)) or is_rounded(word)
+
+
+def _has_blanks(word: str) -> bool:
+    return not set(word.split() if " " in word else word).isdisjoint("0xX" + BLANK_MARKS)
 
 
 def _is_comment(fields: list[str]) -> bool:
@@ -115,7 +123,7 @@ def find_layout(head: str, source: str, hints: Hints) -> Layout | None:
     # Ids and hashes can pass for small puzzles, so only the longest words count.
     longest = max(len(word) for column in words for word in column)
     columns = [c for c in range(width) if any(len(word) >= 0.85 * longest or is_rounded(word) for word in words[c])]
-    with_blanks = [c for c in columns if any(set(word) & set("0xX" + BLANK_MARKS) for word in words[c])]
+    with_blanks = [c for c in columns if any(map(_has_blanks, words[c]))]
 
     if hints.column is not None:
         puzzle: int | None = _chosen_column(hints.column, header, width, source)
@@ -137,34 +145,66 @@ def find_layout(head: str, source: str, hints: Hints) -> Layout | None:
     return Layout(Table(tuple(headings), delimiter), header_line, puzzle, solution)
 
 
-def parse_table(blocks: Iterable[str], layout: Layout, source: str, hints: Hints) -> Iterator[Record]:
+def _rows(lines: Iterator[str], delimiter: str) -> Iterator[tuple[list[str], int, bool]]:
+    """Each row's fields, its number of lines, and whether it is sound.
+
+    A quoted field may span lines, but one that swallows puzzles was never closed. Its row is then only its
+    first line, and the others are read again.
+    """
+    taken: list[str] = []
+    unread: deque[str] = deque()
+
+    def feed() -> Iterator[str]:
+        while line := unread.popleft() if unread else next(lines, ""):
+            taken.append(line)
+            yield line
+
+    while True:
+        try:
+            for fields in csv.reader(feed(), delimiter=delimiter, skipinitialspace=True):
+                if len(taken) > 1 and any(_holds_puzzle_after_break(field) for field in fields):
+                    break
+                yield fields, len(taken), True
+                taken.clear()
+            else:
+                return
+        except csv.Error:  # The field has outgrown the csv module's limit.
+            pass
+        yield taken[0].rstrip("\n").split(delimiter), 1, False
+        unread.extendleft(reversed(taken[1:]))
+        taken.clear()
+
+
+def _holds_puzzle_after_break(field: str) -> bool:
+    return any(map(_is_puzzle, re.split(r"[,;\t\n]", field.partition("\n")[2])))
+
+
+def parse_table(blocks: Iterable[str], layout: Layout, hints: Hints) -> Iterator[Record]:
     lines = (line + "\n" for block in blocks for line in block.split("\n")[:-1])
-    for _ in range(layout.skipped_lines):
-        next(lines)
-    reader = csv.reader(lines, delimiter=layout.table.delimiter, skipinitialspace=True)
     decoder, line = Decoder(hints), layout.skipped_lines + 1
-    try:
-        for fields in reader:
-            start, line = line, layout.skipped_lines + reader.line_num + 1
-            if line - start > 1 and any(_is_puzzle(part) for part in re.split(r"[,;\t\n]", _after_break(fields))):
-                raise InputError(f"{source}:{start}: a quote is never closed, and swallows the rows below it")
-            if any(map(str.strip, fields)) and not _is_comment(fields) and tuple(fields) != layout.table.header:
-                yield _parse_row(fields, start, layout, decoder)
-    except csv.Error as error:
-        raise InputError(f"{source}:{line}: {error}; is a quote never closed?") from None
+    for fields, length, sound in _rows(islice(lines, layout.skipped_lines, None), layout.table.delimiter):
+        if not sound:
+            problem = "a quote is never closed, or a field is far too long"
+            yield Record(line, problem=problem, table=layout.table, fields=fields)
+        elif any(map(str.strip, fields)) and not _is_comment(fields) and tuple(fields) != layout.table.header:
+            yield _parse_row(fields, line, layout, decoder)
+        line += length
 
 
-def _after_break(fields: list[str]) -> str:
-    return "\n".join(field.partition("\n")[2] for field in fields)
+def _decode(decoder: Decoder, word: str, line: int) -> Record:
+    """Large grids are often written as numbers with spaces between."""
+    if " " in word and len(tokens := word.split()) in GRID_AREAS:
+        return decoder.decode(tokens, line)
+    return decode_word(decoder, word if word.isascii() else readable(word), line)
 
 
 def _parse_row(fields: list[str], line: int, layout: Layout, decoder: Decoder) -> Record:
     word = _word(fields[layout.puzzle]) if layout.puzzle < len(fields) else ""
     if not word:
         return Record(line, problem=f"column {layout.puzzle + 1} holds no puzzle", table=layout.table, fields=fields)
-    record = decode_word(decoder, word if word.isascii() else readable(word), line)
+    record = _decode(decoder, word, line)
     expected = b""
     if layout.solution is not None and layout.solution < len(fields) and (given := _word(fields[layout.solution])):
         # An unreadable solution must not pass for a missing one, so it becomes one that matches nothing.
-        expected = decoder.decode(given, line).cells or b"\0"
+        expected = _decode(decoder, given, line).cells or b"\0"
     return Record(line, record.cells, record.alphabet, record.problem, expected, layout.table, fields)
