@@ -1,5 +1,7 @@
 """Tybon's methods."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
@@ -26,6 +28,7 @@ def brute_force(labels, shape, rotations, border=None):
     """Every board, as a tuple of (piece, turn) or None for each place."""
     rows, cols = shape
 
+    @cache
     def sides(choice):
         return np.roll(labels[choice[0]], -choice[1]).tolist()
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from pgm_torch._errors import InputError, check_choice
 from pgm_torch.jigsaw._board import Result, beside
-from pgm_torch.jigsaw._constraints import DEFAULT_SLACK, Budget, EdgeFit, edge_fit, variant_labels
+from pgm_torch.jigsaw._budget import Budget
+from pgm_torch.jigsaw._constraints import DEFAULT_SLACK, EdgeFit, edge_fit, variant_labels
 from pgm_torch.jigsaw._holes import predict_slots
 from pgm_torch.jigsaw._problem import Problem
 from pgm_torch.kernels.jigsaw_csp import FINISHED, FOUND, Model, Search, resume
@@ -32,13 +33,12 @@ class _Searcher:
     def __init__(self, fit: EdgeFit, slack: float, border: int | None) -> None:
         problem = fit.problem
         assert problem.shape is not None
-        self._fit, self._shape, self._allowed = fit, problem.shape, fit.allowed(slack)
-        slots = np.arange(self._shape[0] * self._shape[1]).reshape(self._shape)
+        slots, allowed = np.arange(problem.shape[0] * problem.shape[1]).reshape(problem.shape), fit.allowed(slack)
         neighbours = np.stack([beside(slots, direction).ravel() for direction in range(4)], 1)
-        both_ways = np.concatenate([self._allowed, self._allowed.swapaxes(1, 2)])
+        both_ways = np.concatenate([allowed, allowed.swapaxes(1, 2)])
         supports = _bits(np.pad(both_ways, ((0, 0), (0, 1), (0, 1)), constant_values=True))
         self._model = Model(supports, neighbours, fit.merit, problem.count)
-        self._fits_slot = np.ones((slots.size, self._allowed.shape[1]), bool)
+        self._fits_slot = np.ones((slots.size, allowed.shape[1]), bool)
         if border is not None:
             self._fits_slot = ((variant_labels(problem) == border) == (neighbours < 0)[:, None]).all(2)
         self.fullest = np.full(slots.size, -1)

@@ -7,12 +7,14 @@ from torch import Tensor
 from pgm_torch._errors import check_integer
 from pgm_torch._tensors import to_numpy
 from pgm_torch.jigsaw._board import Result
-from pgm_torch.jigsaw._constraints import DEFAULT_SLACK, Budget, Landscape
+from pgm_torch.jigsaw._budget import Budget
+from pgm_torch.jigsaw._constraints import DEFAULT_SLACK
+from pgm_torch.jigsaw._landscape import Landscape
 from pgm_torch.jigsaw._problem import Problem
 
-_ISLANDS = 8
+_ISLANDS = 16
 _CROSSOVER, _MUTATION = 0.75, 0.5
-_STAGNATION = 30
+_STAGNATION, _FRESH_START = 20, 0.03
 
 
 def crossover(fathers: Tensor, mothers: Tensor, inherited: Tensor) -> Tensor:
@@ -40,7 +42,7 @@ def _next_generation(landscape: Landscape, boards: Tensor, costs: Tensor) -> Ten
         return boards.flatten(0, 1)[index + size * torch.arange(islands, device=boards.device)[:, None]]
 
     # The newest of equals ranks first, so that a population drifts along plateaus.
-    ranking = (costs - 1e-6 * torch.arange(size, device=costs.device)).topk(2, largest=False).indices
+    ranking = (costs - 0.5 / size * torch.arange(size, device=costs.device)).topk(2, largest=False).indices
     a, b = draw(size)[..., 0], draw(size)[..., 0]
     fathers = pick(torch.where(costs.gather(1, a) <= costs.gather(1, b), a, b))
     mothers = pick(ranking.gather(1, draw(2)[..., 0]))
@@ -55,6 +57,18 @@ def _next_generation(landscape: Landscape, boards: Tensor, costs: Tensor) -> Ten
     return children
 
 
+def _restart(landscape: Landscape, boards: Tensor) -> Tensor:
+    """A new population for a stagnant one [N, n], whose leader comes first.
+
+    A leader is most often stuck with sound regions in the wrong place, so most restarts only shift it.
+    """
+    rng = landscape.problem.rng
+    if rng.random() < _FRESH_START:
+        return landscape.tensor(landscape.random_boards(len(boards)))
+    axis = int(rng.integers(2))
+    return boards[0].view(landscape.shape).roll(int(rng.choice([-1, 1])), axis).flatten().expand_as(boards)
+
+
 def solve(
     problem: Problem,
     *,
@@ -62,14 +76,13 @@ def solve(
     slack: float = DEFAULT_SLACK,
     seconds: float | None = None,
     steps: int | None = None,
-    population: int = 600,
+    population: int = 200,
 ) -> Result:
     check_integer("population", population, 3, 100_000)
     landscape, budget = Landscape(problem, measure, slack), Budget(seconds, steps)
-    table, boards = (
-        landscape.tensor(landscape.costs),
-        landscape.tensor(landscape.random_boards(_ISLANDS, population)),
-    )
+    # Bad seams all count alike here, which leaves plateaus for the populations to drift along.
+    table = landscape.tensor(landscape.costs).ceil()
+    boards = landscape.tensor(landscape.random_boards(_ISLANDS, population))
     lowest, best = np.inf, np.arange(landscape.places)
     records, idle = np.full(_ISLANDS, np.inf), np.zeros(_ISLANDS, int)
     for _ in budget.bursts(1):
@@ -82,5 +95,5 @@ def solve(
         idle, records = np.where(leaders < records - 0.5, 0, idle + 1), np.minimum(records, leaders)
         boards = _next_generation(landscape, boards, costs)
         for island in np.flatnonzero(idle >= _STAGNATION):
-            boards[island], records[island] = landscape.tensor(landscape.random_boards(population)), np.inf
+            boards[island], records[island] = _restart(landscape, boards[island]), np.inf
     return landscape.result(best)

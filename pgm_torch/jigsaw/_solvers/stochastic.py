@@ -6,7 +6,9 @@ from torch import Tensor
 
 from pgm_torch._tensors import to_numpy
 from pgm_torch.jigsaw._board import Result
-from pgm_torch.jigsaw._constraints import DEFAULT_SLACK, Budget, Landscape
+from pgm_torch.jigsaw._budget import Budget
+from pgm_torch.jigsaw._constraints import DEFAULT_SLACK
+from pgm_torch.jigsaw._landscape import Landscape
 from pgm_torch.jigsaw._problem import Problem
 
 _TILES_PER_BATCH = 1 << 16

@@ -5,7 +5,9 @@ from itertools import combinations
 import numpy as np
 
 from pgm_torch.jigsaw._board import Result
-from pgm_torch.jigsaw._constraints import CHAINS, DEFAULT_SLACK, Budget, Landscape, run_chains
+from pgm_torch.jigsaw._budget import Budget
+from pgm_torch.jigsaw._constraints import DEFAULT_SLACK
+from pgm_torch.jigsaw._landscape import CHAINS, Landscape, run_chains
 from pgm_torch.jigsaw._problem import Problem, Shape
 from pgm_torch.kernels.jigsaw_moves import tabu_search
 
