@@ -35,11 +35,8 @@ def _iterate(
 ) -> list[Tensor]:
     """Digits [N * N, B], whether they solve the puzzle [B], rounds [B] and log beliefs."""
     state, finished = start(method, prior, box, settings, seed), Retirement(prior.shape[2], prior.device)
-    digits, solved = (
-        torch.zeros_like(prior[0], dtype=torch.uint8),
-        torch.zeros_like(finished.active, dtype=torch.bool),
-    )
-    spent = torch.zeros_like(finished.active)
+    digits, spent = torch.zeros_like(prior[0], dtype=torch.uint8), torch.zeros_like(finished.active)
+    solved = spent.bool()
     for rounds in range(settings.rounds + 1):
         if rounds:
             state.run_round()
@@ -53,16 +50,15 @@ def _iterate(
         # The first solution counts, though the host only looks every few rounds.
         digits, spent = torch.where(solved, digits, decoded), spent.masked_fill(~solved, rounds)
         solved = solved | (broken == 0)
+        broken = broken.masked_fill(solved, 0).to(torch.uint8)
         if history is not None and rounds:
-            history[finished.active, rounds - 1] = broken.masked_fill(solved, 0).to(history.dtype)
+            history[finished.active, rounds - 1] = broken
         if rounds % _ROUNDS_PER_POLL and rounds < settings.rounds:
             continue
         leaving, staying = finished.split(solved | stuck | (rounds == settings.rounds))
         if len(leaving) or not len(staying):
             if history is not None:
-                history[finished.active[leaving], rounds:] = broken.masked_fill(solved, 0)[leaving, None].to(
-                    history.dtype
-                )
+                history[finished.active[leaving], rounds:] = broken[leaving, None]
             finished.retire(leaving, staying, *(select(each, leaving) for each in (digits, solved, spent, beliefs)))
             if not len(staying):
                 break
@@ -85,12 +81,11 @@ def solve_probabilistically(
     status = torch.where(solved, Status.SOLVED, Status.GAVE_UP).to(torch.uint8)
     failed = (~solved).nonzero()[:, 0]
     status[failed[clashes(certain[failed], box)]] = Status.INVALID
+    probabilities = SUM_PRODUCT.probabilities(log_beliefs, 0).permute(2, 1, 0) if beliefs else None
     return Result(
         torch.where(solved[:, None, None], digits.T.reshape(shape), certain).contiguous(),
         status,
         rounds=rounds,
-        beliefs=SUM_PRODUCT.probabilities(log_beliefs, 0).permute(2, 1, 0).reshape(*shape, box.size)
-        if beliefs
-        else None,
+        beliefs=None if probabilities is None else probabilities.reshape(*shape, box.size),
         unsatisfied=trace,
     )
