@@ -1,7 +1,6 @@
 """Tybon's view of a puzzle: some edges may meet, and a solution is a board on which no others do."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from math import ceil, inf
 
 import numpy as np
@@ -37,10 +36,6 @@ class EdgeFit:
     def is_labelled(self) -> bool:
         return self.problem.pieces.ndim == 2
 
-    @cached_property
-    def _ranked(self) -> np.ndarray:
-        return np.sort(self.merit[self.merit > -inf])
-
     def allowed(self, slack: float) -> np.ndarray:
         """bool [2, V, V]. Of pictures, the best pairs may meet: `slack` times as many as must."""
         check_number("slack", slack, 1, 1e6)
@@ -50,7 +45,9 @@ class EdgeFit:
         rows, cols = self.problem.shape
         seams = (2 * rows * cols - rows - cols) * (4 if self.problem.rotations else 1)
         wanted = ceil(slack * seams * self.problem.count / (rows * cols))
-        return (self.merit >= self._ranked[-min(wanted, len(self._ranked))]) | self.tied
+        ranked = self.merit[self.merit > 0]  # Usually enough, and far fewer to sort.
+        ranked = np.sort(ranked if len(ranked) >= wanted else self.merit[self.merit > -inf])
+        return (self.merit >= ranked[-min(wanted, len(ranked))]) | self.tied
 
 
 def edge_fit(problem: Problem, measure: str) -> EdgeFit:
