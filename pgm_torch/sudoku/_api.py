@@ -94,8 +94,9 @@ def solve(
         raise InputError(f"check_unique and max_guesses are options of the exact method; got method {method!r}")
     if finish and clues.ndim == 4:
         raise InputError("finish needs hard clues [B, N, N], since the exact solver cannot weigh soft ones")
-    if clues.ndim == 4:
-        # Soft clues allow every grid, so greedy steps would end in some valid one, however unlikely.
+    if clues.ndim == 4 and method != "sinkhorn":
+        # Soft clues allow every grid, so greedy steps could end in some valid one, however unlikely.
+        # Sinkhorn cannot do without them: with no hard zeros, its beliefs never sharpen.
         options = {"decoding": "argmax", **({"decimation": 0} if method == "sum-product" else {}), **options}
     settings = choose_settings(method, options)
 
