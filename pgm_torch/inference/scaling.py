@@ -15,7 +15,6 @@ from pgm_torch.inference.retirement import Retirement, select
 ROUNDS_PER_POLL = 10
 # Matrices with more entries than this are multiplied one by one; smaller ones, across the batch.
 _LARGE = 1024
-_CACHED = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -57,15 +56,6 @@ def balance(log_plan: Tensor, rows: Tensor, columns: Tensor, rounds: int) -> tup
         row_scale = (rows / _sums(plan, column_scale, 1)).clamp(1 / cap, cap)
         column_scale = (columns / _sums(plan, row_scale, 0)).clamp(1 / cap, cap)
     return log_plan + row_scale.log() + column_scale.log(), shift + column_scale.log()
-
-
-def _balance_in_cache(log_plan: Tensor, rows: Tensor, columns: Tensor, rounds: int) -> Tensor:
-    """`balance`, on the CPU for as many large matrices at a time as stay in cache through all their rounds."""
-    entries = log_plan.shape[0] * log_plan.shape[1]
-    if not log_plan.is_cpu or entries <= _LARGE or log_plan.numel() <= _CACHED:
-        return balance(log_plan, rows, columns, rounds)[0]
-    parts = zip(*(each.split(max(1, _CACHED // entries), 2) for each in (log_plan, rows, columns)))
-    return torch.cat([balance(plan, a, b, rounds)[0].permute(2, 0, 1) for plan, a, b in parts]).permute(1, 2, 0)
 
 
 def _error(log_plan: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
@@ -133,7 +123,7 @@ def sinkhorn(
 
     finished, rounds = Retirement(log_plan.shape[2], weights.device), 0
     while True:
-        log_plan = _balance_in_cache(log_plan, rows, columns, min(ROUNDS_PER_POLL, max_rounds - rounds))
+        log_plan, _ = balance(log_plan, rows, columns, min(ROUNDS_PER_POLL, max_rounds - rounds))
         rounds = min(rounds + ROUNDS_PER_POLL, max_rounds)
         if tolerance == 0 and rounds < max_rounds:
             continue
