@@ -89,7 +89,7 @@ def run(options: Namespace) -> int:
     device = choose_device(options.device)
     suffix = Path(options.output or "").suffix.lower()[1:]
     form = options.format or (suffix if suffix in ("csv", "json") else "table")
-    ignored = ("parser", "driver", "folder", "output", "format", "resume", "config", "device", "json")
+    ignored = ("parser", "driver", "defaults", "folder", "output", "format", "resume", "config", "device", "json")
     settings = {name: value for name, value in vars(options).items() if name not in ignored}
     work, jobs = partial(_evaluate, options, device), _jobs(images, options)
     tally = run_in_chunks(options, options.output, settings, jobs, work, " images", partial(_render, form))

@@ -23,7 +23,8 @@ def _build(parser: ArgumentParser, command: Command) -> ArgumentParser:
     shared.add_argument("--device", help="cpu, cuda or cuda:N (default: CUDA where there is one)")
     shared.add_argument("--seed", type=whole_number(0), default=0, help="for all random choices (default: 0)")
     shared.add_argument("--json", action="store_true", help="give the summary as JSON")
-    parser.set_defaults(driver=command.driver, parser=parser)
+    defaults = {action.dest: action.default for action in parser._actions}  # Before a preset changes them.
+    parser.set_defaults(driver=command.driver, parser=parser, defaults=defaults)
     return parser
 
 

@@ -10,7 +10,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -39,8 +39,11 @@ def companions(path: PathLike | None) -> list[Path]:
     return [Path(f"{Path(path).resolve()}.{suffix}") for suffix in ("partial", "progress")]
 
 
-def saved_progress(path: PathLike | None, settings: dict[str, Any]) -> Progress:
-    """Where an earlier run with the same settings stopped, or the start if there was none."""
+def saved_progress(path: PathLike | None, settings: dict[str, Any], defaults: dict[str, Any]) -> Progress:
+    """Where an earlier run with the same settings stopped, or the start if there was none.
+
+    An option that is newer than that run counts as having had its value in `defaults`.
+    """
     if not companions(path):
         raise InputError("--resume needs the output file of the earlier run, given with -o")
     partial, record = companions(path)
@@ -56,10 +59,11 @@ def saved_progress(path: PathLike | None, settings: dict[str, Any]) -> Progress:
             raise ValueError(f"{partial.name} has been cut short")
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{record}: cannot resume: {error}. Run again without --resume") from None
-    for key, value in json.loads(json.dumps(settings)).items():
-        if progress.settings.get(key, value) != value:
-            raise InputError(f"cannot resume: {key} was {progress.settings[key]!r} in that run, and is now {value!r}")
-    return progress
+    then, now = json.loads(json.dumps([settings | defaults | progress.settings, settings]))
+    for key, value in now.items():
+        if then[key] != value:
+            raise InputError(f"cannot resume: {key} was {then[key]!r} in that run, and is now {value!r}")
+    return replace(progress, settings=settings)
 
 
 class Journal:
