@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pgm_torch._errors import InputError
+from pgm_torch.common.errors import InputError
 
 if TYPE_CHECKING:
     from pgm_torch import jigsaw, sudoku

@@ -1,3 +1,4 @@
+import json
 import os
 from pathlib import Path
 from types import SimpleNamespace
@@ -46,7 +47,7 @@ def run(capfd, tmp_path, monkeypatch):
     def call(*arguments):
         status = main([str(each) for each in arguments])
         out, err = capfd.readouterr()
-        return SimpleNamespace(status=status, out=out, err=err)
+        return SimpleNamespace(status=status, out=out, err=err, summary=lambda: json.loads(err.splitlines()[-1]))
 
     return call
 

@@ -73,3 +73,7 @@ def marginal(log_joint, variable):
         .reshape(log_joint.shape[variable], -1)
         .sum(1)
     )
+
+
+def placed(result):
+    return sorted(piece for board in result.boards for piece in board.pieces.flatten().tolist() if piece >= 0)

@@ -7,8 +7,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from pgm_torch import FactorGraph, belief_propagation, jigsaw, sinkhorn, sudoku
-from pgm_torch.cli.benchmarks import operators
-from pgm_torch.cli.benchmarks.operators import OperatorCounter
+from pgm_torch.benchmarks import operators
+from pgm_torch.benchmarks.operators import OperatorCounter
+from pgm_torch.jigsaw.seams.measures.table import FORMULAS
 
 CPU = torch.device("cpu")
 
@@ -51,17 +52,17 @@ def test_solvers_make_no_tensor_without_a_device(cat):
     ]
     runs += [
         lambda m=method: sudoku.solve(puzzles, m, rounds=2, finish=True, history=True).grids
-        for method in sudoku._api.METHODS[1:]
+        for method in sudoku.api.METHODS[1:]
     ]
     runs += [lambda: sudoku.generate(2), lambda: sinkhorn(weights, [1, 1, 1]).log_plan]
     runs += [lambda m=mode: belief_propagation(small_graph(), m).marginals for mode in ("sum-product", "max-product")]
-    runs += [lambda m=measure: jigsaw.dissimilarity(pieces, m) for measure in jigsaw._measures.MEASURES]
-    for method in jigsaw._api.METHODS:
+    runs += [lambda m=measure: jigsaw.dissimilarity(pieces, m) for measure in FORMULAS]
+    for method in jigsaw.solvers.METHODS:
         options = (
             {"thumbnail": thumbnail}
             if method in ("auto", "bp")
             else {"steps": 50}
-            if "steps" in jigsaw._api.options_of(method)
+            if "steps" in jigsaw.solvers.METHODS[method].options
             else {}
         )
         runs.append(lambda m=method, o=options: jigsaw.solve(pieces, (3, 4), m, m != "bp", **o).boards[0].pieces)

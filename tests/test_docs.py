@@ -29,9 +29,9 @@ def test_documented_commands_parse():
     ]
     scripts = [words for words in lines if words[0] == "python" and words[1].startswith("scripts/")]
     for _, script, *arguments in scripts:
-        assert parse(arguments, re.search(r'command="(.*)"', (ROOT / script).read_text())[1]).driver
+        assert parse(arguments, re.search(r'command="(.*)"', (ROOT / script).read_text())[1]).command
     for words in lines:
-        assert words[0] != "pgm-torch" or parse(words[1:], None).driver
+        assert words[0] != "pgm-torch" or parse(words[1:], None).command
     assert len(scripts) > 10
 
 
@@ -39,3 +39,8 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_papers_page_names_modules_that_exist():
+    modules = re.findall(r"`(\w+/[\w/]+\.py)`", (ROOT / "docs" / "papers.md").read_text())
+    assert modules and [name for name in modules if not (ROOT / "pgm_torch" / name).exists()] == []

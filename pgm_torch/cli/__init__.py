@@ -1,4 +1,4 @@
-"""Internal: the `pgm-torch` command. Each script in scripts/ is one of its subcommands.
+"""The `pgm-torch` command. Each script in scripts/ is one of its subcommands.
 
 Nothing heavy is imported until the options are parsed, so that `--help` and usage errors are instant.
 """
@@ -8,19 +8,19 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
-from importlib import import_module
 from types import ModuleType
 
-from pgm_torch._errors import InputError
+from pgm_torch.cli.commands import Command
 from pgm_torch.cli.console import report
 from pgm_torch.cli.parsing import parse
+from pgm_torch.common.errors import InputError
 
 
-def _load(driver: str) -> ModuleType:
+def _load(command: Command) -> ModuleType:
     """Import a driver. Torch brings a million objects that never die; the collector need not visit them."""
     gc.disable()
     try:
-        return import_module(f"pgm_torch.cli.{driver}")
+        return command.load_driver()
     finally:
         gc.freeze()
         gc.enable()
@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None, command: str | None = None) -> int:
     """Run `pgm-torch`, or only its `command`, such as "sudoku solve". Returns the exit status."""
     try:
         options = parse(sys.argv[1:] if argv is None else list(argv), command)
-        status: int = _load(options.driver).run(options)
+        status: int = _load(options.command).run(options)
         sys.stdout.flush()
         return status
     except BrokenPipeError:

@@ -48,7 +48,7 @@ def choose_device(wanted: str | None) -> "torch.device":
     """The device asked for, or CUDA where there is one. An absent device gives way to the CPU."""
     import torch
 
-    from pgm_torch._tensors import parse_device, why_absent
+    from pgm_torch.common.tensors import parse_device, why_absent
 
     device = parse_device(wanted or "cuda")
     if device.type == "cuda" and device.index is None and "LOCAL_RANK" in os.environ:

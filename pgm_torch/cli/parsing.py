@@ -4,9 +4,9 @@ from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
 from typing import Any, NoReturn
 
 from pgm_torch import __version__
-from pgm_torch._errors import InputError, nearest_hint
-from pgm_torch.cli.flags import whole_number
-from pgm_torch.cli.options import COMMANDS, Command
+from pgm_torch.cli.commands import COMMANDS, Command
+from pgm_torch.cli.values import whole_number
+from pgm_torch.common.errors import InputError, nearest_hint
 
 
 class _Parser(ArgumentParser):
@@ -15,16 +15,16 @@ class _Parser(ArgumentParser):
 
 
 def _build(parser: ArgumentParser, command: Command) -> ArgumentParser:
-    parser.description = command.summary
+    parser.description, parser.usage = command.summary, f"%(prog)s {command.usage} [options]"
     parser.allow_abbrev = False  # An abbreviation would break as soon as a similar flag is added.
-    command.add_options(parser)
+    command.declare_flags(parser)
     shared = parser.add_argument_group("options of every command")
     shared.add_argument("--config", metavar="PRESET", help="a preset's name or a TOML file; flags override it")
     shared.add_argument("--device", help="cpu, cuda or cuda:N (default: CUDA where there is one)")
     shared.add_argument("--seed", type=whole_number(0), default=0, help="for all random choices (default: 0)")
     shared.add_argument("--json", action="store_true", help="give the summary as JSON")
     defaults = {action.dest: action.default for action in parser._actions}  # Before a preset changes them.
-    parser.set_defaults(driver=command.driver, parser=parser, defaults=defaults)
+    parser.set_defaults(command=command, parser=parser, defaults=defaults)
     return parser
 
 

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
-from pgm_torch._errors import InputError
 from pgm_torch.cli import ranks
 from pgm_torch.cli.console import is_leader, progress_bar, warn
+from pgm_torch.common.errors import InputError
 from pgm_torch.io.journal import Progress, companions, open_journal, saved_progress
 
 Chunk = TypeVar("Chunk")

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch._errors import InputError, check_choice, check_number, check_seed
-from pgm_torch._tensors import random_source
+from pgm_torch.common.errors import InputError, check_choice, check_number, check_seed
+from pgm_torch.common.tensors import random_source
 from pgm_torch.inference.factors import Factors
 from pgm_torch.inference.logspace import Semiring, finite_or_zero, keep_finite, shift_to_peak
 from pgm_torch.inference.retirement import select

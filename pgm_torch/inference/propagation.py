@@ -6,8 +6,8 @@ from math import inf
 import torch
 from torch import Tensor
 
-from pgm_torch._errors import InputError, check_choice, check_integer, check_number
-from pgm_torch._tensors import Device, random_source
+from pgm_torch.common.errors import InputError, check_choice, check_integer, check_number
+from pgm_torch.common.tensors import Device, random_source
 from pgm_torch.inference.engine import MessagePassing, Updates
 from pgm_torch.inference.graph import FactorGraph, compile_graph
 from pgm_torch.inference.logspace import MAX_PRODUCT, Semiring, exp_of_small, shift_to_peak

@@ -6,6 +6,7 @@ pad all the others.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -78,6 +79,20 @@ class Sums:
         return sums[0] if len(sums) == 1 else _gather(torch.cat(sums, 1), self._order)
 
 
+class _Bucket(NamedTuple):
+    variables: Tensor | slice
+    """[K], which are also the rows of their evidence."""
+    pairs: Tensor
+    """[2, pairs, K]: the rows of their edges."""
+
+
+def _paired(edge_rows: np.ndarray, padding: int) -> np.ndarray:
+    """Rows [D, K], padded to make at least one whole pair: [2, pairs, K]."""
+    degree, width = edge_rows.shape
+    filler = np.full((degree % 2 if degree else 2, width), padding)
+    return np.concatenate([edge_rows, filler]).reshape(2, -1, width)
+
+
 class Cavities:
     """For every edge at once, its variable times all the other messages: [S, E, B].
 
@@ -85,19 +100,22 @@ class Cavities:
     """
 
     def __init__(self, wiring: Wiring) -> None:
-        variable_count, self._buckets, partners = len(wiring.row_counts), [], []
+        variable_count = len(wiring.row_counts)
+        edge_count = wiring.padding - variable_count
+        self._buckets, recipients = [], []
         for variables, rows in wiring.tables(np.arange(variable_count)):
-            padding = np.full((2 if len(rows) == 1 else 1 - len(rows) % 2, len(variables)), wiring.padding)
-            pairs = np.concatenate([rows[1:], padding]).reshape(2, -1, len(variables))
-            whole = len(variables) == variable_count
-            self._buckets.append((slice(variable_count) if whole else wiring.tensor(variables), wiring.tensor(pairs)))
-            partners.append(pairs[::-1].flatten())
-        self._edges = wiring.tensor(np.concatenate(partners).argsort(kind="stable")[: wiring.padding - variable_count])
+            pairs = _paired(rows[1:], wiring.padding)
+            chosen = slice(variable_count) if len(variables) == variable_count else wiring.tensor(variables)
+            self._buckets.append(_Bucket(chosen, wiring.tensor(pairs)))
+            recipients.append(pairs[::-1].flatten())
+        # The padding's row is the last, so sorting leaves its cavities past the end.
+        self._edge_order = wiring.tensor(np.concatenate(recipients).argsort(kind="stable")[:edge_count])
 
     def __call__(self, messages: Tensor) -> Tensor:
         cavities = []
-        for evidence, rows in self._buckets:
-            pairs = _gather(messages, rows)
-            outside = leave_one_out(pairs[:, 0] + pairs[:, 1], 1, torch.add, 0).add_(messages[:, None, evidence])
+        for bucket in self._buckets:
+            pairs = _gather(messages, bucket.pairs)
+            other_pairs = leave_one_out(pairs[:, 0] + pairs[:, 1], 1, torch.add, 0)
+            outside = other_pairs.add_(messages[:, None, bucket.variables])
             cavities.append(pairs.add_(outside[:, None]).flatten(1, 3))
-        return _gather(cavities[0] if len(cavities) == 1 else torch.cat(cavities, 1), self._edges)
+        return _gather(cavities[0] if len(cavities) == 1 else torch.cat(cavities, 1), self._edge_order)

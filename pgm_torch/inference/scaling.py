@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pgm_torch._errors import InputError, check_integer, check_number
-from pgm_torch._tensors import Device, as_float, check_log_weights
+from pgm_torch.common.errors import InputError, check_integer, check_number
+from pgm_torch.common.tensors import Device, as_float, check_log_weights
 from pgm_torch.inference.logspace import SUM_PRODUCT, exp_of_small, finite_or_zero, safe_log, shift_to_peak
 from pgm_torch.inference.retirement import Retirement, select
 

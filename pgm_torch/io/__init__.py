@@ -1,1 +1,1 @@
-"""Internal: reading and writing files. Nothing here knows about solvers."""
+"""Reading and writing files. Nothing here knows about solvers."""

@@ -12,9 +12,9 @@ import torch
 from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
 from torch import Tensor
 
-from pgm_torch._errors import InputError
-from pgm_torch._limits import MAX_PIXELS
-from pgm_torch._tensors import to_numpy
+from pgm_torch.common.errors import InputError
+from pgm_torch.common.limits import MAX_PIXELS
+from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.output import is_stream, write_whole
 from pgm_torch.io.streams import PathLike, check_path
 

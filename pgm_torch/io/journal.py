@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from pgm_torch._errors import InputError
+from pgm_torch.common.errors import InputError
 from pgm_torch.io.output import is_stream, move_into_place, write_text, write_whole
 from pgm_torch.io.streams import PathLike
 

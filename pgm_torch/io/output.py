@@ -11,7 +11,7 @@ from itertools import count
 from pathlib import Path
 from typing import BinaryIO
 
-from pgm_torch._errors import InputError
+from pgm_torch.common.errors import InputError
 from pgm_torch.io.streams import PathLike
 
 _PLAIN_NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")

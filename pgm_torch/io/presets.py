@@ -4,7 +4,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from pgm_torch._errors import InputError, nearest_hint
+from pgm_torch.common.errors import InputError, nearest_hint
 from pgm_torch.io.streams import read_text
 
 VERSION = 1

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, BinaryIO
 
-from pgm_torch._errors import InputError
-from pgm_torch._limits import MAX_DOCUMENT_BYTES, MAX_LINE_LENGTH
+from pgm_torch.common.errors import InputError
+from pgm_torch.common.limits import MAX_DOCUMENT_BYTES, MAX_LINE_LENGTH
 
 PathLike = str | os.PathLike[str]
 

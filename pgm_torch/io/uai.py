@@ -9,8 +9,8 @@ from math import log, prod
 import numpy as np
 import torch
 
-from pgm_torch._errors import InputError
-from pgm_torch._limits import MAX_BELIEF_ENTRIES, MAX_TABLE_ENTRIES
+from pgm_torch.common.errors import InputError
+from pgm_torch.common.limits import MAX_BELIEF_ENTRIES, MAX_TABLE_ENTRIES
 from pgm_torch.inference.graph import FactorGraph
 from pgm_torch.inference.propagation import Beliefs
 from pgm_torch.io.streams import PathLike, read_text

@@ -1,1 +1,1 @@
-"""Internal: fused CPU kernels, compiled by Numba. Arrays in, arrays out."""
+"""Compiled stand-ins for single operations. Arrays in, arrays out."""

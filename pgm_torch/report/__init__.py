@@ -1,1 +1,1 @@
-"""Internal: results as text, plots and pictures. Nothing here opens a file."""
+"""Results as text, plots and pictures. Nothing here opens a file."""

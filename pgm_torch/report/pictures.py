@@ -11,10 +11,19 @@ from matplotlib.patches import Patch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from pgm_torch._tensors import to_numpy
-from pgm_torch.jigsaw._board import Board, to_board
-from pgm_torch.jigsaw._pieces import in_order, render
-from pgm_torch.jigsaw._scores import Boards, as_grids, belongs, buddy_verdicts, overlay, true_sides, upright
+from pgm_torch.common.tensors import to_numpy
+from pgm_torch.jigsaw import Board, render
+from pgm_torch.jigsaw.for_drivers import (
+    Boards,
+    as_grids,
+    belongs,
+    buddy_verdicts,
+    in_order,
+    overlay,
+    to_board,
+    true_sides,
+    upright,
+)
 
 _PANEL_PIXELS = 900
 _CELL = 24

@@ -12,7 +12,6 @@ import pytest
 from pgm_torch import sudoku
 from pgm_torch.io.images import write_image
 from pgm_torch.io.sudoku.writer import grid_lines
-from pgm_torch.kernels import runtime
 
 SCRIPT = [sys.executable, str(Path(__file__).parents[2] / "scripts" / "solve_sudoku_batch.py")]
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
@@ -111,16 +110,3 @@ def test_torchrun_evaluates_as_one_process_does(run, coffee):
     arguments = ("jigsaw", "evaluate", "set", "--piece-size", "10", "--jpeg-quality", "80", "--format", "csv")
     alone = run(*arguments, "--device", "cpu").out
     assert torchrun(*arguments).stdout.decode() == alone and len(alone.splitlines()) == 5
-
-
-@pytest.mark.parametrize("step", ["ensure_cache_path", "save"])
-def test_kernels_run_where_nothing_can_be_cached(step, monkeypatch):
-    from numba.core import caching
-
-    def refuse(*_):
-        refused.append(step)
-        raise PermissionError("read-only file system")
-
-    refused = []
-    monkeypatch.setattr(caching.IndexDataCacheFile if step == "save" else caching._CacheLocator, step, refuse)
-    assert runtime.kernel(lambda number: number + 1)(2) == 3 and refused

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pgm_torch import InputError, belief_propagation, read_uai
-from pgm_torch.cli.benchmarks.engine import distance_from_answer
+from pgm_torch.benchmarks.engine import distance_from_answer
 from tests.oracles import marginal
 
 # The scope (2, 1) is unsorted, and a table's last variable varies fastest.

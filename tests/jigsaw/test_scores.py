@@ -1,5 +1,3 @@
-import json
-
 import pytest
 import torch
 
@@ -61,39 +59,3 @@ def test_buddy_errors_are_interior_or_exterior():
 def test_a_piece_placed_twice_is_refused():
     with pytest.raises(InputError, match="piece 1 is placed 2 times"):
         jigsaw.score(board([[0, 1, 1], [3, 4, 5]]), TRUTH)
-
-
-def test_the_truth_restores_each_image(cat, coffee):
-    pieces, truth = jigsaw.scramble([cat, coffee], 64, rotations=True, seed=5)
-    assert torch.equal(jigsaw.render(pieces, truth[0]), cat[:, :256, :448])
-    assert torch.equal(jigsaw.render(pieces, truth[1]), coffee[:, :384, :576])
-    assert torch.equal(pieces, jigsaw.scramble([cat, coffee], 64, rotations=True, seed=5)[0])
-    pieces, (holed,) = jigsaw.scramble(cat, (50, 90), missing=0.1)
-    assert pieces.shape == (27, 3, 50, 90) and (holed.pieces < 0).sum() == 3
-
-
-def test_layout_version_1_opens(tmp_path):
-    stored = {
-        "pieces": [[1, -1], [0, 2]],
-        "turns": [[3, 0], [0, 1]],
-        "confidence": [[[0, 0], [0.5, 0]], [[1, 0], [0, 0]]],
-    }
-    layout = {
-        "format": "pgm_torch.layout",
-        "version": 1,
-        "piece_size": [8, 8],
-        "names": None,
-        "boards": [stored],
-    }
-    path = tmp_path / "layout.json"
-    path.write_text(json.dumps(layout))
-    jigsaw.write_layout(path, jigsaw.read_layout(path), piece_size=(8, 8))
-    assert json.loads(path.read_text()) == layout
-    for change, message in (
-        ({"version": 2}, "version 2"),
-        ({"boards": [{}]}, "lacks 'pieces'"),
-        ({"boards": 3}, "usable"),
-    ):
-        path.write_text(json.dumps(layout | change))
-        with pytest.raises(InputError, match=message):
-            jigsaw.read_layout(path)

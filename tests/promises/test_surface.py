@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from pgm_torch import jigsaw, sudoku
-from pgm_torch.cli.options import BENCHMARKS
+from pgm_torch.benchmarks.flags import BENCHMARKS
 from tests.oracles import ANANTHAGOPAL, grid
 from tests.promises import surface
 

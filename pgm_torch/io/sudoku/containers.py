@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pgm_torch._errors import InputError
+from pgm_torch.common.errors import InputError
 from pgm_torch.io.streams import Source, check_document_size
 from pgm_torch.io.sudoku.records import GRID_AREAS, GRID_SIZES, Batch, Hints, Record
 from pgm_torch.io.sudoku.tables import PUZZLE_NAMES, plain_name

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pgm_torch._limits import MAX_GRID_SIZE
+from pgm_torch.common.limits import MAX_GRID_SIZE
 from pgm_torch.io.sudoku.records import GRID_AREAS
 from pgm_torch.io.sudoku.symbols import BLANK_MARKS
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch._errors import InputError, check_integer
-from pgm_torch._limits import MAX_DOCUMENT_BYTES, MAX_GRID_SIZE
+from pgm_torch.common.errors import InputError, check_integer
+from pgm_torch.common.limits import MAX_DOCUMENT_BYTES, MAX_GRID_SIZE
 from pgm_torch.io.streams import PathLike, join_blocks, open_source, readable, text_blocks
 from pgm_torch.io.sudoku.containers import excel_sheets, parse_json, parse_npy
 from pgm_torch.io.sudoku.records import Batch, Hints, Record, batched

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pgm_torch._limits import MAX_GRID_SIZE
+from pgm_torch.common.limits import MAX_GRID_SIZE
 
 GRID_SIZES = frozenset(h * w for h in range(2, 7) for w in range(h, 19) if h * w <= MAX_GRID_SIZE)
 GRID_AREAS = frozenset(size * size for size in GRID_SIZES)

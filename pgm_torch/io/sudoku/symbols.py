@@ -6,7 +6,7 @@ from functools import cache
 from math import isqrt
 from string import ascii_uppercase, digits
 
-from pgm_torch._errors import InputError
+from pgm_torch.common.errors import InputError
 from pgm_torch.io.sudoku.records import GRID_AREAS, GRID_SIZES, Hints, Record
 
 BLANK_MARKS = ".-_*?·•–—"  # noqa: RUF001

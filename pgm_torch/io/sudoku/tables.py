@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 
-from pgm_torch._errors import InputError, nearest_hint
+from pgm_torch.common.errors import InputError, nearest_hint
 from pgm_torch.io.streams import readable
 from pgm_torch.io.sudoku.lines import is_puzzle_word, is_rounded
 from pgm_torch.io.sudoku.records import GRID_AREAS, Hints, Record, Table

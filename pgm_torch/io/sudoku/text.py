@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from pgm_torch._errors import InputError
-from pgm_torch._limits import MAX_GRID_SIZE
+from pgm_torch.common.errors import InputError
+from pgm_torch.common.limits import MAX_GRID_SIZE
 from pgm_torch.io.streams import readable
 from pgm_torch.io.sudoku.grids import GridAssembler
 from pgm_torch.io.sudoku.lines import (

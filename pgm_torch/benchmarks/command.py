@@ -1,0 +1,45 @@
+"""`pgm-torch benchmark`."""
+
+import platform
+from argparse import Namespace
+from importlib import import_module
+from pathlib import Path
+
+import torch
+
+from pgm_torch.benchmarks.flags import BENCHMARKS
+from pgm_torch.benchmarks.setting import Setting
+from pgm_torch.cli.console import choose_device, note, summarize
+from pgm_torch.common.errors import InputError, check_choice
+from pgm_torch.io.streams import check_readable
+from pgm_torch.report.text import table
+
+
+def run(options: Namespace) -> int:
+    for name in options.sections:
+        check_choice("a section", name, BENCHMARKS)
+    if options.data and not Path(options.data, "sudoku").is_dir():
+        raise InputError(f"{options.data}: expected a folder that holds sudoku/, jigsaw/ and uai/")
+    if options.tdoku:
+        check_readable(options.tdoku)
+    if not options.data:
+        note("no --data: generated sudokus and one sample photograph stand in for the public sets")
+    device, data = choose_device(options.device), Path(options.data) if options.data else None
+    setting = Setting(device, options.seed, options.repeats, data, options.tdoku, options.gaps)
+    sections = {}
+    for name in options.sections or BENCHMARKS:
+        measure = getattr(import_module(f"pgm_torch.benchmarks.{BENCHMARKS[name]}"), name.replace("-", "_"))
+        sections[name] = rows = list(measure(setting))
+        print(
+            f"## {name}\n{measure.__doc__}\n\n{table(rows) if rows else 'Skipped: its data or peer is absent.'}",
+            flush=True,
+        )
+    hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    facts = {
+        "device": str(device),
+        "hardware": hardware,
+        "threads": torch.get_num_threads(),
+        "torch": torch.__version__,
+    }
+    summarize(options, ", ".join(f"{key} {value}" for key, value in facts.items()), facts | {"sections": sections})
+    return 0

@@ -1,0 +1,121 @@
+"""Benchmarks of the inference engine, beside PGMax and POT where they are installed."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
+from math import log
+from types import SimpleNamespace
+
+import numpy as np
+import torch
+
+from pgm_torch import FactorGraph, belief_propagation, read_uai, sinkhorn
+from pgm_torch.benchmarks.setting import Rows, Setting
+
+_SIDE, _ISING_ROUNDS, _SINKHORN_ROUNDS = 100, 100, 50
+_COUPLING = 0.8 * np.array([[1, -1], [-1, 1]], np.float32)
+
+
+def _torus() -> np.ndarray:
+    sites = np.arange(_SIDE**2).reshape(_SIDE, _SIDE)
+    return np.concatenate([np.stack([sites, np.roll(sites, -1, axis)], 2).reshape(-1, 2) for axis in (0, 1)])
+
+
+def _our_ising(field: np.ndarray, device: torch.device) -> Callable[[], np.ndarray]:
+    graph = FactorGraph([2] * _SIDE**2).add_pairwise(_torus(), _COUPLING).add_evidence(field)
+    return lambda: (
+        belief_propagation(graph, max_rounds=_ISING_ROUNDS, tolerance=0, device=device).marginals.cpu().numpy()
+    )
+
+
+def _pgmax_ising(field: np.ndarray) -> Callable[[], np.ndarray]:
+    import jax
+    import jax.extend
+
+    if not hasattr(jax.lib, "xla_bridge"):  # PGMax 0.6 still looks for it there.
+        jax.lib.xla_bridge = SimpleNamespace(get_backend=jax.extend.backend.get_backend)
+    from pgmax import fgraph, fgroup, infer, vgroup
+
+    variables = vgroup.NDVarArray(num_states=2, shape=(_SIDE**2,))
+    graph = fgraph.FactorGraph(variable_groups=variables)
+    pairs = [[variables[a], variables[b]] for a, b in _torus().tolist()]
+    graph.add_factors(fgroup.PairwiseFactorGroup(variables_for_factors=pairs, log_potential_matrix=_COUPLING))
+    bp = infer.build_inferer(graph.bp_state, backend="bp")
+
+    @jax.jit
+    def run(evidence: np.ndarray) -> np.ndarray:
+        arrays = bp.run(
+            bp.init(evidence_updates={variables: evidence}),
+            num_iters=_ISING_ROUNDS,
+            damping=0.5,
+            temperature=1.0,
+        )
+        return infer.get_marginals(bp.get_beliefs(arrays))[variables]
+
+    return lambda: np.asarray(run(field))
+
+
+def ising(setting: Setting) -> Rows:
+    """100 damped sum-product rounds on a 100x100 Ising torus. The first answer includes building."""
+    field = np.random.default_rng(setting.seed).gumbel(size=(_SIDE**2, 2)).astype(np.float32)
+    builders = {"pgm_torch": partial(_our_ising, field, setting.device)}
+    if find_spec("pgmax"):
+        import jax  # noqa: F401  Importing is no part of the time, on either side.
+
+        builders["PGMax"] = partial(_pgmax_ising, field)  # type: ignore[assignment]
+    runs: dict[str, Callable[[], np.ndarray]] = {}
+    first = {}
+    for name, build in builders.items():
+        first[name] = setting.seconds(lambda: runs.setdefault(name, build())())  # noqa: B023
+    for name, seconds in setting.race(runs, 3).items():
+        gap = float(abs(runs[name]() - runs["pgm_torch"]()).max())
+        yield {"library": name, "first answer": first[name], "warm": seconds, "largest gap in marginals": gap}
+
+
+def scaling(setting: Setting) -> Rows:
+    """Seconds for 50 Sinkhorn rounds, beside POT's batched log-domain solver."""
+    for shape in ((10_000, 9, 9), (16, 512, 512)):
+        costs = torch.from_numpy(np.random.default_rng(setting.seed).random(shape, np.float32)).to(setting.device)
+        runs: dict[str, Callable] = {
+            "pgm_torch": partial(sinkhorn, -costs, temperature=0.1, tolerance=0, max_rounds=_SINKHORN_ROUNDS)
+        }
+        if find_spec("ot"):
+            import ot
+
+            runs["POT"] = partial(
+                ot.solve_batch,
+                costs,
+                reg=0.1,
+                max_iter=_SINKHORN_ROUNDS,
+                tol=0,
+                grad="detach",
+                method="log_sinkhorn",
+            )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            seconds = setting.race(runs)
+        ratio = {"times POT": seconds["POT"] / seconds["pgm_torch"]} if "POT" in seconds else {}
+        yield {"matrices": "{:,} of {}x{}".format(*shape), **seconds, **ratio}
+
+
+def distance_from_answer(marginals: torch.Tensor, answer: str) -> float:
+    """The mean total-variation distance of marginals [V, S] from those in the text of a .MAR file."""
+    numbers, total = iter(answer.split()[2:]), 0.0
+    for row in marginals.tolist():
+        total += sum(abs(ours - float(next(numbers))) for ours in row[: int(next(numbers))]) / 2
+    return total / len(marginals)
+
+
+def uai(setting: Setting) -> Rows:
+    """Default sum-product on UAI 2014 models, against their exact answers."""
+    for path in sorted((setting.data / "uai").glob("*.uai")) if setting.data else ():
+        beliefs = belief_propagation(read_uai(path, f"{path}.evid"), device=setting.device)
+        exact = {task: path.with_suffix(f".uai.{task}").read_text() for task in ("MAR", "PR")}
+        yield {
+            "model": path.stem,
+            "distance": f"{distance_from_answer(beliefs.marginals, exact['MAR']):.4f}",
+            "log10 Z error": f"{float(beliefs.log_z) / log(10) - float(exact['PR'].split()[1]):.3f}",
+            "rounds": int(beliefs.rounds),
+            "converged": str(bool(beliefs.converged)),
+        }

@@ -1,0 +1,23 @@
+"""The flags of `pgm-torch benchmark`."""
+
+import os
+from argparse import ArgumentParser
+
+from pgm_torch.cli.values import whole_number
+
+# Each section, and the module of this folder that has it.
+BENCHMARKS = {
+    **dict.fromkeys(["fused", "fused-avx2", "torch-backend", "big-grids", "files", "methods", "easy-rate"], "sudokus"),
+    **dict.fromkeys(["ising", "scaling", "uai"], "engine"),
+    **dict.fromkeys(["operators", "matmul-share"], "operators"),
+    **dict.fromkeys(["auto", "other-solvers", "bp", "bags", "large", "piece-size", "tybon", "gaps"], "jigsaws"),
+}
+
+
+def benchmark(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("sections", nargs="*", metavar="SECTION", help=f"default: all of {', '.join(BENCHMARKS)}")
+    add("--data", default=os.environ.get("PGM_TORCH_DATA"), help="the public data sets (default: $PGM_TORCH_DATA)")
+    add("--tdoku", metavar="LIBRARY", help="tdoku, built as a shared library")
+    add("--gaps", metavar="COMMAND", help="the gaps program")
+    add("--repeats", type=whole_number(1), default=3, metavar="N", help="timed runs, or seeds (default: 3)")

@@ -1,0 +1,213 @@
+"""Jigsaw benchmarks. Puzzles are made by the flags of `pgm-torch jigsaw evaluate`."""
+
+import json
+import shlex
+import subprocess
+import tempfile
+from collections.abc import Sequence
+from functools import cache, partial
+from pathlib import Path
+from statistics import fmean, median
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgm_torch import jigsaw
+from pgm_torch.benchmarks.setting import Rows, Setting, run_python
+from pgm_torch.cli.jigsaw.compare import time_method
+from pgm_torch.cli.jigsaw.trial import Puzzle, Trial, make_puzzle, run_trial
+from pgm_torch.cli.parsing import parse
+from pgm_torch.io.images import write_image
+from pgm_torch.jigsaw.assembly.bags import sort_bag
+from pgm_torch.jigsaw.puzzle.piece_size import find_piece_size
+from pgm_torch.jigsaw.puzzle.pieces import cut, in_order
+from pgm_torch.jigsaw.seams.measures.table import measure_seams
+
+_SETS = ("mit432", "mcgill540")
+_read = cache(jigsaw.read_image)
+
+
+def _puzzle(paths: Sequence[Path], flags: str, seed: int) -> Puzzle:
+    return make_puzzle(
+        [_read(path) for path in paths],
+        parse([".", "--piece-size", "28", *flags.split()], "jigsaw evaluate"),
+        seed,
+    )
+
+
+def _trial(setting: Setting, paths: Sequence[Path], flags: str, seed: int) -> Trial:
+    options = parse([".", *flags.split()], "jigsaw evaluate")
+    return run_trial(_puzzle(paths, flags, seed), options, setting.device, seed)
+
+
+def _table(setting: Setting, cases: dict[str, str], seeds: int) -> Rows:
+    for case, flags in cases.items():
+        row = {"case": case}
+        for name, paths in setting.photographs(*_SETS).items():
+            _trial(setting, paths[:1], flags, setting.seed)
+            trials = [_trial(setting, [path], flags, setting.seed + seed) for seed in range(seeds) for path in paths]
+            direct, neighbour, perfect = (
+                fmean(getattr(t.scores[0], key) for t in trials) for key in ("direct", "neighbour", "perfect")
+            )
+            row[name] = f"{100 * direct:.1f} / {100 * neighbour:.1f} / {perfect * len(paths):.3g}"
+            row[f"{name} s"] = f"{fmean(trial.seconds for trial in trials):.2f}"
+        yield row
+
+
+def auto(setting: Setting) -> Rows:
+    """`auto`: direct % / neighbour % / perfect images, and seconds each."""
+    cases = {
+        "known size and rotation": "", "unknown rotation": "--rotations", "unknown size": "--unknown-size",
+        "10% missing": "--missing 0.1", "14 px pieces": "--piece-size 14", "JPEG, quality 90": "--jpeg-quality 90",
+        "JPEG, quality 75": "--jpeg-quality 75",
+    }  # fmt: skip
+    return _table(setting, cases, setting.repeats)
+
+
+def other_solvers(setting: Setting) -> Rows:
+    """The same for `greedy` and `genetic`, with one seed."""
+    cases = {
+        "greedy": "--method greedy",
+        "genetic": "--method genetic",
+        "preset paikin_tal": "--config paikin_tal",
+    }
+    return _table(setting, cases, 1)
+
+
+def bp(setting: Setting) -> Rows:
+    """The same for `bp`, with a thumbnail of one pixel for 2x2 pieces, and one seed."""
+    sizes = {
+        "100 pieces": "--resize 200 --piece-size 20",
+        "400 pieces": "--resize 200 --piece-size 10",
+        "28 px": "",
+    }
+    variants = {
+        "bp": "--method bp",
+        "thumbnail alone": "--method bp --rounds 0",
+        "preset wu_jigsaw": "--config wu_jigsaw",
+    }
+    return _table(setting, {f"{v}, {s}": f"{a} {b}" for v, a in variants.items() for s, b in sizes.items()}, 1)
+
+
+def bags(setting: Setting) -> Rows:
+    """Bags of McGill images with unknown rotation and sizes: ENAS with k given, and how often k is found."""
+    (paths,) = setting.photographs("mcgill540").values()
+    rng, flags = np.random.default_rng(setting.seed), "--rotations --unknown-size"
+    for count in range(2, min(5, len(paths)) + 1):
+        chosen = [[paths[i] for i in rng.choice(len(paths), count, replace=False)] for _ in range(5)]
+        told = [_trial(setting, bag, flags, setting.seed) for bag in chosen]
+        # When the estimate is right, the rest of the run is the same, so only the sorting is repeated.
+        found = [len(_sorted_bag(setting, bag)) == count for bag in chosen]
+        enas = fmean(scores.enas for trial in told for scores in trial.scores)
+        yield {
+            "images": count,
+            "bags": len(chosen),
+            "ENAS": enas,
+            "k right": sum(found),
+            "seconds": fmean(t.seconds for t in told),
+        }
+
+
+def _sorted_bag(setting: Setting, paths: list[Path]) -> list[np.ndarray]:
+    pieces = _puzzle(paths, "--rotations", setting.seed).pieces.to(setting.device)
+    return sort_bag(measure_seams(pieces, True), None, None)
+
+
+def large(setting: Setting) -> Rows:
+    """`auto` on large photographs and on central crops of one, each in a fresh process."""
+    paths = setting.photographs("large")["large"] if setting.data else []
+    cases = [(path, rows, cols) for path in paths[:1] for rows, cols in ((40, 50), (50, 66), (80, 125))]
+    for path, rows, cols in [*cases, *((path, 10**4, 10**4) for path in paths)]:
+        image = jigsaw.read_image(path)
+        top, left = (max(0, (side - 28 * count) // 2) for side, count in zip(image.shape[1:], (rows, cols)))
+        with tempfile.TemporaryDirectory() as folder:
+            write_image(Path(folder) / "picture.bmp", [image[:, top : top + 28 * rows, left : left + 28 * cols]])
+            flags = (
+                "--piece-size",
+                28,
+                "--format",
+                "csv",
+                "--json",
+                "--device",
+                setting.device,
+                "--seed",
+                setting.seed,
+            )
+            output, _, peak = run_python("-m", "pgm_torch", "jigsaw", "evaluate", folder, *flags)
+        summary = json.loads(output.splitlines()[-1])
+        count = min(rows, image.shape[1] // 28) * min(cols, image.shape[2] // 28)
+        accuracy = {key: f"{summary['mean'][key]:.1%}" for key in ("direct", "neighbour")}
+        yield {
+            "photograph": path.stem,
+            "pieces": count,
+            **accuracy,
+            "seconds": summary["seconds_per_run"],
+            "peak GB": peak,
+        }
+
+
+def _picture(puzzle: Puzzle) -> Tensor:
+    return jigsaw.render(puzzle.pieces, in_order(len(puzzle.pieces), puzzle.shape[1], torch.device("cpu")))
+
+
+def piece_size(setting: Setting) -> Rows:
+    """How often the piece size is found, for pieces of 16 to 128 px."""
+    paths = [path for each in setting.photographs(*_SETS).values() for path in each]
+    for name, flags in (("PNG", ""), ("JPEG, quality 90", "--jpeg-quality 90")):
+        found = [
+            find_piece_size(_picture(_puzzle([path], f"--piece-size {size} {flags}", setting.seed))) == (size, size)
+            for path in paths
+            for size in (16, 21, 28, 32, 45, 64, 90, 128)
+        ]
+        yield {"saved as": name, "scrambles": len(found), "found": f"{fmean(found):.1%}"}
+
+
+def tybon(setting: Setting) -> Rows:
+    """Tybon's methods with unknown rotation: ten runs, each with another photograph and seed."""
+    paths = [path for each in setting.photographs(*_SETS).values() for path in each[::4]]
+    cases = [("annealing", (4, 5), 0, 4), ("tabu", (4, 5), 0, 4), ("permutation", (4, 5), 0, 30)]
+    for method, shape, missing, budget in cases + [("csp", (10, 15), missing, 2) for missing in range(6)]:
+        timed = partial(time_method, shape=shape, missing=missing, device=setting.device, method=method, seconds=budget)
+        runs = [
+            timed(_read(paths[i % len(paths)]), seeds=range(setting.seed + i, setting.seed + i + 1)) for i in range(10)
+        ]
+        yield {
+            "method": method, "board": "{}x{}".format(*shape), "missing": missing,
+            "median seconds": median(run.seconds for run in runs), "perfect": sum(run.correct for run in runs),
+            "budget": budget, "hit it": sum(run.hit_budget for run in runs),
+        }  # fmt: skip
+
+
+def gaps(setting: Setting) -> Rows:
+    """`auto`, warm, beside the gaps command at its defaults, on 432 pieces."""
+    for path in next(iter(setting.photographs("mit432").values()))[5::10] if setting.gaps else ():
+        puzzle = _puzzle([path], "", setting.seed)
+        with tempfile.TemporaryDirectory() as folder:
+            source, target = Path(folder) / "in.png", Path(folder) / "out.png"
+            write_image(source, [_picture(puzzle)])
+            command = [*shlex.split(setting.gaps or ""), "run", str(source), str(target), "--size=28"]
+            theirs = setting.seconds(partial(subprocess.run, command, check=True, capture_output=True))
+            tiles = cut(jigsaw.read_image(target), (28, 28))[0]
+        places = _identify(tiles, puzzle.pieces).view(puzzle.shape)
+        solve = partial(jigsaw.solve, puzzle.pieces, puzzle.shape, device=setting.device)
+        ours = setting.race({"auto": solve})["auto"]
+        scores = [jigsaw.score(each, puzzle.truth)[0] for each in (solve(), jigsaw.Board(places, places * 0))]
+        accuracy = [f"{100 * each.direct:.1f} / {100 * each.neighbour:.1f}" for each in scores]
+        yield {
+            "image": path.name,
+            "auto": accuracy[0],
+            "gaps": accuracy[1],
+            "auto s": ours,
+            "gaps s": theirs,
+            "times": theirs / ours,
+        }
+
+
+def _identify(tiles: Tensor, pieces: Tensor) -> Tensor:
+    """Which of `pieces` each of `tiles` is."""
+    from scipy.optimize import linear_sum_assignment
+
+    return torch.from_numpy(
+        linear_sum_assignment(torch.cdist(tiles.flatten(1).double(), pieces.flatten(1).double()))[1]
+    )

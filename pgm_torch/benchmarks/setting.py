@@ -1,0 +1,86 @@
+"""What all benchmarks share: where data and peers are, and how things are timed."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pgm_torch import sudoku
+from pgm_torch.cli.jigsaw.trial import sample_photograph
+from pgm_torch.io.images import list_images
+
+Rows = Iterator[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Without `data`, generated puzzles and one sample photograph stand in, and rows say so."""
+
+    device: torch.device
+    seed: int
+    repeats: int
+    data: Path | None
+    tdoku: str | None
+    gaps: str | None
+
+    def sudokus(self, *names: str) -> dict[str, Tensor]:
+        if self.data is None:
+            return {"generated": sudoku.generate(10_000, seed=self.seed)}
+        return {name: sudoku.read(self.data / "sudoku" / f"{name}.txt") for name in names}
+
+    def photographs(self, *names: str) -> dict[str, list[Path]]:
+        if self.data is None:
+            return {"sample": [sample_photograph()]}
+        return {name: list_images(self.data / "jigsaw" / name, lambda _: None) for name in names}
+
+    def seconds(self, run: Callable[[], object]) -> float:
+        started = time.perf_counter()
+        run()
+        if self.device.type == "cuda":
+            torch.cuda.synchronize(self.device)
+        return time.perf_counter() - started
+
+    def race(self, runs: Mapping[str, Callable[[], object]], laps: int = 1) -> dict[str, float]:
+        """Each run's best time, warm. They take turns, so that a busy machine slows all alike."""
+        times = [{name: self.seconds(run) for name, run in runs.items()} for _ in range(1 + laps * self.repeats)]
+        return {name: min(lap[name] for lap in times[1:]) for name in runs}
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+# A child's peak memory starts at its parent's, so a small process stands between.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def run_python(*arguments: object, **environment: str) -> tuple[str, float, float]:
+    """A fresh interpreter's output with its errors, its seconds, and its peak memory in GB."""
+    command = [sys.executable, "-c", _LAUNCHER, sys.executable, *map(str, arguments)]
+    done = subprocess.run(
+        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=os.environ | environment
+    )
+    if done.returncode:
+        raise ChildProcessError(f"{' '.join(command[4:8])} failed: {done.stdout[:600]}")
+    output, _, measured = done.stdout.rstrip().rpartition("\n")
+    seconds, peak = measured.split()
+    return output, float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9

@@ -1,0 +1,163 @@
+"""Sudoku benchmarks."""
+
+import ctypes
+import json
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from numba import njit
+from torch import Tensor
+
+from pgm_torch import sudoku
+from pgm_torch.benchmarks.setting import Rows, Setting, run_python, threads
+from pgm_torch.io.presets import find_preset, read_preset
+from pgm_torch.io.sudoku.writer import grid_lines
+from pgm_torch.sudoku.probabilistic.methods import DEFAULTS
+
+_GRADED = ("graded_simple", "graded_easy", "graded_intermediate", "graded_expert")
+_SAMPLE, _BIG_SAMPLE = 400, 20
+
+
+def _tdoku(library: str, puzzles: Tensor, limit: int) -> Callable[[], float]:
+    """A run of tdoku that returns its mean guesses. The loop is compiled, so it pays for no Python."""
+    solve = ctypes.CDLL(str(Path(library).resolve())).TdokuSolverDpllTriadSimd
+    solve.restype = size = ctypes.c_size_t
+    solve.argtypes = [size, size, ctypes.c_uint32, size, size]
+    lines = np.frombuffer(grid_lines(puzzles.numpy()), np.uint8).reshape(-1, 82)
+
+    @njit
+    def run(lines: np.ndarray, solutions: np.ndarray, guesses: np.ndarray) -> float:
+        for i in range(len(lines)):
+            if not solve(lines[i].ctypes.data, limit, 0, solutions[i].ctypes.data, guesses[i:].ctypes.data):
+                raise RuntimeError("tdoku found no solution")
+        return guesses.mean()
+
+    return partial(run, lines, np.zeros_like(lines), np.zeros(len(lines), np.uint64))
+
+
+def _solve(puzzles: Tensor, thread_count: int, **options: object) -> float:
+    with threads(thread_count):
+        result = sudoku.solve(puzzles, **options)  # type: ignore[arg-type]
+    if not result.solved.all() or result.guesses is None:
+        raise RuntimeError("a benchmark puzzle was not solved")
+    return int(result.guesses.sum()) / len(puzzles)
+
+
+def fused(setting: Setting) -> Rows:
+    """Microseconds a puzzle for the fused backend, on one thread and two, beside tdoku on one."""
+    for name, puzzles in setting.sudokus("17_clue", "top1465", "hardest").items():
+        for unique in (False, True) if name == "hardest" else (False,):
+            runs: dict[str, Callable[[], float]] = {
+                f"{count}": partial(_solve, puzzles, count, backend="fused", check_unique=unique) for count in (1, 2)
+            }
+            if setting.tdoku:
+                runs["tdoku"] = _tdoku(setting.tdoku, puzzles, 1 + unique)
+            us = {
+                key: 1e6 * seconds / len(puzzles)
+                for key, seconds in setting.race(runs, 1 if name == "hardest" else 5).items()
+            }
+            row = {
+                "set": name + ", uniqueness" * unique,
+                "one thread": us["1"],
+                "two against one": us["1"] / us["2"],
+            }
+            row["guesses"] = runs["1"]()
+            if setting.tdoku:
+                row |= {
+                    "tdoku": us["tdoku"],
+                    "times tdoku": us["tdoku"] / us["1"],
+                    "its guesses": runs["tdoku"](),
+                }
+            yield row
+
+
+def fused_avx2(setting: Setting) -> Rows:
+    """The same, with the kernel held to AVX2. tdoku is whichever build was given."""
+    paths = [
+        item for flag, path in (("--data", setting.data), ("--tdoku", setting.tdoku)) if path for item in (flag, path)
+    ]
+    features = "+avx,+avx2,+bmi,+bmi2,+fma,+lzcnt,+popcnt"
+    arguments = ("-m", "pgm_torch", "benchmark", "fused", "--json", "--repeats", setting.repeats, *paths)
+    if torch.backends.cpu.get_cpu_capability().startswith("AVX"):
+        output = run_python(*arguments, NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES=features)[0]
+        yield from json.loads(output.splitlines()[-1])["sections"]["fused"]
+
+
+def torch_backend(setting: Setting) -> Rows:
+    """Microseconds a puzzle for the torch backend on the device, beside tdoku on one thread."""
+    for name, whole in setting.sudokus("17_clue", "hardest").items():
+        puzzles = whole[::3] if name == "hardest" and setting.device.type == "cpu" else whole
+        runs = {"torch": partial(_solve, puzzles.to(setting.device), torch.get_num_threads(), backend="torch")}
+        seconds = setting.race(runs | ({"tdoku": _tdoku(setting.tdoku, puzzles, 1)} if setting.tdoku else {}))
+        row = {"set": name, "puzzles": len(puzzles), "torch": 1e6 * seconds["torch"] / len(puzzles)}
+        yield row | ({"tdoku is faster by": seconds["torch"] / seconds["tdoku"]} if setting.tdoku else {})
+
+
+def big_grids(setting: Setting) -> Rows:
+    """The exact solver on 16x16 and 25x25 grids."""
+    names = [f"{size}x{size}_{share}pct" for size in (16, 25) for share in (45, 55, 65)]
+    for name, puzzles in setting.sudokus(*names).items() if setting.data else ():
+        sudoku.solve(puzzles[:1], device=setting.device)
+        results: list[sudoku.Result] = []
+        seconds = setting.seconds(lambda: results.append(sudoku.solve(puzzles, device=setting.device)))  # noqa: B023
+        yield {
+            "set": name,
+            "grids": len(puzzles),
+            "solved": int(results[0].solved.sum()),
+            "ms each": 1e3 * seconds / len(puzzles),
+        }
+
+
+def files(setting: Setting) -> Rows:
+    """Whole commands, each in a fresh process."""
+    (puzzles,) = setting.sudokus("17_clue").values()
+    text = grid_lines(puzzles.repeat(-(-1_000_000 // len(puzzles)), 1, 1)[:1_000_000].numpy())
+    with tempfile.TemporaryDirectory() as folder:
+        source, solve = Path(folder) / "in.txt", ("-m", "pgm_torch", "sudoku", "solve")
+        job = (*solve, source, "-o", Path(folder) / "out.txt", "--device", setting.device)
+        source.write_bytes(text[: 82 * 100])
+        cases = {"--help": (*solve, "--help"), "import torch": ("-c", "import torch"), "100 puzzles": job}
+        for name, seconds in setting.race({name: partial(run_python, *case) for name, case in cases.items()}).items():
+            yield {"command": name, "seconds": seconds}
+        for millions in (1, 10):
+            with source.open("wb") as file:
+                file.writelines([text] * millions)
+            yield dict(zip(("command", "seconds", "peak GB"), (f"{millions} million puzzles", *run_python(*job)[1:])))
+
+
+def methods(setting: Setting) -> Rows:
+    """The share that each probabilistic method solves: at its defaults, and as its paper has it."""
+    sets = setting.sudokus(*_GRADED, "17_clue", "16x16_55pct", "16x16_65pct", "25x25_55pct", "25x25_65pct")
+    choices = {method: {"method": method} for method in DEFAULTS} | {
+        "sum-product, 17 rounds": {"method": "sum-product", "rounds": 17}
+    }
+    presets = ("wu_sudoku", "ananthagopal_sequential", "ananthagopal_randomized")
+    for label, options in (choices | {name: read_preset(find_preset(name)) for name in presets}).items():
+        row: dict[str, object] = {"method": label}
+        for name, whole in sets.items():
+            count = _BIG_SAMPLE if whole.shape[1] > 9 else _SAMPLE if label in choices else _SAMPLE // 4
+            if whole.shape[1] == 9 or label in DEFAULTS:
+                puzzles = whole[:: max(1, len(whole) // count)][:count]
+                result = sudoku.solve(puzzles, device=setting.device, seed=setting.seed, **options)
+                row[name.removeprefix("graded_")] = f"{result.solved.float().mean():.1%}"
+        yield row
+
+
+def easy_rate(setting: Setting) -> Rows:
+    """sum-product on easy puzzles, with more and with less elimination before the messages."""
+    (puzzles,) = (each[:_SAMPLE].to(setting.device) for each in setting.sudokus("graded_easy").values())
+    for elimination, messages in (("hidden", "auto"), ("naked", "bethe"), ("naked", "exact")):
+        solve = partial(sudoku.solve, puzzles, "sum-product", elimination=elimination, messages=messages)
+        result = solve()
+        assert result.rounds is not None
+        row = {
+            "elimination": elimination,
+            "messages": messages,
+            "solved": f"{result.solved.float().mean():.1%}",
+        }
+        rate = len(puzzles) / min(setting.seconds(solve) for _ in range(setting.repeats))
+        yield row | {"rounds": float(result.rounds.float().mean()), "puzzles a second": round(rate)}

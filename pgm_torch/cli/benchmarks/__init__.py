@@ -1,1 +1,0 @@
-"""Internal: the measurements behind docs/benchmarks.md. Each section yields the rows of one table."""

@@ -1,0 +1,1 @@
+"""The `jigsaw` commands: their flags, and a driver for each."""

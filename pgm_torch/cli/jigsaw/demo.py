@@ -1,0 +1,82 @@
+"""`pgm-torch jigsaw bp` and `ga`: scramble one image, solve it, and show how that went."""
+
+from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+
+from pgm_torch import jigsaw
+from pgm_torch.cli.console import choose_device, note, summarize, warn
+from pgm_torch.cli.jigsaw.trial import describe, make_puzzle, run_trial, sample_photograph
+from pgm_torch.common.errors import InputError
+from pgm_torch.io.images import check_picture_path, read_image, write_figure, write_image
+from pgm_torch.io.output import check_outputs, unused_path
+from pgm_torch.jigsaw.for_drivers import FORMULAS, check_table_fits
+
+
+def _output_paths(options: Namespace, source: Path) -> dict[str, Path]:
+    sheet = Path(options.output or unused_path(f"{source.stem}_{options.method}", ".png"))
+    if options.plot and options.method != "genetic":
+        raise InputError(f"--plot draws the genetic method's fitness; got method {options.method}")
+    paths = {"sheet": sheet, "maps": options.maps, "plot": options.plot, "animation": options.animation}
+    if options.method == "genetic" and not options.plot:
+        paths["plot"] = unused_path(f"{sheet.with_suffix('')}_fitness", ".png")
+    for name, path in paths.items():
+        check_picture_path(path, figure=name != "animation", animation=name == "animation")
+    check_outputs(paths.values(), [source, options.config])
+    return {name: Path(path) for name, path in paths.items() if path}
+
+
+def run(options: Namespace) -> int:
+    source = Path(options.image or sample_photograph())
+    paths = _output_paths(options, source)
+    device = choose_device(options.device)
+    puzzle = make_puzzle([read_image(source)], options, options.seed)
+    if options.maps:
+        check_table_fits(len(puzzle.pieces), options.rotations, "--maps")
+    steps: list[jigsaw.Board] = []
+    trial = run_trial(puzzle, options, device, options.seed, steps.append if options.animation else None)
+    for text in puzzle.notes:
+        note(text)
+    if trial.result.satisfied is False:
+        warn("no board was found on which all edges fit" + "; the budget ran out" * bool(trial.result.exhausted))
+
+    from pgm_torch.report import pictures, plots
+
+    (board,), (scores,) = trial.result.boards, trial.scores
+    write_figure(paths["sheet"], pictures.sheet(puzzle.pieces, board, puzzle.truth[0], describe(scores)))
+    facts = {
+        "pieces": len(puzzle.pieces),
+        "shape": puzzle.shape,
+        "piece_size": puzzle.pieces.shape[2:],
+        **asdict(scores),
+    }
+    if options.maps:
+        measure = options.measure if options.measure in FORMULAS else "mgc"
+        buddies = jigsaw.best_buddies(jigsaw.dissimilarity(puzzle.pieces, measure, rotations=options.rotations))
+        facts["best_buddies"] = asdict(jigsaw.score_buddies(buddies, puzzle.truth))
+        write_figure(paths["maps"], pictures.accuracy_maps(board, puzzle.truth, buddies))
+    if "plot" in paths and trial.result.history is not None:
+        write_figure(paths["plot"], plots.fitness_plot(trial.result.history.cpu().numpy()))
+    if options.animation:
+        write_image(
+            paths["animation"],
+            [pictures.shrunk(jigsaw.render(puzzle.pieces, each)) for each in [*steps, board]],
+        )
+
+    print(describe(scores), flush=True)
+    facts |= {
+        "method": options.method,
+        "evidence": trial.evidence,
+        "device": str(device),
+        "seconds": trial.seconds,
+    }
+    lines = [
+        "{:,} pieces of {}x{} px on a board of {}x{}".format(
+            len(puzzle.pieces), *puzzle.pieces.shape[2:], *puzzle.shape
+        ),
+        f"evidence: {trial.evidence}",
+        f"solved in {trial.seconds:.2f} s; method {options.method}, device {device}",
+        f"wrote {', '.join(map(str, paths.values()))}",
+    ]
+    summarize(options, "\n".join(lines), facts | {"files": {name: str(path) for name, path in paths.items()}})
+    return int(trial.result.satisfied is False)

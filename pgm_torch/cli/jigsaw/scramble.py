@@ -1,0 +1,63 @@
+"""`pgm-torch jigsaw scramble`: make a puzzle and its answer key."""
+
+import shutil
+from argparse import Namespace
+from math import isqrt
+from pathlib import Path
+
+from torch import Tensor
+
+from pgm_torch import jigsaw
+from pgm_torch.cli.console import note, summarize
+from pgm_torch.cli.jigsaw.trial import make_puzzle
+from pgm_torch.common.errors import InputError, check_integer
+from pgm_torch.io.images import check_picture_path, read_image, write_image
+from pgm_torch.io.output import check_outputs, draft_of, unused_path
+from pgm_torch.jigsaw.for_drivers import in_order
+
+
+def _write_folder(folder: Path, pieces: Tensor) -> list[str]:
+    names, draft = [f"{index:0{len(str(len(pieces)))}}.png" for index in range(len(pieces))], draft_of(folder)
+    draft.mkdir()
+    try:
+        for name, piece in zip(names, pieces):
+            write_image(draft / name, [piece])
+        draft.replace(folder)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+    return names
+
+
+def run(options: Namespace) -> int:
+    stem = f"{Path(options.images[0]).stem}_scrambled"
+    output = Path(
+        options.output or unused_path(stem, "" if options.missing else ".jpg" if options.jpeg_quality else ".png")
+    )
+    key, as_folder = options.key or output.with_name(f"{output.stem}.key.json"), not output.suffix
+    if as_folder and output.exists() and not (output.is_dir() and not any(output.iterdir())):
+        raise InputError(f"{output}: a folder of pieces must be new or empty")
+    if not as_folder:
+        check_picture_path(output)
+        if options.missing:
+            raise InputError("with pieces missing they fill no picture; give -o a folder's name, with no suffix")
+    check_outputs([draft_of(output) if as_folder else output, key], [*options.images, options.config])
+
+    quality = options.jpeg_quality or 95
+    check_integer("--jpeg-quality", quality, 1, 100)
+    if output.suffix.lower() in (".jpg", ".jpeg"):
+        options.jpeg_quality = None  # Writing the file does that damage.
+    puzzle = make_puzzle([read_image(path) for path in options.images], options, options.seed)
+    for text in puzzle.notes:
+        note(text)
+    pieces, count, names = puzzle.pieces, len(puzzle.pieces), None
+    if as_folder:
+        names = _write_folder(output.resolve(), pieces)
+    else:
+        squarest = count // max(rows for rows in range(1, isqrt(count) + 1) if count % rows == 0)
+        cols = puzzle.shape[1] if len(puzzle.truth) == 1 else squarest
+        write_image(output, [jigsaw.render(pieces, in_order(count, cols, pieces.device))], quality)
+    size = pieces.shape[2], pieces.shape[3]
+    jigsaw.write_layout(key, puzzle.truth, piece_size=size, names=names)
+    facts = {"pieces": count, "piece_size": size, "device": "cpu", "files": [str(output), str(key)]}
+    summarize(options, f"{count:,} pieces of {size[0]}x{size[1]} px; wrote {output}, {key}", facts)
+    return 0

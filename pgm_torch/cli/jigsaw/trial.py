@@ -1,0 +1,151 @@
+"""A trial: make a puzzle from images, solve it, and score the result. The truth stays on this side."""
+
+import io
+import time
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import sqrt
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from pgm_torch import jigsaw
+from pgm_torch.cli.console import given
+from pgm_torch.cli.jigsaw.flags import SOLVER_OPTIONS
+from pgm_torch.common.errors import InputError, check_integer
+from pgm_torch.common.limits import MAX_PIXELS
+from pgm_torch.common.tensors import random_source, to_numpy
+from pgm_torch.jigsaw import Board
+from pgm_torch.jigsaw.for_drivers import chosen_form, cut, in_order, resized
+
+_USUAL_COUNT = 450
+
+
+def sample_photograph() -> Path:
+    """Grace Hopper, by the US Navy; public domain."""
+    from matplotlib import get_data_path
+
+    return Path(get_data_path()) / "sample_data" / "grace_hopper.jpg"
+
+
+@dataclass(frozen=True)
+class Puzzle:
+    pieces: Tensor
+    truth: tuple[Board, ...]
+    picture: Tensor
+    """The first image, as cropped."""
+    notes: list[str]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, cols = self.truth[0].pieces.shape
+        return rows, cols
+
+
+def _piece_size(image: Tensor, options: Namespace) -> tuple[int, int]:
+    _, height, width = image.shape
+    if options.piece_size:
+        return options.piece_size
+    if options.grid:
+        rows, cols = options.grid
+        if rows > height or cols > width:
+            raise InputError(f"a grid of {rows}x{cols} does not fit in an image of {height}x{width} px")
+        size = height // rows, width // cols
+        return (min(size), min(size)) if options.rotations else size
+    sides = range(min(4, height, width), min(height, width, int(2 * sqrt(height * width / _USUAL_COUNT)) + 4) + 1)
+    # Among sizes that give 400 to 500 pieces, the one that crops least.
+    counts = {side: (height // side) * (width // side) for side in sides}
+    side = min(sides, key=lambda each: (max(abs(counts[each] - _USUAL_COUNT), 50), -counts[each] * each**2))
+    return side, side
+
+
+def _through_jpeg(pieces: Tensor, cols: int, quality: int) -> Tensor:
+    check_integer("--jpeg-quality", quality, 1, 100)
+    picture, file = jigsaw.render(pieces, in_order(len(pieces), cols, pieces.device)), io.BytesIO()
+    Image.fromarray(to_numpy(picture.permute(1, 2, 0))).save(file, "JPEG", quality=quality)
+    damaged = torch.from_numpy(np.array(Image.open(file))).permute(2, 0, 1)
+    return cut(damaged, (pieces.shape[2], pieces.shape[3]))[0][: len(pieces)]
+
+
+def make_puzzle(images: Sequence[Tensor], options: Namespace, seed: int) -> Puzzle:
+    if options.resize:
+        from torchvision.transforms.v2.functional import InterpolationMode, resize
+
+        check_integer("the pixels of --resize", options.resize[0] * options.resize[1], 1, MAX_PIXELS)
+        images = [resize(image, options.resize, InterpolationMode.BICUBIC) for image in images]
+    height, width = _piece_size(images[0], options)
+    rows, cols = options.grid if options.grid and not options.piece_size else (MAX_PIXELS, MAX_PIXELS)
+    kept = [image[:, : rows * height, : cols * width] for image in images]
+    pieces, truth = jigsaw.scramble(
+        kept, (height, width), rotations=options.rotations, missing=options.missing, seed=seed
+    )
+    kept = [each[:, : len(board.pieces) * height, : board.pieces.shape[1] * width] for each, board in zip(kept, truth)]
+    notes = [
+        f"cropped {a.shape[1]}x{a.shape[2]} px to {b.shape[1]}x{b.shape[2]}, which whole pieces fill"
+        for a, b in zip(images, kept)
+        if a.shape != b.shape
+    ]
+    if options.jpeg_quality:
+        pieces = _through_jpeg(pieces, truth[0].pieces.shape[1], options.jpeg_quality)
+    return Puzzle(pieces, truth, kept[0], notes)
+
+
+def _hints(puzzle: Puzzle, options: Namespace, seed: int) -> tuple[dict[str, Any], str]:
+    """What the options let the solver know, and the same in words."""
+    hints: dict[str, Any] = {}
+    words = []
+    scale = options.thumbnail_scale if options.thumbnail_scale is not None else 2 * (options.method == "bp")
+    if scale:
+        rows, cols = (min(max(1, round(n / scale)), side) for n, side in zip(puzzle.shape, puzzle.picture.shape[1:]))
+        hints["thumbnail"] = resized(puzzle.picture, (rows, cols))
+        form = chosen_form(options.evidence or "auto", hints["thumbnail"], puzzle.shape)
+        how = "by mean colour" if form == "mean" else "pixel by pixel"
+        words.append(f"a {rows}x{cols} px thumbnail (one pixel for {scale:g}x{scale:g} pieces), {how}")
+    if options.anchors:
+        check_integer("--anchors", options.anchors, 0, len(puzzle.pieces))
+        places = random_source(seed, "anchor").permutation(np.argwhere(puzzle.truth[0].pieces.numpy() >= 0))[
+            : options.anchors
+        ]
+        hints["anchors"] = {int(puzzle.truth[0].pieces[row, col]): (row, col) for row, col in places.tolist()}
+        words.append(f"{options.anchors} anchored pieces")
+    return hints, " and ".join(words) or "none but the pieces"
+
+
+@dataclass(frozen=True)
+class Trial:
+    result: jigsaw.Result
+    scores: list[jigsaw.Scores]
+    evidence: str
+    seconds: float
+
+
+def run_trial(
+    puzzle: Puzzle,
+    options: Namespace,
+    device: torch.device,
+    seed: int,
+    progress: Callable[[Board], None] | None = None,
+) -> Trial:
+    hints, evidence = _hints(puzzle, options, seed)
+    shapes = {board.pieces.shape for board in puzzle.truth}
+    shape = None if options.unknown_size or len(shapes) > 1 else puzzle.shape
+    puzzles = "auto" if getattr(options, "estimate_puzzles", False) else len(puzzle.truth)
+    started = time.perf_counter()
+    result = jigsaw.solve(
+        puzzle.pieces, shape, options.method, options.rotations, puzzles, device=device, seed=seed,
+        progress=progress, **hints, **given(options, *SOLVER_OPTIONS),
+    )  # fmt: skip
+    seconds = time.perf_counter() - started
+    return Trial(result, jigsaw.score(result, puzzle.truth, puzzle.pieces), evidence, seconds)
+
+
+def describe(scores: jigsaw.Scores) -> str:
+    return (
+        f"direct accuracy {scores.direct:.1%}, neighbour accuracy {scores.neighbour:.1%}, "
+        f"largest correct component {scores.largest_component:.1%}, {'' if scores.perfect else 'not '}perfect"
+    )

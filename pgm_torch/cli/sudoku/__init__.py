@@ -1,0 +1,1 @@
+"""The `sudoku` commands: their flags, and a driver for each."""

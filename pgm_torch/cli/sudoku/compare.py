@@ -1,0 +1,65 @@
+"""`--compare` and `--plot`: the sudoku methods side by side."""
+
+import time
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import torch
+
+from pgm_torch import sudoku
+from pgm_torch.cli import ranks
+from pgm_torch.cli.console import given, progress_bar, summarize, warn
+from pgm_torch.cli.sudoku.flags import METHODS, TUNING
+from pgm_torch.cli.sudoku.input import detect_box
+from pgm_torch.common.errors import InputError
+from pgm_torch.io.images import check_picture_path, write_figure
+from pgm_torch.io.output import write_text
+from pgm_torch.io.sudoku.records import Batch
+from pgm_torch.report.text import table
+from pgm_torch.sudoku.for_drivers import DEFAULTS
+
+
+def _puzzles(batches: list[Batch], quiet: bool) -> np.ndarray:
+    for batch in batches:
+        for record in batch.records if not batch.size and not quiet else ():
+            warn(f"{batch.source}:{record.line}: {record.problem}")
+    sound = [batch for batch in batches if batch.size and len(batch)]
+    if len(sizes := sorted({batch.size for batch in sound})) != 1:
+        raise InputError(f"--compare and --plot need puzzles of one size; got sizes {sizes}")
+    return np.concatenate([batch.puzzles for batch in sound])
+
+
+def compare(options: Namespace, batches: list[Batch], device: torch.device) -> None:
+    """Run every method, or with only --plot the chosen one. Each takes those options that it has."""
+    if ranks.world_size() > 1:
+        raise InputError("--compare and --plot time one process; run them without torchrun")
+    check_picture_path(options.plot, figure=True)
+    puzzles = _puzzles(batches, quiet=not options.compare)
+    box, remark = detect_box(puzzles, options.box)
+    if remark and options.compare:
+        warn(remark)
+    rows, histories = [], {}
+    for method in progress_bar(METHODS if options.compare or options.method == "exact" else [options.method]):
+        settings: dict[str, Any] = given(options, "backend", "seed") | {"method": method, "device": device, "box": box}
+        if method != "exact":
+            own = [name for name in TUNING if getattr(DEFAULTS[method], name) is not None]
+            settings |= given(options, *own) | {"history": bool(options.plot)}
+        sudoku.solve(puzzles[:0], **settings)
+        started = time.perf_counter()
+        result = sudoku.solve(puzzles, **settings)
+        solved = result.solved.float().mean().item()
+        rate = len(puzzles) / (time.perf_counter() - started)
+        rounds = None if result.rounds is None or not solved else result.rounds[result.solved].float().mean().item()
+        rows.append({"method": method, "solved": solved, "rounds": rounds, "puzzles_per_second": rate})
+        if result.unsatisfied is not None:
+            histories[method] = result.unsatisfied.cpu().numpy()
+    if options.plot:
+        from pgm_torch.report.plots import convergence_plot
+
+        write_figure(options.plot, convergence_plot(histories))
+    if options.compare:
+        formats = {"solved": ".1%", "rounds": ".1f", "puzzles_per_second": ",.0f"}
+        write_text(options.output, table(rows, formats))
+        text = f"{len(puzzles):,} puzzles on device {device}; rounds are the mean over solved puzzles"
+        summarize(options, text, {"puzzles": len(puzzles), "device": str(device), "methods": rows})

@@ -1,0 +1,64 @@
+"""The flags of the sudoku commands."""
+
+from argparse import ArgumentParser, BooleanOptionalAction
+
+from pgm_torch.cli.values import SCHEDULES, dimensions, number, whole_number
+
+METHODS = ("exact", "sum-product", "max-product", "sequential", "randomized", "sinkhorn")
+# Flags that go to the solver under their own names.
+TUNING = (
+    "rounds",
+    "elimination",
+    "decoding",
+    "messages",
+    "schedule",
+    "damping",
+    "tempering",
+    "decimation",
+    "tolerance",
+)
+SOLVER_OPTIONS = ("method", "backend", "seed", "check_unique", "max_guesses", "finish", *TUNING)
+
+
+def solve(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", nargs="*", metavar="FILE", help="puzzles, or - for standard input (default: generate some)")
+    add("-o", "--output", metavar="FILE", help="write the answers here, not to standard output")
+    add("--format", choices=("lines", "csv"), help="default: csv if the output ends in .csv, else lines")
+    add("--resume", action="store_true", help="carry on an interrupted run to the same output")
+    add("--count", type=whole_number(0), default=10_000, metavar="N", help="puzzles to generate (default: 10000)")
+    add("--method", choices=METHODS, default="exact", help="how to solve (default: exact)")
+    add("--chunk-size", type=whole_number(1), metavar="N", help="puzzles solved and saved at a time")
+
+    add = parser.add_argument_group("ambiguous files").add_argument
+    add("--column", help="the table's puzzle column: its name, or its number from 1")
+    add("--alphabet", help="the symbols in order, such as 1-9A-G, 0-9A-F or A-P")
+    add("--size", type=whole_number(4), metavar="N", help="the grid's side; also for generated puzzles")
+    add("--box", type=dimensions, metavar="HxW", help="a box's height and width, such as 2x3")
+
+    add = parser.add_argument_group("the exact method").add_argument
+    add("--backend", choices=("auto", "torch", "fused"), default="auto", help="default: fused on the CPU")
+    add("--check-unique", action=BooleanOptionalAction, default=False, help="mark puzzles with several solutions")
+    add("--max-guesses", type=whole_number(0), metavar="N", help="give up on a puzzle after N guesses")
+
+    add = parser.add_argument_group("the probabilistic methods").add_argument
+    add("--finish", action=BooleanOptionalAction, default=False, help="hand failures to the exact method")
+    add("--compare", action="store_true", help="print a table of all methods, not the answers")
+    add("--plot", metavar="PICTURE", help="draw the share solved and the broken units by round")
+    add("--rounds", type=whole_number(0), metavar="N", help="the most rounds to run")
+    add("--elimination", choices=("none", "naked", "hidden"), help="singles to settle first (default: hidden)")
+    add("--decoding", choices=("argmax", "relative"), help="how beliefs become a grid (default: relative)")
+    add("--messages", choices=("auto", "exact", "bethe", "product", "sinkhorn"), help="the all-different form")
+    add("--schedule", choices=SCHEDULES, help="the order of updates (default: sequential)")
+    add("--damping", type=number(0, 1), help="the share of the old message that an update keeps")
+    add("--tempering", type=number(0, 1), help="a power on every message")
+    add("--decimation", type=whole_number(0), metavar="N", help="fix the surest cell every N rounds; 0: never")
+    add("--tolerance", type=number(0), help="how closely sinkhorn balances each unit")
+
+
+def generate(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", metavar="FILE", help="write the puzzles here, not to standard output")
+    add("--count", type=whole_number(0), default=10_000, metavar="N", help="puzzles to make (default: 10000)")
+    add("--size", type=whole_number(4), metavar="N", help="the grid's side (default: 9)")
+    add("--box", type=dimensions, metavar="HxW", help="a box's height and width, such as 2x3")

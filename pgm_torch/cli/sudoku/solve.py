@@ -1,0 +1,81 @@
+"""`pgm-torch sudoku solve`."""
+
+import os
+from argparse import Namespace
+from collections import Counter
+from typing import Any
+
+import torch
+
+from pgm_torch import sudoku
+from pgm_torch.cli.console import choose_device, given, is_leader, summarize, warn
+from pgm_torch.cli.runs import run_in_chunks
+from pgm_torch.cli.sudoku.answers import WORDS, ChunkSolver
+from pgm_torch.cli.sudoku.flags import SOLVER_OPTIONS
+from pgm_torch.cli.sudoku.input import chunked, from_files, generated
+from pgm_torch.io.journal import companions
+from pgm_torch.io.output import check_outputs
+from pgm_torch.report.text import side_by_side
+from pgm_torch.sudoku.for_drivers import choose_backend, choose_box
+
+
+def _summarize(options: Namespace, tally: Counter[str], device: torch.device, backend: str) -> None:
+    total, seconds = sum(tally[word] for word in WORDS), tally["microseconds"] / 1e6
+    rate = (total - tally["malformed"]) / seconds if seconds else 0
+    facts: dict[str, Any] = {"puzzles": total, **{word.replace(" ", "_"): tally[word] for word in WORDS}}
+    lines = [f"{total:,} puzzles: " + ", ".join(f"{tally[w]:,} {w}" for w in WORDS if tally[w] or w == "solved")]
+    if options.check_unique:
+        facts["multiple"] = tally["multiple"]
+        lines.append(f"{tally['solved'] - tally['multiple']:,} unique, {tally['multiple']:,} with multiple solutions")
+    if options.finish and options.method != "exact":
+        stages = {
+            options.method: tally["solved"] - tally["solved by exact"],
+            "exact": tally["solved by exact"],
+        }
+        facts["solved_by"] = stages
+        lines.append(", ".join(f"{count:,} solved by {stage}" for stage, count in stages.items()))
+    if tally["checked"]:
+        facts |= {"checked": tally["checked"], "mismatched": tally["mismatched"]}
+        lines.append(f"{tally['checked']:,} given solutions checked, {tally['mismatched']:,} wrong")
+    facts |= {"seconds": seconds, "puzzles_per_second": rate}
+    facts |= {"method": options.method, "device": str(device), "backend": backend}
+    lines.append(
+        f"{rate:,.0f} puzzles/s ({seconds:.3g} s solving); method {options.method}, device {device}, backend {backend}"
+    )
+    summarize(options, "\n".join(lines), facts)
+
+
+def run(options: Namespace) -> int:
+    if is_leader():
+        check_outputs([options.output, *companions(options.output), options.plot], [*options.files, options.config])
+    device = choose_device("cpu" if options.backend == "fused" and not options.device else options.device)
+    backend = choose_backend(options.backend, device) if options.method == "exact" else "torch"
+    example = None if options.files else generated(options)
+    batches = from_files(options) if example is None else iter([example])
+    if example is not None:
+        options.box = choose_box(example.size, options.box)
+    if options.compare or options.plot:
+        from pgm_torch.cli.sudoku.compare import compare
+
+        batches = iter(held := list(batches))
+        compare(options, held, device)
+        if options.compare:
+            return 0
+
+    as_csv = options.format == "csv" if options.format else str(options.output).lower().endswith(".csv")
+    names = ("column", "alphabet", "size", "box", "chunk_size", *SOLVER_OPTIONS)
+    settings = {name: getattr(options, name) for name in names} | {"backend": backend, "csv": as_csv}
+    path = os.devnull if example is not None and not options.output else options.output
+    work = ChunkSolver(options, device, as_csv)
+    tally = run_in_chunks(options, path, settings, chunked(batches, options), work, " puzzles")
+    if options.files and not any(tally[word] for word in WORDS):
+        warn("the input holds no puzzles")
+    if is_leader():
+        if example:
+            puzzle = example.puzzles[0]
+            grid = sudoku.solve(puzzle, device=device, **given(options, "box", *SOLVER_OPTIONS)).grids[0]
+            print(side_by_side(puzzle, grid.cpu().numpy(), options.box), flush=True)
+        _summarize(options, tally, device, backend)
+    unsolved = any(tally[word] for word in WORDS[1:]) or tally["mismatched"]
+    # Under torchrun a failing rank has the others killed, so only the one that writes may fail.
+    return int(bool(unsolved) and is_leader())

@@ -1,0 +1,41 @@
+"""Types of values on the command line."""
+
+import re
+from argparse import ArgumentTypeError
+from collections.abc import Callable
+
+SCHEDULES = ("flooding", "sequential", "random")
+
+
+def whole_number(low: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not text.strip().isdecimal() or not low <= int(text) < 2**62:
+            raise ArgumentTypeError(f"expected a whole number of at least {low}; got {text!r}")
+        return int(text)
+
+    return convert
+
+
+def number(low: float, high: float = 1e300) -> Callable[[str], float]:
+    def convert(text: str) -> float:
+        try:
+            if low <= (value := float(text)) <= high:
+                return value
+        except ValueError:
+            pass
+        bounds = f"of at least {low:g}" if high == 1e300 else f"from {low:g} to {high:g}"
+        raise ArgumentTypeError(f"expected a number {bounds}; got {text!r}")
+
+    return convert
+
+
+def dimensions(text: str) -> tuple[int, int]:
+    """Height, then width: "18x24", or "28" for a square."""
+    match = re.fullmatch(r"\s*([1-9]\d{0,8})\s*(?:[xX,]\s*([1-9]\d{0,8}))?\s*", text)
+    if not match:
+        raise ArgumentTypeError(f"expected HEIGHTxWIDTH or one positive number; got {text!r}")
+    return int(match[1]), int(match[2] or match[1])
+
+
+def count_or_auto(text: str) -> int | str:
+    return text if text == "auto" else whole_number(1)(text)

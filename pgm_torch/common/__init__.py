@@ -1,0 +1,1 @@
+"""What every package shares: errors, limits, tensors and devices, and working in chunks."""

@@ -1,0 +1,141 @@
+"""The public entry points: solving a jigsaw, and listing a constraint puzzle's solutions."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgm_torch.common.errors import InputError, check_integer
+from pgm_torch.common.limits import MAX_PIECES
+from pgm_torch.common.tensors import Device, as_tensor, random_source
+from pgm_torch.jigsaw.assembly import sort_bag
+from pgm_torch.jigsaw.puzzle import Board, Problem, Result, as_pair, as_pieces, as_pixels
+from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, measure_seams
+from pgm_torch.jigsaw.solvers import DEFAULT_SLACK, METHODS, all_solutions, check_method
+
+# Rotation is tried when the upright result is no surer than this, and kept if it gains this much.
+_POOR, _CLEAR_GAIN = 0.6, 0.1
+_MOST_PIECES_TO_TRY_TURNED = 12_000
+
+
+def _make_problem(
+    pieces: Any, shape: Any, rotations: bool, puzzles: int | str, thumbnail: Any, device: Device, seed: int
+) -> Problem:
+    data = as_tensor(pieces, "pieces", device)
+    if not (data.ndim == 2 and data.shape[1] == 4 and len(data) and not data.is_floating_point()):
+        data = as_pieces(data, rotations)
+    if puzzles != "auto":
+        check_integer("puzzles (or 'auto')", puzzles, 1, len(data))
+    count = None if puzzles == "auto" else int(puzzles)
+    if shape is not None:
+        rows, cols = shape = as_pair(shape, "shape")
+        if rows * cols > 2 * MAX_PIECES:
+            raise InputError(f"a board may have at most {2 * MAX_PIECES:,} places; got {rows}x{cols}")
+        if rows * cols * (count or len(data)) < len(data):
+            raise InputError(
+                f"{len(data)} pieces do not fit on {count} board(s) of {rows}x{cols} = {rows * cols} places"
+            )
+    if thumbnail is not None:
+        if count != 1:
+            raise InputError(f"a thumbnail shows one puzzle; got puzzles={puzzles!r}")
+        thumbnail = as_pixels(thumbnail, "thumbnail", "3, h, w").to(data.device)
+    return Problem(data, shape, bool(rotations), count, thumbnail, random_source(seed, "assemble"), None)
+
+
+def _solve_one(method: str, problem: Problem, options: dict[str, Any]) -> Result:
+    if problem.count > 1 or (problem.pieces.ndim == 2 and method == "csp"):
+        return METHODS[method].solve(problem, **options)
+    grid = problem.framed(np.zeros((1, 1), int))
+    if method == "auto":
+        return Result((problem.board(grid, np.zeros((2, *grid.shape))),), confidence=1.0)
+    if METHODS[method].takes_labels:
+        return Result((problem.board(grid),), satisfied=True, exhausted=False)
+    return Result((problem.board(grid),))
+
+
+def _solve_bag(method: str, problem: Problem, options: dict[str, Any]) -> Result:
+    seams = measure_seams(problem.pieces, problem.rotations, options.get("measure", DEFAULT_MEASURE))
+    boards, confidence = [], 0.0
+    for members in sort_bag(seams, problem.puzzles, problem.shape):
+        chosen = torch.from_numpy(members).to(problem.pieces.device)
+        result = _solve_one(method, replace(problem, pieces=problem.pieces[chosen], puzzles=1, progress=None), options)
+        places = result.boards[0].pieces
+        boards.append(replace(result.boards[0], pieces=torch.where(places < 0, -1, chosen[places])))
+        confidence += (result.confidence or 0) * len(members) / problem.count
+    return Result(tuple(boards), confidence=confidence if method == "auto" else None)
+
+
+def _solve(method: str, problem: Problem, options: dict[str, Any]) -> Result:
+    check_method(method, problem, options)
+    return (_solve_one if problem.puzzles == 1 or problem.count == 1 else _solve_bag)(method, problem, options)
+
+
+def _may_be_turned(problem: Problem) -> bool:
+    is_square = problem.pieces.ndim == 4 and problem.pieces.shape[2] == problem.pieces.shape[3]
+    return is_square and problem.count <= _MOST_PIECES_TO_TRY_TURNED
+
+
+def solve(
+    pieces: Any,
+    shape: tuple[int, int] | None = None,
+    method: str = "auto",
+    rotations: bool | str = False,
+    puzzles: int | str = 1,
+    thumbnail: Tensor | None = None,
+    device: Device = None,
+    seed: int = 0,
+    *,
+    progress: Callable[[Board], None] | None = None,
+    **options: Any,
+) -> Result:
+    """Assemble pieces [P, 3, H, W], uint8 or floats in [0, 1]. Every piece is placed exactly once.
+
+    shape: each board's (rows, cols), or None if unknown. Spare places become holes.
+    method: "auto", "bp", "greedy", "genetic", or one of Tybon's: "csp", "annealing", "tabu",
+        "permutation", "stochastic" and "structured". His also take pieces as edge labels [P, 4],
+        clockwise from the right, where equal labels may meet.
+    rotations: pieces may have been given quarter turns. "auto" tries that if the upright result is poor.
+    puzzles: how many pictures the bag holds, or "auto" to estimate that.
+    thumbnail: a small copy [3, h, w] of the picture, for "bp" and "auto".
+    progress: called with the current board after each generation or decoded round.
+    options: those of the method, such as `measure`; docs/jigsaw.md lists them.
+    """
+    undecided = isinstance(rotations, str) and rotations == "auto"
+    problem = _make_problem(pieces, shape, not undecided and bool(rotations), puzzles, thumbnail, device, seed)
+    problem = replace(problem, progress=progress)
+    result = _solve(method, problem, options)
+    if not undecided or result.confidence is None or result.confidence > _POOR or not _may_be_turned(problem):
+        return result
+    rotated = _solve(method, replace(problem, rotations=True, rng=random_source(seed, "assemble")), options)
+    return result if (rotated.confidence or 0) < result.confidence + _CLEAR_GAIN else rotated
+
+
+def list_solutions(
+    pieces: Any,
+    shape: tuple[int, int],
+    limit: int = 1000,
+    *,
+    rotations: bool = False,
+    border: int | None = None,
+    measure: str = DEFAULT_MEASURE,
+    slack: float = DEFAULT_SLACK,
+) -> list[Board]:
+    """Up to `limit` boards on which only allowed edges meet, for pieces or edge labels as in `solve`.
+
+    Boards differ if any place has another piece or turn, so a board turned as a whole counts again.
+    """
+    check_integer("limit", limit, 1, 2**62)
+    problem = _make_problem(pieces, shape, rotations, 1, None, None, 0)
+    check_method("csp", problem, {"measure": measure})
+    if problem.count == 1 and problem.pieces.ndim > 2:  # One picture has no seam to judge, so any label will do.
+        problem = replace(problem, pieces=torch.zeros(1, 4, dtype=torch.long, device=problem.pieces.device))
+    return [problem.board(grid) for grid in islice(all_solutions(problem, measure, slack, border), limit)]
+
+
+def count_solutions(pieces: Any, shape: tuple[int, int], limit: int = 1000, **options: Any) -> int:
+    """How many boards `list_solutions` finds. 0 proves that there is none."""
+    return len(list_solutions(pieces, shape, limit, **options))

@@ -1,0 +1,104 @@
+"""Boards, and the results that hold them.
+
+Sides and directions are numbered clockwise from the right. Inside the solvers a piece with its turn is
+one number, a *variant*: turn * P + piece. A *grid* is an array of variants, -1 where it is empty.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgm_torch.common.errors import InputError
+from pgm_torch.common.tensors import to_numpy
+
+RIGHT, DOWN, LEFT, UP = range(4)
+STEPS = ((0, 1), (1, 0), (0, -1), (-1, 0))
+
+
+@dataclass(frozen=True)
+class Board:
+    pieces: Tensor
+    """long [rows, cols]: an index into the pieces, or -1 for an empty place."""
+    turns: Tensor
+    """long [rows, cols]: the k of `torch.rot90(piece, k, (1, 2))` that sets the piece right."""
+    confidence: Tensor | None = None
+    """[2, rows, cols], from `auto`: how likely the seam to the right, and the one below, is true. 0 if none."""
+
+
+@dataclass(frozen=True)
+class Result:
+    boards: tuple[Board, ...]
+    """One for each puzzle. Every piece is on exactly one, once."""
+    confidence: float | None = None
+    """From `auto`: the mean confidence of all seams, which estimates the neighbour accuracy."""
+    satisfied: bool | None = None
+    """From Tybon's methods: whether every seam joins edges that may meet."""
+    exhausted: bool | None = None
+    """From Tybon's methods: the budget ran out. A `csp` that is neither this nor satisfied is a proof."""
+    history: Tensor | None = None
+    """From `bp`, the energy after each round; from `genetic`, the best and mean cost by generation [G, 2]."""
+
+
+Boards = Result | Board | Sequence[Board]
+
+
+def as_boards(boards: Boards) -> Sequence[Board]:
+    found = boards.boards if isinstance(boards, Result) else [boards] if isinstance(boards, Board) else boards
+    if not isinstance(found, Sequence) or not found or not all(isinstance(board, Board) for board in found):
+        raise InputError(f"expected a Result, a Board or a list of boards; got {type(boards).__name__}")
+    return found
+
+
+def to_grid(board: Board, count: int) -> np.ndarray:
+    pieces = to_numpy(board.pieces)
+    return np.where(pieces < 0, -1, to_numpy(board.turns) % 4 * count + pieces)
+
+
+def to_board(grid: np.ndarray, count: int, device: torch.device, confidence: np.ndarray | None = None) -> Board:
+    variants = torch.from_numpy(grid.astype(np.int64, order="C")).to(device)
+    pieces = torch.where(variants < 0, -1, variants % count)
+    sureness = None if confidence is None else torch.from_numpy(confidence.astype(np.float32)).to(device)
+    return Board(pieces, variants.clamp(min=0) // count, sureness)
+
+
+def turned(variants: np.ndarray, turns: int | np.ndarray, count: int) -> np.ndarray:
+    """The same pieces, each turned further."""
+    return np.where(variants < 0, -1, (variants + turns * count) % (4 * count))
+
+
+def turn_grid(grid: np.ndarray, turns: int, count: int) -> np.ndarray:
+    """A grid turned as a whole."""
+    return turned(np.rot90(grid, turns), turns, count)
+
+
+def beside(grid: np.ndarray, direction: int) -> np.ndarray:
+    """What lies next to each place in `direction`, -1 past the border."""
+    (down, right), (rows, cols) = STEPS[direction], grid.shape
+    return np.pad(grid, 1, constant_values=-1)[1 + down : 1 + down + rows, 1 + right : 1 + right + cols]
+
+
+def neighbour_table(grids: list[np.ndarray], count: int, rotations: bool) -> np.ndarray:
+    """Each variant's neighbour in each direction, or -1: [4, V]. With `rotations`, for all four turns."""
+    table = np.full((4, 4 * count if rotations else count), -1, np.int32)
+    for grid in grids:
+        placed = grid >= 0
+        for direction in range(4):
+            own, other = grid[placed], beside(grid, direction)[placed]
+            table[direction, own] = other
+            for turns in range(1, 4) if rotations else ():
+                table[(direction - turns) % 4, turned(own, turns, count)] = turned(other, turns, count)
+    return table
+
+
+def components(grid: np.ndarray, joined: np.ndarray) -> np.ndarray:
+    """Labels [rows, cols] of the regions that seams `joined` [2, rows, cols] hold together; -1 if empty."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    right, down = (np.flatnonzero(seams) for seams in joined)
+    ends = np.concatenate([right, down]), np.concatenate([right + 1, down + grid.shape[1]])
+    _, labels = connected_components(coo_array((np.ones(len(ends[0])), ends), (grid.size, grid.size)), directed=False)
+    return np.where(grid < 0, -1, labels.reshape(grid.shape))

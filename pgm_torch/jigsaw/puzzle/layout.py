@@ -1,0 +1,66 @@
+"""Layouts and answer keys as versioned JSON."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from pgm_torch.common.errors import InputError
+from pgm_torch.common.limits import MAX_PIECES
+from pgm_torch.common.tensors import as_float, as_indices
+from pgm_torch.io.output import write_text
+from pgm_torch.io.streams import PathLike, read_text
+from pgm_torch.jigsaw.puzzle.board import Board, Boards, as_boards
+
+FORMAT, VERSION = "pgm_torch.layout", 1
+
+
+def write_layout(
+    path: PathLike,
+    boards: Boards,
+    *,
+    piece_size: tuple[int, int] | None = None,
+    names: Sequence[str] | None = None,
+) -> None:
+    """Save boards. `piece_size` and the pieces' file `names` are recorded for other programs to use."""
+    entries = []
+    for board in as_boards(boards):
+        entries.append({"pieces": board.pieces.tolist(), "turns": board.turns.tolist()})
+        if board.confidence is not None:
+            entries[-1]["confidence"] = board.confidence.double().round(decimals=4).tolist()
+    layout = {
+        "format": FORMAT,
+        "version": VERSION,
+        "piece_size": piece_size,
+        "names": names,
+        "boards": entries,
+    }
+    write_text(path, json.dumps(layout) + "\n")
+
+
+def _read_board(entry: dict[str, Any]) -> Board:
+    pieces, turns = (torch.from_numpy(as_indices(entry[key], key)) for key in ("pieces", "turns"))
+    confidence = as_float(entry["confidence"], "confidence") if "confidence" in entry else None
+    if pieces.ndim != 2 or turns.shape != pieces.shape or not (pieces >= 0).any():
+        raise InputError(
+            f"pieces and turns must be grids of one shape; got {list(pieces.shape)} and {list(turns.shape)}"
+        )
+    if pieces.min() < -1 or pieces.max() > MAX_PIECES or turns.min() < 0 or turns.max() > 3:
+        raise InputError(f"pieces must be from -1 to {MAX_PIECES:,}, and turns from 0 to 3")
+    return Board(pieces, turns, confidence)
+
+
+def read_layout(path: PathLike) -> tuple[Board, ...]:
+    """The boards of a saved layout or answer key."""
+    text = read_text(path)
+    try:
+        layout = json.loads(text)
+        if layout["format"] != FORMAT:
+            raise InputError(f"its format is {layout['format']!r}")
+        if layout["version"] != VERSION:
+            raise InputError(f"it has version {layout['version']!r}, and this release reads {VERSION}")
+        return tuple(as_boards([_read_board(entry) for entry in layout["boards"]]))
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{path}: not a usable layout: {cause}") from None

@@ -1,0 +1,123 @@
+"""Pieces: checking them, cutting them from an image, and putting them together again."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d, interpolate
+
+from pgm_torch.common.errors import InputError, check_integer
+from pgm_torch.common.limits import MAX_PIECES
+from pgm_torch.common.tensors import Device, as_tensor
+from pgm_torch.jigsaw.puzzle.board import LEFT, RIGHT, UP, Board, to_board
+from pgm_torch.jigsaw.puzzle.problem import Shape
+
+
+def as_pixels(data: Any, name: str, layout: str, device: Device = None) -> Tensor:
+    """RGB pixels of shape `layout`, such as "3, H, W": uint8, or floats in [0, 1]."""
+    pixels = as_tensor(data, name, device).detach()
+    if pixels.ndim != layout.count(",") + 1 or pixels.shape[-3] != 3 or not pixels.numel():
+        raise InputError(f"{name} must have shape [{layout}], with nothing empty; got {list(pixels.shape)}")
+    if pixels.dtype == torch.uint8:
+        return pixels
+    whole = not pixels.is_floating_point()
+    low, high = pixels.min().item(), pixels.max().item()
+    # Resizing can leave floats a rounding error outside their range.
+    if not (low >= -1e-3 and high <= (255 if whole else 1.001)):
+        raise InputError(f"{name} must be uint8, or floats from 0 to 1; got {pixels.dtype} from {low:g} to {high:g}")
+    return pixels.to(torch.uint8) if whole else pixels.float()
+
+
+def check_count(count: int) -> None:
+    if count > MAX_PIECES:
+        raise InputError(f"a puzzle may have at most {MAX_PIECES:,} pieces; got {count:,}")
+
+
+def as_pieces(data: Any, rotations: bool, device: Device = None) -> Tensor:
+    pieces = as_pixels(data, "pieces", "P, 3, H, W", device)
+    check_count(len(pieces))
+    if rotations and pieces.shape[2] != pieces.shape[3]:
+        raise InputError(f"only square pieces can be rotated; got {pieces.shape[2]}x{pieces.shape[3]}")
+    return pieces
+
+
+def as_pair(value: Any, name: str, low: int = 1) -> tuple[int, int]:
+    if isinstance(value, Tensor | np.ndarray):
+        value = value.tolist()
+    if not isinstance(value, Sequence) or len(value) != 2:
+        raise InputError(f"{name} must be two whole numbers; got {value!r}")
+    for number in value:
+        check_integer(f"each of {name} {tuple(value)}", number, low)
+    return int(value[0]), int(value[1])
+
+
+def unit_range(pixels: Tensor) -> Tensor:
+    return pixels / 255 if pixels.dtype == torch.uint8 else pixels
+
+
+def to_lab(rgb: Tensor) -> Tensor:
+    """Floats [..., 3, H, W] in [0, 1]."""
+    from kornia.color import rgb_to_lab
+
+    return rgb_to_lab(rgb)
+
+
+def resized(image: Tensor, size: Shape) -> Tensor:
+    """An image [3, H, W] as floats [3, *size]: by area where it shrinks, and bilinear where it grows."""
+    shrunk = adaptive_avg_pool2d(unit_range(image), (min(size[0], image.shape[1]), min(size[1], image.shape[2])))
+    return interpolate(shrunk[None], size, mode="bilinear")[0]
+
+
+def cut(image: Tensor, piece_size: tuple[int, int]) -> tuple[Tensor, tuple[int, int]]:
+    """Pieces [P, 3, h, w] of image [3, H, W] row by row, and their (rows, cols). What is left over is cropped."""
+    height, width = piece_size
+    rows, cols = image.shape[1] // height, image.shape[2] // width
+    if not rows or not cols:
+        raise InputError(f"pieces of {height}x{width} px do not fit in an image of {image.shape[1]}x{image.shape[2]}")
+    check_count(rows * cols)
+    tiles = image[:, : rows * height, : cols * width].reshape(3, rows, height, cols, width)
+    return tiles.permute(1, 3, 0, 2, 4).reshape(-1, 3, height, width), (rows, cols)
+
+
+def turn_pieces(pieces: Tensor, turns: Tensor) -> Tensor:
+    result = pieces.clone()
+    for k in turns.unique().tolist():
+        if k % 4:
+            result[turns == k] = pieces[turns == k].rot90(k, (2, 3))
+    return result
+
+
+def render(pieces: Any, board: Board) -> Tensor:
+    """The picture [3, H, W] that a board makes from the very pixels of pieces [P, 3, h, w]. Holes are black."""
+    pieces = as_pieces(pieces, bool((board.turns % 2).any()))
+    if board.pieces.max() >= len(pieces):
+        raise InputError(f"the board holds piece {int(board.pieces.max())}, but there are {len(pieces)} pieces")
+    places, turns = board.pieces.flatten().to(pieces.device), board.turns.flatten().to(pieces.device)
+    tiles = turn_pieces(pieces[places], turns)
+    tiles[places < 0] = 0
+    (rows, cols), (height, width) = board.pieces.shape, pieces.shape[2:]
+    return tiles.view(rows, cols, 3, height, width).permute(2, 0, 3, 1, 4).reshape(3, rows * height, cols * width)
+
+
+def in_order(count: int, cols: int, device: torch.device) -> Board:
+    """Pieces laid out as they come, `cols` to a row."""
+    grid = np.arange(-(-count // cols) * cols).reshape(-1, cols)
+    return to_board(np.where(grid < count, grid, -1), count, device)
+
+
+def edge_strips(pieces: Tensor, side: int, depth: int, rotations: bool) -> Tensor:
+    """One side of every variant: floats [V, 3, length, depth], from the edge inward.
+
+    Facing sides run the same way. A piece that is thinner than `depth` repeats its far edge.
+    """
+    strips = []
+    for turns in range(4 if rotations else 1):
+        # Turning brings a later side here. The right and top are read clockwise, the others against it.
+        source = (side + turns) % 4
+        across = pieces if source in (RIGHT, LEFT) else pieces.transpose(2, 3)
+        inward = torch.arange(depth, device=pieces.device).clamp(max=across.shape[3] - 1)
+        strip = across.index_select(3, inward if source in (LEFT, UP) else across.shape[3] - 1 - inward)
+        strips.append(strip if (source in (RIGHT, UP)) == (side in (RIGHT, UP)) else strip.flip(2))
+    return unit_range(torch.cat(strips))

@@ -1,0 +1,56 @@
+"""Making a puzzle from pictures."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgm_torch.common.errors import InputError, check_number
+from pgm_torch.common.limits import MAX_PIECES
+from pgm_torch.common.tensors import random_source
+from pgm_torch.jigsaw.puzzle.board import Board, to_board
+from pgm_torch.jigsaw.puzzle.pieces import as_pair, as_pieces, as_pixels, cut, turn_pieces, unit_range
+
+
+def scramble(
+    images: Any,
+    piece_size: int | tuple[int, int],
+    *,
+    rotations: bool = False,
+    missing: float = 0,
+    seed: int = 0,
+) -> tuple[Tensor, tuple[Board, ...]]:
+    """Cut an image [3, H, W], or a list of them, into one shuffled bag of pieces [P, 3, h, w].
+
+    An image that does not divide evenly is cropped at the right and the bottom. `missing` is the number
+    of pieces to lose from each image or, if below 1, their share. Also returns the truth: a board for
+    each image, which no solver needs.
+    """
+    size = as_pair(piece_size if isinstance(piece_size, Sequence) else (piece_size, piece_size), "piece_size")
+    check_number("missing", missing, 0, MAX_PIECES)
+    several = isinstance(images, list | tuple) and all(np.ndim(image[0]) == 2 for image in images if len(image))
+    pictures = [as_pixels(image, "an image", "3, H, W") for image in (images if several and images else [images])]
+    if len({picture.dtype for picture in pictures}) > 1:
+        pictures = [unit_range(picture) for picture in pictures]
+    rng, grids = random_source(seed, "scramble"), []
+    bags: list[Tensor] = []
+    for picture in pictures:
+        tiles, shape = cut(picture, size)
+        lost = round(missing * len(tiles) if missing < 1 else missing)
+        if lost >= len(tiles):
+            raise InputError(f"missing must leave a piece; got {lost} of {len(tiles)}")
+        kept = np.sort(rng.permutation(len(tiles))[lost:])
+        grid = np.full(len(tiles), -1)
+        grid[kept] = sum(map(len, bags)) + np.arange(len(kept))
+        bags.append(tiles[torch.from_numpy(kept)])
+        grids.append(grid.reshape(shape))
+
+    pieces = as_pieces(torch.cat(bags), rotations)
+    order, turns = rng.permutation(len(pieces)), rng.integers(4 if rotations else 1, size=len(pieces))
+    shuffled = turn_pieces(pieces[torch.from_numpy(order)], torch.from_numpy(turns).to(pieces.device))
+    variants = (-turns % 4 * len(pieces) + np.arange(len(pieces)))[order.argsort()]
+    return shuffled, tuple(
+        to_board(np.where(grid < 0, -1, variants[grid]), len(pieces), pieces.device) for grid in grids
+    )

@@ -1,0 +1,81 @@
+"""The form of measure whose cost for all pairs is a few matmuls.
+
+An edge is described in *bands*. In each, it gives a value for every pixel of the seam, and the precision with
+which it expects that value from its neighbour. A band costs the log of its weighted squared error, as under a
+Student's t of unknown scale, so costs add up in nats and no one band can veto a match.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pgm_torch.common.precision import full_precision
+
+
+class Band(NamedTuple):
+    weight: float
+    floor: float
+    """Added to the squared error, so that no match is infinitely good."""
+    shortlists: bool
+    """It takes part in the cheap first pass that finds likely neighbours in a large puzzle."""
+
+
+class Edges(NamedTuple):
+    """One band of one side of V variants."""
+
+    values: Tensor
+    """[V, channels, K]."""
+    precisions: Tensor
+    """[V, 1, K], divided by K."""
+
+
+@dataclass(frozen=True)
+class Description:
+    """The four sides of every variant of `count` pieces."""
+
+    bands: list[Band]
+    sides: list[list[Edges]]
+    """By side, and then by band."""
+    count: int
+
+    @property
+    def variants(self) -> int:
+        return len(self.sides[0][0].values)
+
+    @property
+    def rotations(self) -> bool:
+        return self.variants > self.count
+
+
+def as_judge(edges: Edges, floor: float = 0.0) -> Tensor:
+    """With `as_judged`, factors whose product is the squared error under these edges' precisions."""
+    weighted = edges.precisions * edges.values
+    constant_term = (weighted * edges.values).sum((1, 2))[:, None] + floor
+    return torch.cat([edges.precisions[:, 0], -2 * weighted.flatten(1), constant_term], 1)
+
+
+def as_judged(edges: Edges) -> Tensor:
+    values = edges.values
+    return torch.cat([values.square().sum(1), values.flatten(1), torch.ones_like(values[:, 0, :1])], 1)
+
+
+class AllPairs:
+    """The cost of every seam in one direction, in nats, some rows at a time."""
+
+    def __init__(self, description: Description, direction: int) -> None:
+        self._terms = [
+            (band, as_judge(a, band.floor), as_judged(b).T, as_judged(a), as_judge(b, band.floor).T)
+            for band, a, b in zip(description.bands, description.sides[direction], description.sides[direction ^ 2])
+        ]
+
+    def __call__(self, rows: slice) -> Tensor:
+        total = None
+        for band, a_judges, b_judged, a_judged, b_judges in self._terms:
+            with full_precision(a_judges):
+                both = (a_judges[rows] @ b_judged).mul_(a_judged[rows] @ b_judges)
+            cost = both.clamp_(min=band.floor**2).log_()
+            total = cost.mul_(band.weight) if total is None else total.add_(cost, alpha=band.weight)
+        assert total is not None
+        return total

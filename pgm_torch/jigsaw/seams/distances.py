@@ -1,0 +1,84 @@
+"""All-pairs edge dissimilarity, and the compatibilities that are derived from it."""
+
+from math import inf
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pgm_torch.common.errors import InputError, check_choice
+from pgm_torch.common.tensors import Device, as_float
+from pgm_torch.jigsaw.puzzle import RIGHT, as_pieces
+from pgm_torch.jigsaw.seams.measures.table import FORMULAS
+
+# Hammoudeh's penalty for a side whose two best matches are both perfect, and so say nothing.
+ZERO_SECOND_BEST = -1.0
+
+
+def dissimilarity(pieces: Any, measure: str = "mgc", *, rotations: bool = False, device: Device = None) -> Tensor:
+    """How badly each edge fits each other edge. A piece against itself is infinite.
+
+    Sides are numbered clockwise from the right. Without rotations the result is [4, P, P]: side s of
+    piece i against the facing side of piece j. With them it is [4, 4, P, P]: side s of i against side t of j.
+    measure: "squared", "euclidean", "lpq", "predictive", "l1", "mgc" or "tybon".
+    """
+    check_choice("measure", measure, FORMULAS)
+    pieces, formula = as_pieces(pieces, rotations, device), FORMULAS[measure]
+    if rotations:
+        # Turning by s brings side s to the right; turning by t + 2 brings side t to the left.
+        table = formula.table(pieces, RIGHT, True).view(4, len(pieces), 4, len(pieces))
+        return table.transpose(1, 2).roll(2, 1)
+    tables = [formula.table(pieces, side, False) for side in range(2 if formula.symmetric else 4)]
+    return torch.stack(tables if len(tables) == 4 else [*tables, *(table.T for table in tables)])
+
+
+def _as_table(data: Any) -> Tensor:
+    table = as_float(data, "table")
+    if table.ndim not in (3, 4) or set(table.shape[:-2]) != {4} or table.shape[-1] != table.shape[-2]:
+        raise InputError(f"a table must have shape [4, P, P] or [4, 4, P, P]; got {list(table.shape)}")
+    return table
+
+
+def _two_best(table: Tensor) -> tuple[Tensor, Tensor]:
+    """Each side's smallest and second smallest entries, shaped to broadcast against `table`."""
+    rivals = table if table.ndim == 3 else table.transpose(1, 2).flatten(2)
+    two = torch.nn.functional.pad(rivals, (0, 1), value=inf).topk(2, largest=False).values
+    best, second = (two if table.ndim == 3 else two[:, None]).split(1, -1)
+    return best, second
+
+
+def _seen_from_other_side(table: Tensor) -> Tensor:
+    return table.roll(2, 0).mT if table.ndim == 3 else table.transpose(0, 1).mT
+
+
+def log_gaussian(table: Tensor) -> Tensor:
+    """Wu's equation 4 as a log, where sigma is the gap between a side's best and second-best match."""
+    best, second = _two_best(table)
+    return (-(table - best) / (2 * (second - best).clamp(min=1e-6).square())).nan_to_num(-inf, 0, -inf)
+
+
+def compatibility(table: Any, kind: str = "mutual") -> Tensor:
+    """A `dissimilarity` table as compatibilities of the same shape, in which larger is better.
+
+    "gaussian" is Wu's, scaled so that each side's best match has 1. "ratio" is Paikin and Tal's one less
+    the ratio to the side's second best, or Hammoudeh's -1 where that is zero. "mutual" is the mean of
+    the two sides' ratios.
+    """
+    check_choice("kind", kind, ["gaussian", "ratio", "mutual"])
+    table = _as_table(table)
+    if kind == "gaussian":
+        return log_gaussian(table).exp()
+    second = _two_best(table)[1]
+    ratio = torch.where(second == 0, ZERO_SECOND_BEST, 1 - table / second).masked_fill(table == inf, -inf)
+    return ratio if kind == "ratio" else (ratio + _seen_from_other_side(ratio)) / 2
+
+
+def best_buddies(table: Any, unique: bool = True) -> Tensor:
+    """Which sides are each other's best match in a `dissimilarity` table: bool, of the same shape.
+
+    With `unique`, as Hammoudeh proposes, a tie for the best match disqualifies a side.
+    """
+    table = _as_table(table)
+    best, second = _two_best(table)
+    favourite = (table == best) & (table < (second if unique else inf))
+    return favourite & _seen_from_other_side(favourite)

@@ -1,0 +1,130 @@
+"""The adaptive measure: bands of luma or chroma, by level or by slope along the edge.
+
+Each pixel predicts its band's value at the seam, with a variance that grows with the texture around it.
+One set of recipes suits clean pieces, and another those that were compressed after they were scrambled.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pgm_torch.common.limits import MAX_DENSE_VARIANTS
+from pgm_torch.common.precision import full_precision
+from pgm_torch.jigsaw.puzzle import RIGHT, UP, edge_strips
+from pgm_torch.jigsaw.seams.bands import Band, Description, Edges
+from pgm_torch.jigsaw.seams.loops import closed_loops
+from pgm_torch.jigsaw.seams.prices import Seams
+from pgm_torch.jigsaw.seams.tables import price_bands
+
+# JPEG's own colour space, so that its damage to chroma stays out of luma.
+_YCBCR = ((0.299, 0.587, 0.114), (-0.1687, -0.3313, 0.5), (0.5, -0.4187, -0.0813))
+_DEPTH = 4
+_SAMPLE = 256
+_BLEEDING = 1.25
+_CLEARLY_CLEAN = 0.6
+
+
+class Recipe(NamedTuple):
+    chroma: bool
+    slope: bool
+    reach: tuple[float, ...]
+    """How much of each outward step, from the edge inward, is added to the edge's value."""
+    smoothing: int
+    """Passes of a three-pixel mean along the edge."""
+    variance: tuple[float, float, float]
+    """A constant, and the factors on the squared steps across and along the edge."""
+    weight: float
+    floor: float = 0.1
+
+
+CLEAN = (
+    Recipe(False, False, (0.3,), 1, (0.1, 1.0, 0.9), 1.0),
+    Recipe(False, True, (0.35,), 0, (0.5, 2.4, 0.4), 1.0),
+    Recipe(True, False, (0.6, -0.2), 1, (2.5, 0.6, 0.2), 1.9),
+    Recipe(True, True, (0.5, -0.1), 0, (0.03, 3.0, 1.9), 1.5, 0.04),
+)
+# After JPEG, colour has bled across the false seams, so chroma is read further in; and fine detail is noise.
+DAMAGED = (
+    Recipe(False, False, (-0.5,), 1, (1.0, 0.7, 2.2), 1.2, 0.03),
+    Recipe(False, True, (0.25, -0.15), 0, (200, 0.2, 0.8), 2.5, 0.25),
+    Recipe(False, False, (0.5,), 3, (60, 0.15, 2.0), 1.7, 0.2),
+    Recipe(True, False, (-1.1, -0.55), 1, (26, 5.0, 3.9), 1.5, 0.4),
+)
+
+
+def _luma_and_chroma(pieces: Tensor, side: int, rotations: bool) -> Tensor:
+    """Strips [depth, V, 3, K] in levels of 255, centred so that expanded squares stay small."""
+    strips = 255 * edge_strips(pieces, side, _DEPTH, rotations) - 128
+    with full_precision(strips):
+        return torch.einsum("dc,vckz->zvdk", strips.new_tensor(_YCBCR), strips).contiguous()
+
+
+def _padded(values: Tensor) -> Tensor:
+    return torch.cat([values[..., :1], values, values[..., -1:]], -1)
+
+
+def _smooth(values: Tensor) -> Tensor:
+    padded = _padded(values)
+    return (padded[..., 2:] + padded[..., :-2] + values) / 3
+
+
+def _describe_band(strips: Tensor, recipe: Recipe) -> Edges:
+    signal = strips[:, :, 1:] if recipe.chroma else strips[:, :, :1]
+    if recipe.slope:
+        signal = signal.diff(dim=3) if signal.shape[3] > 1 else torch.zeros_like(signal)
+    outward_steps = signal[:-1] - signal[1:]
+    values = signal[0] + sum(share * step for share, step in zip(recipe.reach, outward_steps))
+    for _ in range(recipe.smoothing):
+        values = _smooth(values)
+    # A band that is read further in also takes its texture from there.
+    across = outward_steps[2 if recipe.reach[0] < -1 else 0].square().sum(1, keepdim=True)
+    along = _padded(values).diff(dim=2).square().sum(1, keepdim=True)
+    constant, by_across, by_along = recipe.variance
+    variance = constant + _smooth(by_across * across + by_along * (along[..., 1:] + along[..., :-1]) / 2)
+    return Edges(values, 1 / (variance * values.shape[2]))
+
+
+def _as_side(right: Edges, recipe: Recipe, side: int, count: int) -> Edges:
+    """Any side is the right side of another variant, though the bottom and left run the other way."""
+    values, precisions = (each.roll(-side * count, 0) for each in right)
+    if side in (RIGHT, UP):
+        return Edges(values, precisions)
+    return Edges(values.flip(2) * (-1 if recipe.slope else 1), precisions.flip(2))
+
+
+def describe(pieces: Tensor, rotations: bool, recipes: tuple[Recipe, ...]) -> Description:
+    def bands_of(side: int) -> list[Edges]:
+        strips = _luma_and_chroma(pieces, side, rotations)
+        return [_describe_band(strips, recipe) for recipe in recipes]
+
+    if rotations:
+        right = bands_of(RIGHT)
+        sides = [[_as_side(*pair, side, len(pieces)) for pair in zip(right, recipes)] for side in range(4)]
+    else:
+        sides = [bands_of(side) for side in range(4)]
+    bands = [Band(recipe.weight, recipe.floor, shortlists=not recipe.slope) for recipe in recipes]
+    return Description(bands, sides, len(pieces))
+
+
+def colour_bleed(pieces: Tensor) -> float:
+    """How much faster chroma changes at the pieces' edges than just inside: about 1 if nothing has bled."""
+    sample = pieces[:: -(-len(pieces) // _SAMPLE)]
+    chroma = torch.cat([_luma_and_chroma(sample, side, False)[:, :, 1:].mean(3) for side in range(4)], 1)
+    steps = chroma.diff(dim=0).norm(dim=2) + 0.1
+    return float((steps[0] / steps[2]).median())
+
+
+def price(pieces: Tensor, rotations: bool, tabled: bool) -> Seams:
+    """The seams under the recipes that suit these pieces."""
+
+    def under(recipes: tuple[Recipe, ...]) -> Seams:
+        return price_bands(describe(pieces, rotations, recipes), tabled)
+
+    if min(pieces.shape[2:]) >= 8 and colour_bleed(pieces) > _BLEEDING:
+        return under(DAMAGED)
+    clean = under(CLEAN)
+    if closed_loops(clean) > _CLEARLY_CLEAN or clean.variants > MAX_DENSE_VARIANTS:
+        return clean
+    # Noise without bleeding, as in a grey JPEG, shows only in how well each set of recipes does.
+    return max(clean, under(DAMAGED), key=closed_loops)

@@ -1,0 +1,134 @@
+"""The literature's measures of how badly two edges fit.
+
+Each takes strips `a` [A, 3, K, depth] and facing strips `b` [B, 3, K, depth], prepares them once, and
+returns a function that gives some rows of the table [A, B]. Those that expand into a matmul use float64,
+in which rounding cannot blur a near match and no TF32 applies.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool1d
+
+from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, edge_strips, to_lab
+from pgm_torch.jigsaw.seams.prices import Seams
+from pgm_torch.jigsaw.seams.tables import Rows, check_table_fits, forbid_self, from_tables, whole_table
+
+# Pomeranz, Shemesh and Ben-Shahar's exponents.
+P, Q = 3 / 10, 1 / 16
+# Added to the covariance of an edge's gradients, so that a flat edge has an inverse.
+MGC_REGULARIZER = 0.1
+TYBON_BLOCK = 4
+# Doubling the differences across a seam costs about this many nats, times log 2, under the adaptive
+# measure. The others are put on the same scale.
+_NATS = 16
+# Taking this share off a square before the terms cancel leaves an exact match just below zero, not above.
+_ROUNDING = 1e-12
+
+
+def _edge(strips: Tensor) -> Tensor:
+    return strips[..., 0].flatten(1)
+
+
+def _predicted(strips: Tensor) -> Tensor:
+    return (2 * strips[..., 0] - strips[..., 1]).flatten(1)
+
+
+def _product(left: list[Tensor], right: list[Tensor]) -> Rows:
+    """A sum of squares, expanded into the terms [A, .] and [B, .] of one matmul."""
+    first, second = torch.cat(left, 1), torch.cat(right, 1).T
+    return lambda rows: (first[rows] @ second).float().clamp_(min=0)
+
+
+def squared(a: Tensor, b: Tensor) -> Rows:
+    """Cho, Avidan and Freeman: the sum of squared differences along the seam."""
+    x, y = _edge(a).double(), _edge(b).double()
+    xx, yy = ((1 - _ROUNDING) * each.square().sum(1, keepdim=True) for each in (x, y))
+    return _product([xx, -2 * x, torch.ones_like(xx)], [torch.ones_like(yy), y, yy])
+
+
+def euclidean(a: Tensor, b: Tensor) -> Rows:
+    """Sholomon, David and Netanyahu."""
+    squares = squared(a, b)
+    return lambda rows: squares(rows).sqrt_()
+
+
+def _sum_of_powers(x: Tensor, y: Tensor) -> Tensor:
+    # Torch's own p-distance takes powers one at a time, which is many times slower.
+    parts = x.split(max(1, (1 << 22) // y.numel()))
+    return torch.cat([(part[:, None] - y).abs_().pow_(P).sum(2) for part in parts])
+
+
+def lpq(a: Tensor, b: Tensor) -> Rows:
+    """Pomeranz et al.: the Lp norm to the power q."""
+    x, y = _edge(a), _edge(b)
+    return lambda rows: _sum_of_powers(x[rows], y).pow_(Q / P)
+
+
+def predictive(a: Tensor, b: Tensor) -> Rows:
+    """Pomeranz et al.: as `lpq`, of the errors when each edge predicts the other."""
+    x, y = torch.cat([_predicted(a), _edge(a)], 1), torch.cat([_edge(b), _predicted(b)], 1)
+    return lambda rows: _sum_of_powers(x[rows], y).pow_(Q / P)
+
+
+def asymmetric_l1(a: Tensor, b: Tensor) -> Rows:
+    """Paikin and Tal: the error when `a` predicts `b`."""
+    x, y = _predicted(a), _edge(b)
+    return lambda rows: torch.cdist(x[rows], y, p=1)
+
+
+def _mahalanobis_terms(strips: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    """An edge's terms as a judge of steps across the seam, by the mean and covariance of its own last step.
+
+    Also its terms as the edge that is judged.
+    """
+    edge = strips[..., 0].double()
+    steps = edge - strips[..., 1]
+    mean = steps.mean(2, keepdim=True)
+    covariance = (steps - mean) @ (steps - mean).mT / steps.shape[2]
+    precision = torch.linalg.inv_ex(covariance + MGC_REGULARIZER * torch.eye(3, device=strips.device)).inverse
+    weighted = precision @ (edge + mean)
+    own = (1 - _ROUNDING) * (weighted * (edge + mean)).sum((1, 2))[:, None]
+    as_judge = [own, -2 * weighted.flatten(1), precision.flatten(1)]
+    return as_judge, [torch.ones_like(own), edge.flatten(1), (edge @ edge.mT).flatten(1)]
+
+
+def mgc(a: Tensor, b: Tensor) -> Rows:
+    """Gallagher's Mahalanobis gradient compatibility, summed both ways."""
+    (a_judges, a_judged), (b_judges, b_judged) = _mahalanobis_terms(a), _mahalanobis_terms(b)
+    return _product(a_judges + a_judged, b_judged + b_judges)
+
+
+def block_rgb(a: Tensor, b: Tensor) -> Rows:
+    """Tybon's edge-fitting function: RGB levels are averaged in short blocks, whose differences add up."""
+    blocks = -(-a.shape[2] // TYBON_BLOCK)
+    x, y = (255 * adaptive_avg_pool1d(strips[..., 0], blocks).flatten(1) for strips in (a, b))
+    return lambda rows: torch.cdist(x[rows], y, p=1)
+
+
+@dataclass(frozen=True)
+class Formula:
+    compare: Callable[[Tensor, Tensor], Rows]
+    power: float
+    """Doubling all differences multiplies it by 2 to this power, which lets solvers treat all alike."""
+    in_lab: bool = True
+    symmetric: bool = True
+
+    def table(self, pieces: Tensor, direction: int, rotations: bool) -> Tensor:
+        """[V, V]: how badly variant j fits on that side of variant i."""
+        check_table_fits(len(pieces), rotations, "this measure")
+        a, b = (edge_strips(pieces, side, 2, rotations) for side in (direction, direction ^ 2))
+        a, b = (to_lab(a), to_lab(b)) if self.in_lab else (a, b)
+        return forbid_self(whole_table(self.compare(a, b), a), len(pieces))
+
+    def __call__(self, pieces: Tensor, rotations: bool, tabled: bool) -> Seams:
+        """Costs are logs, so that ratios to the second best are differences. A table is always kept."""
+        tables = []
+        for direction in [RIGHT] if rotations else [RIGHT, DOWN]:
+            table = self.table(pieces, direction, rotations)
+            if not self.symmetric:
+                table += self.table(pieces, direction ^ 2, rotations).T
+            tables.append(table.pow_(1 / self.power).clamp_(max=1e30).add_(0.5).log_().mul_(_NATS))
+        return from_tables(tables, len(pieces))

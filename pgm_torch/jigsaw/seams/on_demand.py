@@ -1,0 +1,79 @@
+"""Seams of a puzzle too large for a table: each side's best matches are listed, and others priced when asked for."""
+
+from math import ceil, inf
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgm_torch.common.chunks import fill_in_chunks
+from pgm_torch.common.precision import full_precision
+from pgm_torch.common.tensors import to_numpy
+from pgm_torch.jigsaw.seams.bands import Description, as_judge, as_judged
+from pgm_torch.jigsaw.seams.prices import CANDIDATES, Seams, from_lists
+from pgm_torch.kernels.cpu.jigsaw.seams import Costs, Lists, pair_costs
+from pgm_torch.kernels.cpu.runtime import thread_map
+
+_SHORTLIST = 64
+_PAIRS_PER_CHUNK = 1 << 22
+# Bands are padded to whole vectors of this many floats. The padding weighs nothing.
+_VECTOR = 16
+
+
+def _pack(description: Description) -> tuple[np.ndarray, np.ndarray]:
+    """The values and precisions of all bands end to end, [4, V, 2, F], and where each band ends."""
+    lengths = [max(edges.values[0].numel() for edges in band) for band in zip(*description.sides)]
+    ends = np.cumsum([ceil(length / _VECTOR) * _VECTOR for length in lengths])
+    packed = np.zeros((4, description.variants, 2, ends[-1]), np.float32)
+    for side, bands in enumerate(description.sides):
+        for start, edges in zip([0, *ends], bands):
+            values_and_precisions = torch.stack(torch.broadcast_tensors(*edges), 1).flatten(2)
+            packed[side, :, :, start : start + values_and_precisions.shape[2]] = to_numpy(values_and_precisions)
+    return packed, ends
+
+
+def _costs(description: Description) -> Costs:
+    edges, band_ends = _pack(description)
+    brightness = edges[:, :, 0, : band_ends[0]].sum(2)
+    by_brightness = brightness.argsort(1, kind="stable")
+    ascending = np.take_along_axis(brightness, by_brightness, 1)
+    return Costs(
+        table=np.zeros((0, 0, 0), np.float32),
+        edges=edges,
+        band_ends=band_ends,
+        band_weights=np.array([band.weight for band in description.bands], np.float32),
+        band_floors=np.array([band.floor for band in description.bands], np.float32),
+        by_brightness=by_brightness,
+        like_brightness=np.stack([np.searchsorted(ascending[side ^ 2], brightness[side]) for side in range(4)]),
+    )
+
+
+def _shortlist(description: Description, direction: int) -> np.ndarray:
+    """Likely neighbours [V, S] by one matmul: some bands alone, as the first side judges them."""
+    bands, sides, variants = description.bands, description.sides, description.variants
+    chosen = [index for index, band in enumerate(bands) if band.shortlists]
+    judges = torch.cat([as_judge(sides[direction][i]) * (bands[i].weight / bands[i].floor) for i in chosen], 1)
+    judged = torch.cat([as_judged(sides[direction ^ 2][i]) for i in chosen], 1).T
+    piece = torch.arange(variants, device=judges.device)[:, None] % description.count
+    turns_of_piece = piece + torch.arange(0, variants, description.count, device=judges.device)
+
+    def likeliest(rows: slice) -> Tensor:
+        with full_precision(judges):
+            errors = (judges[rows] @ judged).scatter_(1, turns_of_piece[rows], inf)
+        return errors.topk(_SHORTLIST, largest=False, sorted=False).indices
+
+    shortlist = judges.new_empty(variants, _SHORTLIST, dtype=torch.int32)
+    return to_numpy(fill_in_chunks(shortlist, likeliest, max(128, _PAIRS_PER_CHUNK // variants)))
+
+
+def price_on_demand(description: Description) -> Seams:
+    costs, directions = _costs(description), range(1 if description.rotations else 4)
+    shortlists = [_shortlist(description, direction) for direction in directions]
+
+    def cheapest(direction: int) -> Lists:
+        shortlist = shortlists[direction]
+        prices = pair_costs(costs, direction, np.arange(len(shortlist), dtype=np.int32), shortlist)
+        best = prices.argsort(1, kind="stable")[:, :CANDIDATES]
+        return Lists(np.take_along_axis(shortlist, best, 1), np.take_along_axis(prices, best, 1))
+
+    return from_lists(thread_map(cheapest, directions, torch.get_num_threads()), description.count, costs)

@@ -1,0 +1,85 @@
+"""The default solver: loop consistency, then a small population of grown boards, then polishing."""
+
+from functools import partial
+
+import numpy as np
+import torch
+
+from pgm_torch.jigsaw.assembly import crop, grow, likely_shapes, make_rules, polish, seed_grid
+from pgm_torch.jigsaw.puzzle import Problem, Result, Shape, components, neighbour_table
+from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, TRUST, LoopEvidence, Seams, measure_seams
+from pgm_torch.jigsaw.solvers.bp import consult_thumbnail
+from pgm_torch.kernels.cpu.runtime import thread_map
+
+_POPULATION, _GENERATIONS, _PATIENCE = 12, 10, 3
+# Large puzzles get a smaller population and fewer generations, to place about this many pieces in each, and in all.
+_PIECES_PER_GENERATION, _PIECES_IN_ALL = 24_000, 200_000
+# The most, in nats, that chance and each parent add to a seam. Every child draws its own amounts.
+_NOISE, _INHERITANCE = 4.0, 2.0
+
+Member = tuple[float, np.ndarray]
+
+
+class _Assembler:
+    def __init__(self, seams: Seams, evidence: LoopEvidence, problem: Problem) -> None:
+        self._seams, self._evidence, self._problem = seams, evidence, problem
+
+    def _member(self, grid: np.ndarray) -> Member:
+        return self._seams.fitness(grid), grid
+
+    def _start(self, parents: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
+        """A sure piece, or a region of the better parent that its good seams hold together."""
+        if not parents or rng.random() < 0.5:
+            tries = rng.integers(self._seams.variants, size=4)
+            return seed_grid(tries[self._evidence.sureness[tries].argmax()])
+        scores = self._seams.grid_scores(parents[0]) + TRUST * self._evidence.of_grid(parents[0])
+        labels = components(parents[0], scores > rng.uniform(-2, 12))
+        return np.where(labels == rng.choice(labels[labels >= 0]), parents[0], -1)
+
+    def _child(self, population: list[Member], shape: Shape | None, rng: np.random.Generator) -> Member:
+        seams, trust = self._seams, rng.uniform(0.3, 1.5)
+        chosen = sorted(rng.choice(len(population), 2, replace=False)) if len(population) > 1 else []
+        parents = [population[index][1] for index in chosen]
+        links = [(table, trust * bonus) for table, bonus in self._evidence.links]
+        links += [
+            (neighbour_table([grid], seams.count, seams.rotations), _INHERITANCE * rng.random()) for grid in parents
+        ]
+        rules, start = make_rules(seams.standards, links, _NOISE * rng.random()), self._start(parents, rng)
+        if shape and rng.random() < 0.3:
+            # One stray piece can misplace the frame, so some boards first grow without it.
+            start = crop(grow(seams, rules, [start], None, int(rng.integers(2**31)))[0], shape, seams)
+        return self._member(grow(seams, rules, [start], shape, int(rng.integers(2**31)))[0])
+
+    def _evolve(self, shape: Shape | None, generations: int, population: list[Member]) -> Member:
+        size = max(4, min(_POPULATION, _PIECES_PER_GENERATION // self._seams.count))
+        best, idle = -np.inf, 0
+        for _ in range(min(generations, 1 + _PIECES_IN_ALL // (size * self._seams.count))):
+            breed = partial(self._child, population, shape)
+            children = thread_map(breed, self._problem.rng.spawn(size), torch.get_num_threads())
+            population = sorted(population[:2] + children, key=lambda member: -member[0])[: size // 2]
+            self._problem.show(population[0][1])
+            best, idle = population[0][0], 0 if population[0][0] > best + 0.1 else idle + 1
+            if idle == _PATIENCE or best - population[-1][0] < 0.1:
+                break
+        return population[0]
+
+    def assemble(self, shape: Shape | None) -> np.ndarray:
+        if shape:
+            return self._evolve(shape, _GENERATIONS, [])[1]
+        free, rules = self._evolve(None, 3, [])[1], make_rules(self._seams.standards, self._evidence.links)
+        framed = []
+        for likely in likely_shapes(free):
+            cropped = grow(self._seams, rules, [crop(free, likely, self._seams)], likely)[0]
+            framed.append(self._evolve(likely, _GENERATIONS, [self._member(cropped)]))
+        return max(framed, key=lambda member: member[0])[1]
+
+
+def solve(problem: Problem, *, measure: str = DEFAULT_MEASURE) -> Result:
+    seams = measure_seams(problem.pieces, problem.rotations, measure)
+    evidence = LoopEvidence(seams)
+    grid = polish(problem.framed(_Assembler(seams, evidence, problem).assemble(problem.shape)), seams)
+    if problem.thumbnail is not None:
+        grid = consult_thumbnail(problem, seams, grid)
+    chances = evidence.of_grid(grid)
+    mean = float(chances.sum() / max(np.isfinite(seams.grid_scores(grid)).sum(), 1))
+    return Result((problem.board(grid, chances),), confidence=mean)

@@ -1,0 +1,173 @@
+"""Wu's grid model on the inference engine: places are variables, and pieces are their states."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgm_torch.common.errors import InputError, check_choice, check_integer, check_number
+from pgm_torch.common.limits import MAX_BP_BYTES
+from pgm_torch.common.tensors import to_numpy
+from pgm_torch.inference.engine import MessagePassing, Updates
+from pgm_torch.inference.graph import FactorGraph, compile_graph
+from pgm_torch.inference.logspace import SUM_PRODUCT, Semiring
+from pgm_torch.inference.propagation import MODES
+from pgm_torch.jigsaw.puzzle import Problem, Result, Shape, turn_grid, turn_pieces
+from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, FORMULAS, Seams, board_costs, log_gaussian, measure_seams
+from pgm_torch.jigsaw.solvers.evidence import anchor_evidence, colour_distances, colour_samples
+
+# Bounds on a seam's log potential. No one seam can then overrule all else, and a matmul cannot underflow.
+_WORST_SEAM, _BEST_SEAM = -12.0, 12.0
+# The LAB distance from the thumbnail that costs one nat.
+_COLOUR_SCALE = 4.0
+# Max-product by matmul is the cold limit of sum-product. This is as cold as float64 allows.
+_COLD = 0.04
+_BYTES_PER_PAIR = 160
+_FIRST_DECODING, _ROUNDS_PER_DECODING = 6, 2
+# The energy stands still when it moves by less than this for each piece.
+_STILL = 0.02
+
+
+def memory_needed(count: int) -> int:
+    return _BYTES_PER_PAIR * count**2
+
+
+def check_memory(count: int) -> None:
+    if memory_needed(count) > MAX_BP_BYTES:
+        raise InputError(
+            f"belief propagation on {count:,} pieces needs about {memory_needed(count) / 2**30:,.1f} GiB of memory, "
+            f"and its limit is {MAX_BP_BYTES >> 30} GiB. Use method 'auto' (unscramble.py), or larger pieces"
+        )
+
+
+def _ratio_potentials(seams: Seams) -> Tensor:
+    return seams.score_table().clamp_(_WORST_SEAM, _BEST_SEAM)
+
+
+def _gaussian_potentials(pieces: Tensor, measure: str) -> Tensor:
+    formula = FORMULAS.get(measure, FORMULAS["squared"])  # Wu's own, for a measure that gives no plain distance.
+    tables = torch.stack([formula.table(pieces, side, False) for side in range(4)])
+    return log_gaussian(tables)[:2].clamp_(min=_WORST_SEAM - _BEST_SEAM)
+
+
+def build_model(
+    potentials: Tensor, evidence: Tensor, shape: Shape, exclusion: bool, updates: Updates
+) -> MessagePassing:
+    """From log potentials [2, P, P] for right and down, and log evidence [P, places]."""
+    places = np.arange(len(evidence)).reshape(shape)
+    graph = FactorGraph([places.size] * places.size)
+    graph.add_pairwise(np.stack([places[:, :-1], places[:, 1:]], 2).reshape(-1, 2), potentials[0])
+    graph.add_pairwise(np.stack([places[:-1], places[1:]], 2).reshape(-1, 2), potentials[1])
+    if exclusion:
+        graph.add_all_different(places.ravel(), "sinkhorn")
+    return MessagePassing(compile_graph(graph, evidence.device)[0], evidence[..., None], updates)
+
+
+def _assign(log_beliefs: Tensor, decoding: str) -> np.ndarray:
+    """A different piece for each place, from log beliefs [P, places]."""
+    from scipy.optimize import linear_sum_assignment
+
+    weights = to_numpy(SUM_PRODUCT.normalize(log_beliefs, 0).clamp(min=-1e6).T)
+    if decoding == "assignment":
+        return linear_sum_assignment(weights, maximize=True)[1]
+    # Wu's order, the highest belief first: a pair that is best in its row and its column is next in it.
+    chosen, places, pieces = np.zeros(len(weights), int), np.arange(len(weights)), np.arange(len(weights))
+    while len(places):
+        favourite = weights.argmax(1)
+        mutual = weights.argmax(0)[favourite] == np.arange(len(places))
+        chosen[places[mutual]] = pieces[favourite[mutual]]
+        places, pieces = places[~mutual], np.delete(pieces, favourite[mutual])
+        weights = np.delete(weights[~mutual], favourite[mutual], 1)
+    return chosen
+
+
+def _energy(potentials: Tensor, evidence: Tensor, grid: np.ndarray) -> float:
+    board = torch.from_numpy(grid).to(evidence.device)
+    return -float(board_costs(potentials, board) + evidence.gather(0, board.view(1, -1)).sum())
+
+
+def _best_round(
+    problem: Problem, model: MessagePassing, potentials: Tensor, rounds: int, decoding: str
+) -> tuple[np.ndarray, list[float]]:
+    """The decoded board of least energy, and the energy of each. It stops when the energy stands still."""
+    boards, energies = [], []
+    for done in range(rounds + 1):
+        if done:
+            model.run_round()
+        if done == rounds or (done >= _FIRST_DECODING and done % _ROUNDS_PER_DECODING == 0):
+            boards.append(_assign(model.log_beliefs()[..., 0], decoding).reshape(problem.shape or -1))
+            energies.append(_energy(potentials, model.evidence[..., 0], boards[-1]))
+            problem.show(boards[-1])
+            if len(energies) > 1 and abs(energies[-1] - energies[-2]) < _STILL * problem.count:
+                break
+    return boards[int(np.argmin(energies))], energies
+
+
+def _thumbnail_evidence(problem: Problem, form: str) -> Tensor:
+    assert problem.shape is not None
+    if problem.thumbnail is None:
+        return torch.zeros(problem.count, problem.count, device=problem.pieces.device)
+    return colour_distances(*colour_samples(problem.pieces, problem.thumbnail, problem.shape, form)) / -_COLOUR_SCALE
+
+
+def solve(
+    problem: Problem,
+    *,
+    measure: str = DEFAULT_MEASURE,
+    anchors: Mapping[int, tuple[int, int]] | None = None,
+    evidence: str = "auto",
+    compatibility: str = "ratio",
+    mode: str = "sum-product",
+    exclusion: bool = True,
+    decoding: str = "assignment",
+    rounds: int = 30,
+    damping: float = 0.5,
+) -> Result:
+    check_choice("compatibility", compatibility, ["ratio", "gaussian"])
+    check_choice("mode", mode, MODES)
+    check_choice("decoding", decoding, ["assignment", "greedy"])
+    check_integer("rounds", rounds)
+    check_number("damping", damping, 0, 1)
+    check_memory(problem.count)
+    assert problem.shape is not None
+    if compatibility == "gaussian":
+        potentials = _gaussian_potentials(problem.pieces, measure)
+    else:
+        potentials = _ratio_potentials(measure_seams(problem.pieces, False, measure, tabled=True))
+    weights = _thumbnail_evidence(problem, evidence)
+    if anchors is not None:
+        weights += anchor_evidence(anchors, problem.shape, weights)
+    updates = Updates(Semiring(1 if mode == "sum-product" else _COLD), damping=damping)
+    model = build_model(potentials, weights, problem.shape, exclusion, updates)
+    grid, energies = _best_round(problem, model, potentials, rounds, decoding)
+    return Result((problem.board(grid),), history=torch.tensor(energies, device=weights.device))
+
+
+def _distance_from_thumbnail(problem: Problem, grid: np.ndarray) -> float:
+    assert problem.thumbnail is not None
+    board, placed = problem.board(grid), torch.from_numpy(grid.ravel() >= 0)
+    pieces = turn_pieces(problem.pieces[board.pieces.flatten()], board.turns.flatten())
+    samples, places = colour_samples(pieces, problem.thumbnail, (grid.shape[0], grid.shape[1]), "auto")
+    return float((samples - places)[placed].flatten(1).norm(dim=1).sum()) / samples.shape[-1]
+
+
+def consult_thumbnail(problem: Problem, seams: Seams, grid: np.ndarray) -> np.ndarray:
+    """`grid` turned to match the thumbnail; or, if that has less energy, what belief propagation makes of it."""
+    turns = [turn_grid(grid, k, problem.count) for k in range(4 if problem.rotations else 1)]
+    turns = [each for each in turns if problem.shape in (None, each.shape)]
+    grid = min(turns, key=lambda each: _distance_from_thumbnail(problem, each))
+    if seams.table is None or grid.size != problem.count:
+        return grid
+    # With the turns settled, what remains is a puzzle of upright pieces.
+    variants, board = grid.ravel(), problem.board(grid)
+    pieces = turn_pieces(problem.pieces[board.pieces.flatten()], board.turns.flatten())
+    upright = replace(problem, pieces=pieces, shape=grid.shape, rotations=False, progress=None)
+    chosen = board.turns.flatten() * problem.count + board.pieces.flatten()
+    potentials = _ratio_potentials(seams)[:, chosen][:, :, chosen]
+    weights = _thumbnail_evidence(upright, "auto")
+    model = build_model(potentials, weights, grid.shape, True, Updates(SUM_PRODUCT, damping=0.5))
+    rival, energies = _best_round(upright, model, potentials, 30, "assignment")
+    as_grown = _energy(potentials, weights, np.arange(grid.size).reshape(grid.shape))
+    return variants[rival] if min(energies) < as_grown else grid

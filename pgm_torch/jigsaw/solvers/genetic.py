@@ -1,0 +1,86 @@
+"""Sholomon, David and Netanyahu's genetic algorithm, with its kernel-growing crossover."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgm_torch.common.errors import check_choice, check_integer, check_number
+from pgm_torch.common.tensors import to_numpy
+from pgm_torch.jigsaw.assembly import grow, make_rules, seed_grid
+from pgm_torch.jigsaw.puzzle import Problem, Result, neighbour_table
+from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, SEAM_WORTH, Links, Seams, board_costs, measure_seams
+from pgm_torch.jigsaw.solvers.greedy import buddies_among, place
+from pgm_torch.kernels.cpu.runtime import thread_map
+
+# The crossover's phases as bonuses: what both parents agree on, then best buddies, then the best fit.
+_AGREED, _BUDDY = 4000.0, 1000.0
+
+
+def _relative_costs(seams: Seams) -> Tensor:
+    """[2, V + 1, V + 1]: costs beyond the sides' standards, so that busy edges are not pushed to the border."""
+    return torch.nn.functional.pad(-seams.score_table(), (0, 1, 0, 1), value=SEAM_WORTH)
+
+
+def _random_grid(problem: Problem) -> np.ndarray:
+    assert problem.shape is not None
+    turns = problem.rng.integers(4 if problem.rotations else 1, size=problem.count)
+    grid = np.full(problem.shape, -1)
+    grid.flat[problem.rng.permutation(grid.size)[: problem.count]] = turns * problem.count + np.arange(problem.count)
+    return grid
+
+
+def _child(
+    problem: Problem, seams: Seams, buddies: np.ndarray, mutation: float, tables: list[np.ndarray], odds: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:  # fmt: skip
+    mother, father = (tables[index] for index in rng.choice(len(tables), 2, replace=False, p=odds))
+    # A mutation makes the child forget one side's inheritance, and fit a piece there afresh.
+    kept = rng.random(mother.shape, np.float32) >= mutation
+    links: Links = [
+        (np.where((mother == father) & kept, mother, -1), _AGREED),
+        (np.where(kept, buddies, -1), _BUDDY),
+    ]
+    rules = make_rules(seams.standards, links, noise=8)
+    start = seed_grid(int(rng.integers(seams.variants)))
+    return problem.framed(grow(seams, rules, [start], problem.shape, int(rng.integers(2**31)))[0])
+
+
+def solve(
+    problem: Problem,
+    *,
+    measure: str = DEFAULT_MEASURE,
+    population: int = 48,
+    generations: int = 15,
+    elites: int | None = None,
+    selection: str = "roulette",
+    mutation: float = 0.05,
+) -> Result:
+    check_integer("population", population, 2, 100_000)
+    check_integer("generations", generations)
+    elites = min(4, population // 2) if elites is None else elites
+    check_integer("elites", elites, 0, population - 1)
+    check_choice("selection", selection, ["roulette", "uniform"])
+    check_number("mutation", mutation, 0, 1)
+    seams = measure_seams(problem.pieces, problem.rotations, measure, tabled=True)
+    problem = replace(problem, shape=problem.shape or place(seams, None).shape)
+    table, buddies = _relative_costs(seams), buddies_among(seams, np.ones((4, seams.variants), bool))[1]
+
+    grids, history = [_random_grid(problem) for _ in range(population)], []
+    best_cost, best = np.inf, grids[0]
+    for generation in range(generations + 1):
+        table_entries = torch.from_numpy(np.stack(grids) % table.shape[1]).to(table.device)  # A hole is the last.
+        costs = to_numpy(board_costs(table, table_entries, torch.float64))
+        ranking = costs.argsort(kind="stable")
+        best_cost, best = min((best_cost, best), (costs.min(), grids[ranking[0]]), key=lambda each: each[0])
+        history.append((costs.min(), costs.mean()))
+        problem.show(grids[ranking[0]])
+        if generation < generations:
+            odds = (costs.max() - costs) * (selection == "roulette") + 0.01 * np.ptp(costs) + 1e-6
+            tables = [neighbour_table([grid], seams.count, seams.rotations) for grid in grids]
+            breed = partial(_child, problem, seams, buddies, mutation, tables, odds / odds.sum())
+            children = thread_map(breed, problem.rng.spawn(population - elites), torch.get_num_threads())
+            grids = [grids[index] for index in ranking[:elites]] + children
+    return Result((problem.board(best),), history=torch.tensor(history, device=table.device))

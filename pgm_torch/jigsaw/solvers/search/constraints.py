@@ -1,0 +1,71 @@
+"""Tybon's view of a puzzle: some edges may meet, and a solution is a board on which no others do."""
+
+from dataclasses import dataclass
+from math import ceil, inf
+
+import numpy as np
+import torch
+
+from pgm_torch.common.errors import InputError, check_number
+from pgm_torch.common.limits import MAX_SEARCH_PLACES
+from pgm_torch.common.tensors import to_numpy
+from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, Problem
+from pgm_torch.jigsaw.seams import TRUST, LoopEvidence, forbid_self, measure_seams, round_the_block
+
+DEFAULT_SLACK = 1.25
+
+
+def variant_labels(problem: Problem) -> np.ndarray:
+    """[V, 4]: turning a piece brings each side's label to the side before it."""
+    labels = to_numpy(problem.pieces)
+    return np.concatenate([np.roll(labels, -turns, 1) for turns in range(4 if problem.rotations else 1)])
+
+
+@dataclass(frozen=True)
+class EdgeFit:
+    problem: Problem
+    merit: np.ndarray
+    """[2, V, V], for right and down: how well edges fit. Minus infinity if they can never meet."""
+    tied: np.ndarray | bool = False
+    """Pairs that fit best but share that with others, as in a blank sky. No ranking can part them."""
+
+    @property
+    def is_labelled(self) -> bool:
+        return self.problem.pieces.ndim == 2
+
+    def allowed(self, slack: float) -> np.ndarray:
+        """bool [2, V, V]. Of pictures, the best pairs may meet: `slack` times as many as must."""
+        check_number("slack", slack, 1, 1e6)
+        assert self.problem.shape is not None
+        if self.is_labelled:
+            return self.merit > -inf
+        rows, cols = self.problem.shape
+        seams = (2 * rows * cols - rows - cols) * (4 if self.problem.rotations else 1)
+        wanted = ceil(slack * seams * self.problem.count / (rows * cols))
+        ranked = self.merit[self.merit > 0]  # Usually enough, and far fewer to sort.
+        ranked = np.sort(ranked if len(ranked) >= wanted else self.merit[self.merit > -inf])
+        return (self.merit >= ranked[-min(wanted, len(ranked))]) | self.tied
+
+
+def edge_fit(problem: Problem, measure: str) -> EdgeFit:
+    assert problem.shape is not None
+    if (places := problem.shape[0] * problem.shape[1]) > MAX_SEARCH_PLACES:
+        raise InputError(f"this method takes at most {MAX_SEARCH_PLACES:,} places; got {places:,}. Use method 'auto'")
+    if problem.pieces.ndim == 2:
+        labels = variant_labels(problem)
+        same = np.stack([labels[:, None, side] == labels[:, side ^ 2] for side in (RIGHT, DOWN)])
+        return EdgeFit(problem, -forbid_self(torch.from_numpy(np.where(same, 0, inf)).float(), problem.count).numpy())
+    seams = measure_seams(problem.pieces, problem.rotations, measure, tabled=True)
+    merit, evidence = to_numpy(seams.score_table()), LoopEvidence(seams)
+    ties = seams.standards - seams.candidate_costs[..., 0] < 1e-2
+    tied = ties[:2, :, None] & ties[2:, None, :] & (merit > -1e-2)
+    likeliest, bonus = evidence.links[0]
+    sure = np.where(np.greater(bonus, 0.8 * TRUST), likeliest, -1)
+    for side in (RIGHT, DOWN):
+        own, other = np.broadcast_arrays(np.arange(seams.variants)[:, None], seams.candidates[side, :, :8])
+        merit[side, own, other] += TRUST * evidence.chance(side, own, other)
+        # A true seam can look bad, as where an outline runs along the cut. Sure seams around it vouch for it.
+        for implied in round_the_block(sure, side):
+            own = np.flatnonzero((implied >= 0) & (implied % seams.count != np.arange(seams.variants) % seams.count))
+            merit[side, own, implied[own]] = np.maximum(merit[side, own, implied[own]], 0.8 * TRUST)
+    return EdgeFit(problem, merit, tied)

@@ -1,0 +1,1 @@
+"""What is sequential in assembling a jigsaw."""

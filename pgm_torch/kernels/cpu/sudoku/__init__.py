@@ -1,0 +1,1 @@
+"""The exact sudoku search, one puzzle to a SIMD lane."""

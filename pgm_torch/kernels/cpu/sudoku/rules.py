@@ -1,0 +1,115 @@
+"""Boolean message passing on sudokus, one puzzle to a SIMD lane.
+
+`cells[i]` holds cell i's candidates as a bit mask. A *segment* is one row or one column of a box. Each
+box publishes the digits that its segments can still hold, and these are the only messages between boxes.
+"""
+
+from collections.abc import Iterable
+from functools import reduce
+from itertools import chain, permutations
+from operator import and_, or_
+
+from pgm_torch.kernels.cpu.simd import Memory, Value, vector_code
+
+# Rows of the `flags` array. The first three are nonzero in the lanes where they hold.
+DEAD, CHANGED, OPEN, BEST_SCORE, BEST_CELL = FLAGS = range(5)
+
+Box = list[list[Value]]
+
+
+def _union(masks: Iterable[Value]) -> Value:
+    return reduce(or_, masks)
+
+
+def _others(masks: list[Value], index: int) -> Value:
+    return _union(masks[:index] + masks[index + 1 :])
+
+
+def _exclusive(masks: list[Value]) -> list[Value]:
+    """For each mask, the digits that no other has."""
+    return [mask & ~_others(masks, index) for index, mask in enumerate(masks)]
+
+
+def _segments(box: Box) -> tuple[list[Value], list[Value]]:
+    return [_union(row) for row in box], [_union(column) for column in zip(*box)]
+
+
+def _allowed(neighbours: list[list[Value]]) -> list[Value]:
+    """The digits that each line may hold in this box, given its segments in the band's other boxes."""
+    lines = range(len(neighbours) + 1)
+    if len(lines) <= 3:
+        # Exact: a digit may use a line if the other boxes can share out the other lines.
+        return [
+            _union(
+                reduce(and_, (box[taken] for box, taken in zip(neighbours, order)))
+                for order in permutations(other for other in lines if other != line)
+            )
+            for line in lines
+        ]
+    locked_elsewhere = [_union(masks) for masks in zip(*map(_exclusive, neighbours))]
+    needed_here = [~_union(masks) for masks in zip(*neighbours)]
+    return [~(locked_elsewhere[line] | _others(needed_here, line)) for line in lines]
+
+
+def _hidden_singles(box: Box) -> Box:
+    """A digit that only one row and one column of the box can hold goes where they cross."""
+    rows, columns = map(_exclusive, _segments(box))
+    return [
+        [(row & column).if_zero(cell, row & column) for cell, column in zip(cells, columns)]
+        for cells, row in zip(box, rows)
+    ]
+
+
+def _naked_singles(box: Box) -> Box:
+    """A cell's last candidate leaves all other cells of the box."""
+    fixed = [[cell.without_lowest_bit().if_zero(cell, 0) for cell in row] for row in box]
+    by_row = [_union(row) for row in fixed]
+    return [
+        [cell & ~(_others(by_row, r) | _others(fixed[r], c)) for c, cell in enumerate(row)] for r, row in enumerate(box)
+    ]
+
+
+def box_cells(height: int, width: int, band: Value, stack: Value) -> list[list[Value]]:
+    size = height * width
+    corner = band * (height * size) + stack * width
+    return [[corner + (r * size + c) for c in range(width)] for r in range(height)]
+
+
+def _first_segment(height: int, width: int, band: Value, stack: Value) -> Value:
+    """Where a box's segments start: its rows, then its columns."""
+    return (band * height + stack) * (height + width)
+
+
+@vector_code
+def publish_box(height: int, width: int, cells: Memory, segments: Memory, band: Value, stack: Value) -> None:
+    rows, columns = _segments([[cells[i] for i in row] for row in box_cells(height, width, band, stack)])
+    for offset, segment in enumerate(rows + columns):
+        segments[_first_segment(height, width, band, stack) + offset] = segment
+
+
+@vector_code
+def update_box(
+    height: int, width: int, cells: Memory, segments: Memory, flags: Memory, band: Value, stack: Value
+) -> None:
+    """Take in the messages of the box's band and stack, reason within the box, and publish the result."""
+    beside = [_first_segment(height, width, band, (stack + k) % height) for k in range(1, height)]
+    below = [_first_segment(height, width, (band + k) % width, stack) for k in range(1, width)]
+    in_row = _allowed([[segments[start + r] for r in range(height)] for start in beside])
+    in_column = _allowed([[segments[start + (height + c)] for c in range(width)] for start in below])
+
+    indices = box_cells(height, width, band, stack)
+    before = [[cells[i] for i in row] for row in indices]
+    box = [[cell & in_row[r] & in_column[c] for c, cell in enumerate(row)] for r, row in enumerate(before)]
+    box = _hidden_singles(box)
+    flags[OPEN] |= _union(cell.without_lowest_bit() for row in box for cell in row)
+    box = _naked_singles(box)
+
+    rows, columns = _segments(box)
+    after = list(chain(*box))
+    missing = _union(rows) ^ ((1 << height * width) - 1)
+    flags[CHANGED] |= _union(old ^ new for old, new in zip(chain(*before), after))
+    flags[DEAD] |= reduce(Value.minimum, after).if_zero(1, missing)
+    for index, cell in zip(chain(*indices), after):
+        cells[index] = cell
+    for offset, segment in enumerate(rows + columns):
+        segments[_first_segment(height, width, band, stack) + offset] = segment

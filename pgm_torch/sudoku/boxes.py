@@ -1,0 +1,21 @@
+"""Telling the shape of a grid's boxes from its clues."""
+
+import numpy as np
+import torch
+
+from pgm_torch.sudoku.api import solve
+from pgm_torch.sudoku.geometry import Box, box_shapes, clashes
+
+_PUZZLES_TO_TRY = 32
+
+
+def rank_boxes(puzzles: np.ndarray) -> tuple[list[Box], bool]:
+    """The usual boxes for puzzles [B, N, N], the best fit first; and whether the clues tell them apart."""
+    shapes = box_shapes(puzzles.shape[1])
+    if len(shapes) == 1:
+        return shapes, True
+    sample = torch.tensor(puzzles[:_PUZZLES_TO_TRY])
+    wide, tall = (int((~clashes(sample, box)).sum()) for box in shapes)
+    if wide == tall:
+        wide, tall = (int(solve(sample, box=box, max_guesses=1000).solved.sum()) for box in shapes)
+    return shapes if wide >= tall else shapes[::-1], wide != tall

@@ -1,0 +1,71 @@
+"""The shape of a sudoku: its boxes, its units, and the rule that they impose."""
+
+from math import isqrt
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pgm_torch.common.errors import InputError, check_integer
+from pgm_torch.common.limits import MAX_GRID_SIZE
+
+
+class Box(NamedTuple):
+    height: int
+    width: int
+
+    @property
+    def size(self) -> int:
+        return self.height * self.width
+
+
+def box_shapes(size: int) -> list[Box]:
+    """The usual boxes for a grid: the squarest that tile it, wide before tall."""
+    heights = [height for height in range(2, isqrt(size) + 1) if size % height == 0]
+    if not heights or size > MAX_GRID_SIZE:
+        raise InputError(
+            f"a grid's side must be a box's height times its width (4, 6, 8, 9, 12, 16, 25, ...), "
+            f"at most {MAX_GRID_SIZE}; got {size}"
+        )
+    height, width = heights[-1], size // heights[-1]
+    return [Box(height, width)] if height == width else [Box(height, width), Box(width, height)]
+
+
+def choose_box(size: int, box: tuple[int, int] | None) -> Box:
+    usual = box_shapes(size)[0]
+    if box is None:
+        return usual
+    if not isinstance(box, tuple | list) or len(box) != 2:
+        raise InputError(f"box must be (height, width); got {box!r}")
+    for side in box:
+        check_integer("a box's side", side, 2)
+    if box[0] * box[1] != size:
+        raise InputError(f"a box of {box[0]}x{box[1]} does not fit a {size}x{size} grid, which needs {size} cells")
+    return Box(int(box[0]), int(box[1]))
+
+
+def units(box: Box, device: torch.device) -> Tensor:
+    """The cells of each row, column and box: long [3, N, N], numbered row by row."""
+    size = box.size
+    cells = torch.arange(size * size, device=device).view(size, size)
+    boxes = cells.view(box.width, box.height, box.height, box.width).transpose(1, 2).reshape(size, size)
+    return torch.stack([cells, cells.T, boxes])
+
+
+def _unit_masks(grids: Tensor, box: Box) -> Tensor:
+    """Each digit as one bit, 0 for a blank: [B, 3N, N] by unit."""
+    one = torch.ones((), dtype=torch.int32 if box.size <= 25 else torch.int64, device=grids.device)
+    return ((one << grids.flatten(1).to(one.dtype)) >> 1)[:, units(box, grids.device).flatten(0, 1)]
+
+
+def unsatisfied(grids: Tensor, box: Box) -> Tensor:
+    """How many units of grids [B, N, N] lack a digit: [B]."""
+    masks = _unit_masks(grids, box)
+    # N powers of two sum to N set bits only if they all differ.
+    return (masks.sum(2, dtype=masks.dtype) != (1 << box.size) - 1).sum(1)
+
+
+def clashes(puzzles: Tensor, box: Box) -> Tensor:
+    """Whether some unit of puzzles [B, N, N] holds a digit twice: bool [B]."""
+    digits = puzzles.flatten(1)[:, units(box, puzzles.device).flatten(0, 1)].sort(2).values
+    return ((digits[..., 1:] == digits[..., :-1]) & (digits[..., 1:] > 0)).flatten(1).any(1)

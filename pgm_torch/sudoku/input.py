@@ -1,0 +1,61 @@
+"""Checking the puzzles that callers pass."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pgm_torch.common.errors import InputError
+from pgm_torch.common.tensors import Device, as_tensor
+from pgm_torch.sudoku.geometry import Box, choose_box
+
+
+def _check_digits(puzzles: Tensor, size: int) -> None:
+    if not puzzles.numel():
+        return
+    # NumPy, because torch's idle threads would spin on the cores that the fused kernel is about to need.
+    largest = puzzles.numpy().max() if puzzles.is_cpu and puzzles.dtype == torch.uint8 else puzzles.max()
+    in_range = largest <= size and (puzzles.dtype == torch.uint8 or puzzles.min() >= 0)
+    if in_range and not (puzzles.is_floating_point() and puzzles.frac().any()):
+        return
+    wrong = (puzzles < 0) | (puzzles > size) | (puzzles != puzzles.double().round())
+    index, row, column = wrong.nonzero()[0].tolist()
+    raise InputError(
+        f"cells of a {size}x{size} puzzle must be whole numbers from 0 (blank) to {size}; "
+        f"got {puzzles[index, row, column].item()} at puzzles[{index}, {row}, {column}]"
+    )
+
+
+def _check_probabilities(clues: Tensor) -> None:
+    wrong = ~(clues.isfinite() & (clues >= 0)).all(3) | (clues.sum(3) == 0)
+    if wrong.any():
+        place = wrong.nonzero()[0].tolist()
+        raise InputError(
+            "soft clues must be finite, not negative, and not all zero in a cell; "
+            f"got {clues[tuple(place)].tolist()} at puzzles{place}"
+        )
+
+
+def as_puzzles(data: Any, box: tuple[int, int] | None, device: Device, soft: bool = False) -> tuple[Tensor, Box]:
+    """uint8 clues [B, N, N] or, if `soft` allows them, probabilities [B, N, N, N]; and their box."""
+    puzzles = as_tensor(data, "puzzles", device).detach()
+    received = list(puzzles.shape)
+    if received == [0]:
+        puzzles = puzzles.view(0, 9, 9)
+    elif puzzles.ndim == 2:
+        puzzles = puzzles[None]
+    if puzzles.ndim not in ((3, 4) if soft else (3,)) or len(set(puzzles.shape[1:])) != 1:
+        also = (
+            ", or soft clues [B, N, N, N]"
+            if soft
+            else " (soft clues need a probabilistic method)" * (len(received) == 4)
+        )
+        raise InputError(f"puzzles must have shape [B, N, N] or [N, N]{also}; got {received}")
+    shape = choose_box(puzzles.shape[1], box)
+    if puzzles.ndim == 4:
+        _check_probabilities(puzzles)
+        return puzzles if puzzles.dtype == torch.float64 else puzzles.float(), shape
+    if puzzles.dtype == torch.bool:
+        raise InputError("puzzles must hold digits, 0 for a blank; got booleans")
+    _check_digits(puzzles, shape.size)
+    return puzzles.to(torch.uint8).contiguous(), shape

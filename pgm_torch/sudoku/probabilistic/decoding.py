@@ -1,0 +1,94 @@
+"""From clues to log weights [N, N * N, B], and from beliefs back to digits [N * N, B]."""
+
+from functools import cache
+from math import inf
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgm_torch.inference.logspace import SUM_PRODUCT
+from pgm_torch.sudoku.geometry import Box, units
+
+
+def log_prior(clues: Tensor) -> Tensor:
+    """Hard clues [B, N, N] or soft ones [B, N, N, N], as normalised log weights."""
+    if clues.ndim == 3:
+        digits = torch.arange(1, clues.shape[1] + 1, dtype=clues.dtype, device=clues.device)[:, None, None]
+        cells = clues.flatten(1).T.contiguous()
+        weights = torch.where((cells == digits) | (cells == 0), 0.0, -inf).float()
+    else:
+        weights = clues.flatten(1, 2).permute(2, 1, 0).contiguous().log()
+    return SUM_PRODUCT.normalize(weights, 0)
+
+
+@cache
+def _members(box: Box) -> np.ndarray:
+    """1 where a unit holds a cell: [3N, N * N]."""
+    return np.eye(box.size**2, dtype=np.float32)[units(box, torch.device("cpu")).flatten(0, 1).numpy()].sum(1)
+
+
+@cache
+def shared_units(box: Box) -> np.ndarray:
+    """How many units each two different cells share: [N * N, N * N]."""
+    return _members(box).T @ _members(box) * (1 - np.eye(box.size**2, dtype=np.float32))
+
+
+def _peers(box: Box, like: Tensor) -> Tensor:
+    return torch.from_numpy(shared_units(box).clip(max=1)).to(like)
+
+
+def _is_one(counts: Tensor) -> Tensor:
+    """As 0 or 1 in floats, which is quicker than a comparison."""
+    return (1 - counts).abs_().neg_().add_(1).clamp_(min=0)
+
+
+def eliminate(prior: Tensor, box: Box, hidden: bool) -> Tensor:
+    """Wu's elimination: a cell with one candidate left takes it from its peers, until nothing changes.
+
+    With `hidden`, a digit with one place left in a unit also goes there. These are the zeros that exact
+    messages would find too, at far greater cost.
+    """
+    allowed, peers = (prior > -inf).to(prior.dtype), _peers(box, prior)
+    members = torch.from_numpy(_members(box)).to(prior)
+    while True:
+        before = allowed
+        for _ in range(3):
+            fixed = allowed * _is_one(allowed.sum(0))
+            allowed = (peers @ fixed).neg_().add_(1).clamp_(min=0).mul_(allowed)
+            if hidden:
+                needed = (members.T @ _is_one(members @ allowed)).clamp_(max=1).mul_(allowed)
+                allowed = torch.addcmul(needed, allowed, 1 - needed.amax(0))
+        if torch.equal(before, allowed):
+            return SUM_PRODUCT.normalize(prior.masked_fill(allowed == 0, -inf), 0)
+
+
+def most_likely(log_beliefs: Tensor) -> Tensor:
+    """Each cell's best digit, or 0 if it has none."""
+    size = len(log_beliefs)
+    digits = torch.arange(1, size + 1, dtype=log_beliefs.dtype, device=log_beliefs.device)[:, None, None]
+    # This is argmax, which torch does not vectorise across the batch.
+    is_best = (log_beliefs - log_beliefs.amax(0)).nan_to_num_(-1).sign_().add_(1)
+    return is_best.mul_(digits).amax(0).to(torch.uint8)
+
+
+def by_relative_probability(log_beliefs: Tensor, box: Box) -> Tensor:
+    """Wu's solution check. The surest open cell takes the digit that is likeliest relative to its peers.
+
+    That digit then leaves the peers, and so on. A cell that runs out of digits stays 0.
+    """
+    beliefs = SUM_PRODUCT.probabilities(log_beliefs, 0).permute(2, 1, 0)
+    tiny = torch.finfo(beliefs.dtype).tiny
+    beliefs = torch.where(log_beliefs.permute(2, 1, 0) > -inf, beliefs.clamp(min=tiny**0.5), 0).contiguous()
+    count, area, _ = beliefs.shape
+    peers, everyone = _peers(box, beliefs), torch.arange(count, device=beliefs.device)
+    digits = torch.zeros(count, area, dtype=torch.long, device=beliefs.device)
+    for _ in range(area):
+        beliefs /= beliefs.sum(2, keepdim=True).clamp_(min=tiny)
+        certainty, cell = beliefs.amax(2).max(1)
+        own = beliefs[everyone, cell]
+        digit = (own / (own + (peers[cell][:, None] @ beliefs)[:, 0]).clamp_(min=tiny)).argmax(1)
+        digits[everyone, cell] += (digit + 1) * (certainty > 0)
+        beliefs[everyone, :, digit] *= 1 - peers[cell]
+        beliefs[everyone, cell] *= 0
+    return digits.T.to(torch.uint8)

@@ -1,0 +1,174 @@
+"""The probabilistic sudoku methods, a round at a time. Log beliefs are [N, N * N, B]."""
+
+from dataclasses import dataclass, replace
+from math import inf
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgm_torch.common.errors import InputError, check_choice, check_integer, check_number
+from pgm_torch.common.tensors import random_source
+from pgm_torch.inference.engine import MessagePassing, Updates
+from pgm_torch.inference.graph import FactorGraph, compile_graph
+from pgm_torch.inference.logspace import MAX_PRODUCT, SUM_PRODUCT, keep_finite, log_complement
+from pgm_torch.inference.retirement import select
+from pgm_torch.inference.scaling import balance, sinkhorn
+from pgm_torch.sudoku.geometry import Box, units
+from pgm_torch.sudoku.probabilistic.decoding import shared_units
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A method's options, which `sudoku.solve` explains. None marks one that the method does not have."""
+
+    rounds: int
+    elimination: str = "hidden"
+    decoding: str = "relative"
+    messages: str | None = None
+    schedule: str | None = None
+    damping: float | None = None
+    tempering: float | None = None
+    decimation: int | None = None
+    tolerance: float | None = None
+
+
+DEFAULTS = {
+    "sum-product": Settings(64, messages="auto", schedule="sequential", damping=0, tempering=0.5, decimation=4),
+    "max-product": Settings(64, messages="auto", schedule="sequential", damping=0, tempering=0.5, decimation=0),
+    "sequential": Settings(50),
+    "randomized": Settings(50),
+    "sinkhorn": Settings(256, tolerance=1.0),
+}
+_BALANCING_ROUNDS = 5
+# Fixing cells any sooner spoils puzzles that more rounds would have solved.
+_ROUNDS_BEFORE_DECIMATION = 24
+
+
+def choose_settings(method: str, options: dict[str, object]) -> Settings:
+    """The method's defaults, overridden by `options`."""
+    for name in options:
+        if getattr(DEFAULTS[method], name) is None:
+            takers = [other for other, settings in DEFAULTS.items() if getattr(settings, name) is not None]
+            raise InputError(f"{name} is an option of {' and '.join(takers)}; got method {method!r}")
+    settings = replace(DEFAULTS[method], **options)  # type: ignore[arg-type]
+    check_integer("rounds", settings.rounds, 0, 10**6)
+    check_integer("decimation", settings.decimation or 0)
+    check_number("tolerance", settings.tolerance or 0)
+    check_choice("decoding", settings.decoding, ["argmax", "relative"])
+    check_choice("elimination", settings.elimination, ["none", "naked", "hidden"])
+    return settings
+
+
+class Method(Protocol):
+    def run_round(self) -> None: ...
+
+    def log_beliefs(self) -> Tensor: ...
+
+    def keep(self, positions: Tensor) -> None:
+        """Go on with only these puzzles."""
+
+
+class _BeliefPropagation:
+    """Wu's factor graph: a variable for each cell, and an all-different factor for each unit."""
+
+    def __init__(self, prior: Tensor, box: Box, settings: Settings, maximize: bool, seed: int) -> None:
+        semiring = MAX_PRODUCT if maximize else SUM_PRODUCT
+        graph = FactorGraph([box.size] * box.size**2)
+        graph.add_all_different(units(box, torch.device("cpu")).flatten(0, 1), str(settings.messages))
+        updates = Updates(semiring, settings.schedule, settings.damping, settings.tempering, seed)  # type: ignore[arg-type]
+        self._state = MessagePassing(compile_graph(graph)[0], prior, updates)
+        self._decimation, self._rounds = settings.decimation, 0
+
+    def run_round(self) -> None:
+        if self._decimation and self._rounds >= _ROUNDS_BEFORE_DECIMATION and self._rounds % self._decimation == 0:
+            self._fix_surest_cell()
+        self._state.run_round()
+        self._rounds += 1
+        if self._rounds % 10 == 0:
+            self._state.guard_overflow()
+
+    def _fix_surest_cell(self) -> None:
+        """Decimation: the open cell whose best digit leads by most gets that digit as a clue."""
+        beliefs = self._state.log_beliefs()
+        behind = beliefs < beliefs.amax(0)
+        lead = (beliefs.amax(0) - beliefs.masked_fill(~behind, -inf).amax(0)).nan_to_num_(-1, -1)
+        cell = lead.max(0).indices.expand(len(beliefs), 1, -1)
+        self._state.evidence.scatter_add_(1, cell, (~behind.gather(1, cell)).to(beliefs.dtype).log())
+
+    def log_beliefs(self) -> Tensor:
+        return self._state.log_beliefs()
+
+    def keep(self, positions: Tensor) -> None:
+        self._state = self._state.select(positions)
+
+
+class _CellByCell:
+    """Ananthagopal's solvers: each cell in turn multiplies its belief by the product rule's messages."""
+
+    def __init__(self, prior: Tensor, box: Box, shuffle: bool, seed: int) -> None:
+        self._beliefs, self._complements = prior.clone(), log_complement(prior, 0)
+        self._shared = shared_units(box).astype(int)
+        # A peer appears once for each unit that it shares, as it sends a message through each.
+        peers = np.stack([np.repeat(np.arange(len(row)), row) for row in self._shared])
+        self._peers = torch.from_numpy(peers).to(prior.device)
+        self._random = random_source(seed, "visit") if shuffle else None
+
+    def _waves(self) -> list[Tensor]:
+        """The visiting order in groups. Cells that are not peers commute, so each group goes at once."""
+        area = len(self._shared)
+        wave = np.zeros(area, int)
+        for cell in self._random.permutation(area) if self._random else range(area):
+            wave[cell] = 1 + wave[self._shared[cell] > 0].max()
+        order = torch.from_numpy(wave.argsort(kind="stable")).to(self._peers.device)
+        return list(order.split(np.bincount(wave)[1:].tolist()))
+
+    def run_round(self) -> None:
+        for cells in self._waves():
+            peers = self._peers.index_select(0, cells)
+            messages = self._complements.index_select(1, peers.flatten()).unflatten(1, peers.shape).sum(2)
+            beliefs = keep_finite(SUM_PRODUCT.normalize(self._beliefs.index_select(1, cells) + messages, 0))
+            self._beliefs.index_copy_(1, cells, beliefs)
+            self._complements.index_copy_(1, cells, log_complement(beliefs, 0))
+
+    def log_beliefs(self) -> Tensor:
+        return self._beliefs
+
+    def keep(self, positions: Tensor) -> None:
+        self._beliefs, self._complements = (
+            select(self._beliefs, positions),
+            select(self._complements, positions),
+        )
+
+
+class _SinkhornSudoku:
+    """Each unit's matrix of digits by cells is made doubly stochastic: rows, then columns, then boxes."""
+
+    def __init__(self, prior: Tensor, box: Box, tolerance: float) -> None:
+        self._beliefs, self._tolerance = prior.clone(), tolerance
+        self._orders = units(box, prior.device).transpose(1, 2).flatten(1)
+
+    def run_round(self) -> None:
+        size, one = len(self._beliefs), self._beliefs.new_ones(1, 1, 1)
+        for order in self._orders:
+            matrices = self._beliefs.index_select(1, order).view(size, size, -1)
+            if self._tolerance >= 1:
+                matrices = balance(matrices, one, one, _BALANCING_ROUNDS)[0]
+            else:
+                matrices = sinkhorn(matrices.permute(2, 0, 1), tolerance=self._tolerance).log_plan.permute(1, 2, 0)
+            self._beliefs.index_copy_(1, order, matrices.reshape(self._beliefs.shape))
+
+    def log_beliefs(self) -> Tensor:
+        return self._beliefs
+
+    def keep(self, positions: Tensor) -> None:
+        self._beliefs = select(self._beliefs, positions)
+
+
+def start(method: str, prior: Tensor, box: Box, settings: Settings, seed: int) -> Method:
+    if method == "sinkhorn":
+        return _SinkhornSudoku(prior, box, settings.tolerance or 0)
+    if method in ("sequential", "randomized"):
+        return _CellByCell(prior, box, method == "randomized", seed)
+    return _BeliefPropagation(prior, box, settings, method == "max-product", seed)

@@ -1,0 +1,93 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pgm_torch import InputError, jigsaw, sudoku
+from pgm_torch.cli.commands import COMMANDS
+from pgm_torch.cli.jigsaw import flags as jigsaw_flags
+from pgm_torch.cli.parsing import parse
+from pgm_torch.cli.sudoku import flags as sudoku_flags
+from pgm_torch.io.presets import shipped_presets
+
+PRESET = 'version = 1\nmethod = "sinkhorn"\nmax-guesses = 5\nfinish = true\nbox = "2x3"\ndamping = 0\n'
+
+
+@pytest.fixture(scope="module")
+def with_preset(tmp_path_factory):
+    path = tmp_path_factory.mktemp("presets") / "mine.toml"
+
+    def read(text, *flags, encoding="utf-8"):
+        path.write_bytes(text.encode(encoding))
+        return parse(["--config", str(path), *flags], "sudoku solve")
+
+    return read
+
+
+def test_flags_override_a_preset(with_preset):
+    plain, overridden = (
+        with_preset(PRESET, encoding="utf-16"),
+        with_preset(PRESET, "--no-finish", "--method", "exact"),
+    )
+    assert (plain.method, plain.max_guesses, plain.finish, plain.box, plain.damping) == (
+        "sinkhorn",
+        5,
+        True,
+        (2, 3),
+        0,
+    )
+    assert (overridden.method, overridden.max_guesses, overridden.finish) == ("exact", 5, False)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("dampng = 0.5", "unknown key 'dampng' \\(did you mean 'damping'"),
+        ("rounds = 1.5", "rounds: expected a whole number"),
+        ('finish = "no"', "true or false"),
+        ('method = "guess"', "one of exact"),
+        ("version = 2", "version 2"),
+        ("rounds 3", "line 1"),
+    ],
+)
+def test_bad_presets(text, message, with_preset):
+    with pytest.raises(InputError, match=message):
+        with_preset(text)
+
+
+@given(st.integers(0, len(PRESET)), st.integers(0, 9), st.text('="[]{}.,\n-_0 9aé\0', max_size=4))
+def test_mangled_presets_raise_only_input_errors(with_preset, start, length, junk):
+    try:
+        assert with_preset(PRESET[:start] + junk + PRESET[start + length :]).method in sudoku_flags.METHODS
+    except InputError as error:
+        assert "mine.toml" in str(error)
+
+
+@pytest.mark.parametrize("name", shipped_presets())
+def test_every_preset_fits_its_command(name):
+    command = (
+        "sudoku solve" if "sudoku" in name or "ananth" in name else "jigsaw compare" if name == "tybon" else "jigsaw bp"
+    )
+    assert vars(parse(["--config", name], command)).keys() == vars(parse([], command)).keys()
+
+
+def test_the_command_line_lists_what_the_library_has():
+    """The lists are written out twice, so that --help needs no torch."""
+    assert sudoku_flags.METHODS == sudoku.api.METHODS
+    assert set(jigsaw_flags.METHODS) == set(jigsaw.solvers.METHODS)
+    assert tuple(jigsaw.seams.MEASURES) == jigsaw_flags.MEASURES
+    every_option = {name for method in jigsaw.solvers.METHODS.values() for name in method.options}
+    assert every_option - set(jigsaw_flags.SOLVER_OPTIONS) == {"anchors", "border"}
+
+
+def test_every_script_is_a_subcommand():
+    for script in (Path(__file__).parents[2] / "scripts").glob("*.py"):
+        assert script.read_text().split('command="')[1].split('"')[0] in COMMANDS
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_is_short_and_covers_every_flag(name):
+    parser = parse(["x"] * (COMMANDS[name].usage[0] != "["), name).parser
+    assert parser.format_usage().count("\n") == 1
+    assert [action.dest for action in parser._actions if not action.help] == []
