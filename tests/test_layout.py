@@ -1,0 +1,52 @@
+"""The rules of docs/architecture.md on who may import what."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pgm_torch
+
+ROOT = Path(pgm_torch.__file__).parent
+ROOMS = [".".join(path.parent.relative_to(ROOT).parts) for path in ROOT.glob("*/*/__init__.py")]
+ROOMS = [room for room in ROOMS if room.startswith(("jigsaw.", "sudoku."))]
+
+
+def imports():
+    """(importer, module, name) for every import within the package. A folder's `__init__` is the folder."""
+    for path in ROOT.rglob("*.py"):
+        importer = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("pgm_torch."):
+                yield from ((importer, node.module.removeprefix("pgm_torch."), alias.name) for alias in node.names)
+
+
+def within(module, *folders):
+    return any(f"{module}.".startswith(f"{folder}.") for folder in folders)
+
+
+def test_an_underscore_means_private_to_one_file():
+    assert [each for each in imports() if each[2].startswith("_")] == []
+    assert [path for path in ROOT.rglob("_*.py") if not path.name.startswith("__")] == []
+
+
+def test_drivers_use_only_what_is_exported_for_them():
+    exported = {"jigsaw", "jigsaw.for_drivers", "sudoku", "sudoku.for_drivers"}
+    used = {module for importer, module, _ in imports() if within(importer, "cli", "report")}
+    assert {module for module in used if within(module, "jigsaw", "sudoku", "inference", "kernels")} == exported
+
+
+def test_a_room_is_entered_by_its_door():
+    assert "jigsaw.seams" in ROOMS
+    for importer, module, name in imports():
+        for room in ROOMS:
+            if within(module, room) and not within(importer, room, "benchmarks"):
+                assert module == room and name in __import__(f"pgm_torch.{room}", fromlist=["_"]).__all__, importer
+
+
+def test_packages_import_each_other_in_no_cycle():
+    order = TopologicalSorter()
+    for importer, module, _ in imports():
+        user, used = importer.split(".")[0], module.split(".")[0]
+        order.add(user, *{used} - {user})
+    packages = list(order.static_order())
+    assert packages.index("inference") < packages.index("sudoku") < packages.index("cli")
