@@ -6,7 +6,7 @@ import numpy as np
 
 from pgm_torch.jigsaw.puzzle import Shape, turn_grid
 from pgm_torch.jigsaw.seams import Links, Seams
-from pgm_torch.kernels.cpu.jigsaw.growth import Rules, grow_boards
+from pgm_torch.kernels.cpu.jigsaw.growth import Frame, Rules, grow_boards
 from pgm_torch.kernels.cpu.jigsaw.seams import Lists
 
 
@@ -45,7 +45,7 @@ def grow(
     """Grow each of the grids `starts`, within `shape` if given, from all pieces that are not `used`."""
     # Without a shape, the frame still bounds memory; it allows a picture sixteen times as wide as high.
     rows, cols = shape or (min(seams.count, max(100, 4 * isqrt(seams.count))),) * 2
-    frame = np.array([rows, cols, seams.rotations])
+    frame = Frame(int(rows), int(cols), seams.rotations)
     placed = np.concatenate(
         [
             np.c_[np.full((grid >= 0).sum(), board), np.argwhere(grid >= 0), grid[grid >= 0]]

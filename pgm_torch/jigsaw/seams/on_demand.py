@@ -11,8 +11,8 @@ from pgm_torch.common.precision import full_precision
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.seams.bands import Description, as_judge, as_judged
 from pgm_torch.jigsaw.seams.prices import CANDIDATES, Seams, from_lists
-from pgm_torch.kernels.cpu.jigsaw.seams import Costs, Lists, pair_costs
-from pgm_torch.kernels.cpu.runtime import thread_map
+from pgm_torch.kernels.cpu.jigsaw.seams import Costs, Lists, PackedBands, pair_costs
+from pgm_torch.kernels.cpu.threads import thread_map
 
 _SHORTLIST = 64
 _PAIRS_PER_CHUNK = 1 << 22
@@ -32,17 +32,16 @@ def _pack(description: Description) -> tuple[np.ndarray, np.ndarray]:
     return packed, ends
 
 
-def _costs(description: Description) -> Costs:
+def _packed_bands(description: Description) -> PackedBands:
     edges, band_ends = _pack(description)
     brightness = edges[:, :, 0, : band_ends[0]].sum(2)
     by_brightness = brightness.argsort(1, kind="stable")
     ascending = np.take_along_axis(brightness, by_brightness, 1)
-    return Costs(
-        table=np.zeros((0, 0, 0), np.float32),
+    return PackedBands(
         edges=edges,
-        band_ends=band_ends,
-        band_weights=np.array([band.weight for band in description.bands], np.float32),
-        band_floors=np.array([band.floor for band in description.bands], np.float32),
+        ends=band_ends,
+        weights=np.array([band.weight for band in description.bands], np.float32),
+        floors=np.array([band.floor for band in description.bands], np.float32),
         by_brightness=by_brightness,
         like_brightness=np.stack([np.searchsorted(ascending[side ^ 2], brightness[side]) for side in range(4)]),
     )
@@ -67,7 +66,7 @@ def _shortlist(description: Description, direction: int) -> np.ndarray:
 
 
 def price_on_demand(description: Description) -> Seams:
-    costs, directions = _costs(description), range(1 if description.rotations else 4)
+    costs, directions = Costs(None, _packed_bands(description)), range(1 if description.rotations else 4)
     shortlists = [_shortlist(description, direction) for direction in directions]
 
     def cheapest(direction: int) -> Lists:

@@ -15,7 +15,7 @@ from pgm_torch.jigsaw.puzzle import DOWN, RIGHT
 from pgm_torch.jigsaw.seams.bands import AllPairs, Description
 from pgm_torch.jigsaw.seams.on_demand import price_on_demand
 from pgm_torch.jigsaw.seams.prices import CANDIDATES, Seams, from_lists
-from pgm_torch.kernels.cpu.jigsaw.seams import Lists, tabled_costs
+from pgm_torch.kernels.cpu.jigsaw.seams import Costs, Lists
 
 Rows = Callable[[slice], Tensor]
 
@@ -54,7 +54,7 @@ def from_tables(tables: list[Tensor], count: int) -> Seams:
     width = min(CANDIDATES, len(right) - len(right) // count)
     cheapest = [side.topk(width, largest=False) for side in by_side]
     lists = [Lists(to_numpy(best.indices), to_numpy(best.values)) for best in cheapest]
-    return replace(from_lists(lists, count, tabled_costs(to_numpy(table))), table=table)
+    return replace(from_lists(lists, count, Costs(to_numpy(table), None)), table=table)
 
 
 def price_bands(description: Description, tabled: bool = False) -> Seams:

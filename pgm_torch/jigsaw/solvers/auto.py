@@ -9,7 +9,7 @@ from pgm_torch.jigsaw.assembly import crop, grow, likely_shapes, make_rules, pol
 from pgm_torch.jigsaw.puzzle import Problem, Result, Shape, components, neighbour_table
 from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, TRUST, LoopEvidence, Seams, measure_seams
 from pgm_torch.jigsaw.solvers.bp import consult_thumbnail
-from pgm_torch.kernels.cpu.runtime import thread_map
+from pgm_torch.kernels.cpu.threads import thread_map
 
 _POPULATION, _GENERATIONS, _PATIENCE = 12, 10, 3
 # Large puzzles get a smaller population and fewer generations, to place about this many pieces in each, and in all.

@@ -13,7 +13,7 @@ from pgm_torch.jigsaw.assembly import grow, make_rules, seed_grid
 from pgm_torch.jigsaw.puzzle import Problem, Result, neighbour_table
 from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, SEAM_WORTH, Links, Seams, board_costs, measure_seams
 from pgm_torch.jigsaw.solvers.greedy import buddies_among, place
-from pgm_torch.kernels.cpu.runtime import thread_map
+from pgm_torch.kernels.cpu.threads import thread_map
 
 # The crossover's phases as bonuses: what both parents agree on, then best buddies, then the best fit.
 _AGREED, _BUDDY = 4000.0, 1000.0

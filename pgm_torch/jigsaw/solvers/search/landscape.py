@@ -11,7 +11,7 @@ from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, Problem, Result, beside
 from pgm_torch.jigsaw.seams import DEFAULT_MEASURE
 from pgm_torch.jigsaw.solvers.search.budget import Budget
 from pgm_torch.jigsaw.solvers.search.constraints import DEFAULT_SLACK, edge_fit
-from pgm_torch.kernels.cpu.runtime import thread_map
+from pgm_torch.kernels.cpu.threads import thread_map
 
 CHAINS = 8
 

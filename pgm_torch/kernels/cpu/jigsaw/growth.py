@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pgm_torch.kernels.cpu.jigsaw.seams import Costs, Lists, refill, seam_cost
-from pgm_torch.kernels.cpu.runtime import kernel, step
+from pgm_torch.kernels.cpu.jigsaw.seams import Costs, Lists, PackedBands, refill, seam_cost
+from pgm_torch.kernels.cpu.runtime import as_index, kernel, step
 
 _DOWN_BY, _RIGHT_BY = (0, 1, 0, -1), (1, 0, -1, 0)
 # A place considers this many unused candidates of each neighbour.
@@ -32,16 +32,42 @@ class Rules(NamedTuple):
     quota: int
 
 
+class Frame(NamedTuple):
+    rows: int
+    cols: int
+    may_turn: bool
+
+
+class _Site(NamedTuple):
+    """Boards under construction. The canvas wraps around, so that a board may grow any way from its first piece."""
+
+    canvas: np.ndarray
+    """[boards, height, width]: the variant in each place, or -1."""
+    bids: np.ndarray
+    """[boards, height, width]: how often each place has bid. Only its latest bid counts."""
+    extents: np.ndarray
+    """[boards, 4]: the top, bottom, left and right of what is placed."""
+    placed: np.ndarray
+    """[pieces, 4]: (board, row, col, variant), in the order of placing."""
+    used: np.ndarray
+    """bool [V]."""
+    around: np.ndarray
+    """[4]: room for one place's neighbours."""
+
+
 @step
-def _fits(frame: np.ndarray, extent: np.ndarray, row: int, col: int) -> bool:
-    """Whether a board still fits its frame (rows, cols, may be turned) with a piece at this place."""
+def _fits(frame: Frame, extent: np.ndarray, row: int, col: int) -> bool:
+    """Whether a board still fits its frame with a piece at this place."""
     rows = max(extent[1], row) - min(extent[0], row) + 1
     cols = max(extent[3], col) - min(extent[2], col) + 1
-    return (rows <= frame[0] and cols <= frame[1]) or (frame[2] and rows <= frame[1] and cols <= frame[0])
+    return (rows <= frame.rows and cols <= frame.cols) or (frame.may_turn and rows <= frame.cols and cols <= frame.rows)
 
 
 @step
-def _score(costs: Costs, rules: Rules, lists: Lists, around: np.ndarray, variant: int, to_beat: float) -> float:
+def _score(
+    table: np.ndarray | None, bands: PackedBands | None, rules: Rules, lists: Lists, around: np.ndarray,
+    variant: int, to_beat: float,
+) -> float:  # fmt: skip
     """The seams of `variant`, which lies in direction d from around[d]; or anything not above `to_beat`."""
     total, unknown = 0.0, 0
     for direction in range(4):
@@ -52,24 +78,31 @@ def _score(costs: Costs, rules: Rules, lists: Lists, around: np.ndarray, variant
         for link in range(rules.links.shape[2]):
             if rules.links[direction, other, link] == variant:
                 total += rules.bonuses[direction, other, link]
-        if len(costs.table):
-            total -= seam_cost(costs, direction, other, variant)
-            continue
-        # Costs on demand are dear. A listed one is known, and any other is no less than the list's last.
-        k, last = 0, lists.variants.shape[2] - 1
-        while k < last and lists.variants[direction, other, k] != variant:
-            k += 1
-        total -= lists.costs[direction, other, k]
-        unknown |= (lists.variants[direction, other, k] != variant) << direction
-    for direction in range(4):
-        if unknown >> direction & 1 and total > to_beat:
-            other = around[direction]
-            total += lists.costs[direction, other, -1] - seam_cost(costs, direction, other, variant)
+        if bands is None:
+            total -= seam_cost(table, bands, direction, other, variant)
+        else:  # Costs on demand are dear. A listed one is known, and any other is no less than the list's last.
+            k, last = 0, lists.variants.shape[2] - 1
+            while k < last and lists.variants[direction, other, k] != variant:
+                k += 1
+            total -= lists.costs[direction, other, k]
+            unknown |= (lists.variants[direction, other, k] != variant) << direction
+    if bands is not None:
+        for direction in range(4):
+            if unknown >> direction & 1 and total > to_beat:
+                other = around[direction]
+                total += lists.costs[direction, other, -1] - seam_cost(table, bands, direction, other, variant)
     return total
 
 
 @step
-def _offer(costs: Costs, rules: Rules, lists: Lists, used: np.ndarray, around: np.ndarray) -> tuple[float, int]:
+def _offer(
+    table: np.ndarray | None,
+    bands: PackedBands | None,
+    rules: Rules,
+    lists: Lists,
+    used: np.ndarray,
+    around: np.ndarray,
+) -> tuple[float, int]:
     """The best unused variant for a place, and its score. More seams are surer, but not in proportion."""
     best_score, best, seams = -np.inf, -1, 0
     for direction in range(4):
@@ -80,80 +113,93 @@ def _offer(costs: Costs, rules: Rules, lists: Lists, used: np.ndarray, around: n
         tried, linked = 0, rules.links.shape[2]
         while not tried:
             for k in range(linked + lists.variants.shape[2]):
-                variant = (
+                listed = (
                     rules.links[direction, other, k] if k < linked else lists.variants[direction, other, k - linked]
                 )
+                variant = as_index(listed)
                 if variant < 0 or used[variant]:
                     continue
-                score = best_score if variant == best else _score(costs, rules, lists, around, variant, best_score)
+                score = (
+                    best_score if variant == best else _score(table, bands, rules, lists, around, variant, best_score)
+                )
                 if score > best_score:
                     best_score, best = score, variant
                 tried += 1
                 if tried == _TRIES:
                     break
             if not tried:
-                refill(costs, lists, direction, other, used)
+                refill(table, bands, lists, direction, other, used)
     return best_score / np.sqrt(seams), best
 
 
+@step
+def _occupy(site: _Site, placement: np.ndarray) -> None:
+    board, row, col, variant = placement[0], placement[1], placement[2], placement[3]
+    site.canvas[board, row % site.canvas.shape[1], col % site.canvas.shape[2]] = variant
+    extent, pieces = site.extents[board], len(site.placed)
+    for turn in range(variant % pieces, len(site.used), pieces):
+        site.used[turn] = True
+    extent[0], extent[1] = min(extent[0], row), max(extent[1], row)
+    extent[2], extent[3] = min(extent[2], col), max(extent[3], col)
+
+
 @kernel
+def _grow(costs: Costs, rules: Rules, lists: Lists, frame: Frame, site: _Site, first: int, goal: int, seed: int) -> int:
+    """Add to the `first` placements of the site, up to `goal` in all. Returns how many there are."""
+    np.random.seed(seed)
+    canvas, bids, placed, around = site.canvas, site.bids, site.placed, site.around
+    _, height, width = canvas.shape
+    for index in range(first):
+        _occupy(site, placed[index])
+    offers = [(0.0, 0, 0, 0, 0, 0) for _ in range(0)]
+    count, sides_surveyed = first, 0
+    while count < goal:
+        if sides_surveyed < 4 * count:  # The places beside each new piece bid first.
+            piece, side = placed[sides_surveyed // 4], sides_surveyed % 4
+            board, row, col = piece[0], piece[1] + _DOWN_BY[side], piece[2] + _RIGHT_BY[side]
+            sides_surveyed += 1
+        elif not offers:
+            break
+        else:
+            minus_score, board, row, col, variant, bid = heapq.heappop(offers)
+            if bid != bids[board, row % height, col % width] or not _fits(frame, site.extents[board], row, col):
+                continue
+            if not site.used[variant]:
+                if -minus_score < rules.threshold and count - first >= rules.quota:
+                    break
+                placed[count, 0], placed[count, 1], placed[count, 2], placed[count, 3] = board, row, col, variant
+                _occupy(site, placed[count])
+                count += 1
+                continue
+        # This place has a new neighbour, or has lost the piece that it bid for.
+        if canvas[board, row % height, col % width] < 0 and _fits(frame, site.extents[board], row, col):
+            for side in range(4):
+                around[side] = canvas[board, (row - _DOWN_BY[side]) % height, (col - _RIGHT_BY[side]) % width]
+            score, variant = _offer(costs.table, costs.bands, rules, lists, site.used, around)
+            score += rules.noise * (np.random.random() - 0.5)
+            bids[board, row % height, col % width] += 1
+            heapq.heappush(offers, (-score, board, row, col, variant, bids[board, row % height, col % width]))
+    return count
+
+
 def grow_boards(
-    costs: Costs, rules: Rules, candidates: Lists, frame: np.ndarray, start: np.ndarray, used: np.ndarray,
+    costs: Costs, rules: Rules, candidates: Lists, frame: Frame, start: np.ndarray, used: np.ndarray,
     pieces: int, seed: int,
 ) -> np.ndarray:  # fmt: skip
     """Grow from placements `start` [N, 4], each (board, row, col, variant); return them and the new ones.
 
-    Variants that are `used` [V] stay out of it.
+    Variants that are `used` [V] stay out of it. Arrays are made here, since Numba is slow to compile that.
     """
-    np.random.seed(seed)
-    lists, used = Lists(candidates.variants.copy(), candidates.costs.copy()), used.copy()
-    boards, placed, count = start[:, 0].max() + 1, np.empty((pieces, 4), np.int64), 0
-    unused = pieces - used[:pieces].sum()
-    # The canvas wraps around, so that a board may grow any way from its first piece.
-    height, width = max(frame[0], frame[1] * frame[2]) + 2, max(frame[1], frame[0] * frame[2]) + 2
-    canvas = np.full((boards, height, width), -1, np.int32)
-    latest = np.zeros((boards, height, width), np.int64)
-    extents = np.empty((boards, 4), np.int64)
-    extents[:, ::2], extents[:, 1::2] = 1 << 30, -(1 << 30)
-    around = np.empty(4, np.int64)
-    offers = [(0.0, 0, 0, 0, 0, 0) for _ in range(0)]
-
-    def place(board: int, row: int, col: int, variant: int) -> None:
-        canvas[board, row % height, col % width] = variant
-        placed[count, 0], placed[count, 1], placed[count, 2], placed[count, 3] = board, row, col, variant
-        for turn in range(variant % pieces, len(used), pieces):
-            used[turn] = True
-        extents[board, 0], extents[board, 1] = min(extents[board, 0], row), max(extents[board, 1], row)
-        extents[board, 2], extents[board, 3] = min(extents[board, 2], col), max(extents[board, 3], col)
-
-    def bid(board: int, row: int, col: int) -> None:
-        if canvas[board, row % height, col % width] < 0 and _fits(frame, extents[board], row, col):
-            for d in range(4):
-                around[d] = canvas[board, (row - _DOWN_BY[d]) % height, (col - _RIGHT_BY[d]) % width]
-            score, variant = _offer(costs, rules, lists, used, around)
-            score += rules.noise * (np.random.random() - 0.5)
-            latest[board, row % height, col % width] += 1
-            heapq.heappush(offers, (-score, board, row, col, variant, int(latest[board, row % height, col % width])))
-
-    for index in range(len(start)):
-        place(start[index, 0], start[index, 1], start[index, 2], start[index, 3])
-        count += 1
-    surveyed = 0
-    while count < unused:
-        while surveyed < count:
-            for d in range(4):
-                bid(placed[surveyed, 0], placed[surveyed, 1] + _DOWN_BY[d], placed[surveyed, 2] + _RIGHT_BY[d])
-            surveyed += 1
-        if not offers:
-            break
-        minus_score, board, row, col, variant, version = heapq.heappop(offers)
-        if version != latest[board, row % height, col % width] or not _fits(frame, extents[board], row, col):
-            continue
-        if used[variant]:
-            bid(board, row, col)
-        elif -minus_score < rules.threshold and count - len(start) >= rules.quota:
-            break
-        else:
-            place(board, row, col, variant)
-            count += 1
-    return placed[:count]
+    rows, cols = (max(frame.rows, frame.cols),) * 2 if frame.may_turn else (frame.rows, frame.cols)
+    shape = start[:, 0].max() + 1, rows + 2, cols + 2
+    site = _Site(
+        canvas=np.full(shape, -1, np.int32),
+        bids=np.zeros(shape, np.int64),
+        extents=np.tile([1 << 30, -(1 << 30)], (shape[0], 2)),
+        placed=np.empty((pieces, 4), np.int64),
+        used=used.copy(),
+        around=np.empty(4, np.int64),
+    )
+    site.placed[: len(start)] = start
+    lists = Lists(candidates.variants.copy(), candidates.costs.copy())
+    return site.placed[: _grow(costs, rules, lists, frame, site, len(start), pieces - used[:pieces].sum(), seed)]

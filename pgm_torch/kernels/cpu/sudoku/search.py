@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from pgm_torch.kernels.cpu.runtime import kernel, thread_pool
+from pgm_torch.kernels.cpu.runtime import kernel
 from pgm_torch.kernels.cpu.simd import (
     BLOCK_BYTES,
     REGISTER_BYTES,
@@ -28,6 +28,7 @@ from pgm_torch.kernels.cpu.sudoku.lanes import (
     transpose_run,
 )
 from pgm_torch.kernels.cpu.sudoku.rules import BEST_CELL, CHANGED, DEAD, FLAGS, OPEN, publish_box, update_box
+from pgm_torch.kernels.cpu.threads import on_workers
 
 # Threads claim this many puzzles at a time from a shared counter.
 _CLAIM = 16
@@ -175,7 +176,7 @@ def search(
     results = np.empty_like(puzzles), np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count, np.bool_)
     control = np.zeros(2 * _STOP, np.int64)
 
-    def work() -> None:
+    def work(_: int) -> None:
         padded = size * size + BLOCK_BYTES
         heights = (padded, padded, size * (height + width), len(FLAGS), 3 * size * TALLY_ROWS)
         registers = [_aligned(rows * lanes, dtype) for rows in heights]
@@ -183,10 +184,8 @@ def search(
         books = np.zeros((3, lanes), np.int64)
         search_lanes(puzzles, limit, patience, renew, *results, control, *registers, stacks, books)
 
-    # The caller only waits, so that Ctrl-C reaches it and it can stop the workers.
     try:
-        for worker in [thread_pool(threads).submit(work) for _ in range(min(threads, 1 + count // _CLAIM))]:
-            worker.result()
+        on_workers(work, range(min(threads, 1 + count // _CLAIM)), threads)
     finally:
-        control[_STOP] = 1
+        control[_STOP] = 1  # After Ctrl-C, this stops the workers.
     return results
