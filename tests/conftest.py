@@ -1,5 +1,6 @@
 import json
 import os
+import re
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -47,6 +48,7 @@ def run(capfd, tmp_path, monkeypatch):
     def call(*arguments):
         status = main([str(each) for each in arguments])
         out, err = capfd.readouterr()
+        err = re.sub("note: compiling .*\n", "", err)  # That depends on which test came first.
         return SimpleNamespace(status=status, out=out, err=err, summary=lambda: json.loads(err.splitlines()[-1]))
 
     return call

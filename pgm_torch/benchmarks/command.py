@@ -11,6 +11,7 @@ from pgm_torch.benchmarks.flags import BENCHMARKS
 from pgm_torch.benchmarks.setting import Setting
 from pgm_torch.cli.console import choose_device, note, summarize
 from pgm_torch.common.errors import InputError, check_choice
+from pgm_torch.common.progress import tracked
 from pgm_torch.io.streams import check_readable
 from pgm_torch.report.text import table
 
@@ -27,7 +28,7 @@ def run(options: Namespace) -> int:
     device, data = choose_device(options.device), Path(options.data) if options.data else None
     setting = Setting(device, options.seed, options.repeats, data, options.tdoku, options.gaps)
     sections = {}
-    for name in options.sections or BENCHMARKS:
+    for name in tracked(options.sections or BENCHMARKS, "sections"):
         measure = getattr(import_module(f"pgm_torch.benchmarks.{BENCHMARKS[name]}"), name.replace("-", "_"))
         sections[name] = rows = list(measure(setting))
         print(

@@ -1,6 +1,5 @@
 """Benchmarks of the inference engine, beside PGMax and POT where they are installed."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
@@ -12,6 +11,7 @@ import torch
 
 from pgm_torch import FactorGraph, belief_propagation, read_uai, sinkhorn
 from pgm_torch.benchmarks.setting import Rows, Setting
+from pgm_torch.common.quiet import ignoring_warnings
 
 _SIDE, _ISING_ROUNDS, _SINKHORN_ROUNDS = 100, 100, 50
 _COUPLING = 0.8 * np.array([[1, -1], [-1, 1]], np.float32)
@@ -92,8 +92,7 @@ def scaling(setting: Setting) -> Rows:
                 grad="detach",
                 method="log_sinkhorn",
             )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring_warnings("ot"):
             seconds = setting.race(runs)
         ratio = {"times POT": seconds["POT"] / seconds["pgm_torch"]} if "POT" in seconds else {}
         yield {"matrices": "{:,} of {}x{}".format(*shape), **seconds, **ratio}

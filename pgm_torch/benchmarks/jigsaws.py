@@ -18,7 +18,7 @@ from pgm_torch.benchmarks.setting import Rows, Setting, run_python
 from pgm_torch.cli.jigsaw.compare import time_method
 from pgm_torch.cli.jigsaw.trial import Puzzle, Trial, make_puzzle, run_trial
 from pgm_torch.cli.parsing import parse
-from pgm_torch.io.images import write_image
+from pgm_torch.io.pictures import write_image
 from pgm_torch.jigsaw.assembly.bags import sort_bag
 from pgm_torch.jigsaw.puzzle.piece_size import find_piece_size
 from pgm_torch.jigsaw.puzzle.pieces import cut, in_order

@@ -66,15 +66,20 @@ def threads(count: int) -> Iterator[None]:
 
 # A child's peak memory starts at its parent's, so a small process stands between.
 _LAUNCHER = """
-import resource, subprocess, sys, time
+import subprocess, sys, time
 started = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True)
-print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+seconds = time.perf_counter() - started
+try:
+    import resource
+    print(seconds, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+except ImportError:
+    print(seconds, "nan")
 """
 
 
 def run_python(*arguments: object, **environment: str) -> tuple[str, float, float]:
-    """A fresh interpreter's output with its errors, its seconds, and its peak memory in GB."""
+    """A fresh interpreter's output with its errors, its seconds, and its peak memory in GB (NaN on Windows)."""
     command = [sys.executable, "-c", _LAUNCHER, sys.executable, *map(str, arguments)]
     done = subprocess.run(
         command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=os.environ | environment
@@ -83,4 +88,4 @@ def run_python(*arguments: object, **environment: str) -> tuple[str, float, floa
         raise ChildProcessError(f"{' '.join(command[4:8])} failed: {done.stdout[:600]}")
     output, _, measured = done.stdout.rstrip().rpartition("\n")
     seconds, peak = measured.split()
-    return output, float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return output, float(seconds), float(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9

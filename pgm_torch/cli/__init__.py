@@ -7,13 +7,15 @@ import gc
 import os
 import signal
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 from types import ModuleType
 
 from pgm_torch.cli.commands import Command
-from pgm_torch.cli.console import report
+from pgm_torch.cli.console import report, showing_progress
 from pgm_torch.cli.parsing import parse
-from pgm_torch.common.errors import InputError
+from pgm_torch.common.errors import InputError, is_out_of_memory
+from pgm_torch.common.progress import task
 
 
 def _load(command: Command) -> ModuleType:
@@ -26,13 +28,30 @@ def _load(command: Command) -> ModuleType:
         gc.enable()
 
 
+def _keep_freed_memory() -> None:
+    """Spare each round's temporaries the faulting in of their pages.
+
+    glibc hands freed memory back to the system until it has seen one block this large come and go. The block
+    is never touched, so it costs nothing. That changes the whole process, so only the command does it.
+    """
+    bytes(31 << 20)
+
+
+def _run(options: Namespace) -> int:
+    _keep_freed_memory()
+    with showing_progress():
+        with task("starting"):
+            driver = _load(options.command)
+        with task("working"):
+            status: int = driver.run(options)
+        sys.stdout.flush()
+    return status
+
+
 def main(argv: Sequence[str] | None = None, command: str | None = None) -> int:
     """Run `pgm-torch`, or only its `command`, such as "sudoku solve". Returns the exit status."""
     try:
-        options = parse(sys.argv[1:] if argv is None else list(argv), command)
-        status: int = _load(options.command).run(options)
-        sys.stdout.flush()
-        return status
+        return _run(parse(sys.argv[1:] if argv is None else list(argv), command))
     except BrokenPipeError:
         # Python flushes standard output once more as it exits, which would complain again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -40,6 +59,9 @@ def main(argv: Sequence[str] | None = None, command: str | None = None) -> int:
     except KeyboardInterrupt as error:
         report("interrupted", "; ".join(getattr(error, "__notes__", ["stopped before the end"])))
         return 128 + signal.SIGINT
-    except (InputError, OSError, MemoryError) as error:
-        report("error", "; ".join([str(error) or "out of memory", *getattr(error, "__notes__", [])]))
+    except (InputError, OSError, MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not is_out_of_memory(error):
+            raise
+        cause = f"out of memory: {error}"[:300].removesuffix(": ") if is_out_of_memory(error) else str(error)
+        report("error", "; ".join([cause, *getattr(error, "__notes__", [])]))
         return 2

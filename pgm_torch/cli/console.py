@@ -4,13 +4,15 @@ import json
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import TYPE_CHECKING, Any
+
+from pgm_torch.cli.status import StatusLine
+from pgm_torch.common.progress import watched_by
 
 if TYPE_CHECKING:
     import torch
-
-Item = TypeVar("Item")
 
 
 def is_leader() -> bool:
@@ -38,17 +40,22 @@ def summarize(options: Namespace, text: str, facts: dict[str, Any]) -> None:
     print(json.dumps(facts) if options.json else text, file=sys.stderr, flush=True)
 
 
-def progress_bar(items: Iterable[Item] | None = None, **settings: Any) -> Any:
-    from tqdm import tqdm
+def is_watched() -> bool:
+    return is_leader() and sys.stderr.isatty()
 
-    return tqdm(items, disable=None if is_leader() else True, leave=False, **settings)
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    status = StatusLine(note)
+    with watched_by(status), status.shown() if is_watched() else nullcontext():
+        yield
 
 
 def choose_device(wanted: str | None) -> "torch.device":
     """The device asked for, or CUDA where there is one. An absent device gives way to the CPU."""
     import torch
 
-    from pgm_torch.common.tensors import parse_device, why_absent
+    from pgm_torch.common.devices import parse_device, why_absent
 
     device = parse_device(wanted or "cuda")
     if device.type == "cuda" and device.index is None and "LOCAL_RANK" in os.environ:

@@ -73,11 +73,15 @@ def _apply_preset(parser: ArgumentParser, name: str) -> None:
 
 
 def parse(argv: list[str], command: str | None) -> Namespace:
-    parser = _build(_Parser(), COMMANDS[command]) if command else _command_tree()
-    # Only a lone command can take files and flags in any order.
-    read = parser.parse_intermixed_args if command else parser.parse_args
-    options = read(argv)
+    parser = _Parser()
+    if command is None:
+        # Only a parser without subcommands can take files and flags in any order, so the tree only explains.
+        command = next((name for name in COMMANDS if argv[: len(name.split())] == name.split()), None)
+        if command is None:
+            return _command_tree().parse_args(argv)
+        parser.prog, argv = f"pgm-torch {command}", argv[len(command.split()) :]
+    options = _build(parser, COMMANDS[command]).parse_intermixed_args(argv)
     if options.config:
-        _apply_preset(options.parser, options.config)
-        options = read(argv)
+        _apply_preset(parser, options.config)
+        options = parser.parse_intermixed_args(argv)
     return options

@@ -2,26 +2,49 @@
 
 import os
 from argparse import Namespace
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter, deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from itertools import islice
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from pgm_torch.cli import ranks
-from pgm_torch.cli.console import is_leader, progress_bar, warn
+from pgm_torch.cli.console import is_leader, is_watched, warn
 from pgm_torch.common.errors import InputError
+from pgm_torch.common.progress import task
 from pgm_torch.io.journal import Progress, companions, open_journal, saved_progress
 
-Chunk = TypeVar("Chunk")
+Content = TypeVar("Content")
+
+_MOST_ITEMS_AHEAD = 1 << 17
+
+
+class Chunk(NamedTuple, Generic[Content]):
+    content: Content
+    items: int
+    checksum: int
+    """Of all the input up to its end."""
 
 
 class Outcome(NamedTuple):
     """What one chunk of work gives."""
 
     output: bytes
-    items: int
     tally: Counter[str]
     warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Job(Generic[Content]):
+    unit: str
+    settings: dict[str, Any]
+    """The options that the output depends on."""
+    chunks: Callable[[Progress], Iterator[Chunk[Content]]]
+    """All of them, from the first. It adds its choices to the run's plan, and keeps to those that are there."""
+    work: Callable[[Content], Outcome]
+    finish: Callable[[bytes], bytes] | None = None
+    """Turns the joined outputs into what is finally written."""
+    may_read_ahead: bool = True
 
 
 def _starting_point(options: Namespace, path: str | None, settings: dict[str, Any]) -> Progress:
@@ -34,40 +57,54 @@ def _starting_point(options: Namespace, path: str | None, settings: dict[str, An
     return Progress(settings)
 
 
-def _skip_finished(chunks: Iterator[tuple[Chunk, int]], progress: Progress) -> None:
-    checksums = [checksum for _, checksum in islice(chunks, progress.chunks)]
+def _skip_finished(chunks: Iterator[Chunk[Content]], progress: Progress) -> None:
+    checksums = [chunk.checksum for chunk in islice(chunks, progress.chunks)]
     if progress.chunks and (len(checksums) < progress.chunks or checksums[-1] != progress.checksum):
         raise InputError("cannot resume: the input is not that of the earlier run. Run again without --resume")
 
 
-def run_in_chunks(
-    options: Namespace,
-    path: str | None,
-    settings: dict[str, Any],
-    chunks: Iterable[tuple[Chunk, int]],
-    work: Callable[[Chunk], Outcome],
-    unit: str,
-    finish: Callable[[bytes], bytes] | None = None,
-) -> Counter[str]:
-    """Write each chunk's output to `path` in order, and return the total tally.
+def _count_ahead(chunks: Iterator[Chunk[Content]]) -> tuple[Iterator[Chunk[Content]], int | None]:
+    """The same chunks, and their items if they are few enough to hold. A fault in reading keeps its place."""
+    held: deque[Chunk[Content]] = deque()
+    count, fault = 0, None
+    try:
+        while count <= _MOST_ITEMS_AHEAD and (chunk := next(chunks, None)):
+            held.append(chunk)
+            count += chunk.items
+    except InputError as error:
+        fault = error
 
-    Each chunk comes with a checksum of the input so far. `settings` are all else that the output depends
-    on. `finish`, if given, turns the joined outputs into what `path` finally holds.
-    """
+    def again() -> Iterator[Chunk[Content]]:
+        while held:
+            yield held.popleft()
+        if fault:
+            raise fault
+        yield from chunks
+
+    return again(), count if count <= _MOST_ITEMS_AHEAD else None
+
+
+def run_in_chunks(job: Job[Content], options: Namespace, path: str | None) -> Counter[str]:
+    """Write each chunk's output to `path` in order, and return the total tally."""
+
+    def work(chunk: Chunk[Content]) -> tuple[Outcome, int, int]:
+        return job.work(chunk.content), chunk.items, chunk.checksum
+
     with ranks.joined():
-        progress = ranks.from_leader(_starting_point(options, path, settings) if is_leader() else Progress({}))
-        stream = iter(chunks)
-        _skip_finished(stream, progress)
-        outcomes = ranks.shared_map(lambda chunk: (work(chunk[0]), chunk[1]), stream)
+        progress = ranks.from_leader(_starting_point(options, path, job.settings) if is_leader() else Progress({}))
+        chunks, total = job.chunks(progress), None
+        _skip_finished(chunks, progress)
+        if is_watched() and job.may_read_ahead:
+            chunks, total = _count_ahead(chunks)
         target = path if is_leader() else os.devnull
         try:
-            with open_journal(target, progress, finish) as journal, progress_bar(unit=unit) as bar:
-                for outcome, checksum in outcomes:
+            with open_journal(target, progress, job.finish) as journal, task(job.unit, total) as counted:
+                for outcome, items, checksum in ranks.shared_map(work, chunks):
                     for warning in outcome.warnings:
                         warn(warning)
                     journal.append(outcome.output, checksum, outcome.tally)
-                    bar.update(outcome.items)
-        except (KeyboardInterrupt, OSError) as error:
+                    counted.done += items
+        except (KeyboardInterrupt, OSError, MemoryError, RuntimeError) as error:
             if any(file.exists() for file in companions(target)):
                 error.add_note("finished results are kept; run the same command with --resume")
             raise

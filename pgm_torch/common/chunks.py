@@ -5,12 +5,9 @@ from typing import TypeVar
 
 import torch
 
+from pgm_torch.common.errors import is_out_of_memory
+
 Part = TypeVar("Part")
-
-
-def _out_of_memory(error: Exception) -> bool:
-    # Torch's CPU allocator raises a plain RuntimeError.
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error)
 
 
 def in_chunks(work: Callable[[slice], Part], count: int, chunk: int) -> Iterator[Part]:
@@ -24,7 +21,7 @@ def in_chunks(work: Callable[[slice], Part], count: int, chunk: int) -> Iterator
         try:
             part = work(slice(start, stop))
         except (MemoryError, RuntimeError) as error:
-            if not _out_of_memory(error) or stop - start <= 1:
+            if not is_out_of_memory(error) or stop - start <= 1:
                 raise
             chunk = (stop - start) // 2
             continue

@@ -1,5 +1,6 @@
 """The one error that bad input raises, and the checks that every entry point shares."""
 
+import re
 from collections.abc import Collection
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -7,6 +8,16 @@ from numbers import Integral, Real
 
 class InputError(ValueError):
     """Input that cannot be used. The message says what was received and what was expected."""
+
+
+# Torch raises a plain RuntimeError, whose words vary with the system and the library that ran out.
+_OUT_OF_MEMORY = re.compile(r"out of memory|not enough memory|can(no|')t allocate memory|bad.alloc|alloc_failed", re.I)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":
+        return True
+    return isinstance(error, RuntimeError) and bool(_OUT_OF_MEMORY.search(str(error)))
 
 
 def nearest_hint(word: object, known: Collection[str]) -> str:

@@ -4,11 +4,13 @@ The library only opens tasks. A command registers the watcher that shows them.
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeVar
+
+Item = TypeVar("Item")
 
 
 @dataclass(eq=False)
@@ -67,3 +69,11 @@ def preparing(name: str, notice: str = "") -> Iterator[None]:
             yield
     finally:
         _seconds_preparing += max(0, work_clock() - started)
+
+
+def tracked(items: Iterable[Item], name: str, total: int | None = None) -> Iterator[Item]:
+    """`items`, counted as a task. The total defaults to their number, if they have one."""
+    with task(name, len(items) if total is None and isinstance(items, Sized) else total) as counted:
+        for item in items:
+            yield item
+            counted.done += 1

@@ -1,19 +1,13 @@
 """Turning what callers pass into tensors on the right device."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.errors import InputError, check_seed
-
-Device = torch.device | str | None
-
-# glibc hands freed memory back to the system, so that every round's temporaries fault their pages in anew,
-# until it has seen one block this large come and go. The block is never touched, so it costs nothing.
-np.empty(31 << 20, np.uint8)
+from pgm_torch.common.devices import Device, resolve_device, why_absent
+from pgm_torch.common.errors import InputError, check_seed, is_out_of_memory
 
 
 def as_tensor(data: Any, name: str, device: Device = None) -> Tensor:
@@ -25,12 +19,16 @@ def as_tensor(data: Any, name: str, device: Device = None) -> Tensor:
             else:
                 data = _from_array(np.asarray(data))
         except (TypeError, ValueError, RuntimeError) as error:
+            if is_out_of_memory(error):
+                raise
             raise InputError(
                 f"{name} must be a tensor, an array or evenly nested lists of numbers; "
                 f"got {type(data).__name__} ({error})"
             ) from None
     if data.is_complex():
         raise InputError(f"{name} must be real; got {data.dtype}")
+    if (device is None or data.is_meta) and (reason := why_absent(data.device)):
+        raise InputError(f"{name} is on device {str(data.device)!r}, but {reason}; move it to one of those")
     return data if device is None else data.to(resolve_device(device))
 
 
@@ -38,9 +36,7 @@ def _from_array(array: np.ndarray) -> Tensor:
     # Torch has no arithmetic on wide unsigned types, no foreign byte order and no negative strides.
     wide_unsigned = array.dtype.kind == "u" and array.itemsize > 1
     array = array.astype(np.int64 if wide_unsigned else array.dtype.newbyteorder("="), order="C", copy=False)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # A read-only array is safe: inputs are never modified.
-        return torch.from_numpy(array)
+    return torch.from_numpy(array if array.flags.writeable else array.copy())  # Else torch would warn.
 
 
 def as_float(data: Any, name: str, device: Device = None, like: Tensor | None = None) -> Tensor:
@@ -50,12 +46,12 @@ def as_float(data: Any, name: str, device: Device = None, like: Tensor | None = 
         return tensor.to(like)
     if isinstance(data, Tensor | np.ndarray) and tensor.dtype in (torch.float32, torch.float64):
         return tensor
-    return tensor.to(torch.get_default_dtype())
+    return tensor.to(torch.promote_types(torch.get_default_dtype(), torch.float32))
 
 
 def as_indices(data: Any, name: str) -> np.ndarray:
     """Whole numbers, copied to the host."""
-    tensor = as_tensor(data, name)
+    tensor = as_tensor(data, name, "cpu")
     if tensor.numel() and (tensor.is_floating_point() or tensor.dtype == torch.bool):
         raise InputError(f"{name} must be whole numbers; got {tensor.dtype}")
     return to_numpy(tensor).astype(np.int64)
@@ -64,36 +60,6 @@ def as_indices(data: Any, name: str) -> np.ndarray:
 def check_log_weights(weights: Tensor, name: str) -> None:
     if weights.numel() and not weights.detach().amax() < float("inf"):
         raise InputError(f"{name} must be finite or minus infinity; got {weights.detach().amax().item()}")
-
-
-def parse_device(device: torch.device | str) -> torch.device:
-    try:
-        return torch.device(device)
-    except (RuntimeError, TypeError):
-        raise InputError(f"device must be like 'cpu', 'cuda' or 'cuda:1'; got {device!r}") from None
-
-
-def why_absent(device: torch.device) -> str | None:
-    """The reason that `device` cannot be used, or None if it can."""
-    if device.type == "cpu":
-        return None
-    if device.type != "cuda":
-        return "only the CPU and CUDA are supported"
-    if not torch.backends.cuda.is_built():
-        return "this build of torch has no CUDA support"
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        count = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    if (device.index or 0) < count:
-        return None
-    return f"torch sees only {count} GPU(s)" if count else "torch finds no CUDA GPU or driver"
-
-
-def resolve_device(device: torch.device | str) -> torch.device:
-    parsed = parse_device(device)
-    if reason := why_absent(parsed):
-        raise InputError(f"device {str(parsed)!r} is not available: {reason}")
-    return parsed
 
 
 def random_source(seed: int, purpose: str) -> np.random.Generator:

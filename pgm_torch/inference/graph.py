@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pgm_torch.common.devices import Device, resolve_device
 from pgm_torch.common.errors import InputError, check_choice
 from pgm_torch.common.limits import MAX_BELIEF_ENTRIES, MAX_TABLE_ENTRIES
-from pgm_torch.common.tensors import Device, as_float, as_indices, check_log_weights, resolve_device
+from pgm_torch.common.tensors import as_float, as_indices, check_log_weights
 from pgm_torch.inference.all_different import FORMS, MAX_EXACT_STATES
 from pgm_torch.inference.factors import Factors, PairwiseFactors, TableFactors
 

@@ -6,8 +6,11 @@ from math import inf
 import torch
 from torch import Tensor
 
+from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_choice, check_integer, check_number
-from pgm_torch.common.tensors import Device, random_source
+from pgm_torch.common.precision import at_full_precision
+from pgm_torch.common.progress import tracked
+from pgm_torch.common.tensors import random_source
 from pgm_torch.inference.engine import MessagePassing, Updates
 from pgm_torch.inference.graph import FactorGraph, compile_graph
 from pgm_torch.inference.logspace import MAX_PRODUCT, Semiring, exp_of_small, shift_to_peak
@@ -53,7 +56,7 @@ def _snapshot(state: MessagePassing) -> tuple[Tensor, Tensor]:
 def _settle(state: MessagePassing, max_rounds: int, tolerance: float) -> list[Tensor]:
     """Log beliefs [S, V, B], log Z [B], rounds [B] and converged [B]."""
     finished = Retirement(state.messages.shape[2], state.messages.device)
-    for rounds in range(1, max_rounds + 1):
+    for rounds in tracked(range(1, max_rounds + 1), "rounds"):
         last = rounds == max_rounds
         if not last and (rounds % ROUNDS_PER_POLL or not tolerance):
             state.run_round()
@@ -81,6 +84,7 @@ def _has_ties(log_beliefs: Tensor, margin: float) -> Tensor:
     return ((shift_to_peak(log_beliefs, 0) > -margin).sum(0) > 1).any(0)
 
 
+@at_full_precision
 def belief_propagation(
     graph: FactorGraph,
     mode: str = "sum-product",

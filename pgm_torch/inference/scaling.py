@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_integer, check_number
-from pgm_torch.common.tensors import Device, as_float, check_log_weights
+from pgm_torch.common.precision import at_full_precision
+from pgm_torch.common.tensors import as_float, check_log_weights
 from pgm_torch.inference.logspace import SUM_PRODUCT, exp_of_small, finite_or_zero, safe_log, shift_to_peak
 from pgm_torch.inference.retirement import Retirement, select
 
@@ -80,6 +82,7 @@ def _marginal(given: Any, name: str, weights: Tensor, length: int) -> Tensor | N
     return marginal.expand(wanted).reshape(-1, length).T
 
 
+@at_full_precision
 def sinkhorn(
     log_weights: Any,
     row_marginals: Any = None,

@@ -1,57 +1,93 @@
-"""Reading images as a viewer shows them, and writing pictures."""
+"""Reading images as a viewer shows them."""
 
 import io
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+import re
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import BinaryIO
 
 import numpy as np
 import torch
-from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
+from PIL import ExifTags, Image, ImageCms, UnidentifiedImageError
 from torch import Tensor
 
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import MAX_PIXELS
-from pgm_torch.common.tensors import to_numpy
-from pgm_torch.io.output import is_stream, write_whole
+from pgm_torch.common.quiet import ignoring_warnings
 from pgm_torch.io.streams import PathLike, check_path
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_FORMATS = ("PNG", "JPEG", "WEBP", "TIFF", "BMP", "GIF", "PPM")
-_SUFFIXES = {
-    ".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".webp": "WEBP", ".tif": "TIFF", ".tiff": "TIFF",
-    ".bmp": "BMP", ".gif": "GIF",
+_FORMATS = ["PNG", "JPEG", "WEBP", "AVIF", "TIFF", "BMP", "GIF", "PPM"]
+_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".avif", ".heic", ".heif", ".tif", ".tiff", ".bmp", ".gif")
+_HEIF_START = re.compile(rb"....ftyp(he[iv][cxms]|m[is]f1)", re.DOTALL)
+_TURNS = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT, 3: Image.Transpose.ROTATE_180, 4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE, 6: Image.Transpose.ROTATE_270, 7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
 }  # fmt: skip
-_FIGURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".tif", ".tiff", ".svg", ".pdf")
+_pillow_limit_lock = threading.Lock()
+
+
+def _open_heif(file: BinaryIO, name: str) -> Image.Image:
+    file.seek(0)
+    if not _HEIF_START.match(file.read(12)):
+        raise InputError(f"{name}: not an image; expected PNG, JPEG, WebP, AVIF, HEIC, TIFF, BMP or GIF")
+    try:
+        from pillow_heif import HeifImageFile
+    except ImportError:
+        raise InputError(f"{name}: reading HEIC needs pillow-heif; run `pip install pillow-heif`") from None
+    file.seek(0)
+    return HeifImageFile(file)
 
 
 @contextmanager
-def _opened(path: PathLike) -> Iterator[Image.Image]:
-    """An image whose header has been read. Every failure, also of decoding it, raises `InputError`."""
-    name, pillow_limit = check_path(path), Image.MAX_IMAGE_PIXELS
+def _pillow_limit_raised() -> Iterator[None]:
+    """Pillow's limit is lower than ours and belongs to the whole process, so huge images take turns."""
+    with _pillow_limit_lock:
+        usual, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, MAX_PIXELS
+        try:
+            yield
+        finally:
+            Image.MAX_IMAGE_PIXELS = usual
+
+
+def _decode(file: BinaryIO, name: str) -> Image.Image:
     try:
-        # Pillow refuses only at twice its limit, and warns from the limit on.
-        Image.MAX_IMAGE_PIXELS = MAX_PIXELS // 2
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            with Image.open(name, formats=_FORMATS) as image:
-                yield image
+        image: Image.Image = Image.open(file, formats=_FORMATS)
+    except UnidentifiedImageError:
+        image = _open_heif(file, name)
+    if image.width * image.height > MAX_PIXELS:
+        raise Image.DecompressionBombError
+    image.load()
+    return _as_shown(image)
+
+
+@contextmanager
+def _opened(path: PathLike) -> Iterator[BinaryIO]:
+    """The file, made seekable. Every failure, also of decoding it, raises `InputError`."""
+    name = check_path(path)
+    try:
+        with open(name, "rb") as file, ignoring_warnings("PIL"):
+            yield file if file.seekable() else io.BytesIO(file.read())
+    except (InputError, MemoryError):
+        raise
     except Image.DecompressionBombError:
         raise InputError(f"{name}: the image is too large; the limit is {MAX_PIXELS:,} pixels") from None
-    except UnidentifiedImageError:
-        raise InputError(f"{name}: not an image; expected PNG, JPEG, WebP, TIFF, BMP or GIF") from None
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"{name}: cannot be read: {error.strerror}") from None
-    except MemoryError:
-        raise
     except Exception as error:  # Each of Pillow's decoders fails in its own way.
         raise InputError(f"{name}: the image is damaged or truncated ({error})") from None
-    finally:
-        Image.MAX_IMAGE_PIXELS = pillow_limit
+
+
+def _upright(image: Image.Image) -> Image.Image:
+    """Pillow's own function also writes the other tags back, and fails on any that is mistyped."""
+    try:
+        turn = _TURNS.get(int(image.getexif().get(ExifTags.Base.Orientation, 1)))
+    except Exception:  # Viewers, too, show a picture whose tags are damaged.
+        turn = None
+    return image if turn is None else image.transpose(turn)
 
 
 def _to_eight_bits(image: Image.Image) -> Image.Image:
@@ -67,37 +103,49 @@ def _to_eight_bits(image: Image.Image) -> Image.Image:
     return grey
 
 
-def _to_srgb(image: Image.Image, profile: bytes | None) -> Image.Image:
-    image = image if image.mode in ("L", "RGB", "CMYK") else image.convert("L" if image.mode == "LA" else "RGB")
+@lru_cache(16)
+def _conversion(profile: bytes, mode: str) -> ImageCms.ImageCmsTransform | None:
+    """From a profile to sRGB; or None if that would only add rounding. A profile's name cannot be trusted."""
     try:
-        if profile and "sRGB" not in ImageCms.getProfileDescription(
-            source := ImageCms.ImageCmsProfile(io.BytesIO(profile))
-        ):
-            return ImageCms.profileToProfile(image, source, ImageCms.createProfile("sRGB"), outputMode="RGB") or image
+        source, target = ImageCms.ImageCmsProfile(io.BytesIO(profile)), ImageCms.createProfile("sRGB")
+        # Without its cache, a transform can be shared among threads.
+        conversion = ImageCms.buildTransform(source, target, mode, "RGB", flags=ImageCms.Flags.NOCACHE)
     except (ImageCms.PyCMSError, OSError):
-        pass  # Viewers, too, ignore a profile that they cannot use.
-    return image.convert("RGB")
+        return None  # Viewers, too, ignore a profile that they cannot use.
+    colours = (51 * np.indices((6, 6, 6))).astype(np.uint8).reshape(3, 1, -1).T
+    probe = Image.fromarray(colours).convert(mode)
+    change = np.asarray(conversion.apply(probe), int) - np.asarray(probe.convert("RGB"))
+    return conversion if abs(change).max() > 2 else None
+
+
+def _as_shown(decoded: Image.Image) -> Image.Image:
+    profile, image = decoded.info.get("icc_profile"), _to_eight_bits(_upright(decoded))
+    shown = image if image.mode in ("L", "RGB", "CMYK") else image.convert("L" if image.mode == "LA" else "RGB")
+    conversion = _conversion(profile, shown.mode) if isinstance(profile, bytes) else None
+    shown = conversion.apply(shown) if conversion else shown.convert("RGB")
+    if not image.has_transparency_data:
+        return shown
+    return Image.composite(shown, Image.new("RGB", image.size, "white"), image.convert("RGBA").getchannel("A"))
 
 
 def read_image(path: PathLike) -> Tensor:
     """An image as uint8 sRGB [3, H, W]: upright, on white where it is transparent, and its first frame."""
     with _opened(path) as file:
-        profile = file.info.get("icc_profile")
-        image = _to_eight_bits(ImageOps.exif_transpose(file))
-        shown = _to_srgb(image, profile)
-        if image.has_transparency_data:
-            alpha = image.convert("RGBA").getchannel("A")
-            shown = Image.composite(shown, Image.new("RGB", image.size, "white"), alpha)
-        return torch.from_numpy(np.array(shown)).permute(2, 0, 1).contiguous()
+        try:
+            shown = _decode(file, str(path))
+        except Image.DecompressionBombError:
+            with _pillow_limit_raised():
+                shown = _decode(file, str(path))
+    return torch.from_numpy(np.array(shown)).permute(2, 0, 1).contiguous()
 
 
 def list_images(folder: PathLike, on_stray: Callable[[Path], None]) -> list[Path]:
-    """A folder's images in the order of their names. A file that is named as one counts, sound or not."""
+    """A folder's images in the order of their names."""
     if not Path(folder).is_dir():
         raise InputError(f"{folder}: expected a folder of images")
     images = []
     for path in sorted(Path(folder).iterdir()):
-        if path.is_file() and not path.name.startswith(".") and (path.suffix.lower() in _SUFFIXES or _is_image(path)):
+        if not path.name.startswith(".") and is_image(path):
             images.append(path)
         else:
             on_stray(path)
@@ -106,40 +154,12 @@ def list_images(folder: PathLike, on_stray: Callable[[Path], None]) -> list[Path
     return images
 
 
-def _is_image(path: Path) -> bool:
+def is_image(path: Path) -> bool:
+    """A file that is named as an image counts, sound or not."""
+    if not path.is_file() or path.suffix.lower() in _SUFFIXES:
+        return path.is_file()
     try:
-        with _opened(path):
-            return True
+        with _opened(path) as file:
+            return bool(_HEIF_START.match(file.read(12)) or Image.open(file, formats=_FORMATS))
     except InputError:
         return False
-
-
-def check_picture_path(path: PathLike | None, figure: bool = False, animation: bool = False) -> None:
-    known = _FIGURE_SUFFIXES if figure else (".gif", ".webp", ".png") if animation else _SUFFIXES
-    if path is not None and not is_stream(path) and Path(path).suffix.lower() not in known:
-        raise InputError(f"{path}: a picture's name must end in one of {', '.join(known)}")
-
-
-def write_image(path: PathLike, frames: Sequence[Tensor], quality: int = 95) -> None:
-    """A uint8 image [3, H, W], or several as an animation. WebP is lossless; `quality` is for JPEG."""
-    first, *rest = (Image.fromarray(to_numpy(frame.permute(1, 2, 0))) for frame in frames)
-    kind = _SUFFIXES.get(Path(path).suffix.lower(), "PNG")
-    by_kind: dict[str, dict[str, Any]] = {
-        "JPEG": {"quality": quality},
-        "WEBP": {"lossless": True},
-        "PNG": {"compress_level": 3},
-    }
-    settings = by_kind.get(kind, {})
-    if rest:
-        settings |= {"save_all": True, "append_images": rest, "duration": 400, "loop": 0}
-    encoded = io.BytesIO()
-    first.save(encoded, kind, **settings)
-    with write_whole(path) as file:
-        file.write(encoded.getbuffer())
-
-
-def write_figure(path: PathLike, figure: "Figure") -> None:
-    encoded = io.BytesIO()
-    figure.savefig(encoded, format=Path(path).suffix.lower()[1:] or "png", bbox_inches="tight")
-    with write_whole(path) as file:
-        file.write(encoded.getbuffer())

@@ -17,8 +17,9 @@ from typing import Any, BinaryIO
 from pgm_torch.common.errors import InputError
 from pgm_torch.io.output import is_stream, move_into_place, write_text, write_whole
 from pgm_torch.io.streams import PathLike
+from pgm_torch.io.versions import check_version
 
-FORMAT, VERSION = "pgm_torch.progress", 1
+FORMAT, VERSION = "pgm_torch.progress", 2
 
 
 @dataclass
@@ -30,6 +31,8 @@ class Progress:
     checksum: int = 0
     """Of the input that those chunks came from."""
     tally: Counter[str] = field(default_factory=Counter)
+    plan: dict[str, Any] = field(default_factory=dict)
+    """What the run chose for itself, such as its chunks' sizes, and must keep to. Version 1 had none."""
 
 
 def companions(path: PathLike | None) -> list[Path]:
@@ -51,10 +54,11 @@ def saved_progress(path: PathLike | None, settings: dict[str, Any], defaults: di
         return Progress(settings)
     try:
         saved = json.loads(record.read_bytes())
-        if (saved["format"], saved["version"]) != (FORMAT, VERSION):
-            raise ValueError(f"it has version {saved['version']}, and this release reads {VERSION}")
+        if saved["format"] != FORMAT:
+            raise ValueError(f"its format is {saved['format']!r}")
+        plan = dict(saved["plan"]) if check_version(saved["version"], VERSION) > 1 else {}
         chunks, size, checksum = (int(saved[key]) for key in ("chunks", "size", "checksum"))
-        progress = Progress(dict(saved["settings"]), chunks, size, checksum, Counter(saved["tally"]))
+        progress = Progress(dict(saved["settings"]), chunks, size, checksum, Counter(saved["tally"]), plan)
         if partial.stat().st_size < progress.size:
             raise ValueError(f"{partial.name} has been cut short")
     except (OSError, ValueError, KeyError, TypeError) as error:

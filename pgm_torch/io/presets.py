@@ -6,6 +6,7 @@ from typing import Any
 
 from pgm_torch.common.errors import InputError, nearest_hint
 from pgm_torch.io.streams import read_text
+from pgm_torch.io.versions import check_version
 
 VERSION = 1
 
@@ -38,6 +39,8 @@ def read_preset(path: Path) -> dict[str, Any]:
     settings = {key.lower().replace("-", "_"): value for key, value in table.items()}
     if len(settings) < len(table):
         raise InputError(f"{path}: a key is given twice, in two spellings")
-    if (version := settings.pop("version", VERSION)) != VERSION:
-        raise InputError(f"{path}: the preset has version {version!r}, and this release reads {VERSION}")
+    try:
+        check_version(settings.pop("version", VERSION), VERSION)
+    except InputError as error:
+        raise InputError(f"{path}: not a usable preset: {error}") from None
     return settings

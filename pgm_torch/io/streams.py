@@ -104,23 +104,25 @@ def text_blocks(source: Source, line_limit: int = MAX_LINE_LENGTH) -> Iterator[s
     encoding = _encoding(source.head)
     decoder = codecs.getincrementaldecoder(encoding)("surrogateescape" if encoding == "utf-8" else "replace")
     universal = io.IncrementalNewlineDecoder(decoder, translate=True)
-    rest, lines_before, more = "", 0, True
+    # The unfinished line is kept in parts: joining them at every block would take quadratic time.
+    unfinished: list[str] = []
+    unfinished_length, lines_before, more = 0, 0, True
     while more:
         raw = source.read(_BLOCK_BYTES)
         more = len(raw) == _BLOCK_BYTES
         # Joined files bring marks in mid-stream, and DOS ends a file with Ctrl-Z.
-        text = rest + universal.decode(raw, final=not more).replace("\ufeff", "").replace("\x1a", "")
+        text = universal.decode(raw, final=not more).replace("\ufeff", "").replace("\x1a", "")
         if "\0" in text and not lines_before:
             raise InputError(f"{source.name}: expected text, but it holds binary data")
-        if text and not more:
+        if not more and (text or unfinished_length):
             text = text.removesuffix("\n") + "\n"
-        if text.find("\n", 0, line_limit + 1) < 0 and len(text) > line_limit:
+        if unfinished_length + len(text.partition("\n")[0]) > line_limit:
             raise InputError(f"{source.name}:{lines_before + 1}: a line may have at most {line_limit:,} characters")
-        end = text.rfind("\n") + 1
-        block, rest = text[:end], text[end:]
-        if block:
-            lines_before += block.count("\n")
-            yield block
+        if end := text.rfind("\n") + 1:
+            yield "".join([*unfinished, text[:end]])
+            unfinished, unfinished_length, lines_before = [], 0, lines_before + text.count("\n")
+        unfinished.append(text[end:])
+        unfinished_length += len(text) - end
 
 
 def join_blocks(blocks: Iterator[str], name: str) -> str:

@@ -1,6 +1,7 @@
 """The public entry points: solving a jigsaw, and listing a constraint puzzle's solutions."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -9,12 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_integer
 from pgm_torch.common.limits import MAX_PIECES
-from pgm_torch.common.tensors import Device, as_tensor, random_source
+from pgm_torch.common.precision import at_full_precision
+from pgm_torch.common.progress import tracked
+from pgm_torch.common.tensors import as_tensor, random_source
 from pgm_torch.jigsaw.assembly import sort_bag
-from pgm_torch.jigsaw.puzzle import Board, Problem, Result, as_pair, as_pieces, as_pixels
-from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, measure_seams
+from pgm_torch.jigsaw.puzzle import Board, Problem, Result, as_pair, as_pieces, as_pixels, to_board, to_grid, to_rgb
+from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, LoopEvidence, measure_seams
 from pgm_torch.jigsaw.solvers import DEFAULT_SLACK, METHODS, all_solutions, check_method
 
 # Rotation is tried when the upright result is no surer than this, and kept if it gains this much.
@@ -27,7 +31,7 @@ def _make_problem(
 ) -> Problem:
     data = as_tensor(pieces, "pieces", device)
     if not (data.ndim == 2 and data.shape[1] == 4 and len(data) and not data.is_floating_point()):
-        data = as_pieces(data, rotations)
+        data = to_rgb(as_pieces(data, rotations))
     if puzzles != "auto":
         check_integer("puzzles (or 'auto')", puzzles, 1, len(data))
     count = None if puzzles == "auto" else int(puzzles)
@@ -42,7 +46,7 @@ def _make_problem(
     if thumbnail is not None:
         if count != 1:
             raise InputError(f"a thumbnail shows one puzzle; got puzzles={puzzles!r}")
-        thumbnail = as_pixels(thumbnail, "thumbnail", "3, h, w").to(data.device)
+        thumbnail = to_rgb(as_pixels(thumbnail, "thumbnail", "C, h, w", data.device))
     return Problem(data, shape, bool(rotations), count, thumbnail, random_source(seed, "assemble"), None)
 
 
@@ -60,7 +64,7 @@ def _solve_one(method: str, problem: Problem, options: dict[str, Any]) -> Result
 def _solve_bag(method: str, problem: Problem, options: dict[str, Any]) -> Result:
     seams = measure_seams(problem.pieces, problem.rotations, options.get("measure", DEFAULT_MEASURE))
     boards, confidence = [], 0.0
-    for members in sort_bag(seams, problem.puzzles, problem.shape):
+    for members in tracked(sort_bag(seams, problem.puzzles, problem.shape), "puzzles"):
         chosen = torch.from_numpy(members).to(problem.pieces.device)
         result = _solve_one(method, replace(problem, pieces=problem.pieces[chosen], puzzles=1, progress=None), options)
         places = result.boards[0].pieces
@@ -79,6 +83,17 @@ def _may_be_turned(problem: Problem) -> bool:
     return is_square and problem.count <= _MOST_PIECES_TO_TRY_TURNED
 
 
+def _upright_or_rotated(problem: Problem, options: dict[str, Any]) -> tuple[bool, Result]:
+    """Whether `auto` does clearly better if the pieces may be turned, and its result."""
+    upright = _solve("auto", replace(problem, rng=deepcopy(problem.rng)), options)
+    confidence = upright.confidence or 0
+    if confidence > _POOR:
+        return False, upright
+    rotated = _solve("auto", replace(problem, rotations=True, rng=deepcopy(problem.rng)), options)
+    return (True, rotated) if (rotated.confidence or 0) >= confidence + _CLEAR_GAIN else (False, upright)
+
+
+@at_full_precision
 def solve(
     pieces: Any,
     shape: tuple[int, int] | None = None,
@@ -92,7 +107,7 @@ def solve(
     progress: Callable[[Board], None] | None = None,
     **options: Any,
 ) -> Result:
-    """Assemble pieces [P, 3, H, W], uint8 or floats in [0, 1]. Every piece is placed exactly once.
+    """Assemble pieces [P, C, H, W]: RGB, grey or RGBA, as uint8 or floats in [0, 1]. Each is placed exactly once.
 
     shape: each board's (rows, cols), or None if unknown. Spare places become holes.
     method: "auto", "bp", "greedy", "genetic", or one of Tybon's: "csp", "annealing", "tabu",
@@ -107,13 +122,17 @@ def solve(
     undecided = isinstance(rotations, str) and rotations == "auto"
     problem = _make_problem(pieces, shape, not undecided and bool(rotations), puzzles, thumbnail, device, seed)
     problem = replace(problem, progress=progress)
-    result = _solve(method, problem, options)
-    if not undecided or result.confidence is None or result.confidence > _POOR or not _may_be_turned(problem):
-        return result
-    rotated = _solve(method, replace(problem, rotations=True, rng=random_source(seed, "assemble")), options)
-    return result if (rotated.confidence or 0) < result.confidence + _CLEAR_GAIN else rotated
+    if not (undecided and _may_be_turned(problem)):
+        return _solve(method, problem, options)
+    check_method(method, problem, options)
+    if method == "auto":
+        return _upright_or_rotated(problem, options)[1]
+    # Other methods do not know how well they have done, and may take a minute to fail. So `auto` decides.
+    rotated, _ = _upright_or_rotated(replace(problem, thumbnail=None, progress=None), {})
+    return _solve(method, replace(problem, rotations=rotated), options)
 
 
+@at_full_precision
 def list_solutions(
     pieces: Any,
     shape: tuple[int, int],
@@ -139,3 +158,14 @@ def list_solutions(
 def count_solutions(pieces: Any, shape: tuple[int, int], limit: int = 1000, **options: Any) -> int:
     """How many boards `list_solutions` finds. 0 proves that there is none."""
     return len(list_solutions(pieces, shape, limit, **options))
+
+
+@at_full_precision
+def with_confidence(result: Result, pieces: Tensor) -> Result:
+    """Any method's result on pieces [P, 3, H, W], with the confidences that `auto` gives its own."""
+    if result.confidence is not None or len(pieces) == 1:
+        return result
+    grids = [to_grid(board, len(pieces)) for board in result.boards]
+    evidence = LoopEvidence(measure_seams(pieces, any(board.turns.any() for board in result.boards)))
+    boards = (to_board(grid, len(pieces), pieces.device, evidence.of_grid(grid)) for grid in grids)
+    return replace(result, boards=tuple(boards), confidence=evidence.mean_chance(grids))

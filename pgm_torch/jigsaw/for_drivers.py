@@ -1,6 +1,7 @@
 """What commands and reports need beside the public names. None of it is promised to users."""
 
-from pgm_torch.jigsaw.puzzle import Boards, check_count, cut, find_piece_size, in_order, resized, to_board
+from pgm_torch.jigsaw.api import with_confidence
+from pgm_torch.jigsaw.puzzle import Boards, check_count, cut, find_piece_size, in_order, read_key, resized, to_board
 from pgm_torch.jigsaw.scores import as_grids, belongs, buddy_verdicts, overlay, true_sides, upright
 from pgm_torch.jigsaw.seams import FORMULAS, check_table_fits
 from pgm_torch.jigsaw.solvers import STRATEGIES, chosen_form
@@ -19,8 +20,10 @@ __all__ = [
     "find_piece_size",
     "in_order",
     "overlay",
+    "read_key",
     "resized",
     "to_board",
     "true_sides",
     "upright",
+    "with_confidence",
 ]

@@ -12,10 +12,16 @@ def convergence_plot(histories: Mapping[str, np.ndarray]) -> Figure:
     solved, broken = figure.subplots(1, 2, sharex=True)
     for method, history in histories.items():
         rounds = np.arange(1, history.shape[1] + 1)
-        solved.plot(rounds, 100 * (history == 0).mean(0), label=method)
-        broken.plot(rounds, history.mean(0))
+        # Only some rounds decode by relative probability, so a puzzle's latest grid is often not its best.
+        best_so_far = np.minimum.accumulate(history, 1)
+        solved.plot(rounds, 100 * (best_so_far == 0).mean(0), label=method)
+        broken.plot(rounds, best_so_far.mean(0))
     solved.set(xlabel="round", ylabel="puzzles solved (%)", xscale="log", ylim=(0, 102))
-    broken.set(xlabel="round", ylabel="unsatisfied constraints (mean)", ylim=(0, None))
+    broken.set(xlabel="round", ylabel="fewest broken units so far (mean)", ylim=(0, None))
+    longest = max(history.shape[1] for history in histories.values())
+    ticks = [1 << power for power in range(longest.bit_length())]
+    solved.set_xticks(ticks, map(str, ticks))
+    solved.xaxis.minorticks_off()
     solved.legend()
     return figure
 

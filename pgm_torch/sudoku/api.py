@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.chunks import in_chunks
+from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_choice, check_integer, check_seed
-from pgm_torch.common.tensors import Device
+from pgm_torch.common.precision import at_full_precision
 from pgm_torch.sudoku.exact import CHUNK, choose_backend, find_solutions, solve_exactly
 from pgm_torch.sudoku.input import as_puzzles
 from pgm_torch.sudoku.probabilistic import DEFAULTS, choose_settings, chunk_size, solve_probabilistically
@@ -17,6 +18,7 @@ from pgm_torch.sudoku.result import Result, Status, concatenate
 METHODS = ("exact", *DEFAULTS)
 
 
+@at_full_precision
 def solve(
     puzzles: Any,
     method: str = "exact",

@@ -4,8 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pgm_torch.common.devices import Device, resolve_device
 from pgm_torch.common.errors import check_integer
-from pgm_torch.common.tensors import Device, random_source, resolve_device
+from pgm_torch.common.progress import tracked
+from pgm_torch.common.tensors import random_source
 from pgm_torch.sudoku.exact import find_solutions
 from pgm_torch.sudoku.geometry import Box, choose_box, units
 
@@ -56,7 +58,7 @@ def generate(
     target = resolve_device("cpu" if device is None else device)
     puzzles = np.ascontiguousarray(_full_grids(rng, count, shape))
     cells, everyone = puzzles.reshape(count, size * size), np.arange(count)
-    for cell in _shuffled(rng, count, size * size).T:
+    for cell in tracked(_shuffled(rng, count, size * size).T, "removing clues"):
         clue = cells[everyone, cell]
         cells[everyone, cell] = 0
         found = find_solutions(torch.from_numpy(puzzles), shape, "fused", 2, None if size <= 9 else 16)

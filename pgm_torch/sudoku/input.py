@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError
-from pgm_torch.common.tensors import Device, as_tensor
+from pgm_torch.common.tensors import as_tensor
 from pgm_torch.sudoku.geometry import Box, choose_box
 
 

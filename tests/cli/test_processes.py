@@ -1,16 +1,19 @@
 """What only a real process shows: start-up, pipes, kills and ranks."""
 
 import os
+import re
+import signal
 import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
 from pgm_torch import sudoku
-from pgm_torch.io.images import write_image
+from pgm_torch.io.pictures import write_image
 from pgm_torch.io.sudoku.writer import grid_lines
 
 SCRIPT = [sys.executable, str(Path(__file__).parents[2] / "scripts" / "solve_sudoku_batch.py")]
@@ -110,3 +113,42 @@ def test_torchrun_evaluates_as_one_process_does(run, coffee):
     arguments = ("jigsaw", "evaluate", "set", "--piece-size", "10", "--jpeg-quality", "80", "--format", "csv")
     alone = run(*arguments, "--device", "cpu").out
     assert torchrun(*arguments).stdout.decode() == alone and len(alone.splitlines()) == 5
+
+
+def test_a_terminal_sees_the_start_and_a_total(answers):
+    terminal, other_end = os.openpty()
+    command = [*SCRIPT, "in", "-o", "out", "--method", "sequential", "--rounds", "9999", "--chunk-size", "9"]
+    shown = b""
+    with subprocess.Popen([*command, "--elimination", "none"], stderr=other_end) as process:
+        os.close(other_end)
+        while b"/3,000" not in shown:
+            shown += os.read(terminal, 999)
+        process.send_signal(signal.SIGINT)
+        with suppress(OSError):
+            while more := os.read(terminal, 999):
+                shown += more
+    os.close(terminal)
+    assert process.returncode == 130 and b"puzzles:" in shown and re.search(rb" \rinterrupted: .*\n$", shown)
+
+
+def test_the_library_works_in_a_thread_that_outlives_the_main_one():
+    program = """
+import threading, torch
+from pgm_torch import sudoku
+def late():
+    threading.main_thread().join()
+    print(int(sudoku.solve(torch.zeros(99, 9, 9)).solved.sum()))
+threading.Thread(target=late).start()
+"""
+    assert subprocess.run([sys.executable, "-c", program], **PIPES).stdout.strip() == b"99"
+
+
+def test_importing_the_library_leaves_the_allocator_alone():
+    """Freeing one large block is what changes glibc's thresholds."""
+    program = """
+import torch, tracemalloc
+tracemalloc.start()
+import pgm_torch.common.tensors
+print(tracemalloc.get_traced_memory()[1])
+"""
+    assert int(subprocess.run([sys.executable, "-c", program], **PIPES).stdout) < 16 << 20

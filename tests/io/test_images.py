@@ -1,10 +1,14 @@
 import io
+import struct
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from PIL import Image, ImageCms
+from PIL import Image, ImageCms, ImageOps
 
 from pgm_torch import InputError, jigsaw
 from pgm_torch.io import images
@@ -64,7 +68,8 @@ def test_transparency_shows_white(read):
 def test_a_colour_profile_is_applied(read):
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
     swapped = profile.replace(b"rXYZ", b"temp").replace(b"bXYZ", b"rXYZ").replace(b"temp", b"bXYZ")
-    swapped = swapped.replace("sRGB".encode("utf-16-be"), "sBGR".encode("utf-16-be"))
+    assert "sRGB" in ImageCms.getProfileDescription(io.BytesIO(swapped))  # As phones name Display P3.
+    assert (read(encoded(PICTURE, "PNG", icc_profile=profile)) == COLOURS).all()
     assert abs(read(encoded(PICTURE, "PNG", icc_profile=swapped)) - COLOURS[..., ::-1]).max() <= 3
     assert (read(encoded(PICTURE, "PNG", icc_profile=b"junk")) == COLOURS).all()
 
@@ -90,3 +95,37 @@ def test_mangled_images_raise_only_input_errors(read, mangle, data):
             assert read(mangle(data, data.draw(st.sampled_from(SAMPLES)))).shape[2] == 3
         except InputError as error:
             assert "猫" in str(error)
+
+
+def test_a_mistyped_tag_does_not_spoil_the_turn(read):
+    tags = struct.pack("<HHII", 0x0112, 3, 1, 6) + struct.pack("<HHI4s", 0x011A, 2, 3, b"72")  # Resolution as text.
+    exif = b"Exif\0\0II*\0" + struct.pack("<IH", 8, 2) + tags + bytes(4)
+    assert abs(read(encoded(PICTURE, "JPEG", quality=100, subsampling=0, exif=exif)) - np.rot90(COLOURS, -1)).max() <= 3
+
+
+@pytest.mark.parametrize("kind", ["PNG", "TIFF", "WEBP", "AVIF"])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_every_orientation_is_as_pillow_shows_it(kind, orientation, read):
+    exif = Image.Exif()
+    exif[0x0112] = orientation
+    content = encoded(PICTURE, kind, exif=exif)
+    assert (read(content) == np.asarray(ImageOps.exif_transpose(Image.open(io.BytesIO(content))))).all()
+
+
+def test_heic(read, monkeypatch):
+    file = io.BytesIO()
+    pytest.importorskip("pillow_heif").from_pillow(PICTURE).save(file, quality=-1, chroma=444)
+    assert abs(read(file.getvalue()) - COLOURS).max() <= 3
+    monkeypatch.setitem(sys.modules, "pillow_heif", None)
+    with pytest.raises(InputError, match="pip install pillow-heif"):
+        read(file.getvalue())
+
+
+@pytest.mark.parametrize("limit", [10**6, 100])
+def test_threads_leave_warnings_and_pillows_limit_alone(limit, tmp_path, monkeypatch):
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", limit)
+    PICTURE.save(tmp_path / "a.png")
+    filters = list(warnings.filters)
+    with ThreadPoolExecutor(8) as pool:
+        assert {each.shape for each in pool.map(jigsaw.read_image, [tmp_path / "a.png"] * 400)} == {(3, 32, 48)}
+    assert warnings.filters == filters and limit == Image.MAX_IMAGE_PIXELS

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -73,11 +75,12 @@ def test_round_trip(load, counts, seed):
 def test_mangled_files_raise_only_input_errors(load, mangle, data):
     files = [MODEL.encode(), b"2 0 1 2 2"]
     which = data.draw(st.integers(0, 1))
-    files[which] = mangle(data, files[which])
+    # Sound evidence may not fit a mangled model, so that goes without.
+    files = [MODEL, mangle(data, files[1])] if which else [mangle(data, files[0]), b""]
     try:
         graph = load(*files)
     except InputError as error:
-        assert ("model", "evidence")[which] in str(error) or which == 0
+        assert Path(str(error).split(":")[0]).name == ("model", "evidence")[which]
     else:
         assert not belief_propagation(graph, max_rounds=2).marginals.isnan().any()
 

@@ -1,6 +1,5 @@
 """`pgm-torch jigsaw compare`: Tybon's comparison of search methods, and of ways with missing pieces."""
 
-import time
 from argparse import Namespace
 from statistics import median_high
 from typing import Any, NamedTuple
@@ -9,11 +8,13 @@ import torch
 from torch import Tensor
 
 from pgm_torch import jigsaw
-from pgm_torch.cli.console import choose_device, progress_bar, summarize
+from pgm_torch.cli.console import choose_device, summarize
 from pgm_torch.cli.jigsaw.trial import sample_photograph
 from pgm_torch.common.errors import InputError
-from pgm_torch.io.images import check_picture_path, read_image, write_figure
+from pgm_torch.common.progress import tracked, work_clock
+from pgm_torch.io.images import read_image
 from pgm_torch.io.output import check_outputs, unused_path, write_text
+from pgm_torch.io.pictures import check_picture_path, write_figure
 from pgm_torch.jigsaw.for_drivers import STRATEGIES
 from pgm_torch.report.text import table
 
@@ -49,9 +50,9 @@ def time_method(
         if not runs:  # Loading a kernel is no part of the time.
             warm_up: dict[str, Any] = settings | ({"steps": 1} if "seconds" in settings else {})
             jigsaw.solve(pieces, shape, rotations=True, device=device, **warm_up)
-        started = time.perf_counter()
+        started = work_clock()
         result = jigsaw.solve(pieces, shape, rotations=True, device=device, seed=seed, **settings)
-        runs.append((time.perf_counter() - started, bool(result.exhausted), jigsaw.score(result, truth)[0].perfect))
+        runs.append((work_clock() - started, bool(result.exhausted), jigsaw.score(result, truth)[0].perfect))
     seconds, exhausted, correct = zip(*runs)
     return Timing(median_high(seconds), sum(exhausted), sum(correct), len(runs))
 
@@ -83,7 +84,7 @@ def run(options: Namespace) -> int:
             case: {
                 name: time_method(image, shape, lost, seeds, device, **settings) for name, settings in columns.items()
             }
-            for case, (shape, lost) in progress_bar(cases.items(), desc=title)
+            for case, (shape, lost) in tracked(cases.items(), title)
         }
         for title, (cases, columns) in plans.items()
         if cases

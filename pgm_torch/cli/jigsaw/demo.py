@@ -8,8 +8,9 @@ from pgm_torch import jigsaw
 from pgm_torch.cli.console import choose_device, note, summarize, warn
 from pgm_torch.cli.jigsaw.trial import describe, make_puzzle, run_trial, sample_photograph
 from pgm_torch.common.errors import InputError
-from pgm_torch.io.images import check_picture_path, read_image, write_figure, write_image
+from pgm_torch.io.images import read_image
 from pgm_torch.io.output import check_outputs, unused_path
+from pgm_torch.io.pictures import check_picture_path, write_figure, write_image
 from pgm_torch.jigsaw.for_drivers import FORMULAS, check_table_fits
 
 

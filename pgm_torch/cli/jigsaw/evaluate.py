@@ -17,31 +17,44 @@ import torch
 
 from pgm_torch.cli.console import choose_device, is_leader, note, summarize
 from pgm_torch.cli.jigsaw.trial import make_puzzle, run_trial
-from pgm_torch.cli.runs import Outcome, run_in_chunks
+from pgm_torch.cli.runs import Chunk, Job, Outcome, run_in_chunks
 from pgm_torch.common.errors import InputError
 from pgm_torch.io.images import list_images, read_image
-from pgm_torch.io.journal import companions
+from pgm_torch.io.journal import Progress, companions
 from pgm_torch.io.output import check_outputs, encode, inert
 from pgm_torch.jigsaw import Scores
 from pgm_torch.report.text import table
 
 FORMAT, VERSION = "pgm_torch.evaluation", 1
 _SCORES = [field.name for field in fields(Scores)]
-Job = tuple[list[Path], int]
+Bag = tuple[list[Path], int]
+"""Images, and the seed that scrambles them."""
 
 
-def _jobs(images: list[Path], options: Namespace) -> Iterator[tuple[Job, int]]:
-    checksum = 0
+def _content(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError:
+        return b""  # Its own chunk reports that.
+
+
+def _bags(images: list[Path], options: Namespace, progress: Progress) -> Iterator[Chunk[Bag]]:
+    # A run of version 1 noted only names and sizes, so only those can be checked of the chunks that it did.
+    checked_by_size = progress.plan.setdefault("checked_by_size", progress.chunks)
+    by_size = by_content = number = 0
     for start in range(0, len(images), options.bag):
         bag = images[start : start + options.bag]
-        checksum = zlib.crc32(encode(repr([(path.name, path.stat().st_size) for path in bag])), checksum)
+        by_size = zlib.crc32(encode(repr([(path.name, path.stat().st_size) for path in bag])), by_size)
+        for path in bag:
+            by_content = zlib.crc32(encode(path.name) + _content(path), by_content)
         for seed in range(options.seed, options.seed + options.repeats):
-            yield (bag, seed), checksum
+            number += 1
+            yield Chunk((bag, seed), len(bag), by_size if number <= checked_by_size else by_content)
 
 
-def _evaluate(options: Namespace, device: torch.device, job: Job) -> Outcome:
+def _evaluate(options: Namespace, device: torch.device, bag: Bag) -> Outcome:
     """A line of JSON for each image of one bag."""
-    (paths, seed), tally, warnings = job, Counter[str](), []
+    (paths, seed), tally, warnings = bag, Counter[str](), []
     rows: list[dict[str, Any]] = [{"image": path.name, "seed": seed} for path in paths]
     try:
         puzzle = make_puzzle([read_image(path) for path in paths], options, seed)
@@ -59,7 +72,7 @@ def _evaluate(options: Namespace, device: torch.device, job: Job) -> Outcome:
         for row, scores, board in zip(rows, trial.scores, puzzle.truth):
             row |= {"pieces": int((board.pieces >= 0).sum()), **asdict(scores)}
             tally.update({name: round(1e9 * row[name]) for name in _SCORES}, scored=1)
-    return Outcome("".join(json.dumps(row) + "\n" for row in rows).encode(), len(paths), tally, warnings)
+    return Outcome("".join(json.dumps(row) + "\n" for row in rows).encode(), tally, warnings)
 
 
 def _render(form: str, lines: bytes) -> bytes:
@@ -91,8 +104,8 @@ def run(options: Namespace) -> int:
     form = options.format or (suffix if suffix in ("csv", "json") else "table")
     ignored = ("parser", "command", "defaults", "folder", "output", "format", "resume", "config", "device", "json")
     settings = {name: value for name, value in vars(options).items() if name not in ignored}
-    work, jobs = partial(_evaluate, options, device), _jobs(images, options)
-    tally = run_in_chunks(options, options.output, settings, jobs, work, " images", partial(_render, form))
+    chunks, work = partial(_bags, images, options), partial(_evaluate, options, device)
+    tally = run_in_chunks(Job("images", settings, chunks, work, partial(_render, form)), options, options.output)
     if not is_leader():
         return 0
 

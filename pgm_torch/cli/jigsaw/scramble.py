@@ -8,11 +8,13 @@ from pathlib import Path
 from torch import Tensor
 
 from pgm_torch import jigsaw
-from pgm_torch.cli.console import note, summarize
+from pgm_torch.cli.console import note, summarize, warn
 from pgm_torch.cli.jigsaw.trial import make_puzzle
 from pgm_torch.common.errors import InputError, check_integer
-from pgm_torch.io.images import check_picture_path, read_image, write_image
+from pgm_torch.common.progress import tracked
+from pgm_torch.io.images import is_image, read_image
 from pgm_torch.io.output import check_outputs, draft_of, unused_path
+from pgm_torch.io.pictures import check_picture_path, write_image
 from pgm_torch.jigsaw.for_drivers import in_order
 
 
@@ -20,12 +22,30 @@ def _write_folder(folder: Path, pieces: Tensor) -> list[str]:
     names, draft = [f"{index:0{len(str(len(pieces)))}}.png" for index in range(len(pieces))], draft_of(folder)
     draft.mkdir()
     try:
-        for name, piece in zip(names, pieces):
+        for name, piece in tracked(zip(names, pieces), "writing pieces", len(names)):
             write_image(draft / name, [piece])
+        if folder.exists():
+            folder.rmdir()  # Windows cannot rename onto a folder, even an empty one.
         draft.replace(folder)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
     return names
+
+
+def _key_beside(output: Path) -> Path:
+    """`z.key.json` for `z.jpg`; or `z.jpg.key.json`, if the first may be the key of `z.png` or of a folder `z`."""
+    usual = output.with_name(f"{output.stem}.key.json")
+    siblings = [path for path in usual.parent.iterdir() if path.stem == output.stem] if usual.exists() else []
+    for sibling in siblings:
+        has_own_key = _full_key_name(sibling).exists()
+        if sibling.name != output.name and (sibling.is_dir() or is_image(sibling)) and not has_own_key:
+            warn(f"{usual} may be the key of {sibling}, so it is kept; the new key is {_full_key_name(output)}")
+            return _full_key_name(output)
+    return usual
+
+
+def _full_key_name(puzzle: Path) -> Path:
+    return puzzle.with_name(f"{puzzle.stem}{puzzle.suffix or '.folder'}.key.json")
 
 
 def run(options: Namespace) -> int:
@@ -33,7 +53,7 @@ def run(options: Namespace) -> int:
     output = Path(
         options.output or unused_path(stem, "" if options.missing else ".jpg" if options.jpeg_quality else ".png")
     )
-    key, as_folder = options.key or output.with_name(f"{output.stem}.key.json"), not output.suffix
+    key, as_folder = options.key or _key_beside(output), not output.suffix
     if as_folder and output.exists() and not (output.is_dir() and not any(output.iterdir())):
         raise InputError(f"{output}: a folder of pieces must be new or empty")
     if not as_folder:

@@ -1,7 +1,6 @@
 """A trial: make a puzzle from images, solve it, and score the result. The truth stays on this side."""
 
 import io
-import time
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ from pgm_torch.cli.console import given
 from pgm_torch.cli.jigsaw.flags import SOLVER_OPTIONS
 from pgm_torch.common.errors import InputError, check_integer
 from pgm_torch.common.limits import MAX_PIXELS
+from pgm_torch.common.progress import work_clock
 from pgm_torch.common.tensors import random_source, to_numpy
 from pgm_torch.jigsaw import Board
 from pgm_torch.jigsaw.for_drivers import chosen_form, cut, in_order, resized
@@ -135,12 +135,12 @@ def run_trial(
     shapes = {board.pieces.shape for board in puzzle.truth}
     shape = None if options.unknown_size or len(shapes) > 1 else puzzle.shape
     puzzles = "auto" if getattr(options, "estimate_puzzles", False) else len(puzzle.truth)
-    started = time.perf_counter()
+    started = work_clock()
     result = jigsaw.solve(
         puzzle.pieces, shape, options.method, options.rotations, puzzles, device=device, seed=seed,
         progress=progress, **hints, **given(options, *SOLVER_OPTIONS),
     )  # fmt: skip
-    seconds = time.perf_counter() - started
+    seconds = work_clock() - started
     return Trial(result, jigsaw.score(result, puzzle.truth, puzzle.pieces), evidence, seconds)
 
 

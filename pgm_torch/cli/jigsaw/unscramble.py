@@ -1,6 +1,5 @@
 """`pgm-torch jigsaw unscramble`: restore a picture from nothing but its pieces."""
 
-import time
 from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
@@ -15,9 +14,11 @@ from pgm_torch.cli.jigsaw.flags import SOLVER_OPTIONS
 from pgm_torch.cli.jigsaw.trial import describe
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import MAX_PIXELS
-from pgm_torch.io.images import check_picture_path, list_images, read_image, write_image
+from pgm_torch.common.progress import tracked, work_clock
+from pgm_torch.io.images import list_images, read_image
 from pgm_torch.io.output import check_outputs, unused_path
-from pgm_torch.jigsaw.for_drivers import check_count, cut, find_piece_size
+from pgm_torch.io.pictures import check_picture_path, write_image
+from pgm_torch.jigsaw.for_drivers import check_count, cut, find_piece_size, read_key, with_confidence
 
 # Below this mean confidence, a tenth of the seams or more tend to be wrong.
 _DOUBTFUL = 0.8
@@ -37,7 +38,7 @@ def _from_files(paths: list[Path]) -> Tensor:
     pieces = [read_image(paths[0])]
     if len(paths) * pieces[0][0].numel() > MAX_PIXELS:
         raise InputError(f"{paths[0].parent}: the pieces may have at most {MAX_PIXELS:,} pixels in all")
-    for path in paths[1:]:
+    for path in tracked(paths[1:], "reading pieces"):
         pieces.append(read_image(path))
         if pieces[-1].shape != pieces[0].shape:
             sizes = ["{}x{} px".format(*each.shape[1:]) for each in (pieces[-1], pieces[0])]
@@ -75,23 +76,23 @@ def run(options: Namespace) -> int:
     for path in (output, options.doubts):
         check_picture_path(path)
     check_outputs([output, options.doubts, options.layout], inputs)
-    if options.doubts and options.method != "auto":
-        raise InputError(f"--doubts needs the confidences that only method auto gives; got {options.method}")
     device = choose_device(options.device)
-    truth = jigsaw.read_layout(options.key) if options.key else None
     pieces, shape = (_from_files(files), None) if files else _from_image(source, options.piece_size)
+    names = [path.name for path in files] or None
+    truth = read_key(options.key, len(pieces), names) if options.key else None
 
     settings: dict[str, Any] = given(options, "method", "puzzles", "seed", *SOLVER_OPTIONS) | {"device": device}
     settings["shape"] = options.shape or (None if options.unknown_size or options.puzzles != 1 else shape)
     settings["thumbnail"] = read_image(options.thumbnail) if options.thumbnail else None
-    started = time.perf_counter()
+    started = work_clock()
     result = jigsaw.solve(pieces, rotations="auto" if options.rotations is None else options.rotations, **settings)
-    seconds, size = time.perf_counter() - started, (pieces.shape[2], pieces.shape[3])
+    result = with_confidence(result, pieces.to(device))
+    seconds, size = work_clock() - started, (pieces.shape[2], pieces.shape[3])
     if options.rotations is None and any(board.turns.any() for board in result.boards):
         note("the pieces had been rotated, so the picture as a whole may be turned")
     written = _write(options, output, pieces, result, inputs)
     if options.layout:
-        jigsaw.write_layout(options.layout, result, piece_size=size, names=[path.name for path in files] or None)
+        jigsaw.write_layout(options.layout, result, piece_size=size, names=names)
         written.append(options.layout)
 
     doubtful = result.satisfied is False or (result.confidence is not None and result.confidence < _DOUBTFUL)

@@ -1,6 +1,5 @@
 """Solving one chunk of the sudoku command's input, and putting its answers into words."""
 
-import time
 from argparse import Namespace
 from collections import Counter
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from pgm_torch.cli.console import given
 from pgm_torch.cli.runs import Outcome
 from pgm_torch.cli.sudoku.flags import SOLVER_OPTIONS
 from pgm_torch.cli.sudoku.input import Part, detect_box
+from pgm_torch.common.progress import work_clock
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.sudoku.records import Batch
 from pgm_torch.io.sudoku.writer import answer_lines, csv_rows, grid_lines
@@ -38,7 +38,7 @@ class ChunkSolver:
         self._remarks_made: set[str] = set()
 
     def __call__(self, chunk: list[Part]) -> Outcome:
-        outcome = Outcome(b"", sum(len(part.batch) for part in chunk), Counter(), [])
+        outcome = Outcome(b"", Counter(), [])
         texts = [b""] * len(chunk)
         for size in sorted({part.batch.size for part in chunk}):
             members = [index for index, part in enumerate(chunk) if part.batch.size == size]
@@ -60,10 +60,10 @@ class ChunkSolver:
         settings = {"device": self._device, "box": box, **given(self._options, *SOLVER_OPTIONS)}
         if self._options.method == "exact":
             sudoku.solve(puzzles[:0], **settings)  # Loading the kernel is no part of the rate.
-        started = time.perf_counter()
+        started = work_clock()
         result = sudoku.solve(puzzles, **settings)
         grids, status = to_numpy(result.grids), to_numpy(result.status)
-        outcome.tally["microseconds"] += round(1e6 * (time.perf_counter() - started))
+        outcome.tally["microseconds"] += round(1e6 * (work_clock() - started))
         if result.finished is not None:
             outcome.tally["solved by exact"] += int((result.finished & result.solved).sum())
         multiple = np.zeros(count, bool) if result.unique is None else to_numpy(result.solved & ~result.unique)

@@ -1,6 +1,5 @@
 """`--compare` and `--plot`: the sudoku methods side by side."""
 
-import time
 from argparse import Namespace
 from typing import Any
 
@@ -9,12 +8,13 @@ import torch
 
 from pgm_torch import sudoku
 from pgm_torch.cli import ranks
-from pgm_torch.cli.console import given, progress_bar, summarize, warn
+from pgm_torch.cli.console import given, summarize, warn
 from pgm_torch.cli.sudoku.flags import METHODS, TUNING
 from pgm_torch.cli.sudoku.input import detect_box
 from pgm_torch.common.errors import InputError
-from pgm_torch.io.images import check_picture_path, write_figure
+from pgm_torch.common.progress import tracked, work_clock
 from pgm_torch.io.output import write_text
+from pgm_torch.io.pictures import check_picture_path, write_figure
 from pgm_torch.io.sudoku.records import Batch
 from pgm_torch.report.text import table
 from pgm_torch.sudoku.for_drivers import DEFAULTS
@@ -40,16 +40,16 @@ def compare(options: Namespace, batches: list[Batch], device: torch.device) -> N
     if remark and options.compare:
         warn(remark)
     rows, histories = [], {}
-    for method in progress_bar(METHODS if options.compare or options.method == "exact" else [options.method]):
+    for method in tracked(METHODS if options.compare or options.method == "exact" else [options.method], "methods"):
         settings: dict[str, Any] = given(options, "backend", "seed") | {"method": method, "device": device, "box": box}
         if method != "exact":
             own = [name for name in TUNING if getattr(DEFAULTS[method], name) is not None]
             settings |= given(options, *own) | {"history": bool(options.plot)}
         sudoku.solve(puzzles[:0], **settings)
-        started = time.perf_counter()
+        started = work_clock()
         result = sudoku.solve(puzzles, **settings)
         solved = result.solved.float().mean().item()
-        rate = len(puzzles) / (time.perf_counter() - started)
+        rate = len(puzzles) / (work_clock() - started)
         rounds = None if result.rounds is None or not solved else result.rounds[result.solved].float().mean().item()
         rows.append({"method": method, "solved": solved, "rounds": rounds, "puzzles_per_second": rate})
         if result.unsatisfied is not None:

@@ -1,15 +1,19 @@
-"""The sudoku command's input, cut into chunks that depend on nothing but the files and the options."""
+"""The sudoku command's input, cut into chunks that depend on nothing but the files and the run's plan."""
 
 import zlib
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from pgm_torch import sudoku
 from pgm_torch.cli import ranks
+from pgm_torch.cli.runs import Chunk
 from pgm_torch.common.errors import InputError
+from pgm_torch.io.journal import Progress
 from pgm_torch.io.output import encode
 from pgm_torch.io.streams import check_readable
 from pgm_torch.io.sudoku.reader import read_batches
@@ -38,19 +42,27 @@ def from_files(options: Namespace) -> Iterator[Batch]:
     return (batch for path in options.files for batch in read_batches(path, hints))
 
 
-def _chunk_size(options: Namespace, size: int) -> int:
-    """About a second's work on a CPU at worst, which is the most that a break can lose."""
-    exact = 1 << 16 if size <= 9 else 1 << 10 if size <= 16 else 16
-    return options.chunk_size or (exact if options.method == "exact" else min(exact, 1 << 11))
+def _chunk_sizes(options: Namespace, device: torch.device, progress: Progress) -> list[int]:
+    """For grids up to 9x9, up to 16x16 and above: a few seconds' work at worst, which is what a break can lose."""
+    if options.chunk_size:
+        return [options.chunk_size] * 3
+    if options.method == "exact":
+        return [1 << 16, 1 << 10, 16]
+    if progress.chunks:  # Only version 1 has no plan, and these were its sizes.
+        return [1 << 11, 1 << 10, 16]
+    scale = (1 if device.type == "cpu" else 128) * 64 / max(options.rounds or 0, 64)
+    return [ceil(scale * count) for count in (128, 32, 8)]
 
 
-def chunked(batches: Iterable[Batch], options: Namespace) -> Iterator[tuple[list[Part], int]]:
-    """Chunks, each with a checksum of all the input up to its end."""
+def chunked(
+    batches: Iterable[Batch], options: Namespace, device: torch.device, progress: Progress
+) -> Iterator[Chunk[list[Part]]]:
+    small, medium, large = progress.plan.setdefault("chunk_sizes", _chunk_sizes(options, device, progress))
     chunk: list[Part] = []
     held, checksum, columns = 0, 0, ("", None)
     for batch in batches:
         while len(batch):
-            limit = _chunk_size(options, batch.size)
+            limit = small if batch.size <= 9 else medium if batch.size <= 16 else large
             room = max(limit - held, 1)
             part, batch = batch[:room], batch[room:]
             chunk.append(Part(part, part.table != columns))
@@ -60,10 +72,10 @@ def chunked(batches: Iterable[Batch], options: Namespace) -> Iterator[tuple[list
                 fields = "".join(field for record in part.records for field in record.fields or ())
                 checksum = zlib.crc32(encode(fields), checksum)
             if held >= limit:
-                yield chunk, checksum
+                yield Chunk(chunk, held, checksum)
                 chunk, held = [], 0
     if chunk:
-        yield chunk, checksum
+        yield Chunk(chunk, held, checksum)
 
 
 def detect_box(puzzles: np.ndarray, wanted: tuple[int, int] | None) -> tuple[Box, str | None]:

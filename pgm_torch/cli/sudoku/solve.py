@@ -3,13 +3,14 @@
 import os
 from argparse import Namespace
 from collections import Counter
+from functools import partial
 from typing import Any
 
 import torch
 
 from pgm_torch import sudoku
 from pgm_torch.cli.console import choose_device, given, is_leader, summarize, warn
-from pgm_torch.cli.runs import run_in_chunks
+from pgm_torch.cli.runs import Job, run_in_chunks
 from pgm_torch.cli.sudoku.answers import WORDS, ChunkSolver
 from pgm_torch.cli.sudoku.flags import SOLVER_OPTIONS
 from pgm_torch.cli.sudoku.input import chunked, from_files, generated
@@ -66,8 +67,9 @@ def run(options: Namespace) -> int:
     names = ("column", "alphabet", "size", "box", "chunk_size", *SOLVER_OPTIONS)
     settings = {name: getattr(options, name) for name in names} | {"backend": backend, "csv": as_csv}
     path = os.devnull if example is not None and not options.output else options.output
-    work = ChunkSolver(options, device, as_csv)
-    tally = run_in_chunks(options, path, settings, chunked(batches, options), work, " puzzles")
+    chunks, work = partial(chunked, batches, options, device), ChunkSolver(options, device, as_csv)
+    job = Job("puzzles", settings, chunks, work, may_read_ahead=all(map(os.path.isfile, options.files)))
+    tally = run_in_chunks(job, options, path)
     if options.files and not any(tally[word] for word in WORDS):
         warn("the input holds no puzzles")
     if is_leader():

@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-import warnings
 import zipfile
 from collections.abc import Iterator
 from math import isqrt, prod
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pgm_torch.common.errors import InputError
+from pgm_torch.common.quiet import ignoring_warnings
 from pgm_torch.io.streams import Source, check_document_size
 from pgm_torch.io.sudoku.records import GRID_AREAS, GRID_SIZES, Batch, Hints, Record
 from pgm_torch.io.sudoku.tables import PUZZLE_NAMES, plain_name
@@ -73,8 +73,7 @@ def parse_json(text: str, source: str, hints: Hints) -> Iterator[Record]:
 
 def _npy_header(source: Source) -> tuple[tuple[int, ...], bool, np.dtype]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring_warnings("(numpy|pgm_torch)"):  # It remarks on headers that Python 2 wrote.
             first = np.lib.format.read_magic(source) == (1, 0)
             return (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(source)
     except Exception as error:  # NumPy's parser raises whatever the damaged header makes Python raise.
@@ -131,13 +130,12 @@ def excel_sheets(source: Source) -> list[tuple[str, str]]:
     file, sheets = source.read_whole(), []
     try:
         check_document_size(sum(entry.file_size for entry in zipfile.ZipFile(file).infolist()), source.name)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring_warnings("openpyxl"):
             for sheet in load_workbook(file, read_only=True, data_only=True).worksheets:
                 sheet.reset_dimensions()  # Some writers record a wrong extent.
                 rows = [["" if cell is None else str(cell) for cell in row] for row in sheet.values]
                 sheets.append((sheet.title, rows))
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # openpyxl passes on the errors of zip, XML and its own checks alike.
         raise InputError(f"{source.name}: not a readable .xlsx workbook ({str(error)[:80]})") from None

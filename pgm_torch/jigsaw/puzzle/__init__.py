@@ -18,7 +18,7 @@ from pgm_torch.jigsaw.puzzle.board import (
     turn_grid,
     turned,
 )
-from pgm_torch.jigsaw.puzzle.layout import read_layout, write_layout
+from pgm_torch.jigsaw.puzzle.layout import read_key, read_layout, write_layout
 from pgm_torch.jigsaw.puzzle.piece_size import find_piece_size
 from pgm_torch.jigsaw.puzzle.pieces import (
     as_pair,
@@ -31,6 +31,7 @@ from pgm_torch.jigsaw.puzzle.pieces import (
     render,
     resized,
     to_lab,
+    to_rgb,
     turn_pieces,
     unit_range,
 )
@@ -60,6 +61,7 @@ __all__ = [
     "find_piece_size",
     "in_order",
     "neighbour_table",
+    "read_key",
     "read_layout",
     "render",
     "resized",
@@ -67,6 +69,7 @@ __all__ = [
     "to_board",
     "to_grid",
     "to_lab",
+    "to_rgb",
     "turn_grid",
     "turn_pieces",
     "turned",

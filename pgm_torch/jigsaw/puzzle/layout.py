@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from pgm_torch.common.limits import MAX_PIECES
 from pgm_torch.common.tensors import as_float, as_indices
 from pgm_torch.io.output import write_text
 from pgm_torch.io.streams import PathLike, read_text
+from pgm_torch.io.versions import check_version
 from pgm_torch.jigsaw.puzzle.board import Board, Boards, as_boards
 
 FORMAT, VERSION = "pgm_torch.layout", 1
@@ -51,16 +53,35 @@ def _read_board(entry: dict[str, Any]) -> Board:
     return Board(pieces, turns, confidence)
 
 
-def read_layout(path: PathLike) -> tuple[Board, ...]:
-    """The boards of a saved layout or answer key."""
+def _read(path: PathLike) -> tuple[tuple[Board, ...], list[str] | None]:
     text = read_text(path)
     try:
         layout = json.loads(text)
         if layout["format"] != FORMAT:
             raise InputError(f"its format is {layout['format']!r}")
-        if layout["version"] != VERSION:
-            raise InputError(f"it has version {layout['version']!r}, and this release reads {VERSION}")
-        return tuple(as_boards([_read_board(entry) for entry in layout["boards"]]))
+        check_version(layout["version"], VERSION)
+        names = list(map(str, layout["names"])) if layout.get("names") else None
+        return tuple(as_boards([_read_board(entry) for entry in layout["boards"]])), names
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{path}: not a usable layout: {cause}") from None
+
+
+def read_layout(path: PathLike) -> tuple[Board, ...]:
+    """The boards of a saved layout or answer key."""
+    return _read(path)[0]
+
+
+def read_key(path: PathLike, count: int, names: Sequence[str] | None) -> tuple[Board, ...]:
+    """The answer key for `count` pieces, which are files of those `names` or else come from a picture."""
+    boards, keyed_names = _read(path)
+    keyed = torch.cat([board.pieces[board.pieces >= 0] for board in boards])
+    if len(keyed) != count or keyed.max() >= count or len(keyed_names or keyed) != count:
+        raise InputError(f"{path}: this key is for another puzzle: it has {len(keyed):,} pieces, not {count:,}")
+    if keyed_names is None:
+        return boards
+    numbers = {name: number for number, name in enumerate(names or ())}
+    if strangers := [name for name in keyed_names if name not in numbers]:
+        raise InputError(f"{path}: this key is for another puzzle: there is no piece named {strangers[0]!r}")
+    renumbered = torch.tensor([*map(numbers.get, keyed_names), -1])
+    return tuple(replace(board, pieces=renumbered[board.pieces]) for board in boards)

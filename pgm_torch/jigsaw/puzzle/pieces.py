@@ -8,18 +8,30 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, interpolate
 
+from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_integer
 from pgm_torch.common.limits import MAX_PIECES
-from pgm_torch.common.tensors import Device, as_tensor
+from pgm_torch.common.tensors import as_tensor
 from pgm_torch.jigsaw.puzzle.board import LEFT, RIGHT, UP, Board, to_board
 from pgm_torch.jigsaw.puzzle.problem import Shape
 
 
 def as_pixels(data: Any, name: str, layout: str, device: Device = None) -> Tensor:
-    """RGB pixels of shape `layout`, such as "3, H, W": uint8, or floats in [0, 1]."""
-    pixels = as_tensor(data, name, device).detach()
-    if pixels.ndim != layout.count(",") + 1 or pixels.shape[-3] != 3 or not pixels.numel():
-        raise InputError(f"{name} must have shape [{layout}], with nothing empty; got {list(pixels.shape)}")
+    """Pixels of shape `layout`, such as "C, H, W": uint8, or floats in [0, 1].
+
+    The channels are grey or RGB, perhaps with alpha after them. Grey may also come with no such axis.
+    """
+    pixels, axes = as_tensor(data, name, device).detach(), layout.count(",") + 1
+    received = list(pixels.shape)
+    # An axis of three in the wrong place is far more likely colour than a side of three pixels.
+    if pixels.ndim == axes - 1 and 3 not in (received[0], received[-1]):
+        pixels = pixels.unsqueeze(-3)
+    is_laid_out = pixels.ndim == axes and (pixels.shape[-3] == 3 or (pixels.shape[-3] <= 4 and received[-1] != 3))
+    if not is_laid_out or not pixels.numel():
+        raise InputError(
+            f"{name} must have shape [{layout}], with C = 3 (RGB), 1 (grey), or 4 or 2 (with alpha), "
+            f"and nothing empty; got {received}"
+        )
     if pixels.dtype == torch.uint8:
         return pixels
     whole = not pixels.is_floating_point()
@@ -30,13 +42,22 @@ def as_pixels(data: Any, name: str, layout: str, device: Device = None) -> Tenso
     return pixels.to(torch.uint8) if whole else pixels.float()
 
 
+def to_rgb(pixels: Tensor) -> Tensor:
+    """Pixels [..., C, H, W] as RGB of the same type, on white where they are transparent."""
+    if pixels.shape[-3] in (2, 4):
+        colour, alpha = unit_range(pixels).split([pixels.shape[-3] - 1, 1], -3)
+        shown = colour * alpha + (1 - alpha)
+        pixels = shown if pixels.is_floating_point() else (255 * shown).round().to(torch.uint8)
+    return pixels.expand(*pixels.shape[:-3], 3, -1, -1)
+
+
 def check_count(count: int) -> None:
     if count > MAX_PIECES:
         raise InputError(f"a puzzle may have at most {MAX_PIECES:,} pieces; got {count:,}")
 
 
 def as_pieces(data: Any, rotations: bool, device: Device = None) -> Tensor:
-    pieces = as_pixels(data, "pieces", "P, 3, H, W", device)
+    pieces = as_pixels(data, "pieces", "P, C, H, W", device)
     check_count(len(pieces))
     if rotations and pieces.shape[2] != pieces.shape[3]:
         raise InputError(f"only square pieces can be rotated; got {pieces.shape[2]}x{pieces.shape[3]}")
@@ -54,14 +75,14 @@ def as_pair(value: Any, name: str, low: int = 1) -> tuple[int, int]:
 
 
 def unit_range(pixels: Tensor) -> Tensor:
-    return pixels / 255 if pixels.dtype == torch.uint8 else pixels
+    return pixels.float() / 255 if pixels.dtype == torch.uint8 else pixels
 
 
 def to_lab(rgb: Tensor) -> Tensor:
     """Floats [..., 3, H, W] in [0, 1]."""
     from kornia.color import rgb_to_lab
 
-    return rgb_to_lab(rgb)
+    return rgb_to_lab(rgb.double()).float()  # In float32 its convolution would use TF32 on a GPU.
 
 
 def resized(image: Tensor, size: Shape) -> Tensor:
@@ -71,14 +92,14 @@ def resized(image: Tensor, size: Shape) -> Tensor:
 
 
 def cut(image: Tensor, piece_size: tuple[int, int]) -> tuple[Tensor, tuple[int, int]]:
-    """Pieces [P, 3, h, w] of image [3, H, W] row by row, and their (rows, cols). What is left over is cropped."""
+    """Pieces [P, C, h, w] of image [C, H, W] row by row, and their (rows, cols). What is left over is cropped."""
     height, width = piece_size
     rows, cols = image.shape[1] // height, image.shape[2] // width
     if not rows or not cols:
         raise InputError(f"pieces of {height}x{width} px do not fit in an image of {image.shape[1]}x{image.shape[2]}")
     check_count(rows * cols)
-    tiles = image[:, : rows * height, : cols * width].reshape(3, rows, height, cols, width)
-    return tiles.permute(1, 3, 0, 2, 4).reshape(-1, 3, height, width), (rows, cols)
+    tiles = image[:, : rows * height, : cols * width].reshape(-1, rows, height, cols, width)
+    return tiles.permute(1, 3, 0, 2, 4).reshape(rows * cols, -1, height, width), (rows, cols)
 
 
 def turn_pieces(pieces: Tensor, turns: Tensor) -> Tensor:
@@ -90,7 +111,7 @@ def turn_pieces(pieces: Tensor, turns: Tensor) -> Tensor:
 
 
 def render(pieces: Any, board: Board) -> Tensor:
-    """The picture [3, H, W] that a board makes from the very pixels of pieces [P, 3, h, w]. Holes are black."""
+    """The picture [C, H, W] that a board makes from the very pixels of pieces [P, C, h, w]. Holes are black."""
     pieces = as_pieces(pieces, bool((board.turns % 2).any()))
     if board.pieces.max() >= len(pieces):
         raise InputError(f"the board holds piece {int(board.pieces.max())}, but there are {len(pieces)} pieces")
@@ -98,7 +119,7 @@ def render(pieces: Any, board: Board) -> Tensor:
     tiles = turn_pieces(pieces[places], turns)
     tiles[places < 0] = 0
     (rows, cols), (height, width) = board.pieces.shape, pieces.shape[2:]
-    return tiles.view(rows, cols, 3, height, width).permute(2, 0, 3, 1, 4).reshape(3, rows * height, cols * width)
+    return tiles.view(rows, cols, -1, height, width).permute(2, 0, 3, 1, 4).reshape(-1, rows * height, cols * width)
 
 
 def in_order(count: int, cols: int, device: torch.device) -> Board:

@@ -11,7 +11,7 @@ from pgm_torch.common.errors import InputError, check_number
 from pgm_torch.common.limits import MAX_PIECES
 from pgm_torch.common.tensors import random_source
 from pgm_torch.jigsaw.puzzle.board import Board, to_board
-from pgm_torch.jigsaw.puzzle.pieces import as_pair, as_pieces, as_pixels, cut, turn_pieces, unit_range
+from pgm_torch.jigsaw.puzzle.pieces import as_pair, as_pieces, as_pixels, cut, to_rgb, turn_pieces, unit_range
 
 
 def scramble(
@@ -22,7 +22,7 @@ def scramble(
     missing: float = 0,
     seed: int = 0,
 ) -> tuple[Tensor, tuple[Board, ...]]:
-    """Cut an image [3, H, W], or a list of them, into one shuffled bag of pieces [P, 3, h, w].
+    """Cut an image [C, H, W], or a list of them, into one shuffled bag of pieces [P, C, h, w].
 
     An image that does not divide evenly is cropped at the right and the bottom. `missing` is the number
     of pieces to lose from each image or, if below 1, their share. Also returns the truth: a board for
@@ -31,7 +31,9 @@ def scramble(
     size = as_pair(piece_size if isinstance(piece_size, Sequence) else (piece_size, piece_size), "piece_size")
     check_number("missing", missing, 0, MAX_PIECES)
     several = isinstance(images, list | tuple) and all(np.ndim(image[0]) == 2 for image in images if len(image))
-    pictures = [as_pixels(image, "an image", "3, H, W") for image in (images if several and images else [images])]
+    pictures = [as_pixels(image, "an image", "C, H, W") for image in (images if several and images else [images])]
+    if len({len(picture) for picture in pictures}) > 1:
+        pictures = [to_rgb(picture) for picture in pictures]
     if len({picture.dtype for picture in pictures}) > 1:
         pictures = [unit_range(picture) for picture in pictures]
     rng, grids = random_source(seed, "scramble"), []

@@ -11,8 +11,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pgm_torch.common.precision import full_precision
-
 
 class Band(NamedTuple):
     weight: float
@@ -73,8 +71,7 @@ class AllPairs:
     def __call__(self, rows: slice) -> Tensor:
         total = None
         for band, a_judges, b_judged, a_judged, b_judges in self._terms:
-            with full_precision(a_judges):
-                both = (a_judges[rows] @ b_judged).mul_(a_judged[rows] @ b_judges)
+            both = (a_judges[rows] @ b_judged).mul_(a_judged[rows] @ b_judges)
             cost = both.clamp_(min=band.floor**2).log_()
             total = cost.mul_(band.weight) if total is None else total.add_(cost, alpha=band.weight)
         assert total is not None

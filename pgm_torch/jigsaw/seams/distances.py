@@ -6,15 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_choice
-from pgm_torch.common.tensors import Device, as_float
-from pgm_torch.jigsaw.puzzle import RIGHT, as_pieces
+from pgm_torch.common.precision import at_full_precision
+from pgm_torch.common.tensors import as_float
+from pgm_torch.jigsaw.puzzle import RIGHT, as_pieces, to_rgb
 from pgm_torch.jigsaw.seams.measures.table import FORMULAS
 
 # Hammoudeh's penalty for a side whose two best matches are both perfect, and so say nothing.
 ZERO_SECOND_BEST = -1.0
 
 
+@at_full_precision
 def dissimilarity(pieces: Any, measure: str = "mgc", *, rotations: bool = False, device: Device = None) -> Tensor:
     """How badly each edge fits each other edge. A piece against itself is infinite.
 
@@ -23,7 +26,7 @@ def dissimilarity(pieces: Any, measure: str = "mgc", *, rotations: bool = False,
     measure: "squared", "euclidean", "lpq", "predictive", "l1", "mgc" or "tybon".
     """
     check_choice("measure", measure, FORMULAS)
-    pieces, formula = as_pieces(pieces, rotations, device), FORMULAS[measure]
+    pieces, formula = to_rgb(as_pieces(pieces, rotations, device)), FORMULAS[measure]
     if rotations:
         # Turning by s brings side s to the right; turning by t + 2 brings side t to the left.
         table = formula.table(pieces, RIGHT, True).view(4, len(pieces), 4, len(pieces))

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pgm_torch.common.progress import tracked
 from pgm_torch.jigsaw.puzzle import DOWN, LEFT, RIGHT, UP, beside
 from pgm_torch.jigsaw.seams.prices import Seams
 from pgm_torch.kernels.cpu.jigsaw.loops import loop_support
@@ -71,7 +72,7 @@ def match_chances(seams: Seams) -> np.ndarray:
     scores = (seams.standards[..., None] + seams.standards.take(facing)) / 2 - seams.candidate_costs
     weights, partners = torch.from_numpy(scores * _SHARPNESS).clamp_(-30, 30).exp_(), torch.from_numpy(facing)
     chances, scales = _scale(weights, partners, torch.ones_like(weights[..., 0]))
-    for _ in range(_ROUNDS):
+    for _ in tracked(range(_ROUNDS), "closing loops"):
         chances, scales = _scale(weights * _closing(seams, chances.numpy()), partners, scales)
     return chances.numpy()
 
@@ -99,3 +100,8 @@ class LoopEvidence:
     def of_grid(self, grid: np.ndarray) -> np.ndarray:
         """[2, rows, cols]: the chance of each seam to the right and below."""
         return np.stack([self.chance(direction, grid, beside(grid, direction)) for direction in (RIGHT, DOWN)])
+
+    def mean_chance(self, grids: list[np.ndarray]) -> float:
+        """Over all seams of the grids. It estimates the share that are true."""
+        seams = sum(((grid >= 0) & (beside(grid, side) >= 0)).sum() for grid in grids for side in (RIGHT, DOWN))
+        return float(sum(self.of_grid(grid).sum() for grid in grids) / max(seams, 1))

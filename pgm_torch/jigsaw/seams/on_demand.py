@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.chunks import fill_in_chunks
-from pgm_torch.common.precision import full_precision
+from pgm_torch.common.progress import tracked
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.seams.bands import Description, as_judge, as_judged
 from pgm_torch.jigsaw.seams.prices import CANDIDATES, Seams, from_lists
@@ -57,8 +57,7 @@ def _shortlist(description: Description, direction: int) -> np.ndarray:
     turns_of_piece = piece + torch.arange(0, variants, description.count, device=judges.device)
 
     def likeliest(rows: slice) -> Tensor:
-        with full_precision(judges):
-            errors = (judges[rows] @ judged).scatter_(1, turns_of_piece[rows], inf)
+        errors = (judges[rows] @ judged).scatter_(1, turns_of_piece[rows], inf)
         return errors.topk(_SHORTLIST, largest=False, sorted=False).indices
 
     shortlist = judges.new_empty(variants, _SHORTLIST, dtype=torch.int32)
@@ -67,7 +66,7 @@ def _shortlist(description: Description, direction: int) -> np.ndarray:
 
 def price_on_demand(description: Description) -> Seams:
     costs, directions = Costs(None, _packed_bands(description)), range(1 if description.rotations else 4)
-    shortlists = [_shortlist(description, direction) for direction in directions]
+    shortlists = [_shortlist(description, direction) for direction in tracked(directions, "finding likely seams")]
 
     def cheapest(direction: int) -> Lists:
         shortlist = shortlists[direction]

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import torch
 
+from pgm_torch.common.progress import tracked
 from pgm_torch.jigsaw.assembly import crop, grow, likely_shapes, make_rules, polish, seed_grid
 from pgm_torch.jigsaw.puzzle import Problem, Result, Shape, components, neighbour_table
 from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, TRUST, LoopEvidence, Seams, measure_seams
@@ -53,7 +54,7 @@ class _Assembler:
     def _evolve(self, shape: Shape | None, generations: int, population: list[Member]) -> Member:
         size = max(4, min(_POPULATION, _PIECES_PER_GENERATION // self._seams.count))
         best, idle = -np.inf, 0
-        for _ in range(min(generations, 1 + _PIECES_IN_ALL // (size * self._seams.count))):
+        for _ in tracked(range(min(generations, 1 + _PIECES_IN_ALL // (size * self._seams.count))), "growing boards"):
             breed = partial(self._child, population, shape)
             children = thread_map(breed, self._problem.rng.spawn(size), torch.get_num_threads())
             population = sorted(population[:2] + children, key=lambda member: -member[0])[: size // 2]
@@ -80,6 +81,4 @@ def solve(problem: Problem, *, measure: str = DEFAULT_MEASURE) -> Result:
     grid = polish(problem.framed(_Assembler(seams, evidence, problem).assemble(problem.shape)), seams)
     if problem.thumbnail is not None:
         grid = consult_thumbnail(problem, seams, grid)
-    chances = evidence.of_grid(grid)
-    mean = float(chances.sum() / max(np.isfinite(seams.grid_scores(grid)).sum(), 1))
-    return Result((problem.board(grid, chances),), confidence=mean)
+    return Result((problem.board(grid, evidence.of_grid(grid)),), confidence=evidence.mean_chance([grid]))

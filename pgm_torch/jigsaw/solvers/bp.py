@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pgm_torch.common.errors import InputError, check_choice, check_integer, check_number
 from pgm_torch.common.limits import MAX_BP_BYTES
+from pgm_torch.common.progress import tracked
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.inference.engine import MessagePassing, Updates
 from pgm_torch.inference.graph import FactorGraph, compile_graph
@@ -93,7 +94,7 @@ def _best_round(
 ) -> tuple[np.ndarray, list[float]]:
     """The decoded board of least energy, and the energy of each. It stops when the energy stands still."""
     boards, energies = [], []
-    for done in range(rounds + 1):
+    for done in tracked(range(rounds + 1), "rounds"):
         if done:
             model.run_round()
         if done == rounds or (done >= _FIRST_DECODING and done % _ROUNDS_PER_DECODING == 0):
@@ -108,7 +109,7 @@ def _best_round(
 def _thumbnail_evidence(problem: Problem, form: str) -> Tensor:
     assert problem.shape is not None
     if problem.thumbnail is None:
-        return torch.zeros(problem.count, problem.count, device=problem.pieces.device)
+        return torch.zeros(problem.count, problem.count, dtype=torch.float32, device=problem.pieces.device)
     return colour_distances(*colour_samples(problem.pieces, problem.thumbnail, problem.shape, form)) / -_COLOUR_SCALE
 
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.errors import InputError, check_choice
+from pgm_torch.common.progress import tracked
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.sudoku.exact.clauses import solve_clauses
 from pgm_torch.sudoku.exact.propagation import fixed_point, to_masks
@@ -41,7 +42,7 @@ def _finish_by_clauses(puzzles: Tensor, box: Box, limit: int, found: Findings) -
     if not len(left):
         return
     candidates = to_numpy(fixed_point(to_masks(puzzles[left]), box).T)
-    for index, masks in zip(left.tolist(), candidates):
+    for index, masks in tracked(zip(left.tolist(), candidates), "learning clauses", len(left)):
         grid, found.counts[index] = solve_clauses(masks, box, limit)
         if grid is not None:
             found.grids[index] = torch.from_numpy(grid)

@@ -117,8 +117,9 @@ def search(puzzles: Tensor, box: Box, limit: int, patience: int, renew: bool) ->
     zeros = torch.zeros(count, dtype=torch.long, device=device)
     found = Findings(puzzles.clone(), zeros.clone(), zeros.clone(), zeros.bool())
     deadline = zeros + patience
+    kind = "cpu" if puzzles.is_cpu else "cuda"
     depth = area + 1  # Every guess fixes a cell.
-    capacity = min(_STACK_BYTES[device.type] // (depth * area * dtype.itemsize), _MAX_SLOTS_PER_PUZZLE * count)
+    capacity = min(_STACK_BYTES[kind] // (depth * area * dtype.itemsize), _MAX_SLOTS_PER_PUZZLE * count)
     stacks = torch.empty(capacity, depth, area, dtype=dtype, device=device)
 
     slots, started = _new_slots(to_masks(puzzles[:0]), zeros[:0], zeros[:0]), 0
@@ -128,7 +129,7 @@ def search(puzzles: Tensor, box: Box, limit: int, patience: int, renew: bool) ->
             fresh = torch.arange(started, min(count, started + len(free)), device=device)
             slots = slots.extend(_new_slots(to_masks(puzzles[fresh]), fresh, free[: len(fresh)]))
             started += len(fresh)
-        elif (room := _FREE_SLOTS[device.type] - len(slots.puzzle)) > 0:
+        elif (room := _FREE_SLOTS[kind] - len(slots.puzzle)) > 0:
             slots = _share_branches(slots, stacks, free[:room])
         for _ in range(STEPS_PER_POLL):
             slots, stops = step(slots, stacks, found.guesses, deadline, box)

@@ -5,6 +5,7 @@ from math import inf
 import torch
 from torch import Tensor
 
+from pgm_torch.common.progress import tracked
 from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.inference.retirement import Retirement, select
 from pgm_torch.sudoku.geometry import Box, clashes, unsatisfied
@@ -17,7 +18,7 @@ _BELIEFS_PER_CHUNK = {"cpu": 3 << 19, "cuda": 1 << 25}
 
 
 def chunk_size(box: Box, device: torch.device) -> int:
-    return _BELIEFS_PER_CHUNK[device.type] // box.size**3
+    return _BELIEFS_PER_CHUNK["cpu" if device.type == "cpu" else "cuda"] // box.size**3
 
 
 def _broken_units(digits: Tensor, box: Box) -> Tensor:
@@ -37,7 +38,7 @@ def _iterate(
     state, finished = start(method, prior, box, settings, seed), Retirement(prior.shape[2], prior.device)
     digits, spent = torch.zeros_like(prior[0], dtype=torch.uint8), torch.zeros_like(finished.active)
     solved = spent.bool()
-    for rounds in range(settings.rounds + 1):
+    for rounds in tracked(range(settings.rounds + 1), "rounds"):
         if rounds:
             state.run_round()
         beliefs = state.log_beliefs()

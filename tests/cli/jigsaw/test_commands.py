@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 from pathlib import Path
 
 import pytest
@@ -7,7 +8,8 @@ import torch
 from PIL import Image
 
 from pgm_torch import jigsaw
-from pgm_torch.io.images import write_image
+from pgm_torch.io.journal import Journal
+from pgm_torch.io.pictures import write_image
 
 
 @pytest.fixture
@@ -148,3 +150,66 @@ def test_compare_shows_runs_that_hit_the_budget(run, photo):
     header, row = done.out.splitlines()[2:4]
     assert header.split()[2:] == ["stochastic", "csp", "auto"] and row.split()[:2] == ["4x5", "budget"]
     assert "blank-first" in done.out and Path("plot.svg").stat().st_size
+
+
+@pytest.mark.parametrize("method", ["greedy", "genetic", "csp"])
+def test_every_method_tries_rotation_and_says_when_it_fails(method, run, photo):
+    run("jigsaw", "scramble", "cat.png", "--piece-size", 50, "--rotations", "-o", "z.png")
+    command = ("jigsaw", "unscramble", "z.png", "--key", "z.key.json", "--method", method, "--json")
+    done = run(*command)
+    assert done.summary()["scores"][0]["perfect"] and "rotated" in done.err and "warning" not in done.err
+    assert "probably wrong" in run(*command, "--no-rotations", *["--steps", 9] * (method == "csp")).err
+
+
+def test_a_key_for_another_puzzle_is_refused(run, photo):
+    for size, name in ((75, "few"), (50, "many")):
+        run("jigsaw", "scramble", "cat.png", "--piece-size", size, "-o", name)
+    done = run("jigsaw", "unscramble", "many", "--key", "few.key.json")
+    assert done.status == 2 and "24 pieces, not 54" in done.err
+    Path("many/00.png").rename("many/last.png")
+    done = run("jigsaw", "unscramble", "many", "--key", "many.key.json")
+    assert done.status == 2 and "no piece named '00.png'" in done.err
+    Path("many.key.json").write_text(Path("many.key.json").read_text().replace("00.png", "last.png"))
+    assert run("jigsaw", "unscramble", "many", "--key", "many.key.json", "--json").summary()["scores"][0]["perfect"]
+
+
+def test_scramble_keeps_the_key_of_a_namesake(run, photo):
+    def scramble(name, seed):
+        return run("jigsaw", "scramble", "cat.png", "--piece-size", 75, "--seed", seed, "-o", name, "--json")
+
+    scramble("z.png", 0)
+    key = Path("z.key.json").read_text()
+    assert scramble("z.jpg", 1).summary()["files"][1] == "z.jpg.key.json" and "kept" in scramble("z", 1).err
+    assert Path("z.key.json").read_text() == key
+    assert scramble("z.png", 2).summary()["files"][1] == "z.key.json"
+
+
+def test_scramble_fills_an_empty_folder_where_rename_cannot(run, photo, monkeypatch):
+    def as_on_windows(source, target):
+        assert not target.is_dir()
+        os.rename(source, target)
+
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    Path("empty").mkdir()
+    assert (
+        run("jigsaw", "scramble", "cat.png", "--grid", 2, "-o", "empty").status == 0 and len(os.listdir("empty")) == 4
+    )
+
+
+def test_resume_notices_an_image_of_the_same_size(run, photo, monkeypatch):
+    Path("set").mkdir()
+    for name in "ab":
+        write_image(f"set/{name}.bmp", [photo])
+    command, append = ("jigsaw", "evaluate", "set", "--piece-size", 75, "-o", "out.csv"), Journal.append
+
+    def interrupted(*arguments):
+        append(*arguments)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Journal, "append", interrupted)
+        assert run(*command).status == 130
+    write_image("set/a.bmp", [photo.flip(1)])
+    assert "not that of the earlier run" in run(*command, "--resume").err
+    write_image("set/a.bmp", [photo])
+    assert run(*command, "--resume").status == 0

@@ -148,3 +148,9 @@ def test_progress_version_1_resumes(solve):
     Path("out.progress").write_text(json.dumps({"format": "pgm_torch.progress", "version": 1, **progress}))
     assert "2 solved" in solve("in", "-o", "out", "--chunk-size", 1, "--resume").err
     assert Path("out").read_text() == f"kept\n{ANANTHAGOPAL_SOLVED}\n"
+
+
+def test_flags_may_stand_between_files(solve):
+    Path("a").write_text(WU)
+    Path("b").write_text(ANANTHAGOPAL)
+    assert solve("a", "--json", "b").summary()["solved"] == 2

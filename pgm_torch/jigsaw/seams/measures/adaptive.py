@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.limits import MAX_DENSE_VARIANTS
-from pgm_torch.common.precision import full_precision
 from pgm_torch.jigsaw.puzzle import RIGHT, UP, edge_strips
 from pgm_torch.jigsaw.seams.bands import Band, Description, Edges
 from pgm_torch.jigsaw.seams.loops import closed_loops
@@ -56,8 +55,7 @@ DAMAGED = (
 def _luma_and_chroma(pieces: Tensor, side: int, rotations: bool) -> Tensor:
     """Strips [depth, V, 3, K] in levels of 255, centred so that expanded squares stay small."""
     strips = 255 * edge_strips(pieces, side, _DEPTH, rotations) - 128
-    with full_precision(strips):
-        return torch.einsum("dc,vckz->zvdk", strips.new_tensor(_YCBCR), strips).contiguous()
+    return torch.einsum("dc,vckz->zvdk", strips.new_tensor(_YCBCR), strips).contiguous()
 
 
 def _padded(values: Tensor) -> Tensor:

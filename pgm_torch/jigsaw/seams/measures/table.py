@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from pgm_torch.common.progress import task
 from pgm_torch.jigsaw.seams.measures import adaptive, formulas
 from pgm_torch.jigsaw.seams.measures.formulas import Formula
 from pgm_torch.jigsaw.seams.prices import Seams
@@ -26,4 +27,5 @@ FORMULAS = {name: measure for name, measure in MEASURES.items() if isinstance(me
 
 def measure_seams(pieces: Tensor, rotations: bool, measure: str = DEFAULT_MEASURE, tabled: bool = False) -> Seams:
     """The seams of two or more pieces [P, 3, H, W]. `tabled` demands a table of all pairs."""
-    return MEASURES[measure](pieces, rotations, tabled)
+    with task("pricing seams"):
+        return MEASURES[measure](pieces, rotations, tabled)

@@ -1,10 +1,10 @@
 """Limits on a search's time and steps."""
 
-import time
 from collections.abc import Iterator
 from math import inf
 
 from pgm_torch.common.errors import check_integer, check_number
+from pgm_torch.common.progress import work_clock
 
 DEFAULT_SECONDS = 60.0
 
@@ -18,12 +18,12 @@ class Budget:
         if steps is not None:
             check_integer("steps", steps, 1)
         default = DEFAULT_SECONDS if steps is None else inf
-        self._deadline = time.perf_counter() + (default if seconds is None else seconds)
+        self._deadline = work_clock() + (default if seconds is None else seconds)
         self.steps_left = inf if steps is None else steps
 
     @property
     def is_spent(self) -> bool:
-        return self.steps_left <= 0 or time.perf_counter() >= self._deadline
+        return self.steps_left <= 0 or work_clock() >= self._deadline
 
     def take(self, steps: int) -> int:
         granted = int(min(steps, self.steps_left))
