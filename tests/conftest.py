@@ -1,6 +1,7 @@
 import json
 import os
 import re
+import signal
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -9,7 +10,13 @@ import torch
 from hypothesis import settings
 from skimage import data as photographs
 
+from pgm_torch.benchmarks.gpu.counts import skip_overflow_checks
 from pgm_torch.cli import main
+
+# A job in the background inherits an ignored Ctrl-C, and would pass that on to the commands under test.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=150, database=None)
 settings.load_profile("seeded")
@@ -60,3 +67,12 @@ def one_thread():
     before = torch.get_num_threads()
     yield lambda: torch.set_num_threads(1)
     torch.set_num_threads(before)
+
+
+@pytest.fixture(scope="session")
+def gpu():
+    """Where Triton kernels run: on CUDA, or else on the CPU under the interpreter."""
+    pytest.importorskip("triton")
+    if not torch.cuda.is_available():
+        skip_overflow_checks()
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")

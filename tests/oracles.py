@@ -3,6 +3,7 @@
 import itertools
 import math
 
+import numpy as np
 import torch
 
 # Wu's figure 15, and Ananthagopal's figure 22, with the solutions that the papers print.
@@ -77,3 +78,17 @@ def marginal(log_joint, variable):
 
 def placed(result):
     return sorted(piece for board in result.boards for piece in board.pieces.flatten().tolist() if piece >= 0)
+
+
+def mixed_batch(box, count, blanks, seed=0):
+    """Shuffled patterned grids with cells blanked, and in every other one a random clue put back."""
+    height, width = box
+    size, rng = height * width, np.random.default_rng(seed)
+    r, c = np.indices((size, size))
+    full = (r % height * width + r // height + c) % size
+    puzzles = np.stack([(rng.permutation(size)[full] + 1) * (rng.random(full.shape) > blanks) for _ in range(count)])
+    for puzzle in puzzles[::2]:
+        row, col = rng.integers(size, size=2)
+        free = np.setdiff1d(np.arange(1, size + 1), [*puzzle[row], *puzzle[:, col]])
+        puzzle[row, col] = rng.choice(free) if len(free) else 1
+    return torch.tensor(puzzles, dtype=torch.uint8)

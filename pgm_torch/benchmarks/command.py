@@ -3,13 +3,15 @@
 import platform
 from argparse import Namespace
 from importlib import import_module
+from itertools import groupby
 from pathlib import Path
 
 import torch
 
 from pgm_torch.benchmarks.flags import BENCHMARKS
 from pgm_torch.benchmarks.setting import Setting
-from pgm_torch.cli.console import choose_device, note, summarize
+from pgm_torch.cli.console import note, summarize
+from pgm_torch.cli.devices import choose_device
 from pgm_torch.common.errors import InputError, check_choice
 from pgm_torch.common.progress import tracked
 from pgm_torch.io.streams import check_readable
@@ -31,9 +33,10 @@ def run(options: Namespace) -> int:
     for name in tracked(options.sections or BENCHMARKS, "sections"):
         measure = getattr(import_module(f"pgm_torch.benchmarks.{BENCHMARKS[name]}"), name.replace("-", "_"))
         sections[name] = rows = list(measure(setting))
+        # A section may hold several tables, one after another.
+        tables = [table(list(group)) for _, group in groupby(rows, lambda row: next(iter(row)))]
         print(
-            f"## {name}\n{measure.__doc__}\n\n{table(rows) if rows else 'Skipped: its data or peer is absent.'}",
-            flush=True,
+            f"## {name}\n{measure.__doc__}\n", *tables or ["Skipped: its data or peer is absent."], sep="\n", flush=True
         )
     hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
     facts = {

@@ -8,6 +8,8 @@ from pgm_torch.cli.values import whole_number
 # Each section, and the module of this folder that has it.
 BENCHMARKS = {
     **dict.fromkeys(["fused", "fused-avx2", "torch-backend", "big-grids", "files", "methods", "easy-rate"], "sudokus"),
+    "backends": "sudokus",
+    "gpu-kernels": "gpu.section",
     **dict.fromkeys(["ising", "scaling", "uai"], "engine"),
     **dict.fromkeys(["operators", "matmul-share"], "operators"),
     **dict.fromkeys(["auto", "other-solvers", "bp", "bags", "large", "piece-size", "tybon", "gaps"], "jigsaws"),

@@ -27,6 +27,12 @@ _WAITS = ("_local_scalar_dense", "nonzero", "equal", "masked_select", "is_nonzer
 _BOX = Box(3, 3)
 
 
+def would_wait(operator: str, arguments: Any) -> bool:
+    """Whether the host needs a GPU's data to go on."""
+    indices = arguments[1] if operator.startswith("index") and isinstance(arguments[1], list) else []
+    return operator in _WAITS or any(getattr(index, "dtype", None) == torch.bool for index in indices)
+
+
 class OperatorCounter(TorchDispatchMode):
     """Counts the operators that do work, which views do not, and those that would wait for a GPU."""
 
@@ -35,14 +41,8 @@ class OperatorCounter(TorchDispatchMode):
         self.calls = self.waits = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = func.overloadpacket.__name__
-        by_mask = (
-            name.startswith("index")
-            and isinstance(args[1], list)
-            and any(getattr(i, "dtype", None) == torch.bool for i in args[1])
-        )
         self.calls += not func.is_view
-        self.waits += name in _WAITS or by_mask
+        self.waits += would_wait(func.overloadpacket.__name__, args)
         return func(*args, **(kwargs or {}))
 
 

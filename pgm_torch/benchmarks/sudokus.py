@@ -5,6 +5,7 @@ import json
 import tempfile
 from collections.abc import Callable
 from functools import partial
+from math import ceil
 from pathlib import Path
 
 import numpy as np
@@ -95,6 +96,24 @@ def torch_backend(setting: Setting) -> Rows:
         seconds = setting.race(runs | ({"tdoku": _tdoku(setting.tdoku, puzzles, 1)} if setting.tdoku else {}))
         row = {"set": name, "puzzles": len(puzzles), "torch": 1e6 * seconds["torch"] / len(puzzles)}
         yield row | ({"tdoku is faster by": seconds["torch"] / seconds["tdoku"]} if setting.tdoku else {})
+
+
+def backends(setting: Setting) -> Rows:
+    """Microseconds a puzzle: fused on the CPU's threads, and torch and (on CUDA) triton on the device."""
+    on_cuda = setting.device.type == "cuda"
+    for name, whole in setting.sudokus("17_clue", "hardest").items():
+        # A GPU needs many puzzles to fill its lanes; the CPU's torch backend would take minutes over them.
+        puzzles = whole.repeat(ceil(250_000 / len(whole)), 1, 1) if on_cuda else whole[:2000]
+        places = {"fused": torch.device("cpu"), "torch": setting.device} | (
+            {"triton": setting.device} if on_cuda else {}
+        )
+        runs = {
+            backend: partial(_solve, puzzles.to(device), torch.get_num_threads(), backend=backend)
+            for backend, device in places.items()
+        }
+        yield {"set": name, "puzzles": len(puzzles)} | {
+            key: 1e6 * seconds / len(puzzles) for key, seconds in setting.race(runs).items()
+        }
 
 
 def big_grids(setting: Setting) -> Rows:

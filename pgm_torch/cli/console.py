@@ -1,18 +1,16 @@
-"""What a command says on standard error, and the device that it runs on."""
+"""What a command says on standard error."""
 
 import json
 import os
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pgm_torch.cli.status import StatusLine
 from pgm_torch.common.progress import watched_by
-
-if TYPE_CHECKING:
-    import torch
 
 
 def is_leader() -> bool:
@@ -47,23 +45,9 @@ def is_watched() -> bool:
 @contextmanager
 def showing_progress() -> Iterator[None]:
     status = StatusLine(note)
-    with watched_by(status), status.shown() if is_watched() else nullcontext():
+    with watched_by(status), status.shown() if is_watched() else nullcontext(), warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: report("warning", str(message))
         yield
-
-
-def choose_device(wanted: str | None) -> "torch.device":
-    """The device asked for, or CUDA where there is one. An absent device gives way to the CPU."""
-    import torch
-
-    from pgm_torch.common.devices import parse_device, why_absent
-
-    device = parse_device(wanted or "cuda")
-    if device.type == "cuda" and device.index is None and "LOCAL_RANK" in os.environ:
-        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
-    reason = why_absent(device)
-    if reason and wanted:
-        warn(f"device {wanted} is not available ({reason}); using the CPU")
-    return torch.device("cpu") if reason else device
 
 
 def given(options: Namespace, *names: str) -> dict[str, Any]:

@@ -20,7 +20,7 @@ def _build(parser: ArgumentParser, command: Command) -> ArgumentParser:
     command.declare_flags(parser)
     shared = parser.add_argument_group("options of every command")
     shared.add_argument("--config", metavar="PRESET", help="a preset's name or a TOML file; flags override it")
-    shared.add_argument("--device", help="cpu, cuda or cuda:N (default: CUDA where there is one)")
+    shared.add_argument("--device", help="cpu, cuda or cuda:N (default: CUDA if there is one and the job is long)")
     shared.add_argument("--seed", type=whole_number(0), default=0, help="for all random choices (default: 0)")
     shared.add_argument("--json", action="store_true", help="give the summary as JSON")
     defaults = {action.dest: action.default for action in parser._actions}  # Before a preset changes them.

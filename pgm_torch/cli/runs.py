@@ -49,9 +49,7 @@ class Job(Generic[Content]):
 
 def _starting_point(options: Namespace, path: str | None, settings: dict[str, Any]) -> Progress:
     if options.resume:
-        # Some settings, such as the backend, hold what a default came to. Only those as given can have one.
-        as_given = [name for name in settings if settings[name] == getattr(options, name, None)]
-        return saved_progress(path, settings, {name: options.defaults.get(name) for name in as_given})
+        return saved_progress(path, settings, options.defaults)
     if any(file.exists() for file in companions(path)):
         warn(f"starting {path} afresh; --resume would have carried on the earlier run")
     return Progress(settings)

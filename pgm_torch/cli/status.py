@@ -85,6 +85,9 @@ class StatusLine:
             def writable(self) -> bool:
                 return True
 
+            def isatty(self) -> bool:
+                return True
+
             def fileno(self) -> int:
                 return stream.fileno()
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.devices import Device, resolve_device, why_absent
+from pgm_torch.common.devices import Device, resolve_device, why_unsupported
 from pgm_torch.common.errors import InputError, check_seed, is_out_of_memory
 
 
@@ -27,7 +27,7 @@ def as_tensor(data: Any, name: str, device: Device = None) -> Tensor:
             ) from None
     if data.is_complex():
         raise InputError(f"{name} must be real; got {data.dtype}")
-    if (device is None or data.is_meta) and (reason := why_absent(data.device)):
+    if (device is None or data.is_meta) and (reason := why_unsupported(data.device)):
         raise InputError(f"{name} is on device {str(data.device)!r}, but {reason}; move it to one of those")
     return data if device is None else data.to(resolve_device(device))
 

@@ -10,7 +10,7 @@ from pgm_torch.common.chunks import in_chunks
 from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_choice, check_integer, check_seed
 from pgm_torch.common.precision import at_full_precision
-from pgm_torch.sudoku.exact import CHUNK, choose_backend, find_solutions, solve_exactly
+from pgm_torch.sudoku.exact import BACKENDS, CHUNK, find_solutions, solve_exactly
 from pgm_torch.sudoku.input import as_puzzles
 from pgm_torch.sudoku.probabilistic import DEFAULTS, choose_settings, chunk_size, solve_probabilistically
 from pgm_torch.sudoku.result import Result, Status, concatenate
@@ -46,7 +46,7 @@ def solve(
 
     method: "exact", or a probabilistic one: "sum-product", "max-product", "sequential", "randomized" or
         "sinkhorn". These also take soft clues [B, N, N, N]: a probability for each digit in each cell.
-    backend: for the exact search, "fused" (CPU), "torch" (any device) or "auto".
+    backend: for the exact search, "fused" (CPU), "triton" (CUDA, 9x9), "torch" (any device) or "auto".
     box: a box's (height, width). The default is the squarest, wider than tall.
     max_guesses: the exact search gives up on a puzzle after this many.
     check_unique: the exact search also looks for a second solution.
@@ -67,7 +67,7 @@ def solve(
     if max_guesses is not None:
         check_integer("max_guesses", max_guesses, 0, 2**62)
     clues, shape = as_puzzles(puzzles, box, device, soft=method != "exact")
-    backend = choose_backend(backend, clues.device)
+    check_choice("backend", backend, BACKENDS)
     tuning = {
         "rounds": rounds,
         "elimination": elimination,

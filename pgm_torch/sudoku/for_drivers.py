@@ -2,7 +2,7 @@
 
 from pgm_torch.sudoku.boxes import rank_boxes
 from pgm_torch.sudoku.exact import choose_backend
-from pgm_torch.sudoku.geometry import Box, choose_box, unsatisfied
+from pgm_torch.sudoku.geometry import Box, choose_box, completes
 from pgm_torch.sudoku.probabilistic import DEFAULTS
 
-__all__ = ["DEFAULTS", "Box", "choose_backend", "choose_box", "rank_boxes", "unsatisfied"]
+__all__ = ["DEFAULTS", "Box", "choose_backend", "choose_box", "completes", "rank_boxes"]

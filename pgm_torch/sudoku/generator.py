@@ -4,11 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pgm_torch.common.chunks import in_chunks
 from pgm_torch.common.devices import Device, resolve_device
 from pgm_torch.common.errors import check_integer
 from pgm_torch.common.progress import tracked
 from pgm_torch.common.tensors import random_source
-from pgm_torch.sudoku.exact import find_solutions
+from pgm_torch.sudoku.exact import CHUNK, choose_backend, find_solutions
 from pgm_torch.sudoku.geometry import Box, choose_box, units
 
 
@@ -43,25 +44,38 @@ def _full_grids(rng: np.random.Generator, count: int, box: Box) -> np.ndarray:
     return np.take_along_axis(names, grids.reshape(count, size * size) - 1, 1).reshape(grids.shape)
 
 
+def _remove_clues(grids: Tensor, order: Tensor, box: Box) -> Tensor:
+    """Try to blank the cells of grids [B, N, N] in the order [B, N * N], keeping each solution unique."""
+    puzzles = grids.clone()
+    cells = puzzles.flatten(1)
+    for cell in tracked(order.split(1, 1), "removing clues"):
+        cell = cell.long()
+        clue = cells.gather(1, cell)
+        cells.scatter_(1, cell, 0)
+        found = find_solutions(puzzles, box, "auto", 2, None if box.size <= 9 else 16)
+        needed = (found.counts > 1) | found.abandoned
+        cells.scatter_(1, cell, clue * needed[:, None])
+    return puzzles
+
+
 def generate(
     count: int, size: int = 9, seed: int = 0, *, box: tuple[int, int] | None = None, device: Device = None
 ) -> Tensor:
     """Random puzzles, uint8 [count, size, size], each with exactly one solution.
 
     Clues leave a random full grid in random order, as long as the solution stays unique. Up to 9x9 no
-    clue of the result can go; larger grids keep a clue whose removal would be slow to justify. The work
-    is done on the CPU, so that a seed gives the same puzzles for every `device`.
+    clue of the result can go; larger grids keep a clue whose removal would be slow to justify. A seed gives
+    the same puzzles for every `device`. A GPU does the work where the triton backend can, and else the CPU.
     """
     check_integer("count", count)
     check_integer("size", size, 1)
     shape, rng = choose_box(size, box), random_source(seed, "generate")
     target = resolve_device("cpu" if device is None else device)
-    puzzles = np.ascontiguousarray(_full_grids(rng, count, shape))
-    cells, everyone = puzzles.reshape(count, size * size), np.arange(count)
-    for cell in tracked(_shuffled(rng, count, size * size).T, "removing clues"):
-        clue = cells[everyone, cell]
-        cells[everyone, cell] = 0
-        found = find_solutions(torch.from_numpy(puzzles), shape, "fused", 2, None if size <= 9 else 16)
-        needed = ((found.counts > 1) | found.abandoned).numpy()
-        cells[everyone, cell] = clue * needed
-    return torch.from_numpy(puzzles).to(target)
+    worker = target if choose_backend("auto", target, size) == "triton" else torch.device("cpu")
+    grids = torch.from_numpy(np.ascontiguousarray(_full_grids(rng, count, shape)))
+    order = torch.from_numpy(_shuffled(rng, count, size * size))
+
+    def work(part: slice) -> Tensor:
+        return _remove_clues(grids[part].to(worker), order[part].to(worker), shape).to(target)
+
+    return torch.cat(list(in_chunks(work, count, CHUNK)))

@@ -52,20 +52,28 @@ def units(box: Box, device: torch.device) -> Tensor:
     return torch.stack([cells, cells.T, boxes])
 
 
-def _unit_masks(grids: Tensor, box: Box) -> Tensor:
-    """Each digit as one bit, 0 for a blank: [B, 3N, N] by unit."""
-    one = torch.ones((), dtype=torch.int32 if box.size <= 25 else torch.int64, device=grids.device)
-    return ((one << grids.flatten(1).to(one.dtype)) >> 1)[:, units(box, grids.device).flatten(0, 1)]
+def mask_type(size: int) -> torch.dtype:
+    """A signed type in which a whole unit's masks, or a cell's branching score, cannot overflow."""
+    return torch.int16 if size <= 9 else torch.int32 if size <= 25 else torch.int64
 
 
 def unsatisfied(grids: Tensor, box: Box) -> Tensor:
     """How many units of grids [B, N, N] lack a digit: [B]."""
-    masks = _unit_masks(grids, box)
+    dtype = mask_type(box.size)
+    bits = (1 << grids.to(dtype)) >> 1
+    boxes = bits.reshape(len(grids), box.width, box.height, box.height, box.width).sum((2, 4), dtype=dtype)
+    sums = torch.cat([bits.sum(2, dtype=dtype), bits.sum(1, dtype=dtype), boxes.flatten(1)], 1)
     # N powers of two sum to N set bits only if they all differ.
-    return (masks.sum(2, dtype=masks.dtype) != (1 << box.size) - 1).sum(1)
+    return (sums != (1 << box.size) - 1).sum(1)
 
 
 def clashes(puzzles: Tensor, box: Box) -> Tensor:
     """Whether some unit of puzzles [B, N, N] holds a digit twice: bool [B]."""
     digits = puzzles.flatten(1)[:, units(box, puzzles.device).flatten(0, 1)].sort(2).values
     return ((digits[..., 1:] == digits[..., :-1]) & (digits[..., 1:] > 0)).flatten(1).any(1)
+
+
+def completes(grids: Tensor, puzzles: Tensor, box: Box) -> Tensor:
+    """Whether grids [B, N, N] keep their puzzles' clues and all the rules: bool [B]."""
+    keeps_clues = ((grids == puzzles) | (puzzles == 0)).flatten(1).all(1)
+    return keeps_clues & (grids.flatten(1).amax(1) <= box.size) & (unsatisfied(grids, box) == 0)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pgm_torch.common.devices import Device
+from pgm_torch.common.devices import Device, resolve_device
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.tensors import as_tensor
 from pgm_torch.sudoku.geometry import Box, choose_box
@@ -39,7 +39,9 @@ def _check_probabilities(clues: Tensor) -> None:
 
 def as_puzzles(data: Any, box: tuple[int, int] | None, device: Device, soft: bool = False) -> tuple[Tensor, Box]:
     """uint8 clues [B, N, N] or, if `soft` allows them, probabilities [B, N, N, N]; and their box."""
-    puzzles = as_tensor(data, "puzzles", device).detach()
+    puzzles = as_tensor(data, "puzzles", "cpu" if device and not getattr(data, "is_cuda", False) else None).detach()
+    # Checks come before any move to a GPU, which then need not be waited for.
+    target = puzzles.device if device is None else resolve_device(device)
     received = list(puzzles.shape)
     if received == [0]:
         puzzles = puzzles.view(0, 9, 9)
@@ -55,8 +57,8 @@ def as_puzzles(data: Any, box: tuple[int, int] | None, device: Device, soft: boo
     shape = choose_box(puzzles.shape[1], box)
     if puzzles.ndim == 4:
         _check_probabilities(puzzles)
-        return puzzles if puzzles.dtype == torch.float64 else puzzles.float(), shape
+        return (puzzles if puzzles.dtype == torch.float64 else puzzles.float()).to(target), shape
     if puzzles.dtype == torch.bool:
         raise InputError("puzzles must hold digits, 0 for a blank; got booleans")
     _check_digits(puzzles, shape.size)
-    return puzzles.to(torch.uint8).contiguous(), shape
+    return puzzles.to(torch.uint8).contiguous().to(target), shape

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from pgm_torch import jigsaw
-from pgm_torch.cli.console import choose_device, summarize
+from pgm_torch.cli.console import summarize
+from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.jigsaw.trial import sample_photograph
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import tracked, work_clock

@@ -5,8 +5,9 @@ from dataclasses import asdict
 from pathlib import Path
 
 from pgm_torch import jigsaw
-from pgm_torch.cli.console import choose_device, note, summarize, warn
-from pgm_torch.cli.jigsaw.trial import describe, make_puzzle, run_trial, sample_photograph
+from pgm_torch.cli.console import note, summarize, warn
+from pgm_torch.cli.devices import choose_device
+from pgm_torch.cli.jigsaw.trial import describe, make_puzzle, run_trial, sample_photograph, solving_seconds
 from pgm_torch.common.errors import InputError
 from pgm_torch.io.images import read_image
 from pgm_torch.io.output import check_outputs, unused_path
@@ -30,8 +31,8 @@ def _output_paths(options: Namespace, source: Path) -> dict[str, Path]:
 def run(options: Namespace) -> int:
     source = Path(options.image or sample_photograph())
     paths = _output_paths(options, source)
-    device = choose_device(options.device)
     puzzle = make_puzzle([read_image(source)], options, options.seed)
+    device = choose_device(options.device, solving_seconds(len(puzzle.pieces), options.method))
     if options.maps:
         check_table_fits(len(puzzle.pieces), options.rotations, "--maps")
     steps: list[jigsaw.Board] = []

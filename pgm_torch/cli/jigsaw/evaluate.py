@@ -15,7 +15,8 @@ from typing import Any
 
 import torch
 
-from pgm_torch.cli.console import choose_device, is_leader, note, summarize
+from pgm_torch.cli.console import is_leader, note, summarize
+from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.jigsaw.trial import make_puzzle, run_trial
 from pgm_torch.cli.runs import Chunk, Job, Outcome, run_in_chunks
 from pgm_torch.common.errors import InputError
@@ -26,6 +27,7 @@ from pgm_torch.jigsaw import Scores
 from pgm_torch.report.text import table
 
 FORMAT, VERSION = "pgm_torch.evaluation", 1
+_SECONDS_EACH = 0.5
 _SCORES = [field.name for field in fields(Scores)]
 Bag = tuple[list[Path], int]
 """Images, and the seed that scrambles them."""
@@ -99,7 +101,7 @@ def run(options: Namespace) -> int:
     images = list_images(options.folder, lambda path: note(f"skipped {path.name}, which is no image"))
     if is_leader():
         check_outputs(outputs, [*images, options.config])
-    device = choose_device(options.device)
+    device = choose_device(options.device, len(images) * options.repeats * _SECONDS_EACH)
     suffix = Path(options.output or "").suffix.lower()[1:]
     form = options.format or (suffix if suffix in ("csv", "json") else "table")
     ignored = ("parser", "command", "defaults", "folder", "output", "format", "resume", "config", "device", "json")

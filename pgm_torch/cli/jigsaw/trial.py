@@ -149,3 +149,8 @@ def describe(scores: jigsaw.Scores) -> str:
         f"direct accuracy {scores.direct:.1%}, neighbour accuracy {scores.neighbour:.1%}, "
         f"largest correct component {scores.largest_component:.1%}, {'' if scores.perfect else 'not '}perfect"
     )
+
+
+def solving_seconds(pieces: int, method: str) -> float:
+    """A rough guess at one core's time for the part of a jigsaw that a GPU would take over."""
+    return (pieces / 500) ** 3 if method == "bp" else (pieces / 2000) ** 2

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from pgm_torch import jigsaw
-from pgm_torch.cli.console import choose_device, given, note, summarize, warn
+from pgm_torch.cli.console import given, note, summarize, warn
+from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.jigsaw.flags import SOLVER_OPTIONS
-from pgm_torch.cli.jigsaw.trial import describe
+from pgm_torch.cli.jigsaw.trial import describe, solving_seconds
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import MAX_PIXELS
 from pgm_torch.common.progress import tracked, work_clock
@@ -76,11 +77,11 @@ def run(options: Namespace) -> int:
     for path in (output, options.doubts):
         check_picture_path(path)
     check_outputs([output, options.doubts, options.layout], inputs)
-    device = choose_device(options.device)
     pieces, shape = (_from_files(files), None) if files else _from_image(source, options.piece_size)
     names = [path.name for path in files] or None
     truth = read_key(options.key, len(pieces), names) if options.key else None
 
+    device = choose_device(options.device, solving_seconds(len(pieces), options.method))
     settings: dict[str, Any] = given(options, "method", "puzzles", "seed", *SOLVER_OPTIONS) | {"device": device}
     settings["shape"] = options.shape or (None if options.unknown_size or options.puzzles != 1 else shape)
     settings["thumbnail"] = read_image(options.thumbnail) if options.thumbnail else None

@@ -4,7 +4,8 @@ from argparse import Namespace
 from math import inf
 
 from pgm_torch import belief_propagation
-from pgm_torch.cli.console import choose_device, given, summarize, warn
+from pgm_torch.cli.console import given, summarize, warn
+from pgm_torch.cli.devices import choose_device
 from pgm_torch.common.errors import InputError
 from pgm_torch.io.output import check_outputs, is_stream, write_text
 from pgm_torch.io.uai import format_result, read_uai
@@ -17,7 +18,8 @@ def run(options: Namespace) -> int:
     alone = len(tasks) == 1 or is_stream(options.output)
     paths = {task: options.output if alone else f"{options.output}.{task}" for task in tasks}
     check_outputs(paths.values(), [options.model, evidence, options.config])
-    device, graph = choose_device(options.device), read_uai(options.model, evidence)
+    graph = read_uai(options.model, evidence)
+    device = choose_device(options.device, 1e-3 * len(graph.cardinalities))
     settings = given(options, "schedule", "damping", "tempering", "tolerance", "seed")
     if options.rounds:
         settings["max_rounds"] = options.rounds

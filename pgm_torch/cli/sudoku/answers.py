@@ -17,7 +17,7 @@ from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.sudoku.records import Batch
 from pgm_torch.io.sudoku.writer import answer_lines, csv_rows, grid_lines
 from pgm_torch.sudoku import Status
-from pgm_torch.sudoku.for_drivers import Box, unsatisfied
+from pgm_torch.sudoku.for_drivers import Box, choose_backend, completes
 
 # By status, with one more for records that could not be read.
 WORDS = (*(status.name.lower().replace("_", " ") for status in Status), "malformed")
@@ -36,6 +36,7 @@ class ChunkSolver:
     def __init__(self, options: Namespace, device: torch.device, as_csv: bool) -> None:
         self._options, self._device, self._as_csv = options, device, as_csv
         self._remarks_made: set[str] = set()
+        self.first_grid = np.zeros(0)
 
     def __call__(self, chunk: list[Part]) -> Outcome:
         outcome = Outcome(b"", Counter(), [])
@@ -58,12 +59,17 @@ class ChunkSolver:
             self._remarks_made.add(remark)
             outcome.warnings.append(remark)
         settings = {"device": self._device, "box": box, **given(self._options, *SOLVER_OPTIONS)}
-        if self._options.method == "exact":
-            sudoku.solve(puzzles[:0], **settings)  # Loading the kernel is no part of the rate.
+        if self._options.method == "exact" and self._device.type == "cpu":
+            sudoku.solve(puzzles[:0], **settings)  # Importing Numba is no part of the rate.
         started = work_clock()
         result = sudoku.solve(puzzles, **settings)
         grids, status = to_numpy(result.grids), to_numpy(result.status)
         outcome.tally["microseconds"] += round(1e6 * (work_clock() - started))
+        is_exact = self._options.method == "exact"
+        outcome.tally[
+            "by " + (choose_backend(self._options.backend, self._device, box.size) if is_exact else "torch")
+        ] += count
+        self.first_grid = self.first_grid if self.first_grid.size else grids[0]
         if result.finished is not None:
             outcome.tally["solved by exact"] += int((result.finished & result.solved).sum())
         multiple = np.zeros(count, bool) if result.unique is None else to_numpy(result.solved & ~result.unique)
@@ -120,4 +126,4 @@ def _solves(cells: bytes, puzzle: np.ndarray, box: Box) -> bool:
     if len(cells) != puzzle.size:
         return False
     grid = np.frombuffer(cells, np.uint8).reshape(puzzle.shape)
-    return bool(((grid == puzzle) | (puzzle == 0)).all()) and not unsatisfied(torch.tensor(grid[None]), box)[0]
+    return bool(completes(torch.tensor(grid[None]), torch.tensor(puzzle[None]), box))

@@ -5,6 +5,7 @@ from argparse import ArgumentParser, BooleanOptionalAction
 from pgm_torch.cli.values import SCHEDULES, dimensions, number, whole_number
 
 METHODS = ("exact", "sum-product", "max-product", "sequential", "randomized", "sinkhorn")
+BACKENDS = ("auto", "torch", "fused", "triton")
 # Flags that go to the solver under their own names.
 TUNING = (
     "rounds",
@@ -37,7 +38,7 @@ def solve(parser: ArgumentParser) -> None:
     add("--box", type=dimensions, metavar="HxW", help="a box's height and width, such as 2x3")
 
     add = parser.add_argument_group("the exact method").add_argument
-    add("--backend", choices=("auto", "torch", "fused"), default="auto", help="default: fused on the CPU")
+    add("--backend", choices=BACKENDS, default="auto", help="default: fused on the CPU, and triton on CUDA")
     add("--check-unique", action=BooleanOptionalAction, default=False, help="mark puzzles with several solutions")
     add("--max-guesses", type=whole_number(0), metavar="N", help="give up on a puzzle after N guesses")
 

@@ -1,9 +1,10 @@
 """The sudoku command's input, cut into chunks that depend on nothing but the files and the run's plan."""
 
+import os
 import zlib
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
-from math import ceil
+from math import ceil, inf
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from pgm_torch import sudoku
 from pgm_torch.cli import ranks
 from pgm_torch.cli.runs import Chunk
 from pgm_torch.common.errors import InputError
+from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.journal import Progress
 from pgm_torch.io.output import encode
 from pgm_torch.io.streams import check_readable
@@ -27,10 +29,19 @@ class Part(NamedTuple):
     """Its columns differ from those before it."""
 
 
-def generated(options: Namespace) -> Batch:
+def generated(options: Namespace, device: torch.device | None = None) -> Batch:
     size = options.size or (options.box[0] * options.box[1] if options.box else 9)
-    puzzles = sudoku.generate(options.count, size, options.seed, box=options.box)
-    return Batch("generated", np.arange(1, len(puzzles) + 1), puzzles.numpy())
+    puzzles = sudoku.generate(options.count, size, options.seed, box=options.box, device=device)
+    return Batch("generated", np.arange(1, len(puzzles) + 1), to_numpy(puzzles))
+
+
+def cpu_seconds(options: Namespace) -> float:
+    """A rough guess at the job's time on one core, taking files for lines of fairly hard 9x9 puzzles."""
+    is_exact = options.method == "exact" and not options.compare
+    if not all(map(os.path.isfile, options.files)):
+        return 0 if is_exact else inf  # The exact search keeps up with a pipe.
+    count = sum(map(os.path.getsize, options.files)) / 82 if options.files else options.count
+    return count * (1e-5 if is_exact else 1e-2)
 
 
 def from_files(options: Namespace) -> Iterator[Batch]:
@@ -46,10 +57,10 @@ def _chunk_sizes(options: Namespace, device: torch.device, progress: Progress) -
     """For grids up to 9x9, up to 16x16 and above: a few seconds' work at worst, which is what a break can lose."""
     if options.chunk_size:
         return [options.chunk_size] * 3
-    if options.method == "exact":
-        return [1 << 16, 1 << 10, 16]
     if progress.chunks:  # Only version 1 has no plan, and these were its sizes.
-        return [1 << 11, 1 << 10, 16]
+        return [1 << 16 if options.method == "exact" else 1 << 11, 1 << 10, 16]
+    if options.method == "exact":
+        return [1 << 16 if device.type == "cpu" else 1 << 18, 1 << 10, 16]  # A GPU's lanes want several each.
     scale = (1 if device.type == "cpu" else 128) * 64 / max(options.rounds or 0, 64)
     return [ceil(scale * count) for count in (128, 32, 8)]
 

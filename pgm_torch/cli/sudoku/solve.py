@@ -9,18 +9,24 @@ from typing import Any
 import torch
 
 from pgm_torch import sudoku
-from pgm_torch.cli.console import choose_device, given, is_leader, summarize, warn
+from pgm_torch.cli.console import is_leader, summarize, warn
+from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.runs import Job, run_in_chunks
 from pgm_torch.cli.sudoku.answers import WORDS, ChunkSolver
-from pgm_torch.cli.sudoku.flags import SOLVER_OPTIONS
-from pgm_torch.cli.sudoku.input import chunked, from_files, generated
+from pgm_torch.cli.sudoku.flags import BACKENDS, SOLVER_OPTIONS
+from pgm_torch.cli.sudoku.input import chunked, cpu_seconds, from_files, generated
+from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.journal import companions
 from pgm_torch.io.output import check_outputs
 from pgm_torch.report.text import side_by_side
-from pgm_torch.sudoku.for_drivers import choose_backend, choose_box
+from pgm_torch.sudoku.for_drivers import choose_box
+
+# Where a backend that is asked for by name runs, unless a device is named too.
+_DEVICES = {"fused": "cpu", "triton": "cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda"}
 
 
-def _summarize(options: Namespace, tally: Counter[str], device: torch.device, backend: str) -> None:
+def _summarize(options: Namespace, tally: Counter[str], device: torch.device) -> None:
+    backend = " and ".join(name for name in BACKENDS if tally[f"by {name}"]) or "none"
     total, seconds = sum(tally[word] for word in WORDS), tally["microseconds"] / 1e6
     rate = (total - tally["malformed"]) / seconds if seconds else 0
     facts: dict[str, Any] = {"puzzles": total, **{word.replace(" ", "_"): tally[word] for word in WORDS}}
@@ -49,8 +55,7 @@ def _summarize(options: Namespace, tally: Counter[str], device: torch.device, ba
 def run(options: Namespace) -> int:
     if is_leader():
         check_outputs([options.output, *companions(options.output), options.plot], [*options.files, options.config])
-    device = choose_device("cpu" if options.backend == "fused" and not options.device else options.device)
-    backend = choose_backend(options.backend, device) if options.method == "exact" else "torch"
+    device = choose_device(options.device or _DEVICES.get(options.backend), cpu_seconds(options))
     example = None if options.files else generated(options)
     batches = from_files(options) if example is None else iter([example])
     if example is not None:
@@ -65,7 +70,8 @@ def run(options: Namespace) -> int:
 
     as_csv = options.format == "csv" if options.format else str(options.output).lower().endswith(".csv")
     names = ("column", "alphabet", "size", "box", "chunk_size", *SOLVER_OPTIONS)
-    settings = {name: getattr(options, name) for name in names} | {"backend": backend, "csv": as_csv}
+    settings = {name: getattr(options, name) for name in names} | {"csv": as_csv}
+    del settings["backend"]  # Any gives a right answer, and a run may have to resume on a machine with no GPU.
     path = os.devnull if example is not None and not options.output else options.output
     chunks, work = partial(chunked, batches, options, device), ChunkSolver(options, device, as_csv)
     job = Job("puzzles", settings, chunks, work, may_read_ahead=all(map(os.path.isfile, options.files)))
@@ -75,9 +81,9 @@ def run(options: Namespace) -> int:
     if is_leader():
         if example:
             puzzle = example.puzzles[0]
-            grid = sudoku.solve(puzzle, device=device, **given(options, "box", *SOLVER_OPTIONS)).grids[0]
-            print(side_by_side(puzzle, grid.cpu().numpy(), options.box), flush=True)
-        _summarize(options, tally, device, backend)
+            grid = work.first_grid if not options.resume else to_numpy(sudoku.solve(puzzle, box=options.box).grids[0])
+            print(side_by_side(puzzle, grid, options.box), flush=True)
+        _summarize(options, tally, device)
     unsolved = any(tally[word] for word in WORDS[1:]) or tally["mismatched"]
     # Under torchrun a failing rank has the others killed, so only the one that writes may fail.
     return int(bool(unsolved) and is_leader())

@@ -1,5 +1,7 @@
 """The exact solver: a search backend, with clause learning behind it."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -7,34 +9,45 @@ from pgm_torch.common.errors import InputError, check_choice
 from pgm_torch.common.progress import tracked
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.sudoku.exact.clauses import solve_clauses
+from pgm_torch.sudoku.exact.findings import Findings
+from pgm_torch.sudoku.exact.fused import search_fused
+from pgm_torch.sudoku.exact.on_gpu import GUARD, search_on_gpu
 from pgm_torch.sudoku.exact.propagation import fixed_point, to_masks
-from pgm_torch.sudoku.exact.search import Findings
 from pgm_torch.sudoku.exact.search import search as search_in_torch
 from pgm_torch.sudoku.geometry import Box, clashes
 from pgm_torch.sudoku.result import Result, Status
 
-BACKENDS = ("auto", "torch", "fused")
+BACKENDS = ("auto", "torch", "fused", "triton")
 # Puzzles to a call. Results and the few temporaries of a puzzle's size are all that grow with it.
 CHUNK = 1 << 20
 
 
-def choose_backend(backend: str, device: torch.device) -> str:
+def choose_backend(backend: str, device: torch.device, size: int) -> str:
+    """The backend that will search grids of this size. The first call for a GPU tries its kernel."""
     check_choice("backend", backend, BACKENDS)
-    if backend == "fused" and device.type != "cpu":
-        raise InputError(f"the fused backend runs on the CPU; got device {str(device)!r}. Use backend 'torch'")
-    return backend if backend != "auto" else "fused" if device.type == "cpu" else "torch"
+    on_cpu = device.type == "cpu"
+    if backend == "fused" and not on_cpu:
+        raise InputError(f"the fused backend runs on the CPU; got device {str(device)!r}. Use backend 'auto'")
+    if backend == "auto" and on_cpu:
+        return "fused"
+    if backend in ("auto", "triton"):
+        return "triton" if size == 9 and GUARD.allows(device, required=backend == "triton") else "torch"
+    return backend
+
+
+def _search(puzzles: Tensor, box: Box, backend: str, limit: int, patience: int, renew: bool) -> Findings:
+    arguments, chosen = (puzzles, box, limit, patience, renew), choose_backend(backend, puzzles.device, box.size)
+    if chosen == "fused":
+        return search_fused(*arguments)
+    in_torch = partial(search_in_torch, *arguments)
+    if chosen == "torch" or not len(puzzles):
+        return in_torch()
+    return GUARD.run(puzzles.device, backend == "triton", partial(search_on_gpu, *arguments), in_torch)
 
 
 def _patience(size: int) -> int:
     """Guesses without a solution, after which clause learning is likely to be the quicker way."""
     return 8192 if size <= 9 else 1024
-
-
-def _search_fused(puzzles: Tensor, box: Box, limit: int, patience: int, renew: bool) -> Findings:
-    from pgm_torch.kernels.cpu.sudoku.search import search
-
-    arrays = search(to_numpy(puzzles), box, limit, patience, renew, torch.get_num_threads())
-    return Findings(*map(torch.from_numpy, arrays))
 
 
 def _finish_by_clauses(puzzles: Tensor, box: Box, limit: int, found: Findings) -> None:
@@ -45,25 +58,24 @@ def _finish_by_clauses(puzzles: Tensor, box: Box, limit: int, found: Findings) -
     for index, masks in tracked(zip(left.tolist(), candidates), "learning clauses", len(left)):
         grid, found.counts[index] = solve_clauses(masks, box, limit)
         if grid is not None:
-            found.grids[index] = torch.from_numpy(grid)
+            found.grids[index] = torch.from_numpy(grid).to(puzzles.device)
     found.abandoned.zero_()
 
 
 def find_solutions(puzzles: Tensor, box: Box, backend: str, limit: int, max_guesses: int | None) -> Findings:
     """Up to `limit` solutions of uint8 puzzles [B, N, N]. Only `max_guesses` leaves any abandoned."""
-    search = _search_fused if choose_backend(backend, puzzles.device) == "fused" else search_in_torch
     if max_guesses is not None:
-        return search(puzzles, box, int(limit), int(max_guesses), False)
-    found = search(puzzles, box, int(limit), _patience(box.size), True)
-    _finish_by_clauses(puzzles, box, limit, found)
+        return _search(puzzles, box, backend, int(limit), int(max_guesses), False)
+    found = _search(puzzles, box, backend, int(limit), _patience(box.size), True)
+    if not found.all_solved:
+        _finish_by_clauses(puzzles, box, limit, found)
     return found
 
 
 def solve_exactly(puzzles: Tensor, box: Box, backend: str, max_guesses: int | None, check_unique: bool) -> Result:
     found = find_solutions(puzzles, box, backend, 2 if check_unique else 1, max_guesses)
     status = torch.zeros_like(found.counts, dtype=torch.uint8)
-    failed = ((found.counts == 0) | found.abandoned).nonzero()[:, 0]
-    if len(failed):
+    if not found.all_solved and len(failed := ((found.counts == 0) | found.abandoned).nonzero()[:, 0]):
         status[failed] = Status.UNSOLVABLE
         status[found.abandoned] = Status.GAVE_UP
         status[failed[clashes(puzzles[failed], box)]] = Status.INVALID

@@ -9,14 +9,9 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from pgm_torch.sudoku.geometry import Box
+from pgm_torch.sudoku.geometry import Box, mask_type
 
 _BAND, _ROW, _STACK, _COLUMN = range(4)
-
-
-def mask_type(size: int) -> torch.dtype:
-    """A signed type in which a whole unit's masks, or a cell's branching score, cannot overflow."""
-    return torch.int16 if size <= 9 else torch.int32 if size <= 25 else torch.int64
 
 
 def to_masks(puzzles: Tensor) -> Tensor:

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pgm_torch.sudoku.exact.propagation import choose_cell, contradicted, mask_type, sweep, to_digits, to_masks
-from pgm_torch.sudoku.geometry import Box
+from pgm_torch.sudoku.exact.findings import Findings
+from pgm_torch.sudoku.exact.propagation import choose_cell, contradicted, sweep, to_digits, to_masks
+from pgm_torch.sudoku.geometry import Box, mask_type
 
 SWEEPS_PER_STEP = 4
 STEPS_PER_POLL = 2
@@ -20,14 +21,6 @@ _STACK_BYTES = {"cpu": 1 << 27, "cuda": 1 << 30}
 # Below this many slots an op's fixed cost dominates, so that sharing out branches is free.
 _FREE_SLOTS = {"cpu": 1 << 10, "cuda": 1 << 15}
 _MAX_SLOTS_PER_PUZZLE = 64
-
-
-class Findings(NamedTuple):
-    grids: Tensor
-    """uint8 [B, N, N]: the first solution, if there is one."""
-    counts: Tensor
-    guesses: Tensor
-    abandoned: Tensor
 
 
 class Slots(NamedTuple):

@@ -1,27 +1,21 @@
-import numpy as np
 import pytest
 import torch
 
 from pgm_torch import InputError, sudoku
 from pgm_torch.sudoku import Status, api
 from pgm_torch.sudoku.exact import backends, search
-from tests.oracles import ANANTHAGOPAL, ANANTHAGOPAL_SOLVED, WU, clashes, count_by_backtracking, grid, solves
+from tests.oracles import (
+    ANANTHAGOPAL,
+    ANANTHAGOPAL_SOLVED,
+    WU,
+    clashes,
+    count_by_backtracking,
+    grid,
+    mixed_batch,
+    solves,
+)
 
 both_backends = pytest.mark.parametrize("backend", ["fused", "torch"])
-
-
-def mixed_batch(box, count, blanks, seed=0):
-    """Shuffled patterned grids with cells blanked, and in every other one a random clue put back."""
-    height, width = box
-    size, rng = height * width, np.random.default_rng(seed)
-    r, c = np.indices((size, size))
-    full = (r % height * width + r // height + c) % size
-    puzzles = np.stack([(rng.permutation(size)[full] + 1) * (rng.random(full.shape) > blanks) for _ in range(count)])
-    for puzzle in puzzles[::2]:
-        row, col = rng.integers(size, size=2)
-        free = np.setdiff1d(np.arange(1, size + 1), [*puzzle[row], *puzzle[:, col]])
-        puzzle[row, col] = rng.choice(free) if len(free) else 1
-    return torch.tensor(puzzles, dtype=torch.uint8)
 
 
 @pytest.mark.parametrize(

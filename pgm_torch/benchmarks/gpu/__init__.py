@@ -1,0 +1,1 @@
+"""What can be known of the GPU paths without a GPU."""

@@ -1,0 +1,72 @@
+"""Compiling kernels for named GPUs, and reading the binaries. Triton's interpreter must be off."""
+
+import json
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+
+from pgm_torch.kernels.gpu.sudoku.search import Search
+
+TARGETS = (75, 80, 90, 120)
+
+
+def _dump(binary: bytes, flag: str) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "kernel.cubin")).write_bytes(binary)
+        return subprocess.run(
+            [triton.knobs.nvidia.cuobjdump.path, flag, path], capture_output=True, text=True, check=True
+        ).stdout
+
+
+def _loop_lengths(assembly: str) -> list[int]:
+    """Instructions in each loop, the longest first. An instruction is 16 bytes, and a loop ends by branching back."""
+    branches = re.findall(r"/\*([0-9a-f]{4,})\*/[^;]*\bBRA\b[^;]*0x([0-9a-f]+) ?;", assembly)
+    lengths = (1 + (int(source, 16) - int(target, 16)) // 16 for source, target in branches)
+    return sorted((length for length in lengths if length > 1), reverse=True)
+
+
+def _describe(compiled: Any) -> dict[str, Any]:
+    binary = compiled.asm["cubin"]
+    usage, assembly = dict(re.findall(r"(\w+):(\d+)", _dump(binary, "-res-usage"))), _dump(binary, "-sass")
+    return {
+        "registers": int(usage["REG"]),
+        "spilled bytes": int(usage["STACK"]) + int(usage["LOCAL"]),
+        "instructions": len(re.findall(r"/\*[0-9a-f]{4,}\*/ ", assembly)),
+        "loops": _loop_lengths(assembly),
+    }
+
+
+def _launch_every_kernel() -> None:
+    Search(torch.zeros(1, 9, 9, dtype=torch.uint8), 1, 1, False).advance()
+
+
+def compile_for(target: int) -> list[dict[str, Any]]:
+    """Make the real launch calls, to a driver that names this GPU; each stops once its kernel is compiled."""
+    driver = mock.Mock()
+    driver.get_current_device.return_value = target
+    driver.get_current_target.return_value = GPUTarget("cuda", target, 32)
+    triton.runtime.driver.set_active(driver)
+    run, found = triton.JITFunction.run, []
+
+    def compile_only(kernel: Any, *arguments: Any, **keywords: Any) -> None:
+        started = time.perf_counter()
+        compiled = run(kernel, *arguments, **keywords | {"warmup": True})
+        facts = {"kernel": kernel.__name__, "target": f"sm_{target}", "compile seconds": time.perf_counter() - started}
+        found.append(facts | _describe(compiled))
+
+    with mock.patch.object(triton.JITFunction, "run", compile_only):
+        _launch_every_kernel()
+    return found
+
+
+if __name__ == "__main__":
+    print(json.dumps([row for target in sys.argv[1:] or TARGETS for row in compile_for(int(target))]))

@@ -1,0 +1,70 @@
+"""Counting launches, waits and steps. Triton's interpreter must be on."""
+
+import io
+import json
+import sys
+from collections.abc import Callable
+from contextlib import redirect_stderr, redirect_stdout
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pgm_torch import sudoku
+from pgm_torch.benchmarks.gpu.second_device import DEVICE, second_device
+from pgm_torch.cli import main
+from pgm_torch.sudoku.exact.backends import choose_backend
+
+_SAMPLE = 256
+
+
+def skip_overflow_checks() -> None:
+    """The interpreter spends a third of its time on them, and then drops their verdict."""
+    from triton.runtime.interpreter import interpreter_builder
+
+    interpreter_builder.options = replace(interpreter_builder.options, sanitize_overflow=False)
+
+
+def _counted(name: str, work: Callable[[], object]) -> dict[str, Any]:
+    with second_device() as device:
+        work()
+    return {"work": name, "launches": device.launches.total(), "waits": device.waits.total()}
+
+
+def _command(*flags: str) -> None:
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as errors:
+        if main([*flags, "--device", DEVICE.type], "sudoku solve"):
+            raise RuntimeError(errors.getvalue())
+
+
+def launches() -> list[dict[str, Any]]:
+    return [
+        _counted("the first checks, once in a process", partial(choose_backend, "triton", DEVICE, 9)),
+        _counted("the demo's 10,000 puzzles", partial(_command, "--backend", "triton")),
+    ]
+
+
+def steps(sets: dict[str, Tensor]) -> list[dict[str, Any]]:
+    from pgm_torch.kernels.gpu.sudoku import records
+    from pgm_torch.kernels.gpu.sudoku.search import MOST, Search
+
+    samples = {name: puzzles[:: max(1, len(puzzles) // _SAMPLE)][:_SAMPLE] for name, puzzles in sets.items()}
+    search = Search(torch.cat(list(samples.values())), 1, MOST, False)
+    while (search.records[:, records.OUTCOME.value] == records.SEARCHING.value).any():
+        search.advance()
+    by_set = search.records[:, records.STEPS.value].split([len(sample) for sample in samples.values()])
+    return [
+        {"set": name, "puzzles": len(taken), "mean steps": float(taken.double().mean()), "worst": int(taken.max())}
+        for name, taken in zip(samples, by_set)
+    ]
+
+
+if __name__ == "__main__":
+    skip_overflow_checks()
+    files = {Path(path).stem: sudoku.read(path) for path in sys.argv[2:]}
+    print(
+        json.dumps(launches() if sys.argv[1] == "launches" else steps(files or {"generated": sudoku.generate(_SAMPLE)}))
+    )

@@ -1,0 +1,133 @@
+"""A stand-in for a GPU: tensors with real data that claim another device, and keep CUDA's rules against mixing.
+
+Whole commands run on it with `--device meta`. It counts what a GPU would have launched, and waited for.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from importlib.util import find_spec
+from typing import Any, Self
+from unittest import mock
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from pgm_torch.benchmarks.operators import would_wait
+from pgm_torch.common import devices
+
+DEVICE = torch.device("meta")
+_INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
+_COPYING = ("_to_copy", "copy_")
+_ALLOCATING = ("empty", "empty_like", "empty_strided", "new_empty", "_unsafe_view")
+
+
+class Remote(Tensor):
+    """A tensor on the stand-in. Its data is in `held`."""
+
+    held: Tensor
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+    def __new__(cls, held: Tensor) -> Self:
+        layout = {"strides": held.stride(), "storage_offset": held.storage_offset(), "dtype": held.dtype}
+        remote = Tensor._make_wrapper_subclass(cls, held.shape, device=DEVICE, **layout)  # type: ignore[arg-type]
+        remote.held = held
+        return remote
+
+    @classmethod
+    def __torch_dispatch__(cls, *_: Any, **__: Any) -> Any:  # type: ignore[override]
+        raise RuntimeError("a tensor of the stand-in device was used outside `second_device`")
+
+    def tolist(self) -> Any:
+        return self.cpu().tolist()
+
+    def __format__(self, spec: str) -> str:
+        return format(self.cpu(), spec)
+
+
+def _unwrapped(values: Any) -> Any:
+    return tree_map_only(Remote, lambda remote: remote.held, values)
+
+
+def _check_placement(name: str, arguments: Any, tensors: list[Tensor]) -> None:
+    """As on CUDA, the host may only supply single numbers, indices, and the source of a copy."""
+    if name in _INDEXING:
+        tensors = [arguments[0], *arguments[2:3]]
+    writes_to_host = name.endswith("_") and not isinstance(arguments[0], Remote)
+    if name not in _COPYING and (writes_to_host or any(each.ndim and not isinstance(each, Remote) for each in tensors)):
+        raise RuntimeError(f"{name} expected all tensors to be on the same device")
+
+
+class Operators(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.launches, self.waits = Counter[str](), Counter[str]()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = func.overloadpacket.__name__, kwargs or {}
+        tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, Tensor)]
+        reads_remote = any(isinstance(each, Remote) for each in tensors)
+        ends_remote = kwargs["device"] == DEVICE if kwargs.get("device") else reads_remote
+        if not reads_remote and not ends_remote:
+            return func(*args, **kwargs)
+        if reads_remote:
+            _check_placement(name, args, tensors)
+        if not func.is_view and name not in _ALLOCATING:
+            self.launches[name] += 1
+        crosses = reads_remote != ends_remote if name == "_to_copy" else len(set(map(type, tensors))) > 1
+        if would_wait(name, args) or (name in _COPYING and crosses):
+            self.waits[name] += 1
+        result = func(*_unwrapped(args), **_unwrapped(kwargs) | ({"device": "cpu"} if kwargs.get("device") else {}))
+        if not func._schema.is_mutable:
+            return tree_map_only(Tensor, Remote, result) if ends_remote else result
+        changed = kwargs.get("out", args[0])
+        if isinstance(changed, Remote) and changed.shape != changed.held.shape:
+            with torch._C._DisableTorchDispatch():
+                changed.data = Remote(changed.held)
+        return changed
+
+
+class _Literals(TorchFunctionMode):
+    """Torch builds a tensor from Python numbers without dispatching, and for this device would drop them."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func in (torch.tensor, torch.as_tensor) and kwargs.get("device") == DEVICE:
+            return func(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
+        if func is Tensor.new_tensor and isinstance(args[0], Remote):
+            return args[0].held.new_tensor(*args[1:], **kwargs).to(DEVICE)
+        if func is Tensor.__setitem__ and isinstance(args[0], Remote) and not isinstance(args[2], Tensor):
+            args = (*args[:2], torch.tensor(args[2], dtype=args[0].dtype))
+        return func(*args, **kwargs)
+
+
+@contextmanager
+def _interpreting_on(operators: Operators) -> Iterator[None]:
+    """Triton's interpreter gets the tensors' data, and each of its runs counts as a launch."""
+    from triton.runtime.interpreter import InterpretedFunction
+
+    run = InterpretedFunction.run
+
+    def launch(kernel: Any, *arguments: Any, **keywords: Any) -> None:
+        if any(type(each) is Tensor for each in arguments):
+            raise ValueError("a pointer argument cannot be accessed from Triton")
+        operators.launches[kernel.__name__] += 1
+        with _disable_current_modes():
+            run(kernel, *_unwrapped(arguments), **keywords)
+
+    with mock.patch.object(InterpretedFunction, "run", launch):
+        yield
+
+
+@contextmanager
+def second_device() -> Iterator[Operators]:
+    with (
+        mock.patch.object(devices, "SUPPORTED_TYPES", {"cpu", DEVICE.type}),
+        _Literals(),
+        Operators() as operators,
+        _interpreting_on(operators) if find_spec("triton") else nullcontext(),
+    ):
+        yield operators

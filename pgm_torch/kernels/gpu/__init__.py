@@ -1,0 +1,1 @@
+"""Triton kernels. Only `guard` may be imported before it has found that Triton works."""

@@ -1,0 +1,76 @@
+"""Trusting a GPU kernel only once it has shown, in this process and on this device, that it works."""
+
+import os
+import warnings
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
+from textwrap import shorten
+from typing import Any, TypeVar
+
+import torch
+
+from pgm_torch.common.devices import with_index
+from pgm_torch.common.errors import InputError, is_out_of_memory
+from pgm_torch.common.progress import preparing
+
+Answer = TypeVar("Answer")
+
+
+class KernelFault(Exception):
+    """A kernel gave an answer that failed its check."""
+
+
+def _why_no_triton(device: torch.device) -> str | None:
+    if device.type == "cpu" and os.environ.get("TRITON_INTERPRET") != "1":
+        return "it needs a CUDA device, or TRITON_INTERPRET=1"
+    return None if find_spec("triton") else "Triton is not installed; it comes with torch on Linux only"
+
+
+class Guard:
+    """`self_check` runs known cases on a device, and raises if the kernel cannot run or gets one wrong."""
+
+    def __init__(self, name: str, self_check: Callable[[torch.device], None]) -> None:
+        self._name, self._self_check = name, self_check
+        self._faults: dict[torch.device, str | None] = {}
+        self._warned: set[torch.device] = set()
+
+    def allows(self, device: torch.device, required: bool) -> bool:
+        """If the kernel cannot be used, that raises where it is `required`, and otherwise warns once."""
+        device = with_index(device)
+        if reason := _why_no_triton(device):
+            self._faults[device] = reason
+        elif device not in self._faults:
+            with preparing("compiling GPU kernels"):
+                self._attempt(device, partial(self._self_check, device))
+        if not (fault := self._faults[device]):
+            return True
+        if required:
+            raise InputError(f"the triton backend cannot run {self._name} on {device}: {fault}. Use backend 'torch'")
+        if device not in self._warned:
+            self._warned.add(device)
+            warnings.warn(
+                f"using the slower torch backend for {self._name}, as Triton cannot be used: {fault}", stacklevel=2
+            )
+        return False
+
+    def run(
+        self, device: torch.device, required: bool, fast: Callable[[], Answer], plain: Callable[[], Answer]
+    ) -> Answer:
+        """`fast()` if the kernel is trusted and passes its checks again; else `plain()`, unless it is `required`."""
+        if self.allows(device, required):
+            answer = self._attempt(with_index(device), fast)
+            if self.allows(device, required):
+                return answer
+        return plain()
+
+    def _attempt(self, device: torch.device, work: Callable[[], Any]) -> Any:
+        try:
+            answer = work()
+        except Exception as error:  # Triton, ptxas, the C compiler and the driver each fail in their own way.
+            if is_out_of_memory(error):
+                raise
+            self._faults[device] = shorten(f"{type(error).__name__}: {error}", 300)
+            return None
+        self._faults.setdefault(device, None)
+        return answer

@@ -1,0 +1,34 @@
+"""How Triton kernels are declared and launched, on a GPU or under Triton's interpreter."""
+
+import os
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+import triton
+
+INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
+WARP = 32
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """Compiled once for all values of its numbers, so that the binary which passed the first checks is the one used."""
+    numbers = [name for name, annotation in function.__annotations__.items() if annotation is int]
+    return triton.jit(function, do_not_specialize=numbers)
+
+
+def step(function: Callable[..., Any]) -> Any:
+    """For the steps of a kernel. The interpreter is many times quicker if they stay plain functions."""
+    return function if INTERPRETED else triton.jit(function)
+
+
+def lanes_for(count: int, on_gpu: int, interpreted: int = 1 << 14) -> int:
+    """The width of a program. The interpreter runs programs in turn, and wide ones cost it little more."""
+    return min(triton.next_power_of_2(max(count, 2)), interpreted) if INTERPRETED else on_gpu
+
+
+def launch(function: Any, programs: int, *arguments: Any, warps: int = 4, **constants: Any) -> None:
+    """The first argument is a tensor, on the device to use."""
+    with torch.cuda.device(arguments[0].device) if arguments[0].is_cuda else nullcontext():
+        function[(programs,)](*arguments, num_warps=warps, **constants)

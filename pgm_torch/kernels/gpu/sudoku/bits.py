@@ -1,0 +1,85 @@
+"""A sudoku as 27 words of bits, and arithmetic on all the cells of a word at once.
+
+A *band* is three rows of the grid. Word 3 * digit + band has bit 10 * row + column set where that digit may go.
+The tenth bit of each row is spare, and catches carries. A *state* is a tuple of the 27 words.
+"""
+
+import triton.language as tl
+
+from pgm_torch.kernels.gpu.runtime import step
+
+ROW_STARTS = tl.constexpr(1 | 1 << 10 | 1 << 20)
+SEGMENT_STARTS = tl.constexpr(0o111 * ROW_STARTS.value)
+"""A segment is one row of one box."""
+FULL_ROW = tl.constexpr(0o777)
+ALL_CELLS = tl.constexpr(FULL_ROW.value * ROW_STARTS.value)
+FIRST_BOX = tl.constexpr(7 * ROW_STARTS.value)
+_SPARE_BITS = tl.constexpr(ROW_STARTS.value << 9)
+
+
+@step
+def _rotate(word: tl.tensor, by: tl.constexpr, width: tl.constexpr, starts: tl.constexpr) -> tl.tensor:
+    """Rotate each field of `width` bits."""
+    low: tl.constexpr = ((1 << (width - by)) - 1) * starts
+    high: tl.constexpr = ((1 << width) - 1) * starts - low
+    return (word >> by) & low | (word << (width - by)) & high
+
+
+@step
+def next_in_segment(word: tl.tensor, steps: tl.constexpr) -> tl.tensor:
+    """For each cell, the bit of the one that is `steps` further on in its segment, going round."""
+    return _rotate(word, steps, 3, SEGMENT_STARTS)
+
+
+@step
+def next_box(word: tl.tensor, steps: tl.constexpr) -> tl.tensor:
+    return _rotate(word, 3 * steps, 9, ROW_STARTS)
+
+
+@step
+def next_row(word: tl.tensor, steps: tl.constexpr) -> tl.tensor:
+    return word >> 10 * steps | (word << 30 - 10 * steps) & ALL_CELLS
+
+
+@step
+def whole_rows(word: tl.tensor) -> tl.tensor:
+    """Every cell of the rows that have any."""
+    carries = (word + ALL_CELLS) & _SPARE_BITS
+    return carries - (carries >> 9)
+
+
+@step
+def without_first_in_rows(word: tl.tensor) -> tl.tensor:
+    return word & ((word | _SPARE_BITS) - ROW_STARTS)
+
+
+@step
+def columns_of(word: tl.tensor) -> tl.tensor:
+    """The columns that have any cell, as one row."""
+    return (word | word >> 10 | word >> 20) & FULL_ROW
+
+
+@step
+def majority(a: tl.tensor, b: tl.tensor, c: tl.tensor) -> tl.tensor:
+    return a & b | c & (a | b)
+
+
+@step
+def at_least(state: tl.tuple, band: tl.constexpr) -> tl.tuple:
+    """The band's cells that have at least one, two, three and four candidates."""
+    one = state[band]
+    two, three, four = one & 0, one & 0, one & 0
+    for digit in tl.static_range(1, 9):
+        word = state[3 * digit + band]
+        one, two, three, four = one | word, two | one & word, three | two & word, four | three & word
+    return one, two, three, four
+
+
+@step
+def at_least_two(state: tl.tuple, band: tl.constexpr) -> tl.tuple:
+    """The first two of `at_least`."""
+    one = state[band]
+    two = one & 0
+    for digit in tl.static_range(1, 9):
+        one, two = one | state[3 * digit + band], two | one & state[3 * digit + band]
+    return one, two

@@ -1,0 +1,129 @@
+"""The CPU kernel's choice of cell, for all cells at once.
+
+Fewest candidates first; then the most open peers, with a bonus of four where each of the cell's digits is in
+two two-way cells of one of its units. A *number* is a tuple of words, one for each binary digit from the lowest,
+that gives every cell a value.
+"""
+
+import triton.language as tl
+
+from pgm_torch.kernels.gpu.runtime import step
+from pgm_torch.kernels.gpu.sudoku.bits import (
+    ALL_CELLS,
+    FIRST_BOX,
+    FULL_ROW,
+    ROW_STARTS,
+    at_least,
+    columns_of,
+    majority,
+    next_box,
+    next_in_segment,
+    next_row,
+    whole_rows,
+    without_first_in_rows,
+)
+
+
+@step
+def _sum_of_three(a: tl.tuple, b: tl.tuple, c: tl.tuple) -> tl.tuple:
+    """Of numbers of one length. The result is two digits longer."""
+    total = (a[0] ^ b[0] ^ c[0],)
+    saved, carry = majority(a[0], b[0], c[0]), a[0] & 0
+    for place in tl.static_range(1, len(a)):
+        digit = a[place] ^ b[place] ^ c[place]
+        total += (digit ^ saved ^ carry,)
+        saved, carry = majority(a[place], b[place], c[place]), majority(digit, saved, carry)
+    return total + (saved ^ carry, saved & carry)
+
+
+@step
+def _count_of_three(a: tl.tensor, b: tl.tensor, c: tl.tensor) -> tl.tuple:
+    return a ^ b ^ c, majority(a, b, c)
+
+
+@step
+def _open_peers(is_open: tl.tuple) -> tl.tuple:
+    """For each band, a number: the open cells of each cell's row, plus those of its box and its column."""
+    stripes = ()
+    for band in tl.static_range(3):
+        stripes += (_count_of_three(is_open[band], next_row(is_open[band], 1), next_row(is_open[band], 2)),)
+    in_column = _sum_of_three(stripes[0], stripes[1], stripes[2])
+    totals = ()
+    for band in tl.static_range(3):
+        cells = is_open[band]
+        low, high = _count_of_three(cells, next_in_segment(cells, 1), next_in_segment(cells, 2))
+        in_row = _sum_of_three(
+            (low, high), (next_box(low, 1), next_box(high, 1)), (next_box(low, 2), next_box(high, 2))
+        )
+        in_box = _sum_of_three(
+            (low, high), (next_row(low, 1), next_row(high, 1)), (next_row(low, 2), next_row(high, 2))
+        )
+        totals += (_sum_of_three(in_row, in_box, in_column),)
+    return totals
+
+
+@step
+def _unlinked(bands: tl.tuple, two_way: tl.tuple) -> tl.tuple:
+    """One digit's cells that have no unit in which it is a candidate of two two-way cells."""
+    pairs, once, twice = (), (), ()
+    for band in tl.static_range(3):
+        cells = bands[band] & two_way[band]
+        pairs += (cells,)
+        once += (columns_of(cells),)
+        twice += (majority(cells, cells >> 10, cells >> 20) & FULL_ROW,)
+    in_column = twice[0] | twice[1] | twice[2] | majority(once[0], once[1], once[2])
+    unlinked = ()
+    for band in tl.static_range(3):
+        in_one_column = twice[band] | twice[band] >> 1 | twice[band] >> 2
+        in_box = ((in_one_column | majority(once[band], once[band] >> 1, once[band] >> 2)) & 0o111) * 7
+        in_row = whole_rows(without_first_in_rows(pairs[band]))
+        unlinked += (bands[band] & ~(in_row | (in_column | in_box) * ROW_STARTS),)
+    return unlinked
+
+
+@step
+def _prefer(best: tl.tuple, top: tl.tensor, middle: tl.tensor, bottom: tl.tensor) -> tl.tuple:
+    """Those of the cells `best` that are among the others, unless none is."""
+    both = (best[0] & top, best[1] & middle, best[2] & bottom)
+    some = (both[0] | both[1] | both[2]) != 0
+    return tl.where(some, both[0], best[0]), tl.where(some, both[1], best[1]), tl.where(some, both[2], best[2])
+
+
+@step
+def choose_cell(state: tl.tuple) -> tl.tuple:
+    """Three words, one for each band, in which the chosen cell is the only bit."""
+    counts = (at_least(state, 0), at_least(state, 1), at_least(state, 2))
+    is_open = (counts[0][1], counts[1][1], counts[2][1])
+    two_way = (is_open[0] & ~counts[0][2], is_open[1] & ~counts[1][2], is_open[2] & ~counts[2][2])
+    linked = is_open
+    for digit in tl.static_range(9):
+        unlinked = _unlinked((state[3 * digit], state[3 * digit + 1], state[3 * digit + 2]), two_way)
+        linked = (linked[0] & ~unlinked[0], linked[1] & ~unlinked[1], linked[2] & ~unlinked[2])
+    peers, scores = _open_peers(is_open), ()
+    for band in tl.static_range(3):  # Add the bonus. The sum is at most 31.
+        ones, twos, fours, eights, sixteens, _ = peers[band]
+        carry = fours & linked[band]
+        scores += ((sixteens ^ eights & carry, eights ^ carry, fours ^ linked[band], twos, ones),)
+
+    best = _prefer(is_open, two_way[0], two_way[1], two_way[2])
+    best = _prefer(best, ~counts[0][3], ~counts[1][3], ~counts[2][3])
+    for place in tl.static_range(5):
+        best = _prefer(best, scores[0][place], scores[1][place], scores[2][place])
+    # Among equals, the first box, and the first cell in it.
+    best = _prefer(best, ALL_CELLS, 0, 0)
+    best = _prefer(best, ALL_CELLS, ALL_CELLS, 0)
+    best = _prefer(best, FIRST_BOX, FIRST_BOX, FIRST_BOX)
+    best = _prefer(best, 9 * FIRST_BOX, 9 * FIRST_BOX, 9 * FIRST_BOX)
+    return best[0] & -best[0], best[1] & -best[1], best[2] & -best[2]
+
+
+@step
+def split(state: tl.tuple, cell: tl.tuple) -> tl.tuple:
+    """The state in which the cell has its lowest candidate, and that in which it has the others."""
+    taken, others, has_lower = (), (), state[0] & 0
+    for index in tl.static_range(27):
+        candidate = state[index] & cell[index % 3]
+        taken += (state[index] ^ candidate & has_lower,)
+        others += (state[index] ^ candidate & ~has_lower,)
+        has_lower |= candidate
+    return taken, others

@@ -1,0 +1,147 @@
+"""Depth-first search with one puzzle in each *lane*, a GPU thread that keeps the state in its registers.
+
+Races: programs share only `counter`, which hands each puzzle to one lane, and a lane touches only that puzzle's
+record and its own stack. Within a program a block is moved by all its threads together, so one may load what
+another has stored; a barrier stands between the two. The next store cannot overtake that load, as it depends on it.
+"""
+
+from functools import partial
+from math import ceil
+
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from pgm_torch.kernels.gpu.runtime import WARP, kernel, lanes_for, launch, step
+from pgm_torch.kernels.gpu.sudoku.branching import choose_cell, split
+from pgm_torch.kernels.gpu.sudoku.records import (
+    FINISHED,
+    OUT_OF_GUESSES,
+    SEARCHING,
+    TOO_DEEP,
+    as_block,
+    as_words,
+    read_grids,
+    write_records,
+)
+from pgm_torch.kernels.gpu.sudoku.rules import differs, sweep, verdict
+
+SWEEPS_PER_STEP = tl.constexpr(2)
+# Open guesses that a lane can hold. An empty grid needs 47.
+DEPTH = 48
+# Registers let about this many programs be resident on each multiprocessor. More would only queue.
+PROGRAMS_PER_MULTIPROCESSOR = 8
+# At about 5,000 instructions a step, those programs get through this in a third of a second on a slow 1 GHz GPU.
+STEPS_PER_LAUNCH = 2048
+# Counts and guesses are 32-bit words.
+MOST = (1 << 30) - 1
+_MOST = tl.constexpr(MOST)
+
+
+@step
+def _either(condition: tl.tensor, then: tl.tuple, otherwise: tl.tuple) -> tl.tuple:
+    chosen = ()
+    for index in tl.static_range(len(otherwise)):
+        chosen += (tl.where(condition, then[index], otherwise[index]),)
+    return chosen
+
+
+@kernel
+def search_lanes(
+    records: tl.tensor, stacks: tl.tensor, owners: tl.tensor, counter: tl.tensor, count: int, limit: int,
+    renewal: int, resuming: int, budget: int, most_depth: int, LANES: tl.constexpr,
+) -> None:  # fmt: skip
+    """Run each lane for up to `budget` steps.
+
+    `stacks` is [most_depth + 1, lanes, 32]; between launches, its last level keeps each lane's search, and
+    `owners` [lanes] its puzzle. After a solution, a puzzle gets `renewal` more guesses unless that is negative.
+    """
+    lanes, lane = tl.num_programs(0) * LANES, tl.program_id(0) * LANES + tl.arange(0, LANES)
+    word, paused = tl.arange(0, 32)[None, :], stacks + (most_depth * lanes + lane) * 32
+    puzzle = tl.where(resuming != 0, tl.load(owners + lane), lane)
+    source = tl.where(resuming != 0, paused, records + puzzle * 32)
+    loaded = as_words(tl.load(source[:, None] + word, (puzzle < count)[:, None], 0))
+    state = loaded[:27]
+    solutions, guesses, deadline, steps, depth = loaded[27:]
+
+    taken = 0
+    while (taken < budget) & (tl.min(puzzle) < count):
+        busy, moving = puzzle < count, lane < 0
+        for _ in range(SWEEPS_PER_STEP):
+            swept = sweep(state)
+            state, moving = swept, differs(state, swept)
+        dead, is_open = verdict(state)
+        stalled = busy & ~dead & ~moving
+        solved, stuck = stalled & ~is_open, stalled & is_open
+        guessing = stuck & (guesses < deadline) & (depth < most_depth)
+        is_first = solved & (solutions == 0)
+        solutions += solved.to(tl.int32)
+        guesses += guessing.to(tl.int32)
+        deadline = tl.where(solved & (renewal >= 0), tl.minimum(guesses + renewal, _MOST), deadline)
+        steps += 1
+        backtracking = busy & (dead | solved) & (solutions < limit) & (depth > 0)
+        done = busy & (dead | stalled) & ~guessing & ~backtracking
+        outcome = tl.where(stuck, tl.where(guesses < deadline, TOO_DEEP, OUT_OF_GUESSES), FINISHED)
+
+        cell = (lane & 0, lane & 0, lane & 0)
+        if tl.max(guessing.to(tl.int32)) > 0:
+            cell = _either(guessing, choose_cell(state), cell)
+        state, alternative = split(state, cell)
+
+        # One store serves three ends: the stack takes an open guess; the record a first solution, and the ledger.
+        depth -= backtracking.to(tl.int32)
+        frame = stacks + (depth * lanes + lane) * 32
+        ledger = (solutions, guesses, deadline, steps, tl.where(done, outcome, SEARCHING))
+        target = tl.where(guessing, frame, records + puzzle * 32)
+        wanted = tl.where(word < 27, (guessing | is_first)[:, None], done[:, None])
+        tl.store(target[:, None] + word, as_block(alternative + ledger), wanted)
+        tl.debug_barrier()
+
+        puzzle = tl.where(done, lanes + tl.atomic_add(counter + lane * 0, 1, done, sem="relaxed"), puzzle)
+        refilling = done & (puzzle < count)
+        source = tl.where(backtracking, frame, records + puzzle * 32)
+        loaded = as_words(tl.load(source[:, None] + word, (backtracking | refilling)[:, None], 0))
+        state = _either(backtracking | refilling, loaded, state)
+        depth += guessing.to(tl.int32)
+        solutions, guesses, deadline, steps, depth = _either(
+            done, loaded[27:], (solutions, guesses, deadline, steps, depth)
+        )
+        taken += 1
+
+    tl.store(owners + lane, puzzle)
+    tl.store(paused[:, None] + word, as_block(state + (solutions, guesses, deadline, steps, depth)))
+
+
+class Search:
+    """A search of up to 2^20 uint8 puzzles [B, 9, 9], which goes on for one launch at a time."""
+
+    def __init__(self, puzzles: Tensor, limit: int, patience: int, renew: bool) -> None:
+        self._puzzles, count = puzzles.contiguous(), len(puzzles)
+        self._lanes = lanes_for(count, WARP)
+        self._programs = min(ceil(count / self._lanes), _most_programs(puzzles.device))
+        self._rules = min(limit, MOST), min(patience, MOST) if renew else -1
+        self._launches = 0
+        words = partial(torch.empty, dtype=torch.int32, device=puzzles.device)
+        self.records = words(count, 32)
+        self._stacks, self._owners = (
+            words(DEPTH + 1, self._programs * self._lanes, 32),
+            words(self._programs * self._lanes),
+        )
+        self._counter = words(1).zero_()
+        lanes = lanes_for(count, 16)
+        launch(write_records, ceil(count / lanes), self._puzzles, self.records, count, min(patience, MOST), LANES=lanes)
+
+    def advance(self) -> Tensor:
+        """Returns grids [B, 9, 9]: each puzzle's first solution so far, or else its clues."""
+        memory, count = (self.records, self._stacks, self._owners, self._counter), len(self.records)
+        settings = *self._rules, self._launches, STEPS_PER_LAUNCH, DEPTH
+        launch(search_lanes, self._programs, *memory, count, *settings, LANES=self._lanes, warps=1)
+        self._launches += 1
+        grids, lanes = torch.empty_like(self._puzzles), lanes_for(81 * count, 512, 1 << 20)
+        launch(read_grids, ceil(81 * count / lanes), self._puzzles, self.records, grids, count, LANES=lanes)
+        return grids
+
+
+def _most_programs(device: torch.device) -> int:
+    multiprocessors = torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
+    return PROGRAMS_PER_MULTIPROCESSOR * multiprocessors
