@@ -15,8 +15,9 @@ demo: $(READY)
 	$(BIN)/python scripts/solve_sudoku_batch.py
 	$(BIN)/python scripts/jigsaw_bp.py
 
+# Two workers; their idle threads must sleep, or each would spin on the other's core.
 test: $(READY)
-	$(BIN)/python -m pytest -q $(ARGS)
+	OMP_WAIT_POLICY=PASSIVE $(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -7,10 +7,13 @@ from pgm_torch.common.errors import InputError
 
 if TYPE_CHECKING:
     from pgm_torch import jigsaw, sudoku
-    from pgm_torch.inference.graph import FactorGraph
-    from pgm_torch.inference.propagation import Beliefs, belief_propagation
+    from pgm_torch.inference.beliefs import Beliefs
+    from pgm_torch.inference.exact.run import exact_inference
+    from pgm_torch.inference.model.graph import FactorGraph
+    from pgm_torch.inference.propagation import belief_propagation
     from pgm_torch.inference.scaling import Plan, sinkhorn
-    from pgm_torch.io.uai import read_uai
+    from pgm_torch.io.models.bif import read_bif
+    from pgm_torch.io.models.uai import read_uai
 
 __version__ = "0.1.0"
 __all__ = [
@@ -19,18 +22,22 @@ __all__ = [
     "InputError",
     "Plan",
     "belief_propagation",
+    "exact_inference",
     "jigsaw",
+    "read_bif",
     "read_uai",
     "sinkhorn",
     "sudoku",
 ]
 
 _HOMES = {
-    "Beliefs": "inference.propagation",
-    "FactorGraph": "inference.graph",
+    "Beliefs": "inference.beliefs",
+    "FactorGraph": "inference.model.graph",
     "Plan": "inference.scaling",
     "belief_propagation": "inference.propagation",
-    "read_uai": "io.uai",
+    "exact_inference": "inference.exact.run",
+    "read_bif": "io.models.bif",
+    "read_uai": "io.models.uai",
     "sinkhorn": "inference.scaling",
 }
 

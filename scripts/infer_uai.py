@@ -1,4 +1,4 @@
-"""Belief propagation on a UAI model. The same as `pgm-torch uai`."""
+"""Inference on a UAI model. The same as `pgm-torch uai`."""
 
 from pgm_torch.cli import main
 

@@ -92,3 +92,29 @@ def mixed_batch(box, count, blanks, seed=0):
         free = np.setdiff1d(np.arange(1, size + 1), [*puzzle[row], *puzzle[:, col]])
         puzzle[row, col] = rng.choice(free) if len(free) else 1
     return torch.tensor(puzzles, dtype=torch.uint8)
+
+
+# A network in most of the ways that BIF allows.
+CLINIC = """// A clinic
+network "small clinic" { property url = http://example.org/{x} ; }
+variable age { type discrete [ 3 ] { <7.5, 12+, a/b }; property position = (1, 2) ; }
+variable "ill" {
+  property "note; with a semicolon";
+  type discrete[2] { "yes" "no" };
+}
+variable test { type discrete [ 2 ] { very high, low }; }
+probability ( test | ill, age ) {  /* rows in
+  any order */
+  (no, a/b) 0.3, 0.7;
+  default 0.5, 0.5;
+  (yes, <7.5) 0.9 1e-1;
+}
+probability ( age ) { table 0.2, 0.3, 0.5; }
+probability ( "ill" "age" ) { table 0.1 0.2 0.4 0.9 0.8 0.6; }
+"""
+CLINIC_JOINT = torch.einsum(
+    "a,ai,ait->ait",
+    torch.tensor([0.2, 0.3, 0.5]),
+    torch.tensor([[0.1, 0.9], [0.2, 0.8], [0.4, 0.6]]),
+    torch.tensor([[[0.9, 0.1], [0.5, 0.5]], [[0.5, 0.5], [0.5, 0.5]], [[0.5, 0.5], [0.3, 0.7]]]),
+).double()

@@ -30,7 +30,7 @@ def test_an_underscore_means_private_to_one_file():
 
 
 def test_drivers_use_only_what_is_exported_for_them():
-    exported = {"jigsaw", "jigsaw.for_drivers", "sudoku", "sudoku.for_drivers"}
+    exported = {"jigsaw", "jigsaw.for_drivers", "sudoku", "sudoku.for_drivers", "inference.for_drivers"}
     used = {module for importer, module, _ in imports() if within(importer, "cli", "report")}
     assert {module for module in used if within(module, "jigsaw", "sudoku", "inference", "kernels")} == exported
 

@@ -4,13 +4,14 @@ from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
 from math import log
+from statistics import fmean
 from types import SimpleNamespace
 
 import numpy as np
 import torch
 
 from pgm_torch import FactorGraph, belief_propagation, read_uai, sinkhorn
-from pgm_torch.benchmarks.setting import Rows, Setting
+from pgm_torch.benchmarks.setting import Rows, Setting, run_python
 from pgm_torch.common.quiet import ignoring_warnings
 
 _SIDE, _ISING_ROUNDS, _SINKHORN_ROUNDS = 100, 100, 50
@@ -98,16 +99,19 @@ def scaling(setting: Setting) -> Rows:
         yield {"matrices": "{:,} of {}x{}".format(*shape), **seconds, **ratio}
 
 
+def gaps_from_answer(marginals: torch.Tensor, answer: str) -> list[list[float]]:
+    """For each variable and state, how far marginals [V, S] are from those in the text of a .MAR file."""
+    numbers = iter(answer.split()[2:])
+    return [[abs(ours - float(next(numbers))) for ours in row[: int(next(numbers))]] for row in marginals.tolist()]
+
+
 def distance_from_answer(marginals: torch.Tensor, answer: str) -> float:
-    """The mean total-variation distance of marginals [V, S] from those in the text of a .MAR file."""
-    numbers, total = iter(answer.split()[2:]), 0.0
-    for row in marginals.tolist():
-        total += sum(abs(ours - float(next(numbers))) for ours in row[: int(next(numbers))]) / 2
-    return total / len(marginals)
+    """The mean total-variation distance."""
+    return fmean(sum(gaps) / 2 for gaps in gaps_from_answer(marginals, answer))
 
 
 def uai(setting: Setting) -> Rows:
-    """Default sum-product on UAI 2014 models, against their exact answers."""
+    """Belief propagation at its defaults on UAI 2014 models, against their exact answers."""
     for path in sorted((setting.data / "uai").glob("*.uai")) if setting.data else ():
         beliefs = belief_propagation(read_uai(path, f"{path}.evid"), device=setting.device)
         exact = {task: path.with_suffix(f".uai.{task}").read_text() for task in ("MAR", "PR")}
@@ -118,3 +122,13 @@ def uai(setting: Setting) -> Rows:
             "rounds": int(beliefs.rounds),
             "converged": str(bool(beliefs.converged)),
         }
+
+
+def uai_exact(setting: Setting) -> Rows:
+    """The whole `uai` command at its defaults, beside the competition's answers."""
+    for path in sorted((setting.data / "uai").glob("*.uai")) if setting.data else ():
+        output, seconds, peak = run_python("-m", "pgm_torch", "uai", path, f"{path}.evid", "--device", setting.device)
+        ours = output.partition("MAR\n")[2].splitlines()[0].split()
+        theirs = path.with_suffix(".uai.MAR").read_text().split()[1:]
+        gap = max(abs(float(a) - float(b)) for a, b in zip(ours, theirs, strict=True))
+        yield {"model": path.stem, "largest error": gap, "seconds": seconds, "peak GB": peak}

@@ -9,8 +9,9 @@ from pgm_torch.cli.values import whole_number
 BENCHMARKS = {
     **dict.fromkeys(["fused", "fused-avx2", "torch-backend", "big-grids", "files", "methods", "easy-rate"], "sudokus"),
     "backends": "sudokus",
+    "networks": "networks",
     "gpu-kernels": "gpu.section",
-    **dict.fromkeys(["ising", "scaling", "uai"], "engine"),
+    **dict.fromkeys(["ising", "scaling", "uai", "uai-exact"], "engine"),
     **dict.fromkeys(["operators", "matmul-share"], "operators"),
     **dict.fromkeys(["auto", "other-solvers", "bp", "bags", "large", "piece-size", "tybon", "gaps"], "jigsaws"),
 }

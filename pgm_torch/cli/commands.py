@@ -46,6 +46,13 @@ COMMANDS = {
     "jigsaw compare": Command(
         "Repeat Tybon's comparison of search methods.", "[IMAGE]", "cli.jigsaw", "compare", "compare"
     ),
-    "uai": Command("Run belief propagation on a UAI model.", "MODEL [EVIDENCE]", "cli.models", "uai", "uai"),
+    "infer": Command(
+        "Give the posteriors of a Bayesian network or other model.",
+        "MODEL [--given VAR=STATE ...]",
+        "cli.models",
+        "infer",
+        "infer",
+    ),
+    "uai": Command("Answer the UAI competition's tasks on a model.", "MODEL [EVIDENCE]", "cli.models", "uai", "uai"),
     "benchmark": Command("Measure the figures in the docs.", "[SECTION ...]", "benchmarks", "command", "benchmark"),
 }

@@ -10,12 +10,19 @@ from typing import Any, NoReturn, TypeVar
 
 import torch.distributed as dist
 
+from pgm_torch.common.errors import InputError
+
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 
 def world_size() -> int:
     return int(os.environ.get("WORLD_SIZE", 1)) if "RANK" in os.environ else 1
+
+
+def check_shareable(paths: Iterable[str]) -> None:
+    if "-" in paths and world_size() > 1:
+        raise InputError("under torchrun every rank reads the input, so it must be a file, not standard input")
 
 
 def _terminated(number: int, frame: Any) -> NoReturn:

@@ -10,6 +10,10 @@ class InputError(ValueError):
     """Input that cannot be used. The message says what was received and what was expected."""
 
 
+class TooWide(InputError):
+    """Exact inference would need more memory than it may use."""
+
+
 # Torch raises a plain RuntimeError, whose words vary with the system and the library that ran out.
 _OUT_OF_MEMORY = re.compile(r"out of memory|not enough memory|can(no|')t allocate memory|bad.alloc|alloc_failed", re.I)
 
@@ -22,8 +26,9 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 def nearest_hint(word: object, known: Collection[str]) -> str:
     """A suggestion such as " (did you mean 'rounds'?)", or nothing when no known word is near."""
-    nearest = get_close_matches(str(word), list(known), n=1, cutoff=0.5)
-    return f" (did you mean {nearest[0]!r}?)" if nearest else ""
+    by_lower_case = {name.lower(): name for name in known}
+    nearest = get_close_matches(str(word).lower(), by_lower_case, n=1, cutoff=0.5)
+    return f" (did you mean {by_lower_case[nearest[0]]!r}?)" if nearest else ""
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

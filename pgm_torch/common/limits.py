@@ -2,14 +2,17 @@
 
 MAX_GRID_SIZE = 36
 MAX_LINE_LENGTH = 1 << 20
-# JSON, spreadsheets and UAI models are parsed whole; text and .npy files stream.
+# JSON, spreadsheets, and UAI and BIF models are parsed whole; text and .npy files stream.
 MAX_DOCUMENT_BYTES = 1 << 28
 MAX_PIXELS = 250_000_000
 MAX_PIECES = 200_000
 MAX_TABLE_ENTRIES = 1 << 26
+MAX_ARITY = 26
 # Variables times the most states that any of them has.
 MAX_BELIEF_ENTRIES = 1 << 28
 # Pieces, times 4 with rotations, for whatever needs a table of all pairs.
 MAX_DENSE_VARIANTS = 12_000
 MAX_BP_BYTES = 4 << 30
 MAX_SEARCH_PLACES = 1200
+# The default for exact inference, which callers may raise.
+MAX_EXACT_BYTES = 3 << 30

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from pgm_torch.common.errors import InputError, check_choice, check_number, check_seed
 from pgm_torch.common.tensors import random_source
-from pgm_torch.inference.factors import Factors
 from pgm_torch.inference.logspace import Semiring, finite_or_zero, keep_finite, shift_to_peak
+from pgm_torch.inference.model.factors import Factors
 from pgm_torch.inference.retirement import select
 from pgm_torch.inference.routing import Cavities, Sums, Wiring, colour
 
@@ -142,10 +142,3 @@ class MessagePassing:
         weights[: self._variable_count] = 2 - self._wiring.row_counts
         total = (finite_or_zero(terms).double() * self._wiring.tensor(weights)[:, None]).sum(0).to(terms.dtype)
         return total.masked_fill((terms == -inf).any(0), -inf)
-
-    def log_score(self, assignment: Tensor) -> Tensor:
-        """The log of the product of all factors and evidence at states [V, B]: [B]."""
-        score = self.evidence.clone().gather(0, assignment[None]).sum((0, 1))
-        for block in self._blocks:
-            score = score + block.factors.log_values(assignment[self._wiring.tensor(block.factors.scopes.T)]).sum(0)
-        return score

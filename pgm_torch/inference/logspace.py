@@ -37,7 +37,7 @@ class Semiring:
 
     temperature: float = 1.0
 
-    def _cool(self, values: Tensor) -> Tensor:
+    def cool(self, values: Tensor) -> Tensor:
         if self.temperature in (0, 1):
             return values
         return values / max(self.temperature, torch.finfo(values.dtype).tiny)
@@ -49,7 +49,7 @@ class Semiring:
         if self.temperature == 0:
             return values.amax(dim, keepdim)
         peak = values.detach().amax(dim, keepdim=True)
-        terms = exp_of_small(self._cool(values - finite_or_zero(peak)))
+        terms = exp_of_small(self.cool(values - finite_or_zero(peak)))
         total = self._warm(terms.sum(dim, keepdim=True).log()) + peak
         return total if keepdim else total.squeeze(dim)
 
@@ -62,14 +62,14 @@ class Semiring:
             pair = torch.stack(torch.broadcast_tensors(a, b))
             return torch.where(larger.isfinite(), self.sum(pair.where(larger.isfinite(), 0), 0), larger.detach())
         gap = torch.minimum(a, b).sub_(larger).nan_to_num_(-inf)
-        return larger.add_(self._warm(exp_of_small(self._cool(gap)).add_(1).log_()))
+        return larger.add_(self._warm(exp_of_small(self.cool(gap)).add_(1).log_()))
 
     def normalize(self, values: Tensor, dim: int) -> Tensor:
         return values - finite_or_zero(self.sum(values, dim, keepdim=True))
 
     def probabilities(self, values: Tensor, dim: int) -> Tensor:
         """Weights along `dim` that sum to 1, or are all 0 if everything is forbidden."""
-        weights = torch.exp2(self._cool(shift_to_peak(values, dim)) * (1 / log(2)))
+        weights = torch.exp2(self.cool(shift_to_peak(values, dim)) * (1 / log(2)))
         return weights / weights.sum(dim, keepdim=True).clamp(min=0.5)
 
 

@@ -1,50 +1,26 @@
 """Loopy belief propagation, run until each element of the batch settles."""
 
-from dataclasses import dataclass
+from contextlib import suppress
 from math import inf
 
 import torch
 from torch import Tensor
 
 from pgm_torch.common.devices import Device
-from pgm_torch.common.errors import InputError, check_choice, check_integer, check_number
+from pgm_torch.common.errors import TooWide, check_choice, check_integer, check_number
+from pgm_torch.common.limits import MAX_EXACT_BYTES
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.common.progress import tracked
 from pgm_torch.common.tensors import random_source
+from pgm_torch.inference.beliefs import MODES, Beliefs, log_score, to_beliefs
 from pgm_torch.inference.engine import MessagePassing, Updates
-from pgm_torch.inference.graph import FactorGraph, compile_graph
+from pgm_torch.inference.exact.run import infer_exactly
 from pgm_torch.inference.logspace import MAX_PRODUCT, Semiring, exp_of_small, shift_to_peak
-from pgm_torch.inference.retirement import Retirement
+from pgm_torch.inference.model.all_different import Approximate
+from pgm_torch.inference.model.graph import FactorGraph, Model, compile_graph, is_forest
+from pgm_torch.inference.retirement import Retirement, select
 
-MODES = ("sum-product", "max-product")
 ROUNDS_PER_POLL = 5
-
-
-@dataclass(frozen=True)
-class Beliefs:
-    """What belief propagation found. Leading axes are the evidence's batch."""
-
-    marginals: Tensor
-    """[..., V, S]: probabilities, 0 past a variable's own states. Max-product gives scaled max-marginals."""
-    assignment: Tensor
-    """long [..., V]: each variable's best state. Under max-product, the estimate of the MAP assignment."""
-    log_score: Tensor
-    """[...]: the log of the product of all factors at `assignment`."""
-    log_z: Tensor
-    """[...]: the Bethe estimate of log Z, as a natural log. Max-product estimates the best log score."""
-    rounds: Tensor
-    """long [...]."""
-    converged: Tensor
-    """bool [...]."""
-    contradiction: Tensor
-    """bool [...]: it is proved that no assignment is possible. Marginals are then 0, and log Z is -inf."""
-    cardinalities: tuple[int, ...]
-
-    def marginal(self, variable: int) -> Tensor:
-        """One variable's probabilities: [..., states]."""
-        variable = variable.item() if isinstance(variable, Tensor) else variable  # type: ignore[assignment]
-        check_integer("variable", variable, 0, len(self.cardinalities) - 1)
-        return self.marginals[..., variable, : self.cardinalities[variable]]
 
 
 @torch.no_grad()
@@ -53,19 +29,46 @@ def _snapshot(state: MessagePassing) -> tuple[Tensor, Tensor]:
     return exp_of_small(state.messages.clamp(max=0)), exp_of_small(shift_to_peak(state.log_beliefs(), 0))
 
 
-def _settle(state: MessagePassing, max_rounds: int, tolerance: float) -> list[Tensor]:
+class _Best:
+    """The best assignment [V, B] so far. On loops max-product may wander off from it again."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self.assignment = torch.zeros_like(model.evidence[0], dtype=torch.long)
+        self._score = torch.full_like(model.evidence[0, 0], -inf)
+
+    @torch.no_grad()
+    def consider(self, log_beliefs: Tensor, active: Tensor) -> None:
+        """The beliefs [S, V, b] of those elements [b] that are still running."""
+        everyone = len(active) == len(self._score)
+        model = self._model if everyone else self._model._replace(evidence=select(self._model.evidence, active))
+        candidate = log_beliefs.max(0).indices
+        score, record = log_score(model, candidate), self._score[active]
+        self.assignment[:, active] = torch.where(score >= record, candidate, self.assignment[:, active])
+        self._score[active] = torch.maximum(score, record)
+
+
+def _run_and_compare(state: MessagePassing, tolerance: float) -> tuple[Tensor, Tensor]:
+    """Run a round. Returns whether each element [B] has converged, and whether it is impossible."""
+    before = _snapshot(state)
+    state.run_round()
+    after = _snapshot(state)
+    change = torch.maximum(*((old - new).abs_().amax(1).amax(0) for old, new in zip(before, after)))
+    return change <= tolerance, (after[1].amax(0) < 0.5).any(0)
+
+
+def _settle(state: MessagePassing, max_rounds: int, tolerance: float, best: _Best | None) -> list[Tensor]:
     """Log beliefs [S, V, B], log Z [B], rounds [B] and converged [B]."""
     finished = Retirement(state.messages.shape[2], state.messages.device)
     for rounds in tracked(range(1, max_rounds + 1), "rounds"):
         last = rounds == max_rounds
-        if not last and (rounds % ROUNDS_PER_POLL or not tolerance):
-            state.run_round()
+        if polls := last or (tolerance and rounds % ROUNDS_PER_POLL == 0):
+            converged, impossible = _run_and_compare(state, tolerance)
         else:
-            before = _snapshot(state)
             state.run_round()
-            after = _snapshot(state)
-            change = torch.maximum(*((old - new).abs_().amax(1).amax(0) for old, new in zip(before, after)))
-            converged, impossible = change <= tolerance, (after[1].amax(0) < 0.5).any(0)
+        if best:
+            best.consider(state.log_beliefs(), finished.active)
+        if polls:
             leaving, staying = finished.split(converged | impossible | last)
             if len(leaving) or not len(staying):
                 done = state.select(leaving) if len(staying) else state
@@ -100,6 +103,9 @@ def belief_propagation(
 ) -> Beliefs:
     """Marginals ("sum-product") or the best assignment ("max-product"): exact on trees, else estimates.
 
+    A tree or forest takes one pass each way, which counts as two rounds. That is unless the options ask for
+    something else: tempering, a single round, a tolerance of 0, or approximate all-different messages.
+
     schedule: "flooding" updates all factors at once, "sequential" one after another, and "random" in a
         new order each round, drawn from `seed`.
     damping: the share of the old log message that each update keeps.
@@ -108,39 +114,30 @@ def belief_propagation(
     tolerance: an element stops when no probability moves more than this in a round. The default is
         1e-5, or 1e-7 in float64, and 0 runs all `max_rounds`.
     """
-    if not isinstance(graph, FactorGraph):
-        raise InputError(f"graph must be a FactorGraph; got {type(graph).__name__}")
     check_choice("mode", mode, MODES)
     check_number("temperature", temperature, 1e-300, 1e300)
     check_integer("max_rounds", max_rounds, 1)
     semiring = Semiring(temperature) if mode == "sum-product" else MAX_PRODUCT
-    updates = Updates(semiring, schedule, damping, tempering, seed)
-    groups, evidence, batch = compile_graph(graph, device)
+    updates, model = Updates(semiring, schedule, damping, tempering, seed), compile_graph(graph, device)
+    groups, evidence = model.groups, model.evidence
     precision = 1e-7 if evidence.dtype == torch.float64 else 1e-5
     tolerance = precision if tolerance is None else tolerance
     check_number("tolerance", tolerance)
 
-    state = MessagePassing(groups, evidence, updates)
-    log_beliefs, log_z, rounds, converged = _settle(state, max_rounds, tolerance)
-    contradiction = log_z == -inf
-    assignment = log_beliefs.max(0).indices
-    if mode == "max-product" and (tied := _has_ties(log_beliefs, 10 * precision)).any():
+    wants_fixed_point = tempering == 1 and max_rounds > 1 and tolerance > 0
+    if wants_fixed_point and not any(isinstance(group, Approximate) for group in groups) and is_forest(model):
+        with suppress(TooWide):  # As is an all-different factor of more than a dozen states.
+            return infer_exactly(model, semiring, MAX_EXACT_BYTES, as_tree=True)
+
+    best = _Best(model) if mode == "max-product" else None
+    log_beliefs, log_z, rounds, converged = _settle(
+        MessagePassing(groups, evidence, updates), max_rounds, tolerance, best
+    )
+    if best and _has_ties(log_beliefs, 10 * precision).any():
         # The best states of single variables may belong to different optima. A nudge picks out one.
         nudge = torch.from_numpy(random_source(seed, "break ties").random((*evidence.shape[:2], 1))).to(evidence)
         with torch.no_grad():
-            nudged = MessagePassing(groups, evidence + 1000 * precision * nudge, updates)
-            other = _settle(nudged, max_rounds, tolerance)[0].max(0).indices
-            assignment = torch.where(tied & (state.log_score(other) > state.log_score(assignment)), other, assignment)
-
-    counts = graph.cardinalities
-    marginals = semiring.probabilities(log_beliefs, 0)[: max(counts)].masked_fill(contradiction, 0)
-    return Beliefs(
-        marginals=marginals.permute(2, 1, 0).reshape(*batch, len(counts), max(counts)),
-        assignment=assignment.T.reshape(*batch, len(counts)),
-        log_score=state.log_score(assignment).reshape(batch),
-        log_z=(log_z / max(semiring.temperature or 1, torch.finfo(log_z.dtype).tiny)).reshape(batch),
-        rounds=rounds.reshape(batch),
-        converged=(converged & ~contradiction).reshape(batch),
-        contradiction=contradiction.reshape(batch),
-        cardinalities=counts,
-    )
+            _settle(MessagePassing(groups, evidence + 1000 * precision * nudge, updates), max_rounds, tolerance, best)
+    assignment = best.assignment if best else log_beliefs.max(0).indices
+    marginals = semiring.probabilities(log_beliefs, 0)
+    return to_beliefs(model, marginals, assignment, semiring.cool(log_z), rounds, converged, exact=False)

@@ -1,6 +1,6 @@
 """Grids and tables as plain text."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -43,3 +43,19 @@ def table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str] | None =
     ]
     first, *widths = (max(map(len, column)) for column in zip(*cells))
     return "".join("  ".join([line[0].ljust(first), *map(str.rjust, line[1:], widths)]) + "\n" for line in cells)
+
+
+def posterior_table(posteriors: Mapping[str, Mapping[str, float]], observed: Collection[str]) -> str:
+    """A line for each state of each variable, with a bar for its probability."""
+    rows = [
+        {
+            "variable": variable,
+            "state": state,
+            "probability": f"{chance:.2e}" if 0 < chance < 1e-4 else f"{chance:.6f}",
+            " ": ("given" if variable in observed else "#" * round(20 * chance)).ljust(20),
+        }
+        for variable, states in posteriors.items()
+        for state, chance in states.items()
+        if chance or variable not in observed
+    ]
+    return "".join(line.rstrip() + "\n" for line in table(rows).splitlines())

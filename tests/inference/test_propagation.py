@@ -6,7 +6,9 @@ import pytest
 import torch
 
 from pgm_torch import FactorGraph, InputError, belief_propagation
+from pgm_torch.inference import propagation
 from pgm_torch.inference.logspace import SUM_PRODUCT, leave_one_out
+from pgm_torch.inference.model.graph import compile_graph
 from tests.oracles import joint, marginal
 
 
@@ -35,8 +37,15 @@ def graph_of(counts, factors):
     return graph
 
 
+@pytest.fixture(params=["two passes", "rounds"])
+def on_trees(request, monkeypatch):
+    """Rounds must reach the same answers, though trees do not need them."""
+    if request.param == "rounds":
+        monkeypatch.setattr(propagation, "is_forest", lambda _: False)
+
+
 @pytest.mark.parametrize("seed", range(12))
-def test_trees_are_exact(seed, device):
+def test_trees_are_exact(seed, device, on_trees):
     counts, factors = random_tree(seed)
     weights, graph = joint(counts, factors), graph_of(counts, factors)
     options = {
@@ -55,7 +64,7 @@ def test_trees_are_exact(seed, device):
     assert best.log_score.item() == pytest.approx(weights.max().item()) == pytest.approx(best.log_z.item(), abs=1e-5)
 
 
-def test_temperature_is_a_power_and_may_be_tiny():
+def test_temperature_is_a_power_and_may_be_tiny(on_trees):
     counts, factors = random_tree(0)
     weights, graph = joint(counts, factors), graph_of(counts, factors)
     warm = belief_propagation(graph, temperature=2.5, damping=0)
@@ -65,7 +74,7 @@ def test_temperature_is_a_power_and_may_be_tiny():
     assert weights[tuple(cold.assignment)] == weights.max() and not cold.marginals.isnan().any()
 
 
-def test_tied_optima_give_one_of_them():
+def test_tied_optima_give_one_of_them(on_trees):
     differ = torch.tensor([[-inf, 0.0], [0.0, -inf]])
     best = belief_propagation(FactorGraph([2] * 4).add_pairwise([[0, 1], [1, 2], [2, 3]], differ), "max-product")
     assert best.assignment.tolist() in ([0, 1, 0, 1], [1, 0, 1, 0])
@@ -99,7 +108,7 @@ def all_different(evidence, messages, mode="sum-product"):
 
 @pytest.mark.parametrize("mode", ["sum-product", "max-product"])
 @pytest.mark.parametrize(("arity", "states"), [(1, 3), (2, 2), (3, 5), (5, 5)])
-def test_exact_all_different_equals_its_table(arity, states, mode):
+def test_exact_all_different_equals_its_table(arity, states, mode, on_trees):
     evidence = torch.randn(3, arity, states, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
     evidence[1, 0, 1:] = -inf
     graph = FactorGraph([states] * arity).add_tables(range(arity), all_different_table(arity, states))
@@ -143,7 +152,7 @@ def test_product_rule_is_equation_5_1():
 
 
 @pytest.mark.parametrize("messages", ["exact", "bethe", "product"])
-def test_an_infeasible_element_leaves_the_rest_alone(messages):
+def test_an_infeasible_element_leaves_the_rest_alone(messages, on_trees):
     def run(states):
         return belief_propagation(FactorGraph([3] * 3).add_all_different([0, 1, 2], messages).observe([0, 1], states))
 
@@ -157,7 +166,7 @@ def test_an_infeasible_element_leaves_the_rest_alone(messages):
     assert torch.equal(batch.marginals[0], alone.marginals) and batch.rounds[0] == alone.rounds
 
 
-def test_more_variables_than_states_is_a_contradiction():
+def test_more_variables_than_states_is_a_contradiction(on_trees):
     assert belief_propagation(FactorGraph([2] * 3).add_all_different([0, 1, 2])).contradiction
 
 
@@ -167,7 +176,7 @@ def test_oscillation_is_not_convergence():
     assert not beliefs.converged and beliefs.rounds == 40
 
 
-def test_a_hub_among_leaves():
+def test_a_hub_among_leaves(on_trees):
     graph = FactorGraph([2] * 301).add_pairwise(
         [[0, leaf] for leaf in range(1, 301)], torch.tensor([[2.0, 1], [1, 2]]).double().log()
     )
@@ -199,7 +208,7 @@ def test_gradients_survive_forbidden_states(messages, schedule):
         assert torch.allclose(ours.double(), exact, atol=1e-3)
 
 
-def test_an_infeasible_element_has_no_nan_in_its_gradient():
+def test_an_infeasible_element_has_no_nan_in_its_gradient(on_trees):
     evidence = torch.tensor([[[0, -inf], [0, -inf]], [[0.3, 0], [0, 0.1]]], requires_grad=True)
     beliefs = belief_propagation(FactorGraph([2, 2]).add_all_different([0, 1]).add_evidence(evidence))
     (gradient,) = torch.autograd.grad(beliefs.log_z[1] + beliefs.marginals.sum(), evidence)
@@ -230,3 +239,51 @@ def test_leaving_one_out_loses_nothing_to_a_huge_term(count):
 def test_bad_input_names_its_cause(build, message):
     with pytest.raises(InputError, match=message):
         build(FactorGraph([2, 3]))
+
+
+@pytest.mark.parametrize(("length", "states"), [(300, 2), (5000, 3), (60, 40)])
+def test_a_long_chain_is_exact_at_the_defaults(length, states):
+    coupling = 6 * (2 * torch.eye(states, dtype=torch.float64) - 1)
+    field = torch.randn(length, states, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    graph = (
+        FactorGraph([states] * length)
+        .add_pairwise([[v, v + 1] for v in range(length - 1)], coupling)
+        .add_evidence(field)
+    )
+    total = best = field[0]
+    for weights in field[1:]:
+        total, best = (total[:, None] + coupling).logsumexp(0) + weights, (best[:, None] + coupling).amax(0) + weights
+    beliefs = belief_propagation(graph)
+    assert beliefs.exact and beliefs.converged and torch.allclose(beliefs.marginal(length - 1), total.softmax(0))
+    assert beliefs.log_z.item() == pytest.approx(total.logsumexp(0).item())
+    assert belief_propagation(graph, "max-product").log_score.item() == pytest.approx(best.max().item())
+
+
+@pytest.mark.parametrize("width", [2, 3])
+def test_a_long_chain_of_ties_gets_an_optimum(width):
+    scopes = torch.arange(301).unfold(0, width, width - 1)
+    best = belief_propagation(FactorGraph([width] * 301).add_all_different(scopes), "max-product")
+    assert best.log_score == 0 and (best.assignment[scopes].sort().values == torch.arange(width)).all()
+
+
+def test_on_loops_more_rounds_never_give_a_worse_assignment():
+    rng = torch.Generator().manual_seed(3)
+    pairs = list(itertools.combinations(range(8), 2))
+    graph = FactorGraph([3] * 8).add_tables(pairs, 3 * torch.randn(28, 3, 3, generator=rng))
+    graph.add_evidence(torch.randn(9, 8, 3, generator=rng))
+    runs = [belief_propagation(graph, "max-product", max_rounds=rounds) for rounds in range(1, 25)]
+    assert (torch.stack([each.log_score for each in runs]).diff(dim=0) >= 0).all()
+    assert not torch.equal(runs[-1].assignment, runs[-1].marginals.argmax(2))
+
+
+def test_single_calls_are_merged_by_shape():
+    tables = torch.randn(50, 2, 2, generator=torch.Generator().manual_seed(0))
+    pairs, states = [[v, (v + 1) % 50] for v in range(50)], [[1, -1], [-1, 0]]
+    whole = FactorGraph([2] * 50).add_tables(pairs, tables).add_all_different([[0, 9], [1, 8]]).observe([3, 4], states)
+    for add in (FactorGraph.add_tables, FactorGraph.add_pairwise):
+        single = FactorGraph([2] * 50).add_all_different([0, 9]).observe(3, [1, -1])
+        for pair, table in zip(pairs, tables):
+            add(single, pair, table)
+        single.add_all_different([1, 8]).observe(4, [-1, 0])
+        assert len(compile_graph(single).groups) == 2
+        assert torch.allclose(belief_propagation(single).marginals, belief_propagation(whole).marginals, atol=1e-5)

@@ -27,7 +27,7 @@ def gpu_kernels(setting: Setting) -> Rows:
     for row in binaries:
         loops = row.pop("loops")
         is_search = row["kernel"] == "search_lanes"
-        row["instructions a step"] = loops[0] + (SWEEPS_PER_STEP.value - 1) * loops[1] if is_search else None
+        row["instructions a step"] = loops[0] + (SWEEPS_PER_STEP.value - 1) * loops[-1] if is_search else None
     yield from binaries
     yield from _part("counts", "launches", TRITON_INTERPRET="1")
 

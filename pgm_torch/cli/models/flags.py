@@ -3,16 +3,18 @@
 from argparse import ArgumentParser
 
 from pgm_torch.cli.values import SCHEDULES, number, whole_number
+from pgm_torch.common.limits import MAX_EXACT_BYTES
+
+# Flags that go to belief propagation, with its names for them.
+PROPAGATION = {name: name for name in ("schedule", "damping", "tempering", "tolerance")} | {"rounds": "max_rounds"}
 
 
-def uai(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add("model", metavar="MODEL", help="a .uai file")
-    add("evidence_file", nargs="?", metavar="EVIDENCE", help="an evidence file")
-    add("--evidence", metavar="FILE", help="the same as EVIDENCE")
-    tasks = "marginals, the best assignment or log10 Z (default: MAR)"
-    add("--task", type=str.upper, nargs="+", choices=("MAR", "MAP", "PR"), default=["MAR"], help=tasks)
-    add("-o", "--output", metavar="FILE", help="write the result here; several tasks go to FILE.MAR and so on")
+def _method(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("the method").add_argument
+    choice = "auto, the default, is exact if that fits in memory and no flag of belief propagation is given"
+    add("--method", choices=("auto", "exact", "bp"), default="auto", help=choice)
+    most = MAX_EXACT_BYTES >> 30
+    add("--max-memory", type=number(0, 1e9), default=most, metavar="GIB", help=f"for exact inference (default: {most})")
 
     add = parser.add_argument_group("belief propagation").add_argument
     add("--rounds", type=whole_number(1), metavar="N", help="the most rounds to run (default: 200)")
@@ -20,3 +22,25 @@ def uai(parser: ArgumentParser) -> None:
     add("--damping", type=number(0, 1), help="the share of the old message that an update keeps (default: 0.5)")
     add("--tempering", type=number(0, 1), help="a power on every message (default: 1)")
     add("--tolerance", type=number(0), help="stop when no probability moves more than this (default: 1e-7)")
+
+
+def infer(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a BIF or UAI file")
+    add("--given", nargs="+", action="extend", metavar="VAR=STATE", help="evidence; with --evidence, for every row")
+    add("--query", nargs="+", action="extend", metavar="VAR", help="the variables to report (default: all)")
+    add("--evidence", metavar="FILE", help="a table with a column for each observed variable, or - for standard input")
+    add("-o", "--output", metavar="FILE", help="write the posteriors here, not to standard output")
+    add("--resume", action="store_true", help="carry on an interrupted run to the same output")
+    _method(parser)
+
+
+def uai(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a .uai file")
+    add("evidence_file", nargs="?", metavar="EVIDENCE", help="an evidence file")
+    add("--evidence", metavar="FILE", help="the same as EVIDENCE")
+    tasks = "marginals, the best assignment (under either name) or log10 Z (default: MAR)"
+    add("--task", type=str.upper, nargs="+", choices=("MAR", "MPE", "MAP", "PR"), default=["MAR"], help=tasks)
+    add("-o", "--output", metavar="FILE", help="write the result here; several tasks go to FILE.MAR and so on")
+    _method(parser)

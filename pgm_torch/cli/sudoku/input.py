@@ -13,7 +13,6 @@ import torch
 from pgm_torch import sudoku
 from pgm_torch.cli import ranks
 from pgm_torch.cli.runs import Chunk
-from pgm_torch.common.errors import InputError
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.journal import Progress
 from pgm_torch.io.output import encode
@@ -45,8 +44,7 @@ def cpu_seconds(options: Namespace) -> float:
 
 
 def from_files(options: Namespace) -> Iterator[Batch]:
-    if "-" in options.files and ranks.world_size() > 1:
-        raise InputError("under torchrun every rank reads the input, so it must be a file, not standard input")
+    ranks.check_shareable(options.files)
     for path in options.files:
         check_readable(path)
     hints = Hints(options.column, options.alphabet, options.size)

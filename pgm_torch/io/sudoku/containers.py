@@ -1,9 +1,6 @@
 """Puzzles in JSON, NumPy and Excel files."""
 
-import csv
-import io
 import json
-import zipfile
 from collections.abc import Iterator
 from math import isqrt, prod
 from typing import Any
@@ -121,29 +118,3 @@ def parse_npy(source: Source, hints: Hints) -> Iterator[Record | Batch]:
                 problem = "" if good.all() else f"a cell holds {block[index, ~good][0]}; expected 0 to {size}"
                 yield Record(number + index, b"" if problem else cells[index].tobytes(), problem=problem)
         number += len(block)
-
-
-def excel_sheets(source: Source) -> list[tuple[str, str]]:
-    """The name of each sheet, and its cells as comma-separated text."""
-    from openpyxl import load_workbook
-
-    file, sheets = source.read_whole(), []
-    try:
-        check_document_size(sum(entry.file_size for entry in zipfile.ZipFile(file).infolist()), source.name)
-        with ignoring_warnings("openpyxl"):
-            for sheet in load_workbook(file, read_only=True, data_only=True).worksheets:
-                sheet.reset_dimensions()  # Some writers record a wrong extent.
-                rows = [["" if cell is None else str(cell) for cell in row] for row in sheet.values]
-                sheets.append((sheet.title, rows))
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # openpyxl passes on the errors of zip, XML and its own checks alike.
-        raise InputError(f"{source.name}: not a readable .xlsx workbook ({str(error)[:80]})") from None
-    return [(title, _as_csv(rows, source.name)) for title, rows in sheets if any(map(any, rows))]
-
-
-def _as_csv(rows: list[list[str]], name: str) -> str:
-    width, text = max(map(len, rows)), io.StringIO()
-    check_document_size(width * len(rows), name)
-    csv.writer(text, lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
-    return text.getvalue()

@@ -11,10 +11,11 @@ from torch import Tensor
 from pgm_torch.common.errors import InputError, check_integer
 from pgm_torch.common.limits import MAX_DOCUMENT_BYTES, MAX_GRID_SIZE
 from pgm_torch.io.streams import PathLike, join_blocks, open_source, readable, text_blocks
-from pgm_torch.io.sudoku.containers import excel_sheets, parse_json, parse_npy
+from pgm_torch.io.sudoku.containers import parse_json, parse_npy
 from pgm_torch.io.sudoku.records import Batch, Hints, Record, batched
 from pgm_torch.io.sudoku.tables import find_layout, parse_table
 from pgm_torch.io.sudoku.text import TextParser
+from pgm_torch.io.tables import excel_sheets
 
 _JSON_START = re.compile(r'\s*(\{\s*"|\[\s*(["\[{\]]|(-?[\d.]+|null)\s*,))')
 

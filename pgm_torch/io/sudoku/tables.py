@@ -2,7 +2,6 @@
 
 import csv
 import re
-from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -13,6 +12,7 @@ from pgm_torch.io.sudoku.lines import is_puzzle_word, is_rounded
 from pgm_torch.io.sudoku.records import GRID_AREAS, Hints, Record, Table
 from pgm_torch.io.sudoku.symbols import BLANK_MARKS, Decoder
 from pgm_torch.io.sudoku.text import decode_word
+from pgm_torch.io.tables import table_rows, unmarked
 
 # Best first: a table may have both a "puzzle" and a count of "clues".
 PUZZLE_NAMES = (
@@ -44,13 +44,8 @@ def plain_name(heading: str) -> str:
     return heading.strip().lower().removesuffix("s")
 
 
-def _word(field: str) -> str:
-    """A field without the marks that keep it as text in a spreadsheet."""
-    return field.strip().strip("='\"")
-
-
 def _is_puzzle(field: str) -> bool:
-    word = _word(field)
+    word = unmarked(field)
     if len(tokens := word.split(" ")) > 36:
         return len(tokens) in GRID_AREAS and all(len(token) <= 2 for token in tokens)
     return (is_puzzle_word(word) and not re.search(r"[\s,;]", word)) or is_rounded(word)
@@ -118,7 +113,7 @@ def find_layout(head: str, source: str, hints: Hints) -> Layout | None:
     header_line, header = _find_header(above, sum(map(bool, first)), hints)
     width = max(len(header), *(len(fields) for _, fields in data))
     words = [
-        [_word(fields[c]) for _, fields in data if c < len(fields) and _is_puzzle(fields[c])] for c in range(width)
+        [unmarked(fields[c]) for _, fields in data if c < len(fields) and _is_puzzle(fields[c])] for c in range(width)
     ]
     # Ids and hashes can pass for small puzzles, so only the longest words count.
     longest = max(len(word) for column in words for word in column)
@@ -145,36 +140,6 @@ def find_layout(head: str, source: str, hints: Hints) -> Layout | None:
     return Layout(Table(tuple(headings), delimiter), header_line, puzzle, solution)
 
 
-def _rows(lines: Iterator[str], delimiter: str) -> Iterator[tuple[list[str], int, bool]]:
-    """Each row's fields, its number of lines, and whether it is sound.
-
-    A quoted field may span lines, but one that swallows puzzles was never closed. Its row is then only its
-    first line, and the others are read again.
-    """
-    taken: list[str] = []
-    unread: deque[str] = deque()
-
-    def feed() -> Iterator[str]:
-        while line := unread.popleft() if unread else next(lines, ""):
-            taken.append(line)
-            yield line
-
-    while True:
-        try:
-            for fields in csv.reader(feed(), delimiter=delimiter, skipinitialspace=True):
-                if len(taken) > 1 and any(_holds_puzzle_after_break(field) for field in fields):
-                    break
-                yield fields, len(taken), True
-                taken.clear()
-            else:
-                return
-        except csv.Error:  # The field has outgrown the csv module's limit.
-            pass
-        yield taken[0].rstrip("\n").split(delimiter), 1, False
-        unread.extendleft(reversed(taken[1:]))
-        taken.clear()
-
-
 def _holds_puzzle_after_break(field: str) -> bool:
     return any(map(_is_puzzle, re.split(r"[,;\t\n]", field.partition("\n")[2])))
 
@@ -182,7 +147,8 @@ def _holds_puzzle_after_break(field: str) -> bool:
 def parse_table(blocks: Iterable[str], layout: Layout, hints: Hints) -> Iterator[Record]:
     lines = (line + "\n" for block in blocks for line in block.split("\n")[:-1])
     decoder, line = Decoder(hints), layout.skipped_lines + 1
-    for fields, length, sound in _rows(islice(lines, layout.skipped_lines, None), layout.table.delimiter):
+    rows = table_rows(islice(lines, layout.skipped_lines, None), layout.table.delimiter, _holds_puzzle_after_break)
+    for fields, length, sound in rows:
         if not sound:
             problem = "a quote is never closed, or a field is far too long"
             yield Record(line, problem=problem, table=layout.table, fields=fields)
@@ -199,12 +165,12 @@ def _decode(decoder: Decoder, word: str, line: int) -> Record:
 
 
 def _parse_row(fields: list[str], line: int, layout: Layout, decoder: Decoder) -> Record:
-    word = _word(fields[layout.puzzle]) if layout.puzzle < len(fields) else ""
+    word = unmarked(fields[layout.puzzle]) if layout.puzzle < len(fields) else ""
     if not word:
         return Record(line, problem=f"column {layout.puzzle + 1} holds no puzzle", table=layout.table, fields=fields)
     record = _decode(decoder, word, line)
     expected = b""
-    if layout.solution is not None and layout.solution < len(fields) and (given := _word(fields[layout.solution])):
+    if layout.solution is not None and layout.solution < len(fields) and (given := unmarked(fields[layout.solution])):
         # An unreadable solution must not pass for a missing one, so it becomes one that matches nothing.
         expected = _decode(decoder, given, line).cells or b"\0"
     return Record(line, record.cells, record.alphabet, record.problem, expected, layout.table, fields)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pgm_torch.io.output import encode, inert
 from pgm_torch.io.sudoku.records import Batch, Table
+from pgm_torch.io.tables import beside_fields, beside_headings
 
 _NO_TABLE = Table(("puzzle",), ",")
 
@@ -43,16 +44,10 @@ def csv_rows(batch: Batch, added: Mapping[str, Sequence[str]], with_header: bool
     text, width = io.StringIO(), len(header)
     writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
     if with_header:
-        taken, names = {heading.strip().lower() for heading in header}, list(added)
-        while taken & set(names):
-            names = [f"pgm_{name}" if name in taken else name for name in names]
-        writer.writerow([*map(inert, header), *names])
+        writer.writerow([*map(inert, header), *beside_headings(header, list(added))])
     if batch.table:
         rows = [record.fields or [] for record in batch.records]
     else:
         rows = [[line] for line in grid_lines(batch.puzzles, batch.alphabet).decode().splitlines()]
-    for fields, ours in zip(rows, zip(*added.values())):
-        theirs = [*map(inert, fields), *[""] * (width - len(fields))]
-        # Fields past the header's end go last, so that our columns stay under their headings.
-        writer.writerow([*theirs[:width], *ours, *(theirs[width:] if any(theirs[width:]) else ())])
+    writer.writerows(beside_fields(fields, width, ours) for fields, ours in zip(rows, zip(*added.values())))
     return encode(text.getvalue())

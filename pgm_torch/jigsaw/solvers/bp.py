@@ -11,10 +11,10 @@ from pgm_torch.common.errors import InputError, check_choice, check_integer, che
 from pgm_torch.common.limits import MAX_BP_BYTES
 from pgm_torch.common.progress import tracked
 from pgm_torch.common.tensors import to_numpy
+from pgm_torch.inference.beliefs import MODES
 from pgm_torch.inference.engine import MessagePassing, Updates
-from pgm_torch.inference.graph import FactorGraph, compile_graph
 from pgm_torch.inference.logspace import SUM_PRODUCT, Semiring
-from pgm_torch.inference.propagation import MODES
+from pgm_torch.inference.model.graph import FactorGraph, compile_graph
 from pgm_torch.jigsaw.puzzle import Problem, Result, Shape, turn_grid, turn_pieces
 from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, FORMULAS, Seams, board_costs, log_gaussian, measure_seams
 from pgm_torch.jigsaw.solvers.evidence import anchor_evidence, colour_distances, colour_samples
@@ -63,7 +63,7 @@ def build_model(
     graph.add_pairwise(np.stack([places[:-1], places[1:]], 2).reshape(-1, 2), potentials[1])
     if exclusion:
         graph.add_all_different(places.ravel(), "sinkhorn")
-    return MessagePassing(compile_graph(graph, evidence.device)[0], evidence[..., None], updates)
+    return MessagePassing(compile_graph(graph, evidence.device).groups, evidence[..., None], updates)
 
 
 def _assign(log_beliefs: Tensor, decoding: str) -> np.ndarray:

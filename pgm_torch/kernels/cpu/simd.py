@@ -4,9 +4,11 @@ A function under `@vector_code` runs once, at compile time. Its arguments are st
 emit LLVM instructions, so its Python loops unroll and its lists live in registers.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import config, types
 from numba.core import cgutils
@@ -48,6 +50,15 @@ class Value:
     __mod__ = _operator("urem")
     __lshift__ = _operator("shl")
     __rshift__ = _operator("lshr")
+
+    def times(self) -> Iterator["Value"]:
+        """`for index in count.times()` emits a loop, whose body Python runs once."""
+        with cgutils.for_range(self.builder, self.raw) as loop:
+            yield self.wrap(loop.index)
+
+    def unless_zero(self) -> AbstractContextManager[None]:
+        """`with value.unless_zero()` emits a branch."""
+        return self.builder.if_then((~self.equals(0)).raw)
 
     def __invert__(self) -> "Value":
         return self.wrap(self.builder.not_(self.raw))
@@ -109,6 +120,12 @@ class Value:
         return self.wrap(self.builder.call(function, [self.raw, *(other.raw for other in others)]))
 
 
+def element_address(builder: ir.IRBuilder, data: ir.Value, offset: Value | int, kind: ir.Type) -> ir.Value:
+    """A pointer to `kind`, at an element of an array."""
+    index = offset.raw if isinstance(offset, Value) else ir.Constant(ir.IntType(64), offset)
+    return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
+
+
 class Memory:
     """A contiguous array. Indexing reads and writes whole registers; offsets count single elements."""
 
@@ -127,6 +144,13 @@ class Memory:
         kind = ir.VectorType(ir.IntType(self.bits), count)
         return Value(self.builder, self.builder.load(self._address(offset, kind), align=1, typ=kind))
 
+    def at(self, offset: Value | int) -> Value:
+        """One element, as a 64-bit integer."""
+        kind = ir.IntType(self.bits)
+        return Value(
+            self.builder, self.builder.zext(self.builder.load(self._address(offset, kind), typ=kind), ir.IntType(64))
+        )
+
     def store(self, offset: Value | int, value: Value) -> None:
         self.builder.store(value.raw, self._address(offset, value.raw.type), align=1)
 
@@ -135,14 +159,14 @@ class Memory:
         return amount.wrap(self.builder.atomic_rmw("add", self.data, amount.raw, "monotonic"))
 
     def _address(self, offset: Value | int, kind: ir.Type) -> ir.Value:
-        index = offset.raw if isinstance(offset, Value) else ir.Constant(ir.IntType(64), offset)
-        return self.builder.bitcast(self.builder.gep(self.data, [index]), kind.as_pointer())
+        return element_address(self.builder, self.data, offset, kind)
 
 
 def vector_code(emit: Callable[..., Value | None]) -> Callable[..., Any]:
     """Make `emit` callable from a kernel.
 
     A parameter annotated `Memory` takes an array, `Value` any integer, and `int` a compile-time constant.
+    Any other annotation makes its own `stand_in`.
     """
     *roles, returns = emit.__annotations__.values()
 
@@ -151,12 +175,12 @@ def vector_code(emit: Callable[..., Value | None]) -> Callable[..., Any]:
             return None
 
         def generate(context: Any, builder: ir.IRBuilder, signature: Any, packed: Any) -> ir.Value:
-            def stand_in(role: type, kind: Any, raw: ir.Value) -> Any:
+            def stand_in(role: Any, kind: Any, raw: ir.Value) -> Any:
                 if role is Memory:
                     return Memory(builder, context.make_array(kind)(context, builder, raw).data, kind.dtype.bitwidth)
                 if role is Value:
                     return Value(builder, context.cast(builder, raw, kind, types.int64))
-                return kind.literal_value
+                return kind.literal_value if role is int else role.stand_in(context, builder, kind, raw)
 
             result = emit(*map(stand_in, roles, arguments, cgutils.unpack_tuple(builder, packed[0])))
             return context.get_dummy_value() if result is None else result.raw
@@ -199,3 +223,11 @@ def transpose_blocks(rows: list[Value]) -> list[Value]:
     for _ in range(size.bit_length() - 1):
         rows = [rows[row].shuffle(rows[row + half], order) for row in range(half) for order in (low, high)]
     return rows
+
+
+def aligned(count: int, dtype: np.dtype) -> np.ndarray:
+    """An empty array that starts on a cache line, so that no register straddles two."""
+    size = count * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype)

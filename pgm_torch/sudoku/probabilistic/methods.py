@@ -11,8 +11,8 @@ from torch import Tensor
 from pgm_torch.common.errors import InputError, check_choice, check_integer, check_number
 from pgm_torch.common.tensors import random_source
 from pgm_torch.inference.engine import MessagePassing, Updates
-from pgm_torch.inference.graph import FactorGraph, compile_graph
 from pgm_torch.inference.logspace import MAX_PRODUCT, SUM_PRODUCT, keep_finite, log_complement
+from pgm_torch.inference.model.graph import FactorGraph, compile_graph
 from pgm_torch.inference.retirement import select
 from pgm_torch.inference.scaling import balance, sinkhorn
 from pgm_torch.sudoku.geometry import Box, units
@@ -78,7 +78,7 @@ class _BeliefPropagation:
         graph = FactorGraph([box.size] * box.size**2)
         graph.add_all_different(units(box, torch.device("cpu")).flatten(0, 1), str(settings.messages))
         updates = Updates(semiring, settings.schedule, settings.damping, settings.tempering, seed)  # type: ignore[arg-type]
-        self._state = MessagePassing(compile_graph(graph)[0], prior, updates)
+        self._state = MessagePassing(compile_graph(graph).groups, prior, updates)
         self._decimation, self._rounds = settings.decimation, 0
 
     def run_round(self) -> None:

@@ -13,3 +13,14 @@ def test_uai_results(run):
     assert best == ["MAP", "2", "0", "2"] and float(log_z[1]) == pytest.approx(log10(6))
     done = run("uai", "model", "--rounds", 1)
     assert done.status == 1 and "did not converge" in done.err
+
+
+def test_the_method_is_exact_unless_it_cannot_be_or_a_flag_says_otherwise(run):
+    Path("loop").write_text("MARKOV 3 2 2 2 3 2 0 1 2 1 2 2 2 0" + " 4 9 1 1 8" * 3)
+    done = run("uai", "loop", "--task", "MPE", "PR")
+    assert done.out.split()[:5] == ["MPE", "3", "0", "0", "0"] and "method exact" in done.err
+    assert float(done.out.split()[-1]) == pytest.approx(log10(9**3 + 8**3 + 3 * 9 + 3 * 8))
+    for flags in (["--damping", 0.5], ["--method", "bp"], ["--max-memory", 0]):
+        assert run("uai", "loop", *flags, "--json").summary()["method"] == "bp"
+    assert "--method bp" in run("uai", "loop", "--method", "exact", "--max-memory", 0).err
+    assert run("uai", "loop", "--method", "exact", "--rounds", 5).status == 2

@@ -13,6 +13,7 @@ from pgm_torch.kernels.cpu.runtime import kernel
 from pgm_torch.kernels.cpu.simd import (
     BLOCK_BYTES,
     REGISTER_BYTES,
+    aligned,
     count_bits,
     fetch_add,
     lowest_bit,
@@ -34,14 +35,6 @@ from pgm_torch.kernels.cpu.threads import on_workers
 _CLAIM = 16
 # The control array starts with that counter. Its stop flag has a cache line to itself.
 _STOP = 8
-
-
-def _aligned(count: int, dtype: np.dtype) -> np.ndarray:
-    """Zeros that start on a cache line, so that no register straddles two."""
-    size = count * dtype.itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype)
 
 
 @cache
@@ -179,7 +172,9 @@ def search(
     def work(_: int) -> None:
         padded = size * size + BLOCK_BYTES
         heights = (padded, padded, size * (height + width), len(FLAGS), 3 * size * TALLY_ROWS)
-        registers = [_aligned(rows * lanes, dtype) for rows in heights]
+        registers = [aligned(rows * lanes, dtype) for rows in heights]
+        for each in registers:
+            each.fill(0)
         stacks = np.empty(size**4 * lanes, dtype)  # Every guess fixes a cell, which bounds the depth.
         books = np.zeros((3, lanes), np.int64)
         search_lanes(puzzles, limit, patience, renew, *results, control, *registers, stacks, books)

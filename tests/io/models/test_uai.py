@@ -98,3 +98,11 @@ def test_competition_models(data):
         beliefs = belief_propagation(read_uai(path, f"{path}.evid"))
         assert distance_from_answer(beliefs.marginals, path.with_suffix(".uai.MAR").read_text()) < bound
     assert not belief_propagation(read_uai(data / "uai" / "Grids_12.uai")).converged
+
+
+def test_lines_settle_evidence_whose_words_fit_both_spellings(load):
+    assert belief_propagation(load(MODEL, "2\n0\n1 1 0\n")).log_z.exp().tolist() == pytest.approx(
+        [JOINT.sum().item(), JOINT[:, 0].sum().item()]
+    )
+    for text in ("2 0 1 1 0", "2\n0 1\n1 0"):
+        assert belief_propagation(load(MODEL, text)).log_z.exp().item() == pytest.approx(JOINT[1, 0].sum().item())

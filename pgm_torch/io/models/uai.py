@@ -10,20 +10,22 @@ import numpy as np
 import torch
 
 from pgm_torch.common.errors import InputError
-from pgm_torch.common.limits import MAX_BELIEF_ENTRIES, MAX_TABLE_ENTRIES
-from pgm_torch.inference.graph import FactorGraph
-from pgm_torch.inference.propagation import Beliefs
+from pgm_torch.common.limits import MAX_ARITY, MAX_BELIEF_ENTRIES, MAX_TABLE_ENTRIES
+from pgm_torch.inference.beliefs import Beliefs
+from pgm_torch.inference.model.graph import FactorGraph
 from pgm_torch.io.streams import PathLike, read_text
-
-_MAX_ARITY = 26
 
 
 class _Tokens:
     """A file's words in order. Errors name the line of the word last taken."""
 
-    def __init__(self, path: PathLike) -> None:
-        self._path, self._text = path, re.sub(r"#.*", "", read_text(path))
+    def __init__(self, path: PathLike, text: str) -> None:
+        self._path, self._text = path, re.sub(r"#.*", "", text)
         self.words, self.position = self._text.split(), 0
+
+    @property
+    def lines(self) -> list[list[str]]:
+        return [line.split() for line in self._text.splitlines() if line.strip()]
 
     def error(self, message: str) -> InputError:
         word = next(islice(re.finditer(r"\S+", self._text), max(self.position - 1, 0), None), None)
@@ -46,7 +48,7 @@ class _Tokens:
 
     def weights(self, count: int, what: str) -> np.ndarray:
         words = self.take(count, what)
-        values = np.fromiter(map(_float_or_nan, words), np.float64, count)
+        values = np.fromiter(map(float_or_nan, words), np.float64, count)
         if (wrong := np.flatnonzero(~np.isfinite(values) | (values < 0))).size:
             self.position += wrong[0] + 1 - count
             hint = " (write decimals with a point)" if "," in words[wrong[0]] else ""
@@ -60,7 +62,7 @@ class _Tokens:
             raise self.error(f"expected the file to end; got {self.take(1, '')[0][:30]!r}")
 
 
-def _float_or_nan(word: str) -> float:
+def float_or_nan(word: str) -> float:
     try:
         return float(word)
     except ValueError:
@@ -68,7 +70,7 @@ def _float_or_nan(word: str) -> float:
 
 
 def _read_scope(tokens: _Tokens, factor: int, counts: list[int]) -> list[int]:
-    arity = tokens.integer(f"the size of factor {factor}'s scope", 0, _MAX_ARITY)
+    arity = tokens.integer(f"the size of factor {factor}'s scope", 0, MAX_ARITY)
     scope = [tokens.integer(f"a variable of factor {factor}", 0, len(counts) - 1) for _ in range(arity)]
     if len(set(scope)) < arity:
         raise tokens.error(f"factor {factor} names a variable twice: {scope}")
@@ -77,8 +79,8 @@ def _read_scope(tokens: _Tokens, factor: int, counts: list[int]) -> list[int]:
     return scope
 
 
-def _read_model(path: PathLike) -> FactorGraph:
-    tokens = _Tokens(path)
+def parse_uai(path: PathLike, text: str) -> FactorGraph:
+    tokens = _Tokens(path, text)
     if (kind := tokens.take(1, "MARKOV or BAYES")[0]).upper() not in ("MARKOV", "BAYES"):
         raise tokens.error(f"a UAI model starts with MARKOV or BAYES; got {kind[:30]!r}")
     variable_count = tokens.integer("the number of variables", 1, MAX_BELIEF_ENTRIES)
@@ -107,11 +109,17 @@ def _read_model(path: PathLike) -> FactorGraph:
     return graph
 
 
-def _counts_samples(words: list[str]) -> bool:
+def _counts_samples(tokens: _Tokens) -> bool:
     """Whether evidence starts with a number of samples, as in 2010, and not of variables, as since 2014."""
-    numbers = [int(word) if word.isdecimal() and len(word) < 19 else 0 for word in words]
+    numbers = [int(word) if word.isdecimal() and len(word) < 19 else 0 for word in tokens.words]
     if len(numbers) == 1 + 2 * numbers[0]:
-        return False
+        # The words fit both, so the lines decide: samples stand one to a line, under their number.
+        first, *others = tokens.lines
+        return (
+            len(first) == 1
+            and 0 < len(others) == numbers[0]
+            and all(len(line) % 2 and line[0] == str(len(line) // 2) for line in others)
+        )
     position = 1
     for _ in range(min(numbers[0], len(numbers))):
         position += 1 + 2 * (numbers[position] if position < len(numbers) else 0)
@@ -119,10 +127,10 @@ def _counts_samples(words: list[str]) -> bool:
 
 
 def _read_evidence(path: PathLike, graph: FactorGraph) -> None:
-    tokens, counts = _Tokens(path), graph.cardinalities
+    tokens, counts = _Tokens(path, read_text(path)), graph.cardinalities
     if not tokens.words:
         return
-    samples = tokens.integer("the number of samples", 1, len(tokens.words)) if _counts_samples(tokens.words) else 1
+    samples = tokens.integer("the number of samples", 1, len(tokens.words)) if _counts_samples(tokens) else 1
     if samples * len(counts) * max(counts) > MAX_BELIEF_ENTRIES:
         raise tokens.error(f"{samples:,} samples of this model pass the limit of {MAX_BELIEF_ENTRIES:,} states in all")
     states = np.full((samples, len(counts)), -1)
@@ -139,7 +147,7 @@ def _read_evidence(path: PathLike, graph: FactorGraph) -> None:
 
 def read_uai(path: PathLike, evidence: PathLike | None = None) -> FactorGraph:
     """A UAI model as a float64 graph, with an evidence file applied. Several samples make a batch."""
-    graph = _read_model(path)
+    graph = parse_uai(path, read_text(path))
     if evidence is not None:
         _read_evidence(evidence, graph)
     return graph
@@ -154,13 +162,13 @@ def _marginals_line(marginals: list[list[float]], counts: Sequence[int]) -> str:
 
 
 def format_result(task: str, beliefs: Beliefs) -> str:
-    """The "MAR", "MAP" or "PR" (log10 Z) result, with a line for each sample of evidence."""
+    """The "MAR", "MAP", "MPE" or "PR" (log10 Z) result, with a line for each sample of evidence."""
     counts = beliefs.cardinalities
     if task == "MAR":
         lines = [
             _marginals_line(each, counts) for each in beliefs.marginals.reshape(-1, len(counts), max(counts)).tolist()
         ]
-    elif task == "MAP":
+    elif task in ("MAP", "MPE"):
         lines = [_line([len(counts), *states]) for states in beliefs.assignment.reshape(-1, len(counts)).tolist()]
     else:
         lines = [_line([log_z / log(10)]) for log_z in beliefs.log_z.reshape(-1).tolist()]

@@ -1,8 +1,11 @@
 """Building a factor graph."""
 
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from copy import copy
 from functools import reduce
 from math import inf, prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,19 +15,22 @@ from pgm_torch.common.devices import Device, resolve_device
 from pgm_torch.common.errors import InputError, check_choice
 from pgm_torch.common.limits import MAX_BELIEF_ENTRIES, MAX_TABLE_ENTRIES
 from pgm_torch.common.tensors import as_float, as_indices, check_log_weights
-from pgm_torch.inference.all_different import FORMS, MAX_EXACT_STATES
-from pgm_torch.inference.factors import Factors, PairwiseFactors, TableFactors
+from pgm_torch.inference.model.all_different import FORMS, MAX_EXACT_STATES
+from pgm_torch.inference.model.factors import Factors, PairwiseFactors, TableFactors, merged
+from pgm_torch.inference.model.names import Names, has_names
 
 
 class FactorGraph:
     """A distribution over discrete variables, as a product of factors. All weights are natural logs.
 
-    Variables are numbered from 0, and `cardinalities` [V] gives each one's number of states. Minus
-    infinity forbids a state. Each `add_` method takes a whole group of factors, and returns the graph.
+    Variables are numbered from 0, and `cardinalities` [V] gives each one's number of states. It may
+    instead map each one's name to its states' names, which then serve wherever numbers do. Minus infinity
+    forbids a state. Each `add_` method takes one factor or a whole group, and returns the graph.
     """
 
     def __init__(self, cardinalities: Any) -> None:
-        counts = as_indices(cardinalities, "cardinalities")
+        self._names = Names.of(cardinalities) if isinstance(cardinalities, Mapping) else Names()
+        counts = as_indices(list(map(len, self._names.states)) or cardinalities, "cardinalities")
         if counts.ndim != 1 or not len(counts) or counts.min() < 1:
             raise InputError(f"cardinalities must list at least 1 state for each variable; got {str(counts)[:60]}")
         if len(counts) * int(counts.max()) > MAX_BELIEF_ENTRIES:
@@ -36,10 +42,22 @@ class FactorGraph:
         self._groups: list[Factors] = []
         self._evidence: list[tuple[np.ndarray, Tensor]] = []
         self._weights: list[Tensor] = []
+        self._batch_shape: tuple[int, ...] = ()
 
     @property
     def cardinalities(self) -> tuple[int, ...]:
         return tuple(self._counts.tolist())
+
+    @property
+    def states(self) -> dict[str, tuple[str, ...]]:
+        """The states' names under each variable's name, in order. Empty if the variables have no names."""
+        return dict(zip(self._names.variables, self._names.states))
+
+    def copy(self) -> "FactorGraph":
+        """A graph to which more can be added, such as other evidence, while this one stays as it is."""
+        twin = copy(self)
+        twin._groups, twin._evidence, twin._weights = [*self._groups], [*self._evidence], [*self._weights]
+        return twin
 
     def add_tables(self, scopes: Any, log_tables: Any) -> "FactorGraph":
         """Factors over scopes [F, A] (or one, [A]), with tables [F, c1, ..., cA] or one shared table."""
@@ -52,9 +70,8 @@ class FactorGraph:
             raise InputError(f"a table of {prod(shape):,} entries passes the limit of {MAX_TABLE_ENTRIES:,}")
         if list(tables.shape) not in (shape, [len(scopes), *shape]):
             raise InputError(f"log_tables must have shape {[len(scopes), *shape]} or {shape}; got {list(tables.shape)}")
-        stacked = tables.expand(len(scopes), *shape).movedim(0, -1)[..., None]
-        shared = tables.ndim == len(shape)
-        return self._add(TableFactors(scopes, max(shape), stacked if shared else stacked.contiguous()), tables)
+        stacked = tables.reshape(-1, *shape).movedim(0, -1)[..., None].contiguous()
+        return self._add(TableFactors(scopes, max(shape), stacked), tables)
 
     def add_pairwise(self, pairs: Any, log_matrix: Any) -> "FactorGraph":
         """Factors over pairs [F, 2] that share one matrix [c1, c2]."""
@@ -102,9 +119,24 @@ class FactorGraph:
         self._weights.append(weights)
         return self
 
-    def observe(self, variables: Any, states: Any) -> "FactorGraph":
-        """Fix `variables` [K] to `states` [..., K]. Leading axes are a batch, and -1 means not observed."""
-        chosen, seen = self._variables(variables), as_indices(states, "states")
+    def observe(self, variables: Any, states: Any = None) -> "FactorGraph":
+        """Fix `variables` [K] to `states` [..., K]. Leading axes are a batch, and -1 or None means not observed.
+
+        One argument may instead map each variable to its state, or to a list of states for a batch.
+        """
+        if isinstance(variables, Mapping) and states is None:
+            chosen = self._variables(list(variables))
+            seen = self._by_variable(chosen, list(variables.values()))
+        else:
+            chosen = self._variables(variables)
+            if not has_names(states):
+                seen = as_indices(states, "states")
+            else:
+                cells = np.array(states, object)
+                is_one_each = chosen.ndim == 1 and cells.shape[-1:] == chosen.shape
+                columns = list(np.moveaxis(cells, -1, 0)) if is_one_each else [cells]
+                seen = self._by_variable(chosen.reshape(-1), columns)
+                seen = seen[..., 0] if chosen.ndim == 0 else seen
         if chosen.ndim == 0:
             chosen, seen = chosen[None], seen[..., None]
         if chosen.ndim != 1 or seen.shape[-1:] != chosen.shape:
@@ -115,16 +147,31 @@ class FactorGraph:
                 f"variable {variable} has states 0 to {self._counts[variable] - 1}; got {seen[tuple(wrong[0])]}"
             )
         allowed = (seen[..., None] == np.arange(self._counts[chosen].max(initial=1))) | (seen[..., None] < 0)
-        self._add_evidence(chosen, torch.from_numpy(np.where(allowed, 0, -inf)))
+        self._add_evidence(chosen, torch.from_numpy(np.where(allowed, np.float32(0), np.float32(-inf))))
         return self
+
+    def _by_variable(self, variables: np.ndarray, columns: list[Any]) -> np.ndarray:
+        """Numbers [..., K] from each variable's states [...], which may be names."""
+        numbered = []
+        for variable, column in zip(variables.tolist(), columns):
+            cells = np.array(column.tolist() if isinstance(column, Tensor) else column, object)
+            numbered.append(
+                np.array([self._names.state(variable, cell) for cell in cells.flat], int).reshape(cells.shape)
+            )
+        try:
+            return np.stack(np.broadcast_arrays(*numbered), -1) if numbered else np.zeros(0, int)
+        except ValueError:
+            raise InputError(
+                f"the lists of states must have one length; got {[each.size for each in numbered]}"
+            ) from None
 
     def _add_evidence(self, variables: np.ndarray, weights: Tensor) -> None:
         try:
-            np.broadcast_shapes(self._batch_shape(), weights.shape[:-2])
+            self._batch_shape = np.broadcast_shapes(self._batch_shape, weights.shape[:-2])
         except ValueError:
             raise InputError(
                 f"this evidence has batch shape {list(weights.shape[:-2])}, "
-                f"but earlier evidence has {list(self._batch_shape())}"
+                f"but earlier evidence has {list(self._batch_shape)}"
             ) from None
         self._evidence.append((variables, weights))
 
@@ -139,6 +186,10 @@ class FactorGraph:
         return weights
 
     def _variables(self, data: Any) -> np.ndarray:
+        if has_names(data):
+            cells = np.array(data, object)
+            numbers = [self._names.variable(cell) if isinstance(cell, str) else cell for cell in cells.flat]
+            data = as_indices(numbers, "variables").reshape(cells.shape)
         variables = as_indices(data, "variables")
         if (wrong := variables[(variables < 0) | (variables >= len(self._counts))]).size:
             raise InputError(f"variables are numbered 0 to {len(self._counts) - 1}; got {wrong[0]}")
@@ -164,19 +215,52 @@ class FactorGraph:
             )
         return shapes[0].tolist()
 
-    def _batch_shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*(weights.shape[:-2] for _, weights in self._evidence))
+
+class Model(NamedTuple):
+    """A graph on one device and in one type, ready for inference."""
+
+    groups: list[Factors]
+    evidence: Tensor
+    """Log weights [S, V, B]."""
+    batch_shape: tuple[int, ...]
+    cardinalities: np.ndarray
+    names: Names
 
 
-def compile_graph(graph: FactorGraph, device: Device = None) -> tuple[list[Factors], Tensor, tuple[int, ...]]:
-    """A graph's groups, its evidence [S, V, B] and its batch shape, on one device and in one type."""
-    weights, counts, batch = graph._weights, graph._counts, graph._batch_shape()
-    dtype = reduce(torch.promote_types, (each.dtype for each in weights), torch.float32)
-    devices = [each.device for each in weights if each.device.type != "cpu"] or [torch.device("cpu")]
+def _merged_evidence(graph: FactorGraph, like: Tensor) -> Iterator[tuple[np.ndarray, Tensor]]:
+    """Variables [K] and weights [..., K, S], with the calls of one shape joined."""
+    by_shape = defaultdict(list)
+    for variables, weights in graph._evidence:
+        by_shape[weights.shape[:-2], weights.shape[-1], weights.device].append((variables, weights))
+    for calls in by_shape.values():
+        variables, weights = zip(*calls)
+        yield np.concatenate(variables), (torch.cat(weights, -2) if len(calls) > 1 else weights[0]).to(like)
+
+
+def compile_graph(graph: FactorGraph, device: Device = None) -> Model:
+    if not isinstance(graph, FactorGraph):
+        raise InputError(f"graph must be a FactorGraph; got {type(graph).__name__}")
+    weights, counts, batch = graph._weights, graph._counts, graph._batch_shape
+    dtype = reduce(torch.promote_types, {each.dtype for each in weights}, torch.float32)
+    own_device = next((each.device for each in weights if not each.is_cpu), "cpu")
     states = max([int(counts.max()), *(group.states for group in graph._groups)])
-    exists = torch.from_numpy(np.arange(states)[:, None] < counts).to(resolve_device(device or devices[0]))
+    exists = torch.from_numpy(np.arange(states)[:, None] < counts).to(resolve_device(device or own_device))
     evidence = exists.to(dtype).log()[..., None].repeat(1, 1, prod(batch))
-    for variables, given in graph._evidence:
-        flat = given.to(evidence).expand(*batch, -1, -1).reshape(prod(batch), *given.shape[-2:]).permute(2, 1, 0)
+    for variables, given in _merged_evidence(graph, evidence):
+        flat = given.expand(*batch, -1, -1).reshape(prod(batch), *given.shape[-2:]).permute(2, 1, 0)
         evidence[: len(flat)].index_add_(1, torch.from_numpy(variables).to(evidence.device), flat)
-    return [group.to(evidence) for group in graph._groups], evidence, batch
+    return Model(merged([group.to(evidence) for group in graph._groups]), evidence, batch, counts, graph._names)
+
+
+def is_forest(model: Model) -> bool:
+    """Whether the graph of variables and factors has no loop."""
+    # A factor joins its variables as a star from the first would.
+    stars = [np.broadcast_arrays(group.scopes[:, :1], group.scopes[:, 1:]) for group in model.groups]
+    count, links = len(model.cardinalities), sum(leaves.size for _, leaves in stars)
+    if not 0 < links < count:
+        return links == 0
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    ends = tuple(np.concatenate([star[end].ravel() for star in stars]) for end in (0, 1))
+    return links == count - connected_components(coo_array((np.ones(links), ends), (count, count)), directed=False)[0]

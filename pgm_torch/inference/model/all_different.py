@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.inference.factors import Factors, split_columns
 from pgm_torch.inference.logspace import Semiring, finite_or_zero, leave_one_out, log_complement
+from pgm_torch.inference.model.factors import Factors, split_columns
 from pgm_torch.inference.scaling import ROUNDS_PER_POLL, balance
 
 MAX_EXACT_STATES = 16
@@ -24,7 +24,7 @@ class AllDifferent(Factors):
 
 
 @cache
-def _subset_tables(states: int, size: int) -> tuple[np.ndarray, ...]:
+def subset_tables(states: int, size: int) -> tuple[np.ndarray, ...]:
     """How the subsets of `size` states grow by one state into those of `size` + 1.
 
     Three views of the same steps, each a pair of index tables whose first axis is summed over:
@@ -47,7 +47,7 @@ def _subset_tables(states: int, size: int) -> tuple[np.ndarray, ...]:
 @cache
 def _tables_on(states: int, size: int, device: torch.device) -> list[Tensor]:
     with torch.inference_mode(False):
-        return [torch.from_numpy(table).to(device) for table in _subset_tables(states, size)]
+        return [torch.from_numpy(table).to(device) for table in subset_tables(states, size)]
 
 
 class ExactAllDifferent(AllDifferent):
@@ -81,7 +81,7 @@ def _x_log_x(values: Tensor) -> Tensor:
     return values * torch.where(values > 0, values, 1).log()
 
 
-class _Approximate(AllDifferent):
+class Approximate(AllDifferent):
     def log_partitions(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> Tensor:
         """The Bethe approximation of the permanent, at this form's beliefs."""
         log_beliefs = incoming + self.messages(incoming, memory, semiring)[0]
@@ -97,7 +97,7 @@ def _zero_wins(values: Tensor) -> Tensor:
     return values.nan_to_num(-inf, inf, -inf)
 
 
-class BetheAllDifferent(_Approximate):
+class BetheAllDifferent(Approximate):
     """One round of belief propagation on the matching of variables to states, in O(A S).
 
     The memory is each state's message to each variable, as log odds. It is plus infinity where no other
@@ -117,14 +117,14 @@ class BetheAllDifferent(_Approximate):
         return odds.nan_to_num(0, 0, -inf) + veto, odds
 
 
-class ProductAllDifferent(_Approximate):
+class ProductAllDifferent(Approximate):
     """Ananthagopal's equation 5.1: a state is as likely as it is that no other variable takes it."""
 
     def messages(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> tuple[Tensor, None]:
         return leave_one_out(log_complement(incoming, 0, semiring), 1, torch.add, 0), None
 
 
-class SinkhornAllDifferent(_Approximate):
+class SinkhornAllDifferent(Approximate):
     """Every variable gets the same message: the scale that makes the beliefs use each state equally."""
 
     def messages(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,142 @@
+"""`infer --evidence`: a row of posteriors for each row of a table."""
+
+import csv
+import io
+import os
+import zlib
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from pgm_torch import FactorGraph
+from pgm_torch.cli.console import is_leader, summarize, warn
+from pgm_torch.cli.models.flags import PROPAGATION
+from pgm_torch.cli.models.method import device_for, method_of, run_method
+from pgm_torch.cli.ranks import check_shareable
+from pgm_torch.cli.runs import Chunk, Job, Outcome, run_in_chunks
+from pgm_torch.common.errors import nearest_hint
+from pgm_torch.common.tensors import to_numpy
+from pgm_torch.io.journal import Progress
+from pgm_torch.io.models.evidence import EvidenceRow, EvidenceTable, Vocabulary
+from pgm_torch.io.output import encode, inert
+from pgm_torch.io.streams import readable
+from pgm_torch.io.tables import beside_fields, beside_headings
+
+_STATUSES = ("ok", "not converged", "impossible", "malformed")
+# A chunk has about this many states in all its rows, within bounds.
+_STATES_PER_CHUNK, _FEWEST_ROWS, _MOST_ROWS = 1 << 21, 64, 1 << 14
+
+
+class _Rows(NamedTuple):
+    rows: list[EvidenceRow]
+    needs_header: bool
+
+
+def _chunks(table: EvidenceTable, graph: FactorGraph, progress: Progress) -> Iterator[Chunk[_Rows]]:
+    """There is always one, so that a table with no rows still gets its header."""
+    fitting = _STATES_PER_CHUNK // (len(graph.cardinalities) * max(graph.cardinalities))
+    size = progress.plan.setdefault("chunk_size", min(max(fitting, _FEWEST_ROWS), _MOST_ROWS))
+    stream, checksum, is_first = iter(table), zlib.crc32(encode(repr(table.header))), True
+    while (rows := list(islice(stream, size))) or is_first:
+        checksum = zlib.crc32(encode(repr([row.fields for row in rows])), checksum)
+        yield Chunk(_Rows(rows, is_first), len(rows), checksum)
+        is_first = False
+
+
+@dataclass(frozen=True)
+class _Answerer:
+    options: Namespace
+    graph: FactorGraph
+    table: EvidenceTable
+    headings: list[str]
+    columns: tuple[list[int], list[int]]
+    """The variable and the state under each heading."""
+    device: torch.device
+
+    def _answers(self, rows: list[EvidenceRow], tally: Counter[str]) -> Iterator[list[str]]:
+        """For each sound row: its posteriors, its log Z and its status."""
+        if not rows:
+            return
+        graph = self.graph.copy().observe(self.table.variables, np.array([row.states for row in rows]))
+        beliefs = run_method(self.options, graph, "sum-product", self.device)
+        tally[f"by {method_of(self.options, beliefs)}"] += len(rows)
+        numbers = np.c_[to_numpy(beliefs.marginals)[:, *self.columns], to_numpy(beliefs.log_z)]
+        for values, converged, impossible in zip(
+            numbers.tolist(), beliefs.converged.tolist(), beliefs.contradiction.tolist()
+        ):
+            if impossible:
+                yield [""] * len(values) + ["impossible"]
+            else:
+                yield [*(f"{value:.9g}" for value in values), "ok" if converged else "not converged"]
+
+    def __call__(self, chunk: _Rows) -> Outcome:
+        text, tally, warnings = io.StringIO(), Counter[str](), []
+        writer, width = csv.writer(text, delimiter=self.table.delimiter, lineterminator="\n"), len(self.table.header)
+        if chunk.needs_header:
+            writer.writerow(
+                map(
+                    inert,
+                    [*self.table.header, *beside_headings(self.table.header, [*self.headings, "log_z", "status"])],
+                )
+            )
+        answers = self._answers([row for row in chunk.rows if not row.problem], tally)
+        for row in chunk.rows:
+            ours = [""] * (len(self.headings) + 1) + ["malformed"] if row.problem else next(answers)
+            writer.writerow(beside_fields(row.fields, width, ours))
+            tally[ours[-1]] += 1
+            if remark := "the evidence is impossible" if ours[-1] == "impossible" else row.problem or row.remark:
+                warnings.append(f"{self.table.name}:{row.line}: {remark}")
+        return Outcome(encode(text.getvalue()), tally, warnings)
+
+
+def _checksum(path: str) -> int | None:
+    return zlib.crc32(Path(path).read_bytes()) if os.path.isfile(path) else None
+
+
+def infer_rows(options: Namespace, graph: FactorGraph, vocabulary: Vocabulary, queried: list[int]) -> int:
+    check_shareable([options.evidence])
+    names, is_file = vocabulary.names, os.path.isfile(options.evidence)
+    variables, states = map(list, zip(*((v, state) for v in queried for state in range(len(names.states[v])))))
+    headings = [
+        f"{names.variables[variable]}={names.states[variable][state]}" for variable, state in zip(variables, states)
+    ]
+    settings = {
+        name: getattr(options, name) for name in ("given", "query", "method", "max_memory", "seed", *PROPAGATION)
+    }
+    table = EvidenceTable(options.evidence, vocabulary)
+    for heading in table.other_headings:
+        warn(
+            f"column {readable(heading)!r} names no variable{nearest_hint(heading, names.variables)}; it is only copied"
+        )
+    device = device_for(options, graph, os.path.getsize(options.evidence) / (4 * len(table.header)) if is_file else 1)
+    work = _Answerer(options, graph, table, headings, (variables, states), device)
+    job = Job(
+        "rows",
+        settings | {"the model's checksum": _checksum(options.model)},
+        partial(_chunks, table, graph),
+        work,
+        may_read_ahead=is_file,
+    )
+    tally = run_in_chunks(job, options, options.output)
+    if not is_leader():
+        return 0
+    total, method = (
+        sum(tally[status] for status in _STATUSES),
+        " and ".join(m for m in ("exact", "bp") if tally[f"by {m}"]) or "none",
+    )
+    counts = ", ".join(f"{tally[status]:,} {status}" for status in _STATUSES if tally[status] or status == "ok")
+    facts = {"rows": total, **{status.replace(" ", "_"): tally[status] for status in _STATUSES}}
+    summarize(
+        options,
+        f"{total:,} rows: {counts}; method {method}, device {device}",
+        facts | {"method": method, "device": str(device)},
+    )
+    return int(tally["ok"] < total)

@@ -1,0 +1,119 @@
+"""A model as nothing but tables and evidence, in float64. That may take more variables than it has itself."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import combinations
+from math import comb, inf, prod
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgm_torch.common.errors import TooWide
+from pgm_torch.common.limits import MAX_TABLE_ENTRIES
+from pgm_torch.common.tensors import to_numpy
+from pgm_torch.inference.model.all_different import subset_tables
+from pgm_torch.inference.model.factors import Factors, PairwiseFactors, TableFactors
+from pgm_torch.inference.model.graph import Model
+
+
+class Tables(NamedTuple):
+    scopes: np.ndarray
+    """[F, A]."""
+    log_values: Tensor
+    """[c1, ..., cA, F, 1], or with 1 for F if they share a table."""
+
+
+class Network:
+    """The model's own variables come first."""
+
+    def __init__(self, model: Model, as_tree: bool) -> None:
+        """With `as_tree`, no factor is replaced by any that form a loop."""
+        self._model, self._own = model, len(model.cardinalities)
+        self.counts: list[int] = model.cardinalities.tolist()
+        self.tables: list[Tables] = []
+        for group in model.groups:
+            if isinstance(group, PairwiseFactors | TableFactors):
+                tables = group.as_tables() if isinstance(group, PairwiseFactors) else group
+                self.tables.append(Tables(tables.scopes, tables.log_tables.double()))
+            elif as_tree and group.scopes.shape[1] > 2:
+                self._add_subset_chains(group)
+            else:
+                self._add_unequal_pairs(group)
+        self._first_copy = len(self.counts)
+        self._originals = self._cut_at_observed()
+        counts = np.array(self.counts)
+        self.by_count = [np.flatnonzero(counts == count) for count in np.unique(counts)]
+        """The variables of each tensor of evidence."""
+
+    def _new_variables(self, counts: np.ndarray) -> np.ndarray:
+        self.counts += counts.tolist()
+        return np.arange(len(self.counts) - len(counts), len(self.counts))
+
+    def _add_shared(self, scopes: np.ndarray, allowed: Callable[[list[int]], np.ndarray]) -> None:
+        """Factors that allow some states and forbid the others, with a table for each shape among them."""
+        shapes, which = np.unique(np.array(self.counts)[scopes], axis=0, return_inverse=True)
+        for index, shape in enumerate(shapes.tolist()):
+            if prod(shape) > MAX_TABLE_ENTRIES:
+                raise TooWide(f"exact inference needs a table of {8 * prod(shape) / 2**30:.3g} GiB for all-different")
+            table = torch.from_numpy(allowed(shape)).to(self._model.evidence.device).double().log()
+            self.tables.append(Tables(scopes[which.ravel() == index], table[..., None, None]))
+
+    def _add_unequal_pairs(self, group: Factors) -> None:
+        pairs = np.array(list(combinations(range(group.scopes.shape[1]), 2)), int)
+        self._add_shared(group.scopes[:, pairs].reshape(-1, 2), lambda shape: np.eye(shape[0], shape[1]) == 0)
+
+    def _add_subset_chains(self, group: Factors) -> None:
+        """All-different as a chain. After each variable stands a new one: the set of states taken so far."""
+        taken = self._new_variables(np.ones(len(group.scopes), int))
+        for position, variables in enumerate(group.scopes.T):
+            more = self._new_variables(np.full(len(variables), comb(group.states, position + 1)))
+            self._add_shared(np.stack([taken, variables, more], 1), partial(_growing_subsets, group.states, position))
+            taken = more
+
+    def _cut_at_observed(self) -> np.ndarray:
+        """Give each table its own copy of any variable that every row observes, which cuts the loops through it.
+
+        Returns the variable that each copy stands for.
+        """
+        observed = to_numpy(((self._model.evidence > -inf).sum(0, dtype=torch.int32) <= 1).all(1))
+        uses = np.bincount(np.concatenate([np.arange(self._own), *(each.scopes.ravel() for each in self.tables)]))
+        is_cut = np.pad(observed & (uses[: self._own] > 2), (0, len(self.counts) - self._own))
+        originals = [np.zeros(0, int)]
+        for index, tables in enumerate(self.tables):
+            scopes, cut = tables.scopes.copy(), is_cut[tables.scopes]
+            originals.append(scopes[cut])
+            scopes[cut] = self._new_variables(self._model.cardinalities[originals[-1]])
+            self.tables[index] = tables._replace(scopes=scopes)
+        return np.concatenate(originals)
+
+    def log_evidence(self, rows: slice) -> list[Tensor]:
+        """[S, G, B] for each of `by_count`."""
+        evidence, leaves = self._model.evidence[..., rows], []
+        for variables in self.by_count:
+            own, added, copies = np.split(variables, np.searchsorted(variables, [self._own, self._first_copy]))
+            states, parts = self.counts[variables[0]], []
+            if len(own):
+                parts.append(evidence[:states, torch.from_numpy(own).to(evidence.device)].double())
+            if len(added):
+                parts.append(evidence.new_zeros(states, len(added), evidence.shape[2], dtype=torch.float64))
+            if len(copies):  # The weight stays with the original; a copy only takes its state.
+                originals = torch.from_numpy(self._originals[copies - self._first_copy]).to(evidence.device)
+                parts.append((evidence[:states, originals] > -inf).double().log())
+            leaves.append(torch.cat(parts, 1) if len(parts) > 1 else parts[0])
+        return leaves
+
+    def write(self, target: Tensor, values: list[Tensor]) -> None:
+        """Put values [S, G, B] for each of `by_count` into target [S, V, B], for the model's own variables."""
+        for variables, part in zip(self.by_count, values):
+            if len(own := variables[variables < self._own]):
+                target[: len(part), torch.from_numpy(own).to(target.device)] = part[:, : len(own)].to(target.dtype)
+
+
+def _growing_subsets(states: int, size: int, shape: list[int]) -> np.ndarray:
+    """bool [subsets of `size`, a variable's states, subsets of one more]: whether adding the state makes that one."""
+    *_, smaller, larger = subset_tables(states, size)
+    allowed = np.zeros((shape[0], states, shape[2]), bool)
+    allowed[smaller, np.arange(states), larger] = True
+    return allowed[:, : shape[1]].copy()

@@ -1,0 +1,119 @@
+"""The order in which to eliminate variables. It sets the sizes of all tables, and so the time and the memory."""
+
+import heapq
+from collections import Counter
+from itertools import chain
+from math import inf, prod
+from random import Random
+
+Neighbours = dict[int, set[int]]
+
+# No order is followed beyond a table of this many entries.
+HOPELESS = 2.0**48
+# A table of this many entries takes about as long as the calls that make it, or as a step of `_greedy`.
+_CALL_ENTRIES = 1 << 15
+_MOST_TRIES, _SAMPLE = 32, 2500
+
+
+def _table_size(variable: int, neighbours: Neighbours, counts: list[int]) -> float:
+    if len(neighbours[variable]) > 64:
+        return inf
+    return counts[variable] * prod(counts[other] for other in neighbours[variable])
+
+
+def _eliminate(variable: int, neighbours: Neighbours) -> set[int]:
+    around = neighbours.pop(variable)
+    for other in around:
+        neighbours[other] |= around
+        neighbours[other] -= {variable, other}
+    return around
+
+
+def _prune(neighbours: Neighbours, counts: list[int], rows: int) -> list[int]:
+    """Eliminate leaves, and links of chains whose tables are small, in waves of variables that are not adjacent.
+
+    A wave is computed at once, and halves a chain: so its length costs only a logarithm in calls.
+    """
+    order, candidates = [], set(neighbours)
+    while candidates:
+        wave, candidates = sorted(candidates), set()
+        for variable in wave:
+            if variable in candidates:
+                continue
+            degree = len(neighbours[variable])
+            if degree < 2 or (degree == 2 and rows * _table_size(variable, neighbours, counts) <= _CALL_ENTRIES):
+                order.append(variable)
+                candidates |= _eliminate(variable, neighbours)
+    return order
+
+
+def _greedy(graph: Neighbours, counts: list[int], attempt: int) -> tuple[float, list[int]]:
+    """The entries of all tables, and the order, when each variable in turn is the one that adds the fewest links.
+
+    Odd attempts weigh a link by its table, and later ones add noise.
+    """
+    neighbours, random = {variable: set(around) for variable, around in graph.items()}, Random(attempt)
+    weights = counts if attempt % 2 else [1] * len(counts)
+    noise = {variable: 1 + (attempt > 1) * 0.6 * random.random() for variable in graph}
+
+    def priority(variable: int) -> tuple[float, float, int]:
+        around, size = neighbours[variable], _table_size(variable, neighbours, counts)
+        if size > HOPELESS:
+            return inf, inf, variable
+        # Every neighbour counts itself among those that it lacks.
+        lacking = (weights[a] * (sum(map(weights.__getitem__, around - neighbours[a])) - weights[a]) for a in around)
+        return sum(lacking) * noise[variable], size * noise[variable], variable
+
+    current = {variable: priority(variable) for variable in neighbours}
+    queue, order, entries = sorted(current.values()), [], 0.0
+    while neighbours:
+        new_links, _, variable = entry = heapq.heappop(queue)
+        if current.get(variable) != entry:
+            continue
+        if new_links == inf:
+            return inf, []
+        entries += _table_size(variable, neighbours, counts)
+        order.append(variable)
+        del current[variable]
+        around = _eliminate(variable, neighbours)
+        further = (
+            Counter(chain(*(neighbours[other] for other in around if len(neighbours[other]) <= 64)))
+            if new_links
+            else {}
+        )
+        for other in around.union(other for other, shared in further.items() if shared > 1):
+            current[other] = priority(other)
+            heapq.heappush(queue, current[other])
+    return entries, order
+
+
+def _sample(neighbours: Neighbours) -> Neighbours:
+    """A connected part of the graph."""
+    reached = [max(neighbours, key=lambda variable: len(neighbours[variable]))]
+    kept = set(reached)
+    for variable in reached:
+        if len(reached) < _SAMPLE:
+            reached += neighbours[variable] - kept
+            kept |= neighbours[variable]
+    return {variable: neighbours[variable] & kept for variable in kept}
+
+
+def elimination_order(scopes: list[tuple[int, ...]], counts: list[int], rows: int) -> list[int] | None:
+    """A good order for a batch of `rows`, or None if all that were tried are hopeless."""
+    neighbours: Neighbours = {variable: set() for variable in range(len(counts))}
+    for scope in scopes:
+        for variable in scope:
+            neighbours[variable].update(scope)
+    for variable, around in neighbours.items():
+        around.discard(variable)
+    order = _prune(neighbours, counts, rows)
+    # A part that is hopeless spares the work on a huge whole.
+    if len(neighbours) > 2 * _SAMPLE and _greedy(_sample(neighbours), counts, 0)[0] == inf:
+        return None
+    entries, rest = _greedy(neighbours, counts, 0)
+    for attempt in range(1, _MOST_TRIES):
+        # Another try must be cheap beside the work that it may save, and have a chance to make that feasible.
+        if not 3 * attempt * len(neighbours) * _CALL_ENTRIES < entries * rows or entries > 2.0 ** (40 - attempt / 4):
+            break
+        entries, rest = min((entries, rest), _greedy(neighbours, counts, attempt))
+    return None if entries == inf else order + rest

@@ -1,0 +1,114 @@
+"""Messages up a junction tree and down again: in logs, or more quickly in scaled probabilities where that is safe."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial, reduce
+
+import torch
+from torch import Tensor
+
+from pgm_torch.common.progress import tracked
+from pgm_torch.inference.exact.planning import Step, Tree
+from pgm_torch.inference.exact.products import Product, Table, log_product, log_terms
+from pgm_torch.inference.logspace import Semiring
+
+# Where a message that is scaled to its share of Z has an entry beyond this, underflow may have lost something.
+_MOST_LEVERAGE = 1e100
+
+
+def _operands(step: Step, upward: list[Tensor]) -> tuple[Table, Table]:
+    (first, second), axes = step.operands, step.form.operands
+    return Table(first(upward), axes[0]), Table(second(upward), axes[1])
+
+
+def _downward(tree: Tree, send: Callable[[int, Tensor | None], Iterable[Tensor | None]]) -> list[Tensor]:
+    """What reaches each tensor of evidence. `send` takes a step's number and what came from above, if anything."""
+    readers = Counter(source for step in tree.steps if step.above for source in step.above.sources)
+    readers.update(source for gather in tree.to_evidence for source in gather.sources)
+    messages: dict[int, Tensor] = {}
+    for number, step in reversed(list(enumerate(tree.steps))):
+        sent = send(number, step.above(messages) if step.above else None)
+        messages.update((2 * number + side, message) for side, message in enumerate(sent) if message is not None)
+        for source in step.above.sources if step.above else ():
+            readers[source] -= 1
+            if not readers[source]:
+                del messages[source]
+    return [gather(messages) for gather in tree.to_evidence]
+
+
+def _messages(step: Step, operands: tuple[Table, Table], above: Tensor, product: Product) -> Iterator[Tensor | None]:
+    """To each operand: all the rest of the graph, with the variables that it does not have summed out."""
+    for wanted, own, other in zip(step.sends, operands, operands[::-1]):
+        message = product(Table(above, step.form.kept), other, own.axes) if wanted else None
+        # It lacks any axis that only its recipient has.
+        shape = *own.values.shape[:-2], step.count
+        yield message if message is None or message.shape[:-1] == shape else message.expand(*shape, -1)
+
+
+def in_logs(tree: Tree, leaves: list[Tensor], semiring: Semiring) -> tuple[list[Tensor], Tensor]:
+    """From log leaves: for each tensor of evidence, log messages [S, G, B]; and log Z [B] times the temperature."""
+    upward, product = list(leaves), partial(log_product, semiring)
+    for step in tracked(tree.steps, "passing messages up"):
+        upward.append(product(*_operands(step, upward), step.form.kept))
+    roots = [result for step, result in zip(tree.steps, upward[len(leaves) :]) if not step.above]
+
+    def send(number: int, above: Tensor | None) -> Iterator[Tensor | None]:
+        step = tree.steps[number]
+        return _messages(step, _operands(step, upward), leaves[0].new_zeros(1, 1) if above is None else above, product)
+
+    return _downward(tree, send), reduce(torch.add, (root.sum(0) for root in roots))
+
+
+def in_probabilities(tree: Tree, leaves: list[Tensor], product: Product) -> tuple[list[Tensor], Tensor, Tensor]:
+    """As `in_logs` for sum-product, with leaves and messages that are not logs; and which rows [B] are sound.
+
+    Leaves are at most 1. An entry that underflows matters in proportion to the message that meets it.
+    Between rescalings all grows by a bounded factor, so it is enough to look at the messages there.
+    """
+    upward, operands, scales = list(leaves), [], {}
+    for number, step in enumerate(tree.steps):
+        operands.append(_operands(step, upward))
+        result = product(*operands[-1], step.form.kept)
+        if step.rescales:
+            scales[number] = result.detach().amax(tuple(range(result.ndim - 2))) if step.above else result
+            result = result / scales[number]
+        upward.append(result)
+    leverages = []
+
+    def send(number: int, above: Tensor | None) -> Iterator[Tensor | None]:
+        message = leaves[0].new_ones(1, 1) if above is None else above
+        if number in scales:
+            message = message / scales[number]
+            leverages.append(message.detach().flatten(0, -2).amax(0))
+        return _messages(tree.steps[number], operands[number], message, product)
+
+    messages = _downward(tree, send)
+    log_z = reduce(torch.add, (scale.log().sum(0) for scale in scales.values()))
+    return messages, log_z, reduce(torch.maximum, leverages) < _MOST_LEVERAGE
+
+
+@torch.no_grad()
+def best_states(tree: Tree, leaves: list[Tensor]) -> list[Tensor]:
+    """One best assignment, as states [1, G, B] for each tensor of evidence. Each choice heeds those above it."""
+    upward, choices = list(leaves), []
+    for step in tree.steps:
+        best, choice = log_terms(*_operands(step, upward), step.form.kept).max(0)
+        upward.append(best)
+        choices.append(choice)
+    batch = leaves[0].shape[-1]
+
+    def send(number: int, above: Tensor | None) -> Iterator[Tensor | None]:
+        """Here a message is a node's states, [axes, G, B]."""
+        step = tree.steps[number]
+        sizes, summed, states = step.form.sizes, step.form.summed, [] if above is None else list(above)
+        choice = choices[number].expand(*sizes[summed:], step.count, batch).reshape(-1, step.count, batch)
+        entry = torch.zeros_like(choice[0])
+        for size, state in zip(sizes[summed:], states):
+            entry = entry * size + state
+        term = choice.gather(0, entry[None])[0]
+        for size in reversed(sizes[:summed]):
+            term, states = term // size, [term % size, *states]
+        for wanted, axes in zip(step.sends, step.form.operands):
+            yield torch.stack([states[axis] for axis in axes]) if wanted else None
+
+    return _downward(tree, send)

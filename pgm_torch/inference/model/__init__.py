@@ -1,0 +1,1 @@
+"""Factor graphs: their variables, and each kind of factor."""

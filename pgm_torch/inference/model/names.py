@@ -1,0 +1,72 @@
+"""The names of variables and of their states."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from pgm_torch.common.errors import InputError, check_integer, nearest_hint
+from pgm_torch.common.limits import MAX_TABLE_ENTRIES
+
+
+@dataclass(frozen=True)
+class Names:
+    variables: tuple[str, ...] = ()
+    states: tuple[tuple[str, ...], ...] = ()
+
+    @classmethod
+    def of(cls, states: Mapping[Any, Any]) -> "Names":
+        """From each variable's name, with its states' names or their number."""
+        listed = []
+        for name, given in states.items():
+            if not isinstance(name, str) or isinstance(given, str) or not isinstance(given, Integral | Iterable):
+                raise InputError(f"expected a name, with its states' names or their number; got {name!r}: {given!r}")
+            if isinstance(given, Integral):
+                check_integer(f"the number of states of {name!r}", given, 1, MAX_TABLE_ENTRIES)
+            listed.append(tuple(map(str, range(given) if isinstance(given, Integral) else given)))
+            if len(set(listed[-1])) < len(listed[-1]):
+                raise InputError(f"{name!r} has two states of one name; got {', '.join(listed[-1])[:80]}")
+        return cls(tuple(states), tuple(listed))
+
+    @cached_property
+    def _numbers(self) -> dict[str, int]:
+        return {name: number for number, name in enumerate(self.variables)}
+
+    def variable(self, name: str) -> int:
+        if name not in self._numbers:
+            hint = (
+                nearest_hint(name, self.variables) if self.variables else "; this graph's variables have only numbers"
+            )
+            raise InputError(f"no variable is named {name!r}{hint}")
+        return self._numbers[name]
+
+    def state(self, variable: int, state: Any) -> int:
+        """A state's number, from its name or its number; -1 for None or NaN, which mean not observed."""
+        if state is None or state != state:
+            return -1
+        known = self.states[variable] if self.states else ()
+        if isinstance(state, bool | np.bool_):
+            state = next((name for name in known if name.lower() == str(state).lower()), state if known else int(state))
+        if isinstance(state, Real) and not isinstance(state, bool) and float(state).is_integer():
+            number = int(float(state))
+            if str(number) in known and known.index(str(number)) != number:
+                raise InputError(
+                    f"state {number} of {self.variables[variable]!r} may be a name or a position; quote the name"
+                )
+            return number
+        if state not in known:
+            name, options = (self.variables[variable], ", ".join(known)[:200]) if known else (variable, "numbered")
+            raise InputError(
+                f"variable {name!r} has no state {state!r}{nearest_hint(state, known)}; its states are {options}"
+            )
+        return known.index(state)
+
+
+def has_names(data: Any) -> bool:
+    """Whether `data` is, or holds, anything that only `Names` can turn into a number."""
+    if isinstance(data, np.ndarray):
+        return data.dtype.kind in "OU"
+    return any(map(has_names, data)) if isinstance(data, list | tuple) else data is None or isinstance(data, str)

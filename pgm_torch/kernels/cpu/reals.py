@@ -1,0 +1,176 @@
+"""Vectors of floating-point numbers for `simd.vector_code`. Infinities are ordinary values here."""
+
+from collections.abc import Callable
+from functools import reduce
+from math import factorial, log
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+from numba.core import cgutils
+
+from pgm_torch.kernels.cpu.simd import Value, element_address
+
+FLOAT, DOUBLE = ir.FloatType(), ir.DoubleType()
+_LN2 = log(2)
+
+
+def _arithmetic(instruction: str) -> Callable[["Reals", "Reals | float"], "Reals"]:
+    def emit(left: "Reals", right: "Reals | float") -> "Reals":
+        return left.wrap(getattr(left.builder, instruction)(left.raw, left.like(right).raw, flags=["contract"]))
+
+    return emit
+
+
+def _comparison(symbol: str) -> Callable[["Reals", "Reals | float"], Value]:
+    return lambda left, right: Value(left.builder, left.builder.fcmp_ordered(symbol, left.raw, left.like(right).raw))
+
+
+def _spread(builder: ir.IRBuilder, scalar: ir.Value, count: int) -> ir.Value:
+    seeded = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, count), None), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(seeded, seeded, ir.Constant(ir.VectorType(ir.IntType(32), count), None))
+
+
+def _intrinsic(builder: ir.IRBuilder, name: str, returns: ir.Type, *arguments: ir.Value) -> ir.Value:
+    signature = ir.FunctionType(returns, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}"), arguments)
+
+
+def _suffix(kind: ir.VectorType) -> str:
+    return f"v{kind.count}f{32 if kind.element == FLOAT else 64}"
+
+
+class Reals:
+    def __init__(self, builder: ir.IRBuilder, raw: ir.Value) -> None:
+        self.builder, self.raw = builder, raw
+
+    __add__ = _arithmetic("fadd")
+    __sub__ = _arithmetic("fsub")
+    __mul__ = _arithmetic("fmul")
+    __truediv__ = _arithmetic("fdiv")
+    __gt__ = _comparison(">")
+    __ge__ = _comparison(">=")
+
+    def wrap(self, raw: ir.Value) -> "Reals":
+        return Reals(self.builder, raw)
+
+    def like(self, other: "Reals | float") -> "Reals":
+        """`other`, with a constant spread over the lanes of this vector."""
+        kind = self.raw.type
+        return other if isinstance(other, Reals) else self.wrap(ir.Constant(kind, [float(other)] * kind.count))
+
+    def where(self, condition: Value, otherwise: "Reals | float") -> "Reals":
+        return self.wrap(self.builder.select(condition.raw, self.raw, self.like(otherwise).raw))
+
+    def maximum(self, other: "Reals | float") -> "Reals":
+        return self.where(self > other, other)
+
+    def minimum(self, other: "Reals | float") -> "Reals":
+        return self.where(self.like(other) > self, other)
+
+    def to(self, element: ir.Type) -> "Reals":
+        convert = self.builder.fpext if element == DOUBLE else self.builder.fptrunc
+        kind = ir.VectorType(element, self.raw.type.count)
+        return self if kind == self.raw.type else self.wrap(convert(self.raw, kind))
+
+    def bits(self) -> Value:
+        width = 32 if self.raw.type.element == FLOAT else 64
+        return Value(
+            self.builder, self.builder.bitcast(self.raw, ir.VectorType(ir.IntType(width), self.raw.type.count))
+        )
+
+    def from_bits(self, bits: Value) -> "Reals":
+        return self.wrap(self.builder.bitcast(bits.raw, self.raw.type))
+
+    def exp(self) -> "Reals":
+        """Of floats from -87 to 87, to within two units in the last place."""
+        rounder = 1.5 * 2**23  # Adding it leaves the nearest whole number in the lowest bits.
+        shifted = self * (1 / _LN2) + rounder
+        power = shifted - rounder
+        rest = self - power * 0.693359375 - power * (_LN2 - 0.693359375)
+        series = _polynomial(rest, [1 / factorial(n) for n in range(7)])
+        return self.from_bits(series.bits() + (shifted.bits() << 23))
+
+    def log(self) -> "Reals":
+        """As floats, of positive floats or doubles that are not denormal."""
+        fraction_bits = 23 if self.raw.type.element == FLOAT else 52
+        # Split into a power of two and a factor between the root of a half and the root of two.
+        offset = self.bits() - self.like(0.5**0.5).bits()
+        power = self.builder.ashr(offset.raw, offset.like(fraction_bits).raw)
+        factor = self.from_bits(self.bits() - (offset.wrap(power) << fraction_bits)).to(FLOAT)
+        whole = self.builder.trunc(power, ir.VectorType(ir.IntType(32), self.raw.type.count))
+        ratio = (factor - 1) / (factor + 1)
+        series = ratio * _polynomial(ratio * ratio, [2 / n for n in (1, 3, 5, 7)])
+        return factor.wrap(self.builder.sitofp(whole, factor.raw.type)) * _LN2 + series
+
+
+def _polynomial(x: Reals, coefficients: list[float]) -> Reals:
+    return reduce(lambda total, coefficient: total * x + coefficient, coefficients[-2::-1], x.like(coefficients[-1]))
+
+
+class Slot:
+    """A vector that loops and branches may change."""
+
+    def __init__(self, initial: Reals) -> None:
+        self._builder, self._kind = initial.builder, initial.raw.type
+        self._address = cgutils.alloca_once(self._builder, self._kind)
+        self.value = initial
+
+    @property
+    def value(self) -> Reals:
+        return Reals(self._builder, self._builder.load(self._address, typ=self._kind))
+
+    @value.setter
+    def value(self, new: Reals) -> None:
+        self._builder.store(new.raw, self._address)
+
+
+class Lanes(NamedTuple):
+    """So many consecutive elements of a batch, of which only those in `mask` exist."""
+
+    width: int
+    mask: ir.Value
+
+    @classmethod
+    def first(cls, width: int, count: Value) -> "Lanes":
+        kind = ir.VectorType(ir.IntType(32), width)
+        limit = _spread(count.builder, count.builder.trunc(count.minimum(width).raw, kind.element), width)
+        return cls(width, count.builder.icmp_unsigned("<", ir.Constant(kind, list(range(width))), limit))
+
+
+class RealMemory:
+    """A contiguous array of floats or doubles. Offsets count single elements."""
+
+    def __init__(self, builder: ir.IRBuilder, data: ir.Value, element: ir.Type) -> None:
+        self.builder, self._data, self._element = builder, data, element
+
+    @classmethod
+    def stand_in(cls, context: Any, builder: ir.IRBuilder, kind: Any, raw: ir.Value) -> "RealMemory":
+        return cls(builder, context.make_array(kind)(context, builder, raw).data, context.get_value_type(kind.dtype))
+
+    def constant(self, number: float, width: int) -> Reals:
+        return Reals(self.builder, ir.Constant(ir.VectorType(self._element, width), [float(number)] * width))
+
+    def spread(self, offset: Value | int, width: int) -> Reals:
+        """One element in every lane."""
+        element = self.builder.load(self._address(offset, self._element), typ=self._element)
+        return Reals(self.builder, _spread(self.builder, element, width))
+
+    def load(self, offset: Value | int, lanes: Lanes | int) -> Reals:
+        """Lanes that do not exist read as 0."""
+        kind = ir.VectorType(self._element, lanes if isinstance(lanes, int) else lanes.width)
+        address = self._address(offset, kind)
+        if isinstance(lanes, int):
+            return Reals(self.builder, self.builder.load(address, align=1, typ=kind))
+        arguments = address, ir.IntType(32)(1), lanes.mask, ir.Constant(kind, None)
+        return Reals(self.builder, _intrinsic(self.builder, f"masked.load.{_suffix(kind)}.p0", kind, *arguments))
+
+    def store(self, offset: Value | int, value: Reals, lanes: Lanes | None = None) -> None:
+        address = self._address(offset, value.raw.type)
+        if lanes is None:
+            self.builder.store(value.raw, address, align=1)
+        else:
+            name = f"masked.store.{_suffix(value.raw.type)}.p0"
+            _intrinsic(self.builder, name, ir.VoidType(), value.raw, address, ir.IntType(32)(1), lanes.mask)
+
+    def _address(self, offset: Value | int, kind: ir.Type) -> ir.Value:
+        return element_address(self.builder, self._data, offset, kind)
