@@ -1,15 +1,18 @@
 """Sinkhorn scaling: the rows and columns of matrices are rescaled in turn to given sums."""
 
+import warnings
 from dataclasses import dataclass
-from math import inf
-from typing import Any
+from math import inf, log
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_integer, check_number
 from pgm_torch.common.precision import at_full_precision
+from pgm_torch.common.progress import tracked
 from pgm_torch.common.tensors import as_float, check_log_weights
 from pgm_torch.inference.logspace import SUM_PRODUCT, exp_of_small, finite_or_zero, safe_log, shift_to_peak
 from pgm_torch.inference.retirement import Retirement, select
@@ -17,6 +20,8 @@ from pgm_torch.inference.retirement import Retirement, select
 ROUNDS_PER_POLL = 10
 # Matrices with more entries than this are multiplied one by one; smaller ones, across the batch.
 _LARGE = 1024
+# Totals that differ by less than this share were meant to be equal, and were rounded in float32.
+_ROUNDING = 1e-5
 
 
 @dataclass(frozen=True)
@@ -39,47 +44,141 @@ def _sums(plan: Tensor, scale: Tensor, dim: int) -> Tensor:
     return torch.bmm(scale.permute(2, 1 - dim, dim).contiguous(), matrices).permute(1 + dim, 2 - dim, 0)
 
 
-def balance(log_plan: Tensor, rows: Tensor, columns: Tensor, rounds: int) -> tuple[Tensor, Tensor]:
-    """A few rounds on log_plan [n, m, B], toward sums rows [n, 1, B] and columns [1, m, B].
+class _Scaling(NamedTuple):
+    """Matrices [n, m, B] that are `plan` times the scales of their rows [n, 1, B] and columns [1, m, B]."""
 
-    The first round is in the log domain, and brings every row and column to a moderate size. The rest
-    can then be plain products, whose scales are folded back into the logs.
-    Returns the new log_plan, and the log scale that the columns got: [1, m, B].
-    """
+    log_plan: Tensor
+    plan: Tensor
+    by_row: Tensor
+    by_column: Tensor
+
+    @property
+    def cap(self) -> float:
+        """On a scale, so that the entries which `exp_of_small` raised stay negligible."""
+        return torch.finfo(self.plan.dtype).tiny ** -0.125
+
+    def after(self, rounds: int, rows: Tensor, columns: Tensor) -> "_Scaling":
+        by_row, by_column = self.by_row, self.by_column
+        for _ in range(rounds):
+            by_row = (rows / _sums(self.plan, by_column, 1)).clamp(1 / self.cap, self.cap)
+            by_column = (columns / _sums(self.plan, by_row, 0)).clamp(1 / self.cap, self.cap)
+        return self._replace(by_row=by_row, by_column=by_column)
+
+    def has_drifted(self, rows: Tensor, columns: Tensor) -> bool:
+        """Whether a scale is half-way to its cap, empty rows and columns aside. This waits for the device."""
+        drifts = [
+            (scale.detach().log().abs() * (target > 0)).flatten()
+            for scale, target in ((self.by_row, rows), (self.by_column, columns))
+        ]
+        return bool((torch.cat(drifts) > log(self.cap) / 2).any())
+
+    def logs(self) -> Tensor:
+        return (self.log_plan + self.by_row.log()).add_(self.by_column.log())
+
+    @torch.no_grad()
+    def error(self, rows: Tensor, columns: Tensor) -> Tensor:
+        sums = self.by_row * _sums(self.plan, self.by_column, 1), self.by_column * _sums(self.plan, self.by_row, 0)
+        gaps = (
+            (have - want).abs().amax((0, 1)) / want.amax((0, 1)).clamp(min=1e-12)
+            for have, want in zip(sums, (rows, columns))
+        )
+        return torch.maximum(*gaps)
+
+
+def _log_round(log_plan: Tensor, rows: Tensor, columns: Tensor) -> tuple[_Scaling, Tensor]:
+    """One round in logs, which brings every row and column to a moderate size; and the columns' log scale."""
     log_plan = log_plan + (safe_log(rows) - finite_or_zero(SUM_PRODUCT.sum(log_plan, 1, keepdim=True)))
     shift = safe_log(columns) - finite_or_zero(SUM_PRODUCT.sum(log_plan, 0, keepdim=True))
     log_plan = log_plan + shift
-    if rounds == 1:
-        return log_plan, shift
-    plan, column_scale = exp_of_small(log_plan), torch.ones_like(shift)
-    # A scale is capped so that the entries which `exp_of_small` raised stay negligible.
-    cap = torch.finfo(plan.dtype).tiny ** -0.125
-    for _ in range(rounds - 1):
-        row_scale = (rows / _sums(plan, column_scale, 1)).clamp(1 / cap, cap)
-        column_scale = (columns / _sums(plan, row_scale, 0)).clamp(1 / cap, cap)
-    return log_plan + row_scale.log() + column_scale.log(), shift + column_scale.log()
+    return _Scaling(log_plan, exp_of_small(log_plan), torch.ones_like(log_plan[:, :1]), torch.ones_like(shift)), shift
 
 
-def _error(log_plan: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    plan = exp_of_small(log_plan.detach())
-    gaps = (
-        (plan.sum(dim, keepdim=True) - target).abs().amax((0, 1)) / target.amax((0, 1)).clamp(min=1e-12)
-        for dim, target in ((1, rows.detach()), (0, columns.detach()))
-    )
-    return torch.maximum(*gaps)
+def balance(log_plan: Tensor, rows: Tensor, columns: Tensor, rounds: int) -> tuple[Tensor, Tensor]:
+    """A few rounds on log_plan [n, m, B], toward sums rows [n, 1, B] and columns [1, m, B].
+
+    The first is in logs, and the rest are plain products, whose scales are folded back into the logs.
+    Returns the new log_plan, and the log scale that the columns got: [1, m, B].
+    """
+    scaling, shift = _log_round(log_plan, rows, columns)
+    scaling = scaling.after(rounds - 1, rows, columns)
+    return scaling.logs(), shift + scaling.by_column.log()
 
 
 def _marginal(given: Any, name: str, weights: Tensor, length: int) -> Tensor | None:
     if given is None:
         return None
     marginal = as_float(given, name, like=weights)
-    wanted = (*weights.shape[:-2], length)
-    fits = 0 < marginal.ndim <= len(wanted) and all(a in (1, b) for a, b in zip(marginal.shape[::-1], wanted[::-1]))
-    if not fits or marginal.shape[-1] != length:
-        raise InputError(f"{name} must have shape {list(wanted)} or [{length}]; got {list(marginal.shape)}")
+    if marginal.shape[-1:] != (length,):
+        raise InputError(f"{name} must have shape [..., {length}]; got {list(marginal.shape)}")
     if not (marginal.isfinite() & (marginal >= 0)).all():
         raise InputError(f"{name} must be finite and not negative; got a smallest value of {marginal.min().item()}")
-    return marginal.expand(wanted).reshape(-1, length).T
+    return marginal
+
+
+def _targets(weights: Tensor, row_marginals: Any, column_marginals: Any) -> tuple[Tensor, Tensor]:
+    """The sums that rows [..., n] and columns [..., m] should have, for the whole batch."""
+    n, m = weights.shape[-2:]
+    rows = _marginal(row_marginals, "row_marginals", weights, n)
+    columns = _marginal(column_marginals, "column_marginals", weights, m)
+    batches = [weights.shape[:-2], *(each.shape[:-1] for each in (rows, columns) if each is not None)]
+    try:
+        batch = np.broadcast_shapes(*batches)
+    except ValueError:
+        raise InputError(f"log_weights and the marginals must fit one batch; got {list(map(list, batches))}") from None
+    if rows is not None and columns is not None:
+        return rows.expand(*batch, n), _with_total_of(rows, columns).expand(*batch, m)
+    if rows is None:
+        rows = weights.new_ones(n) if columns is None else columns.sum(-1, keepdim=True) / n
+    rows = rows.expand(*batch, n)
+    return rows, (rows.sum(-1, keepdim=True) / m if columns is None else columns).expand(*batch, m)
+
+
+def _with_total_of(rows: Tensor, columns: Tensor) -> Tensor:
+    """`columns`, rescaled where their total differs from that of `rows` only by rounding."""
+    wanted, given = torch.broadcast_tensors(
+        *(each.detach().sum(-1, True, dtype=torch.float64) for each in (rows, columns))
+    )
+    differs = (wanted - given).abs() > _ROUNDING * wanted
+    if differs.any():
+        totals = f"{wanted[differs][0].item():.7g} and {given[differs][0].item():.7g}"
+        warnings.warn(
+            f"row_marginals and column_marginals have different totals, {totals}, so no plan can meet both",
+            stacklevel=5,
+        )
+    return columns * torch.where(differs | (given == 0), 1, wanted / given).to(columns.dtype)
+
+
+def _settle(log_plan: Tensor, rows: Tensor, columns: Tensor, tolerance: float, max_rounds: int) -> list[Tensor]:
+    """The logs [n, m, B], the error [B] and the rounds [B]. It goes back to the logs only when the scales drift."""
+    finished, scaling = Retirement(log_plan.shape[2], log_plan.device), None
+    for done in tracked(range(0, max_rounds, ROUNDS_PER_POLL), "scaling"):
+        rounds = min(done + ROUNDS_PER_POLL, max_rounds)
+        if scaling is None or scaling.has_drifted(rows, columns):
+            scaling = _log_round(log_plan if scaling is None else scaling.logs(), rows, columns)[0]
+            done += 1
+        scaling = scaling.after(rounds - done, rows, columns)
+        if tolerance == 0 and rounds < max_rounds:
+            continue
+        error = scaling.error(rows, columns)
+        leaving, staying = finished.split((error <= tolerance) | (rounds == max_rounds))
+        spent = torch.full_like(leaving, rounds)
+        if not len(staying):
+            finished.retire(leaving, staying, scaling.logs(), error, spent)
+            break
+        if len(leaving):
+            finished.retire(leaving, staying, _take(scaling, leaving).logs(), error[leaving], spent)
+            scaling, rows, columns = _take(scaling, staying), select(rows, staying), select(columns, staying)
+    return finished.results()
+
+
+def _take(scaling: _Scaling, positions: Tensor) -> _Scaling:
+    """Some of the matrices, in the memory order that they have."""
+    return _Scaling(
+        *(
+            select(each, positions) if each.is_contiguous() else each.permute(2, 0, 1)[positions].permute(1, 2, 0)
+            for each in scaling
+        )
+    )
 
 
 @at_full_precision
@@ -96,8 +195,8 @@ def sinkhorn(
     """Scale each matrix exp(log_weights / temperature) [..., n, m] to the given row and column sums.
 
     The marginals, [..., n] and [..., m], are not logs. One that is left out shares the other's total
-    evenly; with neither, each row sums to 1. `tolerance` defaults to 1e-5, or 1e-9 in float64, and 0
-    runs all `max_rounds`.
+    evenly; with neither, each row sums to 1. Leading axes broadcast, so one matrix may take a batch of
+    marginals. `tolerance` defaults to 1e-5, or 1e-9 in float64, and 0 runs all `max_rounds`.
     """
     weights = as_float(log_weights, "log_weights", device)
     if weights.ndim < 2 or 0 in weights.shape[-2:]:
@@ -108,48 +207,17 @@ def sinkhorn(
     tolerance = (1e-9 if weights.dtype == torch.float64 else 1e-5) if tolerance is None else tolerance
     check_number("tolerance", tolerance)
 
-    *batch, n, m = weights.shape
-    log_plan = weights.reshape(-1, n, m).permute(1, 2, 0)
-    log_plan = log_plan.contiguous() if n * m <= _LARGE else log_plan
+    rows, columns = _targets(weights, row_marginals, column_marginals)
+    batch, (n, m) = rows.shape[:-1], weights.shape[-2:]
     if temperature != 1:
-        log_plan = shift_to_peak(shift_to_peak(log_plan, 1), 0) / max(temperature, torch.finfo(weights.dtype).tiny)
-    rows = _marginal(row_marginals, "row_marginals", weights, n)
-    columns = _marginal(column_marginals, "column_marginals", weights, m)
-    if rows is None:
-        rows = weights.new_ones(n, log_plan.shape[2]) if columns is None else (columns.sum(0) / n).expand(n, -1)
-    if columns is None:
-        columns = (rows.sum(0) / m).expand(m, -1)
-    rows, columns = rows[:, None].contiguous(), columns[None].contiguous()
-    if row_marginals is not None or column_marginals is not None:
+        weights = shift_to_peak(shift_to_peak(weights, -1), -2).div_(max(temperature, torch.finfo(weights.dtype).tiny))
+    log_plan = weights.expand(*batch, n, m).reshape(-1, n, m).permute(1, 2, 0)
+    log_plan = log_plan.contiguous() if n * m <= _LARGE else log_plan
+    rows, columns = rows.reshape(-1, n).T[:, None].contiguous(), columns.reshape(-1, m).T[None].contiguous()
+    if (row_marginals is not None or column_marginals is not None) and not (rows.all() and columns.all()):
         # Empty rows and columns go first, or they would draw weight in the first round.
         log_plan = log_plan.masked_fill((rows == 0) | (columns == 0), -inf)
 
-    finished, rounds = Retirement(log_plan.shape[2], weights.device), 0
-    while True:
-        log_plan, _ = balance(log_plan, rows, columns, min(ROUNDS_PER_POLL, max_rounds - rounds))
-        rounds = min(rounds + ROUNDS_PER_POLL, max_rounds)
-        if tolerance == 0 and rounds < max_rounds:
-            continue
-        error = _error(log_plan, rows, columns)
-        leaving, staying = finished.split((error <= tolerance) | (rounds == max_rounds))
-        spent = torch.full_like(leaving, rounds)
-        if not len(staying):
-            finished.retire(leaving, staying, log_plan, error, spent)
-            break
-        if len(leaving):
-            finished.retire(leaving, staying, _take(log_plan, leaving), error[leaving], spent)
-            log_plan, rows, columns = (
-                _take(log_plan, staying),
-                select(rows, staying),
-                select(columns, staying),
-            )
-    log_plan, error, spent = finished.results()
-    log_plan = log_plan.permute(2, 0, 1).reshape(weights.shape).contiguous()
+    log_plan, error, spent = _settle(log_plan, rows, columns, tolerance, max_rounds)
+    log_plan = log_plan.permute(2, 0, 1).reshape(*batch, n, m).contiguous()
     return Plan(log_plan, (error <= tolerance).view(batch), error.view(batch), spent.view(batch))
-
-
-def _take(log_plan: Tensor, positions: Tensor) -> Tensor:
-    """Some matrices of log_plan [n, m, B], in the memory order that it has."""
-    if log_plan.is_contiguous():
-        return select(log_plan, positions)
-    return log_plan.permute(2, 0, 1)[positions].permute(1, 2, 0)

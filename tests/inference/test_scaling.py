@@ -80,3 +80,23 @@ def test_gradients():
 def test_bad_input(arguments, message):
     with pytest.raises(InputError, match=message):
         sinkhorn(*arguments)
+
+
+def test_one_matrix_takes_a_batch_of_marginals():
+    weights, rows, columns = normal(40, 30), normal(3, 40).softmax(1), normal(30).softmax(0)
+    plans = sinkhorn(weights, rows, columns)
+    assert plans.converged.tolist() == [True] * 3
+    assert torch.allclose(plans.log_plan, textbook(weights.expand(3, 40, 30), rows, columns, 200), atol=1e-6)
+
+
+def test_totals_may_differ_by_rounding_and_are_named_if_by_more():
+    weights, rows, columns = normal(100, 100), normal(100).float().softmax(0), torch.full((100,), 0.01)
+    assert rows.double().sum() != columns.double().sum() and sinkhorn(weights, rows, columns).converged
+    with pytest.warns(UserWarning, match="different totals, 1 and 2"):
+        assert not sinkhorn(weights, rows, 2 * columns, max_rounds=20).converged
+
+
+def test_a_large_cold_matrix_returns_to_logs_when_it_must():
+    weights, uniform = 60 * normal(40, 40), torch.ones(40, dtype=torch.float64)
+    plan = sinkhorn(weights.float(), max_rounds=300, tolerance=0).log_plan.double().exp()
+    assert torch.allclose(plan, textbook(weights, uniform, uniform, 300).exp(), atol=2e-3)
