@@ -12,7 +12,7 @@ from operator import and_, or_
 from pgm_torch.kernels.cpu.simd import Memory, Value, vector_code
 
 # Rows of the `flags` array. The first three are nonzero in the lanes where they hold.
-DEAD, CHANGED, OPEN, BEST_SCORE, BEST_CELL = FLAGS = range(5)
+DEAD, CHANGED, OPEN, BEST_SCORE = FLAGS = range(4)
 
 Box = list[list[Value]]
 

@@ -19,7 +19,7 @@ from pgm_torch.kernels.cpu.simd import (
     lowest_bit,
     nonzero_lanes,
 )
-from pgm_torch.kernels.cpu.sudoku.branching import TALLY_ROWS, rank_box, tally_box
+from pgm_torch.kernels.cpu.sudoku.branching import TALLY_ROWS, cells_by_place, rank_box, tally_box
 from pgm_torch.kernels.cpu.sudoku.lanes import (
     dock_offset,
     load_clues,
@@ -28,7 +28,7 @@ from pgm_torch.kernels.cpu.sudoku.lanes import (
     store_digits,
     transpose_run,
 )
-from pgm_torch.kernels.cpu.sudoku.rules import BEST_CELL, CHANGED, DEAD, FLAGS, OPEN, publish_box, update_box
+from pgm_torch.kernels.cpu.sudoku.rules import BEST_SCORE, CHANGED, DEAD, FLAGS, OPEN, publish_box, update_box
 from pgm_torch.kernels.cpu.threads import on_workers
 
 # Threads claim this many puzzles at a time from a shared counter.
@@ -49,16 +49,19 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., None]:
         limit: int,
         patience: int,
         renew: bool,
+        recount: int,
         grids: np.ndarray,
         counts: np.ndarray,
         guesses: np.ndarray,
         abandoned: np.ndarray,
         control: np.ndarray,
+        cell_at: np.ndarray,
         cells: np.ndarray,
         dock: np.ndarray,
         segments: np.ndarray,
         flags: np.ndarray,
         tallies: np.ndarray,
+        scores: np.ndarray,
         stacks: np.ndarray,
         books: np.ndarray,
     ) -> None:
@@ -104,10 +107,10 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., None]:
                 tallies[:] = 0
                 for band in range(width):
                     for stack in range(height):
-                        tally_box(height, width, cells, tallies, band, stack)
+                        tally_box(height, width, cells, tallies, scores, band, stack, recount)
                 for band in range(width):
                     for stack in range(height):
-                        rank_box(height, width, cells, tallies, flags, band, stack)
+                        rank_box(height, width, cells, tallies, scores, flags, band, stack, recount)
             for first in range(0, area, block):
                 transpose_run(cells, dock, first)
 
@@ -120,7 +123,7 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., None]:
                     idle |= 1 << lane
                     continue
                 guesses[puzzle] += 1
-                cell = np.int64(flags[BEST_CELL * lanes + lane])
+                cell = cell_at[np.int64(flags[BEST_SCORE * lanes + lane]) & (len(cell_at) - 1)]
                 place, frame = dock_offset(dock, lane, cell), (depth[lane] * lanes + lane) * area
                 save_lane(size, dock, lane, stacks, frame)
                 candidates = np.int64(dock[place])
@@ -154,11 +157,18 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., None]:
 
 
 def search(
-    puzzles: np.ndarray, box: tuple[int, int], limit: int, patience: int, renew: bool, threads: int
+    puzzles: np.ndarray,
+    box: tuple[int, int],
+    limit: int,
+    patience: int,
+    renew: bool,
+    threads: int,
+    recount: bool = False,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Search uint8 puzzles [B, N, N] for up to `limit` solutions each.
 
     A puzzle is abandoned after `patience` guesses, counted from its last solution if `renew` is set.
+    `recount` picks the cell by a cruder rule, which `tally_box` explains.
     Returns the first solution (if any) [B, N, N], solutions found [B], guesses [B] and abandoned [B].
     """
     height, width = box
@@ -171,13 +181,25 @@ def search(
 
     def work(_: int) -> None:
         padded = size * size + BLOCK_BYTES
-        heights = (padded, padded, size * (height + width), len(FLAGS), 3 * size * TALLY_ROWS)
+        heights = (padded, padded, size * (height + width), len(FLAGS), 3 * size * TALLY_ROWS, size * size)
         registers = [aligned(rows * lanes, dtype) for rows in heights]
         for each in registers:
             each.fill(0)
         stacks = np.empty(size**4 * lanes, dtype)  # Every guess fixes a cell, which bounds the depth.
         books = np.zeros((3, lanes), np.int64)
-        search_lanes(puzzles, limit, patience, renew, *results, control, *registers, stacks, books)
+        search_lanes(
+            puzzles,
+            limit,
+            patience,
+            renew,
+            int(recount),
+            *results,
+            control,
+            cells_by_place(*box),
+            *registers,
+            stacks,
+            books,
+        )
 
     try:
         on_workers(work, range(min(threads, 1 + count // _CLAIM)), threads)

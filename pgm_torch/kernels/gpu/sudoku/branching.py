@@ -1,6 +1,6 @@
 """The CPU kernel's choice of cell, for all cells at once.
 
-Fewest candidates first; then the most open peers, with a bonus of four where each of the cell's digits is in
+Fewest candidates first; then the most open peers, with a bonus of two where each of the cell's digits is in
 two two-way cells of one of its units. A *number* is a tuple of words, one for each binary digit from the lowest,
 that gives every cell a value.
 """
@@ -42,19 +42,24 @@ def _count_of_three(a: tl.tensor, b: tl.tensor, c: tl.tensor) -> tl.tuple:
 
 
 @step
+def _sum_of_two(a: tl.tuple, b: tl.tuple) -> tl.tuple:
+    """Of numbers of two digits. The result has four."""
+    carry = a[0] & b[0]
+    return a[0] ^ b[0], a[1] ^ b[1] ^ carry, majority(a[1], b[1], carry), carry & 0
+
+
+@step
 def _open_peers(is_open: tl.tuple) -> tl.tuple:
-    """For each band, a number: the open cells of each cell's row, plus those of its box and its column."""
+    """For each band, a number: the open cells of each cell's box, and of its row and its column beyond the box."""
     stripes = ()
     for band in tl.static_range(3):
         stripes += (_count_of_three(is_open[band], next_row(is_open[band], 1), next_row(is_open[band], 2)),)
-    in_column = _sum_of_three(stripes[0], stripes[1], stripes[2])
     totals = ()
     for band in tl.static_range(3):
         cells = is_open[band]
         low, high = _count_of_three(cells, next_in_segment(cells, 1), next_in_segment(cells, 2))
-        in_row = _sum_of_three(
-            (low, high), (next_box(low, 1), next_box(high, 1)), (next_box(low, 2), next_box(high, 2))
-        )
+        in_row = _sum_of_two((next_box(low, 1), next_box(high, 1)), (next_box(low, 2), next_box(high, 2)))
+        in_column = _sum_of_two(stripes[(band + 1) % 3], stripes[(band + 2) % 3])
         in_box = _sum_of_three(
             (low, high), (next_row(low, 1), next_row(high, 1)), (next_row(low, 2), next_row(high, 2))
         )
@@ -100,10 +105,11 @@ def choose_cell(state: tl.tuple) -> tl.tuple:
         unlinked = _unlinked((state[3 * digit], state[3 * digit + 1], state[3 * digit + 2]), two_way)
         linked = (linked[0] & ~unlinked[0], linked[1] & ~unlinked[1], linked[2] & ~unlinked[2])
     peers, scores = _open_peers(is_open), ()
-    for band in tl.static_range(3):  # Add the bonus. The sum is at most 31.
+    for band in tl.static_range(3):  # Add the bonus. The sum is at most 23.
         ones, twos, fours, eights, sixteens, _ = peers[band]
-        carry = fours & linked[band]
-        scores += ((sixteens ^ eights & carry, eights ^ carry, fours ^ linked[band], twos, ones),)
+        to_fours = twos & linked[band]
+        to_eights = fours & to_fours
+        scores += ((sixteens ^ eights & to_eights, eights ^ to_eights, fours ^ to_fours, twos ^ linked[band], ones),)
 
     best = _prefer(is_open, two_way[0], two_way[1], two_way[2])
     best = _prefer(best, ~counts[0][3], ~counts[1][3], ~counts[2][3])
