@@ -1,6 +1,6 @@
 """Benchmarks of the inference engine, beside PGMax and POT where they are installed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from importlib.util import find_spec
 from math import log
@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from pgm_torch import FactorGraph, belief_propagation, read_uai, sinkhorn
-from pgm_torch.benchmarks.setting import Rows, Setting, run_python
+from pgm_torch.benchmarks.setting import Rows, Setting, run_python, threads
 from pgm_torch.common.quiet import ignoring_warnings
 
 _SIDE, _ISING_ROUNDS, _SINKHORN_ROUNDS = 100, 100, 50
@@ -75,7 +75,7 @@ def ising(setting: Setting) -> Rows:
 
 
 def scaling(setting: Setting) -> Rows:
-    """Seconds for 50 Sinkhorn rounds, beside POT's batched log-domain solver."""
+    """Seconds for 50 Sinkhorn rounds, beside POT's batched log-domain solver, on one thread."""
     for shape in ((10_000, 9, 9), (16, 512, 512)):
         costs = torch.from_numpy(np.random.default_rng(setting.seed).random(shape, np.float32)).to(setting.device)
         runs: dict[str, Callable] = {
@@ -93,10 +93,46 @@ def scaling(setting: Setting) -> Rows:
                 grad="detach",
                 method="log_sinkhorn",
             )
-        with ignoring_warnings("ot"):
+        with ignoring_warnings("ot"), threads(1):
             seconds = setting.race(runs)
         ratio = {"times POT": seconds["POT"] / seconds["pgm_torch"]} if "POT" in seconds else {}
         yield {"matrices": "{:,} of {}x{}".format(*shape), **seconds, **ratio}
+
+
+def large_scaling(setting: Setting) -> Rows:
+    """Seconds for 100 Sinkhorn rounds on one 4,000x4,000 matrix, beside a plain loop of products, on one thread."""
+    weights = torch.from_numpy(np.random.default_rng(setting.seed).random((4000, 4000), np.float32)).to(setting.device)
+
+    def plain() -> torch.Tensor:
+        kernel, columns = (weights / 0.1).exp(), torch.ones_like(weights[0])
+        for _ in range(100):
+            rows = 1 / (kernel @ columns)
+            columns = 1 / (rows @ kernel)
+        return rows[:, None] * kernel * columns
+
+    with threads(1):
+        seconds = setting.race(
+            {"pgm_torch": partial(sinkhorn, weights, temperature=0.1, tolerance=0, max_rounds=100), "plain loop": plain}
+        )
+    yield {"matrix": "4,000x4,000", **seconds, "ratio": seconds["pgm_torch"] / seconds["plain loop"]}
+
+
+def single_calls(setting: Setting) -> Rows:
+    """Seconds to add 10,000 tables and run 20 rounds: in one call, and in a call each."""
+    pairs = _torus()[::2]
+    tables = np.random.default_rng(setting.seed).normal(size=(len(pairs), 2, 2))
+
+    def run(calls: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
+        graph = FactorGraph([2] * _SIDE**2)
+        for scopes, values in calls:
+            graph.add_tables(scopes, values)
+        belief_propagation(graph, max_rounds=20, tolerance=0, device=setting.device)
+
+    with threads(1):
+        seconds = setting.race(
+            {"one call": lambda: run([(pairs, tables)]), "a call each": lambda: run(zip(pairs, tables))}
+        )
+    yield {"tables": len(pairs), **seconds}
 
 
 def gaps_from_answer(marginals: torch.Tensor, answer: str) -> list[list[float]]:

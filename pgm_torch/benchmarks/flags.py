@@ -8,10 +8,10 @@ from pgm_torch.cli.values import whole_number
 # Each section, and the module of this folder that has it.
 BENCHMARKS = {
     **dict.fromkeys(["fused", "fused-avx2", "torch-backend", "big-grids", "files", "methods", "easy-rate"], "sudokus"),
-    "backends": "sudokus",
+    **dict.fromkeys(["backends", "message-passing"], "sudokus"),
     "networks": "networks",
     "gpu-kernels": "gpu.section",
-    **dict.fromkeys(["ising", "scaling", "uai", "uai-exact"], "engine"),
+    **dict.fromkeys(["ising", "scaling", "large-scaling", "single-calls", "uai", "uai-exact"], "engine"),
     **dict.fromkeys(["operators", "matmul-share"], "operators"),
     **dict.fromkeys(["auto", "other-solvers", "bp", "bags", "large", "piece-size", "tybon", "gaps"], "jigsaws"),
 }

@@ -5,6 +5,7 @@ import json
 import tempfile
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from math import ceil
 from pathlib import Path
 
@@ -164,6 +165,29 @@ def methods(setting: Setting) -> Rows:
                 result = sudoku.solve(puzzles, device=setting.device, seed=setting.seed, **options)
                 row[name.removeprefix("graded_")] = f"{result.solved.float().mean():.1%}"
         yield row
+
+
+def message_passing(setting: Setting) -> Rows:
+    """Puzzles a second at the defaults, on up to 2,000: the kernels on one thread and two, and torch on one."""
+
+    def solve(puzzles: Tensor, method: str, backend: str, thread_count: int) -> Tensor:
+        with threads(thread_count):
+            return sudoku.solve(puzzles, method, backend=backend).solved
+
+    for (name, whole), method in product(
+        setting.sudokus("17_clue", "graded_expert").items(), ("sum-product", "sinkhorn")
+    ):
+        puzzles = whole[:2000]
+        runs = {f"{count}": partial(solve, puzzles, method, "fused", count) for count in (1, 2)}
+        seconds = setting.race(runs, 2) | {"torch": setting.seconds(partial(solve, puzzles, method, "torch", 1))}
+        yield {
+            "set": name,
+            "method": method,
+            "solved": f"{runs['1']().float().mean():.1%}",
+            "one thread": len(puzzles) / seconds["1"],
+            "two against one": seconds["1"] / seconds["2"],
+            "times the torch form": seconds["torch"] / seconds["1"],
+        }
 
 
 def easy_rate(setting: Setting) -> Rows:

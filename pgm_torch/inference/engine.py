@@ -4,7 +4,7 @@ from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -37,6 +37,11 @@ class Updates:
         check_seed(self.seed)
         if self.damping == 1 or self.tempering == 0:
             raise InputError("a damping of 1 or a tempering of 0 lets no message through")
+
+    @property
+    def weight(self) -> float:
+        """Of the new log message in an update."""
+        return (1 - self.damping) * self.tempering
 
 
 class _Block(NamedTuple):
@@ -94,19 +99,25 @@ class MessagePassing:
         """Update every factor's messages once. This never waits for the device."""
         order = range(len(self._blocks))
         if self._updates.schedule == "flooding":
-            cavities = self._cavities(self.messages)
-            for index in order:
-                self._update(index, self._blocks[index].of(cavities, self._variable_count))
+            self._update_at_once()
             return
         for index in self._random.permutation(order) if self._updates.schedule == "random" else order:
-            block = self._blocks[index]
-            self._update(index, block.of(self._incoming[index](self.messages), block.start))
+            self._update_alone(index)
+
+    def _update_at_once(self) -> None:
+        cavities = self._cavities(self.messages)
+        for index, block in enumerate(self._blocks):
+            self._update(index, block.of(cavities, self._variable_count))
+
+    def _update_alone(self, index: int) -> None:
+        block = self._blocks[index]
+        self._update(index, block.of(self._incoming[index](self.messages), block.start))
 
     def _update(self, index: int, incoming: Tensor) -> None:
         block, updates = self._blocks[index], self._updates
         new, self._memories[index] = block.factors.messages(incoming, self._memories[index], updates.semiring)
         stored, new = block.of(self.messages), shift_to_peak(new, 0)
-        weight = (1 - updates.damping) * updates.tempering
+        weight = updates.weight
         if updates.damping:
             stored.mul_(updates.damping).add_(new, alpha=weight)
         else:
@@ -121,7 +132,7 @@ class MessagePassing:
         self.messages = keep_finite(self.messages)
         self._memories = [None if memory is None else keep_finite(memory) for memory in self._memories]
 
-    def select(self, positions: Tensor) -> "MessagePassing":
+    def select(self, positions: Tensor) -> Self:
         """The same state for some elements of the batch."""
         chosen = copy(self)
         chosen.messages = select(self.messages, positions)

@@ -9,7 +9,7 @@ from pgm_torch.common.devices import Device, resolve_device
 from pgm_torch.common.errors import check_integer
 from pgm_torch.common.progress import tracked
 from pgm_torch.common.tensors import random_source
-from pgm_torch.sudoku.exact import CHUNK, choose_backend, find_solutions
+from pgm_torch.sudoku.exact import CHUNK, complete_seeds, exact_backend, find_solutions
 from pgm_torch.sudoku.geometry import Box, choose_box, units
 
 
@@ -34,7 +34,7 @@ def _full_grids(rng: np.random.Generator, count: int, box: Box) -> np.ndarray:
     while len(pending):
         seeds = np.zeros((len(pending), size * size), np.uint8)
         seeds[:, diagonal] = _shuffled(rng, len(pending), *diagonal.shape) + 1
-        found = find_solutions(torch.from_numpy(seeds).view(-1, size, size), box, "fused", 1, None)
+        found = complete_seeds(torch.from_numpy(seeds).view(-1, size, size), box)
         grids[pending] = found.grids.numpy()
         pending = pending[found.counts.numpy() == 0]
     # The search favours low digits in certain places; symmetries of the grid hide that.
@@ -71,7 +71,7 @@ def generate(
     check_integer("size", size, 1)
     shape, rng = choose_box(size, box), random_source(seed, "generate")
     target = resolve_device("cpu" if device is None else device)
-    worker = target if choose_backend("auto", target, size) == "triton" else torch.device("cpu")
+    worker = target if exact_backend("auto", target, size) == "triton" else torch.device("cpu")
     grids = torch.from_numpy(np.ascontiguousarray(_full_grids(rng, count, shape)))
     order = torch.from_numpy(_shuffled(rng, count, size * size))
 

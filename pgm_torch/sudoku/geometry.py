@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pgm_torch.common.errors import InputError, check_integer
 from pgm_torch.common.limits import MAX_GRID_SIZE
+from pgm_torch.sudoku.masks import mask_type
 
 
 class Box(NamedTuple):
@@ -50,11 +51,6 @@ def units(box: Box, device: torch.device) -> Tensor:
     cells = torch.arange(size * size, device=device).view(size, size)
     boxes = cells.view(box.width, box.height, box.height, box.width).transpose(1, 2).reshape(size, size)
     return torch.stack([cells, cells.T, boxes])
-
-
-def mask_type(size: int) -> torch.dtype:
-    """A signed type in which a whole unit's masks, or a cell's branching score, cannot overflow."""
-    return torch.int16 if size <= 9 else torch.int32 if size <= 25 else torch.int64
 
 
 def unsatisfied(grids: Tensor, box: Box) -> Tensor:

@@ -10,7 +10,7 @@ from pgm_torch.common import devices
 from pgm_torch.common.devices import why_absent
 from pgm_torch.io.pictures import write_image
 from pgm_torch.sudoku.exact import backends, on_gpu
-from pgm_torch.sudoku.exact.backends import choose_backend
+from pgm_torch.sudoku.exact.backends import exact_backend
 from pgm_torch.sudoku.exact.fused import search_fused
 from tests.oracles import ANANTHAGOPAL, ANANTHAGOPAL_SOLVED
 
@@ -107,7 +107,7 @@ def test_the_gpu_route_takes_few_launches_and_waits(run, gpu):
         pytest.skip("the stand-in runs kernels under the interpreter")
     Path("in").write_text(f"{ANANTHAGOPAL}\n" * 50)
     with second_device():
-        choose_backend("triton", DEVICE, 9)
+        exact_backend("triton", DEVICE, 9)
     with second_device() as device:
         done = run("sudoku", "solve", "in", "--device", "meta", "--json")
     assert done.out == f"{ANANTHAGOPAL_SOLVED}\n" * 50 and done.summary()["backend"] == "triton"

@@ -15,6 +15,8 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from pgm_torch.kernels.gpu.sudoku.search import Search
+from pgm_torch.sudoku.geometry import Box
+from pgm_torch.sudoku.probabilistic.on_gpu import OnGpu, try_operations
 
 TARGETS = (75, 80, 90, 120)
 
@@ -47,6 +49,7 @@ def _describe(compiled: Any) -> dict[str, Any]:
 
 def _launch_every_kernel() -> None:
     Search(torch.zeros(1, 9, 9, dtype=torch.uint8), 1, 1, False).advance()
+    try_operations(OnGpu(Box(3, 3), torch.device("cpu")))
 
 
 def compile_for(target: int) -> list[dict[str, Any]]:
@@ -55,17 +58,18 @@ def compile_for(target: int) -> list[dict[str, Any]]:
     driver.get_current_device.return_value = target
     driver.get_current_target.return_value = GPUTarget("cuda", target, 32)
     triton.runtime.driver.set_active(driver)
-    run, found = triton.JITFunction.run, []
+    run, found = triton.JITFunction.run, dict[Any, dict[str, Any]]()
 
     def compile_only(kernel: Any, *arguments: Any, **keywords: Any) -> None:
         started = time.perf_counter()
         compiled = run(kernel, *arguments, **keywords | {"warmup": True})
-        facts = {"kernel": kernel.__name__, "target": f"sm_{target}", "compile seconds": time.perf_counter() - started}
-        found.append(facts | _describe(compiled))
+        name = kernel.__name__ + " (maxima)" * keywords.get("MAXIMIZE", False)
+        facts = {"kernel": name, "target": f"sm_{target}", "compile seconds": time.perf_counter() - started}
+        found.setdefault(compiled, facts)
 
     with mock.patch.object(triton.JITFunction, "run", compile_only):
         _launch_every_kernel()
-    return found
+    return [facts | _describe(compiled) for compiled, facts in found.items()]
 
 
 if __name__ == "__main__":

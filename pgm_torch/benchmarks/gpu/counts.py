@@ -14,9 +14,11 @@ import torch
 from torch import Tensor
 
 from pgm_torch import sudoku
+from pgm_torch.benchmarks.gpu.proxies import PROXIES
 from pgm_torch.benchmarks.gpu.second_device import DEVICE, second_device
 from pgm_torch.cli import main
-from pgm_torch.sudoku.exact.backends import choose_backend
+from pgm_torch.sudoku.exact.backends import exact_backend
+from pgm_torch.sudoku.probabilistic.run import probabilistic_backend
 
 _SAMPLE = 256
 
@@ -29,7 +31,7 @@ def skip_overflow_checks() -> None:
 
 
 def _counted(name: str, work: Callable[[], object]) -> dict[str, Any]:
-    with second_device() as device:
+    with second_device(**PROXIES) as device:
         work()
     return {"work": name, "launches": device.launches.total(), "waits": device.waits.total()}
 
@@ -40,10 +42,16 @@ def _command(*flags: str) -> None:
             raise RuntimeError(errors.getvalue())
 
 
-def launches() -> list[dict[str, Any]]:
+def launches(name: str, puzzles: Tensor) -> list[dict[str, Any]]:
+    puzzles = puzzles[:10_000]
     return [
-        _counted("the first checks, once in a process", partial(choose_backend, "triton", DEVICE, 9)),
+        _counted("the search's first checks, once in a process", partial(exact_backend, "triton", DEVICE, 9)),
         _counted("the demo's 10,000 puzzles", partial(_command, "--backend", "triton")),
+        _counted("message passing's first checks, once", partial(probabilistic_backend, "triton", DEVICE, 9)),
+        *(
+            _counted(f"{method}, {len(puzzles):,} of {name}", partial(sudoku.solve, puzzles, method, DEVICE, "triton"))
+            for method in ("sum-product", "sinkhorn")
+        ),
     ]
 
 
@@ -65,6 +73,5 @@ def steps(sets: dict[str, Tensor]) -> list[dict[str, Any]]:
 if __name__ == "__main__":
     skip_overflow_checks()
     files = {Path(path).stem: sudoku.read(path) for path in sys.argv[2:]}
-    print(
-        json.dumps(launches() if sys.argv[1] == "launches" else steps(files or {"generated": sudoku.generate(_SAMPLE)}))
-    )
+    files = files or {"generated": sudoku.generate(_SAMPLE)}
+    print(json.dumps(launches(*files.popitem()) if sys.argv[1] == "launches" else steps(files)))

@@ -4,8 +4,9 @@ Whole commands run on it with `--device meta`. It counts what a GPU would have l
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from importlib.util import find_spec
 from typing import Any, Self
 from unittest import mock
@@ -105,7 +106,7 @@ class _Literals(TorchFunctionMode):
 
 
 @contextmanager
-def _interpreting_on(operators: Operators) -> Iterator[None]:
+def _interpreting_on(operators: Operators, proxies: Mapping[str, Callable[..., None]]) -> Iterator[None]:
     """Triton's interpreter gets the tensors' data, and each of its runs counts as a launch."""
     from triton.runtime.interpreter import InterpretedFunction
 
@@ -116,18 +117,19 @@ def _interpreting_on(operators: Operators) -> Iterator[None]:
             raise ValueError("a pointer argument cannot be accessed from Triton")
         operators.launches[kernel.__name__] += 1
         with _disable_current_modes():
-            run(kernel, *_unwrapped(arguments), **keywords)
+            proxies.get(kernel.__name__, partial(run, kernel))(*_unwrapped(arguments), **keywords)
 
     with mock.patch.object(InterpretedFunction, "run", launch):
         yield
 
 
 @contextmanager
-def second_device() -> Iterator[Operators]:
+def second_device(**proxies: Callable[..., None]) -> Iterator[Operators]:
+    """`proxies` run in place of the Triton kernels of those names."""
     with (
         mock.patch.object(devices, "SUPPORTED_TYPES", {"cpu", DEVICE.type}),
         _Literals(),
         Operators() as operators,
-        _interpreting_on(operators) if find_spec("triton") else nullcontext(),
+        _interpreting_on(operators, proxies) if find_spec("triton") else nullcontext(),
     ):
         yield operators

@@ -29,7 +29,8 @@ def gpu_kernels(setting: Setting) -> Rows:
         is_search = row["kernel"] == "search_lanes"
         row["instructions a step"] = loops[0] + (SWEEPS_PER_STEP.value - 1) * loops[-1] if is_search else None
     yield from binaries
-    yield from _part("counts", "launches", TRITON_INTERPRET="1")
+    few_clues = [f"{setting.data}/sudoku/17_clue.txt"] if setting.data else []
+    yield from _part("counts", "launches", *few_clues, TRITON_INTERPRET="1")
 
     per_step = next(
         row["instructions a step"] for row in binaries if (row["kernel"], row["target"]) == ("search_lanes", "sm_80")

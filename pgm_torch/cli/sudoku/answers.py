@@ -17,7 +17,7 @@ from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.sudoku.records import Batch
 from pgm_torch.io.sudoku.writer import answer_lines, csv_rows, grid_lines
 from pgm_torch.sudoku import Status
-from pgm_torch.sudoku.for_drivers import Box, choose_backend, completes
+from pgm_torch.sudoku.for_drivers import Box, backend_in_use, completes
 
 # By status, with one more for records that could not be read.
 WORDS = (*(status.name.lower().replace("_", " ") for status in Status), "malformed")
@@ -59,16 +59,14 @@ class ChunkSolver:
             self._remarks_made.add(remark)
             outcome.warnings.append(remark)
         settings = {"device": self._device, "box": box, **given(self._options, *SOLVER_OPTIONS)}
-        if self._options.method == "exact" and self._device.type == "cpu":
+        if self._device.type == "cpu":
             sudoku.solve(puzzles[:0], **settings)  # Importing Numba is no part of the rate.
         started = work_clock()
         result = sudoku.solve(puzzles, **settings)
         grids, status = to_numpy(result.grids), to_numpy(result.status)
         outcome.tally["microseconds"] += round(1e6 * (work_clock() - started))
-        is_exact = self._options.method == "exact"
-        outcome.tally[
-            "by " + (choose_backend(self._options.backend, self._device, box.size) if is_exact else "torch")
-        ] += count
+        backend = backend_in_use(self._options.method, self._options.backend, self._device, box.size)
+        outcome.tally[f"by {backend}"] += count
         self.first_grid = self.first_grid if self.first_grid.size else grids[0]
         if result.finished is not None:
             outcome.tally["solved by exact"] += int((result.finished & result.solved).sum())

@@ -17,6 +17,7 @@ TUNING = (
     "tempering",
     "decimation",
     "tolerance",
+    "restarts",
 )
 SOLVER_OPTIONS = ("method", "backend", "seed", "check_unique", "max_guesses", "finish", *TUNING)
 
@@ -47,13 +48,18 @@ def solve(parser: ArgumentParser) -> None:
     add("--compare", action="store_true", help="print a table of all methods, not the answers")
     add("--plot", metavar="PICTURE", help="draw the share solved and the broken units by round")
     add("--rounds", type=whole_number(0), metavar="N", help="the most rounds to run")
-    add("--elimination", choices=("none", "naked", "hidden"), help="singles to settle first (default: hidden)")
+    add(
+        "--elimination",
+        choices=("none", "naked", "hidden", "locked"),
+        help="what to settle first (default: hidden; locked for sum-product)",
+    )
     add("--decoding", choices=("argmax", "relative"), help="how beliefs become a grid (default: relative)")
     add("--messages", choices=("auto", "exact", "bethe", "product", "sinkhorn"), help="the all-different form")
     add("--schedule", choices=SCHEDULES, help="the order of updates (default: sequential)")
     add("--damping", type=number(0, 1), help="the share of the old message that an update keeps")
     add("--tempering", type=number(0, 1), help="a power on every message")
     add("--decimation", type=whole_number(0), metavar="N", help="fix the surest cell every N rounds; 0: never")
+    add("--restarts", type=whole_number(0), metavar="N", help="restart with nudged priors every N rounds; 0: never")
     add("--tolerance", type=number(0), help="how closely sinkhorn balances each unit")
 
 

@@ -34,13 +34,19 @@ def generated(options: Namespace, device: torch.device | None = None) -> Batch:
     return Batch("generated", np.arange(1, len(puzzles) + 1), to_numpy(puzzles))
 
 
+def _has_kernels(options: Namespace) -> bool:
+    """Whether a probabilistic method's rounds run in kernels, up to 9x9."""
+    is_exact_form = options.method in ("sum-product", "max-product") and options.messages in (None, "auto", "exact")
+    return (is_exact_form or options.method == "sinkhorn") and options.backend != "torch" and not options.compare
+
+
 def cpu_seconds(options: Namespace) -> float:
     """A rough guess at the job's time on one core, taking files for lines of fairly hard 9x9 puzzles."""
     is_exact = options.method == "exact" and not options.compare
     if not all(map(os.path.isfile, options.files)):
         return 0 if is_exact else inf  # The exact search keeps up with a pipe.
     count = sum(map(os.path.getsize, options.files)) / 82 if options.files else options.count
-    return count * (1e-5 if is_exact else 1e-2)
+    return count * (1e-5 if is_exact else 1e-3 if _has_kernels(options) else 1e-2)
 
 
 def from_files(options: Namespace) -> Iterator[Batch]:
@@ -59,8 +65,9 @@ def _chunk_sizes(options: Namespace, device: torch.device, progress: Progress) -
         return [1 << 16 if options.method == "exact" else 1 << 11, 1 << 10, 16]
     if options.method == "exact":
         return [1 << 16 if device.type == "cpu" else 1 << 18, 1 << 10, 16]  # A GPU's lanes want several each.
-    scale = (1 if device.type == "cpu" else 128) * 64 / max(options.rounds or 0, 64)
-    return [ceil(scale * count) for count in (128, 32, 8)]
+    on_cpu = (2048 if _has_kernels(options) else 128, 32, 8)
+    counts = on_cpu if device.type == "cpu" else (1 << 14, 1 << 12, 1 << 10)
+    return [ceil(count * 64 / max(options.rounds or 0, 64)) for count in counts]
 
 
 def chunked(

@@ -9,10 +9,15 @@ from pgm_torch.io.models.uai import parse_uai
 from pgm_torch.io.streams import PathLike, read_text
 
 _BIF_START = re.compile(r"\b(network|variable|probability)\b[^{}\n]*\s*\{", re.IGNORECASE)
+_UAI_START = re.compile(r"\b(MARKOV|BAYES)\b", re.IGNORECASE)
 
 
 def read_model(path: PathLike) -> FactorGraph:
     text = read_text(path)
     if text.lstrip().startswith("<"):
         raise InputError(f"{path}: this is XML, such as XMLBIF; save the network as BIF or UAI")
-    return (parse_bif if _BIF_START.search(text) else parse_uai)(path, text)
+    if _BIF_START.search(text):
+        return parse_bif(path, text)
+    if not _UAI_START.search(text):
+        raise InputError(f"{path}: expected a BIF network, or a UAI model that starts with MARKOV or BAYES")
+    return parse_uai(path, text)

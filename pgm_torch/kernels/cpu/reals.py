@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from functools import reduce
-from math import factorial, log
-from typing import Any, NamedTuple
+from math import factorial, inf, log
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from llvmlite import ir
 from numba.core import cgutils
@@ -67,6 +67,9 @@ class Reals:
     def minimum(self, other: "Reals | float") -> "Reals":
         return self.where(self.like(other) > self, other)
 
+    def finite_or_zero(self) -> "Reals":
+        return self.where(self > -inf, 0)
+
     def to(self, element: ir.Type) -> "Reals":
         convert = self.builder.fpext if element == DOUBLE else self.builder.fptrunc
         kind = ir.VectorType(element, self.raw.type.count)
@@ -107,21 +110,24 @@ def _polynomial(x: Reals, coefficients: list[float]) -> Reals:
     return reduce(lambda total, coefficient: total * x + coefficient, coefficients[-2::-1], x.like(coefficients[-1]))
 
 
-class Slot:
+Vector = TypeVar("Vector", Value, Reals)
+
+
+class Slot(Generic[Vector]):
     """A vector that loops and branches may change."""
 
-    def __init__(self, initial: Reals) -> None:
-        self._builder, self._kind = initial.builder, initial.raw.type
-        self._address = cgutils.alloca_once(self._builder, self._kind)
+    def __init__(self, initial: Vector) -> None:
+        self._initial: Vector = initial
+        self._address = cgutils.alloca_once(initial.builder, initial.raw.type)
         self.value = initial
 
     @property
-    def value(self) -> Reals:
-        return Reals(self._builder, self._builder.load(self._address, typ=self._kind))
+    def value(self) -> Vector:
+        return self._initial.wrap(self._initial.builder.load(self._address, typ=self._initial.raw.type))
 
     @value.setter
-    def value(self, new: Reals) -> None:
-        self._builder.store(new.raw, self._address)
+    def value(self, new: Vector) -> None:
+        self._initial.builder.store(new.raw, self._address)
 
 
 class Lanes(NamedTuple):

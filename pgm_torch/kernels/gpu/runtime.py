@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 import triton
 
@@ -28,7 +28,16 @@ def lanes_for(count: int, on_gpu: int, interpreted: int = 1 << 14) -> int:
     return min(triton.next_power_of_2(max(count, 2)), interpreted) if INTERPRETED else on_gpu
 
 
+def most_programs(device: torch.device, per_multiprocessor: int) -> int:
+    """For a kernel whose programs each take one piece of work after another."""
+    multiprocessors = torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
+    return per_multiprocessor * multiprocessors
+
+
 def launch(function: Any, programs: int, *arguments: Any, warps: int = 4, **constants: Any) -> None:
     """The first argument is a tensor, on the device to use."""
-    with torch.cuda.device(arguments[0].device) if arguments[0].is_cuda else nullcontext():
+    if not programs:
+        return
+    # The interpreter computes in NumPy, which would warn of infinities.
+    with torch.cuda.device(arguments[0].device) if arguments[0].is_cuda else np.errstate(all="ignore"):
         function[(programs,)](*arguments, num_warps=warps, **constants)

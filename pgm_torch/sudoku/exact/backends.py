@@ -5,9 +5,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from pgm_torch.common.errors import InputError, check_choice
 from pgm_torch.common.progress import tracked
 from pgm_torch.common.tensors import to_numpy
+from pgm_torch.sudoku.backends import choose_backend
 from pgm_torch.sudoku.exact.clauses import solve_clauses
 from pgm_torch.sudoku.exact.findings import Findings
 from pgm_torch.sudoku.exact.fused import search_fused
@@ -17,32 +17,22 @@ from pgm_torch.sudoku.exact.search import search as search_in_torch
 from pgm_torch.sudoku.geometry import Box, clashes
 from pgm_torch.sudoku.result import Result, Status
 
-BACKENDS = ("auto", "torch", "fused", "triton")
 # Puzzles to a call. Results and the few temporaries of a puzzle's size are all that grow with it.
 CHUNK = 1 << 20
 
 
-def choose_backend(backend: str, device: torch.device, size: int) -> str:
-    """The backend that will search grids of this size. The first call for a GPU tries its kernel."""
-    check_choice("backend", backend, BACKENDS)
-    on_cpu = device.type == "cpu"
-    if backend == "fused" and not on_cpu:
-        raise InputError(f"the fused backend runs on the CPU; got device {str(device)!r}. Use backend 'auto'")
-    if backend == "auto" and on_cpu:
-        return "fused"
-    if backend in ("auto", "triton"):
-        return "triton" if size == 9 and GUARD.allows(device, required=backend == "triton") else "torch"
-    return backend
-
-
 def _search(puzzles: Tensor, box: Box, backend: str, limit: int, patience: int, renew: bool) -> Findings:
-    arguments, chosen = (puzzles, box, limit, patience, renew), choose_backend(backend, puzzles.device, box.size)
+    arguments, chosen = (puzzles, box, limit, patience, renew), exact_backend(backend, puzzles.device, box.size)
     if chosen == "fused":
         return search_fused(*arguments)
     in_torch = partial(search_in_torch, *arguments)
     if chosen == "torch" or not len(puzzles):
         return in_torch()
     return GUARD.run(puzzles.device, backend == "triton", partial(search_on_gpu, *arguments), in_torch)
+
+
+def exact_backend(backend: str, device: torch.device, size: int) -> str:
+    return choose_backend(backend, device, size, GUARD)
 
 
 def _patience(size: int) -> int:
@@ -69,6 +59,16 @@ def find_solutions(puzzles: Tensor, box: Box, backend: str, limit: int, max_gues
     found = _search(puzzles, box, backend, int(limit), _patience(box.size), True)
     if not found.all_solved:
         _finish_by_clauses(puzzles, box, limit, found)
+    return found
+
+
+def complete_seeds(seeds: Tensor, box: Box) -> Findings:
+    """A solution of each of uint8 puzzles [B, N, N] that have many, the same in every release.
+
+    Which one comes first depends on the choice of cell, and users rely on what a seed generates.
+    """
+    found = search_fused(seeds, box, 1, _patience(box.size), renew=True, recount=True)
+    _finish_by_clauses(seeds, box, 1, found)
     return found
 
 

@@ -9,7 +9,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from pgm_torch.sudoku.geometry import Box, mask_type
+from pgm_torch.sudoku.geometry import Box
+from pgm_torch.sudoku.masks import is_empty, is_single, mask_type, without_lowest_bit
 
 _BAND, _ROW, _STACK, _COLUMN = range(4)
 
@@ -18,7 +19,7 @@ def to_masks(puzzles: Tensor) -> Tensor:
     """Clues [B, N, N] as candidates [N * N, B]."""
     size = puzzles.shape[1]
     digits = puzzles.flatten(1).T.contiguous().to(mask_type(size))
-    return ((torch.ones_like(digits) << digits) >> 1) | (_is_empty(digits) & ((1 << size) - 1))
+    return ((torch.ones_like(digits) << digits) >> 1) | (is_empty(digits) & ((1 << size) - 1))
 
 
 def to_digits(cells: Tensor) -> Tensor:
@@ -26,22 +27,8 @@ def to_digits(cells: Tensor) -> Tensor:
     return torch.frexp(cells.T.float()).exponent.to(torch.uint8)
 
 
-def _is_empty(masks: Tensor) -> Tensor:
-    """All ones where a mask is empty. Selecting with this is far cheaper than `torch.where`."""
-    return (masks - 1).bitwise_right_shift_(8 * masks.element_size() - 1)
-
-
-def _is_single(masks: Tensor) -> Tensor:
-    """All ones where a mask has at most one bit."""
-    return without_lowest_bit(masks).sub_(1).bitwise_right_shift_(8 * masks.element_size() - 1)
-
-
 def _not(masks: Tensor) -> Tensor:
     return masks ^ -1  # Torch vectorises this on the CPU, but not `~`.
-
-
-def without_lowest_bit(masks: Tensor) -> Tensor:
-    return (masks - 1).bitwise_and_(masks)
 
 
 def _boxed(cells: Tensor, box: Box) -> Tensor:
@@ -70,7 +57,7 @@ def _locked_candidates(segments: Tensor, lines: int, boxes: int) -> tuple[Tensor
 def sweep(cells: Tensor, box: Box) -> Tensor:
     """One pass of naked singles, locked candidates and hidden singles over cells [N * N, B]."""
     grid = _boxed(cells, box)
-    fixed = _is_single(grid).bitwise_and_(grid)
+    fixed = is_single(grid).bitwise_and_(grid)
     grid = (grid & _not(_union(_union(fixed, _ROW), _COLUMN))).bitwise_or_(fixed)
 
     row_keeps, only_row = _locked_candidates(_union(grid, _COLUMN), _ROW, _STACK)
@@ -79,13 +66,13 @@ def sweep(cells: Tensor, box: Box) -> Tensor:
     grid &= column_keeps
 
     hidden = only_row & only_column
-    return grid.bitwise_and_(_is_empty(hidden).bitwise_or_(hidden)).view_as(cells)
+    return grid.bitwise_and_(is_empty(hidden).bitwise_or_(hidden)).view_as(cells)
 
 
 def contradicted(cells: Tensor, box: Box) -> Tensor:
     """Whether a cell is empty, or a box has lost a digit or holds one twice: bool [B]."""
     grid = _boxed(cells, box)
-    fixed = _is_single(grid).bitwise_and_(grid)
+    fixed = is_single(grid).bitwise_and_(grid)
     total = reduce(torch.add, reduce(torch.add, fixed.split(1, _ROW)).split(1, _COLUMN))
     repeated = total ^ _union(_union(fixed, _ROW), _COLUMN)
     lost = _union(_union(grid, _ROW), _COLUMN) ^ ((1 << box.size) - 1)
@@ -100,14 +87,14 @@ def choose_cell(cells: Tensor, box: Box) -> tuple[Tensor, Tensor]:
     area = box.size**2
     second = without_lowest_bit(_boxed(cells, box))
     third = without_lowest_bit(second)
-    is_open = _is_empty(second).add_(1)
+    is_open = is_empty(second).add_(1)
     in_row, in_column = (reduce(torch.add, is_open.split(1, dim)) for dim in (_COLUMN, _ROW))
     row, column, whole = (
         reduce(torch.add, counts.split(1, dim))
         for counts, dim in ((in_row, _STACK), (in_column, _BAND), (in_row, _ROW))
     )
     step = 3 * box.size + 1
-    minus_rank = _is_single(third).add_(_is_empty(third))
+    minus_rank = is_single(third).add_(is_empty(third))
     score = (row + whole + column).sub_(minus_rank, alpha=step).mul_(is_open).view_as(cells)
     # The index rides in the low digits, since amax is several times faster than argmax.
     index = torch.arange(area, dtype=cells.dtype, device=cells.device)[:, None]

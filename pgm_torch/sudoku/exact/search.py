@@ -12,7 +12,8 @@ from torch import Tensor
 
 from pgm_torch.sudoku.exact.findings import Findings
 from pgm_torch.sudoku.exact.propagation import choose_cell, contradicted, sweep, to_digits, to_masks
-from pgm_torch.sudoku.geometry import Box, mask_type
+from pgm_torch.sudoku.geometry import Box
+from pgm_torch.sudoku.masks import mask_type
 
 SWEEPS_PER_STEP = 4
 STEPS_PER_POLL = 2

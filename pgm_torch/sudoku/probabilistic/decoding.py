@@ -1,25 +1,15 @@
-"""From clues to log weights [N, N * N, B], and from beliefs back to digits [N * N, B]."""
+"""From log beliefs [N, N * N, B] to digits [N * N, B]."""
 
 from functools import cache
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pgm_torch.inference.logspace import SUM_PRODUCT
-from pgm_torch.sudoku.geometry import Box, units
-
-
-def log_prior(clues: Tensor) -> Tensor:
-    """Hard clues [B, N, N] or soft ones [B, N, N, N], as normalised log weights."""
-    if clues.ndim == 3:
-        digits = torch.arange(1, clues.shape[1] + 1, dtype=clues.dtype, device=clues.device)[:, None, None]
-        cells = clues.flatten(1).T.contiguous()
-        weights = torch.where((cells == digits) | (cells == 0), 0.0, -inf).float()
-    else:
-        weights = clues.flatten(1, 2).permute(2, 1, 0).contiguous().log()
-    return SUM_PRODUCT.normalize(weights, 0)
+from pgm_torch.sudoku.geometry import Box, units, unsatisfied
 
 
 @cache
@@ -38,29 +28,21 @@ def _peers(box: Box, like: Tensor) -> Tensor:
     return torch.from_numpy(shared_units(box).clip(max=1)).to(like)
 
 
-def _is_one(counts: Tensor) -> Tensor:
-    """As 0 or 1 in floats, which is quicker than a comparison."""
-    return (1 - counts).abs_().neg_().add_(1).clamp_(min=0)
+class Decoded(NamedTuple):
+    digits: Tensor
+    """uint8 [N * N, B]."""
+    broken: Tensor
+    """long [B]: the units that lack a digit."""
 
 
-def eliminate(prior: Tensor, box: Box, hidden: bool) -> Tensor:
-    """Wu's elimination: a cell with one candidate left takes it from its peers, until nothing changes.
+def judged(digits: Tensor, box: Box) -> Decoded:
+    return Decoded(digits, unsatisfied(digits.T.reshape(-1, box.size, box.size), box))
 
-    With `hidden`, a digit with one place left in a unit also goes there. These are the zeros that exact
-    messages would find too, at far greater cost.
-    """
-    allowed, peers = (prior > -inf).to(prior.dtype), _peers(box, prior)
-    members = torch.from_numpy(_members(box)).to(prior)
-    while True:
-        before = allowed
-        for _ in range(3):
-            fixed = allowed * _is_one(allowed.sum(0))
-            allowed = (peers @ fixed).neg_().add_(1).clamp_(min=0).mul_(allowed)
-            if hidden:
-                needed = (members.T @ _is_one(members @ allowed)).clamp_(max=1).mul_(allowed)
-                allowed = torch.addcmul(needed, allowed, 1 - needed.amax(0))
-        if torch.equal(before, allowed):
-            return SUM_PRODUCT.normalize(prior.masked_fill(allowed == 0, -inf), 0)
+
+@cache
+def peer_lists(box: Box) -> np.ndarray:
+    """[N * N, P]: the cells that share a unit with each."""
+    return shared_units(box).nonzero()[1].reshape(box.size**2, -1).astype(np.uint16)
 
 
 def most_likely(log_beliefs: Tensor) -> Tensor:

@@ -10,13 +10,14 @@ from torch import Tensor
 
 from pgm_torch.common.errors import InputError, check_choice, check_integer, check_number
 from pgm_torch.common.tensors import random_source
-from pgm_torch.inference.engine import MessagePassing, Updates
-from pgm_torch.inference.logspace import MAX_PRODUCT, SUM_PRODUCT, keep_finite, log_complement
+from pgm_torch.inference.engine import Updates
+from pgm_torch.inference.logspace import MAX_PRODUCT, SUM_PRODUCT, finite_or_zero, keep_finite, log_complement
 from pgm_torch.inference.model.graph import FactorGraph, compile_graph
 from pgm_torch.inference.retirement import select
-from pgm_torch.inference.scaling import balance, sinkhorn
+from pgm_torch.inference.scaling import sinkhorn
 from pgm_torch.sudoku.geometry import Box, units
 from pgm_torch.sudoku.probabilistic.decoding import shared_units
+from pgm_torch.sudoku.probabilistic.operations import Operations
 
 
 @dataclass(frozen=True)
@@ -32,11 +33,16 @@ class Settings:
     tempering: float | None = None
     decimation: int | None = None
     tolerance: float | None = None
+    restarts: int | None = None
 
 
 DEFAULTS = {
-    "sum-product": Settings(64, messages="auto", schedule="sequential", damping=0, tempering=0.5, decimation=4),
-    "max-product": Settings(64, messages="auto", schedule="sequential", damping=0, tempering=0.5, decimation=0),
+    "sum-product": Settings(
+        64, "locked", messages="auto", schedule="sequential", damping=0, tempering=0.5, decimation=0, restarts=4
+    ),
+    "max-product": Settings(
+        64, messages="auto", schedule="sequential", damping=0, tempering=0.5, decimation=0, restarts=0
+    ),
     "sequential": Settings(50),
     "randomized": Settings(50),
     "sinkhorn": Settings(256, tolerance=1.0),
@@ -44,6 +50,9 @@ DEFAULTS = {
 _BALANCING_ROUNDS = 5
 # Fixing cells any sooner spoils puzzles that more rounds would have solved.
 _ROUNDS_BEFORE_DECIMATION = 24
+_ROUNDS_BEFORE_RESTARTS = 8
+# The scale, in nats, of the Gumbel noise that a restart adds to the priors.
+_NUDGE = 0.7
 
 
 def choose_settings(method: str, options: dict[str, object]) -> Settings:
@@ -52,13 +61,20 @@ def choose_settings(method: str, options: dict[str, object]) -> Settings:
         if getattr(DEFAULTS[method], name) is None:
             takers = [other for other, settings in DEFAULTS.items() if getattr(settings, name) is not None]
             raise InputError(f"{name} is an option of {' and '.join(takers)}; got method {method!r}")
+    if "decimation" in options:  # It takes the place of restarts, as a way out of a fixed point.
+        options = {"restarts": 0} | options
     settings = replace(DEFAULTS[method], **options)  # type: ignore[arg-type]
+    check_integer("restarts", settings.restarts or 0)
     check_integer("rounds", settings.rounds, 0, 10**6)
     check_integer("decimation", settings.decimation or 0)
     check_number("tolerance", settings.tolerance or 0)
     check_choice("decoding", settings.decoding, ["argmax", "relative"])
-    check_choice("elimination", settings.elimination, ["none", "naked", "hidden"])
+    check_choice("elimination", settings.elimination, ["none", "naked", "hidden", "locked"])
     return settings
+
+
+def restarts_after(rounds: int, settings: Settings) -> bool:
+    return bool(settings.restarts and rounds >= _ROUNDS_BEFORE_RESTARTS and rounds % settings.restarts == 0)
 
 
 class Method(Protocol):
@@ -73,21 +89,34 @@ class Method(Protocol):
 class _BeliefPropagation:
     """Wu's factor graph: a variable for each cell, and an all-different factor for each unit."""
 
-    def __init__(self, prior: Tensor, box: Box, settings: Settings, maximize: bool, seed: int) -> None:
-        semiring = MAX_PRODUCT if maximize else SUM_PRODUCT
+    def __init__(self, prior: Tensor, operations: Operations, settings: Settings, maximize: bool, seed: int) -> None:
+        box, semiring = operations.box, MAX_PRODUCT if maximize else SUM_PRODUCT
         graph = FactorGraph([box.size] * box.size**2)
         graph.add_all_different(units(box, torch.device("cpu")).flatten(0, 1), str(settings.messages))
         updates = Updates(semiring, settings.schedule, settings.damping, settings.tempering, seed)  # type: ignore[arg-type]
-        self._state = MessagePassing(compile_graph(graph).groups, prior, updates)
-        self._decimation, self._rounds = settings.decimation, 0
+        self._state = operations.message_passing(compile_graph(graph).groups, prior, updates)
+        self._settings, self._decimation, self._rounds = settings, settings.decimation, 0
+        self._random = random_source(seed, "restart")
 
     def run_round(self) -> None:
         if self._decimation and self._rounds >= _ROUNDS_BEFORE_DECIMATION and self._rounds % self._decimation == 0:
             self._fix_surest_cell()
+        if restarts_after(self._rounds, self._settings):
+            self._restart()
         self._state.run_round()
         self._rounds += 1
         if self._rounds % 10 == 0:
             self._state.guard_overflow()
+
+    def _restart(self) -> None:
+        """Leave a fixed point that is no solution. Zeros are proved, and stay; nothing is assumed or taken back.
+
+        Every puzzle gets the same noise, so that it fares the same in any batch.
+        """
+        messages, evidence = self._state.messages, self._state.evidence
+        forgotten = messages[:, evidence.shape[1] :]
+        forgotten -= finite_or_zero(forgotten)
+        evidence += torch.from_numpy(_NUDGE * self._random.gumbel(size=(*evidence.shape[:2], 1))).to(evidence)
 
     def _fix_surest_cell(self) -> None:
         """Decimation: the open cell whose best digit leads by most gets that digit as a clue."""
@@ -136,28 +165,24 @@ class _CellByCell:
         return self._beliefs
 
     def keep(self, positions: Tensor) -> None:
-        self._beliefs, self._complements = (
-            select(self._beliefs, positions),
-            select(self._complements, positions),
-        )
+        self._beliefs, self._complements = select(self._beliefs, positions), select(self._complements, positions)
 
 
 class _SinkhornSudoku:
     """Each unit's matrix of digits by cells is made doubly stochastic: rows, then columns, then boxes."""
 
-    def __init__(self, prior: Tensor, box: Box, tolerance: float) -> None:
-        self._beliefs, self._tolerance = prior.clone(), tolerance
-        self._orders = units(box, prior.device).transpose(1, 2).flatten(1)
+    def __init__(self, prior: Tensor, operations: Operations, tolerance: float) -> None:
+        self._beliefs = prior.clone(memory_format=torch.contiguous_format)
+        self._operations, self._tolerance = operations, tolerance
 
     def run_round(self) -> None:
-        size, one = len(self._beliefs), self._beliefs.new_ones(1, 1, 1)
-        for order in self._orders:
-            matrices = self._beliefs.index_select(1, order).view(size, size, -1)
-            if self._tolerance >= 1:
-                matrices = balance(matrices, one, one, _BALANCING_ROUNDS)[0]
-            else:
-                matrices = sinkhorn(matrices.permute(2, 0, 1), tolerance=self._tolerance).log_plan.permute(1, 2, 0)
-            self._beliefs.index_copy_(1, order, matrices.reshape(self._beliefs.shape))
+        if self._tolerance >= 1:
+            self._operations.balance_units(self._beliefs, _BALANCING_ROUNDS)
+        else:
+            self._operations.each_kind_of_unit(self._beliefs, self._balanced)
+
+    def _balanced(self, matrices: Tensor) -> Tensor:
+        return sinkhorn(matrices.permute(2, 0, 1), tolerance=self._tolerance).log_plan.permute(1, 2, 0)
 
     def log_beliefs(self) -> Tensor:
         return self._beliefs
@@ -166,9 +191,9 @@ class _SinkhornSudoku:
         self._beliefs = select(self._beliefs, positions)
 
 
-def start(method: str, prior: Tensor, box: Box, settings: Settings, seed: int) -> Method:
+def start(method: str, prior: Tensor, operations: Operations, settings: Settings, seed: int) -> Method:
     if method == "sinkhorn":
-        return _SinkhornSudoku(prior, box, settings.tolerance or 0)
+        return _SinkhornSudoku(prior, operations, settings.tolerance or 0)
     if method in ("sequential", "randomized"):
-        return _CellByCell(prior, box, method == "randomized", seed)
-    return _BeliefPropagation(prior, box, settings, method == "max-product", seed)
+        return _CellByCell(prior, operations.box, method == "randomized", seed)
+    return _BeliefPropagation(prior, operations, settings, method == "max-product", seed)

@@ -1,6 +1,8 @@
 """Running a probabilistic method on a batch, until each puzzle is solved or out of rounds."""
 
+from functools import partial
 from math import inf
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,12 +10,18 @@ from torch import Tensor
 from pgm_torch.common.progress import tracked
 from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.inference.retirement import Retirement, select
-from pgm_torch.sudoku.geometry import Box, clashes, unsatisfied
-from pgm_torch.sudoku.probabilistic.decoding import by_relative_probability, eliminate, log_prior, most_likely
-from pgm_torch.sudoku.probabilistic.methods import Settings, start
-from pgm_torch.sudoku.result import Result, Status
+from pgm_torch.kernels.gpu.guard import KernelFault
+from pgm_torch.sudoku.backends import choose_backend
+from pgm_torch.sudoku.geometry import Box, clashes, completes
+from pgm_torch.sudoku.probabilistic.decoding import most_likely
+from pgm_torch.sudoku.probabilistic.elimination import eliminate, log_prior
+from pgm_torch.sudoku.probabilistic.methods import Settings, restarts_after, start
+from pgm_torch.sudoku.probabilistic.on_cpu import OnCpu
+from pgm_torch.sudoku.probabilistic.on_gpu import GUARD, OnGpu
+from pgm_torch.sudoku.probabilistic.operations import Operations
+from pgm_torch.sudoku.result import Result, Status, concatenate
 
-_ROUNDS_PER_POLL = 2
+_FEWEST_PER_THREAD = 32
 _BELIEFS_PER_CHUNK = {"cpu": 3 << 19, "cuda": 1 << 25}
 
 
@@ -21,46 +29,59 @@ def chunk_size(box: Box, device: torch.device) -> int:
     return _BELIEFS_PER_CHUNK["cpu" if device.type == "cpu" else "cuda"] // box.size**3
 
 
-def _broken_units(digits: Tensor, box: Box) -> Tensor:
-    return unsatisfied(digits.T.reshape(-1, box.size, box.size), box)
+class Request(NamedTuple):
+    method: str
+    settings: Settings
+    seed: int
+    beliefs: bool
+    history: bool
 
 
 def _wants_full_decoding(rounds: int, settings: Settings, box: Box) -> bool:
-    """Relative decoding is dear, so it thins out: rounds 1 to 16 on small grids, then 32, 64, ... and the last."""
+    """Relative decoding is dear, so it thins out: rounds 1 to 16 on small grids, then 32, 64, ... and the last.
+
+    On small grids it also comes before each restart.
+    """
     due = rounds.bit_count() == 1 if rounds >= 16 else rounds > 0 and box.size <= 9
+    due |= box.size <= 9 and restarts_after(rounds, settings)
     return settings.decoding == "relative" and (due or rounds == settings.rounds)
 
 
-def _iterate(
-    prior: Tensor, box: Box, method: str, settings: Settings, seed: int, history: Tensor | None
-) -> list[Tensor]:
-    """Digits [N * N, B], whether they solve the puzzle [B], rounds [B] and log beliefs."""
-    state, finished = start(method, prior, box, settings, seed), Retirement(prior.shape[2], prior.device)
+def _is_poll(rounds: int, settings: Settings) -> bool:
+    """Whether the host looks at who has finished. Later on, few do in each round."""
+    return rounds % (2 if rounds <= 32 else 8) == 0 or rounds == settings.rounds
+
+
+def _iterate(prior: Tensor, operations: Operations, request: Request, history: Tensor | None) -> list[Tensor]:
+    """Digits [N * N, B], whether they solve the puzzle [B], rounds [B] and, if asked for, log beliefs."""
+    method, settings, seed = request.method, request.settings, request.seed
+    state, finished = start(method, prior, operations, settings, seed), Retirement(prior.shape[2], prior.device)
     digits, spent = torch.zeros_like(prior[0], dtype=torch.uint8), torch.zeros_like(finished.active)
     solved = spent.bool()
     for rounds in tracked(range(settings.rounds + 1), "rounds"):
         if rounds:
             state.run_round()
         beliefs = state.log_beliefs()
-        decoded = most_likely(beliefs)
-        broken = _broken_units(decoded, box)
-        stuck = (decoded == 0).any(0)
-        if _wants_full_decoding(rounds, settings, box):
-            decoded = torch.where(broken == 0, decoded, by_relative_probability(beliefs, box))
-            broken = torch.minimum(broken, _broken_units(decoded, box))
+        decoded, broken = best = operations.most_likely(beliefs)
+        if _wants_full_decoding(rounds, settings, operations.box):
+            relative = operations.by_relative_probability(beliefs)
+            decoded, broken = torch.where(broken == 0, decoded, relative.digits), torch.minimum(broken, relative.broken)
         # The first solution counts, though the host only looks every few rounds.
-        digits, spent = torch.where(solved, digits, decoded), spent.masked_fill(~solved, rounds)
+        digits, spent = torch.where(solved, digits, decoded), torch.where(solved, spent, rounds)
         solved = solved | (broken == 0)
-        broken = broken.masked_fill(solved, 0).to(torch.uint8)
-        if history is not None and rounds:
-            history[finished.active, rounds - 1] = broken
-        if rounds % _ROUNDS_PER_POLL and rounds < settings.rounds:
+        if history is not None:
+            broken = broken.masked_fill(solved, 0).to(torch.uint8)
+            if rounds:
+                history[finished.active, rounds - 1] = broken
+        if not _is_poll(rounds, settings):
             continue
+        stuck = best.digits.amin(0) == 0
         leaving, staying = finished.split(solved | stuck | (rounds == settings.rounds))
         if len(leaving) or not len(staying):
             if history is not None:
                 history[finished.active[leaving], rounds:] = broken[leaving, None]
-            finished.retire(leaving, staying, *(select(each, leaving) for each in (digits, solved, spent, beliefs)))
+            results = [digits, solved, spent, beliefs] if request.beliefs else [digits, solved, spent]
+            finished.retire(leaving, staying, *(select(each, leaving) for each in results))
             if not len(staying):
                 break
             state.keep(staying)
@@ -68,25 +89,40 @@ def _iterate(
     return finished.results()
 
 
-def solve_probabilistically(
-    clues: Tensor, box: Box, method: str, settings: Settings, seed: int, beliefs: bool, history: bool
-) -> Result:
-    """`clues` are hard, [B, N, N], or soft, [B, N, N, N]."""
-    prior, shape = log_prior(clues), clues.shape[:3]
+def _solve_with(kind: type[Operations], box: Box, request: Request, clues: Tensor) -> Result:
+    prior, shape, settings = log_prior(clues), clues.shape[:3], request.settings
     certain = (most_likely(prior) * ((prior > -inf).sum(0) == 1)).T.reshape(shape) if clues.ndim == 4 else clues
     if settings.elimination != "none":
-        prior = eliminate(prior, box, hidden=settings.elimination == "hidden")
-    trace = certain.new_zeros(len(clues), settings.rounds) if history else None
-    digits, solved, rounds, log_beliefs = _iterate(prior, box, method, settings, seed, trace)
+        prior = eliminate(prior, box, settings.elimination)
+    trace = certain.new_zeros(len(clues), settings.rounds) if request.history else None
+    digits, solved, rounds, *log_beliefs = _iterate(prior, kind(box, clues.device), request, trace)
+    grids = torch.where(solved[:, None, None], digits.T.reshape(shape), certain).contiguous()
+    if kind is OnGpu and (solved & ~completes(grids, certain, box)).any():
+        raise KernelFault("it called a grid solved that is not")
 
     status = torch.where(solved, Status.SOLVED, Status.GAVE_UP).to(torch.uint8)
     failed = (~solved).nonzero()[:, 0]
     status[failed[clashes(certain[failed], box)]] = Status.INVALID
-    probabilities = SUM_PRODUCT.probabilities(log_beliefs, 0).permute(2, 1, 0) if beliefs else None
-    return Result(
-        torch.where(solved[:, None, None], digits.T.reshape(shape), certain).contiguous(),
-        status,
-        rounds=rounds,
-        beliefs=None if probabilities is None else probabilities.reshape(*shape, box.size),
-        unsatisfied=trace,
+    beliefs = (
+        SUM_PRODUCT.probabilities(log_beliefs[0], 0).permute(2, 1, 0).reshape(*shape, box.size) if log_beliefs else None
     )
+    return Result(grids, status, rounds=rounds, beliefs=beliefs, unsatisfied=trace)
+
+
+def probabilistic_backend(backend: str, device: torch.device, size: int) -> str:
+    return choose_backend(backend, device, size, GUARD)
+
+
+def solve_probabilistically(clues: Tensor, box: Box, backend: str, request: Request) -> Result:
+    """`clues` are hard, [B, N, N], or soft, [B, N, N, N]."""
+    chosen = probabilistic_backend("torch" if clues.dtype == torch.float64 else backend, clues.device, box.size)
+    in_torch = partial(_solve_with, Operations, box, request, clues)
+    if chosen == "torch":
+        return in_torch()
+    if chosen == "triton":
+        return GUARD.run(clues.device, backend == "triton", partial(_solve_with, OnGpu, box, request, clues), in_torch)
+    from pgm_torch.kernels.cpu.threads import thread_map
+
+    # A thread takes its puzzles through all the rounds, so that none waits for another after each kernel.
+    threads = max(1, min(torch.get_num_threads(), len(clues) // _FEWEST_PER_THREAD))
+    return concatenate(thread_map(partial(_solve_with, OnCpu, box, request), clues.tensor_split(threads), threads))

@@ -9,7 +9,7 @@ from pgm_torch import InputError, sudoku
 from pgm_torch.benchmarks.gpu.second_device import DEVICE, second_device
 from pgm_torch.kernels.gpu import guard
 from pgm_torch.sudoku.exact import on_gpu
-from pgm_torch.sudoku.exact.backends import choose_backend
+from pgm_torch.sudoku.exact.backends import exact_backend
 from tests.oracles import ANANTHAGOPAL, ANANTHAGOPAL_SOLVED, grid
 
 search = pytest.importorskip("pgm_torch.kernels.gpu.sudoku.search")
@@ -70,7 +70,7 @@ def test_a_wrong_grid_after_the_first_checks_is_caught_too(run, monkeypatch):
 
 
 def test_other_sizes_stay_on_torch_and_the_cpu_needs_the_interpreter(monkeypatch):
-    assert choose_backend("auto", DEVICE, 16) == choose_backend("triton", DEVICE, 4) == "torch"
+    assert exact_backend("auto", DEVICE, 16) == exact_backend("triton", DEVICE, 4) == "torch"
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     with pytest.raises(InputError, match="needs a CUDA device"):
         sudoku.solve(grid(ANANTHAGOPAL), backend="triton")

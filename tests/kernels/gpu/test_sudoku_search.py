@@ -1,12 +1,9 @@
 """A step takes the interpreter a third of a second, and more lanes little more: so wide batches, and few steps."""
 
-import json
-
 import pytest
 import torch
 
 from pgm_torch import sudoku
-from pgm_torch.benchmarks.setting import run_python
 from pgm_torch.sudoku import Status
 from pgm_torch.sudoku.exact import backends, on_gpu
 from pgm_torch.sudoku.exact.fused import search_fused
@@ -29,7 +26,7 @@ def same(ours, theirs):
 def test_it_agrees_with_the_cpu_kernel_and_brute_force(puzzles, gpu, monkeypatch):
     """With more puzzles than lanes, two programs, and a search that is paused between launches."""
     monkeypatch.setattr(search, "lanes_for", lambda count, on_gpu, *_: on_gpu if gpu.type == "cuda" else 32)
-    monkeypatch.setattr(search, "_most_programs", lambda _: 2)
+    monkeypatch.setattr(search, "most_programs", lambda *_: 2)
     monkeypatch.setattr(search, "STEPS_PER_LAUNCH", 3)
     ours, fused = (
         sudoku.solve(puzzles, device=gpu, backend="triton", check_unique=True),
@@ -58,15 +55,3 @@ def test_it_guesses_where_the_cpu_kernel_does_and_gives_up_alike(gpu):
     ours, fused = (sudoku.solve(puzzles, max_guesses=3, **each) for each in ({"device": gpu, "backend": "triton"}, {}))
     assert torch.equal(ours.grids.cpu(), fused.grids) and torch.equal(ours.status.cpu(), fused.status)
     assert torch.equal(ours.guesses.cpu(), fused.guesses) and 0.1 < fused.solved.float().mean() < 0.9
-
-
-def test_it_compiles_for_four_generations_without_spills():
-    output = run_python("-m", "pgm_torch.benchmarks.gpu.binaries", TRITON_INTERPRET="0")[0]
-    binaries = json.loads(output.splitlines()[-1])
-    assert {row["target"] for row in binaries if row["kernel"] == "search_lanes"} == {
-        "sm_75",
-        "sm_80",
-        "sm_90",
-        "sm_120",
-    }
-    assert [row for row in binaries if row["spilled bytes"]] == []

@@ -12,7 +12,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from pgm_torch.kernels.gpu.runtime import WARP, kernel, lanes_for, launch, step
+from pgm_torch.kernels.gpu.runtime import WARP, kernel, lanes_for, launch, most_programs, step
 from pgm_torch.kernels.gpu.sudoku.branching import choose_cell, split
 from pgm_torch.kernels.gpu.sudoku.records import (
     FINISHED,
@@ -118,7 +118,7 @@ class Search:
     def __init__(self, puzzles: Tensor, limit: int, patience: int, renew: bool) -> None:
         self._puzzles, count = puzzles.contiguous(), len(puzzles)
         self._lanes = lanes_for(count, WARP)
-        self._programs = min(ceil(count / self._lanes), _most_programs(puzzles.device))
+        self._programs = min(ceil(count / self._lanes), most_programs(puzzles.device, PROGRAMS_PER_MULTIPROCESSOR))
         self._rules = min(limit, MOST), min(patience, MOST) if renew else -1
         self._launches = 0
         words = partial(torch.empty, dtype=torch.int32, device=puzzles.device)
@@ -140,8 +140,3 @@ class Search:
         grids, lanes = torch.empty_like(self._puzzles), lanes_for(81 * count, 512, 1 << 20)
         launch(read_grids, ceil(81 * count / lanes), self._puzzles, self.records, grids, count, LANES=lanes)
         return grids
-
-
-def _most_programs(device: torch.device) -> int:
-    multiprocessors = torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
-    return PROGRAMS_PER_MULTIPROCESSOR * multiprocessors

@@ -1,0 +1,60 @@
+"""Message passing in which a kernel does a whole update, from gathering the cavities to storing the result."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from pgm_torch.inference.engine import MessagePassing, Updates
+from pgm_torch.inference.logspace import MAX_PRODUCT
+from pgm_torch.inference.model.all_different import ExactAllDifferent
+from pgm_torch.inference.model.factors import Factors
+
+
+class MessageKernels(NamedTuple):
+    update: Callable[[Tensor, Tensor, Tensor, bool, float, float], None]
+    """Takes messages to read and to write, rows [F, N, 4], whether to maximise, the damping and the weight."""
+    sum_rows: Callable[[Tensor, Tensor], Tensor]
+    """Takes messages, and rows [4, V]."""
+
+
+class FusedMessagePassing(MessagePassing):
+    """For a graph in which each variable has N states, and three exact all-different factors of N variables."""
+
+    def __init__(self, kernels: MessageKernels, groups: list[Factors], evidence: Tensor, updates: Updates) -> None:
+        super().__init__(groups, evidence, updates)
+        ((_, by_variable),) = self._wiring.tables(np.arange(self._variable_count))
+        self._kernels, self._by_variable, self._rows = kernels, self._wiring.tensor(by_variable), []
+        for block in self._blocks:
+            scopes = block.factors.scopes
+            outgoing = np.arange(block.start, block.stop).reshape(scopes.shape[::-1]).T[..., None]
+            all_four = by_variable.T[scopes]
+            incoming = all_four[all_four != outgoing].reshape(*scopes.shape, 3)
+            self._rows.append(self._wiring.tensor(np.concatenate([incoming, outgoing], 2)))
+
+    def _update_from(self, source: Tensor, index: int) -> None:
+        updates = self._updates
+        self._kernels.update(
+            source, self.messages, self._rows[index], updates.semiring == MAX_PRODUCT, updates.damping, updates.weight
+        )
+
+    def _update_at_once(self) -> None:
+        before = self.messages.clone()
+        for index in range(len(self._blocks)):
+            self._update_from(before, index)
+
+    def _update_alone(self, index: int) -> None:
+        self._update_from(self.messages, index)
+
+    def log_beliefs(self) -> Tensor:
+        return self._kernels.sum_rows(self.messages, self._by_variable)
+
+
+def fuse_if_possible(
+    kernels: MessageKernels, groups: list[Factors], evidence: Tensor, updates: Updates
+) -> MessagePassing:
+    """For a sudoku's graph. The kernels' floor on weights is safe for up to 9 states."""
+    if len(evidence) <= 9 and isinstance(groups[0], ExactAllDifferent):
+        return FusedMessagePassing(kernels, groups, evidence, updates)
+    return MessagePassing(groups, evidence, updates)

@@ -1,0 +1,78 @@
+"""From clues to log weights [N, N * N, B], and what is settled before any message is passed."""
+
+from math import inf
+
+import torch
+from torch import Tensor
+
+from pgm_torch.inference.logspace import SUM_PRODUCT
+from pgm_torch.sudoku.geometry import Box, units
+from pgm_torch.sudoku.masks import is_empty, is_single, mask_type
+
+
+def log_prior(clues: Tensor) -> Tensor:
+    """Hard clues [B, N, N] or soft ones [B, N, N, N], as normalised log weights."""
+    if clues.ndim == 3:
+        digits = torch.arange(1, clues.shape[1] + 1, dtype=clues.dtype, device=clues.device)[:, None, None]
+        cells = clues.flatten(1).T.contiguous()
+        weights = torch.where((cells == digits) | (cells == 0), 0.0, -inf).float()
+    else:
+        weights = clues.flatten(1, 2).permute(2, 1, 0).contiguous().log()
+    return SUM_PRODUCT.normalize(weights, 0)
+
+
+def _once_and_twice(masks: Tensor) -> tuple[Tensor, Tensor]:
+    """Of masks [N, ...], the bits that at least one has, and those that at least two have."""
+    once, twice = masks[0], masks[0] & 0
+    for mask in masks[1:]:
+        once, twice = once | mask, twice | once & mask
+    return once, twice
+
+
+def _without_locked(cells: Tensor) -> Tensor:
+    """Masks [bands, lines in a band, boxes in a band, cells in a line of a box, B], less locked candidates.
+
+    A digit that a line has only in one box is nowhere else in that box, and the same the other way round.
+    """
+    crossings = _once_and_twice(cells.movedim(3, 0))[0]
+    forbidden = torch.zeros_like(crossings)
+    for within, across in ((1, 2), (2, 1)):
+        locked = crossings & ~_once_and_twice(crossings.movedim(within, 0))[1].unsqueeze(within)
+        forbidden |= _once_and_twice(locked.movedim(across, 0))[0].unsqueeze(across) & ~locked
+    return cells & ~forbidden.unsqueeze(3)
+
+
+def eliminate(prior: Tensor, box: Box, level: str) -> Tensor:
+    """Wu's elimination: a cell with one candidate left takes it from its peers, until nothing changes.
+
+    At the level "hidden", a digit with one place left in a unit also goes there. Exact messages would find these
+    zeros too, at far greater cost. "locked" adds locked candidates, which messages miss: they come from two units
+    that share several cells, the graph's shortest loops. Candidates are bit masks here.
+    """
+    members = units(box, prior.device).flatten(0, 1).T.flatten()
+    units_of_cells = (members.argsort(stable=True) % (3 * box.size)).view(-1, 3).T.flatten()
+    bits = (1 << torch.arange(box.size, device=prior.device)).to(mask_type(box.size))[:, None, None]
+    cells = ((prior > -inf) * bits).sum(0, dtype=bits.dtype)
+
+    def by_unit(masks: Tensor) -> tuple[Tensor, Tensor]:
+        return _once_and_twice(masks.index_select(0, members).unflatten(0, (box.size, -1)))
+
+    def in_any_unit(masks: Tensor) -> Tensor:
+        row, column, whole = masks.index_select(0, units_of_cells).unflatten(0, (3, -1))
+        return row | column | whole
+
+    while True:
+        before = cells
+        for _ in range(3):
+            fixed = cells & is_single(cells)
+            once, twice = by_unit(fixed)
+            cells = cells & ~(in_any_unit(once) & ~fixed | in_any_unit(twice))
+            if level != "naked":
+                once, twice = by_unit(cells)
+                needed = cells & in_any_unit(once ^ twice)
+                cells = needed | cells & is_empty(needed)
+        if level == "locked":
+            grid = _without_locked(cells.view(box.width, box.height, box.height, box.width, -1))
+            cells = _without_locked(grid.permute(2, 3, 0, 1, 4)).permute(2, 3, 0, 1, 4).reshape(cells.shape)
+        if torch.equal(before, cells):
+            return SUM_PRODUCT.normalize(prior.masked_fill((cells & bits) == 0, -inf), 0)
