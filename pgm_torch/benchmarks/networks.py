@@ -18,7 +18,7 @@ from pgm_torch.io.streams import read_text
 _NETWORKS = ("alarm", "hepar2", "hailfinder", "insurance", "andes", "pigs", "munin2")
 _ROWS, _OBSERVED = 1000, 0.2
 # The peer takes one row at a time, so its time for all is reckoned from this many.
-_PEER_ROWS = 100
+_PEER_ROWS = 20
 
 
 def sampled_evidence(graph: FactorGraph, seed: int) -> np.ndarray:

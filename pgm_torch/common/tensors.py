@@ -51,6 +51,10 @@ def as_float(data: Any, name: str, device: Device = None, like: Tensor | None = 
 
 def as_indices(data: Any, name: str) -> np.ndarray:
     """Whole numbers, copied to the host."""
+    if isinstance(data, np.ndarray) and data.dtype.kind == "i":
+        return data.astype(np.int64, order="C")
+    if isinstance(data, list | tuple) and all(type(item) is int and item.bit_length() < 64 for item in data):
+        return np.array(data, np.int64)  # Models are often built by thousands of small calls.
     tensor = as_tensor(data, name, "cpu")
     if tensor.numel() and (tensor.is_floating_point() or tensor.dtype == torch.bool):
         raise InputError(f"{name} must be whole numbers; got {tensor.dtype}")
@@ -58,7 +62,7 @@ def as_indices(data: Any, name: str) -> np.ndarray:
 
 
 def check_log_weights(weights: Tensor, name: str) -> None:
-    if weights.numel() and not weights.detach().amax() < float("inf"):
+    if weights.numel() and not weights.max().item() < float("inf"):
         raise InputError(f"{name} must be finite or minus infinity; got {weights.detach().amax().item()}")
 
 

@@ -70,8 +70,8 @@ class FactorGraph:
             raise InputError(f"a table of {prod(shape):,} entries passes the limit of {MAX_TABLE_ENTRIES:,}")
         if list(tables.shape) not in (shape, [len(scopes), *shape]):
             raise InputError(f"log_tables must have shape {[len(scopes), *shape]} or {shape}; got {list(tables.shape)}")
-        stacked = tables.reshape(-1, *shape).movedim(0, -1)[..., None].contiguous()
-        return self._add(TableFactors(scopes, max(shape), stacked), tables)
+        stacked = tables if tables.ndim == len(shape) else tables.movedim(0, -1)
+        return self._add(TableFactors(scopes, max(shape), stacked.reshape(*shape, -1, 1).contiguous()), tables)
 
     def add_pairwise(self, pairs: Any, log_matrix: Any) -> "FactorGraph":
         """Factors over pairs [F, 2] that share one matrix [c1, c2]."""
@@ -191,7 +191,7 @@ class FactorGraph:
             numbers = [self._names.variable(cell) if isinstance(cell, str) else cell for cell in cells.flat]
             data = as_indices(numbers, "variables").reshape(cells.shape)
         variables = as_indices(data, "variables")
-        if (wrong := variables[(variables < 0) | (variables >= len(self._counts))]).size:
+        if (wrong := variables[variables.view(np.uint64) >= len(self._counts)]).size:  # Negative ones are huge.
             raise InputError(f"variables are numbered 0 to {len(self._counts) - 1}; got {wrong[0]}")
         return variables
 
@@ -201,14 +201,15 @@ class FactorGraph:
             return scopes.reshape(0, 1)
         if scopes.ndim not in (1, 2):
             raise InputError(f"scopes must have shape [F, A] or [A]; got {list(scopes.shape)}")
-        scopes = np.atleast_2d(scopes)
-        if (repeats := (np.diff(np.sort(scopes)) == 0).any(1)).any():
-            raise InputError(f"a scope must not name a variable twice; got {scopes[repeats][0].tolist()}")
+        scopes = scopes.reshape(-1, scopes.shape[-1])
+        ordered = np.sort(scopes)
+        if np.count_nonzero(repeats := ordered[:, 1:] == ordered[:, :-1]):
+            raise InputError(f"a scope must not name a variable twice; got {scopes[repeats.any(1)][0].tolist()}")
         return scopes
 
     def _shape(self, scopes: np.ndarray) -> list[int]:
         shapes = self._counts[scopes]
-        if (differs := (shapes != shapes[0]).any(1)).any():
+        if len(shapes) > 1 and (differs := (shapes != shapes[0]).any(1)).any():
             raise InputError(
                 "the factors of a group must have tables of one shape; "
                 f"got {shapes[0].tolist()} and {shapes[differs][0].tolist()}"
