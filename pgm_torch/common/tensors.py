@@ -33,6 +33,8 @@ def as_tensor(data: Any, name: str, device: Device = None) -> Tensor:
 
 
 def _from_array(array: np.ndarray) -> Tensor:
+    if array.dtype in (np.float32, np.float64) and array.flags.carray:
+        return torch.from_numpy(array)
     # Torch has no arithmetic on wide unsigned types, no foreign byte order and no negative strides.
     wide_unsigned = array.dtype.kind == "u" and array.itemsize > 1
     array = array.astype(np.int64 if wide_unsigned else array.dtype.newbyteorder("="), order="C", copy=False)
@@ -51,10 +53,6 @@ def as_float(data: Any, name: str, device: Device = None, like: Tensor | None = 
 
 def as_indices(data: Any, name: str) -> np.ndarray:
     """Whole numbers, copied to the host."""
-    if isinstance(data, np.ndarray) and data.dtype.kind == "i":
-        return data.astype(np.int64, order="C")
-    if isinstance(data, list | tuple) and all(type(item) is int and item.bit_length() < 64 for item in data):
-        return np.array(data, np.int64)  # Models are often built by thousands of small calls.
     tensor = as_tensor(data, name, "cpu")
     if tensor.numel() and (tensor.is_floating_point() or tensor.dtype == torch.bool):
         raise InputError(f"{name} must be whole numbers; got {tensor.dtype}")

@@ -62,9 +62,12 @@ class Factors(ABC):
         return replace(self, scopes=self.scopes[indices])
 
     def to(self, like: Tensor) -> Self:
-        tensors = {name: value.to(like) for name, value in vars(self).items() if isinstance(value, Tensor)}
-        unchanged = all(tensor is vars(self)[name] for name, tensor in tensors.items())
-        return self if unchanged else replace(self, **tensors)  # type: ignore[arg-type]
+        moved = {
+            name: value.to(like)
+            for name, value in vars(self).items()
+            if isinstance(value, Tensor) and (value.dtype, value.device) != (like.dtype, like.device)
+        }
+        return replace(self, **moved) if moved else self  # type: ignore[arg-type]
 
 
 def merged(groups: list[Factors]) -> list[Factors]:
@@ -117,6 +120,8 @@ class TableFactors(Factors):
         return replace(self, scopes=np.concatenate([group.scopes for group in groups]), log_tables=tables)
 
     def _own_tables(self) -> Tensor:
+        if self.log_tables.shape[-2] == len(self.scopes):
+            return self.log_tables
         return self.log_tables.expand(*self.log_tables.shape[:-2], len(self.scopes), 1)
 
     def messages(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> tuple[Tensor, None]:

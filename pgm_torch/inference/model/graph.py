@@ -191,11 +191,20 @@ class FactorGraph:
             numbers = [self._names.variable(cell) if isinstance(cell, str) else cell for cell in cells.flat]
             data = as_indices(numbers, "variables").reshape(cells.shape)
         variables = as_indices(data, "variables")
-        if (wrong := variables[variables.view(np.uint64) >= len(self._counts)]).size:  # Negative ones are huge.
+        if (wrong := variables[(variables < 0) | (variables >= len(self._counts))]).size:
             raise InputError(f"variables are numbered 0 to {len(self._counts) - 1}; got {wrong[0]}")
         return variables
 
+    def _is_one_sound_scope(self, data: Any) -> bool:
+        """Models are often built by thousands of small calls, for which NumPy's checks cost most of the time."""
+        numbers = data.tolist() if isinstance(data, np.ndarray) and data.ndim == 1 else data
+        if not isinstance(numbers, list | tuple) or set(map(type, numbers)) != {int}:
+            return False
+        return min(numbers) >= 0 and max(numbers) < len(self._counts) and len(set(numbers)) == len(numbers)
+
     def _scopes(self, data: Any) -> np.ndarray:
+        if self._is_one_sound_scope(data):
+            return np.array([data], np.int64)
         scopes = self._variables(data)
         if not scopes.size:
             return scopes.reshape(0, 1)
