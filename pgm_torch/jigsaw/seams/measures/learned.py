@@ -44,7 +44,9 @@ def _load(path: PathLike, device: torch.device) -> EdgeNetwork:
         raise InputError(f"{os.fspath(path)}: these weights are for another network") from None
     if not all(weight.isfinite().all() for weight in network.parameters()):
         raise InputError(f"{os.fspath(path)}: some weights are not finite")
-    return network.requires_grad_(False).to(device)
+    moved = {name: weight.to(device) for name, weight in network.state_dict().items()}
+    network.requires_grad_(False).load_state_dict(moved, assign=True)
+    return network
 
 
 @cache

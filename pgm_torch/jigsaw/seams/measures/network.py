@@ -30,7 +30,7 @@ class Reading(NamedTuple):
     """[N]: a cost for every seam of this edge, so that flat edges do not draw all others."""
 
     def reversed(self) -> "Reading":
-        signs = torch.tensor([-1.0 if band in SLOPES else 1.0 for band in range(BANDS)], device=self.values.device)
+        signs = self.values.new_tensor([-1 if band in SLOPES else 1 for band in range(BANDS)])
         return Reading(self.values.flip(3) * signs[:, None, None, None], self.precisions.flip(3), self.offsets)
 
 
@@ -95,14 +95,21 @@ class EdgeNetwork(nn.Module):
         for weight in (self.last.weight, self.bag.get_parameter("2.weight"), self.linear.mix.bias):
             weight.mul_(0.1)
 
+    def _of_bag(self, statistics: Tensor) -> Tensor:
+        """By plain sums, since a matrix-vector product rounds differently on each number of threads."""
+        first, activation, last = self.bag
+        hidden = activation((first.get_parameter("weight") * statistics).sum(1) + first.get_parameter("bias"))
+        return (last.get_parameter("weight") * hidden).sum(1) + last.get_parameter("bias")
+
+
     def band_weights(self, statistics: Tensor) -> Tensor:
         """[BANDS], in nats for each unit of log error."""
-        return 0.6 * self.bag(statistics)[-BANDS:].exp()
+        return 0.6 * self._of_bag(statistics)[-BANDS:].exp()
 
     def forward(self, strips: Tensor, statistics: Tensor) -> Reading:
         steps, colours = _steps(strips), strips[..., 0]
         sizes = steps.abs().log1p()
-        gain, shift, _ = self.bag(statistics).split([_WIDTH, _WIDTH, BANDS])
+        gain, shift, _ = self._of_bag(statistics).split([_WIDTH, _WIDTH, BANDS])
         features = torch.cat([sizes.copysign(steps), sizes, colours / 64], 2)
         hidden = gelu(nn.functional.linear(features, self.first.weight * (1 + gain[:, None]), self.first.bias + shift))
         hidden = hidden + self.whole_edge(hidden.mean(1, keepdim=True))
