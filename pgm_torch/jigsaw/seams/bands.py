@@ -37,8 +37,6 @@ class Description:
     sides: list[list[Edges]]
     """By side, and then by band."""
     count: int
-    offsets: Tensor | None = None
-    """[4, V]: a cost that a side adds to each of its seams."""
 
     @property
     def variants(self) -> int:
@@ -69,7 +67,6 @@ class AllPairs:
             (band, as_judge(a, band.floor), as_judged(b).T, as_judged(a), as_judge(b, band.floor).T)
             for band, a, b in zip(description.bands, description.sides[direction], description.sides[direction ^ 2])
         ]
-        self._offsets = None if description.offsets is None else description.offsets[[direction, direction ^ 2]]
 
     def __call__(self, rows: slice) -> Tensor:
         total = None
@@ -78,4 +75,4 @@ class AllPairs:
             cost = both.clamp_(min=band.floor**2).log_()
             total = cost.mul_(band.weight) if total is None else total.add_(cost, alpha=band.weight)
         assert total is not None
-        return total if self._offsets is None else total.add_(self._offsets[0, rows, None]).add_(self._offsets[1])
+        return total
