@@ -193,7 +193,7 @@ def message_passing(setting: Setting) -> Rows:
 def easy_rate(setting: Setting) -> Rows:
     """sum-product on easy puzzles, with more and with less elimination before the messages."""
     (puzzles,) = (each[:_SAMPLE].to(setting.device) for each in setting.sudokus("graded_easy").values())
-    for elimination, messages in (("hidden", "auto"), ("naked", "bethe"), ("naked", "exact")):
+    for elimination, messages in (("locked", "auto"), ("naked", "bethe"), ("naked", "exact")):
         solve = partial(sudoku.solve, puzzles, "sum-product", elimination=elimination, messages=messages)
         result = solve()
         assert result.rounds is not None
