@@ -13,7 +13,8 @@ BENCHMARKS = {
     "gpu-kernels": "gpu.section",
     **dict.fromkeys(["ising", "scaling", "large-scaling", "single-calls", "uai", "uai-exact"], "engine"),
     **dict.fromkeys(["operators", "matmul-share"], "operators"),
-    **dict.fromkeys(["auto", "other-solvers", "bp", "bags", "large", "piece-size", "tybon", "gaps"], "jigsaws"),
+    **dict.fromkeys(["auto", "damaged", "other-solvers", "bp", "bags", "large", "tybon", "gaps"], "jigsaw.solvers"),
+    **dict.fromkeys(["grids", "unscrambled", "piece-size", "grid-time"], "jigsaw.grids"),
 }
 
 

@@ -46,6 +46,9 @@ COMMANDS = {
     "jigsaw compare": Command(
         "Repeat Tybon's comparison of search methods.", "[IMAGE]", "cli.jigsaw", "compare", "compare"
     ),
+    "jigsaw train": Command(
+        "Fit the learned measure to your own pictures.", "FOLDER [-o FILE]", "cli.jigsaw", "train", "train"
+    ),
     "infer": Command(
         "Give the posteriors of a Bayesian network or other model.",
         "MODEL [--given VAR=STATE ...]",

@@ -37,5 +37,11 @@ def dimensions(text: str) -> tuple[int, int]:
     return int(match[1]), int(match[2] or match[1])
 
 
+def region(text: str) -> tuple[int, ...]:
+    if not re.fullmatch(r"\s*(\d{1,9}\s*,\s*){2}\d{1,9}\s*[xX,]\s*\d{1,9}\s*", text):
+        raise ArgumentTypeError(f"expected TOP,LEFT,HEIGHT,WIDTH in pixels; got {text!r}")
+    return tuple(map(int, re.findall(r"\d+", text)))
+
+
 def count_or_auto(text: str) -> int | str:
     return text if text == "auto" else whole_number(1)(text)

@@ -6,6 +6,8 @@ MAX_LINE_LENGTH = 1 << 20
 MAX_DOCUMENT_BYTES = 1 << 28
 MAX_PIXELS = 250_000_000
 MAX_PIECES = 200_000
+MAX_ZIPPED_PIECES_BYTES = 1 << 30
+MAX_WEIGHTS_BYTES = 1 << 24
 MAX_TABLE_ENTRIES = 1 << 26
 MAX_ARITY = 26
 # Variables times the most states that any of them has.

@@ -20,7 +20,7 @@ from pgm_torch.common.quiet import ignoring_warnings
 from pgm_torch.io.streams import PathLike, check_path
 
 _FORMATS = ["PNG", "JPEG", "WEBP", "AVIF", "TIFF", "BMP", "GIF", "PPM"]
-_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".avif", ".heic", ".heif", ".tif", ".tiff", ".bmp", ".gif")
+IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".avif", ".heic", ".heif", ".tif", ".tiff", ".bmp", ".gif")
 _HEIF_START = re.compile(rb"....ftyp(he[iv][cxms]|m[is]f1)", re.DOTALL)
 _TURNS = {
     2: Image.Transpose.FLIP_LEFT_RIGHT, 3: Image.Transpose.ROTATE_180, 4: Image.Transpose.FLIP_TOP_BOTTOM,
@@ -65,12 +65,11 @@ def _decode(file: BinaryIO, name: str) -> Image.Image:
 
 
 @contextmanager
-def _opened(path: PathLike) -> Iterator[BinaryIO]:
-    """The file, made seekable. Every failure, also of decoding it, raises `InputError`."""
-    name = check_path(path)
+def _explaining(name: str) -> Iterator[None]:
+    """Every failure of reading or decoding an image raises `InputError`."""
     try:
-        with open(name, "rb") as file, ignoring_warnings("PIL"):
-            yield file if file.seekable() else io.BytesIO(file.read())
+        with ignoring_warnings("PIL"):
+            yield
     except (InputError, MemoryError):
         raise
     except Image.DecompressionBombError:
@@ -79,6 +78,14 @@ def _opened(path: PathLike) -> Iterator[BinaryIO]:
         raise InputError(f"{name}: cannot be read: {error.strerror}") from None
     except Exception as error:  # Each of Pillow's decoders fails in its own way.
         raise InputError(f"{name}: the image is damaged or truncated ({error})") from None
+
+
+@contextmanager
+def _opened(path: PathLike) -> Iterator[BinaryIO]:
+    """The file, made seekable."""
+    name = check_path(path)
+    with _explaining(name), open(name, "rb") as file:
+        yield file if file.seekable() else io.BytesIO(file.read())
 
 
 def _upright(image: Image.Image) -> Image.Image:
@@ -128,15 +135,21 @@ def _as_shown(decoded: Image.Image) -> Image.Image:
     return Image.composite(shown, Image.new("RGB", image.size, "white"), image.convert("RGBA").getchannel("A"))
 
 
+def decode_image(file: BinaryIO, name: str) -> Tensor:
+    """As `read_image`, from a seekable file."""
+    with _explaining(name):
+        try:
+            shown = _decode(file, name)
+        except Image.DecompressionBombError:
+            with _pillow_limit_raised():
+                shown = _decode(file, name)
+    return torch.from_numpy(np.array(shown)).permute(2, 0, 1).contiguous()
+
+
 def read_image(path: PathLike) -> Tensor:
     """An image as uint8 sRGB [3, H, W]: upright, on white where it is transparent, and its first frame."""
     with _opened(path) as file:
-        try:
-            shown = _decode(file, str(path))
-        except Image.DecompressionBombError:
-            with _pillow_limit_raised():
-                shown = _decode(file, str(path))
-    return torch.from_numpy(np.array(shown)).permute(2, 0, 1).contiguous()
+        return decode_image(file, str(path))
 
 
 def list_images(folder: PathLike, on_stray: Callable[[Path], None]) -> list[Path]:
@@ -156,7 +169,7 @@ def list_images(folder: PathLike, on_stray: Callable[[Path], None]) -> list[Path
 
 def is_image(path: Path) -> bool:
     """A file that is named as an image counts, sound or not."""
-    if not path.is_file() or path.suffix.lower() in _SUFFIXES:
+    if not path.is_file() or path.suffix.lower() in IMAGE_SUFFIXES:
         return path.is_file()
     try:
         with _opened(path) as file:

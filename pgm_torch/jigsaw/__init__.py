@@ -2,13 +2,16 @@
 
 from pgm_torch.io.images import read_image
 from pgm_torch.jigsaw.api import count_solutions, list_solutions, solve
-from pgm_torch.jigsaw.puzzle import Board, Result, read_layout, render, scramble, write_layout
+from pgm_torch.jigsaw.puzzle import Board, Grid, Result, read_layout, render, scramble, write_layout
+from pgm_torch.jigsaw.restoring import Restored, unscramble
 from pgm_torch.jigsaw.scores import BuddyScores, Scores, score, score_buddies
 from pgm_torch.jigsaw.seams import best_buddies, compatibility, dissimilarity
 
 __all__ = [
     "Board",
     "BuddyScores",
+    "Grid",
+    "Restored",
     "Result",
     "Scores",
     "best_buddies",
@@ -23,5 +26,6 @@ __all__ = [
     "score_buddies",
     "scramble",
     "solve",
+    "unscramble",
     "write_layout",
 ]

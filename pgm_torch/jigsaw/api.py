@@ -23,7 +23,7 @@ from pgm_torch.jigsaw.solvers import DEFAULT_SLACK, METHODS, all_solutions, chec
 
 # Rotation is tried when the upright result is no surer than this, and kept if it gains this much.
 _POOR, _CLEAR_GAIN = 0.6, 0.1
-_MOST_PIECES_TO_TRY_TURNED = 12_000
+MOST_PIECES_TO_TRY_TURNED = 12_000
 
 
 def _make_problem(
@@ -62,7 +62,9 @@ def _solve_one(method: str, problem: Problem, options: dict[str, Any]) -> Result
 
 
 def _solve_bag(method: str, problem: Problem, options: dict[str, Any]) -> Result:
-    seams = measure_seams(problem.pieces, problem.rotations, options.get("measure", DEFAULT_MEASURE))
+    seams = measure_seams(
+        problem.pieces, problem.rotations, options.get("measure", "auto" if method == "auto" else DEFAULT_MEASURE)
+    )
     boards, confidence = [], 0.0
     for members in tracked(sort_bag(seams, problem.puzzles, problem.shape), "puzzles"):
         chosen = torch.from_numpy(members).to(problem.pieces.device)
@@ -80,7 +82,7 @@ def _solve(method: str, problem: Problem, options: dict[str, Any]) -> Result:
 
 def _may_be_turned(problem: Problem) -> bool:
     is_square = problem.pieces.ndim == 4 and problem.pieces.shape[2] == problem.pieces.shape[3]
-    return is_square and problem.count <= _MOST_PIECES_TO_TRY_TURNED
+    return is_square and problem.count <= MOST_PIECES_TO_TRY_TURNED
 
 
 def _upright_or_rotated(problem: Problem, options: dict[str, Any]) -> tuple[bool, Result]:
@@ -166,6 +168,6 @@ def with_confidence(result: Result, pieces: Tensor) -> Result:
     if result.confidence is not None or len(pieces) == 1:
         return result
     grids = [to_grid(board, len(pieces)) for board in result.boards]
-    evidence = LoopEvidence(measure_seams(pieces, any(board.turns.any() for board in result.boards)))
-    boards = (to_board(grid, len(pieces), pieces.device, evidence.of_grid(grid)) for grid in grids)
-    return replace(result, boards=tuple(boards), confidence=evidence.mean_chance(grids))
+    evidence = LoopEvidence(measure_seams(pieces, any(board.turns.any() for board in result.boards), "auto"))
+    boards = (to_board(grid, len(pieces), pieces.device, evidence.confidence(grid)) for grid in grids)
+    return replace(result, boards=tuple(boards), confidence=evidence.mean_confidence(grids))

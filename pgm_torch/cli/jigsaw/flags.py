@@ -2,11 +2,11 @@
 
 from argparse import ArgumentParser, BooleanOptionalAction
 
-from pgm_torch.cli.values import count_or_auto, dimensions, number, whole_number
+from pgm_torch.cli.values import count_or_auto, dimensions, number, region, whole_number
 
 TYBON_METHODS = ("stochastic", "structured", "permutation", "annealing", "tabu", "csp")
 METHODS = ("auto", "bp", "greedy", "genetic", *TYBON_METHODS)
-MEASURES = ("adaptive", "squared", "euclidean", "lpq", "predictive", "l1", "mgc", "tybon")
+MEASURES = ("auto", "adaptive", "learned", "squared", "euclidean", "lpq", "predictive", "l1", "mgc", "tybon")
 # Flags that go to the solver under their own names.
 SOLVER_OPTIONS = (
     "measure", "evidence", "compatibility", "mode", "exclusion", "decoding", "rounds", "damping", "population",
@@ -21,8 +21,9 @@ def _solver(parser: ArgumentParser, method: str) -> None:
         "--measure",
         choices=MEASURES,
         metavar="NAME",
-        help=f"of how edges fit: {', '.join(MEASURES)} (default: adaptive)",
+        help=f"of how edges fit: {', '.join(MEASURES)} (default: auto; for other methods, adaptive)",
     )
+    add("--weights", metavar="FILE", help="use the learned measure with these, from `jigsaw train`")
 
     add = parser.add_argument_group("method bp").add_argument
     add("--rounds", type=whole_number(0), metavar="N", help="the most rounds to run (default: 30)")
@@ -54,7 +55,12 @@ def _puzzle(parser: ArgumentParser) -> None:
     add("--resize", type=dimensions, metavar="HxW", help="resize the image first")
     add("--rotations", action=BooleanOptionalAction, default=False, help="give pieces random quarter turns")
     add("--missing", type=number(0), default=0, metavar="N", help="lose N pieces or, below 1, that share")
+
+    add = parser.add_argument_group("damage after scrambling, in this order").add_argument
+    add("--enlarge", type=number(0.01, 100), metavar="FACTOR", help="resize the scrambled picture, bicubic")
+    add("--noise", type=number(0, 255), metavar="SIGMA", help="add Gaussian noise, in levels of 255")
     add("--jpeg-quality", type=whole_number(1), metavar="Q", help="save the scrambled picture as JPEG")
+    add("--erode", type=whole_number(0), metavar="PX", help="cut so much from each side of each piece")
 
 
 def _trial(parser: ArgumentParser, method: str) -> None:
@@ -98,10 +104,13 @@ def evaluate(parser: ArgumentParser) -> None:
 
 def unscramble(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", metavar="INPUT", help="a scrambled image, or a folder of piece images")
+    add("input", metavar="INPUT", help="a scrambled image, or a folder or zip file of piece images")
     add("-o", "--output", metavar="PICTURE", help="the restored picture (default: a new file in the current folder)")
     add("--piece-size", type=dimensions, metavar="PX", help="or HxW (default: found from the seams)")
-    add("--shape", type=dimensions, metavar="RxC", help="the board (default: the scrambled image's own)")
+    add("--shape", type=dimensions, metavar="RxC", help="the board's rows and columns (default: found too)")
+    add("--region", type=region, metavar="T,L,H,W", help="the board's top, left, height and width (default: found too)")
+    add("--keep-frame", action="store_true", help="write the whole input with its pieces moved, not the board alone")
+    add("--each", action="store_true", help="INPUT is a folder of separate puzzles, and -o a folder for the answers")
     add("--thumbnail", metavar="PICTURE", help="the picture on the box")
 
     add = parser.add_argument_group("less usual puzzles").add_argument
@@ -137,3 +146,11 @@ def compare(parser: ArgumentParser) -> None:
     add("--seconds", type=number(0), default=2.0, help="each run's budget (default: 2)")
     add("--repeats", type=whole_number(1), default=3, metavar="N", help="seeds to take the median of (default: 3)")
     add("--measure", choices=MEASURES, default="adaptive", help="of how edges fit (default: adaptive)")
+
+
+def train(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", metavar="FOLDER", help="of whole pictures, like those that will be solved")
+    add("-o", "--output", metavar="FILE", help="the weights (default: a new file in the current folder)")
+    add("--steps", type=whole_number(1), default=9000, metavar="N", help="puzzles to learn from (default: 9000)")
+    add("--resume", action="store_true", help="carry on an interrupted run to the same output")

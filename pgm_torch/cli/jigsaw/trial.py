@@ -1,6 +1,5 @@
 """A trial: make a puzzle from images, solve it, and score the result. The truth stays on this side."""
 
-import io
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
 
 from pgm_torch import jigsaw
@@ -19,9 +17,9 @@ from pgm_torch.cli.jigsaw.flags import SOLVER_OPTIONS
 from pgm_torch.common.errors import InputError, check_integer
 from pgm_torch.common.limits import MAX_PIXELS
 from pgm_torch.common.progress import work_clock
-from pgm_torch.common.tensors import random_source, to_numpy
+from pgm_torch.common.tensors import random_source
 from pgm_torch.jigsaw import Board
-from pgm_torch.jigsaw.for_drivers import chosen_form, cut, in_order, resized
+from pgm_torch.jigsaw.for_drivers import Damage, chosen_form, resized
 
 _USUAL_COUNT = 450
 
@@ -64,14 +62,6 @@ def _piece_size(image: Tensor, options: Namespace) -> tuple[int, int]:
     return side, side
 
 
-def _through_jpeg(pieces: Tensor, cols: int, quality: int) -> Tensor:
-    check_integer("--jpeg-quality", quality, 1, 100)
-    picture, file = jigsaw.render(pieces, in_order(len(pieces), cols, pieces.device)), io.BytesIO()
-    Image.fromarray(to_numpy(picture.permute(1, 2, 0))).save(file, "JPEG", quality=quality)
-    damaged = torch.from_numpy(np.array(Image.open(file))).permute(2, 0, 1)
-    return cut(damaged, (pieces.shape[2], pieces.shape[3]))[0][: len(pieces)]
-
-
 def make_puzzle(images: Sequence[Tensor], options: Namespace, seed: int) -> Puzzle:
     if options.resize:
         from torchvision.transforms.v2.functional import InterpolationMode, resize
@@ -90,8 +80,9 @@ def make_puzzle(images: Sequence[Tensor], options: Namespace, seed: int) -> Puzz
         for a, b in zip(images, kept)
         if a.shape != b.shape
     ]
-    if options.jpeg_quality:
-        pieces = _through_jpeg(pieces, truth[0].pieces.shape[1], options.jpeg_quality)
+    check_integer("--jpeg-quality", options.jpeg_quality or 1, 1, 100)
+    damage = Damage(options.enlarge or 1, options.noise or 0, options.jpeg_quality, options.erode or 0)
+    pieces = damage.done_to(pieces, truth[0].pieces.shape[1], random_source(seed, "damage"))
     return Puzzle(pieces, truth, kept[0], notes)
 
 
@@ -116,6 +107,12 @@ def _hints(puzzle: Puzzle, options: Namespace, seed: int) -> tuple[dict[str, Any
     return hints, " and ".join(words) or "none but the pieces"
 
 
+def solver_options(options: Namespace) -> dict[str, Any]:
+    if options.weights and options.measure not in (None, "learned"):
+        raise InputError(f"--weights are for the learned measure; got --measure {options.measure}")
+    return given(options, *SOLVER_OPTIONS) | ({"measure": Path(options.weights)} if options.weights else {})
+
+
 @dataclass(frozen=True)
 class Trial:
     result: jigsaw.Result
@@ -138,7 +135,7 @@ def run_trial(
     started = work_clock()
     result = jigsaw.solve(
         puzzle.pieces, shape, options.method, options.rotations, puzzles, device=device, seed=seed,
-        progress=progress, **hints, **given(options, *SOLVER_OPTIONS),
+        progress=progress, **hints, **solver_options(options),
     )  # fmt: skip
     seconds = work_clock() - started
     return Trial(result, jigsaw.score(result, puzzle.truth, puzzle.pieces), evidence, seconds)

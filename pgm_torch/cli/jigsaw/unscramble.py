@@ -1,52 +1,36 @@
 """`pgm-torch jigsaw unscramble`: restore a picture from nothing but its pieces."""
 
 from argparse import Namespace
+from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
-
-import torch
-from torch import Tensor
+from typing import Any, NamedTuple
 
 from pgm_torch import jigsaw
-from pgm_torch.cli.console import given, note, summarize, warn
+from pgm_torch.cli.console import given, note, report, summarize, warn
 from pgm_torch.cli.devices import choose_device
-from pgm_torch.cli.jigsaw.flags import SOLVER_OPTIONS
-from pgm_torch.cli.jigsaw.trial import describe, solving_seconds
+from pgm_torch.cli.jigsaw.trial import describe, solver_options, solving_seconds
 from pgm_torch.common.errors import InputError
-from pgm_torch.common.limits import MAX_PIXELS
 from pgm_torch.common.progress import tracked, work_clock
-from pgm_torch.io.images import list_images, read_image
+from pgm_torch.io.images import is_image, read_image
 from pgm_torch.io.output import check_outputs, unused_path
 from pgm_torch.io.pictures import check_picture_path, write_image
-from pgm_torch.jigsaw.for_drivers import check_count, cut, find_piece_size, read_key, with_confidence
+from pgm_torch.io.pieces import holds_pieces, read_pieces
+from pgm_torch.jigsaw.for_drivers import NotScrambled, read_key
 
-# Below this mean confidence, a tenth of the seams or more tend to be wrong.
-_DOUBTFUL = 0.8
-
-
-def _from_image(path: Path, size: tuple[int, int] | None) -> tuple[Tensor, tuple[int, int]]:
-    image = read_image(path)
-    if not (size := size or find_piece_size(image)):
-        raise InputError(f"{path}: no clear grid of seams shows the pieces' size; give it with --piece-size")
-    if image.shape[1] % size[0] or image.shape[2] % size[1]:
-        note(f"pieces of {size[0]}x{size[1]} px do not fill the image; cropped the rest, at the right and bottom")
-    return cut(image, size)
+_ADVICE = "give --shape or --piece-size, or the board's place with --region"
+# For guessing at the number of pieces before the grid is found.
+_USUAL_PIECE = 28, 28
 
 
-def _from_files(paths: list[Path]) -> Tensor:
-    check_count(len(paths))
-    pieces = [read_image(paths[0])]
-    if len(paths) * pieces[0][0].numel() > MAX_PIXELS:
-        raise InputError(f"{paths[0].parent}: the pieces may have at most {MAX_PIXELS:,} pixels in all")
-    for path in tracked(paths[1:], "reading pieces"):
-        pieces.append(read_image(path))
-        if pieces[-1].shape != pieces[0].shape:
-            sizes = ["{}x{} px".format(*each.shape[1:]) for each in (pieces[-1], pieces[0])]
-            raise InputError(
-                f"{path}: all pieces must have one size; this is {sizes[0]}, and {paths[0].name} {sizes[1]}"
-            )
-    return torch.stack(pieces)
+class _Done(NamedTuple):
+    lines: list[str]
+    facts: dict[str, Any]
+    status: int
+
+
+def _note_stray(path: Path) -> None:
+    note(f"skipped {path.name}, which is no image")
 
 
 def _numbered(path: str | Path, count: int) -> list[Path]:
@@ -55,62 +39,135 @@ def _numbered(path: str | Path, count: int) -> list[Path]:
 
 
 def _write(
-    options: Namespace, output: str | Path, pieces: Tensor, result: jigsaw.Result, inputs: list[Any]
+    options: Namespace, output: str | Path, restored: jigsaw.Restored, names: list[str] | None, inputs: list[Any]
 ) -> list[Path]:
-    pictures = _numbered(output, len(result.boards))
-    doubts = _numbered(options.doubts, len(result.boards)) if options.doubts else []
+    boards, pieces = restored.result.boards, restored.pieces
+    pictures = _numbered(output, len(boards))
+    doubts = _numbered(options.doubts, len(boards)) if options.doubts else []
     check_outputs([*pictures, *doubts, options.layout], inputs)
-    for path, board in zip(pictures, result.boards):
-        write_image(path, [jigsaw.render(pieces, board)])
-    for path, board in zip(doubts, result.boards):
+    for path, picture in zip(pictures, restored.pictures):
+        write_image(path, [picture])
+    for path, board in zip(doubts, boards):
         from pgm_torch.report.pictures import doubts as draw
 
         write_image(path, [draw(pieces, board)])
-    return pictures + doubts
+    if options.layout:
+        size = pieces.shape[2], pieces.shape[3]
+        jigsaw.write_layout(options.layout, boards, piece_size=size, names=names, grid=restored.grid)
+    return pictures + doubts + [options.layout] * bool(options.layout)
+
+
+def _grid_in_words(grid: jigsaw.Grid) -> str:
+    rows, cols = grid.rows, grid.cols
+    gaps = f", with gaps of {rows.gap:g}x{cols.gap:g} px" if rows.gap or cols.gap else ""
+    return (
+        f"grid of {rows.count}x{cols.count} from top {rows.origin:g}, left {cols.origin:g}, "
+        f"every {rows.pitch:g}x{cols.pitch:g} px{gaps}"
+    )
+
+
+def _comment(options: Namespace, restored: jigsaw.Restored, about: str) -> None:
+    if options.rotations is None and any(board.turns.any() for board in restored.result.boards):
+        note(f"{about}the pieces had been rotated, so the picture as a whole may be turned")
+    if not restored.scrambled:
+        warn(f"{about}the picture does not look scrambled on this grid, so the result is probably wrong; check it")
+    elif restored.doubtful:
+        advice = "Check the grid, or give --thumbnail" if restored.grid else "--shape or --thumbnail would help"
+        warn(f"{about}the result is probably wrong in places; --doubts shows where. {advice}")
+
+
+def _restore(options: Namespace, source: Path, output: str | Path) -> _Done:
+    loose = read_pieces(source, _note_stray) if holds_pieces(source) else None
+    names = list(loose) if loose else None
+    inputs = [source, *(source / name for name in names or ()), options.thumbnail, options.key, options.config]
+    check_outputs([output, options.doubts, options.layout], [*inputs, options.weights])
+    truth = read_key(options.key, len(names), names) if options.key and names else None
+    if loose:
+        puzzle, count = loose, len(loose)
+    else:
+        image, (height, width) = read_image(source), options.piece_size or _USUAL_PIECE
+        puzzle, count = image, image[0].numel() // (height * width)  # type: ignore[assignment]
+
+    device = choose_device(options.device, solving_seconds(count, options.method))
+    settings = given(options, "piece_size", "shape", "region", "keep_frame", "unknown_size", "method", "rotations")
+    settings |= given(options, "puzzles", "seed") | solver_options(options)
+    settings["thumbnail"] = read_image(options.thumbnail) if options.thumbnail else None
+    started = work_clock()
+    try:
+        restored = jigsaw.unscramble(puzzle, device=device, **settings)
+    except NotScrambled as error:
+        raise InputError(f"{source}: {error}; if it is, {_ADVICE}") from None
+    seconds, result, (count, _, *size) = work_clock() - started, restored.result, restored.pieces.shape
+    if options.key and not truth:
+        truth = read_key(options.key, count, None)
+    written = list(map(str, _write(options, output, restored, names, inputs)))
+    if not loose and sum(picture.numel() for picture in restored.pictures) < image.numel() and not options.each:
+        note("cropped what lies outside and between the pieces; --keep-frame keeps it")
+    _comment(options, restored, f"{source.name}: " if options.each else "")
+
+    shapes = [tuple(board.pieces.shape) for board in result.boards]
+    facts = {"pieces": count, "piece_size": size, "boards": shapes, "confidence": result.confidence}
+    facts |= {"grid": restored.grid and asdict(restored.grid), "scrambled": restored.scrambled}
+    facts |= {"doubtful": restored.doubtful, "seconds": seconds, "method": options.method, "device": str(device)}
+    boards = ", ".join(f"{rows}x{cols}" for rows, cols in shapes)
+    lines = [f"{count:,} pieces of {size[0]}x{size[1]} px on {boards}; confidence {result.confidence or 0:.0%}"]
+    lines += [_grid_in_words(restored.grid)] if restored.grid else []
+    lines += [
+        f"{'solved' if restored.scrambled else 'tried'} in {seconds:.2f} s; method {options.method}, device {device}"
+    ]
+    lines += [f"wrote {', '.join(written)}"]
+    if truth:
+        scores = jigsaw.score(result, truth, restored.pieces)
+        facts["scores"] = [asdict(each) for each in scores]
+        lines += map(describe, scores)
+    return _Done(lines, facts | {"files": written}, int(result.satisfied is False))
+
+
+def _separate_puzzles(folder: Path, answers: Path) -> dict[Path, Path]:
+    """Each picture, folder and zip file in `folder`, with a name for its answer that no other has."""
+    if not folder.is_dir():
+        raise InputError(f"{folder}: --each takes a folder of puzzles")
+    sources = []
+    for path in sorted(folder.iterdir()):
+        if not path.name.startswith(".") and (holds_pieces(path) or is_image(path)):
+            sources += [path] * (path.resolve() != answers.resolve())
+        else:
+            _note_stray(path)
+    if not sources:
+        raise InputError(f"{folder}: the folder holds no puzzles")
+    uses = Counter(name.casefold() for path in sources for name in {path.stem, path.name})
+    return {path: answers / f"{path.stem if uses[path.stem.casefold()] == 1 else path.name}.png" for path in sources}
+
+
+def _restore_each(options: Namespace, folder: Path) -> _Done:
+    if single := list(given(options, "doubts", "layout", "key", "thumbnail")):
+        raise InputError(f"--{single[0]} is for one puzzle, so it cannot go with --each")
+    answers = Path(options.output or unused_path(f"{folder.resolve().name}_solved", ""))
+    if answers.resolve() == folder.resolve() or answers.is_file():
+        raise InputError(f"{answers}: with --each, the output must be a folder other than the input")
+    outputs, entries = _separate_puzzles(folder, answers), []
+    answers.mkdir(parents=True, exist_ok=True)
+    for source, output in tracked(outputs.items(), "puzzles"):
+        try:
+            entries.append({"input": str(source)} | _restore(options, source, output).facts)
+        except (InputError, MemoryError) as error:
+            cause = str(error) or "out of memory"
+            report("error", cause if str(source) in cause else f"{source}: {cause}")
+            entries.append({"input": str(source), "error": cause})
+    failed, doubtful = (sum(bool(entry.get(key)) for entry in entries) for key in ("error", "doubtful"))
+    line = f"{len(entries) - failed - doubtful:,} restored, {doubtful:,} doubtful, {failed:,} failed"
+    facts = {"puzzles": entries, "doubtful": doubtful, "failed": failed, "folder": str(answers)}
+    return _Done([line, f"wrote to {answers}"], facts, int(failed > 0))
 
 
 def run(options: Namespace) -> int:
     source = Path(options.input)
-    files = list_images(source, lambda path: note(f"skipped {path.name}, which is no image")) if source.is_dir() else []
-    inputs = [source, *files, options.thumbnail, options.key, options.config]
-    output = options.output or unused_path(f"{source.resolve().stem}_solved", ".png", family=options.puzzles != 1)
-    for path in (output, options.doubts):
-        check_picture_path(path)
-    check_outputs([output, options.doubts, options.layout], inputs)
-    pieces, shape = (_from_files(files), None) if files else _from_image(source, options.piece_size)
-    names = [path.name for path in files] or None
-    truth = read_key(options.key, len(pieces), names) if options.key else None
-
-    device = choose_device(options.device, solving_seconds(len(pieces), options.method))
-    settings: dict[str, Any] = given(options, "method", "puzzles", "seed", *SOLVER_OPTIONS) | {"device": device}
-    settings["shape"] = options.shape or (None if options.unknown_size or options.puzzles != 1 else shape)
-    settings["thumbnail"] = read_image(options.thumbnail) if options.thumbnail else None
-    started = work_clock()
-    result = jigsaw.solve(pieces, rotations="auto" if options.rotations is None else options.rotations, **settings)
-    result = with_confidence(result, pieces.to(device))
-    seconds, size = work_clock() - started, (pieces.shape[2], pieces.shape[3])
-    if options.rotations is None and any(board.turns.any() for board in result.boards):
-        note("the pieces had been rotated, so the picture as a whole may be turned")
-    written = _write(options, output, pieces, result, inputs)
-    if options.layout:
-        jigsaw.write_layout(options.layout, result, piece_size=size, names=names)
-        written.append(options.layout)
-
-    doubtful = result.satisfied is False or (result.confidence is not None and result.confidence < _DOUBTFUL)
-    if doubtful:
-        warn("the result is probably wrong in places; --doubts shows where. Check --piece-size, or give --thumbnail")
-    shapes = [tuple(board.pieces.shape) for board in result.boards]
-    facts = {"pieces": len(pieces), "piece_size": size, "boards": shapes, "confidence": result.confidence}
-    facts |= {"doubtful": doubtful, "seconds": seconds, "method": options.method, "device": str(device)}
-    lines = [
-        f"{len(pieces):,} pieces of {size[0]}x{size[1]} px on " + ", ".join(f"{rows}x{cols}" for rows, cols in shapes)
-        + ("" if result.confidence is None else f"; confidence {result.confidence:.0%}"),
-        f"solved in {seconds:.2f} s; method {options.method}, device {device}",
-        f"wrote {', '.join(map(str, written))}",
-    ]  # fmt: skip
-    if truth:
-        scores = jigsaw.score(result, truth, pieces)
-        facts["scores"] = [asdict(each) for each in scores]
-        lines += map(describe, scores)
-    summarize(options, "\n".join(lines), facts | {"files": list(map(str, written))})
-    return int(result.satisfied is False)
+    if options.each:
+        done = _restore_each(options, source)
+    else:
+        output = options.output or unused_path(f"{source.resolve().stem}_solved", ".png", family=options.puzzles != 1)
+        for path in (output, options.doubts):
+            check_picture_path(path)
+        done = _restore(options, source, output)
+    summarize(options, "\n".join(done.lines), done.facts)
+    return done.status

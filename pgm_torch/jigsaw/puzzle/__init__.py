@@ -18,13 +18,16 @@ from pgm_torch.jigsaw.puzzle.board import (
     turn_grid,
     turned,
 )
+from pgm_torch.jigsaw.puzzle.damage import Damage, from_pillow, recoded, to_pillow
+from pgm_torch.jigsaw.puzzle.grid.candidates import Candidate, likely_grids
+from pgm_torch.jigsaw.puzzle.grid.frames import Frame
+from pgm_torch.jigsaw.puzzle.grid.geometry import Grid
+from pgm_torch.jigsaw.puzzle.grid.profiles import log_jump, some_of
 from pgm_torch.jigsaw.puzzle.layout import read_key, read_layout, write_layout
-from pgm_torch.jigsaw.puzzle.piece_size import find_piece_size
 from pgm_torch.jigsaw.puzzle.pieces import (
     as_pair,
     as_pieces,
     as_pixels,
-    check_count,
     cut,
     edge_strips,
     in_order,
@@ -46,6 +49,10 @@ __all__ = [
     "UP",
     "Board",
     "Boards",
+    "Candidate",
+    "Damage",
+    "Frame",
+    "Grid",
     "Problem",
     "Result",
     "Shape",
@@ -54,21 +61,25 @@ __all__ = [
     "as_pieces",
     "as_pixels",
     "beside",
-    "check_count",
     "components",
     "cut",
     "edge_strips",
-    "find_piece_size",
+    "from_pillow",
     "in_order",
+    "likely_grids",
+    "log_jump",
     "neighbour_table",
     "read_key",
     "read_layout",
+    "recoded",
     "render",
     "resized",
     "scramble",
+    "some_of",
     "to_board",
     "to_grid",
     "to_lab",
+    "to_pillow",
     "to_rgb",
     "turn_grid",
     "turn_pieces",

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from pgm_torch.io.output import write_text
 from pgm_torch.io.streams import PathLike, read_text
 from pgm_torch.io.versions import check_version
 from pgm_torch.jigsaw.puzzle.board import Board, Boards, as_boards
+from pgm_torch.jigsaw.puzzle.grid.geometry import Grid
 
 FORMAT, VERSION = "pgm_torch.layout", 1
 
@@ -24,8 +25,9 @@ def write_layout(
     *,
     piece_size: tuple[int, int] | None = None,
     names: Sequence[str] | None = None,
+    grid: Grid | None = None,
 ) -> None:
-    """Save boards. `piece_size` and the pieces' file `names` are recorded for other programs to use."""
+    """Save boards. `piece_size`, the pieces' file `names` and the picture's `grid` are for other programs."""
     entries = []
     for board in as_boards(boards):
         entries.append({"pieces": board.pieces.tolist(), "turns": board.turns.tolist()})
@@ -38,7 +40,7 @@ def write_layout(
         "names": names,
         "boards": entries,
     }
-    write_text(path, json.dumps(layout) + "\n")
+    write_text(path, json.dumps(layout | ({"grid": asdict(grid)} if grid else {})) + "\n")
 
 
 def _read_board(entry: dict[str, Any]) -> Board:

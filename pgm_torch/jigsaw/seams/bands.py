@@ -37,6 +37,8 @@ class Description:
     sides: list[list[Edges]]
     """By side, and then by band."""
     count: int
+    offsets: Tensor | None = None
+    """[4, V]: a cost that a side adds to each of its seams."""
 
     @property
     def variants(self) -> int:
@@ -67,6 +69,8 @@ class AllPairs:
             (band, as_judge(a, band.floor), as_judged(b).T, as_judged(a), as_judge(b, band.floor).T)
             for band, a, b in zip(description.bands, description.sides[direction], description.sides[direction ^ 2])
         ]
+        offsets = description.offsets
+        self._offsets = None if offsets is None else (offsets[direction], offsets[direction ^ 2])
 
     def __call__(self, rows: slice) -> Tensor:
         total = None
@@ -75,4 +79,4 @@ class AllPairs:
             cost = both.clamp_(min=band.floor**2).log_()
             total = cost.mul_(band.weight) if total is None else total.add_(cost, alpha=band.weight)
         assert total is not None
-        return total
+        return total if self._offsets is None else total.add_(self._offsets[0][rows, None]).add_(self._offsets[1])

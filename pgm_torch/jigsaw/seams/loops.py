@@ -82,6 +82,7 @@ class LoopEvidence:
 
     def __init__(self, seams: Seams) -> None:
         self._candidates, self._chances = seams.candidates, match_chances(seams)
+        self._calibration = seams.calibration
         best = torch.from_numpy(self._chances).topk(min(2, self._chances.shape[2]))
         chances = best.values.numpy()
         likeliest = np.take_along_axis(seams.candidates, best.indices.numpy(), 2)
@@ -101,7 +102,11 @@ class LoopEvidence:
         """[2, rows, cols]: the chance of each seam to the right and below."""
         return np.stack([self.chance(direction, grid, beside(grid, direction)) for direction in (RIGHT, DOWN)])
 
-    def mean_chance(self, grids: list[np.ndarray]) -> float:
+    def confidence(self, grid: np.ndarray) -> np.ndarray:
+        """As `of_grid`, for users: how often such a seam is true, once a whole board bears it out."""
+        return self.of_grid(grid) ** self._calibration
+
+    def mean_confidence(self, grids: list[np.ndarray]) -> float:
         """Over all seams of the grids. It estimates the share that are true."""
         seams = sum(((grid >= 0) & (beside(grid, side) >= 0)).sum() for grid in grids for side in (RIGHT, DOWN))
-        return float(sum(self.of_grid(grid).sum() for grid in grids) / max(seams, 1))
+        return float(sum(self.confidence(grid).sum() for grid in grids) / max(seams, 1))

@@ -42,6 +42,7 @@ def _packed_bands(description: Description) -> PackedBands:
         ends=band_ends,
         weights=np.array([band.weight for band in description.bands], np.float32),
         floors=np.array([band.floor for band in description.bands], np.float32),
+        offsets=np.zeros_like(brightness) if description.offsets is None else to_numpy(description.offsets),
         by_brightness=by_brightness,
         like_brightness=np.stack([np.searchsorted(ascending[side ^ 2], brightness[side]) for side in range(4)]),
     )

@@ -26,6 +26,8 @@ class Seams:
     candidate_costs: np.ndarray
     table: Tensor | None = None
     """[2, V, V] on the pieces' device, for right and down, if it is kept."""
+    calibration: float = 1.0
+    """The power that turns a seam's chance into its confidence."""
 
     @property
     def variants(self) -> int:

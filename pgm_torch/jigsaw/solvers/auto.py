@@ -8,7 +8,7 @@ import torch
 from pgm_torch.common.progress import tracked
 from pgm_torch.jigsaw.assembly import crop, grow, likely_shapes, make_rules, polish, seed_grid
 from pgm_torch.jigsaw.puzzle import Problem, Result, Shape, components, neighbour_table
-from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, TRUST, LoopEvidence, Seams, measure_seams
+from pgm_torch.jigsaw.seams import TRUST, LoopEvidence, Seams, measure_seams
 from pgm_torch.jigsaw.solvers.bp import consult_thumbnail
 from pgm_torch.kernels.cpu.threads import thread_map
 
@@ -75,10 +75,10 @@ class _Assembler:
         return max(framed, key=lambda member: member[0])[1]
 
 
-def solve(problem: Problem, *, measure: str = DEFAULT_MEASURE) -> Result:
+def solve(problem: Problem, *, measure: str = "auto") -> Result:
     seams = measure_seams(problem.pieces, problem.rotations, measure)
     evidence = LoopEvidence(seams)
     grid = polish(problem.framed(_Assembler(seams, evidence, problem).assemble(problem.shape)), seams)
     if problem.thumbnail is not None:
         grid = consult_thumbnail(problem, seams, grid)
-    return Result((problem.board(grid, evidence.of_grid(grid)),), confidence=evidence.mean_chance([grid]))
+    return Result((problem.board(grid, evidence.confidence(grid)),), confidence=evidence.mean_confidence([grid]))

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from pgm_torch import InputError, jigsaw
-from pgm_torch.cli.jigsaw.trial import _through_jpeg
+from pgm_torch.jigsaw.puzzle.damage import Damage
 from pgm_torch.jigsaw.puzzle.pieces import resized
 from pgm_torch.jigsaw.seams import tables
 from pgm_torch.jigsaw.seams.measures.adaptive import colour_bleed
@@ -65,7 +65,7 @@ def test_every_measure_assembles(measure, cat):
 
 def test_jpeg_damage_is_noticed_and_survived(coffee):
     clean, truth = jigsaw.scramble(coffee, 28)
-    damaged = _through_jpeg(clean, 21, 85)
+    damaged = Damage(quality=85).done_to(clean, 21, None)
     assert colour_bleed(clean) < 1.1 and colour_bleed(damaged) > 1.5
     adaptive, mgc = (
         jigsaw.score(jigsaw.solve(damaged, (14, 21), measure=m), truth)[0].neighbour for m in ("adaptive", "mgc")

@@ -17,7 +17,7 @@ from pgm_torch.jigsaw.seams.prices import Seams
 from pgm_torch.jigsaw.seams.tables import price_bands
 
 # JPEG's own colour space, so that its damage to chroma stays out of luma.
-_YCBCR = ((0.299, 0.587, 0.114), (-0.1687, -0.3313, 0.5), (0.5, -0.4187, -0.0813))
+YCBCR = ((0.299, 0.587, 0.114), (-0.1687, -0.3313, 0.5), (0.5, -0.4187, -0.0813))
 _DEPTH = 4
 _SAMPLE = 256
 _BLEEDING = 1.25
@@ -55,7 +55,7 @@ DAMAGED = (
 def _luma_and_chroma(pieces: Tensor, side: int, rotations: bool) -> Tensor:
     """Strips [depth, V, 3, K] in levels of 255, centred so that expanded squares stay small."""
     strips = 255 * edge_strips(pieces, side, _DEPTH, rotations) - 128
-    return torch.einsum("dc,vckz->zvdk", strips.new_tensor(_YCBCR), strips).contiguous()
+    return torch.einsum("dc,vckz->zvdk", strips.new_tensor(YCBCR), strips).contiguous()
 
 
 def _padded(values: Tensor) -> Tensor:
@@ -113,13 +113,17 @@ def colour_bleed(pieces: Tensor) -> float:
     return float((steps[0] / steps[2]).median())
 
 
+def has_bled(pieces: Tensor) -> bool:
+    return min(pieces.shape[2:]) >= 8 and colour_bleed(pieces) > _BLEEDING
+
+
 def price(pieces: Tensor, rotations: bool, tabled: bool) -> Seams:
     """The seams under the recipes that suit these pieces."""
 
     def under(recipes: tuple[Recipe, ...]) -> Seams:
         return price_bands(describe(pieces, rotations, recipes), tabled)
 
-    if min(pieces.shape[2:]) >= 8 and colour_bleed(pieces) > _BLEEDING:
+    if has_bled(pieces):
         return under(DAMAGED)
     clean = under(CLEAN)
     if closed_loops(clean) > _CLEARLY_CLEAN or clean.variants > MAX_DENSE_VARIANTS:

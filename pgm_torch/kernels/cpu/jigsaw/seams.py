@@ -22,6 +22,8 @@ class PackedBands(NamedTuple):
     ends: np.ndarray
     weights: np.ndarray
     floors: np.ndarray
+    offsets: np.ndarray
+    """[4, V]."""
     by_brightness: np.ndarray
     """[4, V]: the variants in the order of that side's brightness."""
     like_brightness: np.ndarray
@@ -52,7 +54,7 @@ def _from_bands(bands: PackedBands, direction: int, a: int, b: int) -> float:
             by_b += error * edges[facing, b, 1, k]
         floor, start = bands.floors[band], stop
         total += bands.weights[band] * np.log((by_a + floor) * (by_b + floor))
-    return float(total)
+    return float(total + bands.offsets[direction, a] + bands.offsets[facing, b])
 
 
 @step

@@ -20,9 +20,9 @@ from pgm_torch.cli.jigsaw.trial import Puzzle, Trial, make_puzzle, run_trial
 from pgm_torch.cli.parsing import parse
 from pgm_torch.io.pictures import write_image
 from pgm_torch.jigsaw.assembly.bags import sort_bag
-from pgm_torch.jigsaw.puzzle.piece_size import find_piece_size
 from pgm_torch.jigsaw.puzzle.pieces import cut, in_order
 from pgm_torch.jigsaw.seams.measures.table import measure_seams
+from pgm_torch.jigsaw.training.artwork import page_of_text
 
 _SETS = ("mit432", "mcgill540")
 _read = cache(jigsaw.read_image)
@@ -59,10 +59,38 @@ def auto(setting: Setting) -> Rows:
     """`auto`: direct % / neighbour % / perfect images, and seconds each."""
     cases = {
         "known size and rotation": "", "unknown rotation": "--rotations", "unknown size": "--unknown-size",
-        "10% missing": "--missing 0.1", "14 px pieces": "--piece-size 14", "JPEG, quality 90": "--jpeg-quality 90",
-        "JPEG, quality 75": "--jpeg-quality 75",
+        "10% missing": "--missing 0.1", "14 px pieces": "--piece-size 14",
     }  # fmt: skip
     return _table(setting, cases, setting.repeats)
+
+
+def damaged(setting: Setting) -> Rows:
+    """`auto` on damaged pieces, with one seed: neighbour % / mean confidence %, and seconds each."""
+    cases = {
+        **{f"JPEG, quality {quality}": f"--jpeg-quality {quality}" for quality in (90, 75, 50)},
+        "enlarged twice": "--enlarge 2", "noise of sigma 25": "--noise 25",
+        "7% erosion": "--piece-size 64 --erode 2", "14% erosion": "--piece-size 64 --erode 4",
+    }  # fmt: skip
+
+    def cells(name: str, paths: list[Path], flags: str) -> dict[str, str]:
+        trials = [_trial(setting, [path], flags, setting.seed) for path in paths]
+        accuracy, confidence = (
+            fmean(t.scores[0].neighbour for t in trials),
+            fmean(t.result.confidence or 0 for t in trials),
+        )
+        return {
+            name: f"{100 * accuracy:.1f} / {100 * confidence:.1f}",
+            f"{name} s": f"{median(t.seconds for t in trials):.2f}",
+        }
+
+    for case, flags in cases.items():
+        sets = setting.photographs(*_SETS)
+        yield {"case": case} | {key: cell for name in sets for key, cell in cells(name, sets[name], flags).items()}
+    with tempfile.TemporaryDirectory() as folder:
+        pages = [Path(folder, f"{number}.png") for number in range(10)]
+        for number, page in enumerate(pages):
+            page_of_text(np.random.default_rng([*b"scored", number]), 640, 480, 19).save(page)
+        yield {"case": "pages of 19 px text, in 40 px tiles"} | cells("generated", pages, "--piece-size 40")
 
 
 def other_solvers(setting: Setting) -> Rows:
@@ -149,18 +177,6 @@ def large(setting: Setting) -> Rows:
 
 def _picture(puzzle: Puzzle) -> Tensor:
     return jigsaw.render(puzzle.pieces, in_order(len(puzzle.pieces), puzzle.shape[1], torch.device("cpu")))
-
-
-def piece_size(setting: Setting) -> Rows:
-    """How often the piece size is found, for pieces of 16 to 128 px."""
-    paths = [path for each in setting.photographs(*_SETS).values() for path in each]
-    for name, flags in (("PNG", ""), ("JPEG, quality 90", "--jpeg-quality 90")):
-        found = [
-            find_piece_size(_picture(_puzzle([path], f"--piece-size {size} {flags}", setting.seed))) == (size, size)
-            for path in paths
-            for size in (16, 21, 28, 32, 45, 64, 90, 128)
-        ]
-        yield {"saved as": name, "scrambles": len(found), "found": f"{fmean(found):.1%}"}
 
 
 def tybon(setting: Setting) -> Rows:

@@ -1,0 +1,1 @@
+"""The jigsaw sections: the solvers, and finding grids in disguised pictures."""

@@ -1,0 +1,87 @@
+"""Finding the grid, and restoring pictures with no option."""
+
+from functools import partial
+from math import isqrt
+from statistics import fmean
+
+import numpy as np
+from PIL import Image
+
+from pgm_torch import InputError, jigsaw
+from pgm_torch.benchmarks.jigsaw.disguises import KINDS, window
+from pgm_torch.benchmarks.setting import Rows, Setting
+from pgm_torch.jigsaw.puzzle.damage import Damage, from_pillow, recoded, to_pillow
+from pgm_torch.jigsaw.puzzle.grid.candidates import likely_grids
+from pgm_torch.jigsaw.puzzle.pieces import in_order
+
+
+def _photographs(setting: Setting) -> list[Image.Image]:
+    paths = [path for each in setting.photographs("mit432", "mcgill540").values() for path in each]
+    return [to_pillow(jigsaw.read_image(path)) for path in paths]
+
+
+def _restored(image: Image.Image, setting: Setting) -> jigsaw.Restored | None:
+    try:
+        return jigsaw.unscramble(from_pillow(image), device=setting.device)
+    except InputError:
+        return None
+
+
+def grids(setting: Setting) -> Rows:
+    """`unscramble` with no option: cases with 90% of pieces in place, and those with under half and no warning."""
+    photographs, outcomes = _photographs(setting), dict[str, list[tuple[float, bool]]]()
+    for kind, disguise in KINDS.items():
+        rng, outcomes[kind] = np.random.default_rng([setting.seed, *kind.encode()]), []
+        for case in (disguise(photograph, rng) for _ in range(setting.repeats) for photograph in photographs):
+            restored = _restored(case.image, setting)
+            outcomes[kind].append((case.share_in_place(restored), restored.doubtful) if restored else (0, True))
+    for kind, cases in (outcomes | {"all": [case for each in outcomes.values() for case in each]}).items():
+        yield {
+            "kind": kind,
+            "cases": len(cases),
+            "restored": f"{fmean(share >= 0.9 for share, _ in cases):.1%}",
+            "wrong in silence": sum(share < 0.5 and not warned for share, warned in cases),
+            "right, with a warning": sum(share >= 0.9 and warned for share, warned in cases),
+        }
+
+
+def unscrambled(setting: Setting) -> Rows:
+    """`unscramble` on photographs that were never scrambled."""
+    for name, save in (("PNG", Image.Image.copy), ("JPEG, quality 70", partial(recoded, quality=70))):
+        results = [_restored(save(photograph), setting) for photograph in _photographs(setting)]
+        yield {
+            "saved as": name,
+            "refused": results.count(None),
+            "rearranged, with a warning": sum(each.doubtful for each in results if each),
+            "in silence": sum(not each.doubtful for each in results if each),
+        }
+
+
+def piece_size(setting: Setting) -> Rows:
+    """How often the likeliest grid, before any solving, has the true piece size, for pieces of 16 to 128 px."""
+    for name, damage in (("PNG", Damage()), ("JPEG, quality 90", Damage(quality=90))):
+        found = []
+        for photograph in _photographs(setting):
+            for size in (16, 21, 28, 32, 45, 64, 90, 128):
+                pieces, cols = (
+                    jigsaw.scramble(from_pillow(photograph), size, seed=setting.seed)[0],
+                    photograph.width // size,
+                )
+                pieces = damage.done_to(pieces, cols, np.random.default_rng(setting.seed))
+                best = likely_grids(jigsaw.render(pieces, in_order(len(pieces), cols, pieces.device)))[:1]
+                found.append([each.grid.piece_size for each in best] == [(size, size)])
+        yield {"saved as": name, "scrambles": len(found), "found": f"{fmean(found):.1%}"}
+
+
+def grid_time(setting: Setting) -> Rows:
+    """Seconds to list the likely grids of a window of about 12 megapixels."""
+    photograph = _photographs(setting)[0]
+    case = window(photograph.resize((1200, 900)), np.random.default_rng(setting.seed))
+    width = isqrt(12_000_000 * case.image.width // case.image.height)
+    image = from_pillow(case.image.resize((width, 12_000_000 // width)))
+    seconds = setting.race({"find": partial(likely_grids, image)})["find"]
+    yield {
+        "pixels": image[0].numel(),
+        "seconds": seconds,
+        "right": likely_grids(image)[0].grid.shape == case.grid.shape,
+    }

@@ -1,0 +1,70 @@
+"""`pgm-torch jigsaw train`: fit the learned measure to a folder of pictures."""
+
+import zlib
+from argparse import Namespace
+from collections import deque
+from math import inf
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from PIL import Image
+
+from pgm_torch.cli.console import note, summarize
+from pgm_torch.cli.devices import choose_device
+from pgm_torch.common.errors import InputError
+from pgm_torch.common.progress import tracked, work_clock
+from pgm_torch.io.images import list_images, read_image
+from pgm_torch.io.output import check_outputs, unused_path
+from pgm_torch.io.weights import read_weights, write_weights
+from pgm_torch.jigsaw.for_drivers import Training, to_pillow
+
+# All pictures are held in memory, so each is shrunk to this.
+_LONGEST_SIDE = 2048
+_STEPS_PER_CHECKPOINT = 500
+
+
+def _photograph(path: Path) -> Image.Image:
+    image = to_pillow(read_image(path))
+    image.thumbnail((_LONGEST_SIDE, _LONGEST_SIDE), Image.Resampling.LANCZOS)
+    return image
+
+
+def _resume(training: Training, path: Path, run: dict[str, Any]) -> None:
+    stored = read_weights(path)
+    if changed := [name for name in run if stored.get("run", {}).get(name) != run[name]]:
+        raise InputError(f"{path}: this checkpoint is of a run with other {changed[0]}")
+    training.resume(stored["weights"], stored["checkpoint"])
+
+
+def run(options: Namespace) -> int:
+    paths = list_images(options.folder, lambda path: note(f"skipped {path.name}, which is no image"))
+    if options.resume and not options.output:
+        raise InputError("--resume needs the -o of the run that was broken off")
+    output = Path(options.output or unused_path("measure", ".pt"))
+    checkpoint = output.with_name(f"{output.name}.checkpoint")
+    check_outputs([output, checkpoint], [*paths, options.config])
+    if checkpoint.exists() and not options.resume:
+        raise InputError(f"{checkpoint}: a run was broken off; carry on with --resume, or delete this file")
+
+    photographs = [_photograph(path) for path in tracked(paths, "reading pictures")]
+    checksum = sum(zlib.crc32(photograph.tobytes()) for photograph in photographs)
+    facts = {"steps": options.steps, "seed": options.seed, "pictures": checksum}
+    device = choose_device(options.device, inf)
+    training, started = Training(photographs, options.steps, options.seed, device), work_clock()
+    if checkpoint.exists():
+        _resume(training, checkpoint, facts)
+    losses = deque[float](maxlen=_STEPS_PER_CHECKPOINT)
+    for _ in tracked(range(training.done, options.steps), "training"):
+        losses.append(training.step())
+        if training.done % _STEPS_PER_CHECKPOINT == 0 and training.done < options.steps:
+            write_weights(checkpoint, training.network.state_dict(), run=facts, checkpoint=training.checkpoint())
+            note(f"step {training.done:,} of {options.steps:,}: median loss {median(losses):.3f}")
+    write_weights(output, training.network.state_dict(), run=facts)
+    checkpoint.unlink(missing_ok=True)
+
+    loss, seconds = median(losses), work_clock() - started
+    text = f"{options.steps:,} steps in {seconds:,.0f} s; median loss {loss:.3f}, device {device}\nwrote {output}"
+    summary = {"steps": options.steps, "loss": loss, "seconds": seconds, "device": str(device), "files": [str(output)]}
+    summarize(options, text, summary)
+    return 0

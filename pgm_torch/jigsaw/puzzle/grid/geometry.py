@@ -1,0 +1,70 @@
+"""Where a picture is cut."""
+
+from dataclasses import dataclass
+from itertools import product
+from math import floor
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgm_torch.jigsaw.puzzle.pieces import check_count
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Piece k starts at `origin + k * pitch`, to the nearest pixel, and ends `gap` before the next."""
+
+    origin: float
+    pitch: float
+    count: int
+    gap: float = 0.0
+
+    @property
+    def size(self) -> int:
+        """The whole pixels that every piece has."""
+        return floor(self.pitch - self.gap + 0.05)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.origin % 1 == self.pitch % 1 == 0
+
+    def starts(self, length: int) -> np.ndarray:
+        """In a picture of that length."""
+        return np.floor(self.origin + self.pitch * np.arange(self.count) + 0.5).astype(int).clip(0, length - self.size)
+
+    def is_like(self, other: "Axis", pixels: float) -> bool:
+        shift = self.origin - other.origin
+        drift = shift + self.count * (self.pitch - other.pitch)
+        return self.count == other.count and max(abs(shift), abs(drift), abs(self.gap - other.gap)) <= pixels
+
+
+@dataclass(frozen=True)
+class Grid:
+    rows: Axis
+    cols: Axis
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.count, self.cols.count
+
+    @property
+    def piece_size(self) -> tuple[int, int]:
+        """A resized board's pieces stay square, so that they can still be turned."""
+        height, width = self.rows.size, self.cols.size
+        is_nearly_square = abs(self.rows.pitch - self.rows.gap - self.cols.pitch + self.cols.gap) < 0.9
+        return (min(height, width),) * 2 if is_nearly_square else (height, width)
+
+    def windows(self, image: Tensor) -> list[Tensor]:
+        """Views of the pieces in image [C, H, W], row by row."""
+        check_count(self.rows.count * self.cols.count)
+        (height, width), tops, lefts = (
+            self.piece_size,
+            self.rows.starts(image.shape[1]),
+            self.cols.starts(image.shape[2]),
+        )
+        return [image[:, top : top + height, left : left + width] for top, left in product(tops, lefts)]
+
+    def cut(self, image: Tensor) -> Tensor:
+        """[P, C, h, w]."""
+        return torch.stack(self.windows(image))

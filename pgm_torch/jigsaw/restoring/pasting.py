@@ -1,0 +1,68 @@
+"""Putting pieces [C, h, w] together again, from their very pixels."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgm_torch.common.errors import InputError
+from pgm_torch.jigsaw.puzzle import Board, Grid
+
+_MOST_UNEVENNESS = 3
+
+
+def evened(pieces: Sequence[Tensor], names: Sequence[str]) -> Tensor:
+    """[P, C, h, w] from pieces that differ by a few pixels. Each loses lines from its middle, and keeps its edges."""
+    sizes = np.array([piece.shape[1:] for piece in pieces])
+    if np.ptp(sizes, axis=0).max() > _MOST_UNEVENNESS:
+        usual = np.median(sizes, 0).astype(int)
+        odd = int(abs(sizes - usual).max(1).argmax())
+        raise InputError(
+            f"{names[odd]}: all pieces must have one size, "
+            f"to within {_MOST_UNEVENNESS} px; this is {sizes[odd, 0]}x{sizes[odd, 1]} px, "
+            f"and most are {usual[0]}x{usual[1]}"
+        )
+    height, width = sizes.min(0).tolist()
+
+    def shortened(piece: Tensor, axis: int, length: int) -> Tensor:
+        spare = piece.shape[axis] - length
+        first, _, last = piece.split([length // 2, spare, length - length // 2], axis)
+        return torch.cat([first, last], axis) if spare else piece
+
+    return torch.stack([shortened(shortened(piece, 1, height), 2, width) for piece in pieces])
+
+
+def _placed(pieces: Sequence[Tensor], board: Board, filler: Tensor | None) -> list[list[Tensor | None]]:
+    return [
+        [
+            filler if piece < 0 else pieces[piece].rot90(turn, (1, 2)) if turn else pieces[piece]
+            for piece, turn in zip(*row)
+        ]
+        for row in zip(board.pieces.tolist(), board.turns.tolist())
+    ]
+
+
+def pasted(pieces: Sequence[Tensor], board: Board, filler: Tensor | None) -> Tensor:
+    """The board alone. Each row and column is as large as its smallest piece. Holes show `filler`, or are black."""
+    rows = _placed(pieces, board, filler)
+
+    def extent(line: Sequence[Tensor | None], axis: int) -> int:
+        return min((piece.shape[axis] for piece in line if piece is not None), default=pieces[0].shape[axis])
+
+    tops = np.cumsum([0, *(extent(row, 1) for row in rows)]).tolist()
+    lefts = np.cumsum([0, *(extent(column, 2) for column in zip(*rows))]).tolist()
+    picture = pieces[0].new_zeros(len(pieces[0]), tops[-1], lefts[-1])
+    for row, top, bottom in zip(rows, tops, tops[1:]):
+        for piece, left, right in zip(row, lefts, lefts[1:]):
+            if piece is not None:
+                picture[:, top:bottom, left:right] = piece[:, : bottom - top, : right - left]
+    return picture
+
+
+def pasted_in_frame(image: Tensor, grid: Grid, board: Board, filler: Tensor | None) -> Tensor:
+    """The whole of `image` [C, H, W], with its pieces moved."""
+    picture, pieces = image.clone(), grid.windows(image)
+    for window, piece in zip(grid.windows(picture), (piece for row in _placed(pieces, board, filler) for piece in row)):
+        window[:] = 0 if piece is None else piece
+    return picture

@@ -1,0 +1,92 @@
+"""The learned measure: bands whose values and precisions come from a small network."""
+
+import os
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from pgm_torch.common.chunks import in_chunks
+from pgm_torch.common.errors import InputError
+from pgm_torch.io.streams import PathLike
+from pgm_torch.io.weights import read_weights
+from pgm_torch.jigsaw.puzzle import DOWN, LEFT, RIGHT
+from pgm_torch.jigsaw.seams.bands import Band, Description, Edges
+from pgm_torch.jigsaw.seams.measures.network import (
+    FLOOR,
+    SLOPES,
+    EdgeNetwork,
+    Reading,
+    bag_statistics,
+    clockwise_strips,
+)
+from pgm_torch.jigsaw.seams.prices import Seams
+from pgm_torch.jigsaw.seams.tables import price_bands
+
+_SHIPPED = Path(__file__).with_name("learned.pt")
+# The network's costs are true nats. The solvers' constants suit the adaptive measure, which is more sure of itself.
+_SHARPENING = 2.0
+# Pieces unlike any in training, such as thin strips of noise, can get weights of hundreds.
+_HEAVIEST_BAND = 8
+# Fitted on damaged training pictures, so that the mean confidence is the neighbour accuracy.
+_CALIBRATION = 0.45
+_PIXELS_PER_CHUNK, _PIXELS_SAMPLED = 1 << 12, 1 << 14
+
+
+def _load(path: PathLike, device: torch.device) -> EdgeNetwork:
+    with torch.random.fork_rng([]), torch.device("cpu"):
+        network = EdgeNetwork().float()
+    try:
+        network.load_state_dict(read_weights(path)["weights"])
+    except (RuntimeError, TypeError):
+        raise InputError(f"{os.fspath(path)}: these weights are for another network") from None
+    if not all(weight.isfinite().all() for weight in network.parameters()):
+        raise InputError(f"{os.fspath(path)}: some weights are not finite")
+    moved = {name: weight.to(device) for name, weight in network.state_dict().items()}
+    network.requires_grad_(False).load_state_dict(moved, assign=True)
+    return network
+
+
+@cache
+def _shipped(device: torch.device) -> EdgeNetwork:
+    with torch.inference_mode(False):
+        return _load(_SHIPPED, device)
+
+
+def _joined(readings: list[Reading]) -> Reading:
+    values, precisions, offsets = zip(*readings)
+    return Reading(torch.cat(values, 1), torch.cat(precisions, 1), torch.cat(offsets))
+
+
+def _read_side(network: EdgeNetwork, pieces: Tensor, side: int, statistics: Tensor) -> Reading:
+    def read(part: slice) -> Reading:
+        return network(clockwise_strips(pieces[part], side), statistics)
+
+    return _joined(list(in_chunks(read, len(pieces), max(1, _PIXELS_PER_CHUNK // pieces.shape[2 + side % 2]))))
+
+
+def describe(pieces: Tensor, rotations: bool, weights: PathLike | None = None) -> Description:
+    network = _shipped(pieces.device) if weights is None else _load(weights, pieces.device)
+    sample = pieces[:: -(-len(pieces) * max(pieces.shape[2:]) // _PIXELS_SAMPLED)]
+    by_axis = [
+        bag_statistics(torch.cat([clockwise_strips(sample, side), clockwise_strips(sample, side ^ 2)]))
+        for side in (RIGHT, DOWN)
+    ]
+    readings = [_read_side(network, pieces, side, by_axis[side % 2]) for side in range(4)]
+    if rotations:  # Turning brings a later side here.
+        readings = [_joined(readings[side:] + readings[:side]) for side in range(4)]
+    readings = [reading.reversed() if side in (DOWN, LEFT) else reading for side, reading in enumerate(readings)]
+
+    # The longer seams say more, and strips have no others.
+    height, width = pieces.shape[2:]
+    band_weights = network.band_weights((height * by_axis[RIGHT] + width * by_axis[DOWN]) / (height + width))
+    band_weights = band_weights / (band_weights.max() / _HEAVIEST_BAND).clamp(min=1)
+    bands = [Band(_SHARPENING * weight, FLOOR, band not in SLOPES) for band, weight in enumerate(band_weights.tolist())]
+    sides = [list(map(Edges, reading.values, reading.precisions)) for reading in readings]
+    return Description(bands, sides, len(pieces), _SHARPENING * torch.stack([each.offsets for each in readings]))
+
+
+def price(pieces: Tensor, rotations: bool, tabled: bool, weights: PathLike | None = None) -> Seams:
+    return replace(price_bands(describe(pieces, rotations, weights), tabled), calibration=_CALIBRATION)

@@ -1,0 +1,128 @@
+"""The learned measure's network: from the pixels near an edge to its values and precisions in each band.
+
+It reads every edge clockwise, and sees one edge at a time, so that all pairs are still matmuls.
+"""
+
+from math import log
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import gelu
+
+from pgm_torch.jigsaw.puzzle import DOWN, LEFT, edge_strips
+from pgm_torch.jigsaw.seams.measures.adaptive import YCBCR
+
+DEPTH, BANDS, CHANNELS, FLOOR = 8, 6, 3, 0.1
+# These bands hold slopes along the edge, which change sign when it is read the other way.
+SLOPES = (1, 3)
+_WIDTH, _DILATIONS, _STEPS = 64, (1, 2, 4), 3 * DEPTH
+
+
+class Reading(NamedTuple):
+    """Of N edges of K pixels."""
+
+    values: Tensor
+    """[BANDS, N, CHANNELS, K]."""
+    precisions: Tensor
+    """[BANDS, N, 1, K], divided by K."""
+    offsets: Tensor
+    """[N]: a cost for every seam of this edge, so that flat edges do not draw all others."""
+
+    def reversed(self) -> "Reading":
+        signs = self.values.new_tensor([-1 if band in SLOPES else 1 for band in range(BANDS)])
+        return Reading(self.values.flip(3) * signs[:, None, None, None], self.precisions.flip(3), self.offsets)
+
+
+def clockwise_strips(pieces: Tensor, side: int) -> Tensor:
+    """One side of pieces [P, 3, H, W], as centred luma and chroma in levels of 255: [P, K, 3, DEPTH]."""
+    strips = 255 * edge_strips(pieces, side, DEPTH, False) - 128
+    strips = strips.flip(2) if side in (DOWN, LEFT) else strips
+    return torch.einsum("dc,pckz->pkdz", strips.new_tensor(YCBCR), strips)
+
+
+def _steps(strips: Tensor) -> Tensor:
+    """[N, K, 3 * DEPTH]: the changes of colour inward, and then along the edge."""
+    edge = strips[..., 0]
+    return torch.cat([strips.diff(dim=3).flatten(2), edge.diff(dim=1, prepend=edge[:, :1])], 2)
+
+
+def bag_statistics(strips: Tensor) -> Tensor:
+    """What strips [N, K, 3, DEPTH] from all over a puzzle say about its damage: [3 * DEPTH * 2 + 1]."""
+    roughness = _steps(strips).abs().log1p().mean((0, 1))
+    length = roughness.new_full((1,), min(log(strips.shape[1] / 28), 2.5))
+    return torch.cat([roughness, 4 * (roughness - roughness.mean()), length])
+
+
+class _Along(nn.Module):
+    """A convolution along the edge, of [N, K, channels]. It is a matmul, since a GPU would convolve in TF32."""
+
+    def __init__(self, inputs: int, outputs: int, taps: int, dilation: int = 1) -> None:
+        super().__init__()
+        self.mix, self._taps, self._dilation = nn.Linear(taps * inputs, outputs), taps, dilation
+
+    def forward(self, signal: Tensor) -> Tensor:
+        reach, length = self._taps // 2 * self._dilation, signal.shape[1]
+        padded = nn.functional.pad(signal, (0, 0, reach, reach))
+        shifted = [padded[:, start : start + length] for start in range(0, 2 * reach + 1, self._dilation)]
+        return self.mix(torch.cat(shifted, 2))
+
+
+class EdgeNetwork(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.bag = nn.Sequential(nn.Linear(2 * _STEPS + 1, 64), nn.GELU(), nn.Linear(64, 2 * _WIDTH + BANDS))
+        self.first = nn.Linear(2 * _STEPS + 3, _WIDTH)
+        self.whole_edge = nn.Linear(_WIDTH, _WIDTH)
+        self.blocks = nn.ModuleList(_Along(_WIDTH, _WIDTH, 3, dilation) for dilation in _DILATIONS)
+        self.last = nn.Linear(_WIDTH, BANDS * (CHANNELS + 2) + 1)
+        self.levels = nn.Linear(3, BANDS * CHANNELS, bias=False)
+        self.linear = _Along(_STEPS, BANDS * CHANNELS, 5)
+        self._start_like_the_adaptive_measure()
+
+    @torch.no_grad()
+    def _start_like_the_adaptive_measure(self) -> None:
+        levels = self.levels.weight.zero_().view(BANDS, CHANNELS, 3)
+        taps = self.linear.mix.weight.zero_().view(BANDS, CHANNELS, 5, _STEPS)
+        for band, colours in enumerate([[0], [0], [1, 2], [1, 2], [1, 2], [0]]):
+            for channel, colour in enumerate(colours):
+                if band in SLOPES:
+                    taps[band, channel, 2:4, _STEPS - 3 + colour] = 0.5
+                else:
+                    levels[band, channel, colour] = 1
+                    inward = colour * (DEPTH - 1)
+                    taps[band, channel, 2, inward : inward + 2] = 1 if band >= 4 else 0
+        for weight in (self.last.weight, self.bag.get_parameter("2.weight"), self.linear.mix.bias):
+            weight.mul_(0.1)
+
+    def _of_bag(self, statistics: Tensor) -> Tensor:
+        """By plain sums, since a matrix-vector product rounds differently on each number of threads."""
+        first, activation, last = self.bag
+        hidden = activation((first.get_parameter("weight") * statistics).sum(1) + first.get_parameter("bias"))
+        return (last.get_parameter("weight") * hidden).sum(1) + last.get_parameter("bias")
+
+
+    def band_weights(self, statistics: Tensor) -> Tensor:
+        """[BANDS], in nats for each unit of log error."""
+        return 0.6 * self._of_bag(statistics)[-BANDS:].exp()
+
+    def forward(self, strips: Tensor, statistics: Tensor) -> Reading:
+        steps, colours = _steps(strips), strips[..., 0]
+        sizes = steps.abs().log1p()
+        gain, shift, _ = self._of_bag(statistics).split([_WIDTH, _WIDTH, BANDS])
+        features = torch.cat([sizes.copysign(steps), sizes, colours / 64], 2)
+        hidden = gelu(nn.functional.linear(features, self.first.weight * (1 + gain[:, None]), self.first.bias + shift))
+        hidden = hidden + self.whole_edge(hidden.mean(1, keepdim=True))
+        for block in self.blocks:
+            hidden = hidden.add(gelu(block(hidden)), alpha=0.5)
+
+        changes, scales, precisions, offsets = self.last(hidden).split([BANDS * CHANNELS, BANDS, BANDS, 1], 2)
+        roughness = sizes.mean(2, keepdim=True)
+        changes = changes.unflatten(2, (BANDS, -1)) * (scales + roughness).clamp(max=5).exp()[..., None]
+        values = (self.levels(colours) + self.linear(steps)).unflatten(2, (BANDS, -1)) + changes
+        precisions = (precisions - 1.5 * roughness).clamp(-12, 2).exp() / strips.shape[1]
+        return Reading(
+            values.permute(2, 0, 3, 1).contiguous(),
+            precisions.permute(2, 0, 1)[:, :, None].contiguous(),
+            10 * offsets.mean((1, 2)),
+        )

@@ -1,0 +1,71 @@
+"""Pages of text and flat drawings, which photographs do not teach."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+_FONTS = (
+    "DejaVuSans",
+    "DejaVuSerif",
+    "DejaVuSansMono",
+    "DejaVuSans-Bold",
+    "STIXGeneral",
+    "DejaVuSerif-Italic",
+    "cmss10",
+)
+# Letters about as often as English has them, and a space for every five.
+_LETTERS = list(
+    "eeeeeeeeeeeetttttttttaaaaaaaaoooooooiiiiiiinnnnnnnsssssshhhhhhrrrrrrddddllllcccuuummwwffggyyppbvk.,TA1"
+)
+_LETTERS += [" "] * (len(_LETTERS) // 5)
+
+
+@cache
+def _font(name: str, size: int) -> ImageFont.FreeTypeFont:
+    from matplotlib import get_data_path
+
+    return ImageFont.truetype(Path(get_data_path(), "fonts", "ttf", f"{name}.ttf"), size)
+
+
+def random_colour(rng: np.random.Generator, low: int = 0, high: int = 256) -> tuple[int, ...]:
+    return tuple(rng.integers(low, high, 3).tolist())
+
+
+def random_words(rng: np.random.Generator, length: int) -> str:
+    return " ".join("".join(rng.choice(_LETTERS, length)).split())
+
+
+def random_font(rng: np.random.Generator, size: int) -> ImageFont.FreeTypeFont:
+    return _font(str(rng.choice(_FONTS)), size)
+
+
+def page_of_text(rng: np.random.Generator, width: int, height: int, size: int | None = None) -> Image.Image:
+    size = size or int(rng.integers(11, 30))
+    paper, ink = ((255,) * 3, (0,) * 3) if rng.random() < 0.5 else (random_colour(rng, 215), random_colour(rng, 0, 70))
+    paper, ink = (ink, paper) if rng.random() < 0.15 else (paper, ink)
+    page, font = Image.new("RGB", (width, height), paper), random_font(rng, size)
+    pen = ImageDraw.Draw(page)
+    for top in range(-int(rng.integers(size)), height, round(size * rng.uniform(1.1, 1.6))):
+        pen.text((-int(rng.integers(size)), top), random_words(rng, 5 * width // (2 * size) + 4), ink, font)
+    return page
+
+
+def drawing(rng: np.random.Generator, width: int, height: int) -> Image.Image:
+    """Overlapping shapes in a few flat colours, perhaps outlined. It is drawn at twice the size, to smooth it."""
+    palette = [random_colour(rng) for _ in range(rng.integers(4, 20))]
+    canvas, extent = Image.new("RGB", (2 * width, 2 * height), palette[0]), 2 * np.array([width, height])
+    pen, stroke = ImageDraw.Draw(canvas), int(rng.integers(2, 9))
+    outline = random_colour(rng, 0, 50) if rng.random() < 0.6 else None
+    for reach in np.sort(rng.uniform(0.03, 0.4, rng.integers(25, 90)))[::-1] * extent.max():
+        centre, fill, kind = rng.random(2) * extent, palette[rng.integers(len(palette))], rng.random()
+        points = [tuple(point) for point in centre + reach * rng.uniform(-1, 1, (rng.integers(3, 6), 2))]
+        if kind < 0.5:
+            half = reach * rng.uniform(0.2, 0.7, 2)
+            (pen.ellipse if kind < 0.4 else pen.rectangle)([*centre - half, *centre + half], fill, outline, stroke)
+        elif kind < 0.85:
+            pen.polygon(points, fill)
+        if kind > 0.85 or (kind >= 0.5 and outline):
+            pen.line([*points, points[0]], outline or fill, stroke)
+    return canvas.reduce(2)

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import torch
+
+from pgm_torch import InputError, jigsaw
+from pgm_torch.io.weights import FORMAT, read_weights
+from pgm_torch.jigsaw.puzzle.damage import Damage
+from pgm_torch.jigsaw.seams.measures import learned
+from pgm_torch.jigsaw.seams.on_demand import price_on_demand
+from pgm_torch.jigsaw.seams.tables import price_bands
+from pgm_torch.kernels.cpu.jigsaw.seams import pair_costs
+
+
+@pytest.mark.parametrize("size, rotations", [(50, True), ((25, 60), False), ((400, 4), False), ((8, 600), False)])
+def test_it_takes_turned_oblong_and_grey_pieces(size, rotations, coffee, device):
+    pieces, truth = jigsaw.scramble(coffee[1:2], size, rotations=rotations)
+    result = jigsaw.solve(pieces, truth[0].pieces.shape, rotations=rotations, measure="learned", device=device)
+    assert jigsaw.score(result, truth)[0].neighbour > 0.97
+
+
+@pytest.mark.parametrize("size", [1, 2, (1, 7)])
+def test_the_smallest_pieces_are_all_placed(size, coffee):
+    pieces, truth = jigsaw.scramble(coffee[:, :4, :14], size)
+    board = jigsaw.solve(pieces, truth[0].pieces.shape, measure="learned").boards[0]
+    assert sorted(board.pieces.flatten().tolist()) == list(range(len(pieces)))
+
+
+@pytest.mark.parametrize("damage", [Damage(enlarge=2), Damage(noise=25), Damage(quality=50)], ids=str)
+def test_auto_beats_the_adaptive_measure_on_damage(damage, coffee):
+    pieces, truth = jigsaw.scramble(coffee, 28)
+    pieces = damage.done_to(pieces, 21, np.random.default_rng(0))
+    ours, adaptive = (
+        jigsaw.score(jigsaw.solve(pieces, (14, 21), **each), truth)[0] for each in ({}, {"measure": "adaptive"})
+    )
+    assert ours.neighbour > adaptive.neighbour
+
+
+def test_a_seam_costs_the_same_upside_down_and_on_demand(coffee):
+    description = learned.describe(jigsaw.scramble(coffee, 50)[0], rotations=True)
+    table, on_demand = price_bands(description).table[0], price_on_demand(description)
+    assert torch.allclose(table, table.roll((192, 192), (0, 1)).T, atol=0.3)
+    best = table.argmin(1, keepdim=True)
+    costs = pair_costs(on_demand.costs, 0, np.arange(384, dtype=np.int32), best.int().numpy())
+    assert np.allclose(costs, table.gather(1, best), atol=0.3)
+    assert (on_demand.candidates[0, :, 0] == best[:, 0].numpy()).mean() > 0.9
+
+
+def test_weights_are_small_and_checked(coffee, tmp_path):
+    pieces, stored = jigsaw.scramble(coffee, 100)[0], read_weights(learned._SHIPPED)
+    assert learned._SHIPPED.stat().st_size < 1e6
+    for content, cause in (
+        (stored | {"version": 2}, "upgrade"),
+        ({"format": FORMAT, "version": 1, "weights": {}}, "another network"),
+        (stored | {"code": print}, "not a whole file of weights"),
+    ):
+        torch.save(content, tmp_path / "own.pt")
+        with pytest.raises(InputError, match=cause):
+            jigsaw.solve(pieces, measure=tmp_path / "own.pt")
