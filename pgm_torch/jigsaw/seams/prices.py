@@ -28,6 +28,8 @@ class Seams:
     """[2, V, V] on the pieces' device, for right and down, if it is kept."""
     calibration: float = 1.0
     """The power that turns a seam's chance into its confidence."""
+    are_faint: bool = False
+    """The measure is one for damaged pieces, so a longer search pays."""
 
     @property
     def variants(self) -> int:

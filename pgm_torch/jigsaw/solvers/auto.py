@@ -1,4 +1,4 @@
-"""The default solver: loop consistency, then a small population of grown boards, then polishing."""
+"""The default solver: loop consistency, then a small population of grown boards, then annealing and polishing."""
 
 from functools import partial
 
@@ -6,13 +6,14 @@ import numpy as np
 import torch
 
 from pgm_torch.common.progress import tracked
-from pgm_torch.jigsaw.assembly import crop, grow, likely_shapes, make_rules, polish, seed_grid
+from pgm_torch.jigsaw.assembly import annealed, crop, grow, likely_shapes, make_rules, polish, seed_grid
 from pgm_torch.jigsaw.puzzle import Problem, Result, Shape, components, neighbour_table
 from pgm_torch.jigsaw.seams import TRUST, LoopEvidence, Seams, measure_seams
 from pgm_torch.jigsaw.solvers.bp import consult_thumbnail
 from pgm_torch.kernels.cpu.threads import thread_map
 
 _POPULATION, _GENERATIONS, _PATIENCE = 12, 10, 3
+_GENERATIONS_BEFORE_ANNEALING = 4
 # Large puzzles get a smaller population and fewer generations, to place about this many pieces in each, and in all.
 _PIECES_PER_GENERATION, _PIECES_IN_ALL = 24_000, 200_000
 # The most, in nats, that chance and each parent add to a seam. Every child draws its own amounts.
@@ -65,20 +66,23 @@ class _Assembler:
         return population[0]
 
     def assemble(self, shape: Shape | None) -> np.ndarray:
+        will_anneal = self._seams.are_faint and self._seams.table is not None
+        generations = _GENERATIONS_BEFORE_ANNEALING if will_anneal else _GENERATIONS
         if shape:
-            return self._evolve(shape, _GENERATIONS, [])[1]
+            return self._evolve(shape, generations, [])[1]
         free, rules = self._evolve(None, 3, [])[1], make_rules(self._seams.standards, self._evidence.links)
         framed = []
         for likely in likely_shapes(free):
             cropped = grow(self._seams, rules, [crop(free, likely, self._seams)], likely)[0]
-            framed.append(self._evolve(likely, _GENERATIONS, [self._member(cropped)]))
+            framed.append(self._evolve(likely, generations, [self._member(cropped)]))
         return max(framed, key=lambda member: member[0])[1]
 
 
 def solve(problem: Problem, *, measure: str = "auto") -> Result:
     seams = measure_seams(problem.pieces, problem.rotations, measure)
     evidence = LoopEvidence(seams)
-    grid = polish(problem.framed(_Assembler(seams, evidence, problem).assemble(problem.shape)), seams)
+    grid = problem.framed(_Assembler(seams, evidence, problem).assemble(problem.shape))
+    grid = polish(annealed(grid, seams, problem.rng) if seams.are_faint else grid, seams)
     if problem.thumbnail is not None:
         grid = consult_thumbnail(problem, seams, grid)
     return Result((problem.board(grid, evidence.confidence(grid)),), confidence=evidence.mean_confidence([grid]))

@@ -51,6 +51,7 @@ def test_weights_are_small_and_checked(coffee, tmp_path):
     for content, cause in (
         (stored | {"version": 2}, "upgrade"),
         ({"format": FORMAT, "version": 1, "weights": {}}, "another network"),
+        (stored | {"weights": {name: 1e30 * weight for name, weight in stored["weights"].items()}}, "not finite"),
         (stored | {"code": print}, "not a whole file of weights"),
     ):
         torch.save(content, tmp_path / "own.pt")

@@ -32,6 +32,8 @@ _SHARPENING = 2.0
 _HEAVIEST_BAND = 8
 # Fitted on damaged training pictures, so that the mean confidence is the neighbour accuracy.
 _CALIBRATION = 0.45
+# Above this, a product of two squared errors could overflow.
+_LARGEST_READING = 1e7
 _PIXELS_PER_CHUNK, _PIXELS_SAMPLED = 1 << 12, 1 << 14
 
 
@@ -75,6 +77,8 @@ def describe(pieces: Tensor, rotations: bool, weights: PathLike | None = None) -
         for side in (RIGHT, DOWN)
     ]
     readings = [_read_side(network, pieces, side, by_axis[side % 2]) for side in range(4)]
+    if not all(part.abs().max() < _LARGEST_READING for reading in readings for part in reading):
+        raise InputError(f"{os.fspath(weights or _SHIPPED)}: these weights give costs that are not finite")
     if rotations:  # Turning brings a later side here.
         readings = [_joined(readings[side:] + readings[:side]) for side in range(4)]
     readings = [reading.reversed() if side in (DOWN, LEFT) else reading for side, reading in enumerate(readings)]
@@ -89,4 +93,4 @@ def describe(pieces: Tensor, rotations: bool, weights: PathLike | None = None) -
 
 
 def price(pieces: Tensor, rotations: bool, tabled: bool, weights: PathLike | None = None) -> Seams:
-    return replace(price_bands(describe(pieces, rotations, weights), tabled), calibration=_CALIBRATION)
+    return replace(price_bands(describe(pieces, rotations, weights), tabled), calibration=_CALIBRATION, are_faint=True)

@@ -101,7 +101,6 @@ class EdgeNetwork(nn.Module):
         hidden = activation((first.get_parameter("weight") * statistics).sum(1) + first.get_parameter("bias"))
         return (last.get_parameter("weight") * hidden).sum(1) + last.get_parameter("bias")
 
-
     def band_weights(self, statistics: Tensor) -> Tensor:
         """[BANDS], in nats for each unit of log error."""
         return 0.6 * self._of_bag(statistics)[-BANDS:].exp()
