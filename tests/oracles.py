@@ -59,6 +59,27 @@ def count_by_backtracking(puzzle, box, limit):
     return count(limit)
 
 
+def solutions_under(marks, units, limit):
+    """Up to `limit` flat grids that keep to candidates [N, N, N], with no digit twice in any of `units`."""
+    allowed = [set((np.flatnonzero(cell) + 1).tolist()) for row in marks for cell in row]
+    peers = [{j for unit in units if i in unit for j in unit} for i in range(len(allowed))]
+    cells, found = [0] * len(allowed), []
+
+    def extend():
+        options = [(allowed[i] - {cells[j] for j in peers[i]}, i) for i in range(len(cells)) if not cells[i]]
+        if not options:
+            found.append(cells.copy())
+            return
+        candidates, cell = min(options, key=lambda option: len(option[0]))
+        for cells[cell] in candidates:
+            if len(found) < limit:
+                extend()
+        cells[cell] = 0
+
+    extend()
+    return found
+
+
 def joint(cardinalities, factors):
     """The log weight of every assignment, from (scope, log table) pairs."""
     states = torch.meshgrid(*map(torch.arange, cardinalities), indexing="ij")

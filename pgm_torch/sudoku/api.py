@@ -11,7 +11,8 @@ from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_choice, check_integer, check_seed
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.sudoku.backends import BACKENDS
-from pgm_torch.sudoku.exact import CHUNK, exact_backend, find_solutions, solve_exactly
+from pgm_torch.sudoku.exact import exact_backend, exact_chunk_size, find_solutions, solve_exactly
+from pgm_torch.sudoku.geometry import Shape
 from pgm_torch.sudoku.input import as_puzzles
 from pgm_torch.sudoku.probabilistic import (
     DEFAULTS,
@@ -22,6 +23,7 @@ from pgm_torch.sudoku.probabilistic import (
     solve_probabilistically,
 )
 from pgm_torch.sudoku.result import Result, Status, concatenate
+from pgm_torch.sudoku.variants import batch_order, group_by_shape, solve_groups
 
 METHODS = ("exact", *DEFAULTS)
 
@@ -35,6 +37,8 @@ def solve(
     seed: int = 0,
     *,
     box: tuple[int, int] | None = None,
+    regions: Any = None,
+    extra_regions: Any = None,
     max_guesses: int | None = None,
     check_unique: bool = False,
     finish: bool = False,
@@ -53,11 +57,15 @@ def solve(
 ) -> Result:
     """Solve puzzles [B, N, N], where 0 is a blank. One [N, N] puzzle is a batch of one.
 
+    Pencilmarks are bool [B, N, N, N]: whether each cell may hold each digit.
+
     method: "exact", or a probabilistic one: "sum-product", "max-product", "sequential", "randomized" or
         "sinkhorn". These also take soft clues [B, N, N, N]: a probability for each digit in each cell.
     backend: "fused" (CPU), "triton" (CUDA, 9x9), "torch" (any device) or "auto".
     box: a box's (height, width). The default is the squarest, wider than tall.
-    max_guesses: the exact search gives up on a puzzle after this many.
+    regions: labels [N, N] or [B, N, N] of irregular regions, which take the place of boxes.
+    extra_regions: more units that hold each digit once: "diagonals", or cell numbers [R, N], counted row by row from 0.
+    max_guesses: the exact search gives up on a puzzle after this many; with regions, after about as many conflicts.
     check_unique: the exact search also looks for a second solution.
     finish: the exact solver takes the puzzles on which a probabilistic method gave up.
     beliefs, history: fill `Result.beliefs` and `Result.unsatisfied`.
@@ -78,7 +86,8 @@ def solve(
     check_seed(seed)
     if max_guesses is not None:
         check_integer("max_guesses", max_guesses, 0, 2**62)
-    clues, shape = as_puzzles(puzzles, box, device, soft=method != "exact")
+    clues = as_puzzles(puzzles, device, soft=method != "exact")
+    groups, are_soft = group_by_shape(clues, box, regions, extra_regions), clues.is_floating_point()
     check_choice("backend", backend, BACKENDS)
     tuning = {
         "rounds": rounds,
@@ -94,36 +103,41 @@ def solve(
     }
     options: dict[str, object] = {name: value for name, value in tuning.items() if value is not None}
 
-    def exactly(batch: Tensor) -> Result:
+    def exactly(batch: Tensor, shape: Shape) -> Result:
         def work(part: slice) -> Result:
             return solve_exactly(batch[part], shape, backend, max_guesses, check_unique)
 
-        return concatenate(list(in_chunks(work, len(batch), CHUNK)))
+        return concatenate(list(in_chunks(work, len(batch), exact_chunk_size(batch))))
 
     if method == "exact":
         if unused := [*options, *["beliefs"] * beliefs, *["history"] * history]:
             raise InputError(f"{unused[0]} is an option of the probabilistic methods; got method 'exact'")
-        return exactly(clues)
+        return solve_groups(exactly, clues, groups)
     if check_unique or (max_guesses is not None and not finish):
         raise InputError(f"check_unique and max_guesses are options of the exact method; got method {method!r}")
-    if finish and clues.ndim == 4:
-        raise InputError("finish needs hard clues [B, N, N], since the exact solver cannot weigh soft ones")
-    if clues.ndim == 4 and method != "sinkhorn":
+    if finish and are_soft:
+        raise InputError(
+            "finish needs hard clues [B, N, N] or pencilmarks, since the exact solver cannot weigh soft ones"
+        )
+    if are_soft and method != "sinkhorn":
         # Soft clues allow every grid, so greedy steps could end in some valid one, however unlikely.
         # Sinkhorn cannot do without them: with no hard zeros, its beliefs never sharpen.
         options = {"decoding": "argmax", **({"restarts": 0} if method == "sum-product" else {}), **options}
-    settings = choose_settings(method, options)
+    request = Request(method, choose_settings(method, options), seed, beliefs, history)
 
-    def work(part: slice) -> Result:
-        return solve_probabilistically(clues[part], shape, backend, Request(method, settings, seed, beliefs, history))
+    def by_messages(batch: Tensor, shape: Shape) -> Result:
+        def work(part: slice) -> Result:
+            return solve_probabilistically(batch[part], shape, backend, request)
 
-    result = concatenate(list(in_chunks(work, len(clues), chunk_size(shape, clues.device))))
-    if not finish:
-        return result
-    left = result.status == Status.GAVE_UP
-    rest = exactly(clues[left])
-    result.grids[left], result.status[left] = rest.grids, rest.status
-    return replace(result, finished=left)
+        result = concatenate(list(in_chunks(work, len(batch), chunk_size(shape, batch.device))))
+        if not finish:
+            return result
+        left = result.status == Status.GAVE_UP
+        rest = exactly(batch[left], shape)
+        result.grids[left], result.status[left] = rest.grids, rest.status
+        return replace(result, finished=left)
+
+    return solve_groups(by_messages, clues, groups)
 
 
 def count_solutions(
@@ -133,17 +147,26 @@ def count_solutions(
     device: Device = None,
     backend: str = "auto",
     box: tuple[int, int] | None = None,
+    regions: Any = None,
+    extra_regions: Any = None,
 ) -> Tensor:
-    """How many solutions each of puzzles [B, N, N] has, counting no further than `limit`: long [B]."""
+    """How many solutions each puzzle has, counting no further than `limit`: long [B]. The rest is as for `solve`."""
     check_integer("limit", limit, 1, 2**62)
-    clues, shape = as_puzzles(puzzles, box, device)
+    check_choice("backend", backend, BACKENDS)
+    clues = as_puzzles(puzzles, device)
+    groups = group_by_shape(clues, box, regions, extra_regions)
 
-    def work(part: slice) -> Tensor:
-        return find_solutions(clues[part], shape, backend, limit, None).counts
+    def count(batch: Tensor, shape: Shape) -> Tensor:
+        def work(part: slice) -> Tensor:
+            return find_solutions(batch[part], shape, backend, limit, None).counts
 
-    return torch.cat(list(in_chunks(work, len(clues), CHUNK)))
+        return torch.cat(list(in_chunks(work, len(batch), exact_chunk_size(batch))))
+
+    return torch.cat([count(clues[group.members], group.shape) for group in groups])[batch_order(groups)]
 
 
-def backend_in_use(method: str, backend: str, device: torch.device, size: int) -> str:
+def backend_in_use(method: str, backend: str, device: torch.device, size: int, is_plain: bool) -> str:
     """What `solve` would now run hard clues on."""
+    if not is_plain:
+        return "clauses" if method == "exact" else "torch"
     return (exact_backend if method == "exact" else probabilistic_backend)(backend, device, size)

@@ -9,7 +9,7 @@ from pgm_torch.common.devices import Device, resolve_device
 from pgm_torch.common.errors import check_integer
 from pgm_torch.common.progress import tracked
 from pgm_torch.common.tensors import random_source
-from pgm_torch.sudoku.exact import CHUNK, complete_seeds, exact_backend, find_solutions
+from pgm_torch.sudoku.exact import complete_seeds, exact_backend, exact_chunk_size, find_solutions
 from pgm_torch.sudoku.geometry import Box, choose_box, units
 
 
@@ -78,4 +78,4 @@ def generate(
     def work(part: slice) -> Tensor:
         return _remove_clues(grids[part].to(worker), order[part].to(worker), shape).to(target)
 
-    return torch.cat(list(in_chunks(work, count, CHUNK)))
+    return torch.cat(list(in_chunks(work, count, exact_chunk_size(grids))))

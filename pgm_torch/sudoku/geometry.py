@@ -1,8 +1,10 @@
 """The shape of a sudoku: its boxes, its units, and the rule that they impose."""
 
+from functools import lru_cache
 from math import isqrt
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +20,19 @@ class Box(NamedTuple):
     @property
     def size(self) -> int:
         return self.height * self.width
+
+
+class Variant(NamedTuple):
+    """A sudoku with other units than the usual ones."""
+
+    size: int
+    box: Box | None
+    """None if irregular regions take the place of boxes."""
+    regions: tuple[tuple[int, ...], ...]
+    """The cells of each unit that is no row, column or box."""
+
+
+Shape = Box | Variant
 
 
 def box_shapes(size: int) -> list[Box]:
@@ -53,23 +68,55 @@ def units(box: Box, device: torch.device) -> Tensor:
     return torch.stack([cells, cells.T, boxes])
 
 
-def unsatisfied(grids: Tensor, box: Box) -> Tensor:
+@lru_cache(64)
+def unit_lists(shape: Shape) -> np.ndarray:
+    """The cells of every unit [U, N]: rows, columns, boxes, and then other regions."""
+    if isinstance(shape, Box):
+        return units(shape, torch.device("cpu")).flatten(0, 1).numpy()
+    cells = np.arange(shape.size**2).reshape(shape.size, shape.size)
+    usual = unit_lists(shape.box) if shape.box else np.concatenate([cells, cells.T])
+    return np.concatenate([usual, shape.regions])
+
+
+def _by_unit(grids: Tensor, shape: Shape) -> Tensor:
+    """[B, U, N]."""
+    if isinstance(shape, Box):
+        return grids.flatten(1)[:, units(shape, grids.device).flatten(0, 1)]
+    return grids.flatten(1)[:, torch.from_numpy(unit_lists(shape)).to(grids.device)]
+
+
+def unsatisfied(grids: Tensor, shape: Shape) -> Tensor:
     """How many units of grids [B, N, N] lack a digit: [B]."""
-    dtype = mask_type(box.size)
+    dtype = mask_type(shape.size)
     bits = (1 << grids.to(dtype)) >> 1
-    boxes = bits.reshape(len(grids), box.width, box.height, box.height, box.width).sum((2, 4), dtype=dtype)
-    sums = torch.cat([bits.sum(2, dtype=dtype), bits.sum(1, dtype=dtype), boxes.flatten(1)], 1)
+    if isinstance(shape, Box):
+        boxes = bits.reshape(len(grids), shape.width, shape.height, shape.height, shape.width).sum((2, 4), dtype=dtype)
+        sums = torch.cat([bits.sum(2, dtype=dtype), bits.sum(1, dtype=dtype), boxes.flatten(1)], 1)
+    else:
+        sums = _by_unit(bits, shape).sum(2, dtype=dtype)
     # N powers of two sum to N set bits only if they all differ.
-    return (sums != (1 << box.size) - 1).sum(1)
+    return (sums != (1 << shape.size) - 1).sum(1)
 
 
-def clashes(puzzles: Tensor, box: Box) -> Tensor:
+def clashes(puzzles: Tensor, shape: Shape) -> Tensor:
     """Whether some unit of puzzles [B, N, N] holds a digit twice: bool [B]."""
-    digits = puzzles.flatten(1)[:, units(box, puzzles.device).flatten(0, 1)].sort(2).values
+    digits = _by_unit(puzzles, shape).sort(2).values
     return ((digits[..., 1:] == digits[..., :-1]) & (digits[..., 1:] > 0)).flatten(1).any(1)
 
 
-def completes(grids: Tensor, puzzles: Tensor, box: Box) -> Tensor:
-    """Whether grids [B, N, N] keep their puzzles' clues and all the rules: bool [B]."""
-    keeps_clues = ((grids == puzzles) | (puzzles == 0)).flatten(1).all(1)
-    return keeps_clues & (grids.flatten(1).amax(1) <= box.size) & (unsatisfied(grids, box) == 0)
+def settled(puzzles: Tensor) -> Tensor:
+    """Clues [B, N, N] as they are, or the digits of the cells with one candidate in weights [B, N, N, N]."""
+    if puzzles.ndim == 3:
+        return puzzles
+    possible = (puzzles > 0).to(torch.uint8)
+    digits = torch.arange(1, puzzles.shape[1] + 1, dtype=torch.uint8, device=puzzles.device)
+    return (possible * digits).amax(3) * (possible.sum(3, dtype=torch.uint8) == 1)
+
+
+def completes(grids: Tensor, puzzles: Tensor, shape: Shape) -> Tensor:
+    """Whether grids [B, N, N] keep their puzzles' clues or pencilmarks, and all the rules: bool [B]."""
+    if puzzles.ndim == 4:
+        allowed = puzzles.gather(3, (grids.long() - 1).clamp(0, shape.size - 1)[..., None])
+    else:
+        allowed = (grids == puzzles) | (puzzles == 0)
+    return allowed.flatten(1).all(1) & (grids.flatten(1).amax(1) <= shape.size) & (unsatisfied(grids, shape) == 0)

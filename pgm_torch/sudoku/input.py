@@ -8,7 +8,6 @@ from torch import Tensor
 from pgm_torch.common.devices import Device, resolve_device
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.tensors import as_tensor
-from pgm_torch.sudoku.geometry import Box, choose_box
 
 
 def _check_digits(puzzles: Tensor, size: int) -> None:
@@ -37,28 +36,27 @@ def _check_probabilities(clues: Tensor) -> None:
         )
 
 
-def as_puzzles(data: Any, box: tuple[int, int] | None, device: Device, soft: bool = False) -> tuple[Tensor, Box]:
-    """uint8 clues [B, N, N] or, if `soft` allows them, probabilities [B, N, N, N]; and their box."""
+def as_puzzles(data: Any, device: Device, soft: bool = False) -> Tensor:
+    """uint8 clues [B, N, N], bool pencilmarks [B, N, N, N] or, if `soft` allows them, probabilities of that shape."""
     puzzles = as_tensor(data, "puzzles", "cpu" if device and not getattr(data, "is_cuda", False) else None).detach()
     # Checks come before any move to a GPU, which then need not be waited for.
     target = puzzles.device if device is None else resolve_device(device)
-    received = list(puzzles.shape)
+    received, are_marks = list(puzzles.shape), puzzles.dtype == torch.bool
     if received == [0]:
         puzzles = puzzles.view(0, 9, 9)
-    elif puzzles.ndim == 2:
+    elif puzzles.ndim == 2 + are_marks:
         puzzles = puzzles[None]
-    if puzzles.ndim not in ((3, 4) if soft else (3,)) or len(set(puzzles.shape[1:])) != 1:
-        also = (
-            ", or soft clues [B, N, N, N]"
-            if soft
-            else " (soft clues need a probabilistic method)" * (len(received) == 4)
-        )
+    is_square = len(set(puzzles.shape[1:])) == 1
+    if are_marks:
+        if puzzles.ndim != 4 or not is_square:
+            raise InputError(f"booleans must be pencilmarks [B, N, N, N], and clues must be digits; got {received}")
+        return puzzles.contiguous().to(target)
+    if puzzles.ndim not in ((3, 4) if soft else (3,)) or not is_square:
+        hint = " (pencilmarks are booleans, and soft clues need a probabilistic method)" * (len(received) == 4)
+        also = ", or soft clues [B, N, N, N]" if soft else hint
         raise InputError(f"puzzles must have shape [B, N, N] or [N, N]{also}; got {received}")
-    shape = choose_box(puzzles.shape[1], box)
     if puzzles.ndim == 4:
         _check_probabilities(puzzles)
-        return (puzzles if puzzles.dtype == torch.float64 else puzzles.float()).to(target), shape
-    if puzzles.dtype == torch.bool:
-        raise InputError("puzzles must hold digits, 0 for a blank; got booleans")
-    _check_digits(puzzles, shape.size)
-    return puzzles.to(torch.uint8).contiguous().to(target), shape
+        return (puzzles if puzzles.dtype == torch.float64 else puzzles.float()).to(target)
+    _check_digits(puzzles, puzzles.shape[1])
+    return puzzles.to(torch.uint8).contiguous().to(target)

@@ -22,7 +22,7 @@ class Result:
     """The outcome for each of B puzzles. A field that the method does not produce is None."""
 
     grids: Tensor
-    """uint8 [B, N, N]: the solution where there is one, else the clues."""
+    """uint8 [B, N, N]: the solution where there is one, else the clues, or the cells with one candidate."""
     status: Tensor
     """uint8 [B], to compare with `Status`."""
     guesses: Tensor | None = None
@@ -49,3 +49,7 @@ def concatenate(parts: list[Result]) -> Result:
         return parts[0]
     names = [field.name for field in fields(Result) if getattr(parts[0], field.name) is not None]
     return Result(**{name: torch.cat([getattr(part, name) for part in parts]) for name in names})
+
+
+def reordered(result: Result, positions: Tensor | slice) -> Result:
+    return Result(**{name: value[positions] for name, value in vars(result).items() if value is not None})

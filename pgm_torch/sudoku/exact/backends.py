@@ -9,16 +9,18 @@ from pgm_torch.common.progress import tracked
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.sudoku.backends import choose_backend
 from pgm_torch.sudoku.exact.clauses import solve_clauses
-from pgm_torch.sudoku.exact.findings import Findings
+from pgm_torch.sudoku.exact.findings import Findings, nothing_found
 from pgm_torch.sudoku.exact.fused import search_fused
 from pgm_torch.sudoku.exact.on_gpu import GUARD, search_on_gpu
-from pgm_torch.sudoku.exact.propagation import fixed_point, to_masks
+from pgm_torch.sudoku.exact.propagation import fixed_point, to_masks, without_taken_digits
 from pgm_torch.sudoku.exact.search import search as search_in_torch
-from pgm_torch.sudoku.geometry import Box, clashes
+from pgm_torch.sudoku.geometry import Box, Shape, Variant, clashes, settled
 from pgm_torch.sudoku.result import Result, Status
 
-# Puzzles to a call. Results and the few temporaries of a puzzle's size are all that grow with it.
-CHUNK = 1 << 20
+
+def exact_chunk_size(puzzles: Tensor) -> int:
+    """Puzzles to a call. Results and the few temporaries of a puzzle's size are all that grow with it."""
+    return 1 << 20 if puzzles.ndim == 3 else (1 << 26) // puzzles.shape[1] ** 3
 
 
 def _search(puzzles: Tensor, box: Box, backend: str, limit: int, patience: int, renew: bool) -> Findings:
@@ -40,25 +42,39 @@ def _patience(size: int) -> int:
     return 8192 if size <= 9 else 1024
 
 
-def _finish_by_clauses(puzzles: Tensor, box: Box, limit: int, found: Findings) -> None:
-    left = found.abandoned.nonzero()[:, 0]
-    if not len(left):
-        return
-    candidates = to_numpy(fixed_point(to_masks(puzzles[left]), box).T)
-    for index, masks in tracked(zip(left.tolist(), candidates), "learning clauses", len(left)):
-        grid, found.counts[index] = solve_clauses(masks, box, limit)
+def _learn_clauses(
+    candidates: Tensor, indices: list[int], shape: Shape, limit: int, most_conflicts: int | None, found: Findings
+) -> None:
+    """Fill in `found` at `indices`, whose puzzles have `candidates` [N * N, len(indices)]."""
+    for index, masks in tracked(zip(indices, to_numpy(candidates.T)), "learning clauses", len(indices)):
+        grid, found.counts[index], found.abandoned[index] = solve_clauses(masks, shape, limit, most_conflicts)
         if grid is not None:
-            found.grids[index] = torch.from_numpy(grid).to(puzzles.device)
-    found.abandoned.zero_()
+            found.grids[index] = torch.from_numpy(grid).to(candidates.device)
 
 
-def find_solutions(puzzles: Tensor, box: Box, backend: str, limit: int, max_guesses: int | None) -> Findings:
-    """Up to `limit` solutions of uint8 puzzles [B, N, N]. Only `max_guesses` leaves any abandoned."""
+def _finish_by_clauses(puzzles: Tensor, box: Box, limit: int, found: Findings) -> None:
+    if len(left := found.abandoned.nonzero()[:, 0]):
+        _learn_clauses(fixed_point(to_masks(puzzles[left]), box), left.tolist(), box, limit, None, found)
+
+
+def _solve_variant(puzzles: Tensor, shape: Variant, limit: int, most_conflicts: int | None) -> Findings:
+    """On the host, where the clause learner runs."""
+    on_host = puzzles.cpu()
+    found, candidates = nothing_found(on_host), without_taken_digits(to_masks(on_host), shape)
+    _learn_clauses(candidates, list(range(len(puzzles))), shape, limit, most_conflicts, found)
+    grids, counts, guesses, abandoned = (field.to(puzzles.device) for field in found[:4])
+    return Findings(grids, counts, guesses, abandoned)
+
+
+def find_solutions(puzzles: Tensor, shape: Shape, backend: str, limit: int, max_guesses: int | None) -> Findings:
+    """Up to `limit` solutions of uint8 clues or bool pencilmarks. Only `max_guesses` leaves any abandoned."""
+    if isinstance(shape, Variant):
+        return _solve_variant(puzzles, shape, limit, max_guesses)
     if max_guesses is not None:
-        return _search(puzzles, box, backend, int(limit), int(max_guesses), False)
-    found = _search(puzzles, box, backend, int(limit), _patience(box.size), True)
+        return _search(puzzles, shape, backend, int(limit), int(max_guesses), False)
+    found = _search(puzzles, shape, backend, int(limit), _patience(shape.size), True)
     if not found.all_solved:
-        _finish_by_clauses(puzzles, box, limit, found)
+        _finish_by_clauses(puzzles, shape, limit, found)
     return found
 
 
@@ -72,13 +88,13 @@ def complete_seeds(seeds: Tensor, box: Box) -> Findings:
     return found
 
 
-def solve_exactly(puzzles: Tensor, box: Box, backend: str, max_guesses: int | None, check_unique: bool) -> Result:
-    found = find_solutions(puzzles, box, backend, 2 if check_unique else 1, max_guesses)
+def solve_exactly(puzzles: Tensor, shape: Shape, backend: str, max_guesses: int | None, check_unique: bool) -> Result:
+    found = find_solutions(puzzles, shape, backend, 2 if check_unique else 1, max_guesses)
     status = torch.zeros_like(found.counts, dtype=torch.uint8)
     if not found.all_solved and len(failed := ((found.counts == 0) | found.abandoned).nonzero()[:, 0]):
         status[failed] = Status.UNSOLVABLE
         status[found.abandoned] = Status.GAVE_UP
-        status[failed[clashes(puzzles[failed], box)]] = Status.INVALID
-        found.grids[failed] = puzzles[failed]
+        found.grids[failed] = clues = settled(puzzles[failed])
+        status[failed[clashes(clues, shape)]] = Status.INVALID
     unique = (found.counts == 1) & ~found.abandoned if check_unique else None
     return Result(found.grids, status, guesses=found.guesses, unique=unique)

@@ -2,7 +2,10 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+
+from pgm_torch.sudoku.geometry import settled
 
 
 class Findings(NamedTuple):
@@ -13,3 +16,8 @@ class Findings(NamedTuple):
     abandoned: Tensor
     all_solved: bool = False
     """The host already knows that each puzzle has a solution, and that none was abandoned."""
+
+
+def nothing_found(puzzles: Tensor) -> Findings:
+    zeros = torch.zeros(len(puzzles), dtype=torch.long, device=puzzles.device)
+    return Findings(settled(puzzles).clone(), zeros, zeros.clone(), zeros.bool())

@@ -6,18 +6,23 @@ runs over long contiguous rows. A *segment* is one row or one column of a box.
 
 from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.sudoku.geometry import Box
+from pgm_torch.common.tensors import to_numpy
+from pgm_torch.sudoku.geometry import Box, Shape, unit_lists
 from pgm_torch.sudoku.masks import is_empty, is_single, mask_type, without_lowest_bit
 
 _BAND, _ROW, _STACK, _COLUMN = range(4)
 
 
 def to_masks(puzzles: Tensor) -> Tensor:
-    """Clues [B, N, N] as candidates [N * N, B]."""
+    """Clues [B, N, N] or pencilmarks [B, N, N, N] as candidates [N * N, B]."""
     size = puzzles.shape[1]
+    if puzzles.ndim == 4:
+        bits = 1 << torch.arange(size, dtype=mask_type(size), device=puzzles.device)
+        return (puzzles.flatten(1, 2) * bits).sum(2, dtype=bits.dtype).T.contiguous()
     digits = puzzles.flatten(1).T.contiguous().to(mask_type(size))
     return ((torch.ones_like(digits) << digits) >> 1) | (is_empty(digits) & ((1 << size) - 1))
 
@@ -107,3 +112,12 @@ def fixed_point(cells: Tensor, box: Box) -> Tensor:
     while not torch.equal(swept := sweep(sweep(cells, box), box), cells):
         cells = swept
     return cells
+
+
+def without_taken_digits(cells: Tensor, shape: Shape) -> Tensor:
+    """One pass of naked singles over cells [N * N, B], for units of any shape."""
+    masks = to_numpy(cells).copy()
+    fixed = np.where(masks & (masks - 1), 0, masks)
+    for unit in unit_lists(shape):
+        masks[unit] &= ~np.bitwise_or.reduce(fixed[unit]) | fixed[unit]
+    return torch.from_numpy(masks).to(cells.device)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pgm_torch.sudoku.exact.findings import Findings
+from pgm_torch.sudoku.exact.findings import Findings, nothing_found
 from pgm_torch.sudoku.exact.propagation import choose_cell, contradicted, sweep, to_digits, to_masks
 from pgm_torch.sudoku.geometry import Box
 from pgm_torch.sudoku.masks import mask_type
@@ -103,13 +103,13 @@ def _record_solutions(slots: Slots, solved: Tensor, found: Findings) -> None:
 
 
 def search(puzzles: Tensor, box: Box, limit: int, patience: int, renew: bool) -> Findings:
-    """Search puzzles [B, N, N] for up to `limit` solutions each.
+    """Search clues [B, N, N] or pencilmarks [B, N, N, N] for up to `limit` solutions each.
 
     A puzzle is abandoned after `patience` guesses, counted from its last solution if `renew` is set.
     """
     count, area, device, dtype = len(puzzles), box.size**2, puzzles.device, mask_type(box.size)
     zeros = torch.zeros(count, dtype=torch.long, device=device)
-    found = Findings(puzzles.clone(), zeros.clone(), zeros.clone(), zeros.bool())
+    found = nothing_found(puzzles)
     deadline = zeros + patience
     kind = "cpu" if puzzles.is_cpu else "cuda"
     depth = area + 1  # Every guess fixes a cell.

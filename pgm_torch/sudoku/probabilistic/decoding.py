@@ -1,6 +1,6 @@
 """From log beliefs [N, N * N, B] to digits [N * N, B]."""
 
-from functools import cache
+from functools import cache, lru_cache
 from math import inf
 from typing import NamedTuple
 
@@ -9,23 +9,19 @@ import torch
 from torch import Tensor
 
 from pgm_torch.inference.logspace import SUM_PRODUCT
-from pgm_torch.sudoku.geometry import Box, units, unsatisfied
+from pgm_torch.sudoku.geometry import Shape, unit_lists, unsatisfied
 
 
-@cache
-def _members(box: Box) -> np.ndarray:
-    """1 where a unit holds a cell: [3N, N * N]."""
-    return np.eye(box.size**2, dtype=np.float32)[units(box, torch.device("cpu")).flatten(0, 1).numpy()].sum(1)
-
-
-@cache
-def shared_units(box: Box) -> np.ndarray:
+@lru_cache(16)
+def shared_units(shape: Shape) -> np.ndarray:
     """How many units each two different cells share: [N * N, N * N]."""
-    return _members(box).T @ _members(box) * (1 - np.eye(box.size**2, dtype=np.float32))
+    same_cell = np.eye(shape.size**2, dtype=np.float32)
+    members = same_cell[unit_lists(shape)].sum(1)
+    return members.T @ members * (1 - same_cell)
 
 
-def _peers(box: Box, like: Tensor) -> Tensor:
-    return torch.from_numpy(shared_units(box).clip(max=1)).to(like)
+def _peers(shape: Shape, like: Tensor) -> Tensor:
+    return torch.from_numpy(shared_units(shape).clip(max=1)).to(like)
 
 
 class Decoded(NamedTuple):
@@ -35,14 +31,14 @@ class Decoded(NamedTuple):
     """long [B]: the units that lack a digit."""
 
 
-def judged(digits: Tensor, box: Box) -> Decoded:
-    return Decoded(digits, unsatisfied(digits.T.reshape(-1, box.size, box.size), box))
+def judged(digits: Tensor, shape: Shape) -> Decoded:
+    return Decoded(digits, unsatisfied(digits.T.reshape(-1, shape.size, shape.size), shape))
 
 
 @cache
-def peer_lists(box: Box) -> np.ndarray:
+def peer_lists(shape: Shape) -> np.ndarray:
     """[N * N, P]: the cells that share a unit with each."""
-    return shared_units(box).nonzero()[1].reshape(box.size**2, -1).astype(np.uint16)
+    return shared_units(shape).nonzero()[1].reshape(shape.size**2, -1).astype(np.uint16)
 
 
 def most_likely(log_beliefs: Tensor) -> Tensor:
@@ -54,7 +50,7 @@ def most_likely(log_beliefs: Tensor) -> Tensor:
     return is_best.mul_(digits).amax(0).to(torch.uint8)
 
 
-def by_relative_probability(log_beliefs: Tensor, box: Box) -> Tensor:
+def by_relative_probability(log_beliefs: Tensor, shape: Shape) -> Tensor:
     """Wu's solution check. The surest open cell takes the digit that is likeliest relative to its peers.
 
     That digit then leaves the peers, and so on. A cell that runs out of digits stays 0.
@@ -63,7 +59,7 @@ def by_relative_probability(log_beliefs: Tensor, box: Box) -> Tensor:
     tiny = torch.finfo(beliefs.dtype).tiny
     beliefs = torch.where(log_beliefs.permute(2, 1, 0) > -inf, beliefs.clamp(min=tiny**0.5), 0).contiguous()
     count, area, _ = beliefs.shape
-    peers, everyone = _peers(box, beliefs), torch.arange(count, device=beliefs.device)
+    peers, everyone = _peers(shape, beliefs), torch.arange(count, device=beliefs.device)
     digits = torch.zeros(count, area, dtype=torch.long, device=beliefs.device)
     for _ in range(area):
         beliefs /= beliefs.sum(2, keepdim=True).clamp_(min=tiny)

@@ -1,23 +1,26 @@
 """From clues to log weights [N, N * N, B], and what is settled before any message is passed."""
 
+from functools import lru_cache, reduce
 from math import inf
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pgm_torch.inference.logspace import SUM_PRODUCT
-from pgm_torch.sudoku.geometry import Box, units
+from pgm_torch.sudoku.geometry import Box, Shape, unit_lists
 from pgm_torch.sudoku.masks import is_empty, is_single, mask_type
 
 
 def log_prior(clues: Tensor) -> Tensor:
-    """Hard clues [B, N, N] or soft ones [B, N, N, N], as normalised log weights."""
+    """Hard clues [B, N, N], or soft ones or pencilmarks [B, N, N, N], as normalised log weights."""
     if clues.ndim == 3:
         digits = torch.arange(1, clues.shape[1] + 1, dtype=clues.dtype, device=clues.device)[:, None, None]
         cells = clues.flatten(1).T.contiguous()
         weights = torch.where((cells == digits) | (cells == 0), 0.0, -inf).float()
     else:
-        weights = clues.flatten(1, 2).permute(2, 1, 0).contiguous().log()
+        weights = clues.flatten(1, 2).permute(2, 1, 0).contiguous()
+        weights = (weights if clues.is_floating_point() else weights.float()).log()
     return SUM_PRODUCT.normalize(weights, 0)
 
 
@@ -42,24 +45,33 @@ def _without_locked(cells: Tensor) -> Tensor:
     return cells & ~forbidden.unsqueeze(3)
 
 
-def eliminate(prior: Tensor, box: Box, level: str) -> Tensor:
+@lru_cache(16)
+def _units_of_cells(shape: Shape) -> np.ndarray:
+    """[K, N * N]. A cell that is in fewer than K units repeats some of its own."""
+    lists = unit_lists(shape)
+    by_cell = [np.flatnonzero((lists == cell).any(1)) for cell in range(lists.shape[1] ** 2)]
+    most = max(map(len, by_cell))
+    return np.stack([np.resize(units, most) for units in by_cell], 1)
+
+
+def eliminate(prior: Tensor, shape: Shape, level: str) -> Tensor:
     """Wu's elimination: a cell with one candidate left takes it from its peers, until nothing changes.
 
     At the level "hidden", a digit with one place left in a unit also goes there. Exact messages would find these
     zeros too, at far greater cost. "locked" adds locked candidates, which messages miss: they come from two units
     that share several cells, the graph's shortest loops. Candidates are bit masks here.
     """
-    members = units(box, prior.device).flatten(0, 1).T.flatten()
-    units_of_cells = (members.argsort(stable=True) % (3 * box.size)).view(-1, 3).T.flatten()
-    bits = (1 << torch.arange(box.size, device=prior.device)).to(mask_type(box.size))[:, None, None]
+    box = shape if isinstance(shape, Box) else shape.box
+    members = torch.from_numpy(unit_lists(shape).T.flatten()).to(prior.device)
+    units_of_cells = torch.from_numpy(_units_of_cells(shape).flatten()).to(prior.device)
+    bits = (1 << torch.arange(shape.size, device=prior.device)).to(mask_type(shape.size))[:, None, None]
     cells = ((prior > -inf) * bits).sum(0, dtype=bits.dtype)
 
     def by_unit(masks: Tensor) -> tuple[Tensor, Tensor]:
-        return _once_and_twice(masks.index_select(0, members).unflatten(0, (box.size, -1)))
+        return _once_and_twice(masks.index_select(0, members).unflatten(0, (shape.size, -1)))
 
     def in_any_unit(masks: Tensor) -> Tensor:
-        row, column, whole = masks.index_select(0, units_of_cells).unflatten(0, (3, -1))
-        return row | column | whole
+        return reduce(torch.bitwise_or, masks.index_select(0, units_of_cells).unflatten(0, (-1, shape.size**2)))
 
     while True:
         before = cells
@@ -71,7 +83,7 @@ def eliminate(prior: Tensor, box: Box, level: str) -> Tensor:
                 once, twice = by_unit(cells)
                 needed = cells & in_any_unit(once ^ twice)
                 cells = needed | cells & is_empty(needed)
-        if level == "locked":
+        if level == "locked" and box:
             grid = _without_locked(cells.view(box.width, box.height, box.height, box.width, -1))
             cells = _without_locked(grid.permute(2, 3, 0, 1, 4)).permute(2, 3, 0, 1, 4).reshape(cells.shape)
         if torch.equal(before, cells):

@@ -15,7 +15,7 @@ from pgm_torch.inference.logspace import MAX_PRODUCT, SUM_PRODUCT, finite_or_zer
 from pgm_torch.inference.model.graph import FactorGraph, compile_graph
 from pgm_torch.inference.retirement import select
 from pgm_torch.inference.scaling import sinkhorn
-from pgm_torch.sudoku.geometry import Box, units
+from pgm_torch.sudoku.geometry import Shape, unit_lists
 from pgm_torch.sudoku.probabilistic.decoding import shared_units
 from pgm_torch.sudoku.probabilistic.operations import Operations
 
@@ -90,9 +90,9 @@ class _BeliefPropagation:
     """Wu's factor graph: a variable for each cell, and an all-different factor for each unit."""
 
     def __init__(self, prior: Tensor, operations: Operations, settings: Settings, maximize: bool, seed: int) -> None:
-        box, semiring = operations.box, MAX_PRODUCT if maximize else SUM_PRODUCT
-        graph = FactorGraph([box.size] * box.size**2)
-        graph.add_all_different(units(box, torch.device("cpu")).flatten(0, 1), str(settings.messages))
+        shape, semiring = operations.shape, MAX_PRODUCT if maximize else SUM_PRODUCT
+        graph = FactorGraph([shape.size] * shape.size**2)
+        graph.add_all_different(unit_lists(shape), str(settings.messages))
         updates = Updates(semiring, settings.schedule, settings.damping, settings.tempering, seed)  # type: ignore[arg-type]
         self._state = operations.message_passing(compile_graph(graph).groups, prior, updates)
         self._settings, self._decimation, self._rounds = settings, settings.decimation, 0
@@ -136,11 +136,18 @@ class _BeliefPropagation:
 class _CellByCell:
     """Ananthagopal's solvers: each cell in turn multiplies its belief by the product rule's messages."""
 
-    def __init__(self, prior: Tensor, box: Box, shuffle: bool, seed: int) -> None:
-        self._beliefs, self._complements = prior.clone(), log_complement(prior, 0)
-        self._shared = shared_units(box).astype(int)
+    def __init__(self, prior: Tensor, shape: Shape, shuffle: bool, seed: int) -> None:
+        # A last cell that sends no message pads the lists of peers.
+        self._beliefs, self._complements = (
+            prior.clone(),
+            torch.nn.functional.pad(log_complement(prior, 0), (0, 0, 0, 1)),
+        )
+        self._shared = shared_units(shape).astype(int)
         # A peer appears once for each unit that it shares, as it sends a message through each.
-        peers = np.stack([np.repeat(np.arange(len(row)), row) for row in self._shared])
+        counts = self._shared.sum(1, keepdims=True)
+        peers = np.stack(
+            [np.repeat(np.arange(len(row)), row) for row in np.hstack([self._shared, counts.max() - counts])]
+        )
         self._peers = torch.from_numpy(peers).to(prior.device)
         self._random = random_source(seed, "visit") if shuffle else None
 
@@ -195,5 +202,5 @@ def start(method: str, prior: Tensor, operations: Operations, settings: Settings
     if method == "sinkhorn":
         return _SinkhornSudoku(prior, operations, settings.tolerance or 0)
     if method in ("sequential", "randomized"):
-        return _CellByCell(prior, operations.box, method == "randomized", seed)
+        return _CellByCell(prior, operations.shape, method == "randomized", seed)
     return _BeliefPropagation(prior, operations, settings, method == "max-product", seed)

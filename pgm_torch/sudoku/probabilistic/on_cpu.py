@@ -1,9 +1,7 @@
 """The operations in Numba kernels, for float32. Each call uses one thread."""
 
-from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,19 +31,15 @@ class OnCpu(Operations):
     def balance_units(self, log_beliefs: Tensor, rounds: int) -> None:
         from pgm_torch.kernels.cpu.inference.balancing import balance_columns
 
-        balance_columns(log_beliefs.numpy(), self._unit_lists, rounds)
+        balance_columns(log_beliefs.numpy(), self.units.numpy(), rounds)
 
     def most_likely(self, log_beliefs: Tensor) -> Decoded:
         from pgm_torch.kernels.cpu.sudoku import decoding
 
-        return Decoded(*map(torch.from_numpy, decoding.most_likely(to_numpy(log_beliefs), self._unit_lists)))
+        return Decoded(*map(torch.from_numpy, decoding.most_likely(to_numpy(log_beliefs), self.units.numpy())))
 
     def by_relative_probability(self, log_beliefs: Tensor) -> Decoded:
         from pgm_torch.kernels.cpu.sudoku import decoding
 
-        arrays = decoding.by_relative_probability(to_numpy(log_beliefs), self._unit_lists, peer_lists(self.box))
+        arrays = decoding.by_relative_probability(to_numpy(log_beliefs), self.units.numpy(), peer_lists(self.shape))
         return Decoded(*map(torch.from_numpy, arrays))
-
-    @cached_property
-    def _unit_lists(self) -> np.ndarray:
-        return self.units.flatten(0, 1).numpy()

@@ -1,7 +1,6 @@
 """The operations in Triton kernels, for 9x9 in float32, and the check that they must pass first."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -29,7 +28,7 @@ class OnGpu(Operations):
     def balance_units(self, log_beliefs: Tensor, rounds: int) -> None:
         from pgm_torch.kernels.gpu.inference.balancing import balance_columns
 
-        for units in self._kinds_of_unit:
+        for units in self.kinds_of_unit:
             balance_columns(log_beliefs, units, rounds)
 
     def most_likely(self, log_beliefs: Tensor) -> Decoded:
@@ -40,12 +39,7 @@ class OnGpu(Operations):
     def by_relative_probability(self, log_beliefs: Tensor) -> Decoded:
         from pgm_torch.kernels.gpu.sudoku import decoding
 
-        return judged(decoding.by_relative_probability(log_beliefs), self.box)
-
-    @cached_property
-    def _kinds_of_unit(self) -> list[Tensor]:
-        """Copies, since Triton would compile again for a view that is aligned differently."""
-        return [units.clone() for units in self.units]
+        return judged(decoding.by_relative_probability(log_beliefs), self.shape)
 
 
 def try_operations(operations: Operations) -> list[Tensor]:

@@ -1,7 +1,6 @@
 """Running a probabilistic method on a batch, until each puzzle is solved or out of rounds."""
 
 from functools import partial
-from math import inf
 from typing import NamedTuple
 
 import torch
@@ -12,8 +11,7 @@ from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.inference.retirement import Retirement, select
 from pgm_torch.kernels.gpu.guard import KernelFault
 from pgm_torch.sudoku.backends import choose_backend
-from pgm_torch.sudoku.geometry import Box, clashes, completes
-from pgm_torch.sudoku.probabilistic.decoding import most_likely
+from pgm_torch.sudoku.geometry import Shape, Variant, clashes, completes, settled
 from pgm_torch.sudoku.probabilistic.elimination import eliminate, log_prior
 from pgm_torch.sudoku.probabilistic.methods import Settings, restarts_after, start
 from pgm_torch.sudoku.probabilistic.on_cpu import OnCpu
@@ -25,8 +23,8 @@ _FEWEST_PER_THREAD = 32
 _BELIEFS_PER_CHUNK = {"cpu": 3 << 19, "cuda": 1 << 25}
 
 
-def chunk_size(box: Box, device: torch.device) -> int:
-    return _BELIEFS_PER_CHUNK["cpu" if device.type == "cpu" else "cuda"] // box.size**3
+def chunk_size(shape: Shape, device: torch.device) -> int:
+    return _BELIEFS_PER_CHUNK["cpu" if device.type == "cpu" else "cuda"] // shape.size**3
 
 
 class Request(NamedTuple):
@@ -37,13 +35,13 @@ class Request(NamedTuple):
     history: bool
 
 
-def _wants_full_decoding(rounds: int, settings: Settings, box: Box) -> bool:
+def _wants_full_decoding(rounds: int, settings: Settings, shape: Shape) -> bool:
     """Relative decoding is dear, so it thins out: rounds 1 to 16 on small grids, then 32, 64, ... and the last.
 
     On small grids it also comes before each restart.
     """
-    due = rounds.bit_count() == 1 if rounds >= 16 else rounds > 0 and box.size <= 9
-    due |= box.size <= 9 and restarts_after(rounds, settings)
+    due = rounds.bit_count() == 1 if rounds >= 16 else rounds > 0 and shape.size <= 9
+    due |= shape.size <= 9 and restarts_after(rounds, settings)
     return settings.decoding == "relative" and (due or rounds == settings.rounds)
 
 
@@ -63,14 +61,14 @@ def _iterate(prior: Tensor, operations: Operations, request: Request, history: T
             state.run_round()
         beliefs = state.log_beliefs()
         decoded, broken = best = operations.most_likely(beliefs)
-        if _wants_full_decoding(rounds, settings, operations.box):
+        if _wants_full_decoding(rounds, settings, operations.shape):
             relative = operations.by_relative_probability(beliefs)
             decoded, broken = torch.where(broken == 0, decoded, relative.digits), torch.minimum(broken, relative.broken)
         # The first solution counts, though the host only looks every few rounds.
         digits, spent = torch.where(solved, digits, decoded), torch.where(solved, spent, rounds)
         solved = solved | (broken == 0)
         if history is not None:
-            broken = broken.masked_fill(solved, 0).to(torch.uint8)
+            broken = broken.masked_fill(solved, 0).clamp(max=255).to(torch.uint8)
             if rounds:
                 history[finished.active, rounds - 1] = broken
         if not _is_poll(rounds, settings):
@@ -89,22 +87,23 @@ def _iterate(prior: Tensor, operations: Operations, request: Request, history: T
     return finished.results()
 
 
-def _solve_with(kind: type[Operations], box: Box, request: Request, clues: Tensor) -> Result:
-    prior, shape, settings = log_prior(clues), clues.shape[:3], request.settings
-    certain = (most_likely(prior) * ((prior > -inf).sum(0) == 1)).T.reshape(shape) if clues.ndim == 4 else clues
+def _solve_with(kind: type[Operations], shape: Shape, request: Request, clues: Tensor) -> Result:
+    prior, certain, settings = log_prior(clues), settled(clues), request.settings
     if settings.elimination != "none":
-        prior = eliminate(prior, box, settings.elimination)
+        prior = eliminate(prior, shape, settings.elimination)
     trace = certain.new_zeros(len(clues), settings.rounds) if request.history else None
-    digits, solved, rounds, *log_beliefs = _iterate(prior, kind(box, clues.device), request, trace)
-    grids = torch.where(solved[:, None, None], digits.T.reshape(shape), certain).contiguous()
-    if kind is OnGpu and (solved & ~completes(grids, certain, box)).any():
+    digits, solved, rounds, *log_beliefs = _iterate(prior, kind(shape, clues.device), request, trace)
+    grids = torch.where(solved[:, None, None], digits.T.reshape(certain.shape), certain).contiguous()
+    if kind is OnGpu and (solved & ~completes(grids, clues if clues.dtype == torch.bool else certain, shape)).any():
         raise KernelFault("it called a grid solved that is not")
 
     status = torch.where(solved, Status.SOLVED, Status.GAVE_UP).to(torch.uint8)
     failed = (~solved).nonzero()[:, 0]
-    status[failed[clashes(certain[failed], box)]] = Status.INVALID
+    status[failed[clashes(certain[failed], shape)]] = Status.INVALID
     beliefs = (
-        SUM_PRODUCT.probabilities(log_beliefs[0], 0).permute(2, 1, 0).reshape(*shape, box.size) if log_beliefs else None
+        SUM_PRODUCT.probabilities(log_beliefs[0], 0).permute(2, 1, 0).reshape(*certain.shape, shape.size)
+        if log_beliefs
+        else None
     )
     return Result(grids, status, rounds=rounds, beliefs=beliefs, unsatisfied=trace)
 
@@ -113,16 +112,19 @@ def probabilistic_backend(backend: str, device: torch.device, size: int) -> str:
     return choose_backend(backend, device, size, GUARD)
 
 
-def solve_probabilistically(clues: Tensor, box: Box, backend: str, request: Request) -> Result:
-    """`clues` are hard, [B, N, N], or soft, [B, N, N, N]."""
-    chosen = probabilistic_backend("torch" if clues.dtype == torch.float64 else backend, clues.device, box.size)
-    in_torch = partial(_solve_with, Operations, box, request, clues)
+def solve_probabilistically(clues: Tensor, shape: Shape, backend: str, request: Request) -> Result:
+    """`clues` are hard, [B, N, N], or soft or pencilmarks, [B, N, N, N]."""
+    has_kernels = clues.dtype != torch.float64 and not isinstance(shape, Variant)
+    chosen = probabilistic_backend(backend if has_kernels else "torch", clues.device, shape.size)
+    in_torch = partial(_solve_with, Operations, shape, request, clues)
     if chosen == "torch":
         return in_torch()
     if chosen == "triton":
-        return GUARD.run(clues.device, backend == "triton", partial(_solve_with, OnGpu, box, request, clues), in_torch)
+        return GUARD.run(
+            clues.device, backend == "triton", partial(_solve_with, OnGpu, shape, request, clues), in_torch
+        )
     from pgm_torch.kernels.cpu.threads import thread_map
 
     # A thread takes its puzzles through all the rounds, so that none waits for another after each kernel.
     threads = max(1, min(torch.get_num_threads(), len(clues) // _FEWEST_PER_THREAD))
-    return concatenate(thread_map(partial(_solve_with, OnCpu, box, request), clues.tensor_split(threads), threads))
+    return concatenate(thread_map(partial(_solve_with, OnCpu, shape, request), clues.tensor_split(threads), threads))

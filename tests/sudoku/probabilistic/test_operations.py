@@ -35,7 +35,7 @@ def priors(box, count):
 
 def check_rounds(operations, method, prior, rounds):
     settings, beliefs = replace(DEFAULTS[method], **RUNS[method]), []
-    for each in (operations, Operations(operations.box, CPU)):
+    for each in (operations, Operations(operations.shape, CPU)):
         state = start(method, prior.to(each.units.device), each, settings, 0)
         for _ in range(rounds):
             state.run_round()
@@ -48,7 +48,7 @@ def check_rounds(operations, method, prior, rounds):
 def check_decoding(operations, prior):
     for name in ("most_likely", "by_relative_probability"):
         ours = getattr(operations, name)(prior.to(operations.units.device))
-        reference = getattr(Operations(operations.box, CPU), name)(prior)
+        reference = getattr(Operations(operations.shape, CPU), name)(prior)
         assert all(torch.equal(a.cpu().long(), b.long()) for a, b in zip(ours, reference))
 
 

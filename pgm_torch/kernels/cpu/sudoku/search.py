@@ -46,6 +46,7 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., None]:
     @kernel
     def search_lanes(
         puzzles: np.ndarray,
+        masks: np.ndarray,
         limit: int,
         patience: int,
         renew: bool,
@@ -74,12 +75,15 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., None]:
                 if claimed == claim_end:
                     claimed = fetch_add(control, _CLAIM)
                     claim_end = claimed + _CLAIM
-                if claimed >= len(puzzles):
+                if claimed >= len(counts):
                     break
                 lane = lowest_bit(idle)
                 idle &= idle - 1
                 busy |= 1 << lane
-                load_clues(size, dock, lane, puzzles, claimed)
+                if len(masks):
+                    restore_lane(size, dock, lane, masks, claimed * area)
+                else:
+                    load_clues(size, dock, lane, puzzles, claimed)
                 owner[lane], depth[lane], deadline[lane] = claimed, 0, patience
                 claimed += 1
             if not busy:
@@ -165,7 +169,7 @@ def search(
     threads: int,
     recount: bool = False,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Search uint8 puzzles [B, N, N] for up to `limit` solutions each.
+    """Search uint8 clues [B, N, N], or masks of candidates [B, N * N], for up to `limit` solutions each.
 
     A puzzle is abandoned after `patience` guesses, counted from its last solution if `renew` is set.
     `recount` picks the cell by a cruder rule, which `tally_box` explains.
@@ -176,7 +180,10 @@ def search(
     dtype = np.dtype(np.uint16 if size <= 16 else np.uint32 if size <= 32 else np.uint64)
     lanes = REGISTER_BYTES // dtype.itemsize
     search_lanes = _compile(height, width, dtype.itemsize)
-    results = np.empty_like(puzzles), np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count, np.bool_)
+    grids, masks = np.empty((count, size, size), np.uint8), np.empty(0, dtype)
+    if puzzles.ndim == 2:
+        puzzles, masks = grids[:0], puzzles.astype(dtype).ravel()
+    results = grids, np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count, np.bool_)
     control = np.zeros(2 * _STOP, np.int64)
 
     def work(_: int) -> None:
@@ -189,6 +196,7 @@ def search(
         books = np.zeros((3, lanes), np.int64)
         search_lanes(
             puzzles,
+            masks,
             limit,
             patience,
             renew,

@@ -131,6 +131,12 @@ class Search:
         lanes = lanes_for(count, 16)
         launch(write_records, ceil(count / lanes), self._puzzles, self.records, count, min(patience, MOST), LANES=lanes)
 
+    def restrict(self, marks: Tensor) -> None:
+        """Start from bool pencilmarks [B, 9, 9, 9]."""
+        cells = torch.arange(27, dtype=torch.int32, device=marks.device)[:, None]
+        by_band = (marks.view(-1, 3, 27, 9) * (1 << (cells + cells // 9))).sum(2, dtype=torch.int32)
+        self.records[:, :27] = by_band.transpose(1, 2).flatten(1)
+
     def advance(self) -> Tensor:
         """Returns grids [B, 9, 9]: each puzzle's first solution so far, or else its clues."""
         memory, count = (self.records, self._stacks, self._owners, self._counter), len(self.records)
