@@ -7,8 +7,9 @@ from pgm_torch.cli.values import whole_number
 
 # Each section, and the module of this folder that has it.
 BENCHMARKS = {
-    **dict.fromkeys(["fused", "fused-avx2", "torch-backend", "big-grids", "files", "methods", "easy-rate"], "sudokus"),
-    **dict.fromkeys(["backends", "message-passing"], "sudokus"),
+    **dict.fromkeys(["fused", "fused-avx2", "torch-backend", "big-grids", "methods", "easy-rate"], "sudokus"),
+    **dict.fromkeys(["backends", "message-passing", "variants"], "sudokus"),
+    **dict.fromkeys(["files", "file-forms"], "files"),
     "networks": "networks",
     "gpu-kernels": "gpu.section",
     **dict.fromkeys(["ising", "scaling", "large-scaling", "single-calls", "uai", "uai-exact"], "engine"),

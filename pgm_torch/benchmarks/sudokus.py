@@ -2,12 +2,12 @@
 
 import ctypes
 import json
-import tempfile
 from collections.abc import Callable
 from functools import partial
 from itertools import product
 from math import ceil
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -132,23 +132,6 @@ def big_grids(setting: Setting) -> Rows:
         }
 
 
-def files(setting: Setting) -> Rows:
-    """Whole commands, each in a fresh process."""
-    (puzzles,) = setting.sudokus("17_clue").values()
-    text = grid_lines(puzzles.repeat(-(-1_000_000 // len(puzzles)), 1, 1)[:1_000_000].numpy())
-    with tempfile.TemporaryDirectory() as folder:
-        source, solve = Path(folder) / "in.txt", ("-m", "pgm_torch", "sudoku", "solve")
-        job = (*solve, source, "-o", Path(folder) / "out.txt", "--device", setting.device)
-        source.write_bytes(text[: 82 * 100])
-        cases = {"--help": (*solve, "--help"), "import torch": ("-c", "import torch"), "100 puzzles": job}
-        for name, seconds in setting.race({name: partial(run_python, *case) for name, case in cases.items()}).items():
-            yield {"command": name, "seconds": seconds}
-        for millions in (1, 10):
-            with source.open("wb") as file:
-                file.writelines([text] * millions)
-            yield dict(zip(("command", "seconds", "peak GB"), (f"{millions} million puzzles", *run_python(*job)[1:])))
-
-
 def methods(setting: Setting) -> Rows:
     """The share that each probabilistic method solves: at its defaults, and as its paper has it."""
     sets = setting.sudokus(*_GRADED, "17_clue", "16x16_55pct", "16x16_65pct", "25x25_55pct", "25x25_65pct")
@@ -204,3 +187,36 @@ def easy_rate(setting: Setting) -> Rows:
         }
         rate = len(puzzles) / min(setting.seconds(solve) for _ in range(setting.repeats))
         yield row | {"rounds": float(result.rounds.float().mean()), "puzzles a second": round(rate)}
+
+
+def _variant_puzzles(count: int, seed: int, **rules: Any) -> Tensor:
+    """Relabellings of a few minimal 9x9 puzzles under these rules."""
+    rng, starts = np.random.default_rng(seed), torch.zeros(8, 81, dtype=torch.uint8)
+    starts[:, :9] = torch.from_numpy(rng.permuted(np.tile(np.arange(1, 10), (8, 1)), axis=1))
+    puzzles = sudoku.solve(starts.view(-1, 9, 9), **rules).grids.flatten(1)
+    for cell in rng.permutation(81):
+        fewer = puzzles.index_fill(1, torch.tensor(cell), 0)
+        puzzles = torch.where(sudoku.count_solutions(fewer.view(-1, 9, 9), **rules)[:, None] == 1, fewer, puzzles)
+    names = np.pad(rng.permuted(np.tile(np.arange(1, 10), (count, 1)), axis=1), ((0, 0), (1, 0)))
+    return torch.from_numpy(names).gather(1, puzzles.repeat(ceil(count / 8), 1)[:count].long()).view(-1, 9, 9)
+
+
+def variants(setting: Setting) -> Rows:
+    """Puzzles a second on 400 minimal 9x9 puzzles of each kind. The pencilmarks are those of 17-clue puzzles."""
+    rows, cols = np.indices((9, 9))
+    staircases = rows // 3 * 3 + (cols + rows % 3) % 9 // 3
+    kinds: dict[str, dict[str, Any]] = {
+        "diagonals": {"extra_regions": "diagonals"},
+        "irregular": {"regions": staircases},
+    }
+    cases = {name: (_variant_puzzles(_SAMPLE, setting.seed, **rules), rules) for name, rules in kinds.items()}
+    (clues,) = (each[:_SAMPLE, ..., None] for each in setting.sudokus("17_clue").values())
+    cases["pencilmarks"] = (clues == torch.arange(1, 10)) | (clues == 0), {}
+    for name, (puzzles, rules) in cases.items():
+        row: dict[str, object] = {"kind": name}
+        for method in ("exact", "sum-product", "sinkhorn"):
+            solve = partial(sudoku.solve, puzzles, method, setting.device, **rules)
+            solved = solve().solved.float().mean()
+            row[method] = round(len(puzzles) / setting.seconds(solve))
+            row |= {} if method == "exact" else {f"solved by {method}": f"{solved:.1%}"}
+        yield row

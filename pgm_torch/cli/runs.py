@@ -12,7 +12,7 @@ from pgm_torch.cli import ranks
 from pgm_torch.cli.console import is_leader, is_watched, warn
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import task
-from pgm_torch.io.journal import Progress, companions, open_journal, saved_progress
+from pgm_torch.io.journal import Finish, Progress, companions, open_journal, saved_progress
 
 Content = TypeVar("Content")
 
@@ -42,8 +42,7 @@ class Job(Generic[Content]):
     chunks: Callable[[Progress], Iterator[Chunk[Content]]]
     """All of them, from the first. It adds its choices to the run's plan, and keeps to those that are there."""
     work: Callable[[Content], Outcome]
-    finish: Callable[[bytes], bytes] | None = None
-    """Turns the joined outputs into what is finally written."""
+    finish: Finish | None = None
     may_read_ahead: bool = True
 
 

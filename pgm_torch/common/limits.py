@@ -2,7 +2,7 @@
 
 MAX_GRID_SIZE = 36
 MAX_LINE_LENGTH = 1 << 20
-# JSON, spreadsheets, and UAI and BIF models are parsed whole; text and .npy files stream.
+# JSON, spreadsheets, bundles of arrays and models are parsed whole; text and .npy files stream, also from a zip file.
 MAX_DOCUMENT_BYTES = 1 << 28
 MAX_PIXELS = 250_000_000
 MAX_PIECES = 200_000

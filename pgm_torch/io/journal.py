@@ -4,12 +4,12 @@ Finished chunks gather in `OUTPUT.partial`. `OUTPUT.progress` says how much of t
 replaced after each chunk reaches the disk. Only a complete run is renamed to `OUTPUT`.
 """
 
-import io
 import json
 import os
+import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -20,6 +20,9 @@ from pgm_torch.io.streams import PathLike
 from pgm_torch.io.versions import check_version
 
 FORMAT, VERSION = "pgm_torch.progress", 2
+
+# Reads all that was written in chunks from the first file, and writes the output to the second.
+Finish = Callable[[BinaryIO, BinaryIO], object]
 
 
 @dataclass
@@ -56,7 +59,7 @@ def saved_progress(path: PathLike | None, settings: dict[str, Any], defaults: di
         saved = json.loads(record.read_bytes())
         if saved["format"] != FORMAT:
             raise ValueError(f"its format is {saved['format']!r}")
-        plan = dict(saved["plan"]) if check_version(saved["version"], VERSION) > 1 else {}
+        plan = dict(saved["plan"]) if check_version(saved["version"], VERSION) > 1 else {"began_as_version_1": True}
         chunks, size, checksum = (int(saved[key]) for key in ("chunks", "size", "checksum"))
         progress = Progress(dict(saved["settings"]), chunks, size, checksum, Counter(saved["tally"]), plan)
         if partial.stat().st_size < progress.size:
@@ -68,6 +71,15 @@ def saved_progress(path: PathLike | None, settings: dict[str, Any], defaults: di
         if then[key] != value:
             raise InputError(f"cannot resume: {key} was {then[key]!r} in that run, and is now {value!r}")
     return replace(progress, settings=settings)
+
+
+def began_as_version_1(path: PathLike | None) -> bool:
+    """Of the run that is saved for `path`. What is wrong with its file is left for `saved_progress` to say."""
+    try:
+        saved = json.loads(companions(path)[1].read_bytes())
+        return saved["version"] == 1 or "began_as_version_1" in saved["plan"]
+    except (OSError, ValueError, LookupError, TypeError):
+        return False
 
 
 class Journal:
@@ -87,19 +99,14 @@ class Journal:
 
 
 @contextmanager
-def open_journal(
-    path: PathLike | None, progress: Progress, finish: Callable[[bytes], bytes] | None = None
-) -> Iterator[Journal]:
-    """Write on from `progress`, and put the output in place if the block ends well.
-
-    `finish`, if given, turns all that was written into the output.
-    """
+def open_journal(path: PathLike | None, progress: Progress, finish: Finish | None = None) -> Iterator[Journal]:
+    """Write on from `progress`, and put the output in place if the block ends well."""
     if path is None or is_stream(path):
-        with write_whole(path) as stream:
-            held = io.BytesIO()
-            yield Journal(held if finish else stream, progress, None)
+        with write_whole(path) as stream, tempfile.TemporaryFile() if finish else nullcontext(stream) as held:
+            yield Journal(held, progress, None)
             if finish:
-                stream.write(finish(held.getvalue()))
+                held.seek(0)
+                finish(held, stream)
         return
     partial, record = companions(path)
     if not progress.chunks:
@@ -113,8 +120,8 @@ def open_journal(
             partial.unlink(missing_ok=True)
         raise
     if finish:
-        with write_whole(path) as whole:
-            whole.write(finish(partial.read_bytes()))
+        with write_whole(path) as whole, partial.open("rb") as parts:
+            finish(parts, whole)
     record.unlink(missing_ok=True)
     if finish:
         partial.unlink()

@@ -1,13 +1,13 @@
 """Opening input as people save it: compressed or not, in any usual encoding, with any line end."""
 
 import codecs
-import gzip
 import io
 import os
+import re
 import sys
-import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
+from importlib import import_module
 from typing import Any, BinaryIO
 
 from pgm_torch.common.errors import InputError
@@ -24,6 +24,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+# By the module that unpacks them, which is imported on demand since some builds of Python lack it.
+_COMPRESSIONS = {
+    "gzip": ("gzip", rb"\x1f\x8b"),
+    "lzma": ("xz", rb"\xfd7zXZ\0"),
+    "bz2": ("bz2", rb"BZh[1-9](1AY&SY|\x17rE8P)"),
+}
 
 
 class Source:
@@ -45,6 +52,35 @@ class Source:
             check_document_size(whole.tell(), self.name)
         whole.seek(0)
         return whole
+
+    def as_file(self) -> BinaryIO:
+        """The stream from its start, with random access. Only a plain file need not be read whole for that."""
+        if not isinstance(self._stream, io.BufferedReader) or not self._stream.seekable():
+            return self.read_whole()
+        self._stream.seek(0)
+        return self._stream
+
+
+class Unpacking:
+    """A stream of unpacked bytes, whose faults raise `InputError`."""
+
+    def __init__(self, stream: Any, name: str, kind: str) -> None:
+        self._stream, self._fault = stream, f"{name}: the {kind} data is damaged or cut short"
+
+    def read(self, count: int, /) -> bytes:
+        try:
+            return self._stream.read(count)
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # Each library has its own kinds.
+            raise InputError(f"{self._fault} ({error})") from None
+
+
+def unpacked(source: Source) -> Source:
+    for module, (kind, signature) in _COMPRESSIONS.items():
+        if re.match(signature, source.head):
+            return Source(Unpacking(import_module(module).open(source), source.name, kind), source.name)
+    return source
 
 
 def check_document_size(size: int, name: str) -> None:
@@ -69,19 +105,14 @@ def check_readable(path: str) -> None:
 
 @contextmanager
 def open_source(path: PathLike) -> Iterator[Source]:
-    """Open a file, or standard input for "-", and unzip gzip. Failures to read raise `InputError`."""
+    """Open a file, or standard input for "-", and unpack gzip, xz or bz2. Failures to read raise `InputError`."""
     name = check_path(path)
     try:
-        with ExitStack() as stack:
-            if name == "-":
-                source = Source(sys.stdin.buffer, "<stdin>")
-            else:
-                source = Source(stack.enter_context(open(name, "rb")), name)
-            if source.head.startswith(b"\x1f\x8b"):
-                source = Source(gzip.GzipFile(fileobj=source, mode="rb"), source.name)  # type: ignore[call-overload]
-            yield source
-    except (gzip.BadGzipFile, zlib.error, EOFError) as error:
-        raise InputError(f"{name}: the gzip data is damaged or cut short ({error})") from None
+        if name == "-":
+            yield unpacked(Source(sys.stdin.buffer, "<stdin>"))
+        else:
+            with open(name, "rb") as file:
+                yield unpacked(Source(file, name))
     except OSError as error:
         raise InputError(f"{name}: cannot be read: {error.strerror or error}") from None
 

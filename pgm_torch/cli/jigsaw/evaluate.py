@@ -107,7 +107,8 @@ def run(options: Namespace) -> int:
     ignored = ("parser", "command", "defaults", "folder", "output", "format", "resume", "config", "device", "json")
     settings = {name: value for name, value in vars(options).items() if name not in ignored}
     chunks, work = partial(_bags, images, options), partial(_evaluate, options, device)
-    tally = run_in_chunks(Job("images", settings, chunks, work, partial(_render, form)), options, options.output)
+    job = Job("images", settings, chunks, work, lambda rows, output: output.write(_render(form, rows.read())))
+    tally = run_in_chunks(job, options, options.output)
     if not is_leader():
         return 0
 

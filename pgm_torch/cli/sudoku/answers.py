@@ -2,126 +2,148 @@
 
 from argparse import Namespace
 from collections import Counter
-from typing import NamedTuple
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from pgm_torch import sudoku
-from pgm_torch.cli.console import given
+from pgm_torch.cli.console import given, warn
 from pgm_torch.cli.runs import Outcome
 from pgm_torch.cli.sudoku.flags import SOLVER_OPTIONS
-from pgm_torch.cli.sudoku.input import Part, detect_box
+from pgm_torch.cli.sudoku.input import Part
+from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.progress import work_clock
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.io.sudoku.records import Batch
-from pgm_torch.io.sudoku.writer import answer_lines, csv_rows, grid_lines
+from pgm_torch.io.sudoku.formats import Format, choose_format
+from pgm_torch.io.sudoku.records import NOT_GIVEN
+from pgm_torch.io.sudoku.writer import answer_lines, array_bytes, csv_rows, grid_lines, json_lines, note_columns
 from pgm_torch.sudoku import Status
-from pgm_torch.sudoku.for_drivers import Box, backend_in_use, completes
+from pgm_torch.sudoku.for_drivers import are_solutions, backend_in_use
 
 # By status, with one more for records that could not be read.
 WORDS = (*(status.name.lower().replace("_", " ") for status in Status), "malformed")
+# How a solution that the file gives compares with ours.
+_VERDICTS = ("", "same", "also valid", "wrong")
+_UNCHECKED, _SAME, _ALSO_VALID, _WRONG = range(4)
+
+
+def output_format(options: Namespace) -> Format:
+    form, warning = choose_format(options.output, options.format)
+    if warning:
+        warn(warning)
+    return form
 
 
 class _Answers(NamedTuple):
     grids: np.ndarray
     status: np.ndarray
     multiple: np.ndarray
+    verdicts: np.ndarray
 
     def part(self, start: int, stop: int) -> "_Answers":
         return _Answers(*(field[start:stop] for field in self))
 
 
+def _worded(codes: np.ndarray, words: Sequence[str]) -> list[str]:
+    return np.array(words, object)[codes].tolist()
+
+
+def _given_solutions(parts: list[Part], like: np.ndarray) -> np.ndarray | None:
+    batches = [part.batch for part in parts]
+    if all(batch.expected is None for batch in batches):
+        return None
+    absent = np.broadcast_to(np.uint8(NOT_GIVEN), like.shape)
+    return np.concatenate([absent[: len(batch)] if batch.expected is None else batch.expected for batch in batches])
+
+
+def _are_valid(grids: np.ndarray, puzzles: np.ndarray, rules: dict[str, Any], chosen: np.ndarray) -> np.ndarray:
+    """Whether the `chosen` grids solve their puzzles."""
+    if not len(chosen):
+        return np.zeros(0, bool)
+    if np.ndim(rules.get("regions", 0)) == 3:
+        rules = rules | {"regions": rules["regions"][chosen]}
+    return to_numpy(are_solutions(torch.from_numpy(grids[chosen]), torch.from_numpy(puzzles[chosen]), **rules))
+
+
 class ChunkSolver:
-    def __init__(self, options: Namespace, device: torch.device, as_csv: bool) -> None:
-        self._options, self._device, self._as_csv = options, device, as_csv
+    def __init__(self, options: Namespace, rules: Rules, device: torch.device, form: Format) -> None:
+        self._options, self._rules, self._device, self._form = options, rules, device, form
         self._remarks_made: set[str] = set()
         self.first_grid = np.zeros(0)
 
     def __call__(self, chunk: list[Part]) -> Outcome:
-        outcome = Outcome(b"", Counter(), [])
-        texts = [b""] * len(chunk)
-        for size in sorted({part.batch.size for part in chunk}):
-            members = [index for index, part in enumerate(chunk) if part.batch.size == size]
-            answers, box = self._solve(np.concatenate([chunk[index].batch.puzzles for index in members]), outcome)
-            stop = 0
-            for index in members:
-                start, stop = stop, stop + len(chunk[index].batch)
-                texts[index] = self._write(chunk[index], answers.part(start, stop), box, outcome)
-        return outcome._replace(output=b"".join(texts))
+        def kind(part: Part) -> tuple[int, ...]:
+            return part.batch.puzzles.shape[1:]
 
-    def _solve(self, puzzles: np.ndarray, outcome: Outcome) -> tuple[_Answers, Box]:
-        count = len(puzzles)
-        if not puzzles.shape[1]:
-            return _Answers(puzzles, np.full(count, WORDS.index("malformed")), np.zeros(count, bool)), Box(0, 0)
-        box, remark = detect_box(puzzles, self._options.box)
+        outcome, texts = Outcome(b"", Counter(), []), {}
+        for _, group in groupby(sorted(chunk, key=kind), kind):
+            parts = list(group)
+            answers, stop = self._solve(parts, outcome), 0
+            for part in parts:
+                start, stop = stop, stop + len(part.batch)
+                texts[part.first] = self._write(part, answers.part(start, stop), outcome)
+        return outcome._replace(output=b"".join(texts[part.first] for part in chunk))
+
+    def _solve(self, parts: list[Part], outcome: Outcome) -> _Answers:
+        puzzles = np.concatenate([part.batch.puzzles for part in parts])
+        count, size = puzzles.shape[:2]
+        multiple, verdicts = np.zeros(count, bool), np.full(count, _UNCHECKED)
+        if not size:
+            return _Answers(puzzles, np.full(count, WORDS.index("malformed")), multiple, verdicts)
+        numbers = np.concatenate([part.first + np.arange(len(part.batch)) for part in parts])
+        rules, remark = self._rules.choose(puzzles, numbers)
         if remark and remark not in self._remarks_made:
             self._remarks_made.add(remark)
             outcome.warnings.append(remark)
-        settings = {"device": self._device, "box": box, **given(self._options, *SOLVER_OPTIONS)}
-        if self._device.type == "cpu":
+        settings = {"device": self._device, **rules, **given(self._options, *SOLVER_OPTIONS)}
+        if self._device.type == "cpu" and self._rules.are_plain:
             sudoku.solve(puzzles[:0], **settings)  # Importing Numba is no part of the rate.
         started = work_clock()
         result = sudoku.solve(puzzles, **settings)
         grids, status = to_numpy(result.grids), to_numpy(result.status)
         outcome.tally["microseconds"] += round(1e6 * (work_clock() - started))
-        backend = backend_in_use(self._options.method, self._options.backend, self._device, box.size)
+        backend = backend_in_use(self._options.method, self._options.backend, self._device, size, self._rules.are_plain)
         outcome.tally[f"by {backend}"] += count
         self.first_grid = self.first_grid if self.first_grid.size else grids[0]
         if result.finished is not None:
             outcome.tally["solved by exact"] += int((result.finished & result.solved).sum())
-        multiple = np.zeros(count, bool) if result.unique is None else to_numpy(result.solved & ~result.unique)
-        return _Answers(grids, status, multiple), box
+        if result.unique is not None:
+            multiple = to_numpy(result.solved & ~result.unique)
+        if (expected := _given_solutions(parts, grids)) is not None:
+            verdicts[(expected == grids).reshape(count, -1).all(1) & (status == Status.SOLVED)] = _SAME
+            others = np.flatnonzero((expected[:, 0, 0] != NOT_GIVEN) & (verdicts != _SAME))
+            verdicts[others] = np.where(_are_valid(expected, puzzles, rules, others), _ALSO_VALID, _WRONG)
+        return _Answers(grids, status, multiple, verdicts)
 
-    def _write(self, part: Part, answers: _Answers, box: Box, outcome: Outcome) -> bytes:
-        batch = part.batch
+    def _write(self, part: Part, answers: _Answers, outcome: Outcome) -> bytes:
+        batch, kind = part.batch, self._form.kind
+        wrong = batch.lines[answers.verdicts == _WRONG].tolist()
         outcome.tally.update(
             dict(zip(WORDS, np.bincount(answers.status).tolist())), multiple=int(answers.multiple.sum())
         )
+        outcome.tally.update(checked=int(np.count_nonzero(answers.verdicts)), mismatched=len(wrong))
         outcome.warnings.extend(f"{batch.source}:{r.line}: {r.problem}" for r in batch.records if r.problem)
-        verdicts = _check_solutions(batch, answers, box, outcome)
-        if not self._as_csv:
-            failed = {index: WORDS[answers.status[index]] for index in np.flatnonzero(answers.status).tolist()}
-            marked = dict.fromkeys(np.flatnonzero(answers.multiple).tolist(), "multiple")
-            return answer_lines(answers.grids, batch.alphabet, failed, marked)
-        status, lines = (
-            answers.status.tolist(),
-            grid_lines(answers.grids, batch.alphabet).decode().splitlines(),
+        outcome.warnings.extend(
+            f"{batch.source}:{line}: mismatch: the file's solution does not solve its puzzle" for line in wrong
         )
-        columns = {
-            "solution": ["" if code else line for code, line in zip(status, lines)],
-            "status": [WORDS[code] for code in status],
-        }
+        failed = np.flatnonzero(answers.status).tolist()
+        if kind == "lines":
+            marked = dict.fromkeys(np.flatnonzero(answers.multiple).tolist(), "multiple")
+            return answer_lines(answers.grids, batch.alphabet, {i: WORDS[answers.status[i]] for i in failed}, marked)
+        if kind == "npy":
+            return array_bytes(answers.grids * (answers.status == Status.SOLVED)[:, None, None])
+
+        solutions = grid_lines(answers.grids, batch.alphabet).decode().split("\n")[:-1]
+        for index in failed:
+            solutions[index] = ""
+        columns = {"solution": solutions, "status": _worded(answers.status, WORDS)}
         if self._options.check_unique:
-            columns["unique"] = [
-                "" if code else "no" if many else "yes" for code, many in zip(status, answers.multiple)
-            ]
-        if batch.table:
-            columns["check"] = verdicts
-        return csv_rows(batch, columns, part.needs_header)
-
-
-def _check_solutions(batch: Batch, answers: _Answers, box: Box, outcome: Outcome) -> list[str]:
-    """How each solution that the file gives compares with ours: "same", "also valid", "wrong" or nothing."""
-    verdicts, ours, area = [], answers.grids.tobytes(), batch.size**2
-    for index, record in enumerate(batch.records):
-        if not record.expected or record.problem:
-            verdicts.append("")
-        elif record.expected == ours[index * area : (index + 1) * area] and not answers.status[index]:
-            verdicts.append("same")
-        elif _solves(record.expected, batch.puzzles[index], box):
-            verdicts.append("also valid")
-        else:
-            verdicts.append("wrong")
-            outcome.warnings.append(
-                f"{batch.source}:{record.line}: mismatch: the file's solution does not solve its puzzle"
-            )
-    outcome.tally.update(checked=len(verdicts) - verdicts.count(""), mismatched=verdicts.count("wrong"))
-    return verdicts
-
-
-def _solves(cells: bytes, puzzle: np.ndarray, box: Box) -> bool:
-    if len(cells) != puzzle.size:
-        return False
-    grid = np.frombuffer(cells, np.uint8).reshape(puzzle.shape)
-    return bool(completes(torch.tensor(grid[None]), torch.tensor(puzzle[None]), box))
+            columns["unique"] = _worded(np.where(answers.status, 2, answers.multiple), ("yes", "no", ""))
+        if batch.table or (kind != "csv" and batch.expected is not None):
+            columns["check"] = _worded(answers.verdicts, _VERDICTS)
+        if kind == "csv":
+            return csv_rows(batch, columns, note_columns(batch) if part.has_notes else {}, part.needs_header)
+        return json_lines(batch, columns)

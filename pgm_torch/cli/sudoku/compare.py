@@ -10,42 +10,44 @@ from pgm_torch import sudoku
 from pgm_torch.cli import ranks
 from pgm_torch.cli.console import given, summarize, warn
 from pgm_torch.cli.sudoku.flags import METHODS, TUNING
-from pgm_torch.cli.sudoku.input import detect_box
+from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import tracked, work_clock
 from pgm_torch.io.output import write_text
 from pgm_torch.io.pictures import check_picture_path, write_figure
-from pgm_torch.io.sudoku.records import Batch
+from pgm_torch.io.sudoku.records import Batch, joined
 from pgm_torch.report.text import table
 from pgm_torch.sudoku.for_drivers import DEFAULTS
 
 
-def _puzzles(batches: list[Batch], quiet: bool) -> np.ndarray:
+def _puzzles(batches: list[Batch], quiet: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The sound puzzles, and their numbers among all records."""
     for batch in batches:
         for record in batch.records if not batch.size and not quiet else ():
             warn(f"{batch.source}:{record.line}: {record.problem}")
-    sound = [batch for batch in batches if batch.size and len(batch)]
-    if len(sizes := sorted({batch.size for batch in sound})) != 1:
+    sound = [batch.puzzles for batch in batches if batch.size and len(batch)]
+    if len(sizes := sorted({puzzles.shape[1] for puzzles in sound})) != 1:
         raise InputError(f"--compare and --plot need puzzles of one size; got sizes {sizes}")
-    return np.concatenate([batch.puzzles for batch in sound])
+    return joined(sound), np.flatnonzero(np.concatenate([np.full(len(batch), batch.size) for batch in batches]))
 
 
-def compare(options: Namespace, batches: list[Batch], device: torch.device) -> None:
+def compare(options: Namespace, batches: list[Batch], rules: Rules, device: torch.device) -> None:
     """Run every method, or with only --plot the chosen one. Each takes those options that it has."""
     if ranks.world_size() > 1:
         raise InputError("--compare and --plot time one process; run them without torchrun")
     check_picture_path(options.plot, figure=True)
-    puzzles = _puzzles(batches, quiet=not options.compare)
-    box, remark = detect_box(puzzles, options.box)
+    puzzles, numbers = _puzzles(batches, quiet=not options.compare)
+    keywords, remark = rules.choose(puzzles, numbers)
     if remark and options.compare:
         warn(remark)
     rows, histories = [], {}
     for method in tracked(METHODS if options.compare or options.method == "exact" else [options.method], "methods"):
-        settings: dict[str, Any] = given(options, "backend", "seed") | {"method": method, "device": device, "box": box}
+        settings: dict[str, Any] = given(options, "backend", "seed") | {"method": method, "device": device, **keywords}
         if method != "exact":
             own = [name for name in TUNING if getattr(DEFAULTS[method], name) is not None]
             settings |= given(options, *own) | {"history": bool(options.plot)}
-        sudoku.solve(puzzles[:0], **settings)
+        if rules.are_plain:
+            sudoku.solve(puzzles[:0], **settings)
         started = work_clock()
         result = sudoku.solve(puzzles, **settings)
         solved = result.solved.float().mean().item()

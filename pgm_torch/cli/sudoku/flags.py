@@ -5,6 +5,7 @@ from argparse import ArgumentParser, BooleanOptionalAction
 from pgm_torch.cli.values import SCHEDULES, dimensions, number, whole_number
 
 METHODS = ("exact", "sum-product", "max-product", "sequential", "randomized", "sinkhorn")
+FORMATS = ("lines", "csv", "json", "jsonl", "npy")
 BACKENDS = ("auto", "torch", "fused", "triton")
 # Flags that go to the solver under their own names.
 TUNING = (
@@ -26,17 +27,22 @@ def solve(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("files", nargs="*", metavar="FILE", help="puzzles, or - for standard input (default: generate some)")
     add("-o", "--output", metavar="FILE", help="write the answers here, not to standard output")
-    add("--format", choices=("lines", "csv"), help="default: csv if the output ends in .csv, else lines")
+    add("--format", choices=FORMATS, help="default: by the output's suffix, or else lines")
     add("--resume", action="store_true", help="carry on an interrupted run to the same output")
     add("--count", type=whole_number(0), default=10_000, metavar="N", help="puzzles to generate (default: 10000)")
     add("--method", choices=METHODS, default="exact", help="how to solve (default: exact)")
     add("--chunk-size", type=whole_number(1), metavar="N", help="puzzles solved and saved at a time")
 
     add = parser.add_argument_group("ambiguous files").add_argument
-    add("--column", help="the table's puzzle column: its name, or its number from 1")
+    add("--column", help="the table's puzzle column: its name, or its number from 1; or an array's name")
     add("--alphabet", help="the symbols in order, such as 1-9A-G, 0-9A-F or A-P")
     add("--size", type=whole_number(4), metavar="N", help="the grid's side; also for generated puzzles")
     add("--box", type=dimensions, metavar="HxW", help="a box's height and width, such as 2x3")
+
+    add = parser.add_argument_group("variants").add_argument
+    add("--diagonals", action=BooleanOptionalAction, default=False, help="both diagonals hold each digit once too")
+    add("--regions", metavar="FILE", help="irregular regions for boxes: a grid of labels, or one for each puzzle")
+    add("--extra-regions", metavar="FILE", help="more regions: grids of labels, with dots for the other cells")
 
     add = parser.add_argument_group("the exact method").add_argument
     add("--backend", choices=BACKENDS, default="auto", help="default: fused on the CPU, and triton on CUDA")
@@ -66,6 +72,7 @@ def solve(parser: ArgumentParser) -> None:
 def generate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", metavar="FILE", help="write the puzzles here, not to standard output")
+    add("--format", choices=FORMATS, help="default: by the output's suffix, or else lines")
     add("--count", type=whole_number(0), default=10_000, metavar="N", help="puzzles to make (default: 10000)")
     add("--size", type=whole_number(4), metavar="N", help="the grid's side (default: 9)")
     add("--box", type=dimensions, metavar="HxW", help="a box's height and width, such as 2x3")

@@ -1,12 +1,14 @@
 """`pgm-torch sudoku generate`."""
 
+import io
 from argparse import Namespace
 
 from pgm_torch.cli.console import summarize
 from pgm_torch.cli.devices import choose_device
+from pgm_torch.cli.sudoku.answers import output_format
 from pgm_torch.cli.sudoku.input import generated
 from pgm_torch.io.output import check_outputs, write_whole
-from pgm_torch.io.sudoku.writer import grid_lines
+from pgm_torch.io.sudoku.writer import array_bytes, grid_lines, json_lines
 
 _SECONDS_EACH = 1e-4
 
@@ -14,9 +16,18 @@ _SECONDS_EACH = 1e-4
 def run(options: Namespace) -> int:
     check_outputs([options.output], [options.config])
     device = choose_device(options.device, options.count * _SECONDS_EACH)
-    puzzles = generated(options, device).puzzles
+    form, batch = output_format(options), generated(options, device)
+    puzzles = batch.puzzles
+    # Lines are also a table of one column.
+    parts = (
+        array_bytes(puzzles)
+        if form.kind == "npy"
+        else json_lines(batch, {})
+        if "json" in form.kind
+        else grid_lines(puzzles)
+    )
     with write_whole(options.output) as file:
-        file.write(grid_lines(puzzles))
+        form.finish(io.BytesIO(parts), file)
     clues = int((puzzles > 0).sum()) / max(len(puzzles), 1)
     facts = {"puzzles": len(puzzles), "mean_clues": clues, "device": str(device)}
     summarize(options, f"{len(puzzles):,} puzzles with {clues:.1f} clues on average; device {device}", facts)

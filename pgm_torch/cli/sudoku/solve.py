@@ -9,15 +9,18 @@ from typing import Any
 import torch
 
 from pgm_torch import sudoku
-from pgm_torch.cli.console import is_leader, summarize, warn
+from pgm_torch.cli.console import is_leader, note, summarize, warn
 from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.runs import Job, run_in_chunks
-from pgm_torch.cli.sudoku.answers import WORDS, ChunkSolver
+from pgm_torch.cli.sudoku.answers import WORDS, ChunkSolver, output_format
 from pgm_torch.cli.sudoku.flags import BACKENDS, SOLVER_OPTIONS
 from pgm_torch.cli.sudoku.input import chunked, cpu_seconds, from_files, generated
+from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.io.journal import companions
+from pgm_torch.io.journal import began_as_version_1, companions
 from pgm_torch.io.output import check_outputs
+from pgm_torch.io.sudoku.formats import Format
+from pgm_torch.io.sudoku.records import Hints, Skipped
 from pgm_torch.report.text import side_by_side
 from pgm_torch.sudoku.for_drivers import choose_box
 
@@ -25,12 +28,15 @@ from pgm_torch.sudoku.for_drivers import choose_box
 _DEVICES = {"fused": "cpu", "triton": "cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda"}
 
 
-def _summarize(options: Namespace, tally: Counter[str], device: torch.device) -> None:
-    backend = " and ".join(name for name in BACKENDS if tally[f"by {name}"]) or "none"
+def _summarize(options: Namespace, tally: Counter[str], skipped: Skipped, device: torch.device) -> None:
+    backend = " and ".join(name for name in (*BACKENDS, "clauses") if tally[f"by {name}"]) or "none"
     total, seconds = sum(tally[word] for word in WORDS), tally["microseconds"] / 1e6
     rate = (total - tally["malformed"]) / seconds if seconds else 0
     facts: dict[str, Any] = {"puzzles": total, **{word.replace(" ", "_"): tally[word] for word in WORDS}}
     lines = [f"{total:,} puzzles: " + ", ".join(f"{tally[w]:,} {w}" for w in WORDS if tally[w] or w == "solved")]
+    facts["skipped_lines"] = skipped.lines
+    if skipped.lines:
+        lines.append(f"{skipped.lines:,} {'line' if skipped.lines == 1 else 'lines'} skipped as titles or comments")
     if options.check_unique:
         facts["multiple"] = tally["multiple"]
         lines.append(f"{tally['solved'] - tally['multiple']:,} unique, {tally['multiple']:,} with multiple solutions")
@@ -52,30 +58,46 @@ def _summarize(options: Namespace, tally: Counter[str], device: torch.device) ->
     summarize(options, "\n".join(lines), facts)
 
 
+def _settings(options: Namespace, rules: Rules, form: Format) -> dict[str, Any]:
+    names = ("column", "alphabet", "size", "box", "chunk_size", "diagonals", *SOLVER_OPTIONS)
+    settings = {name: getattr(options, name) for name in names}
+    del settings["backend"]  # Any gives a right answer, and a run may have to resume on a machine with no GPU.
+    as_csv = options.format == "csv" if options.format else str(options.output).lower().endswith(".csv")
+    return settings | {"csv": as_csv, "the format": form, "regions": rules.checksums or None}
+
+
 def run(options: Namespace) -> int:
     if is_leader():
-        check_outputs([options.output, *companions(options.output), options.plot], [*options.files, options.config])
-    device = choose_device(options.device or _DEVICES.get(options.backend), cpu_seconds(options))
+        inputs = [*options.files, options.config, options.regions, options.extra_regions]
+        check_outputs([options.output, *companions(options.output), options.plot], inputs)
+    rules = Rules(options)
+    device = choose_device(options.device or _DEVICES.get(options.backend), cpu_seconds(options, rules))
+    form = Format("lines") if options.compare else output_format(options)
+    settings = _settings(options, rules, form)
+    # A run that version 1 of the progress file began goes on as it began, or its checksums would differ.
+    as_version_1 = options.resume and began_as_version_1(options.output)
+    if as_version_1:
+        form = Format("csv" if settings["csv"] else "lines")
+    hints = Hints(options.column, options.alphabet, rules.size, form.keeps_text and not as_version_1, not as_version_1)
     example = None if options.files else generated(options)
-    batches = from_files(options) if example is None else iter([example])
+    batches = from_files(options, hints) if example is None else iter([example])
     if example is not None:
-        options.box = choose_box(example.size, options.box)
+        settings["box"] = options.box = choose_box(example.size, options.box)
     if options.compare or options.plot:
         from pgm_torch.cli.sudoku.compare import compare
 
         batches = iter(held := list(batches))
-        compare(options, held, device)
+        compare(options, held, rules, device)
         if options.compare:
             return 0
 
-    as_csv = options.format == "csv" if options.format else str(options.output).lower().endswith(".csv")
-    names = ("column", "alphabet", "size", "box", "chunk_size", *SOLVER_OPTIONS)
-    settings = {name: getattr(options, name) for name in names} | {"csv": as_csv}
-    del settings["backend"]  # Any gives a right answer, and a run may have to resume on a machine with no GPU.
     path = os.devnull if example is not None and not options.output else options.output
-    chunks, work = partial(chunked, batches, options, device), ChunkSolver(options, device, as_csv)
-    job = Job("puzzles", settings, chunks, work, may_read_ahead=all(map(os.path.isfile, options.files)))
+    chunks = partial(chunked, batches, options, rules, device, as_version_1)
+    work, finish = ChunkSolver(options, rules, device, form), form.finish if form.needs_finishing else None
+    job = Job("puzzles", settings, chunks, work, finish, may_read_ahead=all(map(os.path.isfile, options.files)))
     tally = run_in_chunks(job, options, path)
+    for name in hints.skipped.files:
+        note(f"{name}: skipped, as it holds no puzzles to solve")
     if options.files and not any(tally[word] for word in WORDS):
         warn("the input holds no puzzles")
     if is_leader():
@@ -83,7 +105,7 @@ def run(options: Namespace) -> int:
             puzzle = example.puzzles[0]
             grid = work.first_grid if not options.resume else to_numpy(sudoku.solve(puzzle, box=options.box).grids[0])
             print(side_by_side(puzzle, grid, options.box), flush=True)
-        _summarize(options, tally, device)
+        _summarize(options, tally, hints.skipped, device)
     unsolved = any(tally[word] for word in WORDS[1:]) or tally["mismatched"]
     # Under torchrun a failing rank has the others killed, so only the one that writes may fail.
     return int(bool(unsolved) and is_leader())

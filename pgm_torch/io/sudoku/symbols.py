@@ -7,6 +7,8 @@ from math import isqrt
 from string import ascii_uppercase, digits
 
 from pgm_torch.common.errors import InputError
+from pgm_torch.common.limits import MAX_GRID_SIZE
+from pgm_torch.io.sudoku.pencilmarks import LINE_LENGTH, read_pencilmarks
 from pgm_torch.io.sudoku.records import GRID_AREAS, GRID_SIZES, Hints, Record
 
 BLANK_MARKS = ".-_*?·•–—"  # noqa: RUF001
@@ -16,6 +18,8 @@ NOT_A_CELL = 255
 NINE_BY_NINE = bytes(
     int(chr(code)) if chr(code) in digits else 0 if chr(code) in ".-_*?xX" else NOT_A_CELL for code in range(256)
 )
+_LONG_WORD = re.compile(r"[0-9A-Za-z.]{81,}")
+_HEAD_LENGTH = 1 << 12
 
 Alphabet = tuple[str, ...]
 
@@ -45,34 +49,85 @@ def _describe(alphabet: Alphabet) -> str:
     return "".join(f"{run[0]}-{run[-1]}" for run in re.findall(r"\d+|\D+", "".join(alphabet)))
 
 
+def _repeats_in_a_line(digits: bytes) -> bool:
+    size = isqrt(len(digits))
+    lines = [line for i in range(size) for line in (digits[i * size : (i + 1) * size], digits[i::size])]
+    return any(len(set(line) - {0}) < size - line.count(0) for line in lines)
+
+
+def too_large(size: int) -> str:
+    return f"a {size}x{size} grid, but the largest that is solved is {MAX_GRID_SIZE}x{MAX_GRID_SIZE}"
+
+
+def is_too_large(rows: Sequence[Sequence[object]]) -> bool:
+    """Whether these are the rows of one grid above the largest size, and not a puzzle each."""
+    size = len(rows)
+    if size <= MAX_GRID_SIZE or any(len(row) != size for row in rows):
+        return False
+    large = set(map(str, range(isqrt(size) + 2, size + 1)))
+    with_large_numbers = sum(len(large.intersection(map(str, row))) > 2 for row in rows)
+    return 2 * with_large_numbers > size or size < 64
+
+
 class Decoder:
     """Decodes one file's puzzles. A sparse puzzle that fits several alphabets takes that of the last one."""
 
-    def __init__(self, hints: Hints) -> None:
+    def __init__(self, hints: Hints, head: str = "") -> None:
+        """`head` is the start of the file."""
         self._given = tuple(expand_alphabet(hints.alphabet)) if hints.alphabet else ()
         self._last: Alphabet = ()
         self._size = hints.size
+        words = [word for word in _LONG_WORD.findall(head[:_HEAD_LENGTH]) if len(word) in GRID_AREAS]
+        self._usual = Record(0)
+        """The last sound puzzle, or at first one from the head. It tells what a damaged one should have been."""
+        if words:
+            self.decode(words[0], 0)
+            self._last = ()
 
     def decode(self, cells: Sequence[str], line: int) -> Record:
         """`cells` is a string with a character for each, or a list of tokens."""
-        if self._size and len(cells) != self._size**2:
-            return Record(line, problem=f"a puzzle of {len(cells)} cells, but --size is {self._size}")
-        if len(cells) == 81 and isinstance(cells, str) and not self._given:
+        record = self._decode(cells, line)
+        if record.cells:
+            self._usual = record
+        return record
+
+    def wrong_length(self, count: int, line: int) -> Record:
+        """A malformed record of `count` cells."""
+        usual = self._size**2 if self._size else len(self._usual.cells)
+        if self._usual.marks and count > 100:
+            return Record(line, problem=f"pencilmarks of {count} characters, but a puzzle has {LINE_LENGTH}")
+        if count >= 1.5 * usual:
+            if isqrt(count) ** 2 == count > MAX_GRID_SIZE**2:
+                return Record(line, problem=too_large(isqrt(count)))
+            usual = 81 if 36 < count < 91 else min(GRID_AREAS - {count}, key=lambda area: abs(area - count))
+        return Record(line, problem=f"a puzzle of {count} cells, but a {isqrt(usual)}x{isqrt(usual)} one has {usual}")
+
+    def _decode(self, cells: Sequence[str], line: int) -> Record:
+        may_be_9x9 = not self._given and self._size in (None, 9)
+        if may_be_9x9 and len(cells) == 81 and isinstance(cells, str):
             quick = cells.encode("ascii", "backslashreplace").translate(NINE_BY_NINE)
             if NOT_A_CELL not in quick:
                 return Record(line, quick)
-        if len(cells) not in GRID_AREAS:
-            nearest = min(GRID_AREAS, key=lambda area: abs(area - len(cells)))
-            side = isqrt(nearest)
-            return Record(line, problem=f"a puzzle of {len(cells)} cells, but a {side}x{side} one has {nearest}")
+        if may_be_9x9 and (pencilmarks := read_pencilmarks(cells, line)):
+            return pencilmarks
+        if self._size and len(cells) != self._size**2:
+            return Record(
+                line, problem=f"a puzzle of {len(cells)} cells, but --size or the regions ask for {self._size**2}"
+            )
+        if len(cells) not in GRID_AREAS and not self._size:
+            return self.wrong_length(len(cells), line)
         tokens = [cell.upper() for cell in cells]
+        # A line that is cut short can have the length of a smaller grid, but it seldom passes for one.
+        may_be_cut = isinstance(cells, str) and len(cells) < len(self._usual.marks or self._usual.cells)
         try:
             alphabet = self._choose(tokens, spelled_out=isinstance(cells, str))
         except InputError as error:
-            return Record(line, problem=str(error))
+            return self.wrong_length(len(cells), line) if may_be_cut else Record(line, problem=str(error))
         values = {symbol: value for value, symbol in enumerate(alphabet, 1)}
-        in_numbers = alphabet == _numbers(len(alphabet))
-        return Record(line, bytes(values.get(token, 0) for token in tokens), "" if in_numbers else "".join(alphabet))
+        digits = bytes(values.get(token, 0) for token in tokens)
+        if may_be_cut and len(cells) > MAX_GRID_SIZE and _repeats_in_a_line(digits):
+            return self.wrong_length(len(cells), line)
+        return Record(line, digits, "" if alphabet == _numbers(len(alphabet)) else "".join(alphabet))
 
     def _choose(self, tokens: list[str], spelled_out: bool) -> Alphabet:
         size, present = isqrt(len(tokens)), set(tokens)

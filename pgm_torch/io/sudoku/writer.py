@@ -1,16 +1,22 @@
-"""Sudoku answers as text: one line each, or CSV rows that keep the input's columns."""
+"""A batch of answers as bytes: lines, CSV or JSON rows that keep the input's fields, or an array."""
 
 import csv
 import io
+import json
+import re
 from collections.abc import Mapping, Sequence
+from string import ascii_uppercase, digits
 
 import numpy as np
 
 from pgm_torch.io.output import encode, inert
-from pgm_torch.io.sudoku.records import Batch, Table
+from pgm_torch.io.streams import readable
+from pgm_torch.io.sudoku.records import Batch
 from pgm_torch.io.tables import beside_fields, beside_headings
 
-_NO_TABLE = Table(("puzzle",), ",")
+Columns = Mapping[str, Sequence[str]]
+
+_NEEDS_CARE = re.compile(r'[",\r]|\n[^\w\n]')
 
 
 def grid_lines(grids: np.ndarray, alphabet: str = "") -> bytes:
@@ -38,16 +44,65 @@ def answer_lines(grids: np.ndarray, alphabet: str, replaced: Mapping[int, str], 
     return b"\n".join(lines)
 
 
-def csv_rows(batch: Batch, added: Mapping[str, Sequence[str]], with_header: bool) -> bytes:
-    """The batch's own columns, made safe for spreadsheets, followed by the `added` ones."""
-    header, delimiter = batch.table or _NO_TABLE
-    text, width = io.StringIO(), len(header)
+def _puzzle_texts(batch: Batch) -> list[str]:
+    if batch.puzzles.ndim == 3:
+        return grid_lines(batch.puzzles, batch.alphabet).decode().splitlines()
+    symbols = np.frombuffer((digits[1:] + ascii_uppercase + "0")[: batch.size].encode(), np.uint8)
+    return [marks.tobytes().decode() for marks in np.where(batch.puzzles, symbols, np.uint8(ord(".")))]
+
+
+def note_columns(batch: Batch) -> Columns:
+    """What stood before and after each puzzle on its line."""
+    return {"id": batch.ids or [""] * len(batch), "rating": batch.ratings or [""] * len(batch)}
+
+
+def _as_fields(texts: Sequence[str]) -> Sequence[str]:
+    """For CSV with commas."""
+    if not _NEEDS_CARE.search("\n" + "\n".join(texts)):
+        return texts
+    return ['"' + text.replace('"', '""') + '"' if re.search('[",\r]', text) else text for text in map(inert, texts)]
+
+
+def csv_rows(batch: Batch, added: Columns, notes: Columns, with_header: bool) -> bytes:
+    """The batch's own columns, made safe for spreadsheets, followed by the `added` ones and by the `notes`."""
+    header, delimiter = batch.table or (("puzzle",), ",")
+    text = io.StringIO()
     writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
     if with_header:
-        writer.writerow([*map(inert, header), *beside_headings(header, list(added))])
+        writer.writerow([*map(inert, header), *beside_headings(header, [*added, *notes])])
+    if batch.table and batch.records:
+        rows = zip(batch.records, zip(*added.values()))
+        writer.writerows(beside_fields(record.fields or [], len(header), ours) for record, ours in rows)
+        return encode(text.getvalue())
+    columns = [batch.rows or _puzzle_texts(batch), *added.values(), *map(_as_fields, notes.values())]
+    return encode(text.getvalue() + "\n".join([*map(delimiter.join, zip(*columns)), ""]))
+
+
+def _distinct_keys(header: Sequence[str], width: int) -> list[str]:
+    keys: list[str] = []
+    for number, heading in enumerate([*map(readable, header), *[""] * (width - len(header))], 1):
+        keys.append(heading if heading and heading not in keys else f"{heading or 'column'}_{number}")
+    return keys
+
+
+def json_lines(batch: Batch, added: Columns) -> bytes:
+    """An object a line, with the batch's own fields as text. An added field that is empty is null."""
+    rows: list[Sequence[str]]
     if batch.table:
-        rows = [record.fields or [] for record in batch.records]
+        header, delimiter = batch.table
+        rows = [record.fields or [] for record in batch.records] or list(csv.reader(batch.rows, delimiter=delimiter))
     else:
-        rows = [[line] for line in grid_lines(batch.puzzles, batch.alphabet).decode().splitlines()]
-    writer.writerows(beside_fields(fields, width, ours) for fields, ours in zip(rows, zip(*added.values())))
-    return encode(text.getvalue())
+        header, rows = ("puzzle", "id", "rating"), list(zip(_puzzle_texts(batch), *note_columns(batch).values()))
+    keys, our_keys = _distinct_keys(header, max(map(len, rows), default=0)), beside_headings(header, list(added))
+    lines = []
+    for index, fields in enumerate(rows):
+        theirs = {key: readable(field) for key, field in zip(keys, fields) if field or batch.table or key == "puzzle"}
+        ours = {key: column[index] or None for key, column in zip(our_keys, added.values())}
+        lines.append(json.dumps(theirs | ours) + "\n")
+    return "".join(lines).encode()
+
+
+def array_bytes(grids: np.ndarray) -> bytes:
+    file = io.BytesIO()
+    np.save(file, grids)
+    return file.getvalue()

@@ -1,6 +1,7 @@
 import gzip
 import io
 import json
+import lzma
 
 import numpy as np
 import openpyxl
@@ -14,75 +15,9 @@ from pgm_torch.io import streams
 from pgm_torch.io.sudoku.reader import read_batches
 from pgm_torch.io.sudoku.records import Hints
 from pgm_torch.io.sudoku.writer import grid_lines
+from tests.io.sudoku.samples import BIG, FORMS, HEX, LINES, PUZZLES, rows
 from tests.oracles import ANANTHAGOPAL, ANANTHAGOPAL_SOLVED, WU, grid
 
-LINES = [WU, ANANTHAGOPAL, "." * 9 + WU[9:72] + "." * 9]
-PUZZLES = torch.stack([grid(line) for line in LINES])
-HEX = [
-    "".join("." if (r * 7 + c * c) % 3 == 0 else "0123456789ABCDEF"[(r * 4 + r // 4 + c) % 16] for c in range(16))
-    for r in range(16)
-]
-BIG = torch.tensor([[0 if char == "." else int(char, 16) + 1 for char in row] for row in HEX], dtype=torch.uint8)
-
-
-@pytest.fixture(scope="module")
-def save(tmp_path_factory):
-    path = tmp_path_factory.mktemp("files") / "puzzles"
-
-    def write(content):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return write
-
-
-def rows(line, between="", blank="."):
-    return [between.join(blank if cell == "." else cell for cell in line[i : i + 9]) for i in range(0, 81, 9)]
-
-
-def grids(between, blank, gap):
-    return gap.join("\n".join(rows(line, between, blank)) for line in LINES) + "\n"
-
-
-def bordered(line, rule, blank="."):
-    body = ["| " + " | ".join(" ".join(row[i : i + 3]) for i in (0, 3, 6)) + " |" for row in rows(line, "", blank)]
-    return "\n".join([rule, *body[:3], rule, *body[3:6], rule, *body[6:], rule]) + "\n"
-
-
-FORMS = {
-    **{f"blank {blank}": "\n".join(line.replace(".", blank) for line in LINES) for blank in "0-_*xX?· "},
-    "ids and ratings": "".join(f"{'ab12' * 16} {line} 7.{i} # nice, easy\n" for i, line in enumerate(LINES)),
-    "count on top": "1465\n" + "\n".join(LINES),
-    "titles between": "".join(f"Café puzzle {i}\n{line}\n" for i, line in enumerate(LINES)),
-    "spaced": "\n".join(" ".join(line) for line in LINES),
-    "rows by slashes": "\n".join("/".join(rows(line)) for line in LINES),
-    "81 columns": "\n".join(
-        [",".join(f"c{i}" for i in range(81)), *(",".join(line.replace(".", "0")) for line in LINES)]
-    ),
-    "grids back to back": grids("", "0", "\n"),
-    "double spaced": grids(" ", ".", "\n").replace("\n", "\n\n"),
-    "titled": "Saved 2024-01-02\n" + grids(" ", "0", "\n\nNo. 2\n"),
-    "dashes for blanks and rules": grids("", "-", "\n-----------------\n"),
-    "rules as long as rows": grids("", ".", "\n---------\n"),
-    "borders": "".join(bordered(line, "+-------+-------+-------+") for line in LINES),
-    "box drawing": "\n".join(bordered(line, "├───────┼───────┤", "_").replace("|", "│") for line in LINES),
-    "bars with empty cells": "\n".join("".join(f"| {row} |\n" for row in rows(line, " | ", " ")) for line in LINES),
-    "tabs with empty cells": grids("\t", "", "\n\n"),
-    "spacer rows": grids(";", "", "\n" + ";" * 8 + "\n"),
-    "trailing commas": "A,B,C,D,E,F,G,H,I,\n" + grids(",", "0", "\n").replace("\n", ",\n"),
-    "floats": "\n".join(" ".join(f"{float(cell):.18e}" for cell in row) for puzzle in PUZZLES for row in puzzle),
-    "named column": "My set, 2024\n\nid,clues,Puzzle\n,,\n" + "".join(f'"a\nb",17,"{line}"\n' for line in LINES),
-    "unnamed column": "".join(f"{ANANTHAGOPAL_SOLVED}\t{line}\n" for line in LINES),
-    "spaced column": "id,puzzle\n" + "".join(f"1,{' '.join(line)}\n" for line in LINES),
-    "delimiters alone": "```\n" + "\n,,,,\n".join(LINES) + "\n```",
-    "one column": "puzzle\n" + "".join(f'"{line}"\n' for line in LINES),
-    "kept as text": "sep=;\nn;quiz\n" + "".join(f'1;="{line.replace(".", "0")}"\n' for line in LINES),
-    "json grids": json.dumps(PUZZLES.tolist(), indent=1),
-    "json flat": json.dumps([[cell or None for cell in flat] for flat in PUZZLES.flatten(1).tolist()]),
-    "json strings": json.dumps({"puzzles": LINES}),
-    "json rows": json.dumps([rows(line) for line in LINES]),
-    "json lines": "\n".join(json.dumps({"id": 1, "solution": ANANTHAGOPAL_SOLVED, "puzzle": line}) for line in LINES),
-}
 every_form = pytest.mark.parametrize("form", FORMS)
 
 
@@ -172,6 +107,18 @@ def test_ambiguity_names_the_flag_that_settles_it(save):
         ("\n".join([*rows(WU, " "), *rows(WU, " ")[:8], "0 0 0 0 0 0 0 0 10", *rows(WU, " ")]), 10, "'10'"),
         (f'id,puzzle\n1,{WU}\n"2,{WU}\n3,{WU}\n', 3, "quote"),
         (json.dumps([WU, "oops", WU]), 2, "oops"),
+        *((f"{WU}\n{WU[:cut]}\n{WU}", 2, f"{cut} cells, but a 9x9") for cut in (9, 16, 36, 50, 64, 70)),
+        (f"Puzzle 1: {WU}\nPuzzle 2:\nPuzzle 3: {WU}", 2, "0 cells, but a 9x9"),
+        (f"#1 {WU}\n# A remark\n#2 {WU[:12]}\n#3 {WU}", 3, "12 cells, but a 9x9"),
+        (f"a7f {WU} 2.5\n0bb {WU[:20]} 1.0\nc3d {WU} 9", 2, "20 cells, but a 9x9"),
+        (f"id,puzzle\n#1,{WU}\n# Hard, or so\n#2,\n#3,{WU}", 4, "no puzzle"),
+        (f"id,puzzle\na,{WU}\n#b,{WU[:20]}\nc,{WU}", 3, "20 cells, but a 9x9"),
+        ("\n".join(f"{n},{','.join(line)}" for n, line in enumerate([WU, WU[:70], WU])), 2, "71 fields"),
+        (json.dumps([{"m": m, "solution": ANANTHAGOPAL_SOLVED} for m in (WU, None, WU)]), 2, "no puzzle"),
+        (json.dumps([{"m": m, "solution": ANANTHAGOPAL_SOLVED} for m in (WU, WU[:20], WU)]), 2, "20 cells, but a 9x9"),
+        (json.dumps({"p1": WU, "p2": "", "p3": WU}), 2, "expected a puzzle"),
+        (f'<opensudoku><game data="{WU}"/>\n<game/>\n<game data="{WU}"/></opensudoku>', 2, "0 cells"),
+        (f"{WU}\n{'0 ' * 49**2}\n{WU}", 2, "49x49 grid"),
     ],
 )
 def test_a_malformed_record_keeps_its_place(text, line, message, save):
@@ -193,9 +140,17 @@ def test_a_malformed_record_keeps_its_place(text, line, message, save):
         (gzip.compress(WU.encode() * 1000)[:-20], "cut short"),
         (BINARY[0][:-5], "cut short"),
         ("[" * 5000, "too deeply"),
+        (b"PAR1\x15\x04", "Parquet"),
+        (b"%PDF-1.7", "PDF"),
+        ("<!DOCTYPE html><p>1 2 3 4 5</p>", "HTML"),
+        (("0," * 48 + "0\n") * 49, "49x49 grid"),
+        (json.dumps([list(range(64))] * 64), "64x64 grid"),
+        (str(np.zeros((2000, 9, 9), int)), "leaves cells out"),
+        ("<opensudoku><game", "not valid XML"),
+        (lzma.compress(WU.encode() * 1000)[:-20], "xz data is damaged or cut short"),
         (f"{WU}\n11..............", "size 4 after"),
     ],
-    ids=range(7),
+    ids=range(15),
 )
 def test_unreadable_files(content, message, save):
     with pytest.raises(InputError, match=message):
@@ -239,3 +194,52 @@ def test_public_samples(data):
         assert [
             " ".join(map(str, flat)) for flat in sudoku.read(data / "formats" / name).flatten(1).tolist()
         ] == expected
+
+
+def described(path, **hints):
+    hints = Hints(**hints)
+    return [(line, batch.size) for batch in read_batches(path, hints) for line in batch.lines], hints.skipped.lines
+
+
+@pytest.mark.parametrize(
+    ("text", "records", "skipped"),
+    [
+        (f"Puzzle 1:\nPuzzle 2: {WU}\nLevel: hard\nPuzzle 3: 12", [(1, 0), (2, 9), (4, 0)], 1),
+        (f"#1,\n#2,{WU}\n", [(1, 0), (2, 9)], 0),
+        (f"{WU}\n{WU[:12]}\n{WU[:9]}\n{WU[:20]}\n{WU}", [(1, 9), (2, 0), (3, 0), (4, 0), (5, 9)], 0),
+        (f"My set\n# of 2024\nid,puzzle\n1,{WU}\n# the end", [(4, 9)], 3),
+        (f"1465\n# A remark\n\nEasy\n{WU} # no line of its own", [(5, 9)], 3),
+    ],
+)
+def test_every_line_is_accounted_for(text, records, skipped, save):
+    assert described(save(text)) == (records, skipped)
+
+
+def test_a_json_solution_is_checked_and_never_solved(save):
+    pairs = [[ANANTHAGOPAL, ANANTHAGOPAL_SOLVED]] * 2
+    for value in (pairs, [dict(zip("xy", pair)) for pair in pairs], dict(zip(["puzzles", "solutions"], zip(*pairs)))):
+        (batch,) = read_batches(save(json.dumps(value)), Hints())
+        assert (batch.expected == grid(ANANTHAGOPAL_SOLVED).numpy()).all() and len(batch) == 2
+
+
+def test_pencilmarks_as_lines_and_as_grids(save):
+    marks = np.random.default_rng(0).random((81, 9)) < 0.4
+    marks[:, 4], marks[:9] = True, np.eye(9)
+    line = "".join(str(place % 9 + 1) if mark else "." for place, mark in enumerate(marks.flat))
+    cells = [line[start : start + 9].replace(".", "") for start in range(0, 729, 9)]
+    plain = [" ".join(cells[start : start + 9]) for start in range(0, 81, 9)]
+    drawn = [".------.------.", *(f"| {row} |" for row in plain[:3]), ":------+------:", *plain[3:], "'------'------'"]
+    for text in (
+        line,
+        f"id,puzzle\n7,{line}",
+        json.dumps([line]),
+        "\n".join(drawn),
+        "\n".join(plain).replace(" ", ","),
+    ):
+        assert np.array_equal(sudoku.read(save(text)).view(81, 9), marks)
+    mixed = sudoku.read(save(f"{line}\n{ANANTHAGOPAL}"))
+    assert torch.equal(sudoku.solve(mixed[1]).grids[0], grid(ANANTHAGOPAL_SOLVED))
+    for damaged, message in ((line[:-5], "724 characters"), ("2" + line[1:], "pencilmark 1 is '2'")):
+        with pytest.raises(InputError, match=message):
+            sudoku.read(save(damaged))
+    assert sudoku.read(save("A" + "." * 727 + "R"), alphabet="1-9A-R").shape == (1, 27, 27)

@@ -1,20 +1,29 @@
-"""Puzzles in JSON, NumPy and Excel files."""
+"""JSON and JSON Lines. A puzzle's number in the file stands for its line."""
 
 import json
+import re
 from collections.abc import Iterator
-from math import isqrt, prod
+from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from pgm_torch.common.errors import InputError
-from pgm_torch.common.quiet import ignoring_warnings
-from pgm_torch.io.streams import Source, check_document_size
-from pgm_torch.io.sudoku.records import GRID_AREAS, GRID_SIZES, Batch, Hints, Record
-from pgm_torch.io.sudoku.tables import PUZZLE_NAMES, plain_name
-from pgm_torch.io.sudoku.text import TextParser
+from pgm_torch.common.limits import MAX_GRID_SIZE
+from pgm_torch.io.sudoku.names import PUZZLE_NAMES, Member, match_solutions, names_solutions, plain_name
+from pgm_torch.io.sudoku.records import Batch, Hints, Record, Skipped
+from pgm_torch.io.sudoku.symbols import NINE_BY_NINE, Decoder, is_too_large, too_large
+from pgm_torch.io.sudoku.text.labels import blurred
+from pgm_torch.io.sudoku.text.parser import TextParser
 
-_CELLS_AT_ONCE = 1 << 20
+JSON_START = re.compile(r'\s*(\{\s*"|\[\s*(["\[{\]]|(-?[\d.]+|null)\s*,))')
+_PLAIN_PUZZLE = re.compile(r"[0-9.]{81}")
+_SHORT_PUZZLE = re.compile(r"[0-9.]{10,36}")
+_MANY_CELLS = re.compile(r'(?:[\d.][\s,\[\]"]*){16}')
+_NINE_DIGITS = bytes(range(10))
+# A 9x9 puzzle in each usual form, with no white space and 0 for every cell.
+_TEMPLATES = [json.dumps(form, separators=(",", ":")).encode() for form in ("0" * 81, [0] * 81, [[0] * 9] * 9)]
 
 
 def _is_cell(value: Any) -> bool:
@@ -25,96 +34,139 @@ def _is_row(value: Any) -> bool:
     return isinstance(value, list) and bool(value) and all(map(_is_cell, value))
 
 
-def _json_items(value: Any) -> Iterator[list[str]]:
-    """Each puzzle in a JSON value, as lines of text."""
-    if isinstance(value, dict):
-        members = {plain_name(key): member for key, member in value.items()}
-        named = [members[name] for name in PUZZLE_NAMES if isinstance(members.get(name), str | list | dict)]
-        inner = [m for m in value.values() if isinstance(m, list | dict) or (isinstance(m, str) and len(m) > 36)]
-        for member in named[:1] or inner or [None]:
-            yield from _json_items(member)
-    elif _is_row(value):
-        yield [",".join("." if cell in (None, "") else str(cell) for cell in value)]
-    elif isinstance(value, list):
-        rows = all(
-            len(row) <= 36 and (_is_row(row) or isinstance(row, str)) for row in value if isinstance(row, list | str)
+def _is_grid(value: list[Any]) -> bool:
+    return bool(value) and all((isinstance(row, str) or _is_row(row)) and len(row) <= MAX_GRID_SIZE for row in value)
+
+
+def _as_text(value: Any) -> str:
+    """A row, or anything else that is no list."""
+    return ",".join("." if cell in (None, "") else str(cell) for cell in value) if _is_row(value) else str(value)
+
+
+def _plain_cells(value: list[Any]) -> bytes | None:
+    """The cells of a 9x9 puzzle in whole numbers, flat or by rows. It only saves time."""
+    try:
+        is_nested = len(value) == 9 and set(map(len, value)) == {9}
+        cells = bytes(chain.from_iterable(value) if is_nested else value)
+    except (TypeError, ValueError):
+        return None
+    return cells if len(cells) == 81 and not cells.translate(None, _NINE_DIGITS) else None
+
+
+class _Walk:
+    """Finds the records in JSON values."""
+
+    def __init__(self, source: str, hints: Hints, head: str) -> None:
+        self._source, self._hints = source, replace(hints, keep_text=False, skipped=Skipped())
+        self._decoder = Decoder(hints, head)
+
+    def records(self, value: Any, in_list: bool = False) -> list[Record]:
+        if isinstance(value, dict):
+            return self._of_object(value)
+        if isinstance(value, str) and _PLAIN_PUZZLE.fullmatch(value):
+            return [self._decoder.decode(value, 0)]
+        if not isinstance(value, list):
+            return self._of_lines(str(value).splitlines())
+        if self._hints.allow_plain_9x9 and (cells := _plain_cells(value)):
+            return [Record(0, cells)]
+        if _is_row(value) or _is_grid(value):
+            return self._of_lines(
+                [line for row in ([value] if _is_row(value) else value) for line in _as_text(row).splitlines()]
+            )
+        if all(isinstance(row, list) for row in value) and is_too_large(value):
+            return [Record(0, problem=too_large(len(value)))]
+        members = [self.records(member, True) for member in value]
+        if in_list and len(members) == 2:
+            return _with_solutions({"0": members[0], "1": members[1]})
+        return list(chain.from_iterable(members))
+
+    def _of_lines(self, lines: list[str]) -> list[Record]:
+        parser = TextParser(self._source, self._hints, self._decoder)
+        if len(lines) == 1 and _SHORT_PUZZLE.fullmatch(lines[0]) and len(lines[0]) not in (16, 36):
+            return [self._decoder.decode(lines[0], 0)]
+        records = [record for line in lines for record in parser.parse_line(line, 0)]
+        records += parser.end_section()
+        return records or [Record(0, problem=f"expected a puzzle; got {' '.join(lines)[:40]!r}")]
+
+    def _of_object(self, value: dict[str, Any]) -> list[Record]:
+        long = [
+            key for key, member in value.items() if isinstance(member, list | dict) or len(str(member)) > MAX_GRID_SIZE
+        ]
+        short = [key for key, member in value.items() if isinstance(member, str) and _SHORT_PUZZLE.fullmatch(member)]
+        by_name = {plain_name(key): key for key, member in value.items() if isinstance(member, str | list | dict)}
+        if named := [by_name[name] for name in PUZZLE_NAMES if name in by_name]:
+            records = self.records(value[named[0]])
+            given = ((self.records(value[key]), value[key]) for key in long + short if names_solutions(key))
+            solutions = next(
+                (each for each, raw in given if len(each) == len(records) and _holds_grids(each, raw)), None
+            )
+            return records if solutions is None else list(map(Record.with_solution, records, solutions))
+
+        members = {key: self.records(value[key]) for key in long}
+        members = {key: records for key, records in members.items() if _holds_grids(records, value[key])}
+        if all(map(names_solutions, members)):
+            members |= {key: self.records(value[key]) for key in short}
+        # Among keys such as "p1" and "p2", every one stands for a puzzle.
+        kinds = set(map(blurred, members))
+        members = {key: members.get(key) or self.records(value[key]) for key in value if blurred(key) in kinds}
+        if not members and long and all(not value[key] for key in long):
+            return []
+        missing = (
+            "a solution with no puzzle beside it" if members else f"expected a puzzle; got {json.dumps(value)[:40]!r}"
         )
-        if value and rows and all(isinstance(row, list | str) for row in value):
-            yield [line for row in value for item in _json_items(row) for line in item]
-        else:
-            for member in value:
-                yield from _json_items(member)
-    else:
-        yield str(value).splitlines()
+        count = max(map(len, members.values()), default=1)
+        return _with_solutions(members) or [Record(0, problem=missing)] * count
 
 
-def parse_json(text: str, source: str, hints: Hints) -> Iterator[Record]:
-    """A JSON value, or one a line. A puzzle's number in the file stands for its line."""
+def _holds_grids(records: list[Record], value: Any) -> bool:
+    """Sound or damaged ones, as opposed to tags or a description."""
+    return any(record.cells for record in records) or bool(_MANY_CELLS.search(json.dumps(value)))
+
+
+def _with_solutions(members: dict[str, list[Record]]) -> list[Record]:
+    summaries = {key: Member(len(records), records[0].cells if records else b"") for key, records in members.items()}
+    found: list[Record] = []
+    for key, solutions in match_solutions(summaries).items():
+        found += members[key] if solutions is None else map(Record.with_solution, members[key], members[solutions])
+    return found
+
+
+def parse_values(values: list[Any], source: str, hints: Hints, head: str = "") -> Iterator[Record]:
+    """One value, or those of several lines."""
+    walk = _Walk(source, hints, head)
+    try:
+        records = walk.records(values[0]) if len(values) == 1 else walk.records(values)
+    except RecursionError:
+        raise InputError(f"{source}: the JSON nests too deeply") from None
+    return (Record(number, *record[1:]) for number, record in enumerate(records, 1))
+
+
+def _in_bulk(text: str) -> np.ndarray | None:
+    """Puzzles [B, 9, 9], if the text is nothing but those, all in one usual form."""
+    compact = text.encode().translate(None, b" \t\r\n")
+    for template in _TEMPLATES:
+        cells = b"0123456789" + b"." * template.startswith(b'"')
+        as_zeros = bytes.maketrans(cells, b"0" * len(cells))
+        if template not in compact[: len(template) + 1].translate(as_zeros):
+            continue
+        in_lines, in_list = len(compact) // len(template), len(compact) // (len(template) + 1)
+        outline = compact.translate(as_zeros)
+        if outline == b"[" + (template + b",") * (in_list - 1) + template + b"]" or outline == template * in_lines:
+            return np.frombuffer(compact.translate(NINE_BY_NINE, b'[],"'), np.uint8).reshape(-1, 9, 9)
+    return None
+
+
+def parse_json(text: str, source: str, hints: Hints) -> Iterator[Record | Batch]:
+    if hints.in_bulk and hints.allow_plain_9x9 and (puzzles := _in_bulk(text)) is not None:
+        return iter([Batch(source, np.arange(1, len(puzzles) + 1), puzzles)])
     values, decoder, position = [], json.JSONDecoder(), len(text) - len(text.lstrip())
     try:
         while position < len(text):
             value, position = decoder.raw_decode(text, position)
             values.append(value)
             position = json.decoder.WHITESPACE.match(text, position).end()  # type: ignore[attr-defined]
-        items = list(_json_items(values if len(values) > 1 else values[0]))
     except json.JSONDecodeError as error:
         raise InputError(f"{source}:{error.lineno}: not valid JSON: {error.msg}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{source}: the JSON nests too deeply, or holds a number that is too long") from None
-    for number, lines in enumerate(items, 1):
-        parser = TextParser(source, hints)
-        records = [record for line in lines for record in parser.parse_line(line, number)]
-        records += parser.end_section()
-        yield from records or [Record(number, problem=f"expected a puzzle; got {' '.join(lines)[:40]!r}")]
-
-
-def _npy_header(source: Source) -> tuple[tuple[int, ...], bool, np.dtype]:
-    try:
-        with ignoring_warnings("(numpy|pgm_torch)"):  # It remarks on headers that Python 2 wrote.
-            first = np.lib.format.read_magic(source) == (1, 0)
-            return (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(source)
-    except Exception as error:  # NumPy's parser raises whatever the damaged header makes Python raise.
-        raise InputError(f"{source.name}: not a valid .npy file ({str(error)[:80]})") from None
-
-
-def _npy_blocks(source: Source, count: int, width: int, dtype: np.dtype) -> Iterator[np.ndarray]:
-    step = max(1, _CELLS_AT_ONCE // (width * dtype.itemsize))
-    for start in range(0, count, step):
-        wanted = min(step, count - start) * width * dtype.itemsize
-        check_document_size(wanted, source.name)
-        if len(raw := source.read(wanted)) < wanted:
-            raise InputError(f"{source.name}: the array is cut short")
-        yield np.frombuffer(raw, dtype).reshape(-1, width)
-
-
-def parse_npy(source: Source, hints: Hints) -> Iterator[Record | Batch]:
-    """Numbers [B, N, N], [B, N * N], [N, N] or [N * N], or strings [B]."""
-    shape, column_major, dtype = _npy_header(source)
-    if dtype.kind in "SU" and len(shape) == 1 and dtype.itemsize:
-        blocks = _npy_blocks(source, shape[0], 1, dtype)
-        codec = "latin-1" if dtype.kind == "S" else "utf-32-be" if dtype.byteorder == ">" else "utf-32-le"
-        texts = ("".join(row.tobytes().decode(codec, "replace").rstrip("\0") + "\n" for row in b) for b in blocks)
-        yield from TextParser(source.name, hints).parse(texts)
-        return
-    square = len(shape) in (2, 3) and shape[-1] == shape[-2] and shape[-1] in GRID_SIZES
-    flat = len(shape) in (1, 2) and shape[-1] in GRID_AREAS
-    if dtype.kind not in "iuf" or not (square or flat) or min(shape) < 0:
-        raise InputError(f"{source.name}: expected numbers of shape [B, N, N] or [B, N * N]; got {dtype} {list(shape)}")
-    size = shape[-1] if square and not (flat and hints.size == isqrt(shape[-1])) else isqrt(shape[-1])
-    count = prod(shape) // size**2
-    if column_major and count:
-        whole = next(_npy_blocks(source, 1, prod(shape), dtype))
-        blocks = iter([whole.reshape(shape, order="F").reshape(count, -1)])
-    else:
-        blocks = _npy_blocks(source, count, size**2, dtype)
-    number = 1
-    for block in blocks:
-        sound = np.isin(block, np.arange(-1, size + 1))
-        cells = np.where(sound, block, 0).clip(0).astype(np.uint8).reshape(-1, size, size)
-        if sound.all():
-            yield Batch(source.name, np.arange(number, number + len(block)), cells)
-        else:
-            for index, good in enumerate(sound):
-                problem = "" if good.all() else f"a cell holds {block[index, ~good][0]}; expected 0 to {size}"
-                yield Record(number + index, b"" if problem else cells[index].tobytes(), problem=problem)
-        number += len(block)
+    return parse_values(values, source, hints, text)

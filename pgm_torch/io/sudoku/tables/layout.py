@@ -1,34 +1,21 @@
-"""Data sets as tables: one puzzle a row, beside ids, ratings and perhaps its solution."""
+"""Finding a table's delimiter, its header, and the columns of its puzzles and solutions."""
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import islice
+from itertools import takewhile
 
 from pgm_torch.common.errors import InputError, nearest_hint
 from pgm_torch.io.streams import readable
-from pgm_torch.io.sudoku.lines import is_puzzle_word, is_rounded
-from pgm_torch.io.sudoku.records import GRID_AREAS, Hints, Record, Table
-from pgm_torch.io.sudoku.symbols import BLANK_MARKS, Decoder
-from pgm_torch.io.sudoku.text import decode_word
-from pgm_torch.io.tables import table_rows, unmarked
+from pgm_torch.io.sudoku.names import PUZZLE_NAMES, SOLUTION_NAMES, plain_name
+from pgm_torch.io.sudoku.records import GRID_AREAS, Hints, Table
+from pgm_torch.io.sudoku.symbols import BLANK_MARKS
+from pgm_torch.io.sudoku.tables.cell_columns import find_cell_columns
+from pgm_torch.io.sudoku.text.labels import blurred
+from pgm_torch.io.sudoku.text.lines import is_puzzle_word, is_rounded
+from pgm_torch.io.tables import unmarked
 
-# Best first: a table may have both a "puzzle" and a count of "clues".
-PUZZLE_NAMES = (
-    "puzzle",
-    "quiz",
-    "quizze",
-    "question",
-    "sudoku",
-    "problem",
-    "board",
-    "grid",
-    "input",
-    "given",
-    "clue",
-)
-SOLUTION_NAMES = ("solution", "answer", "solved", "target", "output")
 _LINES_TO_SNIFF = 200
 
 
@@ -38,13 +25,15 @@ class Layout:
     skipped_lines: int
     puzzle: int
     solution: int | None
+    titles: int = 0
+    """How many of the skipped lines are titles or comments."""
+    ids: frozenset[str] = frozenset()
+    """The first fields of the first rows, `blurred`."""
+    span: int = 1
+    """The columns that a puzzle takes: one, or one for each cell."""
 
 
-def plain_name(heading: str) -> str:
-    return heading.strip().lower().removesuffix("s")
-
-
-def _is_puzzle(field: str) -> bool:
+def is_puzzle(field: str) -> bool:
     word = unmarked(field)
     if len(tokens := word.split(" ")) > 36:
         return len(tokens) in GRID_AREAS and all(len(token) <= 2 for token in tokens)
@@ -53,10 +42,6 @@ def _is_puzzle(field: str) -> bool:
 
 def _has_blanks(word: str) -> bool:
     return not set(word.split() if " " in word else word).isdisjoint("0xX" + BLANK_MARKS)
-
-
-def _is_comment(fields: list[str]) -> bool:
-    return fields[0].lstrip().startswith(("#", "//", "```")) and not any(map(_is_puzzle, fields[1:]))
 
 
 def _split(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
@@ -93,27 +78,54 @@ def _find_header(above: list[tuple[int, list[str]]], width: int, hints: Hints) -
     return (naming or wordy or [(titles_end, [])])[-1]
 
 
+def _id_patterns(data: list[tuple[int, list[str]]]) -> frozenset[str]:
+    return frozenset(
+        blurred(fields[0]) for _, fields in data if re.search(r"\d", fields[0]) and not is_puzzle(fields[0])
+    )
+
+
+def _layout_by_cells(splits: dict[str, list[tuple[int, list[str]]]]) -> Layout | None:
+    for delimiter, rows in splits.items():
+        if found := find_cell_columns([fields for _, fields in rows]):
+            header = (
+                rows[found.first_row - 1][1] if found.has_header else [f"column_{c + 1}" for c in range(found.width)]
+            )
+            skipped = rows[found.first_row - 1][0] if found.first_row else 0
+            titles, ids = found.first_row - found.has_header, _id_patterns(rows[found.first_row :])
+            return Layout(
+                Table(tuple(header), delimiter), skipped, found.puzzle, found.solution, titles, ids, found.area
+            )
+    return None
+
+
 def find_layout(head: str, source: str, hints: Hints) -> Layout | None:
     """How the table that starts with `head` is laid out, or None if the text is no table of puzzles."""
     lines = [line + "\n" for line in head.split("\n", _LINES_TO_SNIFF)[:-1]]
     narrowest = 1 if hints.column is not None else 2
     splits = {delimiter: _split(lines, delimiter) for delimiter in ";\t,"}
     found = {
-        delimiter: [row for row in rows if len(row[1]) >= narrowest and any(map(_is_puzzle, row[1]))]
+        delimiter: [row for row in rows if len(row[1]) >= narrowest and any(map(is_puzzle, row[1]))]
         for delimiter, rows in splits.items()
     }
     delimiter = max(found, key=lambda each: len(found[each]))
     data = found[delimiter]
-    bare = sum(len(fields) == 1 and _is_puzzle(fields[0]) for _, fields in splits[delimiter])
-    if not data or (bare > len(data) and hints.column is None):
+    bare = sum(len(fields) == 1 and is_puzzle(fields[0]) for _, fields in splits[delimiter])
+    if not data:
+        return _layout_by_cells(splits) if hints.column is None else None
+    if bare > len(data) and hints.column is None:
         return None
 
     first_line, first = data[0]
-    above = [row for row in splits[delimiter] if row[0] < first_line]
+    ids = _id_patterns(data)
+
+    def is_above(row: tuple[int, list[str]]) -> bool:
+        return row[0] < first_line and not (len(row[1]) == len(first) and blurred(row[1][0]) in ids - {"0"})
+
+    above = list(takewhile(is_above, splits[delimiter]))
     header_line, header = _find_header(above, sum(map(bool, first)), hints)
     width = max(len(header), *(len(fields) for _, fields in data))
     words = [
-        [unmarked(fields[c]) for _, fields in data if c < len(fields) and _is_puzzle(fields[c])] for c in range(width)
+        [unmarked(fields[c]) for _, fields in data if c < len(fields) and is_puzzle(fields[c])] for c in range(width)
     ]
     # Ids and hashes can pass for small puzzles, so only the longest words count.
     longest = max(len(word) for column in words for word in column)
@@ -137,40 +149,5 @@ def find_layout(head: str, source: str, hints: Hints) -> Layout | None:
     if solution is None:
         solution = next((c for c in others if c not in with_blanks), None)
     headings = header or [f"column_{c + 1}" for c in range(width)]
-    return Layout(Table(tuple(headings), delimiter), header_line, puzzle, solution)
-
-
-def _holds_puzzle_after_break(field: str) -> bool:
-    return any(map(_is_puzzle, re.split(r"[,;\t\n]", field.partition("\n")[2])))
-
-
-def parse_table(blocks: Iterable[str], layout: Layout, hints: Hints) -> Iterator[Record]:
-    lines = (line + "\n" for block in blocks for line in block.split("\n")[:-1])
-    decoder, line = Decoder(hints), layout.skipped_lines + 1
-    rows = table_rows(islice(lines, layout.skipped_lines, None), layout.table.delimiter, _holds_puzzle_after_break)
-    for fields, length, sound in rows:
-        if not sound:
-            problem = "a quote is never closed, or a field is far too long"
-            yield Record(line, problem=problem, table=layout.table, fields=fields)
-        elif any(map(str.strip, fields)) and not _is_comment(fields) and tuple(fields) != layout.table.header:
-            yield _parse_row(fields, line, layout, decoder)
-        line += length
-
-
-def _decode(decoder: Decoder, word: str, line: int) -> Record:
-    """Large grids are often written as numbers with spaces between."""
-    if " " in word and len(tokens := word.split()) in GRID_AREAS:
-        return decoder.decode(tokens, line)
-    return decode_word(decoder, word if word.isascii() else readable(word), line)
-
-
-def _parse_row(fields: list[str], line: int, layout: Layout, decoder: Decoder) -> Record:
-    word = unmarked(fields[layout.puzzle]) if layout.puzzle < len(fields) else ""
-    if not word:
-        return Record(line, problem=f"column {layout.puzzle + 1} holds no puzzle", table=layout.table, fields=fields)
-    record = _decode(decoder, word, line)
-    expected = b""
-    if layout.solution is not None and layout.solution < len(fields) and (given := unmarked(fields[layout.solution])):
-        # An unreadable solution must not pass for a missing one, so it becomes one that matches nothing.
-        expected = _decode(decoder, given, line).cells or b"\0"
-    return Record(line, record.cells, record.alphabet, record.problem, expected, layout.table, fields)
+    titles = sum(line <= header_line for line, _ in above) - bool(header)
+    return Layout(Table(tuple(headings), delimiter), header_line, puzzle, solution, titles, ids)

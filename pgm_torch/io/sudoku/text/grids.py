@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from itertools import groupby
 from math import isqrt
 
-from pgm_torch.io.sudoku.lines import Row
-from pgm_torch.io.sudoku.records import GRID_SIZES, Record
+from pgm_torch.io.sudoku.records import GRID_SIZES, Hints, Record
 from pgm_torch.io.sudoku.symbols import Decoder
+from pgm_torch.io.sudoku.text.indexes import may_be_index_row, without_indexes
+from pgm_torch.io.sudoku.text.lines import Row
 
 # A paragraph this long is grids back to back, and is passed on in parts to keep memory bounded.
 _LONG_PARAGRAPH = 10_000
@@ -62,8 +63,10 @@ def _repeats_a_digit(row: Row) -> bool:
 
 
 class GridAssembler:
-    def __init__(self, decoder: Decoder, size: int | None) -> None:
-        self._decoder, self._size = decoder, size
+    def __init__(self, decoder: Decoder, hints: Hints) -> None:
+        self._decoder, self._size, self._skipped = decoder, hints.size, hints.skipped
+        self.amid_lines = False
+        """The file has one-line puzzles, so a row that belongs to no grid is one of those, cut short."""
         self._paragraph: list[Row] = []
         self._pending: list[Row] = []
         self._marks_in_use: set[str] = set()
@@ -75,8 +78,9 @@ class GridAssembler:
     def add(self, row: Row) -> Iterator[Record]:
         self._paragraph.append(row)
         length, width = len(self._paragraph), len(row.cells)
-        # This length falls between two grids whether or not each has a spacer row.
-        if length >= _LONG_PARAGRAPH and length % (width * (width + 1)) == 0:
+        # This length falls between two grids whether or not each has a spacer row or an index column.
+        is_between_grids = length % ((width - 1) * width * (width + 1)) == 0
+        if length >= _LONG_PARAGRAPH and is_between_grids and not may_be_index_row(self._paragraph[0]):
             yield from self.end_paragraph()
 
     def end_paragraph(self) -> Iterator[Record]:
@@ -84,7 +88,9 @@ class GridAssembler:
         if not rows:
             return
         size = _usual_width(rows)
-        if size in (16, 36) and (small := self._as_small_puzzles(rows, size)) is not None:
+        if (size in (16, 36) or size == (self._size or 0) ** 2) and (
+            small := self._as_small_puzzles(rows, size)
+        ) is not None:
             yield from self._give_up()
             yield from small
             return
@@ -104,17 +110,21 @@ class GridAssembler:
         yield from self._give_up()
 
     def _tidy(self, rows: list[Row]) -> list[Row]:
-        """`rows` without what only looks like a row: a count or id on top, rules of dashes, spacers."""
+        """`rows` without what only looks like a row: a count or id on top, rules of dashes, indexes, spacers."""
         drawn = [row for row in rows if set(row.cells) not in ({"-"}, {"_"}, {"*"})]
         if rows and rows[0] in drawn[:1] and not self._pending:
             top, below = rows[0].cells, len(drawn[1].cells) if len(drawn) > 1 else 0
             if isinstance(top, str) and top.isdigit() and len(top) < 8 and not 0 <= below - len(top) <= 1:
                 rows, drawn = rows[1:], drawn[1:]
+                self._skipped.lines += 1
         self._marks_in_use.update(*(row.cells for row in drawn))
         width = _usual_width(drawn or self._pending or rows) if rows else 0
         kept = set(map(id, drawn))
         rows = [r for r in rows if id(r) in kept or (len(r.cells) == width and r.cells[0] in self._marks_in_use)]
-        return _fit_table(rows) if rows and all(row.delimited for row in rows) and not self._pending else rows
+        if not rows or self._pending:
+            return rows
+        rows = without_indexes(rows, width)
+        return _fit_table(rows) if all(row.delimited for row in rows) else rows
 
     def _as_small_puzzles(self, rows: list[Row], width: int) -> list[Record] | None:
         """Lines of 16 cells may each be a 4x4 puzzle, and lines of 36 a 6x6 one."""
@@ -149,6 +159,9 @@ class GridAssembler:
         if not rows:
             return
         size = _usual_width(rows)
+        if self.amid_lines and not (size in GRID_SIZES and size < 2 * len(rows)):
+            yield from (self._decoder.wrong_length(len(row.cells), row.line) for row in rows)
+            return
         problem = f"{len(rows)} row(s) of {size} cells do not make a whole grid"
         if any(map(_is_empty, rows)):
             problem += "; write blanks as 0 to show which empty rows belong to it"

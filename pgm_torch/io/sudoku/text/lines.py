@@ -5,21 +5,24 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pgm_torch.common.limits import MAX_GRID_SIZE
-from pgm_torch.io.sudoku.records import GRID_AREAS
-from pgm_torch.io.sudoku.symbols import BLANK_MARKS
+from pgm_torch.io.sudoku.pencilmarks import lists_candidates
+from pgm_torch.io.sudoku.records import GRID_AREAS, Record
+from pgm_torch.io.sudoku.symbols import BLANK_MARKS, Decoder
 
 _MARKS = re.escape(BLANK_MARKS)
 _BARS = "|!│┃║¦"
 _COMMENT = re.compile(r"^\s*(#|//|%|```).*|\s(#|//).*|(?<=\S{16})#.*")
+_HASH_ID = re.compile(r"\s*#(?=\w{0,8}\d\w{0,3}[:.)]?(\s|$))")
+_HODOKU = re.compile(r"(\s*:[\w-]*:\w*:)([\d.+]+)")
 _WORD = re.compile(rf"[^\s,;:=/\"'\[\](){{}}{_BARS}]+")
 _PLAIN = re.compile(rf"[0-9xX{_MARKS}]")
 _PUZZLE_WORD = re.compile(rf"[0-9A-Za-z{_MARKS}]+")
 _CELL = re.compile(rf"\d\d?|-1|[A-Za-z{_MARKS}]|\.\.|--|__|")
 _WHOLE_FLOAT = re.compile(r"-?\d\d?\.0+|-?\d(\.\d+)?[eE]\+0?[01]|\d\.\d+[eE]0?[01]")
-_RULE = re.compile(rf"[\s+=~:*._\-{_BARS}\u2500-\u257f]+")
+_RULE = re.compile(rf"[\s+=~:*._'\-{_BARS}\u2500-\u257f]+")
 _DATE = re.compile(r"\d{4}[-./]\d\d[-./]\d\d|\d\d?[-./]\d\d?[-./]\d{4}")
 _ROUNDED = re.compile(r"\d([.,]\d+)?[eE]\+([3-9]\d|\d{3})")
-ROUNDED_PROBLEM = (
+_ROUNDED_PROBLEM = (
     "a spreadsheet has turned the puzzle into the number {}, and its digits are lost. "
     "Import the original again with that column as Text, or write blanks as dots"
 )
@@ -36,6 +39,18 @@ class Row(NamedTuple):
 
 def without_comment(text: str) -> str:
     return _COMMENT.sub("", text)
+
+
+def with_hash_id(text: str) -> str | None:
+    """If a line starts with what may be an id, such as #12: the line without any later comment."""
+    match = _HASH_ID.match(text)
+    return match and match[0] + without_comment(text[match.end() :])
+
+
+def without_placed_marks(text: str) -> str:
+    """HoDoKu's library lines have a + before each digit that the solver has placed."""
+    match = _HODOKU.match(text)
+    return match[1] + match[2].replace("+", "") + text[match.end() :] if match else text
 
 
 def _plain_share(text: str) -> float:
@@ -67,11 +82,13 @@ def puzzle_words(text: str) -> list[str]:
 
 def is_rule(text: str) -> bool:
     """Whether a line can only be a border. A line of dashes alone may also be a row of blanks."""
-    return bool(_RULE.fullmatch(text) and re.search(r"[+=~:\u2500\u2501\u2550]|\*-|-\*|\.-|-\.", text))
+    return bool(_RULE.fullmatch(text) and re.search(r"[+=~:\u2500\u2501\u2550]|\*-|-\*|[.']-|-[.']", text))
 
 
-def _tokens(fields: list[str]) -> list[str] | None:
+def as_cells(fields: list[str]) -> list[str] | None:
     """`fields` as cells, if most of them can be."""
+    if lists_candidates(fields):
+        return fields
     cells = [f"{float(field):g}" if _WHOLE_FLOAT.fullmatch(field) else field for field in fields]
     cells = [cell[1] if len(cell) == 2 and cell[0] == "0" else cell for cell in cells]
     valid = sum(bool(_CELL.fullmatch(cell)) for cell in cells if cell)
@@ -94,11 +111,11 @@ def parse_row(text: str, line: int, lettered: bool) -> Row | None:
     fields = _split_table(text)
     cells: Sequence[str] | None = None
     if fields and not any(" " in field for field in fields):
-        cells = _tokens(fields)
+        cells = as_cells(fields)
     delimited = cells is not None
     if cells is None:
         words = _WORD.findall(text)
-        cells = _tokens(words)
+        cells = as_cells(words)
     if cells is None:
         cells = "".join(words)
         even = len(set(map(len, words))) == 1 and len(cells) > 9 and bool(_PUZZLE_WORD.fullmatch(cells))
@@ -112,3 +129,11 @@ def parse_row(text: str, line: int, lettered: bool) -> Row | None:
     elif sum(map(bool, cells)) <= 9 and not lettered and sum(cell.isalpha() and cell not in "xX" for cell in cells) > 3:
         return None  # Column headings, such as A to I.
     return Row(line, cells, delimited)
+
+
+def decode_word(decoder: Decoder, word: str, line: int) -> Record:
+    return (
+        Record(line, problem=_ROUNDED_PROBLEM.format(word))
+        if len(word) < 40 and is_rounded(word)
+        else decoder.decode(word, line)
+    )

@@ -1,0 +1,68 @@
+"""The rules that the command solves under: the boxes that fit the clues, and any regions that the user gives."""
+
+import zlib
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pgm_torch.common.errors import InputError
+from pgm_torch.io.sudoku.regions import read_extra_regions, read_regions
+from pgm_torch.sudoku.for_drivers import Box, choose_box, diagonals, rank_boxes
+
+
+def _detect_box(puzzles: np.ndarray, wanted: tuple[int, int] | None) -> tuple[Box, str | None]:
+    """The box of some puzzles, and a remark if their size leaves its shape open."""
+    size = puzzles.shape[1]
+    if wanted:
+        return choose_box(size, wanted), None
+    boxes, clues_tell = rank_boxes(puzzles)
+    if len(boxes) == 1:
+        return boxes[0], None
+    taken, other = (f"{box.height}x{box.width}" for box in boxes)
+    reason = "which fits the clues better" if clues_tell else "the usual shape, as the clues fit both alike"
+    remark = f"the box shape of {size}x{size} grids is not given; took {taken}, {reason}"
+    return boxes[0], f"{remark}. Settle it with --box {taken} or --box {other}"
+
+
+class Choice(NamedTuple):
+    keywords: dict[str, Any]
+    """For `sudoku.solve`."""
+    remark: str | None
+
+
+class Rules:
+    def __init__(self, options: Namespace) -> None:
+        self._options = options
+        self.are_plain = not (options.diagonals or options.regions or options.extra_regions)
+        if not self.are_plain and not options.files:
+            raise InputError(
+                "--diagonals, --regions and --extra-regions need a FILE, as only plain sudokus are generated"
+            )
+        if options.regions and options.box:
+            raise InputError("--regions take the place of boxes, so leave out --box")
+        self._maps = read_regions(options.regions) if options.regions else None
+        self._extra = read_extra_regions(options.extra_regions) if options.extra_regions else None
+        given = [each for each in (self._maps, self._extra) if each is not None]
+        sizes = {each.shape[1] for each in given} | {options.size} - {None}
+        if len(sizes) > 1:
+            raise InputError(f"the regions and --size must be for grids of one size; got {sorted(sizes)}")
+        self.size: int | None = sizes.pop() if sizes else None
+        self.checksums = [zlib.crc32(each.tobytes()) for each in given]
+
+    def choose(self, puzzles: np.ndarray, numbers: np.ndarray) -> Choice:
+        """For puzzles of one size, which have these `numbers` [B] among all records, from 0."""
+        extra = [
+            *(diagonals(puzzles.shape[1]) if self._options.diagonals else ()),
+            *(() if self._extra is None else self._extra),
+        ]
+        if self._maps is None:
+            box, remark = _detect_box(puzzles, self._options.box)
+            return Choice({"box": box, "extra_regions": extra or None}, remark)
+        if 1 < len(self._maps) <= numbers.max():
+            raise InputError(
+                f"{self._options.regions}: {len(self._maps)} maps for more puzzles; give one map, or one for each"
+            )
+        return Choice(
+            {"regions": self._maps[numbers if len(self._maps) > 1 else 0], "extra_regions": extra or None}, None
+        )

@@ -1,0 +1,65 @@
+"""A block of text as an array of bytes, so that its regular lines can be parsed all at once."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from pgm_torch.io.output import encode
+from pgm_torch.io.sudoku.symbols import NINE_BY_NINE, NOT_A_CELL
+
+# Shorter runs of regular lines are quicker one by one.
+_SHORTEST_RUN = 16
+SHORTEST_BLOCK = 82 * _SHORTEST_RUN
+IS_ALPHANUMERIC = np.array([bytes([code]).isalnum() for code in range(256)])
+
+
+def decoded(data: bytes) -> str:
+    return data.decode("utf-8", "surrogateescape")
+
+
+def as_grids(characters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """uint8 characters [K, 81] as digits [K, 9, 9], and whether they are all cells [K]."""
+    digits = characters.tobytes().translate(NINE_BY_NINE)
+    grids = np.frombuffer(digits, np.uint8).reshape(-1, 9, 9)
+    return grids, (grids != NOT_A_CELL).all((1, 2)) if NOT_A_CELL in digits else np.ones(len(grids), bool)
+
+
+class Lines:
+    """L whole lines. Their *breaks* are the places of line ends and of `delimiter`, or else of all white space."""
+
+    def __init__(self, block: str, delimiter: str | None = None) -> None:
+        self.data = encode(block)
+        self.raw = raw = np.frombuffer(self.data, np.uint8)
+        self.breaks = np.flatnonzero(
+            raw <= ord(" ") if delimiter is None else (raw == ord("\n")) | (raw == ord(delimiter))
+        )
+        self.ends = self.breaks[raw[self.breaks] == ord("\n")]
+        self.starts = np.concatenate([[0], self.ends[:-1] + 1])
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+    def line_of(self, places: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.ends, places)
+
+    def find(self, character: str) -> np.ndarray:
+        return np.flatnonzero(self.raw == ord(character)) if ord(character) in self.data else np.zeros(0, int)
+
+    def grids_at(self, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`as_grids` of the 81 characters from each place."""
+        return as_grids(sliding_window_view(self.raw, 81)[starts.clip(0, len(self.raw) - 81)])
+
+    def span(self, first: int, stop: int) -> slice:
+        """The bytes of some lines."""
+        return slice(self.starts[first], self.ends[stop - 1] + 1) if first < stop else slice(0)
+
+    def split(self, regular: np.ndarray) -> Iterator[slice | str]:
+        """The numbers of long runs of lines that are `regular` [L], and the text between them."""
+        done = 0
+        runs = np.flatnonzero(np.diff(regular, prepend=False, append=False)).reshape(-1, 2)
+        for first, stop in runs[runs[:, 1] - runs[:, 0] >= _SHORTEST_RUN].tolist():
+            yield decoded(self.data[self.span(done, first)])
+            yield slice(first, stop)
+            done = stop
+        yield decoded(self.data[self.span(done, len(self))])

@@ -1,0 +1,118 @@
+"""Arrays of digits, one-hot digits or pencilmarks, in whichever shape they come."""
+
+from collections.abc import Iterator
+from math import isqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from pgm_torch.common.limits import MAX_GRID_SIZE
+from pgm_torch.io.sudoku.records import GRID_SIZES, Batch, Hints, NoPuzzles, Record
+from pgm_torch.io.sudoku.symbols import too_large
+
+_PUZZLES_TO_COMPARE = 256
+
+
+class Form(NamedTuple):
+    size: int
+    classes: int = 0
+    """For flags, how many a cell has: N, or N + 1 if the first stands for a blank. 0 for digits."""
+    digits_first: bool | None = False
+    """The flags' axis comes before the cells'. None if the shape does not tell."""
+
+    @property
+    def numbers(self) -> int:
+        """In one puzzle."""
+        return self.size**2 * (self.classes or 1)
+
+
+def _flag_forms(shape: tuple[int, ...], size: int) -> Iterator[Form]:
+    for classes in (size, size + 1):
+        for cells in ((size, size), (size * size,)):
+            last, first = ((*cells, classes) in (shape, shape[1:])), ((classes, *cells) in (shape, shape[1:]))
+            if last or first:
+                yield Form(size, classes, None if last and first else first)
+    if size == 9 and len(shape) <= 2 and shape[-1] == size**3:
+        yield Form(size, size)
+
+
+def find_form(shape: tuple[int, ...], sample: np.ndarray, name: str, hints: Hints) -> Form:
+    """`sample` is the array's first numbers, which settle a shape that fits both digits and flags."""
+    received = f"{sample.dtype} {list(shape)}"
+    if len(shape) == 4 and 1 in (shape[1], shape[3]):  # A channel axis, as for convolutions.
+        shape = (shape[0], *shape[2:]) if shape[1] == 1 else shape[:3]
+    if sample.dtype.kind in "biuf" and shape and min(shape) >= 0:
+        sizes = sorted(GRID_SIZES | {hints.size or 9}, key=lambda size: (size != hints.size, -size))
+        square = [Form(size) for size in sizes if len(shape) in (2, 3) and shape[-2:] == (size, size)]
+        flat = [Form(size) for size in sizes if len(shape) <= 2 and shape[-1] == size * size]
+        digits = flat if flat and flat[0].size == hints.size else square or flat
+        flags = [form for size in sizes for form in _flag_forms(shape, size)]
+        are_flags = sample.dtype == bool or (sample.any() and np.isin(sample, (0, 1)).all())
+        if forms := (flags or digits if are_flags else digits or flags[: len(shape) > 2]):
+            return forms[0]
+        side = shape[-1] if shape[-2:] == (shape[-1],) * 2 else isqrt(shape[-1])
+        if len(shape) <= 3 and side > MAX_GRID_SIZE and shape[-1] in (side, side * side):
+            raise NoPuzzles(f"{name}: {too_large(side)}")
+    raise NoPuzzles(
+        f"{name}: expected numbers of shape [B, N, N] or [B, N * N], or one-hot [B, N, N, N]; got {received}"
+    )
+
+
+def _misfits(flags: np.ndarray) -> int:
+    """In one-hot flags [B, N, N, N], the cells with several digits and the boxes with a digit twice."""
+    count, size = flags.shape[:2]
+    height = max(height for height in range(1, isqrt(size) + 1) if size % height == 0)
+    boxes = flags.reshape(count, size // height, height, height, size // height, size).sum((2, 4))
+    return int((flags.sum(3) > 1).sum() + (boxes > 1).sum())
+
+
+def with_digit_axis(form: Form, numbers: np.ndarray) -> Form:
+    """Settle where the digits' axis is. Rows and columns keep their rules either way, but boxes do not."""
+    if form.digits_first is not None:
+        return form
+    flags = numbers.reshape(-1, *[form.size] * 3)[:_PUZZLES_TO_COMPARE] == 1
+    is_one_hot = flags.sum(1).max(initial=0) <= 1
+    return form._replace(digits_first=bool(is_one_hot and _misfits(np.moveaxis(flags, 1, 3)) < _misfits(flags)))
+
+
+class Grids(NamedTuple):
+    digits: np.ndarray
+    """uint8 [B, N, N]; all blank where there are pencilmarks or a problem."""
+    marks: np.ndarray | None
+    """bool [B, N, N, N], if some cell has several flags."""
+    problems: dict[int, str]
+
+
+def as_grids(numbers: np.ndarray, form: Form) -> Grids:
+    numbers, size = numbers.reshape(-1, form.numbers), form.size
+    sound = np.isin(numbers, (0, 1) if form.classes else np.arange(-1, size + 1))
+    allowed = "0 or 1" if form.classes else f"0 to {size}"
+    is_sound = np.asarray(sound.all(1))
+    problems = {
+        int(i): f"a cell holds {numbers[i, ~sound[i]][0]}; expected {allowed}" for i in np.flatnonzero(~is_sound)
+    }
+    values = np.where(is_sound[:, None], numbers, 0).clip(0).astype(np.uint8)
+    if not form.classes:
+        return Grids(values.reshape(-1, size, size), None, problems)
+    if form.digits_first:
+        values = values.reshape(-1, form.classes, size * size).swapaxes(1, 2)
+    flags = values.reshape(-1, size, size, form.classes)[..., -size:]
+    if (flags.sum(3, dtype=np.uint8) > 1).any():
+        return Grids(np.zeros(flags.shape[:3], np.uint8), flags.astype(bool), problems)
+    return Grids(flags @ np.arange(1, size + 1, dtype=np.uint8), None, problems)
+
+
+def as_records(grids: Grids, solutions: Grids | None, first: int, source: str) -> Iterator[Record | Batch]:
+    """Numbered from `first`."""
+    digits, marks, problems = grids
+    if not problems and (solutions is None or solutions.digits.shape == digits.shape):
+        expected = None if solutions is None else solutions.digits
+        yield Batch(source, first + np.arange(len(digits)), digits if marks is None else marks, expected=expected)
+        return
+    for index, cells in enumerate(digits):
+        if index in problems:
+            yield Record(first + index, problem=problems[index])
+        else:
+            expected_cells = b"" if solutions is None else solutions.digits[index].tobytes()
+            flags = b"" if marks is None else marks[index].tobytes()
+            yield Record(first + index, cells.tobytes(), expected=expected_cells, marks=flags)

@@ -1,0 +1,39 @@
+"""The XML files of the OpenSudoku app."""
+
+import re
+from collections.abc import Iterable, Iterator
+from xml.parsers import expat
+
+from pgm_torch.common.errors import InputError
+from pgm_torch.io.streams import readable
+from pgm_torch.io.sudoku.records import Record
+from pgm_torch.io.sudoku.symbols import Decoder
+
+OPENSUDOKU_START = re.compile(r"\s*(<[?!][^>]*>\s*)*<opensudoku\b")
+
+
+def parse_opensudoku(blocks: Iterable[str], source: str, decoder: Decoder) -> Iterator[Record]:
+    parser, found = expat.ParserCreate(), list[Record]()
+    blank_lines, has_started = 0, False
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        if tag == "game":
+            found.append(decoder.decode(attributes.get("data", "").strip(), blank_lines + parser.CurrentLineNumber))
+
+    def refuse_entity(*_: object) -> None:
+        raise InputError(f"{source}: the XML defines entities, which can grow past any limit")
+
+    parser.StartElementHandler, parser.EntityDeclHandler = start, refuse_entity
+    try:
+        for block in blocks:
+            if not has_started:  # XML allows nothing before its declaration.
+                blank_lines, block, has_started = block[: block.index("<")].count("\n"), block.lstrip(), True
+            parser.Parse(readable(block))
+            yield from found
+            found.clear()
+        parser.Parse("", True)
+    except expat.ExpatError as error:
+        raise InputError(
+            f"{source}:{blank_lines + error.lineno}: not valid XML: {expat.ErrorString(error.code)}"
+        ) from None
+    yield from found

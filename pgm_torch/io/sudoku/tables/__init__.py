@@ -1,0 +1,1 @@
+"""Data sets as tables: one puzzle a row, beside ids, ratings and perhaps its solution."""

@@ -1,0 +1,67 @@
+"""Tables with a column for each cell, beside a few others such as an id."""
+
+import re
+from collections import Counter
+from math import isqrt
+from typing import NamedTuple
+
+from pgm_torch.common.limits import MAX_GRID_SIZE
+from pgm_torch.io.sudoku.text.labels import blurred
+
+_AREAS, _MOST_OTHER_COLUMNS = (81, 256), 8
+_BLANK = re.compile(r"0(\.0+)?|-1|[-.xX_*?]|")
+
+
+class CellColumns(NamedTuple):
+    first_row: int
+    has_header: bool
+    width: int
+    area: int
+    puzzle: int
+    """Its first column."""
+    solution: int | None
+
+
+def _is_header(fields: list[str]) -> bool:
+    return 2 * len(set(fields)) > len(fields)
+
+
+def _faults(cells: list[str]) -> int:
+    """How many of a puzzle's cells are no digit of its size, or repeat one in their row or box."""
+    size = isqrt(len(cells))
+    side, digits = isqrt(size), {str(digit) for digit in range(1, size + 1)}
+    clues = [
+        (*divmod(place, size), cell.removesuffix(".0"))
+        for place, cell in enumerate(cells)
+        if not _BLANK.fullmatch(cell)
+    ]
+    by_row = {(row, digit) for row, _, digit in clues if digit in digits}
+    by_box = {(row // side, column // side, digit) for row, column, digit in clues if digit in digits}
+    return 2 * len(clues) - len(by_row) - len(by_box)
+
+
+def find_cell_columns(rows: list[list[str]]) -> CellColumns | None:
+    width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+    fitting = [(area, grids) for area in _AREAS for grids in (1, 2) if 0 <= width - grids * area <= _MOST_OTHER_COLUMNS]
+    if not fitting or width in _AREAS:
+        return None
+    area, grids = fitting[0]
+    start = next(index for index, fields in enumerate(rows) if len(fields) > MAX_GRID_SIZE)
+    header = rows[start] if _is_header(rows[start]) and len(rows[start]) == width else []
+    data = [[field.strip() for field in fields] for fields in rows[start + bool(header) :][:32] if len(fields) == width]
+    # A lone row of digits may as well be a puzzle with a cell too many.
+    if not data or not (header or len(data) > 1 or max(map(len, data[0])) > 1):
+        return None
+
+    def misfit(first: int) -> tuple[int, int, bool, int]:
+        kinds_of_heading = len(set(map(blurred, header[first : first + area])))
+        faults = sum(_faults(fields[first : first + area]) for fields in data)
+        ends_empty = not any(fields[first + grids * area - 1] for fields in data) and all(
+            data[0][first : first + area - 1]
+        )
+        return kinds_of_heading, faults, ends_empty, -first
+
+    puzzle = min(range(width - grids * area + 1), key=misfit)
+    if misfit(puzzle)[1] > len(data) * area / 4:
+        return None
+    return CellColumns(start + bool(header), bool(header), width, area, puzzle, puzzle + area if grids == 2 else None)

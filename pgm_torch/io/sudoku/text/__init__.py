@@ -1,0 +1,1 @@
+"""Plain text: one-line puzzles and grids, among comments, titles and borders."""

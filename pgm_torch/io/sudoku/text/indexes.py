@@ -1,0 +1,52 @@
+"""The row and the column of numbers that pandas, and some people, put around a grid."""
+
+from collections.abc import Sequence
+
+from pgm_torch.io.sudoku.records import GRID_SIZES
+from pgm_torch.io.sudoku.text.lines import Row
+
+
+def _counts_up(labels: Sequence[str]) -> bool:
+    if all(label.isdecimal() and len(label) < 10 for label in labels):
+        numbers = list(map(int, labels))
+    elif all(len(label) == 1 and label.isalpha() for label in labels):
+        numbers = list(map(ord, labels))
+    else:
+        return False
+    return numbers == list(range(numbers[0], numbers[0] + len(numbers)))
+
+
+def may_be_index_row(row: Row) -> bool:
+    """Column numbers from 0 or 1, perhaps after the heading of an index column."""
+    labels = row.cells if row.cells[0] in ("0", "1") else row.cells[1:]
+    return (
+        not isinstance(row.cells, str) and len(labels) in GRID_SIZES and labels[0] in ("0", "1") and _counts_up(labels)
+    )
+
+
+def _has_index_column(rows: list[Row], size: int) -> bool:
+    if size not in GRID_SIZES or len(rows) % size or any(isinstance(row.cells, str) for row in rows):
+        return False
+    labels = [row.cells[0] for row in rows]
+    return all(_counts_up(labels[first : first + size]) for first in range(0, len(rows), size))
+
+
+def _without_first_column(rows: list[Row]) -> list[Row]:
+    return [row._replace(cells=row.cells[1:]) for row in rows]
+
+
+def without_indexes(rows: list[Row], width: int) -> list[Row]:
+    """A paragraph whose rows mostly have `width` cells, as whole grids if it is indexes that prevent that."""
+    below = rows[1:]
+    if below and may_be_index_row(rows[0]):
+        # No sound grid has both: its first box would hold two 1s.
+        if _has_index_column(below, width - 1):
+            return _without_first_column(below)
+        if len(rows[0].cells) == width and len(below) % width == 0:
+            return below
+    makes_grids = width in GRID_SIZES and len(rows) % width == 0
+    return (
+        _without_first_column(rows)
+        if (not makes_grids or len(rows) > width) and _has_index_column(rows, width - 1)
+        else rows
+    )

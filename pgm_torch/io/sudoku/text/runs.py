@@ -1,0 +1,73 @@
+"""Runs of 9x9 puzzles, one a line and perhaps between an id and a rating, parsed in bulk."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pgm_torch.io.sudoku.bulk import IS_ALPHANUMERIC, SHORTEST_BLOCK, Lines, decoded
+from pgm_torch.io.sudoku.records import Batch, Hints
+from pgm_torch.io.sudoku.text.labels import NOTE_ENDS, Labelled
+
+# With its space. Anything longer could be a puzzle itself.
+_LONGEST_NOTE = 37
+
+
+class Run(NamedTuple):
+    batch: Batch
+    """Its lines count from 0."""
+    last: Labelled
+
+
+def _puzzle_starts(lines: Lines) -> np.ndarray:
+    """[L]: where each line's last word of 81 characters starts, or -1."""
+    word_starts = np.concatenate([[0], lines.breaks[:-1] + 1])
+    found, starts = word_starts[lines.breaks - word_starts == 81], np.full(len(lines), -1)
+    starts[lines.line_of(found)] = found
+    return starts
+
+
+def _has_plain_notes(lines: Lines, starts: np.ndarray) -> np.ndarray:
+    """[L]: what stands around the puzzle is short, and no comment starts before it."""
+    raw, before, after = lines.raw, starts - lines.starts, lines.ends - starts - 81
+    has_comment = raw.take(starts + 82, mode="clip") == ord("#")
+    plain = (before == 0) | (before <= _LONGEST_NOTE) & IS_ALPHANUMERIC[raw[lines.starts]]
+    plain &= (after <= _LONGEST_NOTE) | has_comment
+    for places in (lines.find("#"), lines.find("/")):
+        owners = lines.line_of(places)
+        plain[owners[places < starts[owners]]] = False
+    controls = lines.breaks[~np.isin(raw[lines.breaks], list(b" \t\n"), kind="table")]
+    plain[lines.line_of(controls)] = False
+    return plain
+
+
+def _notes(lines: Lines, starts: np.ndarray, stops: np.ndarray) -> list[str]:
+    notes = b"\n".join([lines.data[start:stop] for start, stop in zip(starts.tolist(), stops.tolist())])
+    return [note.strip(NOTE_ENDS) for note in decoded(notes).split("\n")]
+
+
+def find_runs(block: str, source: str, hints: Hints) -> Iterator[Run | str]:
+    """The runs in whole lines of text, and what lies between them."""
+    if len(block) < SHORTEST_BLOCK or not hints.allow_plain_9x9:
+        yield block
+        return
+    lines = Lines(block)
+    starts = _puzzle_starts(lines)
+    grids, are_cells = lines.grids_at(starts)
+    is_bare = lines.ends - lines.starts == 81
+    is_usual = _has_plain_notes(lines, starts) if hints.in_bulk and not is_bare.all() else is_bare
+    for run in lines.split((starts >= 0) & are_cells & is_usual):
+        if isinstance(run, str):
+            yield run
+            continue
+        batch = Batch(source, np.arange(run.stop - run.start), grids[run])
+        if hints.keep_text and not is_bare[run].all():
+            ids, ratings = (
+                _notes(lines, lines.starts[run], starts[run]),
+                _notes(lines, starts[run] + 81, lines.ends[run]),
+            )
+            batch = replace(batch, ids=ids, ratings=ratings) if any(ids) or any(ratings) else batch
+        last, start = run.stop - 1, starts[run.stop - 1]
+        before, after = lines.data[lines.starts[last] : start], lines.data[start + 81 : lines.ends[last]]
+        yield Run(batch, Labelled(decoded(before), decoded(lines.data[start : start + 81]), decoded(after)))
