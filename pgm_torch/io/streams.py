@@ -127,6 +127,13 @@ def _encoding(head: bytes) -> str:
     return "utf-8"
 
 
+def _count_lines(text: str) -> int:
+    """Several times as fast as `str.count`."""
+    import numpy as np  # Not before, since `--help` imports this file.
+
+    return int(np.count_nonzero(np.frombuffer(text.encode("ascii", "replace"), np.uint8) == ord("\n")))
+
+
 def text_blocks(source: Source, line_limit: int = MAX_LINE_LENGTH) -> Iterator[str]:
     """Text in blocks of whole lines, each line ending in a line feed.
 
@@ -142,16 +149,18 @@ def text_blocks(source: Source, line_limit: int = MAX_LINE_LENGTH) -> Iterator[s
         raw = source.read(_BLOCK_BYTES)
         more = len(raw) == _BLOCK_BYTES
         # Joined files bring marks in mid-stream, and DOS ends a file with Ctrl-Z.
-        text = universal.decode(raw, final=not more).replace("\ufeff", "").replace("\x1a", "")
+        text = universal.decode(raw, final=not more)
+        if "\ufeff" in text or "\x1a" in text:
+            text = text.replace("\ufeff", "").replace("\x1a", "")
         if "\0" in text and not lines_before:
             raise InputError(f"{source.name}: expected text, but it holds binary data")
         if not more and (text or unfinished_length):
             text = text.removesuffix("\n") + "\n"
-        if unfinished_length + len(text.partition("\n")[0]) > line_limit:
+        if unfinished_length + (text.find("\n") if "\n" in text else len(text)) > line_limit:
             raise InputError(f"{source.name}:{lines_before + 1}: a line may have at most {line_limit:,} characters")
         if end := text.rfind("\n") + 1:
             yield "".join([*unfinished, text[:end]])
-            unfinished, unfinished_length, lines_before = [], 0, lines_before + text.count("\n")
+            unfinished, unfinished_length, lines_before = [], 0, lines_before + _count_lines(text)
         unfinished.append(text[end:])
         unfinished_length += len(text) - end
 

@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -17,9 +16,10 @@ from pgm_torch.cli.sudoku.input import Part
 from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.progress import work_clock
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.io.sudoku.formats import Format, choose_format
+from pgm_torch.io.sudoku.output.formats import Format, choose_format
+from pgm_torch.io.sudoku.output.writer import answer_lines, array_bytes, csv_rows, grid_lines, json_lines, note_columns
 from pgm_torch.io.sudoku.records import NOT_GIVEN
-from pgm_torch.io.sudoku.writer import answer_lines, array_bytes, csv_rows, grid_lines, json_lines, note_columns
+from pgm_torch.io.sudoku.texts import Texts
 from pgm_torch.sudoku import Status
 from pgm_torch.sudoku.for_drivers import are_solutions, backend_in_use
 
@@ -45,10 +45,6 @@ class _Answers(NamedTuple):
 
     def part(self, start: int, stop: int) -> "_Answers":
         return _Answers(*(field[start:stop] for field in self))
-
-
-def _worded(codes: np.ndarray, words: Sequence[str]) -> list[str]:
-    return np.array(words, object)[codes].tolist()
 
 
 def _given_solutions(parts: list[Part], like: np.ndarray) -> np.ndarray | None:
@@ -113,7 +109,8 @@ class ChunkSolver:
         if result.unique is not None:
             multiple = to_numpy(result.solved & ~result.unique)
         if (expected := _given_solutions(parts, grids)) is not None:
-            verdicts[(expected == grids).reshape(count, -1).all(1) & (status == Status.SOLVED)] = _SAME
+            verdicts[status == Status.SOLVED] = _SAME
+            verdicts[np.flatnonzero(expected != grids) // size**2] = _UNCHECKED
             others = np.flatnonzero((expected[:, 0, 0] != NOT_GIVEN) & (verdicts != _SAME))
             verdicts[others] = np.where(_are_valid(expected, puzzles, rules, others), _ALSO_VALID, _WRONG)
         return _Answers(grids, status, multiple, verdicts)
@@ -129,21 +126,19 @@ class ChunkSolver:
         outcome.warnings.extend(
             f"{batch.source}:{line}: mismatch: the file's solution does not solve its puzzle" for line in wrong
         )
-        failed = np.flatnonzero(answers.status).tolist()
         if kind == "lines":
+            failed = {index: WORDS[answers.status[index]] for index in np.flatnonzero(answers.status).tolist()}
             marked = dict.fromkeys(np.flatnonzero(answers.multiple).tolist(), "multiple")
-            return answer_lines(answers.grids, batch.alphabet, {i: WORDS[answers.status[i]] for i in failed}, marked)
+            return answer_lines(answers.grids, batch.alphabet, failed, marked)
         if kind == "npy":
             return array_bytes(answers.grids * (answers.status == Status.SOLVED)[:, None, None])
 
-        solutions = grid_lines(answers.grids, batch.alphabet).decode().split("\n")[:-1]
-        for index in failed:
-            solutions[index] = ""
-        columns = {"solution": solutions, "status": _worded(answers.status, WORDS)}
+        solutions = Texts.of_lines(grid_lines(answers.grids, batch.alphabet)).only(answers.status == Status.SOLVED)
+        columns = {"solution": solutions, "status": Texts.of(WORDS)[answers.status]}
         if self._options.check_unique:
-            columns["unique"] = _worded(np.where(answers.status, 2, answers.multiple), ("yes", "no", ""))
+            columns["unique"] = Texts.of(["yes", "no", ""])[np.where(answers.status, 2, answers.multiple)]
         if batch.table or (kind != "csv" and batch.expected is not None):
-            columns["check"] = _worded(answers.verdicts, _VERDICTS)
+            columns["check"] = Texts.of(_VERDICTS)[answers.verdicts]
         if kind == "csv":
             return csv_rows(batch, columns, note_columns(batch) if part.has_notes else {}, part.needs_header)
         return json_lines(batch, columns)

@@ -8,7 +8,7 @@ from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.sudoku.answers import output_format
 from pgm_torch.cli.sudoku.input import generated
 from pgm_torch.io.output import check_outputs, write_whole
-from pgm_torch.io.sudoku.writer import array_bytes, grid_lines, json_lines
+from pgm_torch.io.sudoku.output.writer import array_bytes, grid_lines, json_lines
 
 _SECONDS_EACH = 1e-4
 

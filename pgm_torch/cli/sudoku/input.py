@@ -4,7 +4,6 @@ import os
 import zlib
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
-from itertools import chain
 from math import ceil, inf
 from typing import NamedTuple
 
@@ -21,6 +20,7 @@ from pgm_torch.io.output import encode
 from pgm_torch.io.streams import check_readable
 from pgm_torch.io.sudoku.reader import read_batches
 from pgm_torch.io.sudoku.records import Batch, Hints
+from pgm_torch.io.sudoku.texts import as_lines
 
 
 class Part(NamedTuple):
@@ -80,13 +80,18 @@ def _chunk_sizes(options: Namespace, rules: Rules, device: torch.device, progres
     return [ceil(count * 64 / max(options.rounds or 0, 64)) for count in counts]
 
 
-def _checksum(batch: Batch, checksum: int, is_as_version_1: bool) -> int:
+def _checksum(batch: Batch, checksum: int, as_version_1: bool) -> int:
     """Carried on over all of a batch that the output depends on."""
-    texts = [field for record in batch.records for field in record.fields or ()] if batch.table else []
-    text = batch.alphabet + "".join(chain(texts, batch.rows, batch.ids, batch.ratings))
-    given = b"" if batch.expected is None or is_as_version_1 else batch.expected.tobytes()
-    for data in (batch.puzzles.tobytes(), batch.lines.tobytes(), encode(text), given):
-        checksum = zlib.crc32(data, checksum)
+    fields = [field for record in batch.records for field in record.fields or ()] if batch.table else []
+    parts = [batch.puzzles, batch.lines, np.frombuffer(encode(batch.alphabet + "".join(fields)), np.uint8)]
+    if batch.rows:
+        parts.append(batch.rows.raw[batch.rows.starts[0] : batch.rows.starts[-1] + batch.rows.lengths[-1]])
+    elif batch.expected is not None and not as_version_1:
+        parts.append(batch.expected)
+    if batch.ids and batch.ratings:
+        parts.append(np.frombuffer(as_lines([batch.ids, batch.ratings]), np.uint8))
+    for part in parts:
+        checksum = zlib.crc32(part.ravel().data, checksum)
     return checksum
 
 

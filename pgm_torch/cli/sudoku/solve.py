@@ -19,7 +19,7 @@ from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.journal import began_as_version_1, companions
 from pgm_torch.io.output import check_outputs
-from pgm_torch.io.sudoku.formats import Format
+from pgm_torch.io.sudoku.output.formats import Format
 from pgm_torch.io.sudoku.records import Hints, Skipped
 from pgm_torch.report.text import side_by_side
 from pgm_torch.sudoku.for_drivers import choose_box

@@ -1,28 +1,29 @@
 """A block of text as an array of bytes, so that its regular lines can be parsed all at once."""
 
 from collections.abc import Iterator
+from string import ascii_letters, digits
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from pgm_torch.io.output import encode
 from pgm_torch.io.sudoku.symbols import NINE_BY_NINE, NOT_A_CELL
+from pgm_torch.io.sudoku.texts import byte_set, decoded
 
 # Shorter runs of regular lines are quicker one by one.
 _SHORTEST_RUN = 16
 SHORTEST_BLOCK = 82 * _SHORTEST_RUN
-IS_ALPHANUMERIC = np.array([bytes([code]).isalnum() for code in range(256)])
-
-
-def decoded(data: bytes) -> str:
-    return data.decode("utf-8", "surrogateescape")
+IS_ALPHANUMERIC = byte_set((ascii_letters + digits).encode())
 
 
 def as_grids(characters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """uint8 characters [K, 81] as digits [K, 9, 9], and whether they are all cells [K]."""
-    digits = characters.tobytes().translate(NINE_BY_NINE)
-    grids = np.frombuffer(digits, np.uint8).reshape(-1, 9, 9)
-    return grids, (grids != NOT_A_CELL).all((1, 2)) if NOT_A_CELL in digits else np.ones(len(grids), bool)
+    grids = characters - np.uint8(ord("0"))
+    grids *= (characters != ord(".")).view(np.uint8)
+    if grids.max(initial=0) <= 9:  # Arithmetic is five times as fast as a table, and does for the usual blanks.
+        return grids.reshape(-1, 9, 9), np.ones(len(grids), bool)
+    grids = np.frombuffer(characters.tobytes().translate(NINE_BY_NINE), np.uint8).reshape(-1, 9, 9)
+    return grids, (grids != NOT_A_CELL).all((1, 2))
 
 
 class Lines:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import MAX_GRID_SIZE
+from pgm_torch.io.sudoku.texts import Texts
 
 GRID_SIZES = frozenset(h * w for h in range(2, 7) for w in range(h, 19) if h * w <= MAX_GRID_SIZE)
 GRID_AREAS = frozenset(size * size for size in GRID_SIZES)
@@ -93,11 +94,11 @@ class Batch:
     """Empty for batches that were parsed in bulk."""
     expected: np.ndarray | None = None
     """uint8 [B, N, N]: the solutions that the file gives."""
-    rows: Sequence[str] = ()
+    rows: Texts | None = None
     """A table's rows, if they were parsed in bulk and kept. Each is fit to be written as it is."""
-    ids: Sequence[str] = ()
-    ratings: Sequence[str] = ()
-    """This and `ids` are empty if no line has either."""
+    ids: Texts | None = None
+    ratings: Texts | None = None
+    """This and `ids` are None if no line has either."""
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -135,7 +136,7 @@ def _batch(records: Sequence[Record], source: str) -> Batch:
         given = [r.expected if len(r.expected) == size**2 else misfits[bool(r.expected)] for r in records]
         batch = replace(batch, expected=_stacked(given, size, size))
     if any(record.id or record.rating for record in records):
-        batch = replace(batch, ids=[r.id for r in records], ratings=[r.rating for r in records])
+        batch = replace(batch, ids=Texts.of([r.id for r in records]), ratings=Texts.of([r.rating for r in records]))
     return batch
 
 

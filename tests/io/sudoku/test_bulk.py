@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 from pgm_torch import InputError
 from pgm_torch.io import streams
 from pgm_torch.io.sudoku import bulk
+from pgm_torch.io.sudoku.output.writer import csv_rows, json_lines, note_columns
 from pgm_torch.io.sudoku.reader import read_batches
 from pgm_torch.io.sudoku.records import NOT_GIVEN, Hints
-from pgm_torch.io.sudoku.writer import csv_rows, json_lines, note_columns
+from pgm_torch.io.sudoku.texts import Texts
 from tests.io.sudoku.samples import LINES, PUZZLES
 from tests.oracles import ANANTHAGOPAL_SOLVED
 
@@ -45,7 +46,7 @@ def outcome(path, **options):
                 records.append([one.lines[0], one.puzzles.tobytes(), given, "".join(r.problem for r in one.records)])
                 if hints.keep_text:
                     notes = {} if one.table else note_columns(one)
-                    records[-1] += csv_rows(one, {"a": ["b"]}, notes, True), json_lines(one, {})
+                    records[-1] += csv_rows(one, {"a": Texts.of(["b"])}, notes, True), json_lines(one, {})
     except InputError as error:
         records.append(str(error))
     return (records, hints.skipped.lines), in_bulk

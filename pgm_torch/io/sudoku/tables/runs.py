@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pgm_torch.io.sudoku.bulk import IS_ALPHANUMERIC, SHORTEST_BLOCK, Lines, as_grids, decoded
+from pgm_torch.io.sudoku.bulk import IS_ALPHANUMERIC, SHORTEST_BLOCK, Lines, as_grids
 from pgm_torch.io.sudoku.records import Batch, Hints
 from pgm_torch.io.sudoku.tables.layout import Layout
+from pgm_torch.io.sudoku.texts import Texts, byte_set
 
 _LONGEST_ROW = 4096
 # A field that starts otherwise may be trimmed when it is read, or be made inert when it is written.
-_IS_PLAIN_START = IS_ALPHANUMERIC | np.isin(np.arange(256), list(b"._*?#(["))
+_IS_PLAIN_START = IS_ALPHANUMERIC | byte_set(b"._*?#([")
 
 
 class _Quoting(NamedTuple):
@@ -24,7 +25,8 @@ class _Quoting(NamedTuple):
 
 
 def _quoting(lines: Lines, delimiter: str) -> _Quoting:
-    quotes = lines.find('"')
+    if not len(quotes := lines.find('"')):
+        return _Quoting(lines.breaks, np.ones(len(lines), bool), quotes)
     owners = lines.line_of(quotes)
     sound = np.bincount(owners, minlength=len(lines)) % 2 == 0
     quotes = quotes[sound[owners]]
@@ -32,7 +34,7 @@ def _quoting(lines: Lines, delimiter: str) -> _Quoting:
     is_around_field = np.isin(lines.raw[pairs + np.array([-1, 1])], field_ends).all(1)
     sound[lines.line_of(pairs[~is_around_field, 0])] = False
     breaks_before = np.searchsorted(lines.breaks, pairs)
-    outside = lines.breaks[np.searchsorted(quotes, lines.breaks) % 2 == 0] if len(quotes) else lines.breaks
+    outside = lines.breaks[np.searchsorted(quotes, lines.breaks) % 2 == 0]
     return _Quoting(outside, sound, pairs[breaks_before[:, 0] == breaks_before[:, 1]].ravel())
 
 
@@ -62,15 +64,10 @@ def _grids(lines: Lines, fields: _Fields, first: int, span: int) -> tuple[np.nda
     return grids, are_cells & (lengths.max(1) == 1)
 
 
-def _rows(lines: Lines, run: slice, needless_quotes: np.ndarray) -> list[str]:
-    span = lines.span(run.start, run.stop)
-    first, last = np.searchsorted(needless_quotes, [span.start, span.stop])
-    data = (
-        np.delete(lines.raw[span], needless_quotes[first:last] - span.start).tobytes()
-        if first < last
-        else lines.data[span]
-    )
-    return decoded(data).split("\n")[:-1]
+def _rows(lines: Lines, needless_quotes: np.ndarray) -> Texts:
+    if len(needless_quotes):
+        return Texts.of_lines(np.delete(lines.raw, needless_quotes).tobytes())
+    return Texts(lines.raw, lines.starts, lines.ends - lines.starts)
 
 
 def find_runs(block: str, layout: Layout, source: str, hints: Hints) -> Iterator[Batch | str]:
@@ -101,10 +98,12 @@ def find_runs(block: str, layout: Layout, source: str, hints: Hints) -> Iterator
         regular &= (_IS_PLAIN_START[lines.raw[fields.starts]] | (fields.lengths == 0)).all(1)
     # A run's first line is left to the text before it, where it shows up any quote that was never closed.
     regular &= np.concatenate([[False], regular[:-1]])
+    rows = _rows(lines, quoting.needless) if hints.keep_text else None
     for run in lines.split(regular):
         if isinstance(run, str):
             yield run
             continue
-        rows = _rows(lines, run, quoting.needless) if hints.keep_text else []
         given = None if expected is None else expected[run]
-        yield Batch(source, np.arange(run.stop - run.start), puzzles[run], "", layout.table, (), given, rows)
+        yield Batch(
+            source, np.arange(run.stop - run.start), puzzles[run], "", layout.table, (), given, rows and rows[run]
+        )

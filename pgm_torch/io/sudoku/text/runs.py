@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pgm_torch.io.sudoku.bulk import IS_ALPHANUMERIC, SHORTEST_BLOCK, Lines, decoded
+from pgm_torch.io.sudoku.bulk import IS_ALPHANUMERIC, SHORTEST_BLOCK, Lines
 from pgm_torch.io.sudoku.records import Batch, Hints
 from pgm_torch.io.sudoku.text.labels import NOTE_ENDS, Labelled
+from pgm_torch.io.sudoku.texts import Texts, decoded
 
 # With its space. Anything longer could be a puzzle itself.
 _LONGEST_NOTE = 37
@@ -42,9 +43,8 @@ def _has_plain_notes(lines: Lines, starts: np.ndarray) -> np.ndarray:
     return plain
 
 
-def _notes(lines: Lines, starts: np.ndarray, stops: np.ndarray) -> list[str]:
-    notes = b"\n".join([lines.data[start:stop] for start, stop in zip(starts.tolist(), stops.tolist())])
-    return [note.strip(NOTE_ENDS) for note in decoded(notes).split("\n")]
+def _notes(lines: Lines, starts: np.ndarray, stops: np.ndarray) -> Texts:
+    return Texts(lines.raw, starts, stops - starts).stripped(NOTE_ENDS.encode())
 
 
 def find_runs(block: str, source: str, hints: Hints) -> Iterator[Run | str]:
@@ -67,7 +67,7 @@ def find_runs(block: str, source: str, hints: Hints) -> Iterator[Run | str]:
                 _notes(lines, lines.starts[run], starts[run]),
                 _notes(lines, starts[run] + 81, lines.ends[run]),
             )
-            batch = replace(batch, ids=ids, ratings=ratings) if any(ids) or any(ratings) else batch
+            batch = replace(batch, ids=ids, ratings=ratings) if ids.lengths.any() or ratings.lengths.any() else batch
         last, start = run.stop - 1, starts[run.stop - 1]
         before, after = lines.data[lines.starts[last] : start], lines.data[start + 81 : lines.ends[last]]
         yield Run(batch, Labelled(decoded(before), decoded(lines.data[start : start + 81]), decoded(after)))

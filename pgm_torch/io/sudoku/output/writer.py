@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-import re
 from collections.abc import Mapping, Sequence
 from string import ascii_uppercase, digits
 
@@ -11,12 +10,14 @@ import numpy as np
 
 from pgm_torch.io.output import encode, inert
 from pgm_torch.io.streams import readable
+from pgm_torch.io.sudoku.bulk import IS_ALPHANUMERIC
 from pgm_torch.io.sudoku.records import Batch
+from pgm_torch.io.sudoku.texts import Texts, as_lines
 from pgm_torch.io.tables import beside_fields, beside_headings
 
-Columns = Mapping[str, Sequence[str]]
+Columns = Mapping[str, Texts]
 
-_NEEDS_CARE = re.compile(r'[",\r]|\n[^\w\n]')
+_NEEDS_QUOTES = '",\r'
 
 
 def grid_lines(grids: np.ndarray, alphabet: str = "") -> bytes:
@@ -44,23 +45,29 @@ def answer_lines(grids: np.ndarray, alphabet: str, replaced: Mapping[int, str], 
     return b"\n".join(lines)
 
 
-def _puzzle_texts(batch: Batch) -> list[str]:
+def _puzzle_texts(batch: Batch) -> Texts:
     if batch.puzzles.ndim == 3:
-        return grid_lines(batch.puzzles, batch.alphabet).decode().splitlines()
+        return Texts.of_lines(grid_lines(batch.puzzles, batch.alphabet))
     symbols = np.frombuffer((digits[1:] + ascii_uppercase + "0")[: batch.size].encode(), np.uint8)
-    return [marks.tobytes().decode() for marks in np.where(batch.puzzles, symbols, np.uint8(ord(".")))]
+    return Texts.of([marks.tobytes().decode() for marks in np.where(batch.puzzles, symbols, np.uint8(ord(".")))])
 
 
 def note_columns(batch: Batch) -> Columns:
     """What stood before and after each puzzle on its line."""
-    return {"id": batch.ids or [""] * len(batch), "rating": batch.ratings or [""] * len(batch)}
+    empty = Texts.of([""])[np.zeros(len(batch), int)]
+    return {"id": batch.ids or empty, "rating": batch.ratings or empty}
 
 
-def _as_fields(texts: Sequence[str]) -> Sequence[str]:
+def _as_fields(texts: Texts) -> Texts:
     """For CSV with commas."""
-    if not _NEEDS_CARE.search("\n" + "\n".join(texts)):
+    starts_plainly = IS_ALPHANUMERIC[texts.first_bytes()] | (texts.first_bytes() == ord("#")) | (texts.lengths == 0)
+    whole = as_lines([texts])
+    if starts_plainly.all() and not any(ord(character) in whole for character in _NEEDS_QUOTES):
         return texts
-    return ['"' + text.replace('"', '""') + '"' if re.search('[",\r]', text) else text for text in map(inert, texts)]
+    fields = map(inert, texts.tolist())
+    return Texts.of(
+        [text if set(text).isdisjoint(_NEEDS_QUOTES) else '"' + text.replace('"', '""') + '"' for text in fields]
+    )
 
 
 def csv_rows(batch: Batch, added: Columns, notes: Columns, with_header: bool) -> bytes:
@@ -71,11 +78,11 @@ def csv_rows(batch: Batch, added: Columns, notes: Columns, with_header: bool) ->
     if with_header:
         writer.writerow([*map(inert, header), *beside_headings(header, [*added, *notes])])
     if batch.table and batch.records:
-        rows = zip(batch.records, zip(*added.values()))
+        rows = zip(batch.records, zip(*map(Texts.tolist, added.values())))
         writer.writerows(beside_fields(record.fields or [], len(header), ours) for record, ours in rows)
         return encode(text.getvalue())
     columns = [batch.rows or _puzzle_texts(batch), *added.values(), *map(_as_fields, notes.values())]
-    return encode(text.getvalue() + "\n".join([*map(delimiter.join, zip(*columns)), ""]))
+    return encode(text.getvalue()) + as_lines(columns, delimiter)
 
 
 def _distinct_keys(header: Sequence[str], width: int) -> list[str]:
@@ -87,18 +94,17 @@ def _distinct_keys(header: Sequence[str], width: int) -> list[str]:
 
 def json_lines(batch: Batch, added: Columns) -> bytes:
     """An object a line, with the batch's own fields as text. An added field that is empty is null."""
-    rows: list[Sequence[str]]
-    if batch.table:
-        header, delimiter = batch.table
-        rows = [record.fields or [] for record in batch.records] or list(csv.reader(batch.rows, delimiter=delimiter))
-    else:
-        header, rows = ("puzzle", "id", "rating"), list(zip(_puzzle_texts(batch), *note_columns(batch).values()))
-    keys, our_keys = _distinct_keys(header, max(map(len, rows), default=0)), beside_headings(header, list(added))
-    lines = []
+    header, delimiter = batch.table or (("puzzle", "id", "rating"), "")
+    rows: list[Sequence[str]] = [record.fields or [] for record in batch.records]
+    if batch.rows:
+        rows = list(csv.reader(batch.rows.tolist(), delimiter=delimiter))
+    elif not batch.table:
+        rows = list(zip(*map(Texts.tolist, (_puzzle_texts(batch), *note_columns(batch).values()))))
+    keys, lines = _distinct_keys(header, max(map(len, rows), default=0)), []
+    ours = dict(zip(beside_headings(header, list(added)), map(Texts.tolist, added.values())))
     for index, fields in enumerate(rows):
         theirs = {key: readable(field) for key, field in zip(keys, fields) if field or batch.table or key == "puzzle"}
-        ours = {key: column[index] or None for key, column in zip(our_keys, added.values())}
-        lines.append(json.dumps(theirs | ours) + "\n")
+        lines.append(json.dumps(theirs | {key: column[index] or None for key, column in ours.items()}) + "\n")
     return "".join(lines).encode()
 
 

@@ -1,0 +1,81 @@
+"""Many short texts as spans of one array of bytes, so that a million can be cut and joined with no Python loop."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from pgm_torch.io.output import encode
+
+
+def decoded(data: bytes) -> str:
+    return data.decode("utf-8", "surrogateescape")
+
+
+def byte_set(characters: bytes) -> np.ndarray:
+    """bool [256]."""
+    return np.isin(np.arange(256), list(characters))
+
+
+@dataclass(frozen=True)
+class Texts:
+    raw: np.ndarray
+    """uint8, and never empty."""
+    starts: np.ndarray
+    lengths: np.ndarray
+
+    @staticmethod
+    def of(texts: Sequence[str]) -> "Texts":
+        parts = list(map(encode, texts))
+        lengths = np.array(list(map(len, parts)), int)
+        return Texts(np.frombuffer(b"".join([*parts, b"\n"]), np.uint8), lengths.cumsum() - lengths, lengths)
+
+    @staticmethod
+    def of_lines(data: bytes) -> "Texts":
+        raw = np.frombuffer(data or b" ", np.uint8)
+        ends = np.flatnonzero(raw == ord("\n"))
+        lengths = np.diff(ends, prepend=-1) - 1
+        return Texts(raw, ends - lengths, lengths)
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __getitem__(self, chosen: slice | np.ndarray) -> "Texts":
+        return Texts(self.raw, self.starts[chosen], self.lengths[chosen])
+
+    def tolist(self) -> list[str]:
+        spans = zip(self.starts.tolist(), self.lengths.tolist())
+        return [decoded(self.raw[start : start + length].tobytes()) for start, length in spans]
+
+    def first_bytes(self) -> np.ndarray:
+        """Those of empty texts mean nothing."""
+        return self.raw.take(self.starts, mode="clip")
+
+    def only(self, kept: np.ndarray) -> "Texts":
+        """With the others empty."""
+        return Texts(self.raw, self.starts, self.lengths * kept)
+
+    def stripped(self, characters: bytes) -> "Texts":
+        is_padding, starts, lengths = byte_set(characters), self.starts, self.lengths
+        while (padded := is_padding[self.raw.take(starts, mode="clip")] & (lengths > 0)).any():
+            starts, lengths = starts + padded, lengths - padded
+        while (padded := is_padding[self.raw[starts + lengths - 1]] & (lengths > 0)).any():
+            lengths = lengths - padded
+        return Texts(self.raw, starts, lengths)
+
+
+def as_lines(columns: Sequence[Texts], delimiter: str = ",") -> bytes:
+    """Equally long columns side by side."""
+    widths = np.sum([column.lengths + 1 for column in columns], 0)
+    ends = widths.cumsum()
+    lines, places = np.full(widths.sum(), ord(delimiter), np.uint8), ends - widths
+    lines[ends - 1] = ord("\n")
+    for column in columns:
+        # Texts of one length are copied at once, as rows of a window that slides over the bytes.
+        for length in (np.flatnonzero(np.bincount(column.lengths)[1:]) + 1).tolist():
+            chosen = column.lengths == length
+            texts = sliding_window_view(column.raw, length)[column.starts[chosen]]
+            sliding_window_view(lines, length, writeable=True)[places[chosen]] = texts
+        places = places + column.lengths + 1
+    return lines.tobytes()
