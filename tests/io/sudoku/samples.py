@@ -78,6 +78,10 @@ FORMS = {
     "pandas": indexed(",", [""], 0),
     "pandas, a named index": indexed(";", ["row"], 1),
     "pandas, printed": indexed("  ", [], 0),
+    "pandas, padded": "My grid,,,,,,,,,,\n,,,,,,,,,,\n" + indexed(",", [""], 0).replace("\n", ",\n,,,,,,,,,,\n") + ",",
+    "columns in another order": "".join(f"c{80 - i}," for i in range(81))
+    + "id\n"
+    + "".join(f"{','.join(line[::-1])},7\n" for line in LINES),
     "index row alone": indexed(",", "", 0),
     "index column alone": indexed(",", [], 0, False),
     "an id and 81 columns": cell_columns([f"id,{CELL_NAMES}"], "{},"),

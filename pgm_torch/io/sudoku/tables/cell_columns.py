@@ -5,6 +5,7 @@ from collections import Counter
 from math import isqrt
 from typing import NamedTuple
 
+from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import MAX_GRID_SIZE
 from pgm_torch.io.sudoku.text.labels import blurred
 
@@ -16,10 +17,15 @@ class CellColumns(NamedTuple):
     first_row: int
     has_header: bool
     width: int
-    area: int
+    cells: tuple[int, ...]
+    """The column of each cell, counted from `puzzle`."""
     puzzle: int
-    """Its first column."""
     solution: int | None
+
+
+def _is_title(fields: list[str]) -> bool:
+    """A spreadsheet pads it with empty fields."""
+    return sum(map(bool, fields)) <= 2 and not any(map(str.isdigit, fields))
 
 
 def _is_header(fields: list[str]) -> bool:
@@ -40,18 +46,35 @@ def _faults(cells: list[str]) -> int:
     return 2 * len(clues) - len(by_row) - len(by_box)
 
 
-def find_cell_columns(rows: list[list[str]]) -> CellColumns | None:
+def _numbered_columns(header: list[str]) -> list[int]:
+    """Those with the commonest kind of heading, such as c7 or r1c2, in the order of their numbers."""
+    kind = Counter(map(blurred, header)).most_common(1)[0][0] if header else ""
+    columns = [column for column, heading in enumerate(header) if blurred(heading) == kind and "0" in kind]
+    return sorted(columns, key=lambda column: [int(number[:9]) for number in re.findall(r"\d+", header[column])])
+
+
+def find_cell_columns(rows: list[list[str]], source: str) -> CellColumns | None:
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
     fitting = [(area, grids) for area in _AREAS for grids in (1, 2) if 0 <= width - grids * area <= _MOST_OTHER_COLUMNS]
-    if not fitting or width in _AREAS:
+    if not fitting:
         return None
     area, grids = fitting[0]
-    start = next(index for index, fields in enumerate(rows) if len(fields) > MAX_GRID_SIZE)
+    start = next(
+        (index for index, fields in enumerate(rows) if len(fields) > MAX_GRID_SIZE and not _is_title(fields)), 0
+    )
     header = rows[start] if _is_header(rows[start]) and len(rows[start]) == width else []
+    numbered = _numbered_columns(header)
+    if 0 < area - len(numbered) <= _MOST_OTHER_COLUMNS:
+        raise InputError(f"{source}: the header has {len(numbered)} columns of cells, but a puzzle has {area}")
+    if width == area and numbered == sorted(numbered):  # Plain text, with a title.
+        return None
     data = [[field.strip() for field in fields] for fields in rows[start + bool(header) :][:32] if len(fields) == width]
     # A lone row of digits may as well be a puzzle with a cell too many.
     if not data or not (header or len(data) > 1 or max(map(len, data[0])) > 1):
         return None
+
+    if len(numbered) == area and grids == 1:
+        return CellColumns(start + 1, True, width, tuple(numbered), 0, None)
 
     def misfit(first: int) -> tuple[int, int, bool, int]:
         kinds_of_heading = len(set(map(blurred, header[first : first + area])))
@@ -64,4 +87,6 @@ def find_cell_columns(rows: list[list[str]]) -> CellColumns | None:
     puzzle = min(range(width - grids * area + 1), key=misfit)
     if misfit(puzzle)[1] > len(data) * area / 4:
         return None
-    return CellColumns(start + bool(header), bool(header), width, area, puzzle, puzzle + area if grids == 2 else None)
+    return CellColumns(
+        start + bool(header), bool(header), width, tuple(range(area)), puzzle, puzzle + area if grids == 2 else None
+    )

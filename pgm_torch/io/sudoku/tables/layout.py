@@ -29,8 +29,8 @@ class Layout:
     """How many of the skipped lines are titles or comments."""
     ids: frozenset[str] = frozenset()
     """The first fields of the first rows, `blurred`."""
-    span: int = 1
-    """The columns that a puzzle takes: one, or one for each cell."""
+    cells: tuple[int, ...] = ()
+    """If each cell has a column: which, counted from `puzzle` or `solution`."""
 
 
 def is_puzzle(field: str) -> bool:
@@ -84,16 +84,16 @@ def _id_patterns(data: list[tuple[int, list[str]]]) -> frozenset[str]:
     )
 
 
-def _layout_by_cells(splits: dict[str, list[tuple[int, list[str]]]]) -> Layout | None:
+def _layout_by_cells(splits: dict[str, list[tuple[int, list[str]]]], source: str) -> Layout | None:
     for delimiter, rows in splits.items():
-        if found := find_cell_columns([fields for _, fields in rows]):
+        if found := find_cell_columns([fields for _, fields in rows], source):
             header = (
                 rows[found.first_row - 1][1] if found.has_header else [f"column_{c + 1}" for c in range(found.width)]
             )
             skipped = rows[found.first_row - 1][0] if found.first_row else 0
             titles, ids = found.first_row - found.has_header, _id_patterns(rows[found.first_row :])
             return Layout(
-                Table(tuple(header), delimiter), skipped, found.puzzle, found.solution, titles, ids, found.area
+                Table(tuple(header), delimiter), skipped, found.puzzle, found.solution, titles, ids, found.cells
             )
     return None
 
@@ -111,7 +111,7 @@ def find_layout(head: str, source: str, hints: Hints) -> Layout | None:
     data = found[delimiter]
     bare = sum(len(fields) == 1 and is_puzzle(fields[0]) for _, fields in splits[delimiter])
     if not data:
-        return _layout_by_cells(splits) if hints.column is None else None
+        return _layout_by_cells(splits, source) if hints.column is None else None
     if bare > len(data) and hints.column is None:
         return None
 

@@ -29,17 +29,17 @@ def _is_comment(fields: list[str], layout: Layout) -> bool:
     has_cells = 0 < layout.puzzle < len(fields) and _SOME_CELLS.match(unmarked(fields[layout.puzzle]))
     is_as_wide = len(fields) == len(layout.table.header)
     is_numbered = re.fullmatch(r"#\d+", fields[0].strip()) and is_as_wide
-    looks_like_a_row = has_cells or is_numbered or blurred(fields[0]) in layout.ids or (is_as_wide and layout.span > 1)
+    looks_like_a_row = has_cells or is_numbered or blurred(fields[0]) in layout.ids or (is_as_wide and layout.cells)
     return not looks_like_a_row and not any(map(is_puzzle, fields[1:]))
 
 
 def _decode(fields: list[str], first: int, line: int, layout: Layout, decoder: Decoder) -> Record | None:
     """The grid that starts in column `first`, or None if that is empty."""
-    if layout.span > 1:
+    if layout.cells:
         if len(fields) != len(layout.table.header):
             return Record(line, problem=f"a row of {len(fields)} fields, but the table has {len(layout.table.header)}")
-        cells = [field.strip() for field in fields[first : first + layout.span]]
-        return decoder.decode(as_cells(cells) or cells, line) if any(cells) else None
+        cells = [fields[first + cell].strip() for cell in layout.cells]
+        return decoder.decode(as_cells(cells) or cells, line) if set(cells) - {"", "-"} else None
     word = unmarked(fields[first]) if first < len(fields) else ""
     # Large grids are often written as numbers with spaces between.
     if " " in word and len(tokens := word.split()) in GRID_AREAS:

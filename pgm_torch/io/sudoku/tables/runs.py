@@ -54,14 +54,14 @@ def _fields(lines: Lines, breaks: np.ndarray, width: int) -> _Fields:
     return _Fields(starts + is_quoted, stops - starts - 2 * is_quoted, np.diff(last_breaks, prepend=-1) == width)
 
 
-def _grids(lines: Lines, fields: _Fields, first: int, span: int) -> tuple[np.ndarray, np.ndarray]:
+def _grids(lines: Lines, fields: _Fields, first: int, cells: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """The grids [L, 9, 9] that start in column `first`, and whether they are sound [L]."""
-    if span == 1:
+    if not cells:
         grids, are_cells = lines.grids_at(fields.starts[:, first])
         return grids, are_cells & (fields.lengths[:, first] == 81)
-    starts, lengths = fields.starts[:, first : first + span], fields.lengths[:, first : first + span]
+    starts, lengths = (each.take(np.add(first, cells), 1) for each in (fields.starts, fields.lengths))
     grids, are_cells = as_grids(np.where(lengths == 0, np.uint8(ord("0")), lines.raw[starts]))
-    return grids, are_cells & (lengths.max(1) == 1)
+    return grids, are_cells & (lengths.max(1) == 1) & grids.any((1, 2))
 
 
 def _rows(lines: Lines, needless_quotes: np.ndarray) -> Texts:
@@ -77,7 +77,7 @@ def find_runs(block: str, layout: Layout, source: str, hints: Hints) -> Iterator
         len(block) < SHORTEST_BLOCK
         or not hints.in_bulk
         or not hints.allow_plain_9x9
-        or layout.span > 81
+        or len(layout.cells) > 81
         or last_column >= width
     ):
         yield block
@@ -88,11 +88,11 @@ def find_runs(block: str, layout: Layout, source: str, hints: Hints) -> Iterator
         return
     quoting = _quoting(lines, layout.table.delimiter)
     fields = _fields(lines, quoting.breaks, width)
-    puzzles, regular = _grids(lines, fields, layout.puzzle, layout.span)
+    puzzles, regular = _grids(lines, fields, layout.puzzle, layout.cells)
     regular &= quoting.sound & fields.sound & (lines.ends - lines.starts <= _LONGEST_ROW)
     expected = None
     if layout.solution is not None:
-        expected, is_given = _grids(lines, fields, layout.solution, layout.span)
+        expected, is_given = _grids(lines, fields, layout.solution, layout.cells)
         regular &= is_given
     if hints.keep_text:
         regular &= (_IS_PLAIN_START[lines.raw[fields.starts]] | (fields.lengths == 0)).all(1)

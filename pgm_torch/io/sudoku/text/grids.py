@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from itertools import groupby
 from math import isqrt
 
+from pgm_torch.common.limits import MAX_GRID_SIZE
 from pgm_torch.io.sudoku.records import GRID_SIZES, Hints, Record
 from pgm_torch.io.sudoku.symbols import Decoder
 from pgm_torch.io.sudoku.text.indexes import may_be_index_row, without_indexes
@@ -99,6 +100,8 @@ class GridAssembler:
         if pending and (len(rows) % size == 0 or overshoots or pending > _LONG_PARAGRAPH):
             yield from self._give_up()
         self._pending += rows
+        if len(rows) < len(self._pending) <= MAX_GRID_SIZE + 1 and may_be_index_row(self._pending[0]):
+            self._pending = without_indexes(self._pending)
         size = _usual_width(self._pending)
         if len(self._pending) % size == 0:
             whole, self._pending = self._pending, []
@@ -123,7 +126,7 @@ class GridAssembler:
         rows = [r for r in rows if id(r) in kept or (len(r.cells) == width and r.cells[0] in self._marks_in_use)]
         if not rows or self._pending:
             return rows
-        rows = without_indexes(rows, width)
+        rows = without_indexes(rows)
         return _fit_table(rows) if all(row.delimited for row in rows) else rows
 
     def _as_small_puzzles(self, rows: list[Row], width: int) -> list[Record] | None:

@@ -35,18 +35,23 @@ def _without_first_column(rows: list[Row]) -> list[Row]:
     return [row._replace(cells=row.cells[1:]) for row in rows]
 
 
-def without_indexes(rows: list[Row], width: int) -> list[Row]:
-    """A paragraph whose rows mostly have `width` cells, as whole grids if it is indexes that prevent that."""
-    below = rows[1:]
-    if below and may_be_index_row(rows[0]):
-        # No sound grid has both: its first box would hold two 1s.
-        if _has_index_column(below, width - 1):
-            return _without_first_column(below)
-        if len(rows[0].cells) == width and len(below) % width == 0:
-            return below
-    makes_grids = width in GRID_SIZES and len(rows) % width == 0
-    return (
-        _without_first_column(rows)
-        if (not makes_grids or len(rows) > width) and _has_index_column(rows, width - 1)
-        else rows
-    )
+def _without_padding(rows: list[Row]) -> list[Row]:
+    """Less a table's empty rows and columns. With both indexes, none of those is the grid's own."""
+    filled = [row for row in rows if any(row.cells)]
+    if not filled or not all(row.delimited and len(row.cells) == len(filled[0].cells) for row in filled):
+        return rows
+    used = [column for column in range(len(filled[0].cells)) if any(row.cells[column] for row in filled)]
+    return [row._replace(cells=[row.cells[column] for column in used]) for row in filled]
+
+
+def without_indexes(rows: list[Row]) -> list[Row]:
+    """`rows` as whole grids, if it is indexes that prevent that."""
+    top, *below = _without_padding(rows)
+    # No sound grid has both: its first box would hold two 1s.
+    if below and may_be_index_row(top) and _has_index_column(below, len(below[0].cells) - 1):
+        return _without_first_column(below)
+    width = len(rows[-1].cells)
+    if len(rows) > 1 and len(rows) % width == 1 and len(rows[0].cells) == width and may_be_index_row(rows[0]):
+        return rows[1:]
+    may_be_one_grid = width in GRID_SIZES and len(rows) == width
+    return _without_first_column(rows) if not may_be_one_grid and _has_index_column(rows, width - 1) else rows
