@@ -1,5 +1,6 @@
 """From clues to log weights [N, N * N, B], and what is settled before any message is passed."""
 
+from collections.abc import Callable
 from functools import lru_cache, reduce
 from math import inf
 
@@ -54,18 +55,16 @@ def _units_of_cells(shape: Shape) -> np.ndarray:
     return np.stack([np.resize(units, most) for units in by_cell], 1)
 
 
-def eliminate(prior: Tensor, shape: Shape, level: str) -> Tensor:
+def eliminate(cells: Tensor, shape: Shape, level: str) -> Tensor:
     """Wu's elimination: a cell with one candidate left takes it from its peers, until nothing changes.
 
     At the level "hidden", a digit with one place left in a unit also goes there. Exact messages would find these
     zeros too, at far greater cost. "locked" adds locked candidates, which messages miss: they come from two units
-    that share several cells, the graph's shortest loops. Candidates are bit masks here.
+    that share several cells, the graph's shortest loops. Cells are bit masks [N * N, B].
     """
     box = shape if isinstance(shape, Box) else shape.box
-    members = torch.from_numpy(unit_lists(shape).T.flatten()).to(prior.device)
-    units_of_cells = torch.from_numpy(_units_of_cells(shape).flatten()).to(prior.device)
-    bits = (1 << torch.arange(shape.size, device=prior.device)).to(mask_type(shape.size))[:, None, None]
-    cells = ((prior > -inf) * bits).sum(0, dtype=bits.dtype)
+    members = torch.from_numpy(unit_lists(shape).T.flatten()).to(cells.device)
+    units_of_cells = torch.from_numpy(_units_of_cells(shape).flatten()).to(cells.device)
 
     def by_unit(masks: Tensor) -> tuple[Tensor, Tensor]:
         return _once_and_twice(masks.index_select(0, members).unflatten(0, (shape.size, -1)))
@@ -87,4 +86,11 @@ def eliminate(prior: Tensor, shape: Shape, level: str) -> Tensor:
             grid = _without_locked(cells.view(box.width, box.height, box.height, box.width, -1))
             cells = _without_locked(grid.permute(2, 3, 0, 1, 4)).permute(2, 3, 0, 1, 4).reshape(cells.shape)
         if torch.equal(before, cells):
-            return SUM_PRODUCT.normalize(prior.masked_fill((cells & bits) == 0, -inf), 0)
+            return cells
+
+
+def narrowed(prior: Tensor, narrow: Callable[[Tensor], Tensor]) -> Tensor:
+    """Log weights, less the candidates that `narrow` takes from their masks."""
+    bits = (1 << torch.arange(len(prior), device=prior.device)).to(mask_type(len(prior)))[:, None, None]
+    cells = ((prior > -inf) * bits).sum(0, dtype=bits.dtype)
+    return SUM_PRODUCT.normalize(prior.masked_fill((narrow(cells) & bits) == 0, -inf), 0)

@@ -1,7 +1,9 @@
 """The operations in Numba kernels, for float32. Each call uses one thread."""
 
+from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,11 +11,29 @@ from pgm_torch.common.tensors import to_numpy
 from pgm_torch.inference.engine import MessagePassing, Updates
 from pgm_torch.inference.fused import MessageKernels, fuse_if_possible
 from pgm_torch.inference.model.factors import Factors
+from pgm_torch.sudoku.geometry import Shape, unit_lists
 from pgm_torch.sudoku.probabilistic.decoding import Decoded, peer_lists
 from pgm_torch.sudoku.probabilistic.operations import Operations
 
 
+@cache
+def _crossings(shape: Shape) -> list[np.ndarray]:
+    """For each line and each box that it crosses: the cells of both, of the line alone, and of the box alone."""
+    units = [set(unit) for unit in unit_lists(shape).tolist()]
+    lines, boxes = units[: 2 * shape.size], units[2 * shape.size :]
+    triples = [(line & box, line - box, box - line) for line in lines for box in boxes if line & box]
+    return [np.array([np.resize(sorted(cells), max(map(len, kind))) for cells in kind]) for kind in zip(*triples)]
+
+
 class OnCpu(Operations):
+    def eliminate(self, cells: Tensor, level: str) -> Tensor:
+        from pgm_torch.kernels.cpu.sudoku.elimination import eliminate
+
+        masks = to_numpy(cells).T.astype(np.int64, order="C")
+        crossings = (lists if level == "locked" else lists[:0] for lists in _crossings(self.shape))
+        eliminate(masks, self.units.numpy(), level != "naked", *crossings)
+        return torch.from_numpy(masks.T).to(cells.dtype, memory_format=torch.contiguous_format)
+
     def message_passing(self, groups: list[Factors], prior: Tensor, updates: Updates) -> MessagePassing:
         from pgm_torch.kernels.cpu.inference.permanents import update_all_different
         from pgm_torch.kernels.cpu.inference.sums import sum_rows

@@ -12,6 +12,7 @@ from pgm_torch.inference.routing import colour
 from pgm_torch.inference.scaling import balance
 from pgm_torch.sudoku.geometry import Shape, unit_lists
 from pgm_torch.sudoku.probabilistic.decoding import Decoded, by_relative_probability, judged, most_likely
+from pgm_torch.sudoku.probabilistic.elimination import eliminate
 
 
 class Operations:
@@ -26,6 +27,9 @@ class Operations:
         lists = unit_lists(self.shape)
         kinds = colour(lists)
         return [torch.from_numpy(lists[kinds == kind]).to(self.units.device) for kind in range(kinds.max() + 1)]
+
+    def eliminate(self, cells: Tensor, level: str) -> Tensor:
+        return eliminate(cells, self.shape, level)
 
     def message_passing(self, groups: list[Factors], prior: Tensor, updates: Updates) -> MessagePassing:
         return MessagePassing(groups, prior, updates)

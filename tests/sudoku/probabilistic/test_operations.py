@@ -1,6 +1,7 @@
 """Each kernel is held to the torch form."""
 
 from dataclasses import replace
+from functools import partial
 from math import inf
 
 import pytest
@@ -10,8 +11,9 @@ from pgm_torch import InputError, sudoku
 from pgm_torch.benchmarks.gpu.proxies import PROXIES
 from pgm_torch.benchmarks.gpu.second_device import DEVICE, second_device
 from pgm_torch.inference.logspace import SUM_PRODUCT
+from pgm_torch.sudoku.exact.propagation import to_masks
 from pgm_torch.sudoku.geometry import Box
-from pgm_torch.sudoku.probabilistic.elimination import eliminate, log_prior
+from pgm_torch.sudoku.probabilistic.elimination import eliminate, log_prior, narrowed
 from pgm_torch.sudoku.probabilistic.methods import DEFAULTS, start
 from pgm_torch.sudoku.probabilistic.on_cpu import OnCpu
 from pgm_torch.sudoku.probabilistic.on_gpu import GUARD, OnGpu
@@ -79,7 +81,8 @@ def test_zeros_of_elimination_are_sound_and_grow_with_its_level():
         puzzles = sudoku.generate(300, size)
         truth = log_prior(sudoku.solve(puzzles).grids) > -inf
         naked, hidden, locked = (
-            eliminate(log_prior(puzzles), box, each) > -inf for each in ("naked", "hidden", "locked")
+            narrowed(log_prior(puzzles), partial(eliminate, shape=box, level=each)) > -inf
+            for each in ("naked", "hidden", "locked")
         )
         assert (naked >= hidden).all() and (hidden >= locked).all() and (locked >= truth).all()
         assert naked.sum() > hidden.sum() > locked.sum()
@@ -122,3 +125,13 @@ def test_a_wrong_gpu_kernel_is_found_out(untried):
             assert sudoku.solve(puzzles, "sum-product", DEVICE, rounds=4).solved.any()
         with pytest.raises(InputError, match="differs from the torch form"):
             sudoku.solve(puzzles, "sinkhorn", DEVICE, "triton")
+
+
+@pytest.mark.parametrize("box", [Box(2, 3), NINE], ids=str)
+def test_elimination_in_the_kernel(box):
+    cells, left = to_masks(sudoku.generate(200, box.size)), []
+    for level in ("naked", "hidden", "locked"):
+        ours, reference = (kind(box, CPU).eliminate(cells, level) for kind in (OnCpu, Operations))
+        assert torch.equal(ours, reference)
+        left.append(int(ours.sum()))
+    assert left[0] > left[1] > left[2]

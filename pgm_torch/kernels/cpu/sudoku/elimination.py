@@ -1,0 +1,61 @@
+"""Singles and locked candidates to a fixed point, one puzzle at a time. A cell is a bit mask of candidates."""
+
+import numpy as np
+
+from pgm_torch.kernels.cpu.runtime import kernel, step
+
+
+@step
+def _singles(cells: np.ndarray, unit: np.ndarray, hidden: bool) -> int:
+    """Returns the candidates that went."""
+    fixed = fixed_twice = once = twice = gone = 0
+    for cell in unit:
+        mask = cells[cell]
+        single = 0 if mask & (mask - 1) else mask
+        fixed, fixed_twice = fixed | single, fixed_twice | fixed & single
+        once, twice = once | mask, twice | once & mask
+    needed = once & ~twice if hidden else 0
+    for cell in unit:
+        mask = cells[cell]
+        kept = mask & ~(fixed if mask & (mask - 1) else fixed_twice)
+        cells[cell] = kept & needed if kept & needed else kept
+        gone |= mask ^ cells[cell]
+    return gone
+
+
+@step
+def _union(cells: np.ndarray, members: np.ndarray) -> int:
+    union = 0
+    for cell in members:
+        union |= cells[cell]
+    return union
+
+
+@step
+def _locked(cells: np.ndarray, crossing: np.ndarray, line: np.ndarray, box: np.ndarray) -> int:
+    """What a line has only where it crosses a box goes from the rest of the box, and the same the other way."""
+    shared, in_line, in_box = _union(cells, crossing), _union(cells, line), _union(cells, box)
+    gone = shared & (in_line ^ in_box)
+    for index in range(len(line) if gone else 0):
+        cells[line[index]] &= ~gone
+        cells[box[index]] &= ~gone
+    return gone
+
+
+@kernel
+def eliminate(
+    masks: np.ndarray, units: np.ndarray, hidden: bool, crossings: np.ndarray, lines: np.ndarray, boxes: np.ndarray
+) -> None:
+    """In int64 masks [B, N * N].
+
+    Each of `crossings` [C, K] is the cells that a line shares with a box, and `lines` and `boxes` are their others.
+    A list that is short repeats a cell.
+    """
+    for cells in masks:
+        gone = 1
+        while gone:
+            gone = 0
+            for unit in units:
+                gone |= _singles(cells, unit, hidden)
+            for index in range(0 if gone else len(crossings)):
+                gone |= _locked(cells, crossings[index], lines[index], boxes[index])
