@@ -88,7 +88,9 @@ def _refined(axis: Axis, profile: Profile, span: int) -> Axis:
     # Two or three lines say little about the pitch, so the frame's ends count too.
     weights = np.r_[0.3, np.ones(len(best)), 0.3]
     pitch, origin = np.polyfit(np.arange(axis.count + 1), np.r_[0, best, profile.length], 1, w=weights)
-    return _tidied(Axis(float(origin), float(pitch), axis.count))
+    fitted = Axis(float(origin), float(pitch), axis.count)
+    # A frame that divides into whole pixels seldom does so by chance, and a fit to few lines can be a pixel off.
+    return axis if axis.is_whole and axis.is_like(fitted, 1.5) else _tidied(fitted)
 
 
 def _tidied(axis: Axis) -> Axis:
