@@ -21,7 +21,7 @@ from pgm_torch.jigsaw.puzzle.board import (
 from pgm_torch.jigsaw.puzzle.damage import Damage, from_pillow, recoded, to_pillow
 from pgm_torch.jigsaw.puzzle.grid.candidates import Candidate, likely_grids
 from pgm_torch.jigsaw.puzzle.grid.frames import Frame
-from pgm_torch.jigsaw.puzzle.grid.geometry import Grid
+from pgm_torch.jigsaw.puzzle.grid.geometry import Axis, Grid
 from pgm_torch.jigsaw.puzzle.grid.profiles import log_jump, some_of
 from pgm_torch.jigsaw.puzzle.layout import read_key, read_layout, write_layout
 from pgm_torch.jigsaw.puzzle.pieces import (
@@ -47,6 +47,7 @@ __all__ = [
     "RIGHT",
     "STEPS",
     "UP",
+    "Axis",
     "Board",
     "Boards",
     "Candidate",

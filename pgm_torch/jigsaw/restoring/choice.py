@@ -7,7 +7,7 @@ from torch import Tensor
 
 from pgm_torch.common.progress import tracked
 from pgm_torch.jigsaw.api import MOST_PIECES_TO_TRY_TURNED
-from pgm_torch.jigsaw.puzzle import Candidate, Shape
+from pgm_torch.jigsaw.puzzle import Axis, Candidate, Grid, Shape
 from pgm_torch.jigsaw.restoring.attempts import Attempt, Request, attempt
 
 _MOST_GRIDS, _MOST_PIECES_IN_ALL = 6, 3000
@@ -36,6 +36,19 @@ def _is_convincing(tried: Attempt) -> bool:
     # A flat picture leaves any solver unsure, and no other grid would help.
     is_good = (is_smooth(tried) and tried.confidence > 0.8) or abs(tried.after.excess) < 0.04 * tried.before.excess
     return is_good and bool(max(rows_kept, cols_kept) < 0.35 * pieces.numel())
+
+
+def _extends(grid: Grid, part: Grid) -> bool:
+    """Whether `grid` has the lines of `part`, and more pieces."""
+
+    def continues(axis: Axis, inner: Axis) -> bool:
+        skipped = round((inner.origin - axis.origin) / axis.pitch)
+        within = replace(axis, origin=axis.origin + skipped * axis.pitch, count=inner.count)
+        return axis.count == inner.count == 1 or (
+            0 <= skipped <= axis.count - inner.count and within.is_like(inner, 1.5)
+        )
+
+    return grid.shape != part.shape and continues(grid.rows, part.rows) and continues(grid.cols, part.cols)
 
 
 def _merit(tried: Attempt) -> float:
@@ -101,17 +114,29 @@ def best_grid(
 
     tried: list[tuple[Candidate, Attempt]] = []
     pieces_so_far = 0
-    for candidate in tracked(candidates[:_MOST_GRIDS], "trying grids"):
+    waiting = candidates.copy()
+    for _ in tracked(range(min(len(waiting), _MOST_GRIDS)), "trying grids"):
+        if not waiting:
+            break
+        candidate = waiting.pop(0)
         pieces_so_far += prod(candidate.grid.shape)
         if tried and pieces_so_far > _MOST_PIECES_IN_ALL and any(is_scrambled(each) for _, each in tried):
             break
         pieces, distance, shape, asked = on(candidate)
         tried.append((candidate, latest := attempt(pieces, distance, shape, _by_auto(asked))))
         if len(tried) == 1 and is_scrambled(latest) and _is_convincing(latest):
-            break
+            # A part of a board solves well too, so only the grids that go on beyond it are still worth a try.
+            waiting = [other for other in waiting if _extends(other.grid, candidate.grid)][:1]
     # The lines' own evidence settles what is close.
     sound = [each for each in tried if is_scrambled(each[1])]
     candidate, best = max(sound, key=lambda each: _merit(each[1]) * (1.15 if each is tried[0] else 1), default=tried[0])
+    for larger, other in sound:  # Pieces that fill the gaps of a board belong to it.
+        if (
+            _extends(larger.grid, candidate.grid)
+            and other.after.excess <= best.after.excess
+            and other.confidence > best.confidence
+        ):
+            candidate, best = larger, other
     final = _finish(best, *on(candidate), may_turn)
     return candidate, final, bool(sound) or is_scrambled(final)
 

@@ -10,8 +10,8 @@ from pgm_torch.common.errors import InputError
 from pgm_torch.common.quiet import ignoring_warnings
 from pgm_torch.io.streams import check_document_size
 from pgm_torch.io.sudoku.containers.arrays import Grids, as_grids, as_records, find_form, with_digit_axis
-from pgm_torch.io.sudoku.containers.documents import parse_values
 from pgm_torch.io.sudoku.containers.npy import as_strings
+from pgm_torch.io.sudoku.containers.values import parse_values
 from pgm_torch.io.sudoku.names import PUZZLE_NAMES, Member, match_solutions, names_solutions, plain_name
 from pgm_torch.io.sudoku.records import Batch, Hints, NoPuzzles, Record
 

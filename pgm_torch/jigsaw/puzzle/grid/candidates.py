@@ -41,7 +41,7 @@ def _choices(pixels: np.ndarray, start: int, known: Known) -> list[Lattice]:
     lattices = likely_lattices(Profile(pixels), known)
     if known.count in (None, 1) and (known.size is None or length // 2 < known.size <= length):
         lattices.append(Lattice(0, Axis(0.0, float(known.size or length), 1), 0))
-    return [each._replace(axis=replace(each.axis, origin=each.axis.origin + start)) for each in lattices]
+    return [each._replace(axis=replace(each.axis, origin=each.axis.origin + int(start))) for each in lattices]
 
 
 def _in_frame(pixels: np.ndarray, frame: Frame, known: list[Known], fewest: int) -> list[Candidate]:
