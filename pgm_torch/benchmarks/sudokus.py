@@ -151,25 +151,27 @@ def methods(setting: Setting) -> Rows:
 
 
 def message_passing(setting: Setting) -> Rows:
-    """Puzzles a second at the defaults, on up to 2,000: the kernels on one thread and two, and torch on one."""
+    """Puzzles a second at the defaults: the kernels on one thread and two, and for few puzzles torch on one."""
 
     def solve(puzzles: Tensor, method: str, backend: str, thread_count: int) -> Tensor:
         with threads(thread_count):
             return sudoku.solve(puzzles, method, backend=backend).solved
 
-    for (name, whole), method in product(
-        setting.sudokus("17_clue", "graded_expert").items(), ("sum-product", "sinkhorn")
-    ):
-        puzzles = whole[:2000]
+    sets = setting.sudokus("17_clue", "graded_expert").items()
+    batches = [(name, whole[:count]) for name, whole in sets for count in sorted({2000, max(2000, len(whole))})]
+    for (name, puzzles), method in product(batches, ("sum-product", "sinkhorn")):
         runs = {f"{count}": partial(solve, puzzles, method, "fused", count) for count in (1, 2)}
-        seconds = setting.race(runs, 2) | {"torch": setting.seconds(partial(solve, puzzles, method, "torch", 1))}
+        is_small = len(puzzles) <= 2000
+        seconds = setting.race(runs, 3 if is_small else 1)
+        in_torch = setting.seconds(partial(solve, puzzles, method, "torch", 1)) if is_small else None
         yield {
             "set": name,
+            "puzzles": len(puzzles),
             "method": method,
             "solved": f"{runs['1']().float().mean():.1%}",
             "one thread": len(puzzles) / seconds["1"],
             "two against one": seconds["1"] / seconds["2"],
-            "times the torch form": seconds["torch"] / seconds["1"],
+            "times the torch form": in_torch and in_torch / seconds["1"],
         }
 
 

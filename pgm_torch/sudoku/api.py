@@ -129,7 +129,7 @@ def solve(
         def work(part: slice) -> Result:
             return solve_probabilistically(batch[part], shape, backend, request)
 
-        result = concatenate(list(in_chunks(work, len(batch), chunk_size(shape, batch.device))))
+        result = concatenate(list(in_chunks(work, len(batch), chunk_size(batch, shape, backend))))
         if not finish:
             return result
         left = result.status == Status.GAVE_UP

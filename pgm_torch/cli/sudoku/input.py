@@ -75,7 +75,7 @@ def _chunk_sizes(options: Namespace, rules: Rules, device: torch.device, progres
         return [1 << 9, 1 << 5, 4]
     if options.method == "exact":
         return [1 << 16 if device.type == "cpu" else 1 << 18, 1 << 10, 16]  # A GPU's lanes want several each.
-    on_cpu = (2048 if _has_kernels(options, rules) else 128, 32, 8)
+    on_cpu = (4096 if _has_kernels(options, rules) else 128, 32, 8)
     counts = on_cpu if device.type == "cpu" else (1 << 14, 1 << 12, 1 << 10)
     return [ceil(count * 64 / max(options.rounds or 0, 64)) for count in counts]
 

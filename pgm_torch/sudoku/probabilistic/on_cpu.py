@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.tensors import to_numpy
 from pgm_torch.inference.engine import MessagePassing, Updates
 from pgm_torch.inference.fused import MessageKernels, fuse_if_possible
 from pgm_torch.inference.model.factors import Factors
@@ -25,11 +24,16 @@ def _crossings(shape: Shape) -> list[np.ndarray]:
     return [np.array([np.resize(sorted(cells), max(map(len, kind))) for cells in kind]) for kind in zip(*triples)]
 
 
+def _array(tensor: Tensor) -> np.ndarray:
+    """With no torch operator, each of which would hand the GIL to another thread and wait to get it back."""
+    return np.ascontiguousarray(tensor.numpy(force=True))
+
+
 class OnCpu(Operations):
     def eliminate(self, cells: Tensor, level: str) -> Tensor:
         from pgm_torch.kernels.cpu.sudoku.elimination import eliminate
 
-        masks = to_numpy(cells).T.astype(np.int64, order="C")
+        masks = _array(cells).T.astype(np.int64, order="C")
         crossings = (lists if level == "locked" else lists[:0] for lists in _crossings(self.shape))
         eliminate(masks, self.units.numpy(), level != "naked", *crossings)
         return torch.from_numpy(masks.T).to(cells.dtype, memory_format=torch.contiguous_format)
@@ -42,9 +46,9 @@ class OnCpu(Operations):
             update_all_different(source.numpy(), target.numpy(), rows.numpy(), *settings)
 
         def sums(messages: Tensor, rows: Tensor) -> Tensor:
-            result = messages.new_empty(len(messages), rows.shape[1], messages.shape[2])
-            sum_rows(messages.numpy(), rows.numpy(), result.numpy())
-            return result
+            result = np.empty((len(messages), rows.shape[1], messages.shape[2]), np.float32)
+            sum_rows(messages.numpy(), rows.numpy(), result)
+            return torch.from_numpy(result)
 
         return fuse_if_possible(MessageKernels(update, sums), groups, prior, updates)
 
@@ -56,10 +60,10 @@ class OnCpu(Operations):
     def most_likely(self, log_beliefs: Tensor) -> Decoded:
         from pgm_torch.kernels.cpu.sudoku import decoding
 
-        return Decoded(*map(torch.from_numpy, decoding.most_likely(to_numpy(log_beliefs), self.units.numpy())))
+        return Decoded(*map(torch.from_numpy, decoding.most_likely(_array(log_beliefs), self.units.numpy())))
 
     def by_relative_probability(self, log_beliefs: Tensor) -> Decoded:
         from pgm_torch.kernels.cpu.sudoku import decoding
 
-        arrays = decoding.by_relative_probability(to_numpy(log_beliefs), self.units.numpy(), peer_lists(self.shape))
+        arrays = decoding.by_relative_probability(_array(log_beliefs), self.units.numpy(), peer_lists(self.shape))
         return Decoded(*map(torch.from_numpy, arrays))

@@ -20,12 +20,8 @@ from pgm_torch.sudoku.probabilistic.on_gpu import GUARD, OnGpu
 from pgm_torch.sudoku.probabilistic.operations import Operations
 from pgm_torch.sudoku.result import Result, Status, concatenate
 
-_FEWEST_PER_THREAD = 32
+_FEWEST_PER_THREAD, _MOST_SHARES = 32, 16
 _BELIEFS_PER_CHUNK = {"cpu": 3 << 19, "cuda": 1 << 25}
-
-
-def chunk_size(shape: Shape, device: torch.device) -> int:
-    return _BELIEFS_PER_CHUNK["cpu" if device.type == "cpu" else "cuda"] // shape.size**3
 
 
 class Request(NamedTuple):
@@ -116,10 +112,21 @@ def probabilistic_backend(backend: str, device: torch.device, size: int) -> str:
     return choose_backend(backend, device, size, GUARD)
 
 
+def _backend_for(clues: Tensor, shape: Shape, backend: str) -> str:
+    has_kernels = clues.dtype != torch.float64 and not isinstance(shape, Variant)
+    return probabilistic_backend(backend if has_kernels else "torch", clues.device, shape.size)
+
+
+def chunk_size(clues: Tensor, shape: Shape, backend: str) -> int:
+    """Each thread of the CPU kernels gets a whole chunk, since a round's Python costs the same for few puzzles."""
+    is_threaded = clues.is_cpu and _backend_for(clues, shape, backend) == "fused"
+    shares = min(torch.get_num_threads(), _MOST_SHARES) if is_threaded else 1
+    return shares * (_BELIEFS_PER_CHUNK["cpu" if clues.is_cpu else "cuda"] // shape.size**3)
+
+
 def solve_probabilistically(clues: Tensor, shape: Shape, backend: str, request: Request) -> Result:
     """`clues` are hard, [B, N, N], or soft or pencilmarks, [B, N, N, N]."""
-    has_kernels = clues.dtype != torch.float64 and not isinstance(shape, Variant)
-    chosen = probabilistic_backend(backend if has_kernels else "torch", clues.device, shape.size)
+    chosen = _backend_for(clues, shape, backend)
     in_torch = partial(_solve_with, Operations, shape, request, clues)
     if chosen == "torch":
         return in_torch()

@@ -1,9 +1,12 @@
+from functools import partial
+
 import pytest
 import torch
 
 from pgm_torch import InputError, sinkhorn, sudoku
 from pgm_torch.io.presets import find_preset, read_preset
 from pgm_torch.sudoku import Status, api
+from pgm_torch.sudoku.probabilistic import run
 from tests.oracles import ANANTHAGOPAL, ANANTHAGOPAL_SOLVED, WU, grid, solves
 
 every_method = pytest.mark.parametrize("method", ["sum-product", "max-product", "sequential", "randomized", "sinkhorn"])
@@ -105,3 +108,16 @@ def test_graded_sets(method, data):
     easy, intermediate = (sudoku.read(data / "sudoku" / f"graded_{name}.txt") for name in ("easy", "intermediate"))
     assert sudoku.solve(easy, method).solved.all()
     assert sudoku.solve(intermediate, method).solved.float().mean() >= 0.9
+
+
+@every_method
+def test_threads_and_their_chunks_change_no_answer(method, one_thread, monkeypatch):
+    monkeypatch.setitem(run._BELIEFS_PER_CHUNK, "cpu", 37 * 9**3)
+    solve = partial(sudoku.solve, sudoku.generate(150), method, rounds=12, elimination="none", history=True)
+    torch.set_num_threads(3)
+    shared = solve()
+    one_thread()
+    alone = solve()
+    assert len(alone.rounds.unique()) > 1
+    for field in ("grids", "status", "rounds", "unsatisfied"):
+        assert torch.equal(getattr(shared, field), getattr(alone, field))

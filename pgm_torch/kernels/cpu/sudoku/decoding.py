@@ -40,6 +40,7 @@ def _best_digits(
 
 @step
 def _count_broken(digits: np.ndarray, units: np.ndarray, broken: np.ndarray) -> None:
+    broken[:] = 0
     for unit in units:
         for first in range(0, len(broken), _WIDTH):
             _check_unit(digits, unit, len(unit), len(broken), first, broken)
@@ -57,9 +58,12 @@ def _most_likely(logs: np.ndarray, units: np.ndarray, digits: np.ndarray, broken
 
 
 def _blank_results(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Digits and counts of broken units, with the batch padded to whole vectors."""
+    """Digits and counts of broken units, with the batch padded to whole vectors.
+
+    They are left empty, since `np.zeros` lets go of the GIL, and getting it back from another thread is slow.
+    """
     padded = ceil(logs.shape[2] / _WIDTH) * _WIDTH
-    return np.zeros((logs.shape[1], padded), np.uint8), np.zeros(padded, np.int64)
+    return np.empty((logs.shape[1], padded), np.uint8), np.empty(padded, np.int64)
 
 
 def most_likely(logs: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -182,6 +186,7 @@ def by_relative_probability(logs: np.ndarray, units: np.ndarray, peers: np.ndarr
     """`peers` [N * N, P] lists the cells that share a unit with each."""
     size, area, batch = logs.shape
     digits, broken = _blank_results(logs)
+    digits.fill(0)
     weights, totals = np.empty((area, size, _WIDTH), np.float32), np.empty((area, _WIDTH), np.float32)
     grid = _Grid(
         np.empty(area, np.int64),
