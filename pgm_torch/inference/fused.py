@@ -11,6 +11,9 @@ from pgm_torch.inference.logspace import MAX_PRODUCT
 from pgm_torch.inference.model.all_different import ExactAllDifferent
 from pgm_torch.inference.model.factors import Factors
 
+# With a higher power, log messages soon spread past the floor of the kernels' sums, which costs solved puzzles.
+MOST_TEMPERING_FOR_SUMS = 0.5
+
 
 class MessageKernels(NamedTuple):
     update: Callable[[Tensor, Tensor, Tensor, bool, float, float], None]
@@ -51,10 +54,15 @@ class FusedMessagePassing(MessagePassing):
         return self._kernels.sum_rows(self.messages, self._by_variable)
 
 
+def suits_kernels(groups: list[Factors], updates: Updates) -> bool:
+    """For a sudoku's graph. The kernels' floor on weights keeps up to 9 states from underflowing."""
+    is_tame = updates.semiring == MAX_PRODUCT or updates.tempering <= MOST_TEMPERING_FOR_SUMS
+    return is_tame and isinstance(groups[0], ExactAllDifferent) and 4 <= groups[0].states <= 9
+
+
 def fuse_if_possible(
     kernels: MessageKernels, groups: list[Factors], evidence: Tensor, updates: Updates
 ) -> MessagePassing:
-    """For a sudoku's graph. The kernels' floor on weights is safe for up to 9 states."""
-    if len(evidence) <= 9 and isinstance(groups[0], ExactAllDifferent):
+    if suits_kernels(groups, updates):
         return FusedMessagePassing(kernels, groups, evidence, updates)
     return MessagePassing(groups, evidence, updates)

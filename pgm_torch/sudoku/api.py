@@ -167,6 +167,6 @@ def count_solutions(
 
 def backend_in_use(method: str, backend: str, device: torch.device, size: int, is_plain: bool) -> str:
     """What `solve` would now run hard clues on."""
-    if not is_plain:
-        return "clauses" if method == "exact" else "torch"
-    return (exact_backend if method == "exact" else probabilistic_backend)(backend, device, size)
+    if method != "exact":
+        return probabilistic_backend(backend, device, size, is_plain)
+    return exact_backend(backend, device, size) if is_plain else "clauses"

@@ -15,6 +15,7 @@ from pgm_torch.cli import ranks
 from pgm_torch.cli.runs import Chunk
 from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.tensors import to_numpy
+from pgm_torch.inference.for_drivers import MOST_TEMPERING_FOR_SUMS
 from pgm_torch.io.journal import Progress
 from pgm_torch.io.output import encode
 from pgm_torch.io.streams import check_readable
@@ -42,6 +43,8 @@ def generated(options: Namespace, device: torch.device | None = None) -> Batch:
 def _has_kernels(options: Namespace, rules: Rules) -> bool:
     """Whether a probabilistic method's rounds run in kernels, up to 9x9."""
     if not rules.are_plain:
+        return False
+    if options.method == "sum-product" and (options.tempering or 0) > MOST_TEMPERING_FOR_SUMS:
         return False
     is_exact_form = options.method in ("sum-product", "max-product") and options.messages in (None, "auto", "exact")
     return (is_exact_form or options.method == "sinkhorn") and options.backend != "torch" and not options.compare

@@ -1,6 +1,6 @@
 """From log beliefs [N, N * N, B] to digits [N * N, B]."""
 
-from functools import cache, lru_cache
+from functools import lru_cache
 from math import inf
 from typing import NamedTuple
 
@@ -35,10 +35,12 @@ def judged(digits: Tensor, shape: Shape) -> Decoded:
     return Decoded(digits, unsatisfied(digits.T.reshape(-1, shape.size, shape.size), shape))
 
 
-@cache
+@lru_cache(16)
 def peer_lists(shape: Shape) -> np.ndarray:
-    """[N * N, P]: the cells that share a unit with each."""
-    return shared_units(shape).nonzero()[1].reshape(shape.size**2, -1).astype(np.uint16)
+    """[N * N, P]: the cells that share a unit with each. A cell with fewer than P pads its list with itself."""
+    peers = [np.flatnonzero(row).tolist() for row in shared_units(shape)]
+    most = max(map(len, peers))
+    return np.array([some + [cell] * (most - len(some)) for cell, some in enumerate(peers)], np.uint16)
 
 
 def most_likely(log_beliefs: Tensor) -> Tensor:

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from pgm_torch.inference.engine import MessagePassing, Updates
-from pgm_torch.inference.fused import MessageKernels, fuse_if_possible
+from pgm_torch.inference.fused import MessageKernels, fuse_if_possible, suits_kernels
+from pgm_torch.inference.logspace import MAX_PRODUCT, Semiring
+from pgm_torch.inference.model.all_different import ExactAllDifferent
 from pgm_torch.inference.model.factors import Factors
 from pgm_torch.sudoku.geometry import Shape, unit_lists
 from pgm_torch.sudoku.probabilistic.decoding import Decoded, peer_lists
@@ -67,3 +69,27 @@ class OnCpu(Operations):
 
         arrays = decoding.by_relative_probability(_array(log_beliefs), self.units.numpy(), peer_lists(self.shape))
         return Decoded(*map(torch.from_numpy, arrays))
+
+
+class _AllDifferentByKernel(ExactAllDifferent):
+    def messages(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> tuple[Tensor, None]:
+        from pgm_torch.kernels.cpu.inference.permanents import update_all_different
+
+        # The factors go into the batch. The kernel adds three rows for each variable, so two are a row of zeros.
+        source = _array(torch.nn.functional.pad(incoming.flatten(2), (0, 0, 0, 1)))
+        rows = np.array([[(variable, self.states, self.states, variable) for variable in range(self.states)]])
+        target = np.zeros_like(source)
+        update_all_different(source, target, rows, semiring == MAX_PRODUCT, 0, 1)
+        return torch.from_numpy(target[:, :-1]).unflatten(2, incoming.shape[2:]), None
+
+
+class VariantOnCpu(OnCpu):
+    """A cell may be in any number of units, so torch gathers its messages, and only the permanents are a kernel's."""
+
+    def eliminate(self, cells: Tensor, level: str) -> Tensor:
+        return Operations.eliminate(self, cells, level)
+
+    def message_passing(self, groups: list[Factors], prior: Tensor, updates: Updates) -> MessagePassing:
+        if suits_kernels(groups, updates):
+            groups = [_AllDifferentByKernel(group.scopes, group.states) for group in groups]
+        return MessagePassing(groups, prior, updates)

@@ -15,7 +15,7 @@ from pgm_torch.sudoku.geometry import Shape, Variant, clashes, completes, settle
 from pgm_torch.sudoku.probabilistic.elimination import log_prior, narrowed
 from pgm_torch.sudoku.probabilistic.ledger import Ledger
 from pgm_torch.sudoku.probabilistic.methods import Settings, restarts_after, start
-from pgm_torch.sudoku.probabilistic.on_cpu import OnCpu
+from pgm_torch.sudoku.probabilistic.on_cpu import OnCpu, VariantOnCpu
 from pgm_torch.sudoku.probabilistic.on_gpu import GUARD, OnGpu
 from pgm_torch.sudoku.probabilistic.operations import Operations
 from pgm_torch.sudoku.result import Result, Status, concatenate
@@ -108,13 +108,15 @@ def _on_threads(solve: Callable[[Tensor], Result], clues: Tensor) -> Result:
         torch.set_num_threads(allowed)  # The last call also sets what new threads start with.
 
 
-def probabilistic_backend(backend: str, device: torch.device, size: int) -> str:
+def probabilistic_backend(backend: str, device: torch.device, size: int, is_plain: bool = True) -> str:
+    if not is_plain:  # The Triton kernels know only the usual units.
+        return "fused" if device.type == "cpu" and backend in ("auto", "fused") else "torch"
     return choose_backend(backend, device, size, GUARD)
 
 
 def _backend_for(clues: Tensor, shape: Shape, backend: str) -> str:
-    has_kernels = clues.dtype != torch.float64 and not isinstance(shape, Variant)
-    return probabilistic_backend(backend if has_kernels else "torch", clues.device, shape.size)
+    backend = "torch" if clues.dtype == torch.float64 else backend
+    return probabilistic_backend(backend, clues.device, shape.size, not isinstance(shape, Variant))
 
 
 def chunk_size(clues: Tensor, shape: Shape, backend: str) -> int:
@@ -134,4 +136,5 @@ def solve_probabilistically(clues: Tensor, shape: Shape, backend: str, request: 
         return GUARD.run(
             clues.device, backend == "triton", partial(_solve_with, OnGpu, shape, request, clues), in_torch
         )
-    return _on_threads(partial(_solve_with, OnCpu, shape, request), clues)
+    kind = VariantOnCpu if isinstance(shape, Variant) else OnCpu
+    return _on_threads(partial(_solve_with, kind, shape, request), clues)

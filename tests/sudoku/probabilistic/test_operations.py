@@ -12,10 +12,10 @@ from pgm_torch.benchmarks.gpu.proxies import PROXIES
 from pgm_torch.benchmarks.gpu.second_device import DEVICE, second_device
 from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.sudoku.exact.propagation import to_masks
-from pgm_torch.sudoku.geometry import Box
+from pgm_torch.sudoku.geometry import Box, Variant
 from pgm_torch.sudoku.probabilistic.elimination import eliminate, log_prior, narrowed
 from pgm_torch.sudoku.probabilistic.methods import DEFAULTS, start
-from pgm_torch.sudoku.probabilistic.on_cpu import OnCpu
+from pgm_torch.sudoku.probabilistic.on_cpu import OnCpu, VariantOnCpu
 from pgm_torch.sudoku.probabilistic.on_gpu import GUARD, OnGpu
 from pgm_torch.sudoku.probabilistic.operations import Operations
 
@@ -62,6 +62,14 @@ def test_cpu_kernels(box):
     check_decoding(OnCpu(box, CPU), prior)
 
 
+def test_cpu_kernels_with_extra_regions():
+    shape = Variant(6, Box(2, 3), (tuple(range(0, 36, 7)), tuple(range(5, 31, 5))))
+    prior = priors(shape, 11)
+    for method in RUNS:
+        check_rounds(VariantOnCpu(shape, CPU), method, prior, 3)
+    check_decoding(VariantOnCpu(shape, CPU), prior)
+
+
 def test_gpu_kernels(gpu):
     prior = priors(NINE, 3)
     for method in RUNS:
@@ -74,6 +82,12 @@ def test_backends_solve_the_same_puzzles(method):
     puzzles = sudoku.generate(70, seed=1)
     fused, reference = (sudoku.solve(puzzles, method, backend=name, rounds=6) for name in ("fused", "torch"))
     assert (fused.solved != reference.solved).sum() <= 2 and fused.solved.sum() > 40
+
+
+def test_untempered_messages_meet_no_floor():
+    solve = partial(sudoku.solve, sudoku.generate(8), "sum-product", tempering=1, elimination="none", beliefs=True)
+    fused, reference = (solve(backend=name, rounds=8, decoding="argmax") for name in ("fused", "torch"))
+    assert torch.equal(fused.beliefs, reference.beliefs)
 
 
 def test_zeros_of_elimination_are_sound_and_grow_with_its_level():

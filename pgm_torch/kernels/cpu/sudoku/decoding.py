@@ -142,7 +142,8 @@ def _relatively_likeliest(grid: _Grid, weights: np.ndarray, cell: int, peers: np
         digit, digits = lowest_bit(digits), digits & digits - 1
         own, rivals = weights[cell, digit] / grid.totals[cell], np.float32(0)
         for peer in peers:
-            rivals += weights[peer, digit] * np.float32(grid.candidates[peer] >> digit & 1) / grid.totals[peer]
+            is_rival = grid.candidates[peer] >> digit & (peer != cell)
+            rivals += weights[peer, digit] * np.float32(is_rival) / grid.totals[peer]
         if own / (own + rivals) > best_share:
             best, best_share = digit, own / (own + rivals)
     return best
@@ -183,7 +184,7 @@ def _by_relative_probability(
 
 
 def by_relative_probability(logs: np.ndarray, units: np.ndarray, peers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`peers` [N * N, P] lists the cells that share a unit with each."""
+    """`peers` [N * N, P] lists the cells that share a unit with each, padded with the cell itself."""
     size, area, batch = logs.shape
     digits, broken = _blank_results(logs)
     digits.fill(0)
