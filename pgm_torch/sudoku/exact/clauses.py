@@ -1,6 +1,6 @@
 """Clause learning, for variants, and for the few puzzles on which plain search would take too long."""
 
-from itertools import combinations
+from collections.abc import Sequence
 from math import inf
 from typing import Any
 
@@ -11,10 +11,19 @@ from pgm_torch.sudoku.geometry import Shape, unit_lists
 _CONFLICTS_PER_BURST = 20_000
 
 
-def _exactly_one_groups(variables: np.ndarray, shape: Shape) -> list[list[int]]:
-    """Each cell has one digit, and each unit has each digit once. `variables` [N * N, N] is 0 if ruled out."""
+def _exactly_one_groups(variables: np.ndarray, shape: Shape) -> np.ndarray:
+    """[G, N]: each cell has one digit, and each unit has each digit once. `variables` [N * N, N] is 0 if ruled out."""
     by_unit = variables[unit_lists(shape)].swapaxes(1, 2).reshape(-1, shape.size)
-    return [[v for v in group if v] for group in np.concatenate([variables, by_unit]).tolist()]
+    return np.concatenate([variables, by_unit])
+
+
+def _clauses(groups: np.ndarray) -> list[Sequence[int]]:
+    """At least one of each group, and no two. Two variables may share several groups, but get one clause."""
+    first, second = (groups[:, members] for members in np.triu_indices(groups.shape[1], 1))
+    low, high, base = np.minimum(first, second), np.maximum(first, second), groups.max() + 1
+    high, low = np.divmod(np.unique((high * base + low)[low > 0])[::-1], base)
+    at_least_one = [[variable for variable in group if variable] for group in groups.tolist()]
+    return [*at_least_one, *zip((-high).tolist(), (-low).tolist())]
 
 
 def _satisfiable(solver: Any, most_conflicts: int | None) -> bool | None:
@@ -36,13 +45,12 @@ def solve_clauses(
     possible = (masks[:, None] >> np.arange(shape.size) & 1).astype(bool)
     variables = np.where(possible, possible.cumsum().reshape(possible.shape), 0)
     groups = _exactly_one_groups(variables, shape)
-    if not all(groups):
+    if not groups.any(1).all():
         return None, 0, False
     first, count, answer = None, 0, None
     with Glucose4() as solver:
-        solver.append_formula(groups)
-        exclusions = {pair for group in groups for pair in combinations(sorted(-v for v in group), 2)}
-        solver.append_formula(sorted(exclusions))
+        for clause in _clauses(groups):
+            solver.add_clause(clause)
         while count < limit and (answer := _satisfiable(solver, most_conflicts)):
             chosen = [literal for literal in solver.get_model() if literal > 0]
             if first is None:
