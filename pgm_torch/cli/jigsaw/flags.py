@@ -152,5 +152,5 @@ def train(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", metavar="FOLDER", help="of whole pictures, like those that will be solved")
     add("-o", "--output", metavar="FILE", help="the weights (default: a new file in the current folder)")
-    add("--steps", type=whole_number(1), default=9000, metavar="N", help="puzzles to learn from (default: 9000)")
+    add("--steps", type=whole_number(1), default=14_000, metavar="N", help="puzzles to learn from (default: 14000)")
     add("--resume", action="store_true", help="carry on an interrupted run to the same output")

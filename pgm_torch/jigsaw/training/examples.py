@@ -16,7 +16,7 @@ _EDGE_PIXELS = 3600
 _SIDES = (8, 12, 14, 16, 20, 24, 27, 28, 28, 30, 32, 36, 40, 48)
 _KINDS = {"clean": 0.08, "compressed": 0.34, "resized": 0.17, "eroded": 0.24, "noisy": 0.13, "strips": 0.04}
 _FILTERS = (Image.Resampling.BILINEAR, Image.Resampling.BICUBIC, Image.Resampling.BICUBIC, Image.Resampling.LANCZOS)
-_SHARE_OF_TEXT, _SHARE_OF_DRAWINGS = 0.12, 0.05
+_SHARE_OF_TEXT, _SHARE_OF_DRAWINGS = 0.09, 0.04
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
@@ -33,6 +33,8 @@ def _recoloured(image: Image.Image, rng: np.random.Generator) -> Image.Image:
     if rng.random() < 0.5:
         curve = 255 * np.linspace(0, 1, 256) ** _log_uniform(rng, 0.6, 1.8) * rng.uniform(0.8, 1.25)
         image = image.point(curve.round().clip(0, 255).astype(int).tolist() * 3)
+    if rng.random() < 0.2:  # Haze, dusk and sky.
+        image = ImageEnhance.Contrast(image).enhance(_log_uniform(rng, 0.25, 0.8))
     return image
 
 

@@ -58,7 +58,8 @@ def loss_of(network: EdgeNetwork, board: Tensor) -> Tensor:
 def _optimizers(network: EdgeNetwork) -> list[torch.optim.Optimizer]:
     """Muon for the hidden matrices, where torch has it (from 2.9), and AdamW for the rest."""
     parameters = dict(network.named_parameters())
-    names = [name for name in parameters if name.startswith(("first", "whole", "blocks")) and name.endswith("weight")]
+    layers = "first", "surroundings", "whole_edge", "blocks"
+    names = [name for name in parameters if name.startswith(layers) and name.endswith("weight")]
     hidden = [parameters.pop(name) for name in names if hasattr(torch.optim, "Muon")]
     rest = torch.optim.AdamW(parameters.values(), _RATE, (0.9, 0.98), weight_decay=0)
     return [rest, torch.optim.Muon(hidden, _RATE, _WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw")] if hidden else [rest]

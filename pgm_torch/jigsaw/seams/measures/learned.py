@@ -28,10 +28,8 @@ from pgm_torch.jigsaw.seams.tables import price_bands
 _SHIPPED = Path(__file__).with_name("learned.pt")
 # The network's costs are true nats. The solvers' constants suit the adaptive measure, which is more sure of itself.
 _SHARPENING = 2.0
-# Pieces unlike any in training, such as thin strips of noise, can get weights of hundreds.
-_HEAVIEST_BAND = 8
 # Fitted on damaged training pictures, so that the mean confidence is the neighbour accuracy.
-_CALIBRATION = 0.45
+_CALIBRATION = 0.3
 # Above this, a product of two squared errors could overflow.
 _LARGEST_READING = 1e7
 _PIXELS_PER_CHUNK, _PIXELS_SAMPLED = 1 << 12, 1 << 14
@@ -86,7 +84,6 @@ def describe(pieces: Tensor, rotations: bool, weights: PathLike | None = None) -
     # The longer seams say more, and strips have no others.
     height, width = pieces.shape[2:]
     band_weights = network.band_weights((height * by_axis[RIGHT] + width * by_axis[DOWN]) / (height + width))
-    band_weights = band_weights / (band_weights.max() / _HEAVIEST_BAND).clamp(min=1)
     bands = [Band(_SHARPENING * weight, FLOOR, band not in SLOPES) for band, weight in enumerate(band_weights.tolist())]
     sides = [list(map(Edges, reading.values, reading.precisions)) for reading in readings]
     return Description(bands, sides, len(pieces), _SHARPENING * torch.stack([each.offsets for each in readings]))

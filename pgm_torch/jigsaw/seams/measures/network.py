@@ -17,6 +17,10 @@ DEPTH, BANDS, CHANNELS, FLOOR = 8, 6, 3, 0.1
 # These bands hold slopes along the edge, which change sign when it is read the other way.
 SLOPES = (1, 3)
 _WIDTH, _DILATIONS, _STEPS = 64, (1, 2, 4), 3 * DEPTH
+# Beyond `DEPTH`, the network sees only the means of small squares.
+_SQUARE, _SQUARES_DEEP = 4, 6
+# Pieces unlike any in training, such as thin strips of noise, would get weights of hundreds.
+_HEAVIEST_BAND = 8
 
 
 class Reading(NamedTuple):
@@ -35,8 +39,8 @@ class Reading(NamedTuple):
 
 
 def clockwise_strips(pieces: Tensor, side: int) -> Tensor:
-    """One side of pieces [P, 3, H, W], as centred luma and chroma in levels of 255: [P, K, 3, DEPTH]."""
-    strips = 255 * edge_strips(pieces, side, DEPTH, False) - 128
+    """One side of pieces [P, 3, H, W], as centred luma and chroma in levels of 255: [P, K, 3, depth]."""
+    strips = 255 * edge_strips(pieces, side, _SQUARE * _SQUARES_DEEP, False) - 128
     strips = strips.flip(2) if side in (DOWN, LEFT) else strips
     return torch.einsum("dc,pckz->pkdz", strips.new_tensor(YCBCR), strips)
 
@@ -44,11 +48,11 @@ def clockwise_strips(pieces: Tensor, side: int) -> Tensor:
 def _steps(strips: Tensor) -> Tensor:
     """[N, K, 3 * DEPTH]: the changes of colour inward, and then along the edge."""
     edge = strips[..., 0]
-    return torch.cat([strips.diff(dim=3).flatten(2), edge.diff(dim=1, prepend=edge[:, :1])], 2)
+    return torch.cat([strips[..., :DEPTH].diff(dim=3).flatten(2), edge.diff(dim=1, prepend=edge[:, :1])], 2)
 
 
 def bag_statistics(strips: Tensor) -> Tensor:
-    """What strips [N, K, 3, DEPTH] from all over a puzzle say about its damage: [3 * DEPTH * 2 + 1]."""
+    """What strips [N, K, 3, depth] from all over a puzzle say about its damage: [3 * DEPTH * 2 + 1]."""
     roughness = _steps(strips).abs().log1p().mean((0, 1))
     length = roughness.new_full((1,), min(log(strips.shape[1] / 28), 2.5))
     return torch.cat([roughness, 4 * (roughness - roughness.mean()), length])
@@ -68,11 +72,30 @@ class _Along(nn.Module):
         return self.mix(torch.cat(shifted, 2))
 
 
+class _Surroundings(nn.Module):
+    """Where the shapes behind an edge are heading, which noise and erosion leave intact: [N, K, _WIDTH]."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.first = _Along(2 * 3 * (2 * _SQUARES_DEEP - 1), _WIDTH, 3)
+        self.second = _Along(_WIDTH, _WIDTH, 3)
+        self.last = nn.Linear(_WIDTH, _WIDTH)
+
+    def forward(self, strips: Tensor) -> Tensor:
+        squares = nn.functional.avg_pool2d(strips.transpose(1, 2), _SQUARE, ceil_mode=True).transpose(1, 2)
+        steps = torch.cat([squares.diff(dim=3), squares.diff(dim=1, prepend=squares[:, :1])], 3).flatten(2)
+        sizes = steps.abs().log1p()
+        hidden = gelu(self.first(torch.cat([sizes.copysign(steps), sizes], 2)))
+        coarse = self.last(hidden + gelu(self.second(hidden)))
+        return coarse.repeat_interleave(_SQUARE, 1)[:, : strips.shape[1]]
+
+
 class EdgeNetwork(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.bag = nn.Sequential(nn.Linear(2 * _STEPS + 1, 64), nn.GELU(), nn.Linear(64, 2 * _WIDTH + BANDS))
         self.first = nn.Linear(2 * _STEPS + 3, _WIDTH)
+        self.surroundings = _Surroundings()
         self.whole_edge = nn.Linear(_WIDTH, _WIDTH)
         self.blocks = nn.ModuleList(_Along(_WIDTH, _WIDTH, 3, dilation) for dilation in _DILATIONS)
         self.last = nn.Linear(_WIDTH, BANDS * (CHANNELS + 2) + 1)
@@ -92,7 +115,8 @@ class EdgeNetwork(nn.Module):
                     levels[band, channel, colour] = 1
                     inward = colour * (DEPTH - 1)
                     taps[band, channel, 2, inward : inward + 2] = 1 if band >= 4 else 0
-        for weight in (self.last.weight, self.bag.get_parameter("2.weight"), self.linear.mix.bias):
+        outputs = self.last.weight, self.surroundings.last.weight, self.bag.get_parameter("2.weight")
+        for weight in (*outputs, self.linear.mix.bias):
             weight.mul_(0.1)
 
     def _of_bag(self, statistics: Tensor) -> Tensor:
@@ -103,7 +127,7 @@ class EdgeNetwork(nn.Module):
 
     def band_weights(self, statistics: Tensor) -> Tensor:
         """[BANDS], in nats for each unit of log error."""
-        return 0.6 * self._of_bag(statistics)[-BANDS:].exp()
+        return _HEAVIEST_BAND * (self._of_bag(statistics)[-BANDS:] - 2.5).sigmoid()
 
     def forward(self, strips: Tensor, statistics: Tensor) -> Reading:
         steps, colours = _steps(strips), strips[..., 0]
@@ -111,6 +135,7 @@ class EdgeNetwork(nn.Module):
         gain, shift, _ = self._of_bag(statistics).split([_WIDTH, _WIDTH, BANDS])
         features = torch.cat([sizes.copysign(steps), sizes, colours / 64], 2)
         hidden = gelu(nn.functional.linear(features, self.first.weight * (1 + gain[:, None]), self.first.bias + shift))
+        hidden = hidden + self.surroundings(strips)
         hidden = hidden + self.whole_edge(hidden.mean(1, keepdim=True))
         for block in self.blocks:
             hidden = hidden.add(gelu(block(hidden)), alpha=0.5)
