@@ -37,12 +37,12 @@ def round_the_block(links: np.ndarray, direction: int) -> np.ndarray:
     return np.stack([padded[aside ^ 2, padded[direction, links[aside]]] for aside in hands])
 
 
-def closed_loops(seams: Seams) -> float:
-    """The share of pieces from which best matches lead round a 2x2 block and back."""
+def closed_loops(seams: Seams, counted: np.ndarray | bool = True) -> float:
+    """The share of pieces from which best matches lead round a 2x2 block and back. Only the `counted` [V] can."""
     start = reached = np.arange(seams.variants)
     for direction in (RIGHT, DOWN, LEFT, UP):
         reached = seams.candidates[direction, reached, 0]
-    return float((reached == start).mean())
+    return float(((reached == start) & counted).mean())
 
 
 def _scale(weights: Tensor, partners: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,8 @@ import torch
 from pgm_torch import InputError, jigsaw
 from pgm_torch.io.weights import FORMAT, read_weights
 from pgm_torch.jigsaw.puzzle.damage import Damage
-from pgm_torch.jigsaw.seams.measures import learned
+from pgm_torch.jigsaw.seams.loops import closed_loops
+from pgm_torch.jigsaw.seams.measures import adaptive, choice, learned
 from pgm_torch.jigsaw.seams.on_demand import price_on_demand
 from pgm_torch.jigsaw.seams.tables import price_bands
 from pgm_torch.kernels.cpu.jigsaw.seams import pair_costs
@@ -29,10 +30,20 @@ def test_the_smallest_pieces_are_all_placed(size, coffee):
 def test_auto_beats_the_adaptive_measure_on_damage(damage, coffee):
     pieces, truth = jigsaw.scramble(coffee, 28)
     pieces = damage.done_to(pieces, 21, np.random.default_rng(0))
-    ours, adaptive = (
+    ours, theirs = (
         jigsaw.score(jigsaw.solve(pieces, (14, 21), **each), truth)[0] for each in ({}, {"measure": "adaptive"})
     )
-    assert ours.neighbour > adaptive.neighbour
+    assert ours.neighbour > theirs.neighbour
+
+
+@pytest.mark.parametrize("as_large", [False, True])
+def test_auto_is_not_misled_by_loops_of_scrambled_neighbours(as_large, coffee, monkeypatch):
+    pieces = jigsaw.scramble(coffee, 28)[0]
+    compressed = Damage(quality=10).done_to(pieces, 21, np.random.default_rng(0))
+    monkeypatch.setattr(choice, "MAX_DENSE_VARIANTS", 0 if as_large else 10**4)
+    monkeypatch.setattr(adaptive, "has_bled", lambda _: False)  # As on pictures with little colour.
+    assert closed_loops(adaptive.price(compressed, False, False)) > 0.1
+    assert choice.price(compressed, False, False).are_faint and not choice.price(pieces, False, False).are_faint
 
 
 def test_a_seam_costs_the_same_upside_down_and_on_demand(coffee):
