@@ -1,5 +1,7 @@
 """The measure `auto`: the adaptive one where the pieces are clean, and the learned one where they are not."""
 
+from functools import partial
+
 import numpy as np
 from torch import Tensor
 
@@ -15,18 +17,19 @@ _CLEAN, _CLEAN_IF_LARGE = 0.45, 0.1
 _FEWEST_FOR_LOOPS, _CLEAN_IF_FEW = 200, 0.7
 
 
-def _look_clean(seams: Seams) -> bool:
-    if seams.count < _FEWEST_FOR_LOOPS:
-        return closed_loops(seams) > _CLEAN_IF_FEW
-    # Compression blends pieces with those beside them in the scrambled picture, and those seams close loops too.
+def _new_loops(seams: Seams) -> float:
+    """Compression blends pieces with those beside them in the scrambled picture, so loops of those do not count."""
     pieces = np.arange(seams.variants) % seams.count
-    are_as_given = (abs(pieces[seams.candidates[..., 0]] - pieces) == 1).any(0)
-    return closed_loops(seams, ~are_as_given) > (_CLEAN_IF_LARGE if seams.variants > MAX_DENSE_VARIANTS else _CLEAN)
+    return closed_loops(seams, (abs(pieces[seams.candidates[..., 0]] - pieces) != 1).all(0))
 
 
 def price(pieces: Tensor, rotations: bool, tabled: bool) -> Seams:
-    if not adaptive.has_bled(pieces):
-        seams = price_bands(adaptive.describe(pieces, rotations, adaptive.CLEAN), tabled)
-        if _look_clean(seams):
-            return seams
-    return learned.price(pieces, rotations, tabled)
+    by_network = partial(learned.price, pieces, rotations, tabled)
+    if adaptive.has_bled(pieces):
+        return by_network()
+    clean = price_bands(adaptive.describe(pieces, rotations, adaptive.CLEAN), tabled)
+    if len(pieces) < _FEWEST_FOR_LOOPS:
+        return clean if closed_loops(clean) > _CLEAN_IF_FEW else by_network()
+    if _new_loops(clean) > (_CLEAN_IF_LARGE if clean.variants > MAX_DENSE_VARIANTS else _CLEAN):
+        return clean
+    return max(by_network(), clean, key=_new_loops)
