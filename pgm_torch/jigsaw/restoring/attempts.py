@@ -35,6 +35,8 @@ class Attempt(NamedTuple):
     before: Totals
     """The seams as the pieces came."""
     after: Totals
+    seam_confidence: float
+    """Without the doubt about where the board's border lies."""
 
     @property
     def gain(self) -> float:
@@ -96,7 +98,8 @@ def attempt(pieces: Tensor, distance: int, came_as: Shape | None, request: Reque
         result = _solve(pieces, request)
     else:
         as_it_came[as_it_came == empty] = -1
+    seam_confidence = result.confidence or 0
     if is_free and count > 1:
         result = _unroll(result, pieces, smoothness)
     after = smoothness.totals([to_grid(board, count) for board in result.boards])
-    return Attempt(result, smoothness.totals([as_it_came]), after)
+    return Attempt(result, smoothness.totals([as_it_came]), after, seam_confidence)

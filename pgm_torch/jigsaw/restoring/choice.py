@@ -74,8 +74,9 @@ def _perhaps_turned(
     turned = attempt(pieces, distance, came_as, replace(request, rotations=True))
     # With four times the choice, a solver always finds somewhat smoother seams.
     is_smoother = turned.after.excess < upright.after.excess - _BY_CHANCE
-    is_surer = turned.confidence >= upright.confidence + 0.1 and turned.after.excess < upright.after.excess
-    return turned if is_surer or (is_smoother and turned.confidence > upright.confidence) else upright
+    gain = turned.seam_confidence - upright.seam_confidence
+    is_surer = gain >= 0.1 and turned.after.excess < upright.after.excess
+    return turned if is_surer or (is_smoother and gain > 0) else upright
 
 
 def _by_auto(request: Request) -> Request:

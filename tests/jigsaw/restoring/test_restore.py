@@ -117,3 +117,8 @@ def test_pictures_that_once_failed(name, data):
     restored = jigsaw.unscramble(folder / name)
     ours, true = (torch.nn.functional.adaptive_avg_pool2d(each.float(), 16) for each in (restored.picture, original))
     assert (ours - true).abs().mean() < 5 and not restored.doubtful
+
+
+def test_doubt_about_a_pages_border_is_no_sign_of_rotation(data):
+    restored = jigsaw.unscramble(data / "failing" / "pictures" / "text_tiles.png")
+    assert restored.grid.shape == (12, 16) and not restored.result.boards[0].turns.any()
