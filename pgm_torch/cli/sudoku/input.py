@@ -41,7 +41,7 @@ def generated(options: Namespace, device: torch.device | None = None) -> Batch:
 
 
 def _has_kernels(options: Namespace, rules: Rules) -> bool:
-    """Whether a probabilistic method's rounds run in kernels, up to 9x9."""
+    """Whether a probabilistic method's rounds run wholly in kernels, up to 9x9. A variant's are partly torch."""
     if not rules.are_plain:
         return False
     if options.method == "sum-product" and (options.tempering or 0) > MOST_TEMPERING_FOR_SUMS:
