@@ -1,6 +1,6 @@
 """All that a program can rely on, as JSON.
 
-To record a release, run `python -m tests.promises.surface > tests/promises/VERSION/surface.json` on it.
+To record a release, run `python -m tests.promises.surface > tests/promises/RELEASE/surface.json` on it.
 """
 
 import argparse
@@ -35,6 +35,9 @@ COMMANDS = [
     "jigsaw ga set/cat.png --piece-size 50 --generations 1",
     "jigsaw evaluate set --piece-size 50 --estimate-puzzles",
     "jigsaw compare set/cat.png --sizes 2x2 --methods csp --missing 1 --missing-size 2x3 --repeats 1",
+    "jigsaw train set --steps 1",
+    "infer model.uai --given 0=1",
+    "infer model.uai --evidence rows.csv",
     "uai model.uai --task MAR MAP",
     "benchmark operators",
 ]
@@ -99,6 +102,7 @@ def summaries():
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         Path("puzzles.csv").write_text(f"puzzle,solution\n{ANANTHAGOPAL},{ANANTHAGOPAL_SOLVED}\n")
         Path("model.uai").write_text("MARKOV 2 2 3 1 2 0 1 6 1 2 3 4 8 2")
+        Path("rows.csv").write_text("0,1\n1,2\n")
         Path("set").mkdir()
         Image.fromarray(data.chelsea()[:200, :300]).save("set/cat.png")
         return {command: _summary(command) for command in COMMANDS}

@@ -1,4 +1,4 @@
-"""What a release stored opens whole. The files in `0.1.0` were written by that release."""
+"""What a release stored opens whole. Each folder here holds files that one release wrote."""
 
 import gzip
 import json
@@ -10,23 +10,33 @@ import torch
 
 from pgm_torch import jigsaw
 from pgm_torch.cli.parsing import parse
+from pgm_torch.jigsaw.seams import measure_seams
 from tests.promises.test_surface import breaks
 
+# Both of these releases call themselves 0.1.0, so the second goes by its commit.
+FIRST, SECOND = "0.1.0", "d6aea12"
 
-@pytest.fixture(autouse=True)
-def stored(run):
-    shutil.copytree(Path(__file__).parent / "0.1.0", ".", dirs_exist_ok=True)
-    Path("small.txt.partial").write_bytes(gzip.decompress(Path("small.txt.partial.gz").read_bytes()))
+
+@pytest.fixture(autouse=True, params=[FIRST, SECOND])
+def release(request, run):
+    """Copy a release's files into the folder in which commands run."""
+    shutil.copytree(Path(__file__).parent / request.param, ".", dirs_exist_ok=True)
+    for packed in Path().glob("*.partial.gz"):
+        packed.with_suffix("").write_bytes(gzip.decompress(packed.read_bytes()))
+    return request.param
 
 
 def load(name):
     return json.loads(Path(name).read_text())
 
 
-def test_a_preset(run):
+def test_a_preset(release, run):
+    settings = {
+        FIRST: {"max_guesses": 500, "box": (3, 3), "damping": 0.25},
+        SECOND: {"restarts": 2, "elimination": "locked", "format": "jsonl"},
+    }[release] | {"method": "sum-product", "rounds": 40, "finish": True}
     options = parse(["--config", "preset.toml"], "sudoku solve")
-    assert (options.method, options.rounds, options.max_guesses) == ("sum-product", 40, 500)
-    assert (options.finish, options.box, options.damping) == (True, (3, 3), 0.25)
+    assert {name: getattr(options, name) for name in settings} == settings
     assert "6 solved" in run("sudoku", "solve", "puzzles.txt", "--config", "preset.toml").err
 
 
@@ -44,6 +54,13 @@ def test_a_key_still_scores_its_puzzle(run):
     assert torch.equal(picture, jigsaw.read_image("pictures/waves0.png"))
 
 
+@pytest.mark.parametrize("release", [SECOND], indirect=True)
+def test_weights_give_the_costs_that_they_gave_in_their_release():
+    pieces, _ = jigsaw.scramble(jigsaw.read_image("pictures/waves0.png"), 8)
+    costs = measure_seams(pieces, False, "weights.pt", tabled=True).table
+    assert costs[0, 0, 1:4].tolist() == pytest.approx([69.985, 68.357, 71.517], abs=0.01)
+
+
 def test_an_evaluation_is_written_as_it_was(run):
     """Only users' own programs read one, so they must find in a new one all that the old one had."""
     run("jigsaw", "evaluate", "pictures", "--piece-size", 8, "-o", "new.json")
@@ -53,13 +70,19 @@ def test_an_evaluation_is_written_as_it_was(run):
 
 
 @pytest.mark.parametrize(
-    ("command", "output", "kept"),
+    ("release", "command", "output", "kept"),
     [
-        ("sudoku solve puzzles.txt --chunk-size 2", "answers.txt", b"1"),
-        ("sudoku solve puzzles.csv --chunk-size 2 --check-unique", "answers.csv", b"id"),
-        ("sudoku solve small.txt.gz --method sum-product", "small.txt", b"1"),
-        ("jigsaw evaluate pictures --piece-size 8", "scores.json", b"waves0"),
+        (FIRST, "sudoku solve puzzles.txt --chunk-size 2", "answers.txt", b"1"),
+        (FIRST, "sudoku solve puzzles.csv --chunk-size 2 --check-unique", "answers.csv", b"id"),
+        (FIRST, "sudoku solve small.txt.gz --method sum-product", "small.txt", b"1"),
+        (FIRST, "jigsaw evaluate pictures --piece-size 8", "scores.json", b"waves0"),
+        (SECOND, "sudoku solve puzzles.txt --chunk-size 2", "answers.txt", b"1"),
+        (SECOND, "sudoku solve puzzles.csv --chunk-size 2 --check-unique", "answers.csv", b"id"),
+        (SECOND, "sudoku solve puzzles.txt --chunk-size 2 --method sinkhorn --finish", "answers.json", b"solved"),
+        (SECOND, "jigsaw evaluate pictures --piece-size 8", "scores.json", b"waves0"),
+        (SECOND, "infer model.uai --evidence rows.csv", "posteriors.csv", b"first"),
     ],
+    indirect=["release"],
 )
 def test_a_broken_run_resumes(command, output, kept, run):
     # A mark in the finished part shows that it was kept, and not done again.
