@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from pgm_torch.io.models.bif import read_bif
     from pgm_torch.io.models.uai import read_uai
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Beliefs",
     "FactorGraph",
