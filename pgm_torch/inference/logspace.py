@@ -13,8 +13,12 @@ def finite_or_zero(values: Tensor) -> Tensor:
 
 
 def shift_to_peak(values: Tensor, dim: int) -> Tensor:
-    """`values` less their maximum along `dim`. A slice that is all minus infinity stays so."""
-    return values - finite_or_zero(values.detach().amax(dim, keepdim=True))
+    """`values` less their maximum along `dim`. A slice that is all minus infinity stays so.
+
+    The peak must keep its gradient. It removes any constant from the derivative too, where rounding errors would
+    otherwise multiply in every round of message passing. A peak may be detached only by a function that adds it back.
+    """
+    return values - finite_or_zero(values.amax(dim, keepdim=True))
 
 
 def safe_log(values: Tensor) -> Tensor:

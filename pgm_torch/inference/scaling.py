@@ -136,7 +136,7 @@ def _targets(weights: Tensor, row_marginals: Any, column_marginals: Any) -> tupl
 def _with_total_of(rows: Tensor, columns: Tensor) -> Tensor:
     """`columns`, rescaled where their total differs from that of `rows` only by rounding."""
     wanted, given = torch.broadcast_tensors(
-        *(each.detach().sum(-1, True, dtype=torch.float64) for each in (rows, columns))
+        rows.sum(-1, keepdim=True, dtype=torch.float64), columns.sum(-1, keepdim=True, dtype=torch.float64)
     )
     differs = (wanted - given).abs() > _ROUNDING * wanted
     if differs.any():
@@ -145,7 +145,9 @@ def _with_total_of(rows: Tensor, columns: Tensor) -> Tensor:
             f"row_marginals and column_marginals have different totals, {totals}, so no plan can meet both",
             stacklevel=5,
         )
-    return columns * torch.where(differs | (given == 0), 1, wanted / given).to(columns.dtype)
+    stays = differs | (given == 0)
+    ratio = wanted.masked_fill(stays, 1) / given.masked_fill(stays, 1)
+    return columns * ratio.to(columns.dtype)
 
 
 def _settle(log_plan: Tensor, rows: Tensor, columns: Tensor, tolerance: float, max_rounds: int) -> list[Tensor]:
