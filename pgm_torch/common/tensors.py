@@ -10,11 +10,16 @@ from pgm_torch.common.devices import Device, resolve_device, why_unsupported
 from pgm_torch.common.errors import InputError, check_seed, is_out_of_memory
 
 
+def holds_tensors(data: Any) -> bool:
+    """Whether `data` is a list of tensors, which stands for their stack."""
+    return isinstance(data, list | tuple) and len(data) > 0 and isinstance(data[0], Tensor)
+
+
 def as_tensor(data: Any, name: str, device: Device = None) -> Tensor:
     """`data` (a tensor, an array or nested lists) as a tensor, which may share its memory."""
     if not isinstance(data, Tensor):
         try:
-            if isinstance(data, list | tuple) and data and isinstance(data[0], Tensor):
+            if holds_tensors(data):
                 data = torch.stack(list(data))
             else:
                 data = _from_array(np.asarray(data))

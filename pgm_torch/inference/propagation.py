@@ -21,6 +21,10 @@ from pgm_torch.inference.model.graph import FactorGraph, Model, compile_graph, i
 from pgm_torch.inference.retirement import Retirement, select
 
 ROUNDS_PER_POLL = 5
+# `_rounds_for_gradients` nudges the evidence by so many nats, and multiplies the tolerance by the slack.
+# With that slack it adds no rounds to a run whose messages had to move anyway.
+_PROBE_NUDGE = 0.1
+_PROBE_SLACK = 10
 
 
 @torch.no_grad()
@@ -57,8 +61,10 @@ def _run_and_compare(state: MessagePassing, tolerance: float) -> tuple[Tensor, T
     return change <= tolerance, (after[1].amax(0) < 0.5).any(0)
 
 
-def _settle(state: MessagePassing, max_rounds: int, tolerance: float, best: _Best | None) -> list[Tensor]:
-    """Log beliefs [S, V, B], log Z [B], rounds [B] and converged [B]."""
+def _settle(
+    state: MessagePassing, max_rounds: int, tolerance: float, best: _Best | None, fewest_rounds: Tensor | None = None
+) -> list[Tensor]:
+    """Log beliefs [S, V, B], log Z [B], rounds [B] and converged [B]. None converges before `fewest_rounds` [B]."""
     finished = Retirement(state.messages.shape[2], state.messages.device)
     for rounds in tracked(range(1, max_rounds + 1), "rounds"):
         last = rounds == max_rounds
@@ -69,7 +75,8 @@ def _settle(state: MessagePassing, max_rounds: int, tolerance: float, best: _Bes
         if best:
             best.consider(state.log_beliefs(), finished.active)
         if polls:
-            leaving, staying = finished.split(converged | impossible | last)
+            may_stop = converged if fewest_rounds is None else converged & (fewest_rounds[finished.active] <= rounds)
+            leaving, staying = finished.split(may_stop | impossible | last)
             if len(leaving) or not len(staying):
                 done = state.select(leaving) if len(staying) else state
                 spent = torch.full_like(leaving, rounds)
@@ -80,6 +87,24 @@ def _settle(state: MessagePassing, max_rounds: int, tolerance: float, best: _Bes
         if rounds % (2 * ROUNDS_PER_POLL) == 0:
             state.guard_overflow()
     return finished.results()
+
+
+def _nudged(evidence: Tensor, size: float, seed: int) -> Tensor:
+    """Evidence [S, V, B] plus noise from 0 to `size`, which is the same for every element of the batch."""
+    noise = random_source(seed, "break ties").random((*evidence.shape[:2], 1))
+    return evidence + size * torch.from_numpy(noise).to(evidence)
+
+
+@torch.no_grad()
+def _rounds_for_gradients(model: Model, updates: Updates, max_rounds: int, tolerance: float) -> Tensor:
+    """The rounds [B] that a change in the weights takes to spread through the graph.
+
+    Messages can start at their fixed point, as on a grid with no evidence, and stop long before their derivatives
+    have settled. A nudged copy of the model does not start there, so it shows how long that takes.
+    """
+    probe = MessagePassing(model.groups, _nudged(model.evidence, _PROBE_NUDGE, updates.seed), updates)
+    _, _, rounds, _ = _settle(probe, max_rounds, _PROBE_SLACK * tolerance, None)
+    return rounds
 
 
 def _has_ties(log_beliefs: Tensor, margin: float) -> Tensor:
@@ -130,14 +155,16 @@ def belief_propagation(
             return infer_exactly(model, semiring, MAX_EXACT_BYTES, as_tree=True)
 
     best = _Best(model) if mode == "max-product" else None
-    log_beliefs, log_z, rounds, converged = _settle(
-        MessagePassing(groups, evidence, updates), max_rounds, tolerance, best
-    )
+    fewest_rounds = None
+    if model.needs_gradient and tolerance > 0:
+        fewest_rounds = _rounds_for_gradients(model, updates, max_rounds, tolerance)
+    state = MessagePassing(groups, evidence, updates)
+    log_beliefs, log_z, rounds, converged = _settle(state, max_rounds, tolerance, best, fewest_rounds)
     if best and _has_ties(log_beliefs, 10 * precision).any():
         # The best states of single variables may belong to different optima. A nudge picks out one.
-        nudge = torch.from_numpy(random_source(seed, "break ties").random((*evidence.shape[:2], 1))).to(evidence)
         with torch.no_grad():
-            _settle(MessagePassing(groups, evidence + 1000 * precision * nudge, updates), max_rounds, tolerance, best)
+            nudged = _nudged(evidence, 1000 * precision, seed)
+            _settle(MessagePassing(groups, nudged, updates), max_rounds, tolerance, best)
     assignment = best.assignment if best else log_beliefs.max(0).indices
     marginals = semiring.probabilities(log_beliefs, 0)
     return to_beliefs(model, marginals, assignment, semiring.cool(log_z), rounds, converged, exact=False)

@@ -70,16 +70,16 @@ def _scaled(log_values: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 class _Solver:
-    def __init__(self, network: Network, tree: Tree, semiring: Semiring, like: Tensor) -> None:
-        """`like` is the whole batch's evidence."""
+    def __init__(self, network: Network, tree: Tree, semiring: Semiring, model: Model) -> None:
+        like = model.evidence
         self._network, self._tree, self._semiring = network, tree, semiring
         self._log_tables = [
             *(tables.log_values for tables in network.tables),
             like.new_zeros(1, 1, dtype=torch.float64),
         ]
-        needs_gradient = any(each.requires_grad for each in (like, *self._log_tables))
         is_large = like.shape[2] * sum(step.count * prod(step.form.sizes) for step in tree.steps) > _TERMS_FOR_KERNEL
-        self._product = product_in_kernel if like.is_cpu and is_large and not needs_gradient else product_in_torch
+        suits_kernel = like.is_cpu and is_large and not model.needs_gradient
+        self._product = product_in_kernel if suits_kernel else product_in_torch
 
     @cached_property
     def _scaled_tables(self) -> list[tuple[Tensor, Tensor]]:
@@ -118,7 +118,7 @@ def infer_exactly(model: Model, semiring: Semiring, max_memory: int, as_tree: bo
         network = Network(model, as_tree)
         tree = _plan(network, count, max_memory)
         tree.to(model.evidence.device)
-    solver, marginals = _Solver(network, tree, semiring, model.evidence), torch.zeros_like(model.evidence)
+    solver, marginals = _Solver(network, tree, semiring, model), torch.zeros_like(model.evidence)
     assignment, log_z = torch.zeros_like(marginals[:1], dtype=torch.long), marginals.new_zeros(count)
 
     def work(rows: slice) -> None:

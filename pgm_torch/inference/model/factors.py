@@ -1,8 +1,6 @@
 """Groups of factors of one kind, and the two kinds that are given by their values."""
 
 from abc import ABC, abstractmethod
-from collections import defaultdict
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from math import log
 from typing import Self
@@ -12,9 +10,6 @@ import torch
 from torch import Tensor
 
 from pgm_torch.inference.logspace import Semiring, finite_or_zero
-
-# A group with more entries than this is worth calls of its own.
-_MOST_TO_COPY = 1 << 16
 
 
 def split_columns(values: Tensor, terms_each: int) -> tuple[Tensor, ...]:
@@ -50,32 +45,8 @@ class Factors(ABC):
                 moved[device] = torch.from_numpy(self.scopes.T.copy()).to(device)
         return moved[device]
 
-    @property
-    def kind(self) -> Hashable:
-        """Groups of one kind can be `joined`."""
-        return type(self), self.scopes.shape[1], self.states
-
-    def joined(self, others: list[Self]) -> "Factors":
-        return replace(self, scopes=np.concatenate([group.scopes for group in (self, *others)]))
-
     def subset(self, indices: np.ndarray) -> Self:
         return replace(self, scopes=self.scopes[indices])
-
-    def to(self, like: Tensor) -> Self:
-        moved = {
-            name: value.to(like)
-            for name, value in vars(self).items()
-            if isinstance(value, Tensor) and (value.dtype, value.device) != (like.dtype, like.device)
-        }
-        return replace(self, **moved) if moved else self  # type: ignore[arg-type]
-
-
-def merged(groups: list[Factors]) -> list[Factors]:
-    """The same factors in one group for each kind, since a round costs as many calls as there are groups."""
-    by_kind = defaultdict(list)
-    for group in groups:
-        by_kind[group.kind].append(group)
-    return [first.joined(others) if others else first for first, *others in by_kind.values()]
 
 
 def _padded(messages: list[Tensor], states: int) -> Tensor:
@@ -108,17 +79,6 @@ class TableFactors(Factors):
     log_tables: Tensor
     """[c1, ..., cA, F, 1]; or with 1 for F, if the factors share a table."""
 
-    @property
-    def kind(self) -> Hashable:
-        if self.log_tables.numel() // self.log_tables.shape[-2] * len(self.scopes) > _MOST_TO_COPY:
-            return id(self)
-        return type(self), self.log_tables.shape[:-2]
-
-    def joined(self, others: list[Self]) -> Factors:
-        groups = self, *others
-        tables = torch.cat([group._own_tables() for group in groups], -2)
-        return replace(self, scopes=np.concatenate([group.scopes for group in groups]), log_tables=tables)
-
     def _own_tables(self) -> Tensor:
         if self.log_tables.shape[-2] == len(self.scopes):
             return self.log_tables
@@ -147,18 +107,6 @@ class PairwiseFactors(Factors):
     log_matrix: Tensor
     spread: float
     """The gap between the matrix's largest and smallest log values."""
-
-    @property
-    def kind(self) -> Hashable:
-        """Single pairs are quicker together, as tables; other groups join if they have the very same one."""
-        if len(self.scopes) == 1 and self.log_matrix.numel() <= _MOST_TO_COPY:
-            return type(self), self.log_matrix.shape
-        return type(self), id(self.log_matrix)
-
-    def joined(self, others: list[Self]) -> Factors:
-        if all(other.log_matrix is self.log_matrix for other in others):
-            return super().joined(others)
-        return self.as_tables().joined([other.as_tables() for other in others])
 
     def as_tables(self) -> TableFactors:
         return TableFactors(self.scopes, self.states, self.log_matrix[..., None, None])

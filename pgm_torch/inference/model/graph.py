@@ -1,9 +1,7 @@
 """Building a factor graph."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from copy import copy
-from functools import reduce
 from math import inf, prod
 from typing import Any, NamedTuple
 
@@ -14,10 +12,19 @@ from torch import Tensor
 from pgm_torch.common.devices import Device, resolve_device
 from pgm_torch.common.errors import InputError, check_choice
 from pgm_torch.common.limits import MAX_BELIEF_ENTRIES, MAX_TABLE_ENTRIES
-from pgm_torch.common.tensors import as_float, as_indices, check_log_weights
+from pgm_torch.common.tensors import as_indices
+from pgm_torch.inference.model.additions import (
+    AddedAllDifferent,
+    AddedEvidence,
+    AddedFactors,
+    AddedTables,
+    add_evidence_to,
+    factor_groups,
+)
 from pgm_torch.inference.model.all_different import FORMS, MAX_EXACT_STATES
-from pgm_torch.inference.model.factors import Factors, PairwiseFactors, TableFactors, merged
+from pgm_torch.inference.model.factors import Factors
 from pgm_torch.inference.model.names import Names, has_names
+from pgm_torch.inference.model.weights import Weights
 
 
 class FactorGraph:
@@ -26,6 +33,9 @@ class FactorGraph:
     Variables are numbered from 0, and `cardinalities` [V] gives each one's number of states. It may
     instead map each one's name to its states' names, which then serve wherever numbers do. Minus infinity
     forbids a state. Each `add_` method takes one factor or a whole group, and returns the graph.
+
+    Weights that come as arrays or lists of numbers are copied. A tensor of weights is read each time that inference
+    runs, so a graph that is built once follows its `nn.Parameter`s. Scopes and observed states are always copied.
     """
 
     def __init__(self, cardinalities: Any) -> None:
@@ -39,9 +49,8 @@ class FactorGraph:
                 f"{MAX_BELIEF_ENTRIES:,} for their product"
             )
         self._counts = counts
-        self._groups: list[Factors] = []
-        self._evidence: list[tuple[np.ndarray, Tensor]] = []
-        self._weights: list[Tensor] = []
+        self._factors: list[AddedFactors] = []
+        self._evidence: list[AddedEvidence] = []
         self._batch_shape: tuple[int, ...] = ()
 
     @property
@@ -56,13 +65,13 @@ class FactorGraph:
     def copy(self) -> "FactorGraph":
         """A graph to which more can be added, such as other evidence, while this one stays as it is."""
         twin = copy(self)
-        twin._groups, twin._evidence, twin._weights = [*self._groups], [*self._evidence], [*self._weights]
+        twin._factors, twin._evidence = [*self._factors], [*self._evidence]
         return twin
 
     def add_tables(self, scopes: Any, log_tables: Any) -> "FactorGraph":
         """Factors over scopes [F, A] (or one, [A]), with tables [F, c1, ..., cA] or one shared table."""
         scopes = self._scopes(scopes)
-        tables = self._log_weights(log_tables, "log_tables")
+        tables = Weights(log_tables, "log_tables")
         if not len(scopes):
             return self
         shape = self._shape(scopes)
@@ -70,21 +79,21 @@ class FactorGraph:
             raise InputError(f"a table of {prod(shape):,} entries passes the limit of {MAX_TABLE_ENTRIES:,}")
         if list(tables.shape) not in (shape, [len(scopes), *shape]):
             raise InputError(f"log_tables must have shape {[len(scopes), *shape]} or {shape}; got {list(tables.shape)}")
-        stacked = tables if tables.ndim == len(shape) else tables.movedim(0, -1)
-        return self._add(TableFactors(scopes, max(shape), stacked.reshape(*shape, -1, 1).contiguous()), tables)
+        self._factors.append(AddedTables(scopes, tables, tuple(shape), is_matrix=False))
+        return self
 
     def add_pairwise(self, pairs: Any, log_matrix: Any) -> "FactorGraph":
         """Factors over pairs [F, 2] that share one matrix [c1, c2]."""
         pairs = self._scopes(pairs)
-        matrix = self._log_weights(log_matrix, "log_matrix")
+        matrix = Weights(log_matrix, "log_matrix")
         if not len(pairs):
             return self
         if pairs.shape[1] != 2:
             raise InputError(f"pairs must have shape [F, 2]; got {list(pairs.shape)}")
         if list(matrix.shape) != self._shape(pairs):
             raise InputError(f"log_matrix must have shape {self._shape(pairs)}; got {list(matrix.shape)}")
-        spread = (matrix.detach().amax() - matrix.detach().amin()).nan_to_num(inf, inf).item()
-        return self._add(PairwiseFactors(pairs, max(matrix.shape), matrix, spread), matrix)
+        self._factors.append(AddedTables(pairs, matrix, matrix.shape, is_matrix=True))
+        return self
 
     def add_all_different(self, scopes: Any, messages: str = "auto") -> "FactorGraph":
         """Factors that forbid any two variables of a scope [F, A] the same state.
@@ -101,7 +110,7 @@ class FactorGraph:
             messages = "exact" if states <= 9 else "bethe"
         if messages == "exact" and states > MAX_EXACT_STATES:
             raise InputError(f"exact messages take at most {MAX_EXACT_STATES} states; got {states}. Use 'bethe'")
-        self._groups.append(FORMS[messages](scopes, states))  # type: ignore[abstract]
+        self._factors.append(AddedAllDifferent(scopes, states, messages))
         return self
 
     def add_evidence(self, log_weights: Any, variables: Any = None) -> "FactorGraph":
@@ -110,13 +119,12 @@ class FactorGraph:
         S is the most states among them; entries past a variable's own are ignored.
         """
         chosen = np.arange(len(self._counts)) if variables is None else self._variables(variables).reshape(-1)
-        weights = self._log_weights(log_weights, "log_weights")
-        weights = weights[None] if weights.ndim == 1 else weights
+        weights = Weights(log_weights, "log_weights")
+        received = [1, *weights.shape] if len(weights.shape) == 1 else list(weights.shape)
         shape = [len(chosen), int(self._counts[chosen].max(initial=1))]
-        if list(weights.shape[-2:]) != shape:
+        if received[-2:] != shape:
             raise InputError(f"log_weights must have shape [..., {shape[0]}, {shape[1]}]; got {list(weights.shape)}")
         self._add_evidence(chosen, weights)
-        self._weights.append(weights)
         return self
 
     def observe(self, variables: Any, states: Any = None) -> "FactorGraph":
@@ -147,7 +155,7 @@ class FactorGraph:
                 f"variable {variable} has states 0 to {self._counts[variable] - 1}; got {seen[tuple(wrong[0])]}"
             )
         allowed = (seen[..., None] == np.arange(self._counts[chosen].max(initial=1))) | (seen[..., None] < 0)
-        self._add_evidence(chosen, torch.from_numpy(np.where(allowed, np.float32(0), np.float32(-inf))))
+        self._add_evidence(chosen, Weights(np.where(allowed, np.float32(0), np.float32(-inf)), "states"))
         return self
 
     def _by_variable(self, variables: np.ndarray, columns: list[Any]) -> np.ndarray:
@@ -165,7 +173,7 @@ class FactorGraph:
                 f"the lists of states must have one length; got {[each.size for each in numbered]}"
             ) from None
 
-    def _add_evidence(self, variables: np.ndarray, weights: Tensor) -> None:
+    def _add_evidence(self, variables: np.ndarray, weights: Weights) -> None:
         try:
             self._batch_shape = np.broadcast_shapes(self._batch_shape, weights.shape[:-2])
         except ValueError:
@@ -173,17 +181,7 @@ class FactorGraph:
                 f"this evidence has batch shape {list(weights.shape[:-2])}, "
                 f"but earlier evidence has {list(self._batch_shape)}"
             ) from None
-        self._evidence.append((variables, weights))
-
-    def _add(self, group: Factors, weights: Tensor) -> "FactorGraph":
-        self._groups.append(group)
-        self._weights.append(weights)
-        return self
-
-    def _log_weights(self, data: Any, name: str) -> Tensor:
-        weights = as_float(data, name)
-        check_log_weights(weights, name)
-        return weights
+        self._evidence.append(AddedEvidence(variables, weights))
 
     def _variables(self, data: Any) -> np.ndarray:
         if has_names(data):
@@ -235,31 +233,36 @@ class Model(NamedTuple):
     batch_shape: tuple[int, ...]
     cardinalities: np.ndarray
     names: Names
+    needs_gradient: bool
 
 
-def _merged_evidence(graph: FactorGraph, like: Tensor) -> Iterator[tuple[np.ndarray, Tensor]]:
-    """Variables [K] and weights [..., K, S], with the calls of one shape joined."""
-    by_shape = defaultdict(list)
-    for variables, weights in graph._evidence:
-        by_shape[weights.shape[:-2], weights.shape[-1], weights.device].append((variables, weights))
-    for calls in by_shape.values():
-        variables, weights = zip(*calls)
-        yield np.concatenate(variables), (torch.cat(weights, -2) if len(calls) > 1 else weights[0]).to(like)
+def _read_weights(graph: FactorGraph, device: Device) -> tuple[dict[Weights, Tensor], torch.dtype, torch.device]:
+    """What all the graph's weights now hold, in the widest of their types, and on `device` or else their own."""
+    tables = [added for added in graph._factors if isinstance(added, AddedTables)]
+    values = {added.weights: added.weights.read() for added in (*tables, *graph._evidence)}
+    has_doubles = any(tensor.dtype == torch.float64 for tensor in values.values())
+    dtype = torch.float64 if has_doubles else torch.float32
+    own_device = next((tensor.device for tensor in values.values() if not tensor.is_cpu), "cpu")
+    target = resolve_device(device or own_device)
+    for weights, tensor in values.items():
+        if tensor.dtype != dtype or tensor.device != target:
+            values[weights] = tensor.to(target, dtype)
+    return values, dtype, target
 
 
 def compile_graph(graph: FactorGraph, device: Device = None) -> Model:
+    """The graph as its weights now stand."""
     if not isinstance(graph, FactorGraph):
         raise InputError(f"graph must be a FactorGraph; got {type(graph).__name__}")
-    weights, counts, batch = graph._weights, graph._counts, graph._batch_shape
-    dtype = reduce(torch.promote_types, {each.dtype for each in weights}, torch.float32)
-    own_device = next((each.device for each in weights if not each.is_cpu), "cpu")
-    states = max([int(counts.max()), *(group.states for group in graph._groups)])
-    exists = torch.from_numpy(np.arange(states)[:, None] < counts).to(resolve_device(device or own_device))
-    evidence = exists.to(dtype).log()[..., None].repeat(1, 1, prod(batch))
-    for variables, given in _merged_evidence(graph, evidence):
-        flat = given.expand(*batch, -1, -1).reshape(prod(batch), *given.shape[-2:]).permute(2, 1, 0)
-        evidence[: len(flat)].index_add_(1, torch.from_numpy(variables).to(evidence.device), flat)
-    return Model(merged([group.to(evidence) for group in graph._groups]), evidence, batch, counts, graph._names)
+    values, dtype, target = _read_weights(graph, device)
+    groups = factor_groups(graph._factors, values)
+    counts, batch_shape = graph._counts, graph._batch_shape
+    states = max([int(counts.max()), *(group.states for group in groups)])
+    exists = torch.from_numpy(np.arange(states)[:, None] < counts).to(target)
+    evidence = exists.to(dtype).log()[..., None].repeat(1, 1, prod(batch_shape))
+    add_evidence_to(evidence, batch_shape, graph._evidence, values)
+    needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in values.values())
+    return Model(groups, evidence, batch_shape, counts, graph._names, needs_gradient)
 
 
 def is_forest(model: Model) -> bool:
