@@ -2,7 +2,7 @@
 
 import os
 import signal
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
 from itertools import islice
@@ -31,7 +31,8 @@ def _terminated(number: int, frame: Any) -> NoReturn:
 
 @contextmanager
 def joined() -> Iterator[None]:
-    if world_size() == 1:
+    """Connect the ranks for the length of the block, unless an outer block already has."""
+    if world_size() == 1 or dist.is_initialized():
         yield
         return
     # Results are small and already on the host, so gloo serves whatever the ranks compute on.
@@ -57,15 +58,43 @@ def from_leader(value: Item) -> Item:
     return box[0]
 
 
-def shared_map(work: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
-    """`work` of each item, in order, on every rank. All ranks see all items, and take them in turn."""
+def _from_everyone(value: Item) -> list[Item]:
+    values: list[Any] = [None] * world_size()
+    _communicate(lambda: dist.all_gather_object(values, value))
+    return values
+
+
+def check_agreement(facts: Mapping[str, object]) -> None:
+    """Raise on every rank unless all of them have the same value under each name of `facts`."""
+    if world_size() == 1:
+        return
+    leaders, *others = _from_everyone(dict(facts))
+    for rank, theirs in enumerate(others, 1):
+        for name, value in leaders.items():
+            if theirs.get(name) != value:
+                raise InputError(
+                    f"ranks 0 and {rank} disagree about {name}; every rank needs the same options and the same input"
+                )
+
+
+def shared_map(
+    work: Callable[[Item], Outcome], items: Iterable[Item], fingerprint: Callable[[Item], object]
+) -> Iterator[Outcome]:
+    """`work` of each item, in order, on every rank. All ranks read all items, and take them in turn.
+
+    Before each turn, the ranks compare the `fingerprint` of its items. They compare the empty turn at the end
+    too, so a rank whose input is longer than the others' fails the run.
+    """
     size = world_size()
     if size == 1:
         yield from map(work, items)
         return
     rank, stream = dist.get_rank(), iter(items)
-    while turn := list(islice(stream, size)):
-        outcomes: list[Any] = [None] * size
+    while True:
+        turn = list(islice(stream, size))
+        check_agreement({"the input": [fingerprint(item) for item in turn]})
+        if not turn:
+            return
         own = work(turn[rank]) if rank < len(turn) else None
-        _communicate(lambda: dist.all_gather_object(outcomes, own))  # noqa: B023
+        outcomes: list[Any] = _from_everyone(own)
         yield from outcomes[: len(turn)]

@@ -1,11 +1,13 @@
 """A long run: work in chunks, shared among ranks, saved as it goes, and resumed after a break."""
 
 import os
+import zlib
 from argparse import Namespace
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
+from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from pgm_torch.cli import ranks
@@ -15,6 +17,7 @@ from pgm_torch.common.progress import task
 from pgm_torch.io.journal import Finish, Progress, companions, open_journal, saved_progress
 
 Content = TypeVar("Content")
+Plan = dict[str, Any]
 
 _MOST_ITEMS_AHEAD = 1 << 17
 
@@ -39,19 +42,32 @@ class Job(Generic[Content]):
     unit: str
     settings: dict[str, Any]
     """The options that the output depends on."""
-    chunks: Callable[[Progress], Iterator[Chunk[Content]]]
-    """All of them, from the first. It adds its choices to the run's plan, and keeps to those that are there."""
+    plan: Callable[[Progress], Plan]
+    """What the run chooses for itself, such as its chunks' sizes. Only the first rank is asked."""
+    chunks: Callable[[Plan], Iterator[Chunk[Content]]]
+    """All of them, from the first. They depend on the input and the plan alone."""
     work: Callable[[Content], Outcome]
     finish: Finish | None = None
     may_read_ahead: bool = True
 
 
-def _starting_point(options: Namespace, path: str | None, settings: dict[str, Any]) -> Progress:
+def file_checksum(path: str | None) -> int | None:
+    """For the settings of a job whose output depends on that file. None if it is no plain file."""
+    if path is None or not os.path.isfile(path):
+        return None
+    return zlib.crc32(Path(path).read_bytes())
+
+
+def _starting_point(job: Job[Content], options: Namespace, path: str | None) -> Progress:
+    """A resumed run keeps to the choices that are in its plan."""
     if options.resume:
-        return saved_progress(path, settings, options.defaults)
-    if any(file.exists() for file in companions(path)):
-        warn(f"starting {path} afresh; --resume would have carried on the earlier run")
-    return Progress(settings)
+        progress = saved_progress(path, job.settings, options.defaults)
+    else:
+        progress = Progress(job.settings)
+        if any(file.exists() for file in companions(path)):
+            warn(f"starting {path} afresh; --resume would have carried on the earlier run")
+    progress.plan = job.plan(progress) | progress.plan
+    return progress
 
 
 def _skip_finished(chunks: Iterator[Chunk[Content]], progress: Progress) -> None:
@@ -87,16 +103,20 @@ def run_in_chunks(job: Job[Content], options: Namespace, path: str | None) -> Co
     def work(chunk: Chunk[Content]) -> tuple[Outcome, int, int]:
         return job.work(chunk.content), chunk.items, chunk.checksum
 
+    def fingerprint(chunk: Chunk[Content]) -> tuple[int, int]:
+        return chunk.items, chunk.checksum
+
     with ranks.joined():
-        progress = ranks.from_leader(_starting_point(options, path, job.settings) if is_leader() else Progress({}))
-        chunks, total = job.chunks(progress), None
+        ranks.check_agreement(job.settings)
+        progress = ranks.from_leader(_starting_point(job, options, path) if is_leader() else Progress({}))
+        chunks, total = job.chunks(progress.plan), None
         _skip_finished(chunks, progress)
         if is_watched() and job.may_read_ahead:
             chunks, total = _count_ahead(chunks)
         target = path if is_leader() else os.devnull
         try:
             with open_journal(target, progress, job.finish) as journal, task(job.unit, total) as counted:
-                for outcome, items, checksum in ranks.shared_map(work, chunks):
+                for outcome, items, checksum in ranks.shared_map(work, chunks, fingerprint):
                     for warning in outcome.warnings:
                         warn(warning)
                     journal.append(outcome.output, checksum, outcome.tally)

@@ -96,6 +96,41 @@ def test_a_dead_rank_fails_the_run_and_resume_finishes_it(answers, run):
     )
 
 
+def two_ranks(*arguments, other_arguments=None, leader_prelude=""):
+    """Run `sudoku solve` as two ranks. Returns each one's exit status and standard error."""
+    world = os.environ | loopback() | {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    program = "from pgm_torch.cli import main; raise SystemExit(main(command='sudoku solve'))"
+    commands = [[leader_prelude + program, *arguments], [program, *(other_arguments or arguments)]]
+    processes = [
+        subprocess.Popen([sys.executable, "-c", *command, "--device", "cpu"], env=world | {"RANK": str(rank)}, **PIPES)
+        for rank, command in enumerate(commands)
+    ]
+    try:
+        errors = [process.communicate(timeout=200)[1].decode() for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    return [process.returncode for process in processes], errors
+
+
+def test_ranks_that_would_plan_differently_follow_the_first(answers):
+    other_sizes = "from pgm_torch.cli.sudoku import input; input._chunk_sizes = lambda *_: [700] * 3;"
+    statuses, _ = two_ranks("in", "-o", "out", leader_prelude=other_sizes)
+    assert statuses == [0, 0] and Path("out").read_bytes() == answers
+
+
+@pytest.mark.parametrize(
+    ("theirs", "cause"), [("changed", "the input"), ("longer", "the input"), ("in --check-unique", "check_unique")]
+)
+def test_ranks_that_disagree_fail_and_leave_no_output(theirs, cause, answers):
+    lines = Path("in").read_bytes().splitlines(keepends=True)
+    Path("changed").write_bytes(b"".join([*lines[:-1], lines[0]]))
+    Path("longer").write_bytes(b"".join([*lines, lines[0]]))
+    flags = ["-o", "out", "--chunk-size", "750"]
+    statuses, errors = two_ranks("in", *flags, other_arguments=[*theirs.split(), *flags])
+    assert statuses == [2, 2] and f"disagree about {cause}" in errors[0] and not Path("out").exists()
+
+
 def test_torchrun_resumes_a_killed_process(answers):
     arguments = ["in", "-o", "out", "--chunk-size", "7"]
     with subprocess.Popen([*SCRIPT, *arguments, "--device", "cpu"]) as process:

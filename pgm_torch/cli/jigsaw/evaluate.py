@@ -18,7 +18,7 @@ import torch
 from pgm_torch.cli.console import is_leader, note, summarize
 from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.jigsaw.trial import make_puzzle, run_trial
-from pgm_torch.cli.runs import Chunk, Job, Outcome, run_in_chunks
+from pgm_torch.cli.runs import Chunk, Job, Outcome, Plan, file_checksum, run_in_chunks
 from pgm_torch.common.errors import InputError
 from pgm_torch.io.images import list_images, read_image
 from pgm_torch.io.journal import Progress, companions
@@ -40,9 +40,13 @@ def _content(path: Path) -> bytes:
         return b""  # Its own chunk reports that.
 
 
-def _bags(images: list[Path], options: Namespace, progress: Progress) -> Iterator[Chunk[Bag]]:
+def _plan(progress: Progress) -> Plan:
     # A run of version 1 noted only names and sizes, so only those can be checked of the chunks that it did.
-    checked_by_size = progress.plan.setdefault("checked_by_size", progress.chunks)
+    return {"checked_by_size": progress.chunks}
+
+
+def _bags(images: list[Path], options: Namespace, plan: Plan) -> Iterator[Chunk[Bag]]:
+    checked_by_size = plan["checked_by_size"]
     by_size = by_content = number = 0
     for start in range(0, len(images), options.bag):
         bag = images[start : start + options.bag]
@@ -106,8 +110,9 @@ def run(options: Namespace) -> int:
     form = options.format or (suffix if suffix in ("csv", "json") else "table")
     ignored = ("parser", "command", "defaults", "folder", "output", "format", "resume", "config", "device", "json")
     settings = {name: value for name, value in vars(options).items() if name not in ignored}
+    settings["the weights' checksum"] = file_checksum(options.weights)
     chunks, work = partial(_bags, images, options), partial(_evaluate, options, device)
-    job = Job("images", settings, chunks, work, lambda rows, output: output.write(_render(form, rows.read())))
+    job = Job("images", settings, _plan, chunks, work, lambda rows, output: output.write(_render(form, rows.read())))
     tally = run_in_chunks(job, options, options.output)
     if not is_leader():
         return 0

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ from pgm_torch.cli.console import is_leader, summarize, warn
 from pgm_torch.cli.models.flags import PROPAGATION
 from pgm_torch.cli.models.method import device_for, method_of, run_method
 from pgm_torch.cli.ranks import check_shareable
-from pgm_torch.cli.runs import Chunk, Job, Outcome, run_in_chunks
+from pgm_torch.cli.runs import Chunk, Job, Outcome, Plan, file_checksum, run_in_chunks
 from pgm_torch.common.errors import nearest_hint
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.journal import Progress
@@ -40,12 +39,15 @@ class _Rows(NamedTuple):
     needs_header: bool
 
 
-def _chunks(table: EvidenceTable, graph: FactorGraph, progress: Progress) -> Iterator[Chunk[_Rows]]:
-    """There is always one, so that a table with no rows still gets its header."""
+def _plan(graph: FactorGraph, progress: Progress) -> Plan:
     fitting = _STATES_PER_CHUNK // (len(graph.cardinalities) * max(graph.cardinalities))
-    size = progress.plan.setdefault("chunk_size", min(max(fitting, _FEWEST_ROWS), _MOST_ROWS))
+    return {"chunk_size": min(max(fitting, _FEWEST_ROWS), _MOST_ROWS)}
+
+
+def _chunks(table: EvidenceTable, plan: Plan) -> Iterator[Chunk[_Rows]]:
+    """There is always one, so that a table with no rows still gets its header."""
     stream, checksum, is_first = iter(table), zlib.crc32(encode(repr(table.header))), True
-    while (rows := list(islice(stream, size))) or is_first:
+    while (rows := list(islice(stream, plan["chunk_size"]))) or is_first:
         checksum = zlib.crc32(encode(repr([row.fields for row in rows])), checksum)
         yield Chunk(_Rows(rows, is_first), len(rows), checksum)
         is_first = False
@@ -97,10 +99,6 @@ class _Answerer:
         return Outcome(encode(text.getvalue()), tally, warnings)
 
 
-def _checksum(path: str) -> int | None:
-    return zlib.crc32(Path(path).read_bytes()) if os.path.isfile(path) else None
-
-
 def infer_rows(options: Namespace, graph: FactorGraph, vocabulary: Vocabulary, queried: list[int]) -> int:
     check_shareable([options.evidence])
     names, is_file = vocabulary.names, os.path.isfile(options.evidence)
@@ -120,8 +118,9 @@ def infer_rows(options: Namespace, graph: FactorGraph, vocabulary: Vocabulary, q
     work = _Answerer(options, graph, table, headings, (variables, states), device)
     job = Job(
         "rows",
-        settings | {"the model's checksum": _checksum(options.model)},
-        partial(_chunks, table, graph),
+        settings | {"the model's checksum": file_checksum(options.model)},
+        partial(_plan, graph),
+        partial(_chunks, table),
         work,
         may_read_ahead=is_file,
     )

@@ -12,7 +12,7 @@ import torch
 
 from pgm_torch import sudoku
 from pgm_torch.cli import ranks
-from pgm_torch.cli.runs import Chunk
+from pgm_torch.cli.runs import Chunk, Plan
 from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.inference.for_drivers import MOST_TEMPERING_FOR_SUMS
@@ -83,6 +83,10 @@ def _chunk_sizes(options: Namespace, rules: Rules, device: torch.device, progres
     return [ceil(count * 64 / max(options.rounds or 0, 64)) for count in counts]
 
 
+def plan_chunks(options: Namespace, rules: Rules, device: torch.device, progress: Progress) -> Plan:
+    return {"chunk_sizes": _chunk_sizes(options, rules, device, progress)}
+
+
 def _checksum(batch: Batch, checksum: int, as_version_1: bool) -> int:
     """Carried on over all of a batch that the output depends on."""
     fields = [field for record in batch.records for field in record.fields or ()] if batch.table else []
@@ -115,18 +119,10 @@ def _in_chunks(batches: Iterable[Batch], sizes: list[int]) -> Iterator[list[Part
         yield chunk
 
 
-def chunked(
-    batches: Iterable[Batch],
-    options: Namespace,
-    rules: Rules,
-    device: torch.device,
-    as_version_1: bool,
-    progress: Progress,
-) -> Iterator[Chunk[list[Part]]]:
-    sizes = progress.plan.setdefault("chunk_sizes", _chunk_sizes(options, rules, device, progress))
+def chunked(batches: Iterable[Batch], as_version_1: bool, plan: Plan) -> Iterator[Chunk[list[Part]]]:
     checksum, has_notes = 0, False
     last_columns: object = None
-    for chunk in _in_chunks(batches, sizes):
+    for chunk in _in_chunks(batches, plan["chunk_sizes"]):
         has_notes = has_notes or any(part.batch.ids for part in chunk)
         for index, part in enumerate(chunk):
             checksum = _checksum(part.batch, checksum, as_version_1)

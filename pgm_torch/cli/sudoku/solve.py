@@ -9,12 +9,13 @@ from typing import Any
 import torch
 
 from pgm_torch import sudoku
+from pgm_torch.cli import ranks
 from pgm_torch.cli.console import is_leader, note, summarize, warn
 from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.runs import Job, run_in_chunks
 from pgm_torch.cli.sudoku.answers import WORDS, ChunkSolver, output_format
 from pgm_torch.cli.sudoku.flags import BACKENDS, SOLVER_OPTIONS
-from pgm_torch.cli.sudoku.input import chunked, cpu_seconds, from_files, generated
+from pgm_torch.cli.sudoku.input import chunked, cpu_seconds, from_files, generated, plan_chunks
 from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.journal import began_as_version_1, companions
@@ -66,6 +67,7 @@ def _settings(options: Namespace, rules: Rules, form: Format) -> dict[str, Any]:
     return settings | {"csv": as_csv, "the format": form, "regions": rules.checksums or None}
 
 
+@ranks.joined()
 def run(options: Namespace) -> int:
     if is_leader():
         inputs = [*options.files, options.config, options.regions, options.extra_regions]
@@ -75,7 +77,7 @@ def run(options: Namespace) -> int:
     form = Format("lines") if options.compare else output_format(options)
     settings = _settings(options, rules, form)
     # A run that version 1 of the progress file began goes on as it began, or its checksums would differ.
-    as_version_1 = options.resume and began_as_version_1(options.output)
+    as_version_1 = ranks.from_leader(options.resume and began_as_version_1(options.output))
     if as_version_1:
         form = Format("csv" if settings["csv"] else "lines")
     hints = Hints(options.column, options.alphabet, rules.size, form.keeps_text and not as_version_1, not as_version_1)
@@ -92,9 +94,9 @@ def run(options: Namespace) -> int:
             return 0
 
     path = os.devnull if example is not None and not options.output else options.output
-    chunks = partial(chunked, batches, options, rules, device, as_version_1)
+    plan, chunks = partial(plan_chunks, options, rules, device), partial(chunked, batches, as_version_1)
     work, finish = ChunkSolver(options, rules, device, form), form.finish if form.needs_finishing else None
-    job = Job("puzzles", settings, chunks, work, finish, may_read_ahead=all(map(os.path.isfile, options.files)))
+    job = Job("puzzles", settings, plan, chunks, work, finish, may_read_ahead=all(map(os.path.isfile, options.files)))
     tally = run_in_chunks(job, options, path)
     for name in hints.skipped.files:
         note(f"{name}: skipped, as it holds no puzzles to solve")
