@@ -1,6 +1,8 @@
 """Bayesian networks in the Bayesian Interchange Format, as the bnlearn repository has them."""
 
 import re
+import warnings
+from collections.abc import Container, Iterator
 from graphlib import CycleError, TopologicalSorter
 from math import prod
 from typing import NamedTuple
@@ -12,16 +14,28 @@ from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import MAX_ARITY, MAX_TABLE_ENTRIES
 from pgm_torch.inference.model.graph import FactorGraph
 from pgm_torch.inference.model.names import Names
+from pgm_torch.io.models.conditionals import ROUNDING
 from pgm_torch.io.models.uai import float_or_nan
 from pgm_torch.io.streams import PathLike, read_text
 
 # A quoted string is matched so that it is passed over. The slashes of a URL start no comment.
 _COMMENT = re.compile(r'"[^"\n]*"|(?<!:)//.*|/\*(?s:.*?)(?:\*/|\Z)|^[ \t]*#.*', re.MULTILINE)
-_WORD = re.compile(r'"[^"\n]*"|[^\s,|;(){}\[\]"]+')
-_LIST_ITEM = re.compile(r'"[^"\n]*"|[^\s,|"]+')
+_VARIABLE_NAME = re.compile(r'"[^"\n]*"|[^;{}"\n]*[^\s;{}"]')
+_STATES = re.compile(r'\{((?:"[^"\n]*"|[^"{}])*+)\}')
+_SCOPE = re.compile(r'\(((?:"[^"\n]*"|[^";{}])*)\)(?=\s*\{)')
+# A state's name may hold brackets too, so a row's heading runs to the last one before its numbers.
+_HEADING = re.compile(r"table\b|default\b|\([^{}]*?\)(?=[^;(){}\[\]]*;)", re.IGNORECASE)
+_NO_NUMBER = re.compile(r"[+-]?nan|na", re.IGNORECASE)
 _SPACE = re.compile(r"\s*")
-# Published tables are rounded. A row that is further than this from summing to 1 is a mistake.
-_ROUNDING = 0.021
+# An interval such as "(0,40]" or "[0, 40[" is one name, or part of one, in spite of its comma.
+_INTERVAL = r'[(\[\]][^()\[\],"]+,[^()\[\],"]+[)\[\]]'
+# The ways in which writers separate the names in a list, each as the pattern of one name, the likeliest first.
+_LIST_STYLES = [
+    re.compile(rf'"[^"\n]*"|(?:{_INTERVAL}|[^\s,|"])+'),
+    re.compile(r'"[^"\n]*"|[^\s,|"]+'),
+    re.compile(rf'\s*"[^"\n]*"|(?:{_INTERVAL}|[^,|])+'),
+    re.compile(r"[^,]+"),
+]
 
 
 class _Scanner:
@@ -50,8 +64,8 @@ class _Scanner:
         instead = self.accept(r"\S.{0,29}")
         raise self.error(f"expected {what}; got {instead[0]!r}" if instead else f"the file ends where {what} should be")
 
-    def enclosed(self, opening: str, closing: str, what: str) -> str:
-        return self.expect(rf'\{opening}((?:"[^"\n]*"|[^";{{}}\{closing}])*+)\{closing}', what)[1]
+    def warn(self, message: str, position: int) -> None:
+        warnings.warn(str(self.error(message, position)), stacklevel=2)
 
     def block_goes_on(self) -> bool:
         """Skip properties, and take the closing brace if that is next."""
@@ -60,17 +74,25 @@ class _Scanner:
         return not self.accept("}")
 
 
+def _readings(text: str) -> Iterator[list[str]]:
+    """The names in a list, by each of the ways in which they may be separated."""
+    for style in _LIST_STYLES:
+        yield [name.strip().strip('"') for name in style.findall(text.strip())]
+
+
 def _names(text: str, count: int) -> list[str]:
-    """Names are parted by commas or else by spaces, whichever gives `count`."""
-    words = [word.strip('"') for word in _LIST_ITEM.findall(text)]
-    return words if len(words) == count else [name.strip().strip('"') for name in text.split(",")]
+    """The first reading of a list that has `count` names; or, for the error message, that by commas."""
+    for names in _readings(text):
+        if len(names) == count:
+            break
+    return names
 
 
 def _read_states(scanner: _Scanner, name: str) -> list[str]:
     states: list[str] = []
     while scanner.block_goes_on():
         count = int(scanner.expect(r"type\s+discrete\s*\[\s*(\d{1,9})\s*\]", "'type discrete [ N ]'")[1])
-        states = _names(scanner.enclosed("{", "}", "the states, in braces"), count)
+        states = _names(scanner.expect(_STATES, "the states, in braces")[1], count)
         if not len(states) == len(set(states) - {""}) == count:
             raise scanner.error(f"{name} must list {count} different states; got {', '.join(states)[:80]}")
     if not states:
@@ -85,6 +107,14 @@ class _Entry(NamedTuple):
     values: np.ndarray
 
 
+class _Block(NamedTuple):
+    """A probability block, whose names may be of variables that are declared further on."""
+
+    position: int
+    scope_text: str
+    entries: list[_Entry]
+
+
 class _Distribution(NamedTuple):
     position: int
     scope: list[str]
@@ -92,30 +122,46 @@ class _Distribution(NamedTuple):
     entries: list[_Entry]
 
 
-def _read_distribution(scanner: _Scanner) -> _Distribution:
-    scope = [word.strip('"') for word in _LIST_ITEM.findall(scanner.enclosed("(", ")", "a variable and its parents"))]
-    distribution = _Distribution(scanner.start, scope, [])
+def _read_probabilities(scanner: _Scanner) -> np.ndarray:
+    """NaN where the file says so."""
+    words = scanner.expect(r"([^;(){}]*);", "probabilities and a ';'")[1].replace(",", " ").split()
+    values = np.fromiter(map(float_or_nan, words), np.float64, len(words))
+    for index in np.flatnonzero(~((values >= 0) & (values <= 1 + ROUNDING))):
+        if not _NO_NUMBER.fullmatch(words[index]):
+            raise scanner.error(f"a probability must be a number from 0 to 1; got {words[index][:30]!r}")
+    return values
+
+
+def _read_block(scanner: _Scanner) -> _Block:
+    scope_text = scanner.expect(_SCOPE, "a variable and its parents, and then '{'")[1]
+    block = _Block(scanner.start, scope_text, [])
     scanner.expect("{", "'{'")
     while scanner.block_goes_on():
-        # A state's name may hold brackets too, so a row's heading runs to the last one before its numbers.
-        heading = scanner.expect(
-            r"table\b|default\b|\([^;\n]*\)|\([^;)]*\)", "'table', 'default' or the parents' states"
-        )[0]
-        position, words = (
-            scanner.start,
-            scanner.expect(r"([^;(){}]*);", "probabilities and a ';'")[1].replace(",", " ").split(),
-        )
-        values = np.fromiter(map(float_or_nan, words), np.float64, len(words))
-        if (wrong := np.flatnonzero(~((values >= 0) & (values <= 1 + _ROUNDING)))).size:
-            raise scanner.error(f"a probability must be a number from 0 to 1; got {words[wrong[0]][:30]!r}")
-        distribution.entries.append(_Entry(position, heading if heading[0] == "(" else heading.lower(), values))
-    return distribution
+        heading = scanner.expect(_HEADING, "'table', 'default' or the parents' states")[0]
+        position = scanner.start
+        if not heading.startswith("("):
+            heading = heading.lower()
+        block.entries.append(_Entry(position, heading, _read_probabilities(scanner)))
+    return block
+
+
+def _distribution(block: _Block, declared: Container[str]) -> _Distribution:
+    """A name may hold spaces, so the scope is the reading of its text with the fewest unknown names."""
+    scope = min(_readings(block.scope_text), key=lambda names: sum(name not in declared for name in names))
+    return _Distribution(block.position, scope, block.entries)
 
 
 def _normalized(rows: np.ndarray) -> np.ndarray:
-    """Rows [..., S] that sum to 1 exactly. One of all zeros stands for parents' states that never occur."""
+    """Rows [..., S] that sum to 1 exactly.
+
+    Writers give zeros or NaNs for parents' states that never occur. Zeros stay, and a row of NaNs becomes uniform.
+    """
+    if (unknown := np.isnan(rows)).any():
+        if (unknown.any(-1) != unknown.all(-1)).any():
+            raise InputError("a row of probabilities must be all numbers or all NaN")
+        rows = np.where(unknown, 1 / rows.shape[-1], rows)
     sums = rows.sum(-1, keepdims=True)
-    if (wrong := sums[(abs(sums - 1) > _ROUNDING) & (sums > 0)]).size:
+    if (wrong := sums[(abs(sums - 1) > ROUNDING) & (sums > 0)]).size:
         raise InputError(f"a variable's probabilities must sum to 1; got {wrong[0]:.6g}")
     return rows / np.where(sums > 0, sums, 1)
 
@@ -152,6 +198,9 @@ def _table(scanner: _Scanner, distribution: _Distribution, names: Names) -> np.n
             raise InputError(f"{distribution.scope[0]} has no probabilities for ({row}), and no default")
     except InputError as error:
         raise scanner.error(str(error), position) from None
+    with_nan = next((entry for entry in distribution.entries if np.isnan(entry.values).any()), None)
+    if with_nan:
+        scanner.warn(f"the rows of NaN in the table of {distribution.scope[0]} are read as uniform", with_nan.position)
     return table
 
 
@@ -173,7 +222,10 @@ def _check_network(scanner: _Scanner, declared: dict[str, int], distributions: l
 
 
 def parse_bif(path: PathLike, text: str) -> FactorGraph:
-    scanner, states, declared, distributions = _Scanner(path, text), dict[str, list[str]](), {}, []
+    scanner = _Scanner(path, text)
+    states: dict[str, list[str]] = {}
+    declared: dict[str, int] = {}
+    blocks = []
     while not (states and scanner.accept(r"\Z")):
         keyword = scanner.expect(r"(network|variable|probability)\b|;", "'network', 'variable' or 'probability'")[
             0
@@ -183,15 +235,16 @@ def parse_bif(path: PathLike, text: str) -> FactorGraph:
             if scanner.block_goes_on():
                 scanner.expect("}", "a property or '}'")
         elif keyword == "variable":
-            name = scanner.expect(_WORD, "a variable's name")[0].strip('"')
+            name = scanner.expect(_VARIABLE_NAME, "a variable's name")[0].strip('"')
             if name in declared:
                 raise scanner.error(f"{name} is declared twice")
             declared[name] = scanner.start
             scanner.expect("{", "'{'")
             states[name] = _read_states(scanner, name)
         elif keyword == "probability":
-            distributions.append(_read_distribution(scanner))
+            blocks.append(_read_block(scanner))
 
+    distributions = [_distribution(block, declared) for block in blocks]
     names, tables, entries = Names.of(states), [], 0
     for distribution in distributions:
         tables.append(_table(scanner, distribution, names))

@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from decimal import Decimal
 from itertools import chain, islice, product
 from typing import NamedTuple
 
@@ -16,22 +17,46 @@ _DELIMITERS = ",;\t|"
 _LINES_TO_SNIFF = 50
 # What data sets put in an empty cell. A state of the same name comes first.
 _MISSING = ("", "?", "*", "-", "-1", "na", "n/a", "#n/a", "<na>", "nan", "null", "none")
-_WHOLE_NUMBER = re.compile(r"(\d+)[.,]0+")
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,3})?")
+_MAY_BE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_FENCE = re.compile(r"\s*(```|~~~)")
+_MARKDOWN_RULE = re.compile(r":?-{3,}:?|:-+:?|-+:")
 
 
-def _lookup(names: Iterable[str]) -> dict[str, int]:
-    """Each name's number, also under its lower case unless that is another's name."""
-    numbers = {name: number for number, name in enumerate(names)}
-    folded = Counter(name.casefold() for name in numbers)
-    return {name.casefold(): number for name, number in numbers.items() if folded[name.casefold()] == 1} | numbers
+def _value(text: str) -> Decimal | None:
+    """The number that `text` spells, with a decimal point or a decimal comma."""
+    return Decimal(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
 
 
-def _find(lookup: dict[str, int], text: str) -> int | None:
-    """A spreadsheet may have changed the case, added marks, or made 1 into 1.0."""
-    bare = unmarked(readable(text))
-    whole = _WHOLE_NUMBER.fullmatch(bare)
-    spellings = text.strip(), bare, bare.casefold(), whole[1] if whole else bare
-    return next((lookup[each] for each in spellings if each in lookup), None)
+class _Lookup:
+    """Names by their numbers, found even if a spreadsheet has changed their case, or how a number is written."""
+
+    def __init__(self, names: Sequence[str], missing: Sequence[str] = ()) -> None:
+        """The words in `missing` get the number -1, unless they are names."""
+        folded = Counter(name.casefold() for name in names)
+        values = Counter(map(_value, names))
+        self._by_text = dict.fromkeys(missing, -1)
+        self._by_value = {value: -1 for value in map(_value, missing) if value is not None}
+        for number, name in enumerate(names):
+            if folded[name.casefold()] == 1:
+                self._by_text[name.casefold()] = number
+            if (value := _value(name)) is not None and values[value] == 1:
+                self._by_value[value] = number
+        self._by_text |= {name: number for number, name in enumerate(names)}
+
+    def find(self, text: str) -> int | None:
+        if text in self._by_text:
+            return self._by_text[text]
+        bare = unmarked(readable(text))
+        for spelling in (text.strip(), bare, bare.casefold()):
+            if spelling in self._by_text:
+                return self._by_text[spelling]
+        value = _value(bare)
+        if value is None:
+            return None
+        if _MAY_BE_THOUSANDS.fullmatch(bare) and 1000 * value in self._by_value:
+            return None  # "1,000" may be one or a thousand.
+        return self._by_value.get(value)
 
 
 class Vocabulary:
@@ -42,11 +67,11 @@ class Vocabulary:
             (str(variable), tuple(map(str, range(count)))) for variable, count in enumerate(graph.cardinalities)
         )
         self.names = Names(*zip(*(graph.states.items() or numbered)))
-        self._variables = _lookup(self.names.variables)
-        self._states = [dict.fromkeys(_MISSING, -1) | _lookup(states) for states in self.names.states]
+        self._variables = _Lookup(self.names.variables)
+        self._states = [_Lookup(states, _MISSING) for states in self.names.states]
 
     def find_variable(self, text: str) -> int | None:
-        return _find(self._variables, text)
+        return self._variables.find(text)
 
     def variable(self, text: str) -> int:
         number = self.find_variable(text)
@@ -54,8 +79,7 @@ class Vocabulary:
 
     def state(self, variable: int, text: str) -> int:
         """-1 for not observed."""
-        if (number := self._states[variable].get(text)) is None:
-            number = _find(self._states[variable], text)
+        number = self._states[variable].find(text)
         return self.names.state(variable, readable(text).strip()) if number is None else number
 
     def assignments(self, words: Iterable[str]) -> dict[int, int]:
@@ -95,6 +119,7 @@ class EvidenceTable:
         self.name, self._vocabulary, lines = "<stdin>" if path == "-" else path, vocabulary, _lines(path)
         head = list(islice(lines, _LINES_TO_SNIFF))
         self._header_line, self.delimiter, self.header = self._find_header(head)
+        self._is_fenced = sum(bool(_FENCE.match(line)) for line in head[: self._header_line]) % 2 == 1
         self._lines = chain(head[self._header_line :], lines)
         found = list(map(vocabulary.find_variable, self.header))
         self._columns = [column for column, variable in enumerate(found) if variable is not None]
@@ -121,23 +146,41 @@ class EvidenceTable:
             raise InputError(f"{self.name}: expected a header that names the model's variables; got {first!r}{hint}")
         return best
 
+    def _is_remark(self, fields: list[str]) -> bool:
+        """A repeated header, a comment, or the rule under the header of a Markdown table."""
+        if fields == self.header:
+            return True
+        if len(fields) < max(len(self.header), 2) and fields[0].startswith(("# ", "//")):
+            return True
+        return self.delimiter == "|" and all(_MARKDOWN_RULE.fullmatch(cell.strip()) for cell in fields[1:-1] or fields)
+
     def __iter__(self) -> Iterator[EvidenceRow]:
-        line, width = self._header_line + 1, len(self.header)
+        """If the table stands in a Markdown fence, the prose beyond the fence is left out."""
+        next_line, width = self._header_line + 1, len(self.header)
+        is_in_fence = self._is_fenced
         blanks: list[EvidenceRow] = []
         rows = table_rows(
             self._lines, self.delimiter, lambda field: field.count(self.delimiter) >= width - 1 and "\n" in field
         )
         for fields, length, sound in rows:
+            line, next_line = next_line, next_line + length
+            is_prose = self._is_fenced and not is_in_fence
             if not sound:
                 yield EvidenceRow(line, fields, [], "a quote is never closed, or a field is far too long")
             elif len(fields) <= 1 and not "".join(fields).strip():
-                # With one column, an empty line is an empty cell, unless it only pads the file's end.
-                blanks += [EvidenceRow(line, [""], [-1])] * (width == 1)
-            elif fields != self.header and not (len(fields) < max(width, 2) and fields[0].startswith(("# ", "//"))):
+                # With one column, an empty line is an empty cell, unless it only pads the table's end.
+                if width == 1 and not is_prose:
+                    blanks.append(EvidenceRow(line, [""], [-1]))
+            elif len(fields) == 1 and _FENCE.match(fields[0]):
+                is_in_fence = not is_in_fence
+                blanks.clear()
+            elif not self._is_remark(fields):
+                row = self._parse(fields, line)
+                if is_prose and (row.problem or len(fields) != width):
+                    continue
                 yield from blanks
                 blanks.clear()
-                yield self._parse(fields, line)
-            line += length
+                yield row
 
     def _parse(self, fields: list[str], line: int) -> EvidenceRow:
         width = len(self.header)

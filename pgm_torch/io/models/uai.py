@@ -1,6 +1,7 @@
 """The UAI competition's text formats: models, evidence and results."""
 
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import islice
@@ -13,7 +14,11 @@ from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import MAX_ARITY, MAX_BELIEF_ENTRIES, MAX_TABLE_ENTRIES
 from pgm_torch.inference.beliefs import Beliefs
 from pgm_torch.inference.model.graph import FactorGraph
+from pgm_torch.io.models.conditionals import Factor, in_their_order
 from pgm_torch.io.streams import PathLike, read_text
+
+# pyAgrum ends the line of each scope with three spaces and its child's name as a comment.
+_PYAGRUM_SCOPE = re.compile(r"^\d[\d ]*\d   # \S", re.MULTILINE)
 
 
 class _Tokens:
@@ -89,23 +94,44 @@ def parse_uai(path: PathLike, text: str) -> FactorGraph:
     factor_count = tokens.integer("the number of factors", 0, MAX_BELIEF_ENTRIES)
     scopes = [_read_scope(tokens, factor, counts) for factor in range(factor_count)]
 
-    by_shape = defaultdict(list)
-    for factor, scope in enumerate(scopes):
+    factors, constants = [], []
+    for number, scope in enumerate(scopes):
         shape = tuple(counts[variable] for variable in scope)
-        size = tokens.integer(f"the size of factor {factor}'s table", prod(shape), prod(shape))
-        table = tokens.weights(size, f"factor {factor}'s table")
-        if not scope:  # A constant is a factor that is flat over any one variable.
-            scope, shape, table = [0], (counts[0],), table.repeat(counts[0])
-        by_shape[shape].append((scope, table.reshape(shape)))
+        size = tokens.integer(f"the size of factor {number}'s table", prod(shape), prod(shape))
+        table = tokens.weights(size, f"factor {number}'s table")
+        if scope:
+            factors.append(Factor(scope, table.reshape(shape)))
+        else:  # A constant is a factor that is flat over any one variable.
+            constants.append(Factor([0], table.repeat(counts[0])))
     tokens.expect_end()
+    if kind.upper() == "BAYES":
+        factors = in_their_order(factors, path)
+        _warn_of_pyagrum(path, text, factors)
+    return _graph_of(counts, factors + constants)
 
+
+def _warn_of_pyagrum(path: PathLike, text: str, factors: list[Factor]) -> None:
+    """pyAgrum varies a table's first parent faster than its last. No sum shows that, but its comments hint at it."""
+    has_two_parents = any(len(factor.scope) > 2 for factor in factors)
+    if has_two_parents and len(_PYAGRUM_SCOPE.findall(text)) == len(factors):
+        warnings.warn(
+            f"{path}: this file looks like an export of pyAgrum, which lists the parents' states in an order of its "
+            "own. If it is one, the answers are wrong: save the network as BIF instead",
+            stacklevel=2,
+        )
+
+
+def _graph_of(counts: list[int], factors: list[Factor]) -> FactorGraph:
+    by_shape = defaultdict(list)
+    for factor in factors:
+        by_shape[factor.table.shape].append(factor)
     graph = FactorGraph(counts).add_evidence(np.zeros(counts[0]), [0])  # This makes it float64 in any case.
-    for shape, factors in by_shape.items():
-        variables, tables = map(np.array, zip(*factors))
+    for shape, members in by_shape.items():
+        scopes, tables = map(np.array, zip(*members))
         if len(shape) == 1:
-            graph.add_evidence(torch.from_numpy(tables).log(), variables)
+            graph.add_evidence(torch.from_numpy(tables).log(), scopes)
         else:
-            graph.add_tables(variables, torch.from_numpy(tables).log())
+            graph.add_tables(scopes, torch.from_numpy(tables).log())
     return graph
 
 

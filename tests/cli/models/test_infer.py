@@ -90,3 +90,27 @@ def test_it_streams_and_resumes(infer, monkeypatch):
         assert infer(TABLE, "-o", "out").status == 130 and Path("out.partial").read_text().count("\n") == 3
     assert infer(TABLE, "-o", "out", "--resume").status == 0 and Path("out").read_text()[:150] == whole[:150]
     assert Path("out").read_text().count("\n") == 4
+
+
+def test_a_state_that_is_a_number_is_found_by_its_value(infer):
+    Path("model").write_text(CLINIC.replace("<7.5", "0.5").replace("12+", "1000").replace("a/b", "1"))
+    exactly = infer("age;test\n0.5;low\n0.5;low\n1;low\n;low\n").rows
+    done = infer("age;test\n0,5;low\n.50;low\n1,0;low\n-1,0;low\n1,000;low\n")
+    *rows, ambiguous = csv.DictReader(done.out.splitlines(), delimiter=";")
+    assert [row["ill=yes"] for row in rows] == [row["ill=yes"] for row in exactly]
+    assert ambiguous["status"] == "malformed"
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        f"```csv\n{TABLE}```\n",
+        f"Here is the table:\n\n~~~\n{TABLE}\n~~~\n\nTell me if you need more, or less.\n",
+        "| id | age | test |\n|---|:--|--:|\n| 1 | a/b | low |\n| 2 | | very high |\n| 3 | | |\n",
+    ],
+    ids=["a fence", "a fence in prose", "a table"],
+)
+def test_markdown_adds_no_rows(table, infer):
+    done = infer(table)
+    rows = csv.DictReader(done.out.splitlines(), delimiter="|" if "|" in table else ",")
+    assert [float(row["ill=yes"]) for row in rows] == pytest.approx(ILL) and done.status == 0

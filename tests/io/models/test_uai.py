@@ -66,7 +66,7 @@ def test_errors_name_the_line(model, evidence, message, load):
 @given(st.lists(st.integers(1, 3), min_size=1, max_size=3), st.integers(0, 99))
 def test_round_trip(load, counts, seed):
     table = np.random.default_rng(seed).random(counts)
-    words = ["BAYES", len(counts), *counts, 1, len(counts), *range(len(counts)), table.size, *table.ravel()]
+    words = ["MARKOV", len(counts), *counts, 1, len(counts), *range(len(counts)), table.size, *table.ravel()]
     beliefs = belief_propagation(load(" ".join(map(str, words))), damping=0, max_rounds=2)
     assert torch.allclose(beliefs.marginal(0), marginal(torch.tensor(table).log(), 0))
 
@@ -94,10 +94,10 @@ def test_competition_models(data):
         "CSP_12": 0.029,
     }
     for name, bound in bounds.items():
-        path = data / "uai" / f"{name}.uai"
+        path = data.path(f"uai/{name}.uai")
         beliefs = belief_propagation(read_uai(path, f"{path}.evid"))
-        assert distance_from_answer(beliefs.marginals, path.with_suffix(".uai.MAR").read_text()) < bound
-    assert not belief_propagation(read_uai(data / "uai" / "Grids_12.uai")).converged
+        assert distance_from_answer(beliefs.marginals, data.path(f"uai/{name}.uai.MAR").read_text()) < bound
+    assert not belief_propagation(read_uai(data.path("uai/Grids_12.uai"))).converged
 
 
 def test_lines_settle_evidence_whose_words_fit_both_spellings(load):
@@ -106,3 +106,37 @@ def test_lines_settle_evidence_whose_words_fit_both_spellings(load):
     )
     for text in ("2 0 1 1 0", "2\n0 1\n1 0"):
         assert belief_propagation(load(MODEL, text)).log_z.exp().item() == pytest.approx(JOINT[1, 0].sum().item())
+
+
+def bayes_file(child_table, scope="3 0 1 2", comment=""):
+    """Two roots, and a child of both whose table is listed as given."""
+    scopes = "".join(f"{line}{comment}\n" for line in ("1 0", "1 1", scope))
+    return f"BAYES\n3\n2 3 2\n3\n{scopes}2 .2 .8\n3 .1 .3 .6\n12 {' '.join(map(str, child_table.ravel()))}\n"
+
+
+CHILD = np.random.default_rng(0).dirichlet([1, 1], (2, 3))
+NEARLY_UNIFORM_CHILD = 0.5 + (CHILD - 0.5) / 100
+
+
+def child_marginal(table):
+    return pytest.approx(np.einsum("a,b,abc->c", [0.2, 0.8], [0.1, 0.3, 0.6], table).tolist(), abs=1e-9)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("table", [CHILD, NEARLY_UNIFORM_CHILD])
+def test_bayes_tables_are_read_in_the_order_in_which_their_rows_sum_to_one(table, load):
+    assert belief_propagation(load(bayes_file(table))).marginal(2).tolist() == child_marginal(table)
+    with pytest.warns(UserWarning, match="first variable varies fastest"):
+        as_pgmpy_writes = load(bayes_file(table.T))
+    assert belief_propagation(as_pgmpy_writes).marginal(2).tolist() == child_marginal(table)
+
+
+def test_bayes_tables_that_fit_neither_order_are_plain_weights_with_a_warning(load):
+    with pytest.warns(UserWarning, match="do not sum to 1"):
+        child_first = load(bayes_file(CHILD.transpose(2, 0, 1), scope="3 2 0 1"))
+    assert belief_propagation(child_first).marginal(2).tolist() == child_marginal(CHILD)
+
+
+def test_an_export_of_pyagrum_gets_a_warning(load):
+    with pytest.warns(UserWarning, match="pyAgrum.*BIF"):
+        load(bayes_file(CHILD, comment="   # name"))
