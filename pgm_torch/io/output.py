@@ -1,12 +1,14 @@
 """Writing results so that an output appears whole or not at all, and never replaces an input."""
 
+import glob
 import os
 import re
 import shutil
 import sys
 import tempfile
+import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import BinaryIO
@@ -15,6 +17,7 @@ from pgm_torch.common.errors import InputError
 from pgm_torch.io.streams import PathLike
 
 _PLAIN_NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")
+_LONGEST_DRAFT_NAME = 40
 
 
 def is_stream(path: PathLike | None) -> bool:
@@ -34,7 +37,10 @@ def _same_file(output: PathLike, other: PathLike) -> bool:
 
 
 def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None] = ()) -> None:
-    """Fail now, before any work, if an output cannot be written or would replace another file of the run."""
+    """Fail now, before any work, if an output cannot be written or would replace another file of the run.
+
+    Drafts of the outputs that an earlier, killed run left behind are removed.
+    """
     taken = [(path, "input") for path in inputs if path is not None]
     for path in outputs:
         if path is None or is_stream(path):
@@ -50,12 +56,46 @@ def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike 
             tempfile.TemporaryFile(dir=Path(path).resolve().parent).close()
         except OSError as error:
             raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+        remove_stale_drafts(Path(path).resolve())
         taken.append((path, "other output"))
+
+
+def _draft_prefix(target: Path) -> str:
+    """A long name is shortened to leave room for the rest, and a checksum then tells it from similar ones."""
+    if len(target.name) <= _LONGEST_DRAFT_NAME:
+        return f".{target.name}."
+    return f".{target.name[:_LONGEST_DRAFT_NAME]}-{zlib.crc32(encode(target.name)):08x}."
 
 
 def draft_of(target: Path) -> Path:
     """Where to build `target`: beside it, so that renaming it into place is atomic."""
-    return target.with_name(f".{target.name[:40]}.{os.getpid()}.tmp")
+    return target.with_name(f"{_draft_prefix(target)}{os.getpid()}.tmp")
+
+
+def _is_another_live_process(pid: int) -> bool:
+    if pid == os.getpid() or os.name != "posix":
+        return False  # Windows has no harmless signal to ask with, but it refuses to delete a file that is open.
+    try:
+        os.kill(pid, 0)
+    except ProcessLookupError:
+        return False
+    except PermissionError:
+        pass  # It belongs to another user.
+    return True
+
+
+def remove_stale_drafts(target: Path) -> None:
+    """Delete the drafts of `target` that killed processes have left behind."""
+    prefix = _draft_prefix(target)
+    for draft in target.parent.glob(f"{glob.escape(prefix)}*.tmp"):
+        pid = draft.name.removeprefix(prefix).removesuffix(".tmp")
+        if not re.fullmatch("[0-9]{1,9}", pid) or _is_another_live_process(int(pid)):
+            continue
+        with suppress(OSError):
+            if draft.is_dir():
+                shutil.rmtree(draft)
+            else:
+                draft.unlink()
 
 
 def move_into_place(finished: Path, target: Path) -> None:

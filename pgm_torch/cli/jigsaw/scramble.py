@@ -13,7 +13,7 @@ from pgm_torch.cli.jigsaw.trial import make_puzzle
 from pgm_torch.common.errors import InputError, check_integer
 from pgm_torch.common.progress import tracked
 from pgm_torch.io.images import is_image, read_image
-from pgm_torch.io.output import check_outputs, draft_of, unused_path
+from pgm_torch.io.output import check_outputs, draft_of, remove_stale_drafts, unused_path
 from pgm_torch.io.pictures import check_picture_path, write_image
 from pgm_torch.jigsaw.for_drivers import in_order
 
@@ -60,6 +60,8 @@ def run(options: Namespace) -> int:
         check_picture_path(output)
         if options.missing:
             raise InputError("with pieces missing they fill no picture; give -o a folder's name, with no suffix")
+    if as_folder:
+        remove_stale_drafts(output)
     check_outputs([draft_of(output) if as_folder else output, key], [*options.images, options.config])
 
     quality = options.jpeg_quality or 95
