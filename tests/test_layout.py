@@ -1,6 +1,9 @@
 """The rules of docs/architecture.md on who may import what."""
 
 import ast
+import re
+import sys
+import tomllib
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -50,3 +53,20 @@ def test_packages_import_each_other_in_no_cycle():
         order.add(user, *{used} - {user})
     packages = list(order.static_order())
     assert packages.index("inference") < packages.index("sudoku") < packages.index("cli")
+
+
+def test_every_library_that_is_imported_is_declared():
+    project = tomllib.loads((ROOT.parent / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    declared = {re.match(r"[\w-]+", line)[0] for line in project["dependencies"] + extras["heic"] + extras["peers"]}
+    declared |= {"triton", "jax"}  # They come with torch and with PGMax.
+    distributions = {"PIL": "pillow", "pillow_heif": "pillow-heif", "pysat": "python-sat", "ot": "pot"}
+    imported = set()
+    for path in ROOT.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                imported.update(alias.name.split(".")[0] for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                imported.add(node.module.split(".")[0])
+    libraries = {distributions.get(name, name) for name in imported - sys.stdlib_module_names - {"pgm_torch"}}
+    assert "llvmlite" in libraries and libraries - declared == set()

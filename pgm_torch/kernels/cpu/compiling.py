@@ -6,12 +6,10 @@ Ctrl-C only sets a flag, which stops the compile before its next pass.
 
 import signal
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
-
-from numba.core import event
 
 from pgm_torch.common.progress import preparing
 
@@ -39,7 +37,7 @@ def _holding_interrupts() -> Iterator[None]:
         raise KeyboardInterrupt
 
 
-class _Compiles(event.Listener):
+class _Compiles:
     """Numba compiles under one lock, so events never overlap but by nesting."""
 
     def __init__(self) -> None:
@@ -56,18 +54,25 @@ class _Compiles(event.Listener):
             self._open.close()
 
 
-class _Passes(event.Listener):
-    def on_start(self, started: Any) -> None:
-        if (flag := cancelled.get()) and flag.is_set():
-            raise KeyboardInterrupt
+def _stop_if_cancelled(started: Any) -> None:
+    if (flag := cancelled.get()) and flag.is_set():
+        raise KeyboardInterrupt
 
-    def on_end(self, ended: Any) -> None:
-        pass
+
+def _listen(kind: str, started: Callable[[Any], None], ended: Callable[[Any], None]) -> None:
+    """A Numba that has no such events still compiles, only unannounced."""
+    with suppress(ImportError, AttributeError, ValueError):
+        from numba.core.event import Listener, register
+
+        class Forwarding(Listener):
+            on_start, on_end = staticmethod(started), staticmethod(ended)
+
+        register(kind, Forwarding())
 
 
 _compiles = _Compiles()
-event.register("numba:compile", _compiles)
-event.register("numba:run_pass", _Passes())
+_listen("numba:compile", _compiles.on_start, _compiles.on_end)
+_listen("numba:run_pass", _stop_if_cancelled, lambda ended: None)
 
 
 def watch_compiles(dispatcher: Any) -> None:

@@ -1,4 +1,5 @@
 import importlib.util
+import runpy
 import signal
 import sys
 import time
@@ -11,6 +12,7 @@ from numba.core import caching, event
 from numba.core.compiler import CompileResult
 
 from pgm_torch.common.progress import watched_by, work_clock
+from pgm_torch.kernels.cpu import compiling
 
 SOURCE = """
 from pgm_torch.kernels.cpu.runtime import kernel
@@ -82,6 +84,16 @@ def test_a_damaged_or_misplaced_file_is_a_miss(install, tmp_path):
 def test_kernels_compile_if_numba_changes_or_nothing_can_be_cached(owner, name, install, monkeypatch):
     monkeypatch.setattr(owner, name, refuse)
     assert [run(install()(4)) for _ in range(2)] == [(4, False)] * 2
+
+
+@pytest.mark.parametrize("module", ["caching", "compiler", "event", "serialize"])
+def test_a_numba_that_has_moved_an_inner_module_still_runs_kernels(module, install, monkeypatch):
+    install()(3)(0)  # Numba itself has then imported all that it needs.
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, f"numba.core.{module}", None)
+        runpy.run_path(compiling.__file__)
+        kernel = install()(4)
+    assert kernel(0) == 4
 
 
 def test_a_compile_is_announced_and_stops_the_work_clock(install):
