@@ -36,6 +36,17 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
         raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}{nearest_hint(value, choices)}")
 
 
+def check_switch(name: str, value: object, others: Collection[object] = (None,)) -> None:
+    """Refuse all but True, False and the `others`, since Python would take a word such as "no" for True.
+
+    0, 1 and the scalars of NumPy and torch count as booleans. By default None is allowed too, and means off.
+    """
+    plain = value.item() if getattr(value, "ndim", None) == 0 else value  # type: ignore[attr-defined]
+    if not isinstance(plain, Real | str | None) or plain not in (True, False, *others):
+        words = ["True", "False", *(repr(other) for other in others if other is not None)]
+        raise InputError(f"{name} must be {', '.join(words[:-1])} or {words[-1]}; got {value!r}")
+
+
 def check_integer(name: str, value: object, low: int = 0, high: int | None = None) -> None:
     whole = isinstance(value, Integral) and not isinstance(value, bool)
     if not whole or int(value) < low or (high is not None and int(value) > high):  # type: ignore[call-overload]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.devices import Device
-from pgm_torch.common.errors import InputError, check_integer
+from pgm_torch.common.errors import InputError, check_integer, check_switch
 from pgm_torch.common.limits import MAX_PIECES
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.common.progress import tracked
@@ -121,6 +121,9 @@ def solve(
     progress: called with the current board after each generation or decoded round.
     options: those of the method, such as `measure`; docs/jigsaw.md lists them.
     """
+    check_switch("rotations", rotations, (None, "auto"))
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function that takes a board; got {progress!r}")
     undecided = isinstance(rotations, str) and rotations == "auto"
     problem = _make_problem(pieces, shape, not undecided and bool(rotations), puzzles, thumbnail, device, seed)
     problem = replace(problem, progress=progress)
@@ -150,6 +153,7 @@ def list_solutions(
     Boards differ if any place has another piece or turn, so a board turned as a whole counts again.
     """
     check_integer("limit", limit, 1, 2**62)
+    check_switch("rotations", rotations)
     problem = _make_problem(pieces, shape, rotations, 1, None, None, 0)
     check_method("csp", problem, {"measure": measure})
     if problem.count == 1 and problem.pieces.ndim > 2:  # One picture has no seam to judge, so any label will do.

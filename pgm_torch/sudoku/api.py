@@ -1,5 +1,6 @@
 """The public entry points: solving and counting."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -8,11 +9,11 @@ from torch import Tensor
 
 from pgm_torch.common.chunks import in_chunks
 from pgm_torch.common.devices import Device
-from pgm_torch.common.errors import InputError, check_choice, check_integer, check_seed
+from pgm_torch.common.errors import InputError, check_choice, check_integer, check_seed, check_switch
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.sudoku.backends import BACKENDS
 from pgm_torch.sudoku.exact import exact_backend, exact_chunk_size, find_solutions, solve_exactly
-from pgm_torch.sudoku.geometry import Shape
+from pgm_torch.sudoku.geometry import Box, Shape
 from pgm_torch.sudoku.input import as_puzzles
 from pgm_torch.sudoku.probabilistic import (
     DEFAULTS,
@@ -26,6 +27,21 @@ from pgm_torch.sudoku.result import Result, Status, concatenate
 from pgm_torch.sudoku.variants import batch_order, group_by_shape, solve_groups
 
 METHODS = ("exact", *DEFAULTS)
+
+
+def _check_backend(backend: str, method: str, clues: Tensor, shape: Shape) -> None:
+    """Warn if a backend that is asked for by name has no code for these puzzles."""
+    check_choice("backend", backend, BACKENDS)
+    if backend == "auto":
+        return
+    if clues.dtype == torch.float64:
+        kind, used = "float64 clues", "torch"
+    else:
+        is_plain = isinstance(shape, Box)
+        kind = f"{shape.size}x{shape.size} grids" if is_plain else "irregular or extra regions"
+        used = backend_in_use(method, backend, clues.device, shape.size, is_plain)
+    if used != backend:
+        warnings.warn(f"backend {backend!r} does not take {kind}, so backend {used!r} solves them", stacklevel=3)
 
 
 @at_full_precision
@@ -84,11 +100,14 @@ def solve(
     """
     check_choice("method", method, METHODS)
     check_seed(seed)
+    switches = {"check_unique": check_unique, "finish": finish, "beliefs": beliefs, "history": history}
+    for name, value in switches.items():
+        check_switch(name, value)
     if max_guesses is not None:
         check_integer("max_guesses", max_guesses, 0, 2**62)
     clues = as_puzzles(puzzles, device, soft=method != "exact")
     groups, are_soft = group_by_shape(clues, box, regions, extra_regions), clues.is_floating_point()
-    check_choice("backend", backend, BACKENDS)
+    _check_backend(backend, method, clues, groups[0].shape)
     tuning = {
         "rounds": rounds,
         "elimination": elimination,
@@ -110,7 +129,8 @@ def solve(
         return concatenate(list(in_chunks(work, len(batch), exact_chunk_size(batch))))
 
     if method == "exact":
-        if unused := [*options, *["beliefs"] * beliefs, *["history"] * history]:
+        unused = [*options, *(name for name in ("beliefs", "history") if switches[name])]
+        if unused:
             raise InputError(f"{unused[0]} is an option of the probabilistic methods; got method 'exact'")
         return solve_groups(exactly, clues, groups)
     if check_unique or (max_guesses is not None and not finish):
@@ -123,7 +143,7 @@ def solve(
         # Soft clues allow every grid, so greedy steps could end in some valid one, however unlikely.
         # Sinkhorn cannot do without them: with no hard zeros, its beliefs never sharpen.
         options = {"decoding": "argmax", **({"restarts": 0} if method == "sum-product" else {}), **options}
-    request = Request(method, choose_settings(method, options), seed, beliefs, history)
+    request = Request(method, choose_settings(method, options), seed, bool(beliefs), bool(history))
 
     def by_messages(batch: Tensor, shape: Shape) -> Result:
         def work(part: slice) -> Result:
@@ -152,9 +172,9 @@ def count_solutions(
 ) -> Tensor:
     """How many solutions each puzzle has, counting no further than `limit`: long [B]. The rest is as for `solve`."""
     check_integer("limit", limit, 1, 2**62)
-    check_choice("backend", backend, BACKENDS)
     clues = as_puzzles(puzzles, device)
     groups = group_by_shape(clues, box, regions, extra_regions)
+    _check_backend(backend, "exact", clues, groups[0].shape)
 
     def count(batch: Tensor, shape: Shape) -> Tensor:
         def work(part: slice) -> Tensor:

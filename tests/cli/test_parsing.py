@@ -9,7 +9,7 @@ from pgm_torch.cli.commands import COMMANDS
 from pgm_torch.cli.jigsaw import flags as jigsaw_flags
 from pgm_torch.cli.parsing import parse
 from pgm_torch.cli.sudoku import flags as sudoku_flags
-from pgm_torch.io.presets import shipped_presets
+from pgm_torch.io.presets import read_preset, shipped_presets
 
 PRESET = 'version = 1\nmethod = "sinkhorn"\nmax-guesses = 5\nfinish = true\nbox = "2x3"\ndamping = 0\n'
 
@@ -69,7 +69,10 @@ def test_every_preset_fits_its_command(name):
     command = (
         "sudoku solve" if "sudoku" in name or "ananth" in name else "jigsaw compare" if name == "tybon" else "jigsaw bp"
     )
-    assert vars(parse(["--config", name], command)).keys() == vars(parse([], command)).keys()
+    with_preset, plain = vars(parse(["--config", name], command)), vars(parse([], command))
+    stored = read_preset(shipped_presets()[name])
+    assert {key for key in stored if with_preset[key] != plain[key]}
+    assert all(with_preset[key] == plain[key] for key in plain.keys() - {*stored, "config", "parser"})
 
 
 def test_the_command_line_lists_what_the_library_has():
@@ -92,3 +95,16 @@ def test_help_is_short_and_covers_every_flag(name):
     parser = parse(["x"] * (COMMANDS[name].usage[0] != "["), name).parser
     assert parser.format_usage().count("\n") == 1
     assert [action.dest for action in parser._actions if not action.help] == []
+
+
+@pytest.mark.parametrize(
+    ("command", "refused"),
+    [
+        ("jigsaw bp", ["--rotations", "--missing", "--unknown-size", "--plot"]),
+        ("jigsaw ga", ["--anchors", "--thumbnail-scale"]),
+    ],
+)
+def test_help_offers_no_flag_that_the_commands_method_refuses(command, refused):
+    parser = parse([], command).parser
+    assert [flag for flag in refused if flag in parser.format_help()] == []
+    assert set(refused) <= set(parser._option_string_actions)

@@ -1,6 +1,6 @@
 """The flags of the jigsaw commands."""
 
-from argparse import ArgumentParser, BooleanOptionalAction
+from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction
 
 from pgm_torch.cli.values import count_or_auto, dimensions, number, region, whole_number
 
@@ -82,12 +82,21 @@ def _demo(parser: ArgumentParser, method: str) -> None:
     _trial(parser, method)
 
 
+def _hide(parser: ArgumentParser, *names: str) -> None:
+    """Keep out of the help what the command's own method refuses. With another --method, these flags still work."""
+    for action in parser._actions:
+        if action.dest in names:
+            action.help = SUPPRESS
+
+
 def bp(parser: ArgumentParser) -> None:
     _demo(parser, "bp")
+    _hide(parser, "rotations", "missing", "unknown_size", "plot")
 
 
 def ga(parser: ArgumentParser) -> None:
     _demo(parser, "genetic")
+    _hide(parser, "thumbnail_scale", "anchors")
 
 
 def evaluate(parser: ArgumentParser) -> None:

@@ -88,7 +88,7 @@ def factor_groups(additions: list[AddedFactors], values: Mapping[Weights, Tensor
     by_kind: dict[Hashable, list] = defaultdict(list)
     for added in additions:
         by_kind[_kind(added)].append(added)
-    groups = []
+    groups: list[Factors] = []
     for members in by_kind.values():
         first = members[0]
         scopes = np.concatenate([added.scopes for added in members])

@@ -238,8 +238,9 @@ class Model(NamedTuple):
 
 def _read_weights(graph: FactorGraph, device: Device) -> tuple[dict[Weights, Tensor], torch.dtype, torch.device]:
     """What all the graph's weights now hold, in the widest of their types, and on `device` or else their own."""
-    tables = [added for added in graph._factors if isinstance(added, AddedTables)]
-    values = {added.weights: added.weights.read() for added in (*tables, *graph._evidence)}
+    held = [added.weights for added in graph._factors if isinstance(added, AddedTables)]
+    held += [added.weights for added in graph._evidence]
+    values = {weights: weights.read() for weights in held}
     has_doubles = any(tensor.dtype == torch.float64 for tensor in values.values())
     dtype = torch.float64 if has_doubles else torch.float32
     own_device = next((tensor.device for tensor in values.values() if not tensor.is_cpu), "cpu")

@@ -39,7 +39,12 @@ class Result:
     exhausted: bool | None = None
     """From Tybon's methods: the budget ran out. A `csp` that is neither this nor satisfied is a proof."""
     history: Tensor | None = None
-    """From `bp`, the energy after each round; from `genetic`, the best and mean cost by generation [G, 2]."""
+    """From `bp`, the energy [K] of each board that it decoded; from `genetic`, the best and the mean cost [K, 2]."""
+    history_rounds: Tensor | None = None
+    """long [K]: the rounds, or generations, that had run at each entry of `history`.
+
+    `bp` decodes after every second round from the sixth, and after its last. `genetic` starts at generation 0.
+    """
 
 
 Boards = Result | Board | Sequence[Board]

@@ -15,6 +15,7 @@ from pgm_torch.io.streams import PathLike, read_text
 from pgm_torch.io.versions import check_version
 from pgm_torch.jigsaw.puzzle.board import Board, Boards, as_boards
 from pgm_torch.jigsaw.puzzle.grid.geometry import Grid
+from pgm_torch.jigsaw.puzzle.pieces import as_pair
 
 FORMAT, VERSION = "pgm_torch.layout", 1
 
@@ -28,6 +29,12 @@ def write_layout(
     grid: Grid | None = None,
 ) -> None:
     """Save boards. `piece_size`, the pieces' file `names` and the picture's `grid` are for other programs."""
+    if piece_size is not None and not isinstance(piece_size, int):
+        piece_size = as_pair(piece_size, "piece_size")
+    if isinstance(names, str):
+        raise InputError(f"names must list a name for each piece; got {names!r}")
+    if grid is not None and not isinstance(grid, Grid):
+        raise InputError(f"grid must be a Grid, as `unscramble` gives; got {type(grid).__name__}")
     entries = []
     for board in as_boards(boards):
         entries.append({"pieces": board.pieces.tolist(), "turns": board.turns.tolist()})

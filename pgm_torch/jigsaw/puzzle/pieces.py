@@ -12,7 +12,7 @@ from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_integer
 from pgm_torch.common.limits import MAX_PIECES
 from pgm_torch.common.tensors import as_tensor
-from pgm_torch.jigsaw.puzzle.board import LEFT, RIGHT, UP, Board, to_board
+from pgm_torch.jigsaw.puzzle.board import LEFT, RIGHT, UP, Board, Boards, as_boards, to_board
 from pgm_torch.jigsaw.puzzle.problem import Shape
 
 
@@ -110,8 +110,14 @@ def turn_pieces(pieces: Tensor, turns: Tensor) -> Tensor:
     return result
 
 
-def render(pieces: Any, board: Board) -> Tensor:
-    """The picture [C, H, W] that a board makes from the very pixels of pieces [P, C, h, w]. Holes are black."""
+def render(pieces: Any, board: Boards) -> Tensor:
+    """The picture [C, H, W] that a board makes from the very pixels of pieces [P, C, h, w]. Holes are black.
+
+    A `Result`, or the truth from `scramble`, will do for the board if it holds just one.
+    """
+    board, *others = as_boards(board)
+    if others:
+        raise InputError(f"render draws one board, and got {1 + len(others)}; choose one, as in result.boards[0]")
     pieces = as_pieces(pieces, bool((board.turns % 2).any()))
     if board.pieces.max() >= len(pieces):
         raise InputError(f"the board holds piece {int(board.pieces.max())}, but there are {len(pieces)} pieces")

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.errors import InputError, check_number
+from pgm_torch.common.errors import InputError, check_number, check_switch
 from pgm_torch.common.limits import MAX_PIECES
 from pgm_torch.common.tensors import random_source
 from pgm_torch.jigsaw.puzzle.board import Board, to_board
@@ -29,6 +29,7 @@ def scramble(
     each image, which no solver needs.
     """
     size = as_pair(piece_size if isinstance(piece_size, Sequence) else (piece_size, piece_size), "piece_size")
+    check_switch("rotations", rotations)
     check_number("missing", missing, 0, MAX_PIECES)
     several = isinstance(images, list | tuple) and all(np.ndim(image[0]) == 2 for image in images if len(image))
     pictures = [as_pixels(image, "an image", "C, H, W") for image in (images if several and images else [images])]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.devices import Device, resolve_device
-from pgm_torch.common.errors import InputError, check_integer
+from pgm_torch.common.errors import InputError, check_integer, check_switch
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.common.progress import task
 from pgm_torch.io.images import read_image
@@ -133,6 +133,9 @@ def unscramble(
     unknown_size: the board's shape need not be the grid's.
     The rest are as for `solve`. If no grid makes the picture better, and none was described, this raises `InputError`.
     """
+    check_switch("keep_frame", keep_frame)
+    check_switch("unknown_size", unknown_size)
+    check_switch("rotations", rotations, (None, "auto"))
     size = (
         as_pair(piece_size if np.ndim(piece_size) else (piece_size,) * 2, "piece_size")
         if piece_size is not None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.devices import Device
-from pgm_torch.common.errors import InputError, check_choice
+from pgm_torch.common.errors import InputError, check_choice, check_switch
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.common.tensors import as_float
 from pgm_torch.jigsaw.puzzle import RIGHT, as_pieces, to_rgb
@@ -26,6 +26,7 @@ def dissimilarity(pieces: Any, measure: str = "mgc", *, rotations: bool = False,
     measure: "squared", "euclidean", "lpq", "predictive", "l1", "mgc" or "tybon".
     """
     check_choice("measure", measure, FORMULAS)
+    check_switch("rotations", rotations)
     pieces, formula = to_rgb(as_pieces(pieces, rotations, device)), FORMULAS[measure]
     if rotations:
         # Turning by s brings side s to the right; turning by t + 2 brings side t to the left.
@@ -81,6 +82,7 @@ def best_buddies(table: Any, unique: bool = True) -> Tensor:
 
     With `unique`, as Hammoudeh proposes, a tie for the best match disqualifies a side.
     """
+    check_switch("unique", unique, others=())
     table = _as_table(table)
     best, second = _two_best(table)
     favourite = (table == best) & (table < (second if unique else inf))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.errors import InputError, check_choice, check_integer, check_number
+from pgm_torch.common.errors import InputError, check_choice, check_integer, check_number, check_switch
 from pgm_torch.common.limits import MAX_BP_BYTES
 from pgm_torch.common.progress import tracked
 from pgm_torch.common.tensors import to_numpy
@@ -17,7 +17,7 @@ from pgm_torch.inference.logspace import SUM_PRODUCT, Semiring
 from pgm_torch.inference.model.graph import FactorGraph, compile_graph
 from pgm_torch.jigsaw.puzzle import Problem, Result, Shape, turn_grid, turn_pieces
 from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, FORMULAS, Seams, board_costs, log_gaussian, measure_seams
-from pgm_torch.jigsaw.solvers.evidence import anchor_evidence, colour_distances, colour_samples
+from pgm_torch.jigsaw.solvers.evidence import FORMS, anchor_evidence, colour_distances, colour_samples
 
 # Bounds on a seam's log potential. No one seam can then overrule all else, and a matmul cannot underflow.
 _WORST_SEAM, _BEST_SEAM = -12.0, 12.0
@@ -91,19 +91,20 @@ def _energy(potentials: Tensor, evidence: Tensor, grid: np.ndarray) -> float:
 
 def _best_round(
     problem: Problem, model: MessagePassing, potentials: Tensor, rounds: int, decoding: str
-) -> tuple[np.ndarray, list[float]]:
-    """The decoded board of least energy, and the energy of each. It stops when the energy stands still."""
-    boards, energies = [], []
+) -> tuple[np.ndarray, dict[int, float]]:
+    """The decoded board of least energy, and each one's energy by round. It stops when the energy stands still."""
+    boards, energies, decoded_rounds = [], [], []
     for done in tracked(range(rounds + 1), "rounds"):
         if done:
             model.run_round()
         if done == rounds or (done >= _FIRST_DECODING and done % _ROUNDS_PER_DECODING == 0):
             boards.append(_assign(model.log_beliefs()[..., 0], decoding).reshape(problem.shape or -1))
             energies.append(_energy(potentials, model.evidence[..., 0], boards[-1]))
+            decoded_rounds.append(done)
             problem.show(boards[-1])
             if len(energies) > 1 and abs(energies[-1] - energies[-2]) < _STILL * problem.count:
                 break
-    return boards[int(np.argmin(energies))], energies
+    return boards[int(np.argmin(energies))], dict(zip(decoded_rounds, energies))
 
 
 def _thumbnail_evidence(problem: Problem, form: str) -> Tensor:
@@ -129,6 +130,8 @@ def solve(
     check_choice("compatibility", compatibility, ["ratio", "gaussian"])
     check_choice("mode", mode, MODES)
     check_choice("decoding", decoding, ["assignment", "greedy"])
+    check_choice("evidence", evidence, FORMS)
+    check_switch("exclusion", exclusion, others=())
     check_integer("rounds", rounds)
     check_number("damping", damping, 0, 1)
     check_memory(problem.count)
@@ -143,7 +146,11 @@ def solve(
     updates = Updates(Semiring(1 if mode == "sum-product" else _COLD), damping=damping)
     model = build_model(potentials, weights, problem.shape, exclusion, updates)
     grid, energies = _best_round(problem, model, potentials, rounds, decoding)
-    return Result((problem.board(grid),), history=torch.tensor(energies, device=weights.device))
+    return Result(
+        (problem.board(grid),),
+        history=torch.tensor(list(energies.values()), device=weights.device),
+        history_rounds=torch.tensor(list(energies), device=weights.device),
+    )
 
 
 def _distance_from_thumbnail(problem: Problem, grid: np.ndarray) -> float:
@@ -171,4 +178,4 @@ def consult_thumbnail(problem: Problem, seams: Seams, grid: np.ndarray) -> np.nd
     model = build_model(potentials, weights, grid.shape, True, Updates(SUM_PRODUCT, damping=0.5))
     rival, energies = _best_round(upright, model, potentials, 30, "assignment")
     as_grown = _energy(potentials, weights, np.arange(grid.size).reshape(grid.shape))
-    return variants[rival] if min(energies) < as_grown else grid
+    return variants[rival] if min(energies.values()) < as_grown else grid

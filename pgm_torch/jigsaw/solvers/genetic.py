@@ -84,4 +84,8 @@ def solve(
             breed = partial(_child, problem, seams, buddies, mutation, tables, odds / odds.sum())
             children = thread_map(breed, problem.rng.spawn(population - elites), torch.get_num_threads())
             grids = [grids[index] for index in ranking[:elites]] + children
-    return Result((problem.board(best),), history=torch.tensor(history, device=table.device))
+    return Result(
+        (problem.board(best),),
+        history=torch.tensor(history, device=table.device),
+        history_rounds=torch.arange(len(history), device=table.device),
+    )

@@ -64,10 +64,10 @@ def choose_settings(method: str, options: dict[str, object]) -> Settings:
     if "decimation" in options:  # It takes the place of restarts, as a way out of a fixed point.
         options = {"restarts": 0} | options
     settings = replace(DEFAULTS[method], **options)  # type: ignore[arg-type]
-    check_integer("restarts", settings.restarts or 0)
+    check_integer("restarts", options.get("restarts", 0))
     check_integer("rounds", settings.rounds, 0, 10**6)
-    check_integer("decimation", settings.decimation or 0)
-    check_number("tolerance", settings.tolerance or 0)
+    check_integer("decimation", options.get("decimation", 0))
+    check_number("tolerance", options.get("tolerance", 0))
     check_choice("decoding", settings.decoding, ["argmax", "relative"])
     check_choice("elimination", settings.elimination, ["none", "naked", "hidden", "locked"])
     return settings

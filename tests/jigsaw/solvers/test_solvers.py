@@ -146,7 +146,7 @@ def test_bad_input_names_its_cause(shape, options, message):
 
 def test_public_sets(data):
     for name in ("mit432", "mcgill540"):
-        puzzles = [jigsaw.scramble(jigsaw.read_image(path), 28) for path in sorted((data / "jigsaw" / name).iterdir())]
+        puzzles = [jigsaw.scramble(jigsaw.read_image(path), 28) for path in data.matching(f"jigsaw/{name}/*")]
         scores = [jigsaw.score(jigsaw.solve(pieces, truth.pieces.shape), truth)[0] for pieces, (truth,) in puzzles]
         assert sum(each.neighbour for each in scores) / 20 > 0.955 and sum(each.perfect for each in scores) >= 13
 
@@ -156,3 +156,19 @@ def test_rotation_is_tried_only_if_need_be(rotated, cat):
     pieces, truth = jigsaw.scramble(cat, 50, rotations=rotated)
     result = jigsaw.solve(pieces, (6, 9), rotations="auto")
     assert jigsaw.score(result, truth)[0].perfect and result.boards[0].turns.any() == rotated
+
+
+def test_the_history_says_at_which_rounds_it_was_taken(cat):
+    pieces, _ = jigsaw.scramble(cat, 50)
+    for rounds, decoded in ((0, [0]), (3, [3]), (7, [6, 7])):
+        result = jigsaw.solve(pieces, (6, 9), "bp", rounds=rounds)
+        assert result.history_rounds.tolist() == decoded and len(result.history) == len(decoded)
+    assert jigsaw.solve(pieces, (6, 9), "genetic", generations=2).history_rounds.tolist() == [0, 1, 2]
+
+
+def test_a_result_or_a_truth_of_one_board_can_be_rendered(cat):
+    pieces, truth = jigsaw.scramble(cat, 50)
+    for boards in (jigsaw.solve(pieces, (6, 9)), truth):
+        assert torch.equal(jigsaw.render(pieces, boards), cat[:, :, :450])
+    with pytest.raises(InputError, match=r"got 2; .*boards\[0\]"):
+        jigsaw.render(*jigsaw.scramble([cat, cat], 50))

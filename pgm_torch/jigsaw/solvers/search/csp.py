@@ -6,7 +6,7 @@ from math import inf
 
 import numpy as np
 
-from pgm_torch.common.errors import InputError, check_choice
+from pgm_torch.common.errors import InputError, check_choice, check_number
 from pgm_torch.jigsaw.puzzle import Problem, Result, beside
 from pgm_torch.jigsaw.seams import DEFAULT_MEASURE
 from pgm_torch.jigsaw.solvers.search.budget import Budget
@@ -106,6 +106,8 @@ def solve(
     border: int | None = None,
 ) -> Result:
     check_choice("holes", holes, STRATEGIES)
+    if slack is not None:
+        check_number("slack", slack, 1)
     _check_border(problem, border)
     fit, budget = edge_fit(problem, measure), Budget(seconds, steps)
     slacks = [slack] if slack is not None else _SLACKS[:1] if fit.is_labelled else _SLACKS
