@@ -44,3 +44,10 @@ def test_links_lead_somewhere():
 def test_the_papers_page_names_modules_that_exist():
     modules = re.findall(r"`(\w+/[\w/]+\.py)`", (ROOT / "docs" / "papers.md").read_text())
     assert modules and [name for name in modules if not (ROOT / "pgm_torch" / name).exists()] == []
+
+
+def test_the_readmes_network_is_in_the_project(run):
+    (command,) = re.findall(r"^pgm-torch (infer [^#]*)", (ROOT / "README.md").read_text(), re.MULTILINE)
+    name, path, *flags = command.split()
+    done = run(name, ROOT / path, *flags, "--json")
+    assert done.summary()["posteriors"]["overslept"]["yes"] == pytest.approx(0.351, abs=0.001)

@@ -8,7 +8,7 @@ from pgm_torch.cli.values import whole_number
 # Each section, and the module of this folder that has it.
 BENCHMARKS = {
     **dict.fromkeys(["fused", "fused-avx2", "torch-backend", "big-grids", "methods", "easy-rate"], "sudokus"),
-    **dict.fromkeys(["backends", "message-passing", "variants"], "sudokus"),
+    **dict.fromkeys(["backends", "message-passing", "elimination", "variants"], "sudokus"),
     **dict.fromkeys(["files", "file-forms"], "files"),
     "networks": "networks",
     "gpu-kernels": "gpu.section",

@@ -191,6 +191,21 @@ def easy_rate(setting: Setting) -> Rows:
         yield row | {"rounds": float(result.rounds.float().mean()), "puzzles a second": round(rate)}
 
 
+def elimination(setting: Setting) -> Rows:
+    """The share of 17-clue puzzles that sum-product solves, and that each of its two stages solves alone."""
+    (puzzles,) = setting.sudokus("17_clue").values()
+    solve = partial(sudoku.solve, puzzles, "sum-product", setting.device)
+    after_elimination = solve(rounds=0, beliefs=True).beliefs
+    assert after_elimination is not None
+    stages = {
+        "elimination, then messages (the default)": solve().solved,
+        "elimination alone": (after_elimination.count_nonzero(3) == 1).flatten(1).all(1),
+        "messages alone": solve(elimination="none").solved,
+    }
+    for name, solved in stages.items():
+        yield {"stages": name, "puzzles": len(puzzles), "solved": f"{solved.float().mean():.1%}"}
+
+
 def _variant_puzzles(count: int, seed: int, **rules: Any) -> Tensor:
     """Relabellings of a few minimal 9x9 puzzles under these rules."""
     rng, starts = np.random.default_rng(seed), torch.zeros(8, 81, dtype=torch.uint8)
