@@ -27,13 +27,26 @@ def device(request):
     return torch.device(request.param)
 
 
+class PublicData:
+    """The public data sets, which are no part of the project. A test that asks for one that is absent is skipped."""
+
+    def __init__(self, folder):
+        self._folder = folder
+
+    def matching(self, pattern):
+        """The paths that match, in order. There is at least one."""
+        paths = sorted(self._folder.glob(pattern)) if self._folder.is_dir() else []
+        if not paths:
+            pytest.skip(f"PGM_TORCH_DATA does not name a folder that holds {pattern}")
+        return paths
+
+    def path(self, name):
+        return self.matching(name)[0]
+
+
 @pytest.fixture(scope="session")
 def data():
-    """The public data sets, which are no part of the project."""
-    folder = Path(os.environ.get("PGM_TORCH_DATA") or os.devnull)
-    if not folder.is_dir():
-        pytest.skip("PGM_TORCH_DATA does not name a folder of data sets")
-    return folder
+    return PublicData(Path(os.environ.get("PGM_TORCH_DATA") or os.devnull))
 
 
 @pytest.fixture(scope="session")

@@ -51,7 +51,7 @@ def test_solvers_make_no_tensor_without_a_device(cat):
         lambda b=backend: sudoku.solve(puzzles, backend=b, check_unique=True).grids for backend in ("torch", "fused")
     ]
     runs += [
-        lambda m=method: sudoku.solve(puzzles, m, rounds=2, finish=True, history=True).grids
+        lambda m=method: sudoku.solve(puzzles, m, rounds=2, elimination="naked", finish=True, history=True).grids
         for method in sudoku.api.METHODS[1:]
     ]
     runs += [lambda: sudoku.generate(2), lambda: sinkhorn(weights, [1, 1, 1]).log_plan]

@@ -72,7 +72,7 @@ COMMANDS = [
     "sudoku solve small.txt --check-unique",
     "sudoku solve puzzles.txt --backend torch --max-guesses 1",
     "sudoku solve puzzles.txt --backend torch --compare --rounds 2 --plot plot.png -o table.txt",
-    "sudoku solve puzzles.txt --backend torch --method sum-product --rounds 1 --finish",
+    "sudoku solve puzzles.txt --backend torch --method sum-product --elimination naked --rounds 1 --finish",
     "sudoku generate --count 3 --size 6",
     "jigsaw unscramble z.png --thumbnail set/cat.png --doubts doubts.png --layout layout.json --key z.key.json",
     "jigsaw unscramble z.png --method greedy --measure mgc",

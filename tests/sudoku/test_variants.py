@@ -150,8 +150,8 @@ def test_pencilmarks_in_the_gpu_kernel(gpu):
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_takes_pencilmarks(method):
     marks = some_marks((3, 3), 12, 0.25)
-    result = sudoku.solve(marks, method, rounds=8)
-    assert result.solved.sum() >= 4
+    result = sudoku.solve(marks, method, rounds=8, elimination="none")
+    assert (result.solved & (result.rounds > 0)).sum() >= 4
     check_answers(result, marks, sudoku_units(3, 3), False)
     one = as_marks(grid(ANANTHAGOPAL)[None])[0]
     assert torch.equal(sudoku.solve(one, method, finish=True).grids[0], grid(ANANTHAGOPAL_SOLVED))
@@ -161,7 +161,7 @@ def test_every_method_takes_pencilmarks(method):
 def test_on_a_second_device(method):
     marks, regions = some_marks((2, 2), 4, 0.5), np.stack([labels(MAPS[4][index % 2]) for index in range(4)])
     for options in ({"backend": "torch"}, {"extra_regions": "diagonals"}, {"regions": regions}):
-        options |= {} if method == "exact" else {"rounds": 2}
+        options |= {} if method == "exact" else {"rounds": 2, "elimination": "none", "decoding": "argmax"}
         expected = sudoku.solve(marks, method, **options).status
         with second_device():
             assert torch.equal(sudoku.solve(marks, method, DEVICE, **options).status.cpu(), expected)
@@ -182,3 +182,11 @@ def test_on_a_second_device(method):
 def test_bad_regions_are_named(options, message):
     with pytest.raises(InputError, match=message):
         sudoku.solve(torch.zeros(2, 4, 4), **options)
+
+
+@pytest.mark.parametrize(("method", "used"), [("exact", "clauses"), ("sum-product", "torch")])
+def test_a_backend_that_has_no_code_for_variants_gives_way_with_a_warning(method, used):
+    with pytest.warns(UserWarning, match=f"'triton' does not take .*regions, so backend '{used}'"):
+        assert sudoku.solve(torch.zeros(4, 4), method, backend="triton", extra_regions="diagonals").solved
+    with pytest.warns(UserWarning, match="'triton' does not take"):
+        assert sudoku.count_solutions(torch.zeros(4, 4), 99, backend="triton", extra_regions="diagonals") == 48

@@ -82,7 +82,7 @@ def test_empty_input_gives_empty_documents(run):
 def test_pencilmarks_among_puzzles(run):
     marks = "".join(digit if cell in (".", digit) else "." for cell in ANANTHAGOPAL for digit in "123456789")
     Path("in").write_text(f"{marks}\n{ANANTHAGOPAL}\n{marks}\n")
-    for flags in ([], ["--method", "sinkhorn"]):
+    for flags in ([], ["--method", "sinkhorn", "--elimination", "none"]):
         assert run("sudoku", "solve", "in", *flags).out == f"{ANANTHAGOPAL_SOLVED}\n" * 3
     assert (
         run("sudoku", "solve", "in", "--format", "csv").out.splitlines()[1] == f"{marks},{ANANTHAGOPAL_SOLVED},solved"
@@ -94,7 +94,11 @@ def test_variants(run):
     Path("in").write_text("puzzle,solution\n1234.4..........,1234341221434321\n")
     Path("extra").write_text("# The diagonals\na..b\n.ab.\n.ba.\nb..a\n")
     assert run("sudoku", "solve", "in", "--check-unique").out.endswith(" multiple\n")
-    for flags in (["--diagonals"], ["--extra-regions", "extra"], ["--diagonals", "--method", "sum-product"]):
+    for flags in (
+        ["--diagonals"],
+        ["--extra-regions", "extra"],
+        ["--diagonals", "--method", "sum-product", "--elimination", "none"],
+    ):
         done = run("sudoku", "solve", "in", "--json", *flags)
         assert done.out == "1234341243212143\n" and done.summary()["mismatched"] == 1
     assert "need a FILE" in run("sudoku", "solve", "--diagonals").err

@@ -1,6 +1,5 @@
 from itertools import combinations
 from math import inf, log
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -131,9 +130,9 @@ def test_competition_models(data):
         "Alchemy_11",
         "Pedigree_11",
     ):
-        path = data / "uai" / f"{name}.uai"
+        path = data.path(f"uai/{name}.uai")
         beliefs = exact_inference(read_uai(path, f"{path}.evid"))
-        assert max(map(max, gaps_from_answer(beliefs.marginals, Path(f"{path}.MAR").read_text()))) < 1e-5
+        assert max(map(max, gaps_from_answer(beliefs.marginals, data.path(f"uai/{name}.uai.MAR").read_text()))) < 1e-5
         assert beliefs.log_z.item() / log(10) == pytest.approx(
-            float(Path(f"{path}.PR").read_text().split()[1]), rel=1e-5
+            float(data.path(f"uai/{name}.uai.PR").read_text().split()[1]), rel=1e-5
         )

@@ -151,10 +151,10 @@ def test_mangled_containers_raise_only_input_errors(save, mangle, data):
         assert (puzzles <= puzzles.shape[1]).all()
 
 
-def test_the_files_that_users_brought(data):
+def test_files_that_were_once_misread(data):
     counts = {"mission.json": 2, "cols82.csv": 2, "hash_ids.csv": 4, "colon_cut.txt": 4, "ids.txt": 3}
     malformed = {"hash_ids.csv": [3, 4], "colon_cut.txt": [2, 3], "ids.txt": [2]}
-    for path in (data / "failing" / "sudoku").iterdir():
+    for path in data.matching("failing/sudoku/*"):
         batches = list(read_batches(path, Hints()))
         assert sum(map(len, batches)) == counts.get(path.name, 1)
         assert [line for batch in batches if not batch.size for line in batch.lines] == malformed.get(path.name, [])

@@ -190,9 +190,9 @@ def test_mangled_files_raise_only_input_errors(save, mangle, data):
 
 
 def test_public_samples(data):
-    for name, expected in json.loads((data / "formats" / "expected.json").read_text()).items():
+    for name, expected in json.loads(data.path("formats/expected.json").read_text()).items():
         assert [
-            " ".join(map(str, flat)) for flat in sudoku.read(data / "formats" / name).flatten(1).tolist()
+            " ".join(map(str, flat)) for flat in sudoku.read(data.path(f"formats/{name}")).flatten(1).tolist()
         ] == expected
 
 

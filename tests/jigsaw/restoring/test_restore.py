@@ -110,15 +110,14 @@ def test_a_rolled_board_is_put_right_and_a_close_call_is_doubted(coffee):
      "3x3_500px.png", "text_strips.png"],
 )  # fmt: skip
 def test_pictures_that_once_failed(name, data):
-    folder = data / "failing" / "pictures"
     original = torch.from_numpy(photographs.astronaut()).permute(2, 0, 1)
-    original = jigsaw.read_image(folder / "text_original.png") if "text" in name else original
+    original = jigsaw.read_image(data.path("failing/pictures/text_original.png")) if "text" in name else original
     original = original[:, :498, :498] if "500px" in name else original
-    restored = jigsaw.unscramble(folder / name)
+    restored = jigsaw.unscramble(data.path(f"failing/pictures/{name}"))
     ours, true = (torch.nn.functional.adaptive_avg_pool2d(each.float(), 16) for each in (restored.picture, original))
     assert (ours - true).abs().mean() < 5 and not restored.doubtful
 
 
 def test_doubt_about_a_pages_border_is_no_sign_of_rotation(data):
-    restored = jigsaw.unscramble(data / "failing" / "pictures" / "text_tiles.png")
+    restored = jigsaw.unscramble(data.path("failing/pictures/text_tiles.png"))
     assert restored.grid.shape == (12, 16) and not restored.result.boards[0].turns.any()

@@ -149,7 +149,7 @@ def test_bad_input_names_its_cause(puzzles, options, message):
 
 
 def test_public_sets(data):
-    for path in sorted((data / "sudoku").glob("*.txt")):
+    for path in data.matching("sudoku/*.txt"):
         puzzles = sudoku.read(path)[: 10 if path.stem == "25x25_45pct" else None]
         result, side = (
             sudoku.solve(puzzles, check_unique=puzzles.shape[1] == 9),

@@ -34,7 +34,8 @@ def test_wu_table_3():
 
 
 def test_wu_preset_solves_his_example():
-    assert solves(sudoku.solve(grid(WU), **preset("wu_sudoku")).grids[0], grid(WU), (3, 3))
+    result = sudoku.solve(grid(WU), **preset("wu_sudoku"))
+    assert solves(result.grids[0], grid(WU), (3, 3)) and result.rounds > 0
 
 
 def test_ananthagopal_figure_24():
@@ -104,10 +105,10 @@ def test_soft_clues_overrule_a_misread_digit(method):
 
 
 @pytest.mark.parametrize("method", ["sum-product", "sinkhorn"])
-def test_graded_sets(method, data):
-    easy, intermediate = (sudoku.read(data / "sudoku" / f"graded_{name}.txt") for name in ("easy", "intermediate"))
-    assert sudoku.solve(easy, method).solved.all()
-    assert sudoku.solve(intermediate, method).solved.float().mean() >= 0.9
+@pytest.mark.parametrize(("grade", "share"), [("easy", 0.97), ("intermediate", 0.9)])
+def test_messages_alone_solve_the_graded_sets(method, grade, share, data):
+    result = sudoku.solve(sudoku.read(data.path(f"sudoku/graded_{grade}.txt")), method, elimination="none")
+    assert result.solved.float().mean() >= share and result.rounds.min() > 0
 
 
 @every_method

@@ -80,8 +80,10 @@ def test_gpu_kernels(gpu):
 @pytest.mark.parametrize("method", RUNS)
 def test_backends_solve_the_same_puzzles(method):
     puzzles = sudoku.generate(70, seed=1)
-    fused, reference = (sudoku.solve(puzzles, method, backend=name, rounds=6) for name in ("fused", "torch"))
-    assert (fused.solved != reference.solved).sum() <= 2 and fused.solved.sum() > 40
+    fused, reference = (
+        sudoku.solve(puzzles, method, backend=name, rounds=6, elimination="naked") for name in ("fused", "torch")
+    )
+    assert (fused.solved != reference.solved).sum() <= 2 and (fused.solved & (fused.rounds > 0)).sum() > 35
 
 
 def test_untempered_messages_meet_no_floor():
@@ -112,7 +114,7 @@ def test_restarts_solve_more_and_give_way_to_decimation():
 
 def test_sum_product_solves_most_17_clue_puzzles(data):
     assert (
-        sudoku.solve(sudoku.read(data / "sudoku" / "17_clue.txt")[-1000:], "sum-product").solved.float().mean() > 0.95
+        sudoku.solve(sudoku.read(data.path("sudoku/17_clue.txt"))[-1000:], "sum-product").solved.float().mean() > 0.95
     )
 
 
@@ -136,7 +138,7 @@ def test_a_wrong_gpu_kernel_is_found_out(untried):
     puzzles = sudoku.generate(4)
     with second_device(**PROXIES | {"update_factors": lambda *_, **__: None}):
         with pytest.warns(UserWarning, match="differs from the torch form"):
-            assert sudoku.solve(puzzles, "sum-product", DEVICE, rounds=4).solved.any()
+            assert sudoku.solve(puzzles, "sum-product", DEVICE, rounds=4, elimination="none").solved.any()
         with pytest.raises(InputError, match="differs from the torch form"):
             sudoku.solve(puzzles, "sinkhorn", DEVICE, "triton")
 
