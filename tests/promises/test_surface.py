@@ -1,6 +1,7 @@
 """A program written against any release keeps working."""
 
 import json
+import zlib
 from pathlib import Path
 
 import pytest
@@ -103,3 +104,10 @@ def test_benchmark_sections_keep_their_names():
         "auto other-solvers bp bags large piece-size tybon gaps"
     )
     assert set(released.split()) <= set(BENCHMARKS)
+
+
+@pytest.mark.parametrize(
+    ("count", "size", "checksum"), [(300, 6, 3202353293), (3000, 9, 3259608873), (6, 16, 1046806985)]
+)
+def test_a_seed_generates_the_puzzles_that_it_did_in_d6aea12(count, size, checksum):
+    assert zlib.crc32(sudoku.generate(count, size, seed=3).numpy().tobytes()) == checksum

@@ -2,8 +2,9 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
+from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache, partial
 from typing import TypeVar
@@ -26,12 +27,15 @@ if hasattr(os, "register_at_fork"):  # A forked child has none of its parent's t
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def on_workers(function: Callable[[Item], Outcome], items: Iterable[Item], threads: int) -> list[Outcome]:
-    """`function` of each item, in order. The caller only waits, so Ctrl-C reaches it at once."""
+@contextmanager
+def _started(
+    function: Callable[[Item], Outcome], items: Iterable[Item], threads: int
+) -> Iterator[list[Future[Outcome]]]:
+    """`function` of each item, running on workers. They are told to stop when the block ends."""
     abandoned = threading.Event()
 
     def attend(item: Item, outcome: Future[Outcome]) -> None:
-        if unclaimed.pop(outcome, False) and not abandoned.is_set():
+        if unclaimed.pop(outcome, False) and not abandoned.is_set() and outcome.set_running_or_notify_cancel():
             cancelled.set(abandoned)
             try:
                 outcome.set_result(function(item))
@@ -48,11 +52,34 @@ def on_workers(function: Callable[[Item], Outcome], items: Iterable[Item], threa
             except RuntimeError:
                 # The main thread has ended, or no thread can start. The job may be queued all the same.
                 copy_context().run(job)
-        return [outcome.result() for _, outcome in jobs]
+        yield [outcome for _, outcome in jobs]
     finally:
         abandoned.set()
 
 
+def side_by_side(start: Callable[[], Callable[[], bool]], threads: int) -> None:
+    """Share a job among this thread and some workers.
+
+    Each calls `start` once, and then what that returned until it returns False, which means that no work is left.
+    Ctrl-C gets through between those calls. The caller works too, as waking a thread can take a millisecond.
+    """
+
+    def work(_: object) -> None:
+        go_on, stop = start(), cancelled.get()
+        while go_on():
+            if stop and stop.is_set():
+                raise KeyboardInterrupt
+
+    with _started(work, range(threads - 1), threads) as helpers:
+        work(None)
+        for helper in helpers:
+            if not helper.cancel():  # One that has not begun by now would find nothing to do.
+                helper.result()
+
+
 def thread_map(function: Callable[[Item], Outcome], items: Iterable[Item], threads: int) -> list[Outcome]:
-    """`function` of each item, in order, on up to `threads` threads."""
-    return list(map(function, items)) if threads == 1 else on_workers(function, items, threads)
+    """`function` of each item, in order, on up to `threads` threads. With several, the caller only waits."""
+    if threads == 1:
+        return list(map(function, items))
+    with _started(function, items, threads) as outcomes:
+        return [outcome.result() for outcome in outcomes]

@@ -2,11 +2,13 @@ import pytest
 import torch
 
 from pgm_torch import InputError, sudoku
+from pgm_torch.kernels.cpu.sudoku import search as kernel
 from pgm_torch.sudoku import Status, api
 from pgm_torch.sudoku.exact import backends, search
 from tests.oracles import (
     ANANTHAGOPAL,
     ANANTHAGOPAL_SOLVED,
+    NEEDS_CONTESTED_CELLS,
     WU,
     clashes,
     count_by_backtracking,
@@ -160,3 +162,16 @@ def test_public_sets(data):
             solves(result.grids[i], puzzles[i], (side, side)) for i in range(0, len(puzzles), 1 + len(puzzles) // 20)
         )
         assert result.unique is None or (result.unique == (path.stem != "many_solutions")).all()
+
+
+def test_a_cell_that_two_digits_need_ends_a_branch_with_no_further_guess():
+    """Without that rule, this puzzle's first, wrong guess takes a second one to refute."""
+    assert sudoku.solve(grid(NEEDS_CONTESTED_CELLS), max_guesses=1).status.tolist() == [Status.SOLVED]
+
+
+def test_a_search_that_is_paused_at_every_round_ends_the_same(monkeypatch):
+    puzzles = mixed_batch((2, 3), 200, 0.7)
+    expected = sudoku.solve(puzzles, check_unique=True)
+    monkeypatch.setattr(kernel, "_ROUNDS_PER_CALL", 1)
+    paused = sudoku.solve(puzzles, check_unique=True)
+    assert all(torch.equal(getattr(paused, name), getattr(expected, name)) for name in ("grids", "unique", "guesses"))

@@ -8,12 +8,13 @@ counted from the end, box by box. So one maximum finds the cell, and ties go to 
 """
 
 from functools import cache, reduce
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from pgm_torch.kernels.cpu.simd import Memory, Value, vector_code
-from pgm_torch.kernels.cpu.sudoku.rules import BEST_SCORE, box_cells
+from pgm_torch.kernels.cpu.sudoku.rules import BEST_SCORE, box_cells, first_segment
 
 _POINTS_FOR_LINK = 2
 
@@ -38,11 +39,16 @@ def _tally_cell(cell: Value, size: int) -> _Tally:
     return _Tally(rest.if_zero(0, _point(size)), rest.without_lowest_bit().if_zero(cell, 0), cell.like(0))
 
 
-def _units(height: int, width: int, band: Value, stack: Value) -> tuple[list[Value], list[Value], Value]:
-    """The numbers of a box's rows, of its columns and of itself, among the 3N units."""
+def _segments(height: int, width: int, band: Value, stack: Value) -> tuple[list[Value], list[Value]]:
+    """The numbers of a box's rows and of its columns, among the segments of all boxes."""
+    first = first_segment(height, width, band, stack)
+    return [first + r for r in range(height)], [first + (height + c) for c in range(width)]
+
+
+def _lines(height: int, width: int, band: Value, stack: Value) -> tuple[list[Value], list[Value]]:
+    """The numbers of a box's rows and of its columns, among the grid's N rows and then its N columns."""
     size = height * width
-    rows = [band * height + r for r in range(height)]
-    return rows, [stack * width + (size + c) for c in range(width)], band * height + stack + 2 * size
+    return [band * height + r for r in range(height)], [stack * width + (size + c) for c in range(width)]
 
 
 def _load(tallies: Memory, unit: Value) -> _Tally:
@@ -59,61 +65,76 @@ def _point(size: int) -> int:
     return 1 << (size * size - 1).bit_length()
 
 
-def _with_fewness(score: Value, cell: Value, size: int) -> Value:
-    """Add the top of a cell's score: 3 for two candidates, 2 for three, 1 for more, and 0 once it is settled."""
+def _fewness(cell: Value, size: int) -> Value:
+    """The top of a cell's score: 3 for two candidates, 2 for three, 1 for more, and 0 once it is settled."""
     unit = _point(size) << (3 * size + 2 * _POINTS_FOR_LINK).bit_length()
-    for gain in (3 * unit, -unit, -unit):
-        cell = cell.without_lowest_bit()
-        score = cell.if_zero(score, score + gain)
-    return score
+    beyond_one = cell.without_lowest_bit()
+    beyond_two = beyond_one.without_lowest_bit()
+    beyond_three = beyond_two.without_lowest_bit()
+    return beyond_two.if_zero(beyond_one.if_zero(0, 3 * unit), beyond_three.if_zero(2 * unit, unit))
 
 
 @vector_code
 def tally_box(
-    height: int, width: int, cells: Memory, tallies: Memory, scores: Memory, band: Value, stack: Value, recount: Value
+    height: int,
+    width: int,
+    cells: Memory,
+    tallies: Memory,
+    scores: Memory,
+    open_cells: Memory,
+    band: Value,
+    stack: Value,
 ) -> None:
-    """Add a box's cells to the tallies of their units, and start their scores with what the box alone tells.
+    """Start the scores of a box's cells, and add the cells to the tallies of their units.
 
-    If `recount` is 1, a peer counts once for each unit that it shares, and a link twice.
+    `open_cells` gets the points of each segment.
     """
-    size, indices = height * width, box_cells(height, width, band, stack)
-    masks = [[cells[index] for index in row] for row in indices]
-    box = [[_tally_cell(mask, size) for mask in row] for row in masks]
+    size = height * width
+    box: list[list[_Tally]] = []
+    for indices in box_cells(height, width, band, stack):
+        box.append([])
+        for index in indices:
+            cell = cells[index]
+            scores[index] = _fewness(cell, size)
+            box[-1].append(_tally_cell(cell, size))
     by_row = [reduce(_merge, row) for row in box]
     by_column = [reduce(_merge, column) for column in zip(*box)]
-    in_box = reduce(_merge, by_row)
-
-    unless_recounting = in_box.open_cells.spread(recount) - 1
-    for r, row in enumerate(by_row):
-        beyond_row = in_box.open_cells - (row.open_cells & unless_recounting)
-        for c, column in enumerate(by_column):
-            own_points = beyond_row - (column.open_cells & unless_recounting)
-            scores[indices[r][c]] = _with_fewness(own_points, masks[r][c], size)
-
-    rows, columns, whole = _units(height, width, band, stack)
-    for unit, tally in zip(rows + columns, by_row + by_column):
-        _store(tallies, unit, _merge(_load(tallies, unit), tally))
-    _store(tallies, whole, in_box)
+    _store(tallies, band * height + stack + 2 * size, reduce(_merge, by_row))
+    lines, segments = chain(*_lines(height, width, band, stack)), chain(*_segments(height, width, band, stack))
+    for line, segment, tally in zip(lines, segments, by_row + by_column):
+        open_cells[segment] = tally.open_cells
+        _store(tallies, line, _merge(_load(tallies, line), tally))
 
 
 @vector_code
 def rank_box(
-    height: int, width: int, cells: Memory, tallies: Memory, scores: Memory, flags: Memory,
+    height: int, width: int, cells: Memory, tallies: Memory, scores: Memory, open_cells: Memory, flags: Memory,
     band: Value, stack: Value, recount: Value,
 ) -> None:  # fmt: skip
-    """Finish the scores of a box's cells, and let them compete."""
+    """Finish the scores of a box's cells, and let them compete.
+
+    If `recount` is 1, a peer counts once for each unit that it shares, and a link twice.
+    """
     size, indices = height * width, box_cells(height, width, band, stack)
-    rows, columns, whole = _units(height, width, band, stack)
-    in_box, finished = _load(tallies, whole), []
+    in_box = _load(tallies, band * height + stack + 2 * size)
     link = in_box.twice.spread((recount + 1) * (_POINTS_FOR_LINK * _point(size)))
-    for r, row in enumerate(_load(tallies, unit) for unit in rows):
-        for c, column in enumerate(_load(tallies, unit) for unit in columns):
+    unless_recounting = in_box.open_cells.spread(recount) - 1
+
+    def beyond_box(line: Value, segment: Value) -> _Tally:
+        tally = _load(tallies, line)
+        return tally._replace(open_cells=tally.open_cells - (open_cells[segment] & unless_recounting))
+
+    lines, segments = _lines(height, width, band, stack), _segments(height, width, band, stack)
+    rows, columns = (list(map(beyond_box, *pair)) for pair in zip(lines, segments))
+    finished = []
+    for r, row in enumerate(rows):
+        for c, column in enumerate(columns):
             unlinked = cells[indices[r][c]] & ~(in_box.twice | row.twice | column.twice)
             in_row = row.open_cells + (size - 1 - r * width)
             score = scores[indices[r][c]] + in_row + (column.open_cells - c)
             finished.append(unlinked.if_zero(score + link, score))
     best, later_boxes = reduce(Value.maximum, finished), band.like(size - 1) - (band * height + stack)
-    flags[BEST_SCORE] = flags[BEST_SCORE].maximum(best + best.spread(later_boxes * size))
+    flags[BEST_SCORE] = flags[BEST_SCORE].maximum(best + in_box.open_cells + best.spread(later_boxes * size))
 
 
 @cache

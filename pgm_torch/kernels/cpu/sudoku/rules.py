@@ -6,13 +6,19 @@ box publishes the digits that its segments can still hold, and these are the onl
 
 from collections.abc import Iterable
 from functools import reduce
-from itertools import chain, permutations
+from itertools import chain, combinations, permutations
 from operator import and_, or_
+from typing import NamedTuple
 
 from pgm_torch.kernels.cpu.simd import Memory, Value, vector_code
 
-# Rows of the `flags` array. The first three are nonzero in the lanes where they hold.
-DEAD, CHANGED, OPEN, BEST_SCORE = FLAGS = range(4)
+# Rows of the `flags` array. All but the last are nonzero in the lanes where they hold. `DEAD_IF_STILL` means dead
+# only in a lane that the same sweep has not changed.
+DEAD, DEAD_IF_STILL, CHANGED, OPEN, BEST_SCORE = FLAGS = range(5)
+
+# Up to this size a cell that two digits need ends the branch at once, as in the GPU kernel. Larger grids find that out
+# by guessing, because the generator bounds its guesses there, and a seed must keep giving the same puzzles.
+_LARGEST_WITH_CONTESTED_CELLS = 9
 
 Box = list[list[Value]]
 
@@ -51,22 +57,30 @@ def _allowed(neighbours: list[list[Value]]) -> list[Value]:
     return [~(locked_elsewhere[line] | _others(needed_here, line)) for line in lines]
 
 
-def _hidden_singles(box: Box) -> Box:
-    """A digit that only one row and one column of the box can hold goes where they cross."""
-    rows, columns = map(_exclusive, _segments(box))
-    return [
-        [(row & column).if_zero(cell, row & column) for cell, column in zip(cells, columns)]
-        for cells, row in zip(box, rows)
-    ]
+def _in_several(masks: list[Value]) -> Value:
+    """The digits that two or more of the masks have."""
+    return _union(first & second for first, second in combinations(masks, 2))
 
 
-def _naked_singles(box: Box) -> Box:
-    """A cell's last candidate leaves all other cells of the box."""
+class _Singles(NamedTuple):
+    box: Box
+    naked: Value
+    """The digits that were some cell's last candidate."""
+    hidden: Value
+    """The digits that had at most one place."""
+
+
+def _apply_singles(box: Box, all_digits: int) -> _Singles:
+    """A cell's last candidate leaves the other cells of the box, and a digit with one place takes that cell."""
+    rows, columns = _segments(box)
+    hidden = (_in_several(rows) | _in_several(columns)) ^ all_digits
     fixed = [[cell.without_lowest_bit().if_zero(cell, 0) for cell in row] for row in box]
-    by_row = [_union(row) for row in fixed]
-    return [
-        [cell & ~(_others(by_row, r) | _others(fixed[r], c)) for c, cell in enumerate(row)] for r, row in enumerate(box)
+    naked = _union(chain(*fixed))
+    narrowed = [
+        [cell & (cell & hidden).if_zero(~naked, hidden) | own for cell, own in zip(cells, fixed_cells)]
+        for cells, fixed_cells in zip(box, fixed)
     ]
+    return _Singles(narrowed, naked, hidden)
 
 
 def box_cells(height: int, width: int, band: Value, stack: Value) -> list[list[Value]]:
@@ -75,7 +89,7 @@ def box_cells(height: int, width: int, band: Value, stack: Value) -> list[list[V
     return [[corner + (r * size + c) for c in range(width)] for r in range(height)]
 
 
-def _first_segment(height: int, width: int, band: Value, stack: Value) -> Value:
+def first_segment(height: int, width: int, band: Value, stack: Value) -> Value:
     """Where a box's segments start: its rows, then its columns."""
     return (band * height + stack) * (height + width)
 
@@ -84,7 +98,7 @@ def _first_segment(height: int, width: int, band: Value, stack: Value) -> Value:
 def publish_box(height: int, width: int, cells: Memory, segments: Memory, band: Value, stack: Value) -> None:
     rows, columns = _segments([[cells[i] for i in row] for row in box_cells(height, width, band, stack)])
     for offset, segment in enumerate(rows + columns):
-        segments[_first_segment(height, width, band, stack) + offset] = segment
+        segments[first_segment(height, width, band, stack) + offset] = segment
 
 
 @vector_code
@@ -92,24 +106,29 @@ def update_box(
     height: int, width: int, cells: Memory, segments: Memory, flags: Memory, band: Value, stack: Value
 ) -> None:
     """Take in the messages of the box's band and stack, reason within the box, and publish the result."""
-    beside = [_first_segment(height, width, band, (stack + k) % height) for k in range(1, height)]
-    below = [_first_segment(height, width, (band + k) % width, stack) for k in range(1, width)]
+    beside = [first_segment(height, width, band, (stack + k) % height) for k in range(1, height)]
+    below = [first_segment(height, width, (band + k) % width, stack) for k in range(1, width)]
     in_row = _allowed([[segments[start + r] for r in range(height)] for start in beside])
     in_column = _allowed([[segments[start + (height + c)] for c in range(width)] for start in below])
 
     indices = box_cells(height, width, band, stack)
     before = [[cells[i] for i in row] for row in indices]
     box = [[cell & in_row[r] & in_column[c] for c, cell in enumerate(row)] for r, row in enumerate(before)]
-    box = _hidden_singles(box)
-    flags[OPEN] |= _union(cell.without_lowest_bit() for row in box for cell in row)
-    box = _naked_singles(box)
+    all_digits = (1 << height * width) - 1
+    box, naked, hidden = _apply_singles(box, all_digits)
 
     rows, columns = _segments(box)
     after = list(chain(*box))
-    missing = _union(rows) ^ ((1 << height * width) - 1)
+    flags[OPEN] |= naked ^ all_digits
     flags[CHANGED] |= _union(old ^ new for old, new in zip(chain(*before), after))
-    flags[DEAD] |= reduce(Value.minimum, after).if_zero(1, missing)
+    flags[DEAD] |= reduce(Value.minimum, after).if_zero(1, _union(rows) ^ all_digits)
+    # At a fixed point, a naked digit that is not hidden is in the box twice. A hidden one that is not naked shares
+    # its cell with another.
+    if height * width <= _LARGEST_WITH_CONTESTED_CELLS:
+        flags[DEAD_IF_STILL] |= naked ^ hidden
+    else:
+        flags[DEAD_IF_STILL] |= naked & ~hidden
     for index, cell in zip(chain(*indices), after):
         cells[index] = cell
     for offset, segment in enumerate(rows + columns):
-        segments[_first_segment(height, width, band, stack) + offset] = segment
+        segments[first_segment(height, width, band, stack) + offset] = segment

@@ -5,7 +5,8 @@ next puzzle. A lane guesses only at its own fixed point, so no answer depends on
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -28,17 +29,28 @@ from pgm_torch.kernels.cpu.sudoku.lanes import (
     store_digits,
     transpose_run,
 )
-from pgm_torch.kernels.cpu.sudoku.rules import BEST_SCORE, CHANGED, DEAD, FLAGS, OPEN, publish_box, update_box
-from pgm_torch.kernels.cpu.threads import on_workers
+from pgm_torch.kernels.cpu.sudoku.rules import (
+    BEST_SCORE,
+    CHANGED,
+    DEAD,
+    DEAD_IF_STILL,
+    FLAGS,
+    OPEN,
+    publish_box,
+    update_box,
+)
+from pgm_torch.kernels.cpu.threads import side_by_side
 
 # Threads claim this many puzzles at a time from a shared counter.
 _CLAIM = 16
-# The control array starts with that counter. Its stop flag has a cache line to itself.
-_STOP = 8
+# A thread returns to Python after this many rounds of guessing, some tens of milliseconds, to see if it should stop.
+_ROUNDS_PER_CALL = 8192
+# Fewer puzzles than this for each thread would not fill its lanes.
+_FEWEST_PER_THREAD = 16
 
 
 @cache
-def _compile(height: int, width: int, itemsize: int) -> Callable[..., None]:
+def _compile(height: int, width: int, itemsize: int) -> Callable[..., bool]:
     size = height * width
     area = size * size
     lanes, block = REGISTER_BYTES // itemsize, BLOCK_BYTES // itemsize
@@ -55,7 +67,7 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., None]:
         counts: np.ndarray,
         guesses: np.ndarray,
         abandoned: np.ndarray,
-        control: np.ndarray,
+        counter: np.ndarray,
         cell_at: np.ndarray,
         cells: np.ndarray,
         dock: np.ndarray,
@@ -65,15 +77,21 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., None]:
         scores: np.ndarray,
         stacks: np.ndarray,
         books: np.ndarray,
-    ) -> None:
-        owner, depth, deadline = books[0], books[1], books[2]
+        paused: np.ndarray,
+        rounds: int,
+    ) -> bool:
+        """Search on for some `rounds` from where `paused` says that the last call ended.
+
+        Returns whether any work is left.
+        """
+        owner, depth, guessed, deadline = books[0], books[1], books[2], books[3]
         # Sets of lanes are bit masks, so that handling each kind in turn mispredicts few branches.
-        idle, busy = (1 << lanes) - 1, 0
-        claimed = claim_end = 0
-        while fetch_add(control[_STOP:], 0) == 0:
+        busy, claimed, claim_end = paused[0], paused[1], paused[2]
+        for _ in range(rounds):
+            idle = ((1 << lanes) - 1) & ~busy
             while idle:  # Take new puzzles.
                 if claimed == claim_end:
-                    claimed = fetch_add(control, _CLAIM)
+                    claimed = fetch_add(counter, _CLAIM)
                     claim_end = claimed + _CLAIM
                 if claimed >= len(counts):
                     break
@@ -84,10 +102,10 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., None]:
                     restore_lane(size, dock, lane, masks, claimed * area)
                 else:
                     load_clues(size, dock, lane, puzzles, claimed)
-                owner[lane], depth[lane], deadline[lane] = claimed, 0, patience
+                owner[lane], depth[lane], guessed[lane], deadline[lane] = claimed, 0, 0, patience
                 claimed += 1
             if not busy:
-                return
+                return False
 
             for first in range(0, area, block):
                 transpose_run(dock, cells, first)
@@ -95,7 +113,7 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., None]:
                 for stack in range(height):
                     publish_box(height, width, cells, segments, band, stack)
             dead = unfinished = moving = 0
-            while True:  # Sweep until five lanes in eight are waiting.
+            while True:  # Sweep until three lanes in four are waiting.
                 flags[:] = 0
                 for band in range(width):
                     for stack in range(height):
@@ -103,30 +121,30 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., None]:
                 dead = nonzero_lanes(flags, DEAD) & busy
                 unfinished = nonzero_lanes(flags, OPEN)
                 moving = nonzero_lanes(flags, CHANGED) & unfinished & busy & ~dead
-                if 8 * count_bits(moving) <= 3 * count_bits(busy):
+                if 4 * count_bits(moving) <= count_bits(busy):
                     break
             solved = busy & ~dead & ~unfinished
+            dead |= nonzero_lanes(flags, DEAD_IF_STILL) & busy & ~(solved | moving)
             stalled = busy & ~(dead | solved | moving)
-            if stalled:
+            if stalled:  # The segments' messages are published afresh each time, so their memory is free here.
                 tallies[:] = 0
                 for band in range(width):
                     for stack in range(height):
-                        tally_box(height, width, cells, tallies, scores, band, stack, recount)
+                        tally_box(height, width, cells, tallies, scores, segments, band, stack)
                 for band in range(width):
                     for stack in range(height):
-                        rank_box(height, width, cells, tallies, scores, flags, band, stack, recount)
+                        rank_box(height, width, cells, tallies, scores, segments, flags, band, stack, recount)
             for first in range(0, area, block):
                 transpose_run(cells, dock, first)
 
             while stalled:  # Guess the lowest candidate, and stack the others.
                 lane = lowest_bit(stalled)
                 stalled &= stalled - 1
-                puzzle = owner[lane]
-                if guesses[puzzle] >= deadline[lane]:
-                    abandoned[puzzle] = True
+                if guessed[lane] >= deadline[lane]:
+                    abandoned[owner[lane]] = True
                     idle |= 1 << lane
                     continue
-                guesses[puzzle] += 1
+                guessed[lane] += 1
                 cell = cell_at[np.int64(flags[BEST_SCORE * lanes + lane]) & (len(cell_at) - 1)]
                 place, frame = dock_offset(dock, lane, cell), (depth[lane] * lanes + lane) * area
                 save_lane(size, dock, lane, stacks, frame)
@@ -146,7 +164,7 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., None]:
                 else:
                     dead |= 1 << lane
                     if renew:
-                        deadline[lane] = guesses[puzzle] + patience
+                        deadline[lane] = guessed[lane] + patience
             while dead:  # Backtrack.
                 lane = lowest_bit(dead)
                 dead &= dead - 1
@@ -155,7 +173,14 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., None]:
                 else:
                     depth[lane] -= 1
                     restore_lane(size, dock, lane, stacks, (depth[lane] * lanes + lane) * area)
+            finished = busy & idle
             busy &= ~idle
+            while finished:  # Written once, since other threads' puzzles share these cache lines.
+                lane = lowest_bit(finished)
+                finished &= finished - 1
+                guesses[owner[lane]] = guessed[lane]
+        paused[0], paused[1], paused[2] = busy, claimed, claim_end
+        return True
 
     return search_lanes
 
@@ -172,7 +197,7 @@ def search(
     """Search uint8 clues [B, N, N], or masks of candidates [B, N * N], for up to `limit` solutions each.
 
     A puzzle is abandoned after `patience` guesses, counted from its last solution if `renew` is set.
-    `recount` picks the cell by a cruder rule, which `tally_box` explains.
+    `recount` picks the cell by a cruder rule, which `rank_box` explains.
     Returns the first solution (if any) [B, N, N], solutions found [B], guesses [B] and abandoned [B].
     """
     height, width = box
@@ -184,33 +209,22 @@ def search(
     if puzzles.ndim == 2:
         puzzles, masks = grids[:0], puzzles.astype(dtype).ravel()
     results = grids, np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count, np.bool_)
-    control = np.zeros(2 * _STOP, np.int64)
+    counter = np.zeros(1, np.int64)
 
-    def work(_: int) -> None:
+    def start() -> Callable[[], bool]:
+        """One thread's search, with memory of its own."""
         padded = size * size + BLOCK_BYTES
         heights = (padded, padded, size * (height + width), len(FLAGS), 3 * size * TALLY_ROWS, size * size)
-        registers = [aligned(rows * lanes, dtype) for rows in heights]
-        for each in registers:
-            each.fill(0)
+        memory = aligned(sum(heights) * lanes, dtype)
+        memory.fill(0)
+        registers = [memory[first * lanes : stop * lanes] for first, stop in pairwise(accumulate(heights, initial=0))]
         stacks = np.empty(size**4 * lanes, dtype)  # Every guess fixes a cell, which bounds the depth.
-        books = np.zeros((3, lanes), np.int64)
-        search_lanes(
-            puzzles,
-            masks,
-            limit,
-            patience,
-            renew,
-            int(recount),
-            *results,
-            control,
-            cells_by_place(*box),
-            *registers,
-            stacks,
-            books,
+        books, paused = np.zeros((4, lanes), np.int64), np.zeros(3, np.int64)
+        problem = puzzles, masks, limit, patience, renew, int(recount)
+        memory_of_thread = *registers, stacks, books, paused
+        return partial(
+            search_lanes, *problem, *results, counter, cells_by_place(*box), *memory_of_thread, _ROUNDS_PER_CALL
         )
 
-    try:
-        on_workers(work, range(min(threads, 1 + count // _CLAIM)), threads)
-    finally:
-        control[_STOP] = 1  # After Ctrl-C, this stops the workers.
+    side_by_side(start, min(threads, 1 + count // _FEWEST_PER_THREAD))
     return results
