@@ -41,8 +41,9 @@ from pgm_torch.kernels.cpu.sudoku.rules import (
 )
 from pgm_torch.kernels.cpu.threads import side_by_side
 
-# Threads claim this many puzzles at a time from a shared counter.
-_CLAIM = 16
+# Threads claim puzzles from a shared counter, a share of those that are left at a time. Long runs keep them out of each
+# other's cache lines, and short ones at the end let them finish together.
+_SMALLEST_CLAIM, _LARGEST_CLAIM, _CLAIMS_PER_REMAINDER = 8, 512, 64
 # A thread returns to Python after this many rounds of guessing, some tens of milliseconds, to see if it should stop.
 _ROUNDS_PER_CALL = 8192
 # Fewer puzzles than this for each thread would not fill its lanes.
@@ -91,8 +92,10 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., bool]:
             idle = ((1 << lanes) - 1) & ~busy
             while idle:  # Take new puzzles.
                 if claimed == claim_end:
-                    claimed = fetch_add(counter, _CLAIM)
-                    claim_end = claimed + _CLAIM
+                    share = (len(counts) - claimed) // _CLAIMS_PER_REMAINDER
+                    claim = min(max(share, _SMALLEST_CLAIM), _LARGEST_CLAIM)
+                    claimed = fetch_add(counter, claim)
+                    claim_end = claimed + claim
                 if claimed >= len(counts):
                     break
                 lane = lowest_bit(idle)
