@@ -53,7 +53,9 @@ def from_tables(tables: list[Tensor], count: int) -> Seams:
     by_side = [right] if rotations else [*table, *table.mT.contiguous()]
     width = min(CANDIDATES, len(right) - len(right) // count)
     cheapest = [side.topk(width, largest=False) for side in by_side]
-    lists = [Lists(to_numpy(best.indices), to_numpy(best.values)) for best in cheapest]
+    variants = to_numpy(torch.stack([best.indices for best in cheapest]))
+    costs = to_numpy(torch.stack([best.values for best in cheapest]))
+    lists = list(map(Lists, variants, costs))
     return replace(from_lists(lists, count, Costs(to_numpy(table), None)), table=table)
 
 

@@ -85,7 +85,8 @@ def _assign(log_beliefs: Tensor, decoding: str) -> np.ndarray:
 
 
 def _energy(potentials: Tensor, evidence: Tensor, grid: np.ndarray) -> float:
-    board = torch.from_numpy(grid).to(evidence.device)
+    """From potentials and evidence on the host."""
+    board = torch.from_numpy(grid)
     return -float(board_costs(potentials, board) + evidence.gather(0, board.view(1, -1)).sum())
 
 
@@ -94,12 +95,14 @@ def _best_round(
 ) -> tuple[np.ndarray, dict[int, float]]:
     """The decoded board of least energy, and each one's energy by round. It stops when the energy stands still."""
     boards, energies, decoded_rounds = [], [], []
+    # Boards are decoded on the host. Scoring them there too leaves one wait for the device in each decoding.
+    potentials, evidence = potentials.cpu(), model.evidence[..., 0].cpu()
     for done in tracked(range(rounds + 1), "rounds"):
         if done:
             model.run_round()
         if done == rounds or (done >= _FIRST_DECODING and done % _ROUNDS_PER_DECODING == 0):
             boards.append(_assign(model.log_beliefs()[..., 0], decoding).reshape(problem.shape or -1))
-            energies.append(_energy(potentials, model.evidence[..., 0], boards[-1]))
+            energies.append(_energy(potentials, evidence, boards[-1]))
             decoded_rounds.append(done)
             problem.show(boards[-1])
             if len(energies) > 1 and abs(energies[-1] - energies[-2]) < _STILL * problem.count:
@@ -177,5 +180,5 @@ def consult_thumbnail(problem: Problem, seams: Seams, grid: np.ndarray) -> np.nd
     weights = _thumbnail_evidence(upright, "auto")
     model = build_model(potentials, weights, grid.shape, True, Updates(SUM_PRODUCT, damping=0.5))
     rival, energies = _best_round(upright, model, potentials, 30, "assignment")
-    as_grown = _energy(potentials, weights, np.arange(grid.size).reshape(grid.shape))
+    as_grown = _energy(potentials.cpu(), weights.cpu(), np.arange(grid.size).reshape(grid.shape))
     return variants[rival] if min(energies.values()) < as_grown else grid

@@ -67,12 +67,14 @@ def solve(
     check_number("mutation", mutation, 0, 1)
     seams = measure_seams(problem.pieces, problem.rotations, measure, tabled=True)
     problem = replace(problem, shape=problem.shape or place(seams, None).shape)
-    table, buddies = _relative_costs(seams), buddies_among(seams, np.ones((4, seams.variants), bool))[1]
+    # Children grow on the host, so scoring them there spares each generation two waits for the device.
+    table, device = _relative_costs(seams).cpu(), problem.pieces.device
+    _, buddies = buddies_among(seams, np.ones((4, seams.variants), bool))
 
     grids, history = [_random_grid(problem) for _ in range(population)], []
     best_cost, best = np.inf, grids[0]
     for generation in tracked(range(generations + 1), "generations"):
-        table_entries = torch.from_numpy(np.stack(grids) % table.shape[1]).to(table.device)  # A hole is the last.
+        table_entries = torch.from_numpy(np.stack(grids) % table.shape[1])  # A hole is the last.
         costs = to_numpy(board_costs(table, table_entries, torch.float64))
         ranking = costs.argsort(kind="stable")
         best_cost, best = min((best_cost, best), (costs.min(), grids[ranking[0]]), key=lambda each: each[0])
@@ -86,6 +88,6 @@ def solve(
             grids = [grids[index] for index in ranking[:elites]] + children
     return Result(
         (problem.board(best),),
-        history=torch.tensor(history, device=table.device),
-        history_rounds=torch.arange(len(history), device=table.device),
+        history=torch.tensor(history, device=device),
+        history_rounds=torch.arange(len(history), device=device),
     )
