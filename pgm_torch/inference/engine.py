@@ -76,15 +76,21 @@ class MessagePassing:
         self._blocks = [_Block(*each) for each in zip(groups, bounds, bounds[1:])]
 
         self._wiring = Wiring(self._variable_count, np.concatenate([np.zeros(0, int), *edges]), evidence.device)
-        self._beliefs = Sums(self._wiring, np.arange(self._variable_count))
-        if updates.schedule != "flooding":
-            self._incoming = [
-                Sums(self._wiring, variables, np.arange(block.start, block.stop))
-                for block, variables in zip(self._blocks, edges)
-            ]
         blank = evidence.new_zeros(states, bounds[-1] + 1 - self._variable_count, batch)
         self.messages = torch.cat([evidence, blank], 1)
         self._memories: list[Tensor | None] = [None] * len(groups)
+
+    # These tables go to the device when they are first used, which a subclass with kernels never does.
+    @cached_property
+    def _beliefs(self) -> Sums:
+        return Sums(self._wiring, np.arange(self._variable_count))
+
+    @cached_property
+    def _incoming(self) -> list[Sums]:
+        return [
+            Sums(self._wiring, block.factors.scopes.T.flatten(), np.arange(block.start, block.stop))
+            for block in self._blocks
+        ]
 
     @cached_property
     def _cavities(self) -> Cavities:

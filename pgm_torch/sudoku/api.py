@@ -12,11 +12,12 @@ from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_choice, check_integer, check_seed, check_switch
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.sudoku.backends import BACKENDS
-from pgm_torch.sudoku.exact import exact_backend, exact_chunk_size, find_solutions, solve_exactly
+from pgm_torch.sudoku.exact import SEARCH_GUARD, exact_backend, exact_chunk_size, find_solutions, solve_exactly
 from pgm_torch.sudoku.geometry import Box, Shape
 from pgm_torch.sudoku.input import as_puzzles
 from pgm_torch.sudoku.probabilistic import (
     DEFAULTS,
+    MESSAGE_GUARD,
     Request,
     choose_settings,
     chunk_size,
@@ -190,3 +191,10 @@ def backend_in_use(method: str, backend: str, device: torch.device, size: int, i
     if method != "exact":
         return probabilistic_backend(backend, device, size, is_plain)
     return exact_backend(backend, device, size) if is_plain else "clauses"
+
+
+def prepare_gpu(method: str, backend: str, device: torch.device) -> None:
+    """Begin to compile and check, on another thread, the kernels that `solve` will want for plain 9x9 puzzles."""
+    if backend in ("auto", "triton"):
+        guard = SEARCH_GUARD if method == "exact" else MESSAGE_GUARD
+        guard.check_early(device)

@@ -8,8 +8,11 @@ from pgm_torch.kernels.gpu.guard import Guard
 BACKENDS = ("auto", "torch", "fused", "triton")
 
 
-def choose_backend(backend: str, device: torch.device, size: int, guard: Guard) -> str:
-    """The backend that will take grids of this size. The first call for a GPU has `guard` try its kernels."""
+def choose_backend(backend: str, device: torch.device, size: int, guard: Guard, fallback: str) -> str:
+    """The backend that will take grids of this size, which is `fallback` where Triton cannot.
+
+    The first call for a GPU has `guard` try its kernels.
+    """
     check_choice("backend", backend, BACKENDS)
     on_cpu = device.type == "cpu"
     if backend == "fused" and not on_cpu:
@@ -17,5 +20,5 @@ def choose_backend(backend: str, device: torch.device, size: int, guard: Guard) 
     if backend == "auto" and on_cpu:
         return "fused"
     if backend in ("auto", "triton"):
-        return "triton" if size == 9 and guard.allows(device, required=backend == "triton") else "torch"
+        return "triton" if size == 9 and guard.allows(device, required=backend == "triton") else fallback
     return backend

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pgm_torch.kernels.cpu.inference.balancing import balance_columns
 from pgm_torch.kernels.cpu.inference.permanents import update_all_different
+from pgm_torch.kernels.cpu.inference.sums import sum_rows
 from pgm_torch.sudoku.geometry import Box
 from pgm_torch.sudoku.probabilistic.on_cpu import OnCpu
 
@@ -30,12 +31,23 @@ def _best_digits(logs: Tensor, units: Tensor, digits: Tensor, broken: Tensor, *_
     digits[:], broken[:] = _OPERATIONS.most_likely(logs)
 
 
-def _relative_digits(logs: Tensor, digits: Tensor, *_: Any, **__: Any) -> None:
-    digits[:] = _OPERATIONS.by_relative_probability(logs).digits
+def _relative_digits(logs: Tensor, digits: Tensor, broken: Tensor, *_: Any, **__: Any) -> None:
+    digits[:], broken[:] = _OPERATIONS.by_relative_probability(logs)
+
+
+def _add_rows(messages: Tensor, rows: Tensor, sums: Tensor, *_: Any, **__: Any) -> None:
+    sum_rows(messages.numpy(), rows.numpy(), sums.numpy())
+
+
+def _eliminate_candidates(masks: Tensor, narrowed: Tensor, batch: int, hidden: int, locked: int, **_: Any) -> None:
+    level = ("naked", "hidden", "locked")[hidden + locked]
+    narrowed[:] = _OPERATIONS.eliminate(masks, level)
 
 
 PROXIES: dict[str, Callable[..., None]] = {
+    "eliminate_candidates": _eliminate_candidates,
     "update_factors": _update_factors,
+    "add_rows": _add_rows,
     "balance_matrices": _balance_matrices,
     "best_digits": _best_digits,
     "relative_digits": _relative_digits,

@@ -1,9 +1,13 @@
 """Trusting a GPU kernel only once it has shown, in this process and on this device, that it works."""
 
 import os
+import threading
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from contextvars import copy_context
 from functools import partial
+from importlib import import_module
 from importlib.util import find_spec
 from textwrap import shorten
 from typing import Any, TypeVar
@@ -12,9 +16,12 @@ import torch
 
 from pgm_torch.common.devices import with_index
 from pgm_torch.common.errors import InputError, is_out_of_memory
-from pgm_torch.common.progress import preparing
+from pgm_torch.common.progress import preparing, task
 
 Answer = TypeVar("Answer")
+
+# Triton has moved the function between its releases.
+_HOMES_OF_TRITON_KEY = ("triton.runtime.cache", "triton.compiler.compiler")
 
 
 class KernelFault(Exception):
@@ -27,16 +34,46 @@ def _why_no_triton(device: torch.device) -> str | None:
     return None if find_spec("triton") else "Triton is not installed; it comes with torch on Linux only"
 
 
-class Guard:
-    """`self_check` runs known cases on a device, and raises if the kernel cannot run or gets one wrong."""
+def _hash_triton() -> None:
+    """Triton names its cache by a hash of its own library, which takes seconds, and which it computes only once."""
+    for module in _HOMES_OF_TRITON_KEY:
+        with suppress(Exception):  # The first launch then does the hashing, or meets the fault and reports it.
+            import_module(module).triton_key()
 
-    def __init__(self, name: str, self_check: Callable[[torch.device], None]) -> None:
-        self._name, self._self_check = name, self_check
+
+class Guard:
+    """`self_check` runs known cases on a device, and raises if the kernel cannot run or gets one wrong.
+
+    `instead` names what does the work when the kernel cannot.
+    """
+
+    def __init__(self, name: str, self_check: Callable[[torch.device], None], instead: str) -> None:
+        self._name, self._self_check, self._instead = name, self_check, instead
         self._faults: dict[torch.device, str | None] = {}
         self._warned: set[torch.device] = set()
+        self._early_check: threading.Thread | None = None
+
+    def check_early(self, device: torch.device) -> None:
+        """Load Triton, compile and run the known cases on another thread, while this one goes on."""
+
+        def check() -> None:
+            with task("loading Triton"):
+                _hash_triton()
+            if not threading.main_thread().is_alive():
+                return  # The program has ended without the kernels, and only waits for this thread.
+            with task("compiling GPU kernels"), suppress(Exception):  # Whatever failed, `allows` tries again.
+                indexed = with_index(device)
+                self._attempt(indexed, partial(self._self_check, indexed))
+
+        if self._early_check is None and not _why_no_triton(device):
+            self._early_check = threading.Thread(target=copy_context().run, args=(check,))
+            self._early_check.start()
 
     def allows(self, device: torch.device, required: bool) -> bool:
         """If the kernel cannot be used, that raises where it is `required`, and otherwise warns once."""
+        if self._early_check and self._early_check.is_alive():
+            with preparing("waiting for the GPU kernels"):
+                self._early_check.join()
         device = with_index(device)
         if reason := _why_no_triton(device):
             self._faults[device] = reason
@@ -46,12 +83,10 @@ class Guard:
         if not (fault := self._faults[device]):
             return True
         if required:
-            raise InputError(f"the triton backend cannot run {self._name} on {device}: {fault}. Use backend 'torch'")
+            raise InputError(f"the triton backend cannot run {self._name} on {device}: {fault}. Use backend 'auto'")
         if device not in self._warned:
             self._warned.add(device)
-            warnings.warn(
-                f"using the slower torch backend for {self._name}, as Triton cannot be used: {fault}", stacklevel=2
-            )
+            warnings.warn(f"using {self._instead} for {self._name}, as Triton cannot be used: {fault}", stacklevel=2)
         return False
 
     def run(

@@ -28,10 +28,13 @@ def lanes_for(count: int, on_gpu: int, interpreted: int = 1 << 14) -> int:
     return min(triton.next_power_of_2(max(count, 2)), interpreted) if INTERPRETED else on_gpu
 
 
+def count_multiprocessors(device: torch.device) -> int:
+    return torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
+
+
 def most_programs(device: torch.device, per_multiprocessor: int) -> int:
     """For a kernel whose programs each take one piece of work after another."""
-    multiprocessors = torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
-    return per_multiprocessor * multiprocessors
+    return per_multiprocessor * count_multiprocessors(device)
 
 
 def launch(function: Any, programs: int, *arguments: Any, warps: int = 4, **constants: Any) -> None:

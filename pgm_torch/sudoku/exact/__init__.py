@@ -7,5 +7,6 @@ from pgm_torch.sudoku.exact.backends import (
     find_solutions,
     solve_exactly,
 )
+from pgm_torch.sudoku.exact.on_gpu import GUARD as SEARCH_GUARD
 
-__all__ = ["complete_seeds", "exact_backend", "exact_chunk_size", "find_solutions", "solve_exactly"]
+__all__ = ["SEARCH_GUARD", "complete_seeds", "exact_backend", "exact_chunk_size", "find_solutions", "solve_exactly"]

@@ -25,16 +25,19 @@ def exact_chunk_size(puzzles: Tensor) -> int:
 
 def _search(puzzles: Tensor, box: Box, backend: str, limit: int, patience: int, renew: bool) -> Findings:
     arguments, chosen = (puzzles, box, limit, patience, renew), exact_backend(backend, puzzles.device, box.size)
+    on_cpu = partial(search_fused, *arguments)
+    if chosen == "torch":
+        return search_in_torch(*arguments)
     if chosen == "fused":
-        return search_fused(*arguments)
-    in_torch = partial(search_in_torch, *arguments)
-    if chosen == "torch" or not len(puzzles):
-        return in_torch()
-    return GUARD.run(puzzles.device, backend == "triton", partial(search_on_gpu, *arguments), in_torch)
+        return on_cpu()
+    if not len(puzzles):
+        return nothing_found(puzzles)
+    return GUARD.run(puzzles.device, backend == "triton", partial(search_on_gpu, *arguments), on_cpu)
 
 
 def exact_backend(backend: str, device: torch.device, size: int) -> str:
-    return choose_backend(backend, device, size, GUARD)
+    """Where Triton cannot search, the CPU kernel does: the torch backend would take thousands of launches."""
+    return choose_backend(backend, device, size, GUARD, fallback="fused")
 
 
 def _patience(size: int) -> int:
@@ -43,25 +46,32 @@ def _patience(size: int) -> int:
 
 
 def _learn_clauses(
-    candidates: Tensor, indices: list[int], shape: Shape, limit: int, most_conflicts: int | None, found: Findings
-) -> None:
-    """Fill in `found` at `indices`, whose puzzles have `candidates` [N * N, len(indices)]."""
-    for index, masks in tracked(zip(indices, to_numpy(candidates.T)), "learning clauses", len(indices)):
+    on_host: Tensor, candidates: Tensor, shape: Shape, limit: int, most_conflicts: int | None
+) -> Findings:
+    """For puzzles on the host, which have `candidates` [N * N, B]."""
+    found = nothing_found(on_host)
+    for index, masks in enumerate(tracked(to_numpy(candidates.T), "learning clauses")):
         grid, found.counts[index], found.abandoned[index] = solve_clauses(masks, shape, limit, most_conflicts)
         if grid is not None:
-            found.grids[index] = torch.from_numpy(grid).to(candidates.device)
+            found.grids[index] = torch.from_numpy(grid)
+    return found
 
 
 def _finish_by_clauses(puzzles: Tensor, box: Box, limit: int, found: Findings) -> None:
-    if len(left := found.abandoned.nonzero()[:, 0]):
-        _learn_clauses(fixed_point(to_masks(puzzles[left]), box), left.tolist(), box, limit, None, found)
+    """Replace what was found for the abandoned puzzles. Their guesses stay."""
+    left = found.abandoned.nonzero()[:, 0]
+    if not len(left):
+        return
+    on_host = puzzles[left].cpu()
+    learned = _learn_clauses(on_host, fixed_point(to_masks(on_host), box), box, limit, None)
+    found.grids[left] = learned.grids.to(puzzles.device)
+    found.counts[left] = learned.counts.to(puzzles.device)
+    found.abandoned[left] = learned.abandoned.to(puzzles.device)
 
 
 def _solve_variant(puzzles: Tensor, shape: Variant, limit: int, most_conflicts: int | None) -> Findings:
-    """On the host, where the clause learner runs."""
     on_host = puzzles.cpu()
-    found, candidates = nothing_found(on_host), without_taken_digits(to_masks(on_host), shape)
-    _learn_clauses(candidates, list(range(len(puzzles))), shape, limit, most_conflicts, found)
+    found = _learn_clauses(on_host, without_taken_digits(to_masks(on_host), shape), shape, limit, most_conflicts)
     grids, counts, guesses, abandoned = (field.to(puzzles.device) for field in found[:4])
     return Findings(grids, counts, guesses, abandoned)
 

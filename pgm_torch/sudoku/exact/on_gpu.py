@@ -58,4 +58,4 @@ def _solve_known_cases(device: torch.device) -> None:
         raise KernelFault(f"it counted {counts} solutions of known cases that have {list(_KNOWN_CASES.values())}")
 
 
-GUARD = Guard("the exact search", _solve_known_cases)
+GUARD = Guard("the exact search", _solve_known_cases, instead="the CPU kernel")

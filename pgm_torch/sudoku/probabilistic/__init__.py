@@ -1,6 +1,22 @@
 """The methods that pass soft messages and never backtrack."""
 
 from pgm_torch.sudoku.probabilistic.methods import DEFAULTS, choose_settings
-from pgm_torch.sudoku.probabilistic.run import Request, chunk_size, probabilistic_backend, solve_probabilistically
+from pgm_torch.sudoku.probabilistic.on_gpu import GUARD as MESSAGE_GUARD
+from pgm_torch.sudoku.probabilistic.run import (
+    PUZZLES_PER_TRITON_CHUNK,
+    Request,
+    chunk_size,
+    probabilistic_backend,
+    solve_probabilistically,
+)
 
-__all__ = ["DEFAULTS", "Request", "choose_settings", "chunk_size", "probabilistic_backend", "solve_probabilistically"]
+__all__ = [
+    "DEFAULTS",
+    "MESSAGE_GUARD",
+    "PUZZLES_PER_TRITON_CHUNK",
+    "Request",
+    "choose_settings",
+    "chunk_size",
+    "probabilistic_backend",
+    "solve_probabilistically",
+]

@@ -28,11 +28,12 @@ class Decoded(NamedTuple):
     digits: Tensor
     """uint8 [N * N, B]."""
     broken: Tensor
-    """long [B]: the units that lack a digit."""
+    """uint8 [B]: the units that lack a digit, counted up to 255."""
 
 
 def judged(digits: Tensor, shape: Shape) -> Decoded:
-    return Decoded(digits, unsatisfied(digits.T.reshape(-1, shape.size, shape.size), shape))
+    broken = unsatisfied(digits.T.reshape(-1, shape.size, shape.size), shape)
+    return Decoded(digits, broken.clamp(max=torch.iinfo(torch.uint8).max).to(torch.uint8))
 
 
 @lru_cache(16)

@@ -10,12 +10,15 @@ from pgm_torch.sudoku.probabilistic.decoding import Decoded
 
 
 class Ledger:
-    """Decoded grids are only noted until the host looks, so that a round costs no operator for its bookkeeping."""
+    """Decoded grids are only noted until the host looks, so that a round costs no operator for its bookkeeping.
+
+    A look copies them to the host in one piece, and copies nothing back, so it waits for the device once.
+    """
 
     def __init__(self, prior: Tensor, keep_beliefs: bool, history_rounds: int) -> None:
-        count = prior.shape[2]
-        self.digits = torch.zeros_like(prior[0], dtype=torch.uint8)
-        """[N * N, B]: each puzzle's first solution."""
+        _, area, count = prior.shape
+        self.digits = np.zeros((count, area), np.uint8)
+        """Each puzzle's first solution."""
         self.log_beliefs = torch.empty_like(prior) if keep_beliefs else None
         self.solved, self.rounds = np.zeros(count, bool), np.zeros(count, np.int64)
         self.history = np.zeros((count, history_rounds), np.uint8)
@@ -26,32 +29,46 @@ class Ledger:
     def note(self, rounds: int, decoded: Decoded) -> None:
         self._noted.append((rounds, decoded))
 
-    def _record_history(self, rounds: np.ndarray, broken: np.ndarray) -> None:
-        """A puzzle that leaves keeps its last count."""
-        for each in np.unique(rounds[rounds > 0]):
-            is_solved = (broken[rounds < each] == 0).any(0)
-            fewest = np.where(is_solved, 0, broken[rounds == each].min(0)).clip(max=255)
-            self.history[self._active, each - 1] = fewest
+    def _record_history(self, rounds: np.ndarray, broken: np.ndarray, done: np.ndarray) -> None:
+        """From the `rounds` [K] of the decodings and their `broken` units [K, active]."""
+        for number in np.unique(rounds[rounds > 0]):
+            is_solved = (broken[rounds < number] == 0).any(0)
+            self.history[self._active, number - 1] = np.where(is_solved, 0, broken[rounds == number].min(0))
+        # A puzzle that leaves keeps its last count.
+        leaving, now = self._active[done], rounds[-1]
+        last = self.history[leaving, now - 1] if now else broken.min(0)[done]
+        self.history[leaving, now:] = last[:, None]
 
-    def look(self, log_beliefs: Tensor, stuck: Tensor, is_last: bool) -> Tensor | None:
-        """Wait for the device, and retire who is solved or `stuck`. Returns the positions that stay, if any leave."""
-        rounds, decodings = np.array([each for each, _ in self._noted]), [each for _, each in self._noted]
-        *counts, are_stuck = to_numpy(torch.stack([*(each.broken for each in decodings), stuck]))
-        broken, self._noted = np.array(counts), []
-        self._record_history(rounds * bool(self.history.size), broken)
-        solved, first = (broken == 0).any(0), broken.argmin(0)
-        done = solved | (are_stuck > 0) | is_last
-        leaving, puzzles = np.flatnonzero(done), self._active[done]
-        if not len(leaving):
-            return None if len(done) else stuck[:0].long()
+    def look(self, log_beliefs: Tensor, best_digits: Tensor, is_last: bool) -> Tensor | None:
+        """Retire the puzzles that are solved, or stuck with a 0 among their present `best_digits` [N * N, active].
 
-        self.solved[puzzles], self.rounds[puzzles] = solved[done], np.where(solved, rounds[first], rounds[-1])[done]
+        Returns the positions that stay, or None if all do.
+        """
+        rounds = np.array([number for number, _ in self._noted])
+        decodings = [decoded for _, decoded in self._noted]
+        self._noted = []
+        # A puzzle is done if any of its signals is 0.
+        signals = [*(decoded.broken[None] for decoded in decodings), best_digits]
+        signal_count = len(decodings) + len(best_digits)
+        packed = torch.cat([*signals, *(decoded.digits for decoded in decodings)])
+        on_host = to_numpy(packed)
+        broken = on_host[: len(decodings)]
+        done = (on_host[:signal_count].min(0) == 0) | is_last
         if self.history.size:
-            last = self.history[puzzles, rounds[-1] - 1] if rounds[-1] else broken.min(0)[done].clip(max=255)
-            self.history[puzzles, rounds[-1] :] = last[:, None]
-        indices = torch.from_numpy(np.stack([puzzles, first[done], leaving])).to(stuck.device)
-        self.digits[:, indices[0]] = torch.stack([each.digits for each in decodings], 1)[:, indices[1], indices[2]]
+            self._record_history(rounds, broken, done)
+        if len(done) and not done.any():
+            return None
+
+        leaving, puzzles = np.flatnonzero(done), self._active[done]
+        solved, first = (broken[:, done] == 0).any(0), broken[:, done].argmin(0)
+        digits = on_host[signal_count:].reshape(len(decodings), len(best_digits), len(done))
+        self.solved[puzzles], self.digits[puzzles] = solved, digits[first, :, leaving]
+        self.rounds[puzzles] = np.where(solved, rounds[first], rounds[-1])
         if self.log_beliefs is not None:
-            self.log_beliefs[..., indices[0]] = select(log_beliefs, indices[2])
+            targets, sources = torch.from_numpy(np.stack([puzzles, leaving])).to(log_beliefs.device)
+            self.log_beliefs[..., targets] = select(log_beliefs, sources)
         self._active = self._active[~done]
-        return torch.from_numpy(np.flatnonzero(~done)).to(stuck.device)
+        if packed.is_cpu:
+            return torch.from_numpy(np.flatnonzero(~done))
+        is_done = packed[:signal_count].amin(0) == 0
+        return is_done.argsort(stable=True)[: len(self._active)]

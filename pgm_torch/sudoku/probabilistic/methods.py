@@ -1,5 +1,6 @@
 """The probabilistic sudoku methods, a round at a time. Log beliefs are [N, N * N, B]."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import inf
 from typing import Protocol
@@ -53,6 +54,7 @@ _ROUNDS_BEFORE_DECIMATION = 24
 _ROUNDS_BEFORE_RESTARTS = 8
 # The scale, in nats, of the Gumbel noise that a restart adds to the priors.
 _NUDGE = 0.7
+_NUDGES_PER_COPY = 16
 
 
 def choose_settings(method: str, options: dict[str, object]) -> Settings:
@@ -77,6 +79,14 @@ def restarts_after(rounds: int, settings: Settings) -> bool:
     return bool(settings.restarts and rounds >= _ROUNDS_BEFORE_RESTARTS and rounds % settings.restarts == 0)
 
 
+def _nudges(prior: Tensor, seed: int) -> Iterator[Tensor]:
+    """The noise [N, N * N, 1] of each restart in turn. It goes to the device in blocks, since each copy waits."""
+    random = random_source(seed, "restart")
+    while True:
+        noise = random.gumbel(size=(_NUDGES_PER_COPY, *prior.shape[:2], 1))
+        yield from torch.from_numpy(_NUDGE * noise).to(prior)
+
+
 class Method(Protocol):
     def run_round(self) -> None: ...
 
@@ -96,7 +106,7 @@ class _BeliefPropagation:
         updates = Updates(semiring, settings.schedule, settings.damping, settings.tempering, seed)  # type: ignore[arg-type]
         self._state = operations.message_passing(compile_graph(graph).groups, prior, updates)
         self._settings, self._decimation, self._rounds = settings, settings.decimation, 0
-        self._random = random_source(seed, "restart")
+        self._nudges = _nudges(prior, seed)
 
     def run_round(self) -> None:
         if self._decimation and self._rounds >= _ROUNDS_BEFORE_DECIMATION and self._rounds % self._decimation == 0:
@@ -116,7 +126,7 @@ class _BeliefPropagation:
         messages, evidence = self._state.messages, self._state.evidence
         forgotten = messages[:, evidence.shape[1] :]
         forgotten -= finite_or_zero(forgotten)
-        evidence += torch.from_numpy(_NUDGE * self._random.gumbel(size=(*evidence.shape[:2], 1))).to(evidence)
+        evidence += next(self._nudges)
 
     def _fix_surest_cell(self) -> None:
         """Decimation: the open cell whose best digit leads by most gets that digit as a clue."""

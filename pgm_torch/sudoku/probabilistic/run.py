@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from math import inf
 from typing import NamedTuple
 
 import torch
@@ -22,6 +23,10 @@ from pgm_torch.sudoku.result import Result, Status, concatenate
 
 _FEWEST_PER_THREAD, _MOST_SHARES = 32, 16
 _BELIEFS_PER_CHUNK = {"cpu": 3 << 19, "cuda": 1 << 25}
+# For the Triton kernels. After round 8, only about 6% of 17-clue puzzles remain, and they must still fill a GPU.
+PUZZLES_PER_TRITON_CHUNK = 1 << 17
+# Up to which round the host looks how often.
+_POLL_INTERVALS = ((32, 2), (64, 8), (inf, 16))
 
 
 class Request(NamedTuple):
@@ -44,7 +49,8 @@ def _wants_full_decoding(rounds: int, settings: Settings, shape: Shape) -> bool:
 
 def _is_poll(rounds: int, settings: Settings) -> bool:
     """Whether the host looks at who has finished. Later on, few do in each round."""
-    return rounds % (2 if rounds <= 32 else 8) == 0 or rounds == settings.rounds
+    interval = next(interval for last_round, interval in _POLL_INTERVALS if rounds <= last_round)
+    return rounds % interval == 0 or rounds == settings.rounds
 
 
 def _iterate(prior: Tensor, operations: Operations, request: Request) -> Ledger:
@@ -60,7 +66,7 @@ def _iterate(prior: Tensor, operations: Operations, request: Request) -> Ledger:
             ledger.note(rounds, operations.by_relative_probability(beliefs))
         if not _is_poll(rounds, settings):
             continue
-        staying = ledger.look(beliefs, best.digits.amin(0) == 0, rounds == settings.rounds)
+        staying = ledger.look(beliefs, best.digits, rounds == settings.rounds)
         if staying is not None and not len(staying):
             break
         if staying is not None:
@@ -73,20 +79,21 @@ def _solve_with(kind: type[Operations], shape: Shape, request: Request, clues: T
     if (level := request.settings.elimination) != "none":
         prior = narrowed(prior, partial(operations.eliminate, level=level))
     ledger = _iterate(prior, operations, request)
-    solved, rounds, history = (
-        torch.from_numpy(each).to(clues.device) for each in (ledger.solved, ledger.rounds, ledger.history)
+    solved, rounds, digits = (
+        torch.from_numpy(array).to(clues.device) for array in (ledger.solved, ledger.rounds, ledger.digits)
     )
-    grids = torch.where(solved[:, None, None], ledger.digits.T.reshape(certain.shape), certain).contiguous()
+    grids = torch.where(solved[:, None, None], digits.view(certain.shape), certain).contiguous()
     if kind is OnGpu and (solved & ~completes(grids, clues if clues.dtype == torch.bool else certain, shape)).any():
         raise KernelFault("it called a grid solved that is not")
 
     status = torch.where(solved, Status.SOLVED, Status.GAVE_UP).to(torch.uint8)
     failed = (~solved).nonzero()[:, 0]
     status[failed[clashes(certain[failed], shape)]] = Status.INVALID
+    history = torch.from_numpy(ledger.history).to(clues.device) if request.history else None
     beliefs = None
     if ledger.log_beliefs is not None:
         beliefs = SUM_PRODUCT.probabilities(ledger.log_beliefs, 0).permute(2, 1, 0).reshape(*certain.shape, shape.size)
-    return Result(grids, status, rounds=rounds, beliefs=beliefs, unsatisfied=history if request.history else None)
+    return Result(grids, status, rounds=rounds, beliefs=beliefs, unsatisfied=history)
 
 
 def _on_threads(solve: Callable[[Tensor], Result], clues: Tensor) -> Result:
@@ -111,7 +118,7 @@ def _on_threads(solve: Callable[[Tensor], Result], clues: Tensor) -> Result:
 def probabilistic_backend(backend: str, device: torch.device, size: int, is_plain: bool = True) -> str:
     if not is_plain:  # The Triton kernels know only the usual units.
         return "fused" if device.type == "cpu" and backend in ("auto", "fused") else "torch"
-    return choose_backend(backend, device, size, GUARD)
+    return choose_backend(backend, device, size, GUARD, fallback="torch")
 
 
 def _backend_for(clues: Tensor, shape: Shape, backend: str) -> str:
@@ -121,8 +128,10 @@ def _backend_for(clues: Tensor, shape: Shape, backend: str) -> str:
 
 def chunk_size(clues: Tensor, shape: Shape, backend: str) -> int:
     """Each thread of the CPU kernels gets a whole chunk, since a round's Python costs the same for few puzzles."""
-    is_threaded = clues.is_cpu and _backend_for(clues, shape, backend) == "fused"
-    shares = min(torch.get_num_threads(), _MOST_SHARES) if is_threaded else 1
+    chosen = _backend_for(clues, shape, backend)
+    if chosen == "triton":
+        return PUZZLES_PER_TRITON_CHUNK
+    shares = min(torch.get_num_threads(), _MOST_SHARES) if chosen == "fused" else 1
     return shares * (_BELIEFS_PER_CHUNK["cpu" if clues.is_cpu else "cuda"] // shape.size**3)
 
 
@@ -133,8 +142,7 @@ def solve_probabilistically(clues: Tensor, shape: Shape, backend: str, request: 
     if chosen == "torch":
         return in_torch()
     if chosen == "triton":
-        return GUARD.run(
-            clues.device, backend == "triton", partial(_solve_with, OnGpu, shape, request, clues), in_torch
-        )
+        in_kernels = partial(_solve_with, OnGpu, shape, request, clues)
+        return GUARD.run(clues.device, backend == "triton", in_kernels, in_torch)
     kind = VariantOnCpu if isinstance(shape, Variant) else OnCpu
     return _on_threads(partial(_solve_with, kind, shape, request), clues)

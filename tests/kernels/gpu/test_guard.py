@@ -1,16 +1,20 @@
 """What happens on a machine where the kernel cannot run, or runs wrongly."""
 
+import sys
+import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 from pgm_torch import InputError, sudoku
 from pgm_torch.benchmarks.gpu.second_device import DEVICE, second_device
+from pgm_torch.common.progress import watched_by
 from pgm_torch.kernels.gpu import guard
 from pgm_torch.sudoku.exact import on_gpu
 from pgm_torch.sudoku.exact.backends import exact_backend
-from tests.oracles import ANANTHAGOPAL, ANANTHAGOPAL_SOLVED, grid
+from tests.oracles import ANANTHAGOPAL, ANANTHAGOPAL_SOLVED, grid, mixed_batch
 
 search = pytest.importorskip("pgm_torch.kernels.gpu.sudoku.search")
 
@@ -19,8 +23,8 @@ search = pytest.importorskip("pgm_torch.kernels.gpu.sudoku.search")
 def untried(monkeypatch):
     monkeypatch.setattr(on_gpu.GUARD, "_faults", {})
     monkeypatch.setattr(on_gpu.GUARD, "_warned", set())
-    with second_device():
-        yield
+    with second_device() as device:
+        yield device
 
 
 def no_compiler(*_):
@@ -65,12 +69,55 @@ def test_a_wrong_grid_after_the_first_checks_is_caught_too(run, monkeypatch):
     monkeypatch.setattr(search.Search, "advance", claiming(1))
     Path("in").write_text(ANANTHAGOPAL)
     done = run("sudoku", "solve", "in", "--device", "meta", "--json")
-    assert done.out.strip() == ANANTHAGOPAL_SOLVED and done.summary()["backend"] == "torch"
-    assert done.err.startswith("warning: using the slower torch backend") and done.err.count("\n") == 2
+    assert done.out.strip() == ANANTHAGOPAL_SOLVED and done.summary()["backend"] == "fused"
+    assert done.err.startswith("warning: using the CPU kernel") and done.err.count("\n") == 2
 
 
-def test_other_sizes_stay_on_torch_and_the_cpu_needs_the_interpreter(monkeypatch):
-    assert exact_backend("auto", DEVICE, 16) == exact_backend("triton", DEVICE, 4) == "torch"
+def test_on_the_cpu_the_kernel_needs_the_interpreter(monkeypatch):
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     with pytest.raises(InputError, match="needs a CUDA device"):
         sudoku.solve(grid(ANANTHAGOPAL), backend="triton")
+
+
+@pytest.mark.filterwarnings("ignore:using the CPU kernel")
+@pytest.mark.parametrize("box", [(3, 3), (4, 4)])
+def test_what_triton_cannot_search_goes_to_the_cpu_kernel_and_comes_back(box, untried, monkeypatch):
+    monkeypatch.setattr(guard, "find_spec", lambda _: None)
+    puzzles = mixed_batch(box, 50, 0.5)
+    result = sudoku.solve(puzzles, device=DEVICE, check_unique=True)
+    assert untried.launches.total() < 60
+    expected = sudoku.solve(puzzles, check_unique=True)
+    for name in ("grids", "status", "guesses", "unique"):
+        assert getattr(result, name).device == DEVICE and torch.equal(
+            getattr(result, name).cpu(), getattr(expected, name)
+        )
+    assert exact_backend("torch", DEVICE, len(puzzles[0])) == "torch"
+
+
+def test_the_summary_says_that_the_cpu_searched(run):
+    Path("in").write_text("12343412214343..\n")
+    done = run("sudoku", "solve", "in", "--device", "meta")
+    assert "1 searched on the CPU" in done.err and "device meta, backend fused" in done.err
+
+
+def test_an_early_check_runs_beside_the_caller_and_is_shown_and_not_repeated(monkeypatch):
+    monkeypatch.setattr(guard, "_hash_triton", lambda: None)
+    may_end, threads, shown = threading.Event(), [], []
+
+    def self_check(device):
+        threads.append(threading.current_thread())
+        assert may_end.wait(60)
+
+    early = guard.Guard("a test", self_check, "nothing")
+    with watched_by(SimpleNamespace(started=lambda task: shown.append(task.name), ended=lambda task: None)):
+        early.check_early(DEVICE)
+        may_end.set()  # This line is never reached if the check holds up its caller.
+        assert early.allows(DEVICE, required=True)
+    assert len(threads) == 1 and threads[0] is not threading.current_thread()
+    assert {"loading Triton", "compiling GPU kernels"} <= set(shown)
+
+
+def test_the_early_hash_is_the_one_that_triton_uses():
+    guard._hash_triton()
+    modules = [sys.modules[name] for name in guard._HOMES_OF_TRITON_KEY]
+    assert any(module.triton_key.cache_info().currsize for module in modules if hasattr(module, "triton_key"))

@@ -16,7 +16,7 @@ from pgm_torch.sudoku.geometry import Box, Variant
 from pgm_torch.sudoku.probabilistic.elimination import eliminate, log_prior, narrowed
 from pgm_torch.sudoku.probabilistic.methods import DEFAULTS, start
 from pgm_torch.sudoku.probabilistic.on_cpu import OnCpu, VariantOnCpu
-from pgm_torch.sudoku.probabilistic.on_gpu import GUARD, OnGpu
+from pgm_torch.sudoku.probabilistic.on_gpu import GUARD, OnGpu, try_operations
 from pgm_torch.sudoku.probabilistic.operations import Operations
 
 CPU, NINE = torch.device("cpu"), Box(3, 3)
@@ -77,6 +77,11 @@ def test_gpu_kernels(gpu):
     check_decoding(OnGpu(NINE, gpu), prior)
 
 
+def test_the_known_puzzle_tells_the_levels_of_elimination_apart():
+    naked, hidden, locked = try_operations(Operations(NINE, CPU))[:3]
+    assert naked.sum() > hidden.sum() > locked.sum()
+
+
 @pytest.mark.parametrize("method", RUNS)
 def test_backends_solve_the_same_puzzles(method):
     puzzles = sudoku.generate(70, seed=1)
@@ -127,11 +132,18 @@ def untried(monkeypatch):
 
 @pytest.mark.parametrize("method", ["sum-product", "sinkhorn"])
 def test_the_cuda_route_launches_few_kernels(method, untried):
-    puzzles = sudoku.generate(200)
+    puzzles = sudoku.generate(1000)
     with second_device(**PROXIES) as device:
-        solved = sudoku.solve(puzzles, method, DEVICE).solved.cpu()
-    assert device.launches["best_digits"] and device.launches.total() < 12_000
-    assert torch.equal(solved, sudoku.solve(puzzles, method).solved)
+        assert GUARD.allows(DEVICE, required=True) and device.launches.total() < 300
+    with second_device(**PROXIES) as device:
+        result = sudoku.solve(puzzles, method, DEVICE)
+        assert (
+            device.launches["eliminate_candidates"] == 1 and device.launches.total() < 900 and device.waits.total() < 50
+        )
+        grids, rounds = result.grids.cpu(), result.rounds.cpu()
+    expected = sudoku.solve(puzzles, method)
+    assert torch.equal(grids, expected.grids) and torch.equal(rounds, expected.rounds)
+    assert rounds.max() == DEFAULTS[method].rounds
 
 
 def test_a_wrong_gpu_kernel_is_found_out(untried):

@@ -11,17 +11,18 @@ from pgm_torch.kernels.cpu.simd import REGISTER_BYTES, Memory, Value, count_bits
 
 _WIDTH = REGISTER_BYTES // 4
 # As in the torch form, a digit that is possible keeps at least this weight.
+_MOST_BROKEN = np.iinfo(np.uint8).max
 _FLOOR = log(np.finfo(np.float32).tiny) / 2
 
 
 @vector_code
 def _check_unit(digits: Memory, cells: Memory, size: Value, stride: Value, first: Value, broken: Memory) -> None:
-    counts = broken.load(first, _WIDTH)
+    counts = broken.load(first, _WIDTH).resize(64)
     seen = Slot(counts.like(0))
     for index in size.times():
         seen.value |= counts.like(1) << digits.load(cells.at(index) * stride + first, _WIDTH).resize(64)
     every_digit = counts.spread((size.like(2) << size) - 2)
-    broken.store(first, counts + (seen.value ^ every_digit).minimum(1))
+    broken.store(first, (counts + (seen.value ^ every_digit).minimum(1)).minimum(_MOST_BROKEN).resize(8))
 
 
 @vector_code
@@ -63,7 +64,7 @@ def _blank_results(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     They are left empty, since `np.zeros` lets go of the GIL, and getting it back from another thread is slow.
     """
     padded = ceil(logs.shape[2] / _WIDTH) * _WIDTH
-    return np.empty((logs.shape[1], padded), np.uint8), np.empty(padded, np.int64)
+    return np.empty((logs.shape[1], padded), np.uint8), np.empty(padded, np.uint8)
 
 
 def most_likely(logs: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

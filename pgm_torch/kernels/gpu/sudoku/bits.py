@@ -14,6 +14,7 @@ SEGMENT_STARTS = tl.constexpr(0o111 * ROW_STARTS.value)
 FULL_ROW = tl.constexpr(0o777)
 ALL_CELLS = tl.constexpr(FULL_ROW.value * ROW_STARTS.value)
 FIRST_BOX = tl.constexpr(7 * ROW_STARTS.value)
+_BOX_STARTS = tl.constexpr(0o111)
 _SPARE_BITS = tl.constexpr(ROW_STARTS.value << 9)
 
 
@@ -62,6 +63,37 @@ def columns_of(word: tl.tensor) -> tl.tensor:
 @step
 def majority(a: tl.tensor, b: tl.tensor, c: tl.tensor) -> tl.tensor:
     return a & b | c & (a | b)
+
+
+@step
+def whole_boxes(columns: tl.tensor) -> tl.tensor:
+    """Every column of the boxes that have any of these columns. Both are given as one row."""
+    return ((columns | columns >> 1 | columns >> 2) & _BOX_STARTS) * 7
+
+
+@step
+def units_with_several(bands: tl.tuple) -> tl.tuple:
+    """The units that hold two or more of the cells in three bands' words.
+
+    Returns a word of whole rows for each band; the columns, as one row; and for each band its boxes, as one row.
+    """
+    rows, boxes, once, twice = (), (), (), ()
+    for band in tl.static_range(3):
+        cells = bands[band]
+        rows += (whole_rows(without_first_in_rows(cells)),)
+        once += (columns_of(cells),)
+        twice += (majority(cells, cells >> 10, cells >> 20) & FULL_ROW,)
+        in_two_columns = majority(once[band], once[band] >> 1, once[band] >> 2) & _BOX_STARTS
+        boxes += (whole_boxes(twice[band] | in_two_columns),)
+    return rows, twice[0] | twice[1] | twice[2] | majority(once[0], once[1], once[2]), boxes
+
+
+@step
+def differs(state: tl.tuple, other: tl.tuple) -> tl.tensor:
+    changes = state[0] ^ other[0]
+    for index in tl.static_range(1, 27):
+        changes |= state[index] ^ other[index]
+    return changes != 0
 
 
 @step

@@ -11,16 +11,13 @@ from pgm_torch.kernels.gpu.runtime import step
 from pgm_torch.kernels.gpu.sudoku.bits import (
     ALL_CELLS,
     FIRST_BOX,
-    FULL_ROW,
     ROW_STARTS,
     at_least,
-    columns_of,
     majority,
     next_box,
     next_in_segment,
     next_row,
-    whole_rows,
-    without_first_in_rows,
+    units_with_several,
 )
 
 
@@ -70,19 +67,10 @@ def _open_peers(is_open: tl.tuple) -> tl.tuple:
 @step
 def _unlinked(bands: tl.tuple, two_way: tl.tuple) -> tl.tuple:
     """One digit's cells that have no unit in which it is a candidate of two two-way cells."""
-    pairs, once, twice = (), (), ()
-    for band in tl.static_range(3):
-        cells = bands[band] & two_way[band]
-        pairs += (cells,)
-        once += (columns_of(cells),)
-        twice += (majority(cells, cells >> 10, cells >> 20) & FULL_ROW,)
-    in_column = twice[0] | twice[1] | twice[2] | majority(once[0], once[1], once[2])
+    rows, columns, boxes = units_with_several((bands[0] & two_way[0], bands[1] & two_way[1], bands[2] & two_way[2]))
     unlinked = ()
     for band in tl.static_range(3):
-        in_one_column = twice[band] | twice[band] >> 1 | twice[band] >> 2
-        in_box = ((in_one_column | majority(once[band], once[band] >> 1, once[band] >> 2)) & 0o111) * 7
-        in_row = whole_rows(without_first_in_rows(pairs[band]))
-        unlinked += (bands[band] & ~(in_row | (in_column | in_box) * ROW_STARTS),)
+        unlinked += (bands[band] & ~(rows[band] | (columns | boxes[band]) * ROW_STARTS),)
     return unlinked
 
 

@@ -1,4 +1,4 @@
-"""From float32 log beliefs [9, 81, B] to digits [81, B], step for step as in the torch forms.
+"""From float32 log beliefs [9, 81, B] to uint8 digits [81, B] and broken units [B], as in the torch forms.
 
 Races: none, as each puzzle belongs to one program, which only reads the beliefs.
 """
@@ -9,7 +9,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from pgm_torch.kernels.gpu.runtime import kernel, lanes_for, launch
+from pgm_torch.kernels.gpu.runtime import kernel, lanes_for, launch, step
 
 _TINY = tl.constexpr(torch.finfo(torch.float32).tiny)
 _INFINITY, _LEAST = tl.constexpr(float("inf")), tl.constexpr(_TINY.value**0.5)
@@ -33,11 +33,18 @@ def best_digits(
         chosen, best = tl.where((value >= best) & (value > -_INFINITY), digit + 1, chosen), tl.maximum(best, value)
     tl.store(digits + place, chosen.to(tl.uint8), wanted & (unit < 9))
     is_broken = (tl.sum((1 << chosen) >> 1, 1, keep_dims=True) != 511) & (unit < 27)
-    tl.store(broken + puzzle, tl.sum(is_broken.to(tl.int64), 0, keep_dims=True), puzzle < batch)
+    tl.store(broken + puzzle, tl.sum(is_broken.to(tl.int32), 0, keep_dims=True).to(tl.uint8), puzzle < batch)
+
+
+@step
+def _count_broken(bits: tl.tensor, unit_of_cell: tl.tensor, unit: tl.tensor) -> tl.tensor:
+    """Among the nine units of one kind, from each cell's digit as a bit [LANES, 128, 1]."""
+    sums = tl.sum(tl.where(unit_of_cell == unit, bits, 0), 1, keep_dims=True)
+    return tl.sum(((sums != 511) & (unit < 9)).to(tl.int32), 2, keep_dims=True)
 
 
 @kernel
-def relative_digits(logs: tl.tensor, digits: tl.tensor, batch: int, LANES: tl.constexpr) -> None:
+def relative_digits(logs: tl.tensor, digits: tl.tensor, broken: tl.tensor, batch: int, LANES: tl.constexpr) -> None:
     puzzle = tl.program_id(0) * LANES + tl.arange(0, LANES)[:, None, None]
     cell, digit = tl.arange(0, 128)[None, :, None], tl.arange(0, 16)[None, None, :]
     is_cell = (cell < 81) & (puzzle < batch)
@@ -57,18 +64,27 @@ def relative_digits(logs: tl.tensor, digits: tl.tensor, batch: int, LANES: tl.co
         chosen = tl.where((cell == surest) & (highest > 0), likeliest + 1, chosen)
         beliefs = tl.where((cell == surest) | near & (digit == likeliest), 0.0, beliefs)
     tl.store(digits + cell * batch + puzzle, chosen.to(tl.uint8), is_cell)
+    bits = tl.where(cell < 81, (1 << chosen) >> 1, 0)
+    lines = _count_broken(bits, cell // 9, digit) + _count_broken(bits, cell % 9, digit)
+    boxes = _count_broken(bits, cell // 27 * 3 + cell % 9 // 3, digit)
+    tl.store(broken + puzzle, (lines + boxes).to(tl.uint8), puzzle < batch)
+
+
+def _blank_results(logs: Tensor) -> tuple[Tensor, Tensor]:
+    batch = logs.shape[2]
+    return logs.new_empty(81, batch, dtype=torch.uint8), logs.new_empty(batch, dtype=torch.uint8)
 
 
 def most_likely(logs: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:
-    """Also the units [B] that the digits break. `units` [27, 9] lists each one's cells, the rows first."""
+    """`units` [27, 9] lists each one's cells, the rows first."""
     batch, lanes = logs.shape[2], lanes_for(logs.shape[2], 8, 1 << 11)
-    digits, broken = logs.new_empty(81, batch, dtype=torch.uint8), logs.new_empty(batch, dtype=torch.long)
+    digits, broken = _blank_results(logs)
     launch(best_digits, ceil(batch / lanes), logs.contiguous(), units, digits, broken, batch, LANES=lanes)
     return digits, broken
 
 
-def by_relative_probability(logs: Tensor) -> Tensor:
+def by_relative_probability(logs: Tensor) -> tuple[Tensor, Tensor]:
     batch, lanes = logs.shape[2], lanes_for(logs.shape[2], 1, 1 << 9)
-    digits = logs.new_empty(81, batch, dtype=torch.uint8)
-    launch(relative_digits, ceil(batch / lanes), logs.contiguous(), digits, batch, LANES=lanes)
-    return digits
+    digits, broken = _blank_results(logs)
+    launch(relative_digits, ceil(batch / lanes), logs.contiguous(), digits, broken, batch, LANES=lanes)
+    return digits, broken

@@ -25,7 +25,7 @@ def _naked_singles(word: tl.tensor, settled: tl.tensor) -> tl.tensor:
 
 
 @step
-def _share_rows(word: tl.tensor) -> tl.tensor:
+def share_rows(word: tl.tensor) -> tl.tensor:
     """A digit may use a segment if the band's other two boxes can share out its other two rows."""
     segments = (word | word >> 1 | word >> 2) & SEGMENT_STARTS
     second, third = next_box(segments, 1), next_box(segments, 2)
@@ -34,7 +34,7 @@ def _share_rows(word: tl.tensor) -> tl.tensor:
 
 
 @step
-def _share_columns(bands: tl.tuple) -> tl.tuple:
+def share_columns(bands: tl.tuple) -> tl.tuple:
     """The same for the columns of each stack of boxes, given one digit's three words."""
     one_on, two_on = (), ()
     for band in tl.static_range(3):
@@ -69,17 +69,9 @@ def sweep(state: tl.tuple) -> tl.tuple:
     for digit in tl.static_range(9):
         bands = ()
         for band in tl.static_range(3):
-            bands += (_share_rows(_naked_singles(state[3 * digit + band], settled[band])),)
-        shared += _share_columns(bands)
+            bands += (share_rows(_naked_singles(state[3 * digit + band], settled[band])),)
+        shared += share_columns(bands)
     return _hidden_singles(shared)
-
-
-@step
-def differs(state: tl.tuple, other: tl.tuple) -> tl.tensor:
-    changes = state[0] ^ other[0]
-    for index in tl.static_range(1, 27):
-        changes |= state[index] ^ other[index]
-    return changes != 0
 
 
 @step

@@ -13,6 +13,7 @@ import triton.language as tl
 from torch import Tensor
 
 from pgm_torch.kernels.gpu.runtime import WARP, kernel, lanes_for, launch, most_programs, step
+from pgm_torch.kernels.gpu.sudoku.bits import differs
 from pgm_torch.kernels.gpu.sudoku.branching import choose_cell, split
 from pgm_torch.kernels.gpu.sudoku.records import (
     FINISHED,
@@ -24,7 +25,7 @@ from pgm_torch.kernels.gpu.sudoku.records import (
     read_grids,
     write_records,
 )
-from pgm_torch.kernels.gpu.sudoku.rules import differs, sweep, verdict
+from pgm_torch.kernels.gpu.sudoku.rules import sweep, verdict
 
 SWEEPS_PER_STEP = tl.constexpr(2)
 # Open guesses that a lane can hold. An empty grid needs 47.
