@@ -1,6 +1,7 @@
 """The device that a command runs on."""
 
 import os
+from collections.abc import Callable
 from functools import partial
 from math import inf
 
@@ -14,18 +15,27 @@ from pgm_torch.common.quiet import ignoring_warnings
 CUDA_START_SECONDS = 3.0
 
 
-def choose_device(wanted: str | None, cpu_seconds: float = inf) -> torch.device:
+def count_gpus() -> int:
+    """This does not start CUDA."""
+    with ignoring_warnings("torch"):
+        return torch.cuda.device_count()
+
+
+def choose_device(
+    wanted: str | None, cpu_seconds: float = inf, while_starting: Callable[[torch.device], None] | None = None
+) -> torch.device:
     """The device asked for; or else CUDA, unless one core would take only about `cpu_seconds`.
 
-    A device that cannot be used gives way to the CPU.
+    A device that cannot be used gives way to the CPU. `while_starting` is called just before a GPU is started.
     """
     if not wanted and cpu_seconds / torch.get_num_threads() < CUDA_START_SECONDS:
         return torch.device("cpu")
     device = parse_device(wanted or "cuda")
-    with ignoring_warnings("torch"):
-        gpus = torch.cuda.device_count() if device.type == "cuda" else 0
+    gpus = count_gpus() if device.type == "cuda" else 0
     if gpus and device.index is None and "LOCAL_RANK" in os.environ:
         device = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % gpus)
+    if gpus and while_starting:
+        while_starting(device)
     if not (reason := why_absent(device)):
         return device
     if wanted or gpus:

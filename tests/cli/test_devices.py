@@ -1,11 +1,14 @@
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
 
-from pgm_torch import InputError, sudoku
+from pgm_torch import InputError, jigsaw, sudoku
 from pgm_torch.benchmarks.gpu.second_device import DEVICE, second_device
 from pgm_torch.cli.devices import choose_device
+from pgm_torch.cli.sudoku import answers
+from pgm_torch.cli.sudoku import device as device_choice
 from pgm_torch.common import devices
 from pgm_torch.common.devices import why_absent
 from pgm_torch.io.pictures import write_image
@@ -68,8 +71,68 @@ def test_a_short_job_stays_on_the_cpu_unless_told(gpus, run):
     assert run("sudoku", "solve", "--count", 9, "--json").summary()["device"] == "cpu"
 
 
+@pytest.fixture
+def slow_clock(gpus, monkeypatch):
+    """Two GPUs that record what they are asked to do, and a CPU that takes `seconds_each` for a puzzle."""
+    gpus()
+    machine = SimpleNamespace(now=0.0, seconds_each=0.0, events=[])
+    solve = sudoku.solve
+
+    def timed_solve(puzzles, device, **options):
+        if torch.device(device).type == "cuda":
+            machine.events.append(len(puzzles))
+        else:
+            machine.now += machine.seconds_each * len(puzzles)
+        return solve(puzzles, **options)
+
+    def start(device):
+        if device.type == "cuda":
+            machine.events.append("CUDA")
+
+    monkeypatch.setattr(sudoku, "solve", timed_solve)
+    monkeypatch.setattr(answers, "backend_in_use", lambda *_: "triton")
+    monkeypatch.setattr(device_choice, "prepare_gpu", lambda *_: machine.events.append("Triton"))
+    monkeypatch.setattr("pgm_torch.cli.devices.why_absent", start)
+    for module in (answers, device_choice):
+        monkeypatch.setattr(module, "work_clock", lambda: machine.now)
+    return machine
+
+
+@pytest.mark.parametrize(
+    ("seconds_each", "flags", "events"),
+    [
+        (1e-4, [], []),
+        (1e-2, [], ["Triton", "CUDA", 2000]),
+        (1e-2, ["--chunk-size", 1000], ["Triton", "CUDA", 1000, 1000]),
+        (1e-2, ["--chunk-size", 50], ["Triton", "CUDA", *[50] * 39]),
+        (1e-4, ["--device", "cuda"], ["Triton", "CUDA", 2000]),
+        (1e-2, ["--device", "cpu"], []),
+    ],
+)
+def test_the_measured_rate_chooses_the_device_unless_one_is_given(seconds_each, flags, events, slow_clock, run):
+    Path("in").write_text(f"{ANANTHAGOPAL}\n" * 2000)
+    slow_clock.seconds_each = seconds_each
+    done = run("sudoku", "solve", "in", "--json", *flags)
+    assert done.out == f"{ANANTHAGOPAL_SOLVED}\n" * 2000 and done.summary()["device"] == ("cuda" if events else "cpu")
+    assert slow_clock.events == events
+
+
+def test_a_jigsaw_waits_once_for_each_board_that_it_decodes_and_never_for_a_generation(cat):
+    pieces, _ = jigsaw.scramble(cat, 50)
+
+    def waits(method, **options):
+        with second_device() as device:
+            result = jigsaw.solve(pieces, (6, 9), method, device=DEVICE, **options)
+        return device.waits.total(), len(result.history)
+
+    assert waits("genetic", generations=1)[0] == waits("genetic", generations=5)[0]
+    (few, few_boards), (more, more_boards) = waits("bp", rounds=1), waits("bp", rounds=12)
+    assert more - few == more_boards - few_boards > 0
+
+
 COMMANDS = [
     "sudoku solve small.txt --check-unique",
+    "sudoku solve small.txt --check-unique --backend torch",
     "sudoku solve puzzles.txt --backend torch --max-guesses 1",
     "sudoku solve puzzles.txt --backend torch --compare --rounds 2 --plot plot.png -o table.txt",
     "sudoku solve puzzles.txt --backend torch --method sum-product --elimination naked --rounds 1 --finish",
@@ -129,3 +192,10 @@ def test_the_generator_uses_the_gpu_search(monkeypatch):
 def test_the_stand_in_refuses_to_mix_devices():
     with second_device(), pytest.raises(RuntimeError, match="same device"):
         torch.ones(2, device=DEVICE) + torch.ones(2)
+
+
+def test_the_stand_in_counts_the_bytes_that_cross_either_way():
+    with second_device() as device:
+        there = torch.ones(100).to(DEVICE)
+        there.double()[:10].cpu()
+    assert (device.bytes_copied, device.waits.total()) == (480, 2)

@@ -1,6 +1,6 @@
 """A stand-in for a GPU: tensors with real data that claim another device, and keep CUDA's rules against mixing.
 
-Whole commands run on it with `--device meta`. It counts what a GPU would have launched, and waited for.
+Whole commands run on it with `--device meta`. It counts what a GPU would have launched, waited for and copied.
 """
 
 from collections import Counter
@@ -66,6 +66,8 @@ class Operators(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.launches, self.waits = Counter[str](), Counter[str]()
+        self.bytes_copied = 0
+        """Between the host and the device, either way."""
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = func.overloadpacket.__name__, kwargs or {}
@@ -81,6 +83,8 @@ class Operators(TorchDispatchMode):
         crosses = reads_remote != ends_remote if name == "_to_copy" else len(set(map(type, tensors))) > 1
         if would_wait(name, args) or (name in _COPYING and crosses):
             self.waits[name] += 1
+        if name in _COPYING and crosses:
+            self.bytes_copied += tensors[-1].nbytes
         result = func(*_unwrapped(args), **_unwrapped(kwargs) | ({"device": "cpu"} if kwargs.get("device") else {}))
         if not func._schema.is_mutable:
             return tree_map_only(Tensor, Remote, result) if ends_remote else result

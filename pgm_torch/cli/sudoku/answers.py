@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections import Counter
+from dataclasses import replace
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import torch
 from pgm_torch import sudoku
 from pgm_torch.cli.console import given, warn
 from pgm_torch.cli.runs import Outcome
+from pgm_torch.cli.sudoku.device import DeviceChoice
 from pgm_torch.cli.sudoku.flags import SOLVER_OPTIONS
 from pgm_torch.cli.sudoku.input import Part
 from pgm_torch.cli.sudoku.rules import Rules
@@ -28,6 +30,7 @@ WORDS = (*(status.name.lower().replace("_", " ") for status in Status), "malform
 # How a solution that the file gives compares with ours.
 _VERDICTS = ("", "same", "also valid", "wrong")
 _UNCHECKED, _SAME, _ALSO_VALID, _WRONG = range(4)
+_CPU_BACKENDS = ("fused", "clauses")
 
 
 def output_format(options: Namespace) -> Format:
@@ -55,18 +58,24 @@ def _given_solutions(parts: list[Part], like: np.ndarray) -> np.ndarray | None:
     return np.concatenate([absent[: len(batch)] if batch.expected is None else batch.expected for batch in batches])
 
 
+def _rules_of(rules: dict[str, Any], chosen: np.ndarray | slice) -> dict[str, Any]:
+    """The rules of some of the puzzles, each of which may have regions of its own."""
+    if np.ndim(rules.get("regions", 0)) == 3:
+        return rules | {"regions": rules["regions"][chosen]}
+    return rules
+
+
 def _are_valid(grids: np.ndarray, puzzles: np.ndarray, rules: dict[str, Any], chosen: np.ndarray) -> np.ndarray:
     """Whether the `chosen` grids solve their puzzles."""
     if not len(chosen):
         return np.zeros(0, bool)
-    if np.ndim(rules.get("regions", 0)) == 3:
-        rules = rules | {"regions": rules["regions"][chosen]}
+    rules = _rules_of(rules, chosen)
     return to_numpy(are_solutions(torch.from_numpy(grids[chosen]), torch.from_numpy(puzzles[chosen]), **rules))
 
 
 class ChunkSolver:
-    def __init__(self, options: Namespace, rules: Rules, device: torch.device, form: Format) -> None:
-        self._options, self._rules, self._device, self._form = options, rules, device, form
+    def __init__(self, options: Namespace, rules: Rules, choice: DeviceChoice, form: Format) -> None:
+        self._options, self._rules, self._choice, self._form = options, rules, choice, form
         self._remarks_made: set[str] = set()
         self.first_grid = np.zeros(0)
 
@@ -83,6 +92,28 @@ class ChunkSolver:
                 texts[part.first] = self._write(part, answers.part(start, stop), outcome)
         return outcome._replace(output=b"".join(texts[part.first] for part in chunk))
 
+    def _run_solver(self, puzzles: np.ndarray, rules: dict[str, Any], tally: Counter[str]) -> sudoku.Result:
+        """Solve on the device that the job now calls for, and tally the time and the backend."""
+        (count, size), options = puzzles.shape[:2], self._options
+        settings = given(options, *SOLVER_OPTIONS)
+
+        def solve_on_cpu(chosen: slice) -> sudoku.Result:
+            return sudoku.solve(puzzles[chosen], device="cpu", **_rules_of(rules, chosen), **settings)
+
+        if self._choice.device.type == "cpu" and self._rules.are_plain:
+            solve_on_cpu(slice(0))  # Importing Numba is no part of the rate.
+        device = self._choice.for_chunk(count, size, solve_on_cpu)
+        started = work_clock()
+        result = sudoku.solve(puzzles, device=device, **rules, **settings)
+        result = replace(result, grids=result.grids.cpu(), status=result.status.cpu())
+        seconds = work_clock() - started
+        self._choice.record(count, seconds)
+        backend = backend_in_use(options.method, options.backend, device, size, self._rules.are_plain)
+        tally.update({"microseconds": round(1e6 * seconds), f"by {backend}": count})
+        if device.type != "cpu" and backend in _CPU_BACKENDS:
+            tally["handed to the CPU"] += count
+        return result
+
     def _solve(self, parts: list[Part], outcome: Outcome) -> _Answers:
         puzzles = np.concatenate([part.batch.puzzles for part in parts])
         count, size = puzzles.shape[:2]
@@ -94,20 +125,13 @@ class ChunkSolver:
         if remark and remark not in self._remarks_made:
             self._remarks_made.add(remark)
             outcome.warnings.append(remark)
-        settings = {"device": self._device, **rules, **given(self._options, *SOLVER_OPTIONS)}
-        if self._device.type == "cpu" and self._rules.are_plain:
-            sudoku.solve(puzzles[:0], **settings)  # Importing Numba is no part of the rate.
-        started = work_clock()
-        result = sudoku.solve(puzzles, **settings)
+        result = self._run_solver(puzzles, rules, outcome.tally)
         grids, status = to_numpy(result.grids), to_numpy(result.status)
-        outcome.tally["microseconds"] += round(1e6 * (work_clock() - started))
-        backend = backend_in_use(self._options.method, self._options.backend, self._device, size, self._rules.are_plain)
-        outcome.tally[f"by {backend}"] += count
         self.first_grid = self.first_grid if self.first_grid.size else grids[0]
         if result.finished is not None:
-            outcome.tally["solved by exact"] += int((result.finished & result.solved).sum())
+            outcome.tally["solved by exact"] += int(to_numpy(result.finished)[status == Status.SOLVED].sum())
         if result.unique is not None:
-            multiple = to_numpy(result.solved & ~result.unique)
+            multiple = (status == Status.SOLVED) & ~to_numpy(result.unique)
         if (expected := _given_solutions(parts, grids)) is not None:
             verdicts[status == Status.SOLVED] = _SAME
             verdicts[np.flatnonzero(expected != grids) // size**2] = _UNCHECKED

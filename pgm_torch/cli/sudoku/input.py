@@ -1,10 +1,9 @@
 """The sudoku command's input, cut into chunks that depend on nothing but the files and the run's plan."""
 
-import os
 import zlib
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
-from math import ceil, inf
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ from pgm_torch.io.streams import check_readable
 from pgm_torch.io.sudoku.reader import read_batches
 from pgm_torch.io.sudoku.records import Batch, Hints
 from pgm_torch.io.sudoku.texts import as_lines
+from pgm_torch.sudoku.for_drivers import PUZZLES_PER_TRITON_CHUNK
 
 
 class Part(NamedTuple):
@@ -50,17 +50,6 @@ def _has_kernels(options: Namespace, rules: Rules) -> bool:
     return (is_exact_form or options.method == "sinkhorn") and options.backend != "torch" and not options.compare
 
 
-def cpu_seconds(options: Namespace, rules: Rules) -> float:
-    """A rough guess at the job's time on one core, taking files for lines of fairly hard 9x9 puzzles."""
-    is_exact = options.method == "exact" and not options.compare
-    if is_exact and not rules.are_plain:
-        return 0  # The clause learner runs on the host in any case.
-    if not all(map(os.path.isfile, options.files)):
-        return 0 if is_exact else inf  # The exact search keeps up with a pipe.
-    count = sum(map(os.path.getsize, options.files)) / 82 if options.files else options.count
-    return count * (1e-5 if is_exact else 1e-3 if _has_kernels(options, rules) else 1e-2)
-
-
 def from_files(options: Namespace, hints: Hints) -> Iterator[Batch]:
     ranks.check_shareable(options.files)
     for path in options.files:
@@ -68,7 +57,7 @@ def from_files(options: Namespace, hints: Hints) -> Iterator[Batch]:
     return (batch for path in options.files for batch in read_batches(path, hints))
 
 
-def _chunk_sizes(options: Namespace, rules: Rules, device: torch.device, progress: Progress) -> list[int]:
+def _chunk_sizes(options: Namespace, rules: Rules, on_gpu: bool, progress: Progress) -> list[int]:
     """For grids up to 9x9, up to 16x16 and above: a few seconds' work at worst, which is what a break can lose."""
     if options.chunk_size:
         return [options.chunk_size] * 3
@@ -77,14 +66,16 @@ def _chunk_sizes(options: Namespace, rules: Rules, device: torch.device, progres
     if options.method == "exact" and not rules.are_plain:
         return [1 << 9, 1 << 5, 4]
     if options.method == "exact":
-        return [1 << 16 if device.type == "cpu" else 1 << 18, 1 << 10, 16]  # A GPU's lanes want several each.
-    on_cpu = (4096 if _has_kernels(options, rules) else 128, 32, 8)
-    counts = on_cpu if device.type == "cpu" else (1 << 14, 1 << 12, 1 << 10)
+        return [1 << 18 if on_gpu else 1 << 16, 1 << 10, 16]  # A GPU's lanes want several each.
+    if on_gpu:
+        counts = (PUZZLES_PER_TRITON_CHUNK if _has_kernels(options, rules) else 1 << 14, 1 << 12, 1 << 10)
+    else:
+        counts = (4096 if _has_kernels(options, rules) else 128, 32, 8)
     return [ceil(count * 64 / max(options.rounds or 0, 64)) for count in counts]
 
 
-def plan_chunks(options: Namespace, rules: Rules, device: torch.device, progress: Progress) -> Plan:
-    return {"chunk_sizes": _chunk_sizes(options, rules, device, progress)}
+def plan_chunks(options: Namespace, rules: Rules, on_gpu: bool, progress: Progress) -> Plan:
+    return {"chunk_sizes": _chunk_sizes(options, rules, on_gpu, progress)}
 
 
 def _checksum(batch: Batch, checksum: int, as_version_1: bool) -> int:

@@ -11,11 +11,11 @@ import torch
 from pgm_torch import sudoku
 from pgm_torch.cli import ranks
 from pgm_torch.cli.console import is_leader, note, summarize, warn
-from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.runs import Job, run_in_chunks
 from pgm_torch.cli.sudoku.answers import WORDS, ChunkSolver, output_format
+from pgm_torch.cli.sudoku.device import DeviceChoice
 from pgm_torch.cli.sudoku.flags import BACKENDS, SOLVER_OPTIONS
-from pgm_torch.cli.sudoku.input import chunked, cpu_seconds, from_files, generated, plan_chunks
+from pgm_torch.cli.sudoku.input import chunked, from_files, generated, plan_chunks
 from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.journal import began_as_version_1, companions
@@ -25,8 +25,8 @@ from pgm_torch.io.sudoku.records import Hints, Skipped
 from pgm_torch.report.text import side_by_side
 from pgm_torch.sudoku.for_drivers import choose_box
 
-# Where a backend that is asked for by name runs, unless a device is named too.
-_DEVICES = {"fused": "cpu", "triton": "cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda"}
+# A rough time for all methods together on one core, which decides where --compare runs.
+_SECONDS_TO_COMPARE_EACH = 1e-2
 
 
 def _summarize(options: Namespace, tally: Counter[str], skipped: Skipped, device: torch.device) -> None:
@@ -51,6 +51,9 @@ def _summarize(options: Namespace, tally: Counter[str], skipped: Skipped, device
     if tally["checked"]:
         facts |= {"checked": tally["checked"], "mismatched": tally["mismatched"]}
         lines.append(f"{tally['checked']:,} given solutions checked, {tally['mismatched']:,} wrong")
+    if tally["handed to the CPU"]:
+        facts["handed_to_cpu"] = tally["handed to the CPU"]
+        lines.append(f"{facts['handed_to_cpu']:,} searched on the CPU, as no GPU kernel could take them")
     facts |= {"seconds": seconds, "puzzles_per_second": rate}
     facts |= {"method": options.method, "device": str(device), "backend": backend}
     lines.append(
@@ -73,7 +76,7 @@ def run(options: Namespace) -> int:
         inputs = [*options.files, options.config, options.regions, options.extra_regions]
         check_outputs([options.output, *companions(options.output), options.plot], inputs)
     rules = Rules(options)
-    device = choose_device(options.device or _DEVICES.get(options.backend), cpu_seconds(options, rules))
+    choice = DeviceChoice(options, rules)
     form = Format("lines") if options.compare else output_format(options)
     settings = _settings(options, rules, form)
     # A run that version 1 of the progress file began goes on as it began, or its checksums would differ.
@@ -89,13 +92,14 @@ def run(options: Namespace) -> int:
         from pgm_torch.cli.sudoku.compare import compare
 
         batches = iter(held := list(batches))
-        compare(options, held, rules, device)
+        choice.expect(sum(map(len, held)) * _SECONDS_TO_COMPARE_EACH / torch.get_num_threads())
+        compare(options, held, rules, choice.device)
         if options.compare:
             return 0
 
     path = os.devnull if example is not None and not options.output else options.output
-    plan, chunks = partial(plan_chunks, options, rules, device), partial(chunked, batches, as_version_1)
-    work, finish = ChunkSolver(options, rules, device, form), form.finish if form.needs_finishing else None
+    plan, chunks = partial(plan_chunks, options, rules, choice.may_use_gpu), partial(chunked, batches, as_version_1)
+    work, finish = ChunkSolver(options, rules, choice, form), form.finish if form.needs_finishing else None
     job = Job("puzzles", settings, plan, chunks, work, finish, may_read_ahead=all(map(os.path.isfile, options.files)))
     tally = run_in_chunks(job, options, path)
     for name in hints.skipped.files:
@@ -107,7 +111,7 @@ def run(options: Namespace) -> int:
             puzzle = example.puzzles[0]
             grid = work.first_grid if not options.resume else to_numpy(sudoku.solve(puzzle, box=options.box).grids[0])
             print(side_by_side(puzzle, grid, options.box), flush=True)
-        _summarize(options, tally, hints.skipped, device)
+        _summarize(options, tally, hints.skipped, choice.device)
     unsolved = any(tally[word] for word in WORDS[1:]) or tally["mismatched"]
     # Under torchrun a failing rank has the others killed, so only the one that writes may fail.
     return int(bool(unsolved) and is_leader())
