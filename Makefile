@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo test lint bench check-install
+.PHONY: setup demo test lint bench check-gpu check-install
 
 setup: $(READY)
 
@@ -27,6 +27,10 @@ lint: $(READY)
 # For example: make bench ARGS="--device cuda --data sets --tdoku libtdoku.so"
 bench: $(READY)
 	$(BIN)/python scripts/benchmark.py $(if $(DEVICE),--device $(DEVICE)) $(ARGS)
+
+# Checks every kernel against the CPU, and times the main jobs on both. With no GPU it exits with 2.
+check-gpu: $(READY)
+	@$(BIN)/python -m pgm_torch check-gpu $(ARGS)
 
 check-install: $(READY)
 	bash .ci/check-install $(BIN)/python

@@ -1,4 +1,4 @@
-"""The flags of `pgm-torch benchmark`."""
+"""The flags of `pgm-torch benchmark` and `pgm-torch check-gpu`."""
 
 import os
 from argparse import ArgumentParser
@@ -11,7 +11,7 @@ BENCHMARKS = {
     **dict.fromkeys(["backends", "message-passing", "elimination", "variants"], "sudokus"),
     **dict.fromkeys(["files", "file-forms"], "files"),
     "networks": "networks",
-    "gpu-kernels": "gpu.section",
+    **dict.fromkeys(["gpu-kernels", "gpu-emulated", "gpu-jigsaws"], "gpu.section"),
     **dict.fromkeys(["ising", "scaling", "large-scaling", "single-calls", "uai", "uai-exact"], "engine"),
     **dict.fromkeys(["operators", "matmul-share"], "operators"),
     **dict.fromkeys(["auto", "damaged", "other-solvers", "bp", "bags", "large", "tybon", "gaps"], "jigsaw.solvers"),
@@ -26,3 +26,9 @@ def benchmark(parser: ArgumentParser) -> None:
     add("--tdoku", metavar="LIBRARY", help="tdoku, built as a shared library")
     add("--gaps", metavar="COMMAND", help="the gaps program")
     add("--repeats", type=whole_number(1), default=3, metavar="N", help="timed runs, or seeds (default: 3)")
+
+
+def check_gpu(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--count", type=whole_number(1), default=10_000, metavar="N", help="how many sudokus to use (default: 10000)")
+    add("--piece-size", type=whole_number(8), default=24, metavar="PX", help="the side of a jigsaw piece (default: 24)")

@@ -7,6 +7,7 @@ from functools import partial
 from itertools import product
 from math import ceil
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ from pgm_torch.sudoku.probabilistic.methods import DEFAULTS
 
 _GRADED = ("graded_simple", "graded_easy", "graded_intermediate", "graded_expert")
 _SAMPLE, _BIG_SAMPLE = 400, 20
+# Timed runs for each repeat, of a set that takes tenths of a second and of one that takes milliseconds.
+_LONG_LAPS, _SHORT_LAPS = 3, 15
 
 
 def _tdoku(library: str, puzzles: Tensor, limit: int) -> Callable[[], float]:
@@ -49,30 +52,38 @@ def _solve(puzzles: Tensor, thread_count: int, **options: object) -> float:
     return int(result.guesses.sum()) / len(puzzles)
 
 
+def _median_ratio(laps: list[dict[str, float]], slower: str, faster: str) -> float:
+    """Runs of one lap follow each other, so their ratio is steadier than that of their best times."""
+    return median(lap[slower] / lap[faster] for lap in laps)
+
+
 def fused(setting: Setting) -> Rows:
     """Microseconds a puzzle for the fused backend, on one thread and two, beside tdoku on one."""
     for name, puzzles in setting.sudokus("17_clue", "top1465", "hardest").items():
         for unique in (False, True) if name == "hardest" else (False,):
-            runs: dict[str, Callable[[], float]] = {
-                f"{count}": partial(_solve, puzzles, count, backend="fused", check_unique=unique) for count in (1, 2)
-            }
-            if setting.tdoku:
-                runs["tdoku"] = _tdoku(setting.tdoku, puzzles, 1 + unique)
-            us = {
-                key: 1e6 * seconds / len(puzzles)
-                for key, seconds in setting.race(runs, 1 if name == "hardest" else 5).items()
-            }
+            guesses = _solve(puzzles, 1, backend="fused", check_unique=unique)
+            solve = partial(sudoku.solve, puzzles, backend="fused", check_unique=unique)
+            tdoku = _tdoku(setting.tdoku, puzzles, 2 if unique else 1) if setting.tdoku else None
+            its_guesses = tdoku() if tdoku else None
+            laps = []
+            for _ in range(setting.repeats * (_LONG_LAPS if name == "hardest" else _SHORT_LAPS)):
+                lap = {"tdoku": setting.seconds(tdoku)} if tdoku else {}
+                for count in (1, 2):
+                    with threads(count):
+                        lap[str(count)] = setting.seconds(solve)
+                laps.append(lap)
+            best = {key: 1e6 * min(lap[key] for lap in laps) / len(puzzles) for key in laps[0]}
             row = {
-                "set": name + ", uniqueness" * unique,
-                "one thread": us["1"],
-                "two against one": us["1"] / us["2"],
+                "set": f"{name}, uniqueness" if unique else name,
+                "one thread": best["1"],
+                "two against one": _median_ratio(laps, "1", "2"),
+                "guesses": guesses,
             }
-            row["guesses"] = runs["1"]()
-            if setting.tdoku:
+            if tdoku:
                 row |= {
-                    "tdoku": us["tdoku"],
-                    "times tdoku": us["tdoku"] / us["1"],
-                    "its guesses": runs["tdoku"](),
+                    "tdoku": best["tdoku"],
+                    "times tdoku": _median_ratio(laps, "tdoku", "1"),
+                    "its guesses": its_guesses,
                 }
             yield row
 

@@ -57,5 +57,12 @@ COMMANDS = {
         "infer",
     ),
     "uai": Command("Answer the UAI competition's tasks on a model.", "MODEL [EVIDENCE]", "cli.models", "uai", "uai"),
+    "check-gpu": Command(
+        "Check every GPU kernel against the CPU, and time the main jobs on both.",
+        "[--device cuda:N]",
+        "benchmarks",
+        "gpu.check",
+        "check_gpu",
+    ),
     "benchmark": Command("Measure the figures in the docs.", "[SECTION ...]", "benchmarks", "command", "benchmark"),
 }

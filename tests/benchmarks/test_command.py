@@ -3,6 +3,7 @@ from functools import partial
 from pathlib import Path
 
 import pytest
+import torch
 
 from pgm_torch import sudoku
 from pgm_torch.benchmarks import sudokus
@@ -25,7 +26,7 @@ def own_sets(benchmark, run):
 
 
 def test_rates_are_the_times_over_the_puzzles(benchmark, own_sets, monkeypatch):
-    monkeypatch.setattr(Setting, "race", lambda self, runs, laps: {"1": 0.004, "2": 0.0025})
+    monkeypatch.setattr(Setting, "seconds", lambda self, run: {1: 0.004, 2: 0.0025}[torch.get_num_threads()])
     done = benchmark("fused", "--data", "sets")
     rows = done.summary()["sections"]["fused"]
     assert [row["set"] for row in rows] == ["17_clue", "top1465", "hardest", "hardest, uniqueness"]

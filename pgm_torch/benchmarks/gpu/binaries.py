@@ -6,8 +6,10 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import torch
@@ -24,9 +26,8 @@ TARGETS = (75, 80, 90, 120)
 def _dump(binary: bytes, flag: str) -> str:
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "kernel.cubin")).write_bytes(binary)
-        return subprocess.run(
-            [triton.knobs.nvidia.cuobjdump.path, flag, path], capture_output=True, text=True, check=True
-        ).stdout
+        tool = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuobjdump"
+        return subprocess.run([tool, flag, path], capture_output=True, text=True, check=True).stdout
 
 
 def _loop_lengths(assembly: str) -> list[int]:
@@ -52,24 +53,50 @@ def _launch_every_kernel() -> None:
     try_operations(OnGpu(Box(3, 3), torch.device("cpu")))
 
 
-def compile_for(target: int) -> list[dict[str, Any]]:
-    """Make the real launch calls, to a driver that names this GPU; each stops once its kernel is compiled."""
+class Launch(NamedTuple):
+    """A launch call, stopped once its kernel is compiled."""
+
+    name: str
+    compiled: Any
+    programs: int
+    arguments: tuple[Any, ...]
+    """Without the compile-time constants."""
+    compile_seconds: float
+
+
+@contextmanager
+def compiling_for(target: int, receive: Callable[[Launch], object]) -> Iterator[None]:
+    """Make the real launch calls to a driver that names this GPU, and hand each to `receive` in place of running it."""
     driver = mock.Mock()
     driver.get_current_device.return_value = target
     driver.get_current_target.return_value = GPUTarget("cuda", target, 32)
     triton.runtime.driver.set_active(driver)
-    run, found = triton.JITFunction.run, dict[Any, dict[str, Any]]()
+    run = triton.JITFunction.run
 
     def compile_only(kernel: Any, *arguments: Any, **keywords: Any) -> None:
         started = time.perf_counter()
         compiled = run(kernel, *arguments, **keywords | {"warmup": True})
-        name = kernel.__name__ + " (maxima)" * keywords.get("MAXIMIZE", False)
-        facts = {"kernel": name, "target": f"sm_{target}", "compile seconds": time.perf_counter() - started}
-        found.setdefault(compiled, facts)
+        name = f"{kernel.__name__} (maxima)" if keywords.get("MAXIMIZE") else kernel.__name__
+        receive(Launch(name, compiled, keywords["grid"][0], arguments, time.perf_counter() - started))
 
     with mock.patch.object(triton.JITFunction, "run", compile_only):
+        yield
+
+
+def compile_for(target: int) -> list[dict[str, Any]]:
+    """A row of facts for each binary."""
+    first_launches: dict[Any, Launch] = {}
+    with compiling_for(target, lambda launch: first_launches.setdefault(launch.compiled, launch)):
         _launch_every_kernel()
-    return [facts | _describe(compiled) for compiled, facts in found.items()]
+    return [
+        {
+            "kernel": launch.name,
+            "target": f"sm_{target}",
+            "compile seconds": launch.compile_seconds,
+            **_describe(compiled),
+        }
+        for compiled, launch in first_launches.items()
+    ]
 
 
 if __name__ == "__main__":

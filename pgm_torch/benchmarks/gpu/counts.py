@@ -1,4 +1,4 @@
-"""Counting launches, waits and steps. Triton's interpreter must be on."""
+"""Counting launches, waits and steps. For Triton's kernels, its interpreter must be on."""
 
 import io
 import json
@@ -30,26 +30,32 @@ def skip_overflow_checks() -> None:
     interpreter_builder.options = replace(interpreter_builder.options, sanitize_overflow=False)
 
 
-def _counted(name: str, work: Callable[[], object]) -> dict[str, Any]:
+def counted(name: str, work: Callable[[], object]) -> dict[str, Any]:
     with second_device(**PROXIES) as device:
         work()
-    return {"work": name, "launches": device.launches.total(), "waits": device.waits.total()}
+    return {
+        "work": name,
+        "launches": device.launches.total(),
+        "waits": device.waits.total(),
+        "MB copied": device.bytes_copied / 1e6,
+    }
 
 
-def _command(*flags: str) -> None:
+def run_command(command: str, *flags: str) -> None:
+    """Quietly, on the stand-in device."""
     with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as errors:
-        if main([*flags, "--device", DEVICE.type], "sudoku solve"):
+        if main([*flags, "--device", DEVICE.type], command):
             raise RuntimeError(errors.getvalue())
 
 
 def launches(name: str, puzzles: Tensor) -> list[dict[str, Any]]:
     puzzles = puzzles[:10_000]
     return [
-        _counted("the search's first checks, once in a process", partial(exact_backend, "triton", DEVICE, 9)),
-        _counted("the demo's 10,000 puzzles", partial(_command, "--backend", "triton")),
-        _counted("message passing's first checks, once", partial(probabilistic_backend, "triton", DEVICE, 9)),
+        counted("the search's first checks, once in a process", partial(exact_backend, "triton", DEVICE, 9)),
+        counted("the demo's 10,000 puzzles", partial(run_command, "sudoku solve", "--backend", "triton")),
+        counted("message passing's first checks, once", partial(probabilistic_backend, "triton", DEVICE, 9)),
         *(
-            _counted(f"{method}, {len(puzzles):,} of {name}", partial(sudoku.solve, puzzles, method, DEVICE, "triton"))
+            counted(f"{method}, {len(puzzles):,} of {name}", partial(sudoku.solve, puzzles, method, DEVICE, "triton"))
             for method in ("sum-product", "sinkhorn")
         ),
     ]

@@ -1,15 +1,25 @@
-"""The `gpu-kernels` section. Each part runs in a process of its own, since Triton either compiles or interprets."""
+"""The sections on the GPU paths, none of which needs a GPU.
+
+Each part that uses Triton runs in a process of its own, since Triton either compiles or interprets.
+"""
 
 import json
 import tempfile
+from contextlib import chdir
+from functools import partial
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
+from pgm_torch.benchmarks.gpu.counts import counted, run_command
 from pgm_torch.benchmarks.setting import Rows, Setting, run_python
+from pgm_torch.cli.jigsaw.trial import sample_photograph
 
 # NVIDIA's figures for the A100: 108 multiprocessors, each doing 64 integer operations a cycle at 1.41 GHz.
 _A100_OPERATIONS_PER_SECOND = 108 * 64 * 1.41e9
 _ASSUMED_SHARE_OF_PEAK = 0.5
+# The emulator is among the tests, so only a checkout has it.
+_CHECKOUT = Path(__file__).parents[3]
 
 
 def _part(module: str, *arguments: object, **environment: str) -> list[dict[str, Any]]:
@@ -39,3 +49,38 @@ def gpu_kernels(setting: Setting) -> Rows:
     names = ("graded_expert", "17_clue", "top1465", "hardest") if setting.data else ()
     for row in _part("counts", "steps", *(f"{setting.data}/sudoku/{name}.txt" for name in names), TRITON_INTERPRET="1"):
         yield row | {"estimated puzzles a second on an A100": float(f"{steps_per_second / row['mean steps']:.2g}")}
+
+
+def _emulated(part: str, *arguments: object) -> dict[str, Any]:
+    with chdir(_CHECKOUT):
+        output, _, _ = run_python("-m", "tests.emulator", part, *arguments, TRITON_INTERPRET="0")
+    return json.loads(output.splitlines()[-1])[part]
+
+
+def gpu_emulated(setting: Setting) -> Rows:
+    """The compiled kernels in an emulator, held to the CPU: all for each target, and the search on whole sets."""
+    if not find_spec("triton") or not (_CHECKOUT / "tests" / "emulator").is_dir():
+        return
+    from pgm_torch.benchmarks.gpu.binaries import TARGETS
+
+    for target in TARGETS:
+        outcome = _emulated("kernels", target)
+        yield {
+            "target": f"sm_{target}",
+            "kernels run": len(outcome["launched"]),
+            "agree": all(outcome["agrees"].values()),
+        }
+    if setting.data:
+        names = ("17_clue", "top1465", "graded_expert", "many_solutions")
+        paths = [(setting.data / "sudoku" / f"{name}.txt").resolve() for name in names]
+        for name, outcome in _emulated("sets", 80, *filter(Path.exists, paths)).items():
+            yield {"set": name, "puzzles": outcome["puzzles"], "same grids and guesses": outcome["agrees"]}
+
+
+def gpu_jigsaws(setting: Setting) -> Rows:
+    """Launches, waits and copies of the jigsaw commands on the sample photograph, counted on a stand-in device."""
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        run_command("jigsaw scramble", str(sample_photograph()), "--piece-size", "25", "-o", "scrambled.png")
+        yield counted("jigsaw_bp.py", partial(run_command, "jigsaw bp"))
+        yield counted("jigsaw_ga.py", partial(run_command, "jigsaw ga"))
+        yield counted("unscramble.py", partial(run_command, "jigsaw unscramble", "scrambled.png"))

@@ -1,0 +1,105 @@
+"""Holding each Triton kernel to the CPU's answers. `check-gpu` runs this on a GPU, and the tests in an emulator."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from math import inf
+
+import torch
+from torch import Tensor
+
+from pgm_torch import sudoku
+from pgm_torch.common.tensors import random_source
+from pgm_torch.inference.logspace import SUM_PRODUCT
+from pgm_torch.sudoku.exact.fused import search_fused
+from pgm_torch.sudoku.exact.on_gpu import search_on_gpu
+from pgm_torch.sudoku.exact.propagation import to_masks
+from pgm_torch.sudoku.geometry import Box
+from pgm_torch.sudoku.probabilistic.elimination import log_prior
+from pgm_torch.sudoku.probabilistic.methods import DEFAULTS, start
+from pgm_torch.sudoku.probabilistic.on_cpu import OnCpu
+from pgm_torch.sudoku.probabilistic.on_gpu import OnGpu
+
+_BOX = Box(3, 3)
+_CPU = torch.device("cpu")
+_MOST_GUESSES = 1000
+_BELIEF_TOLERANCE = 1e-4
+# Decoding makes a choice at each near tie, which rounding can turn. So one grid in this many may differ.
+_GRIDS_PER_NEAR_TIE = 100
+
+Check = Callable[[Tensor, torch.device], bool]
+"""Takes uint8 puzzles [B, 9, 9] on the CPU, each with one solution. Returns whether the device agrees on them."""
+
+
+def with_every_outcome(puzzles: Tensor) -> Tensor:
+    """The puzzles, of which every fourth loses a clue, and so may have many solutions, and another gets a wrong one."""
+    cells = puzzles.flatten(1).clone()
+    first_clues = (cells > 0).byte().argmax(1)
+    fewer, wrong = torch.arange(1, len(cells), 4), torch.arange(3, len(cells), 4)
+    cells[fewer, first_clues[fewer]] = 0
+    cells[wrong, first_clues[wrong]] = cells[wrong, first_clues[wrong]] % 9 + 1
+    return cells.view_as(puzzles)
+
+
+def _all_equal(ours: tuple[Tensor, ...], theirs: tuple[Tensor, ...]) -> bool:
+    return all(torch.equal(a.cpu(), b) for a, b in zip(ours, theirs))
+
+
+def search_agrees(puzzles: Tensor, device: torch.device, limit: int = 2, most_guesses: int = _MOST_GUESSES) -> bool:
+    """In the first solution, in the number of solutions, in the number of guesses, and in giving up."""
+    ours = search_on_gpu(puzzles.to(device), _BOX, limit, most_guesses, False)
+    theirs = search_fused(puzzles, _BOX, limit, most_guesses, False)
+    solved = theirs.counts > 0
+    return _all_equal(ours[1:4], theirs[1:4]) and torch.equal(ours.grids.cpu()[solved], theirs.grids[solved])
+
+
+def _search_of_every_outcome(puzzles: Tensor, device: torch.device) -> bool:
+    return search_agrees(with_every_outcome(puzzles), device)
+
+
+def _elimination(puzzles: Tensor, device: torch.device) -> bool:
+    masks, levels = to_masks(puzzles), ("naked", "hidden", "locked")
+    ours = tuple(OnGpu(_BOX, device).eliminate(masks.to(device), level) for level in levels)
+    return _all_equal(ours, tuple(OnCpu(_BOX, _CPU).eliminate(masks, level) for level in levels))
+
+
+def _noisy_prior(puzzles: Tensor) -> Tensor:
+    """The clues' zeros, and no two weights alike."""
+    prior = log_prior(puzzles)
+    return prior + torch.from_numpy(random_source(0, "check kernels").normal(size=prior.shape)).float()
+
+
+def _round(method: str, puzzles: Tensor, device: torch.device) -> bool:
+    """The same zeros, and nearly the same beliefs, after one round."""
+    settings = DEFAULTS[method] if method == "sinkhorn" else replace(DEFAULTS[method], damping=0.25)
+    beliefs = []
+    for operations in (OnGpu(_BOX, device), OnCpu(_BOX, _CPU)):
+        state = start(method, _noisy_prior(puzzles).to(operations.units.device), operations, settings, 0)
+        state.run_round()
+        beliefs.append(SUM_PRODUCT.normalize(state.log_beliefs().cpu(), 0))
+    ours, theirs = beliefs
+    return torch.equal(ours == -inf, theirs == -inf) and torch.allclose(
+        ours.exp(), theirs.exp(), atol=_BELIEF_TOLERANCE
+    )
+
+
+def _decoding(name: str, puzzles: Tensor, device: torch.device) -> bool:
+    """Half of the beliefs lean toward the solution, so that some grids break no unit."""
+    prior = _noisy_prior(puzzles)
+    prior[..., ::2] += log_prior(sudoku.solve(puzzles[::2]).grids).clamp(min=-10)
+    digits, broken = getattr(OnGpu(_BOX, device), name)(prior.to(device))
+    true_digits, true_broken = getattr(OnCpu(_BOX, _CPU), name)(prior)
+    differs = (digits.cpu() != true_digits).any(0) | (broken.cpu() != true_broken)
+    return int(differs.sum()) <= len(puzzles) // _GRIDS_PER_NEAR_TIE
+
+
+# Under the names of the kernels that each one launches.
+CHECKS: dict[str, Check] = {
+    "write_records, search_lanes, read_grids": _search_of_every_outcome,
+    "eliminate_candidates": _elimination,
+    "update_factors, add_rows": partial(_round, "sum-product"),
+    "update_factors (maxima)": partial(_round, "max-product"),
+    "balance_matrices": partial(_round, "sinkhorn"),
+    "best_digits": partial(_decoding, "most_likely"),
+    "relative_digits": partial(_decoding, "by_relative_probability"),
+}
