@@ -112,18 +112,19 @@ class _Literals(TorchFunctionMode):
 @contextmanager
 def _interpreting_on(operators: Operators, proxies: Mapping[str, Callable[..., None]]) -> Iterator[None]:
     """Triton's interpreter gets the tensors' data, and each of its runs counts as a launch."""
-    from triton.runtime.interpreter import InterpretedFunction
+    from triton.runtime.interpreter import GridExecutor
 
-    run = InterpretedFunction.run
+    run = GridExecutor.__call__
 
-    def launch(kernel: Any, *arguments: Any, **keywords: Any) -> None:
+    def launch(executor: Any, *arguments: Any, **keywords: Any) -> None:
         if any(type(each) is Tensor for each in arguments):
             raise ValueError("a pointer argument cannot be accessed from Triton")
-        operators.launches[kernel.__name__] += 1
+        name = executor.fn.__name__
+        operators.launches[name] += 1
         with _disable_current_modes():
-            proxies.get(kernel.__name__, partial(run, kernel))(*_unwrapped(arguments), **keywords)
+            proxies.get(name, partial(run, executor))(*_unwrapped(arguments), **keywords)
 
-    with mock.patch.object(InterpretedFunction, "run", launch):
+    with mock.patch.object(GridExecutor, "__call__", launch):
         yield
 
 
