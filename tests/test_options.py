@@ -2,6 +2,7 @@
 
 import inspect
 from functools import partial
+from math import inf
 
 import numpy as np
 import pytest
@@ -19,6 +20,8 @@ EMPTY = torch.zeros(4, 4)
 CALLS = [
     partial(pgm_torch.belief_propagation, GRAPH),
     partial(pgm_torch.exact_inference, GRAPH),
+    partial(pgm_torch.sample, GRAPH, 1),
+    partial(pgm_torch.fit, FactorGraph([2]).add_tables([0], [0, -inf]), [[0]]),
     partial(pgm_torch.sinkhorn, EMPTY),
     partial(GRAPH.copy().add_all_different, [0, 1]),
     partial(sudoku.solve, EMPTY),

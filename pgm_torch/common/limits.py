@@ -12,9 +12,13 @@ MAX_TABLE_ENTRIES = 1 << 26
 MAX_ARITY = 26
 # Variables times the most states that any of them has.
 MAX_BELIEF_ENTRIES = 1 << 28
+# Draws times variables times the batch, in one call of `sample`.
+MAX_SAMPLED_STATES = 1 << 30
 # Pieces, times 4 with rotations, for whatever needs a table of all pairs.
 MAX_DENSE_VARIANTS = 12_000
 MAX_BP_BYTES = 4 << 30
 MAX_SEARCH_PLACES = 1200
 # The default for exact inference, which callers may raise.
 MAX_EXACT_BYTES = 3 << 30
+# Published tables are rounded. Probabilities that are further than this from summing to 1 are a mistake.
+ROUNDING_OF_PROBABILITIES = 0.021

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pgm_torch.common.devices import Device, resolve_device, why_unsupported
 from pgm_torch.common.errors import InputError, check_seed, is_out_of_memory
+from pgm_torch.common.transforms import is_transforming, outside_transforms, refuse_vmap, unwrapped
 
 
 def holds_tensors(data: Any) -> bool:
@@ -30,6 +31,7 @@ def as_tensor(data: Any, name: str, device: Device = None) -> Tensor:
                 f"{name} must be a tensor, an array or evenly nested lists of numbers; "
                 f"got {type(data).__name__} ({error})"
             ) from None
+    refuse_vmap(data)
     if data.is_complex():
         raise InputError(f"{name} must be real; got {data.dtype}")
     if (device is None or data.is_meta) and (reason := why_unsupported(data.device)):
@@ -80,4 +82,7 @@ def random_source(seed: int, purpose: str) -> np.random.Generator:
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
+    if is_transforming():
+        with outside_transforms():
+            return unwrapped(tensor).detach().contiguous().cpu().numpy()
     return tensor.detach().contiguous().cpu().numpy()

@@ -1,26 +1,36 @@
 """What inference on a graph returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from pgm_torch.common.errors import check_integer
-from pgm_torch.inference.model.graph import Model
+from pgm_torch.common.precision import at_full_precision
+from pgm_torch.inference.logspace import safe_log
+from pgm_torch.inference.model.compiled import Model
 from pgm_torch.inference.model.names import Names
 
 MODES = ("sum-product", "max-product")
+ABSENT = -1
+"""The state of a variable that the graph's mask leaves out."""
 
 
 @dataclass(frozen=True)
 class Beliefs:
-    """What inference found. Leading axes are the evidence's batch."""
+    """What inference found. Leading axes are the graph's batch."""
 
     marginals: Tensor
-    """[..., V, S]: probabilities, 0 past a variable's own states. Max-product gives scaled max-marginals."""
+    """[..., V, S]: probabilities, 0 past a variable's own states and for an absent variable.
+
+    Max-product gives scaled max-marginals.
+    """
     assignment: Tensor
-    """long [..., V]: each variable's best state. Under max-product, the best assignment that was found."""
+    """long [..., V]: each variable's best state, or -1 if it is absent. Max-product gives its best assignment."""
     log_score: Tensor
     """[...]: the log of the product of all factors at `assignment`."""
     log_z: Tensor
@@ -35,6 +45,18 @@ class Beliefs:
     exact: bool = False
     """The answers are exact, up to rounding."""
     _names: Names = field(default=Names(), repr=False)
+    _compute_logs: Callable[[], Tensor] | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def log_marginals(self) -> Tensor:
+        """[..., V, S]: the logs of `marginals`, accurate and with finite gradients however small those are.
+
+        Only a state that is impossible gets minus infinity. They are computed when they are first asked for, from
+        the weights as they were when inference ran.
+        """
+        if "_logs" not in vars(self):
+            vars(self)["_logs"] = self._compute_logs() if self._compute_logs else safe_log(self.marginals)
+        return vars(self)["_logs"]
 
     def marginal(self, variable: int | str) -> Tensor:
         """The probabilities [..., states] of one variable, given by its number or its name."""
@@ -44,29 +66,58 @@ class Beliefs:
         return self.marginals[..., number, : self.cardinalities[number]]
 
 
-def log_score(model: Model, assignment: Tensor) -> Tensor:
-    """The log of the product of all factors and evidence at states [V, B]: [B]."""
-    score = model.evidence.gather(0, assignment[None]).sum((0, 1))
-    for group in model.groups:
-        score = score + group.log_values(assignment[group.scopes_on(assignment.device)]).sum(0)
-    return score
+class Answer(NamedTuple):
+    """What inference found, with the batch last."""
+
+    marginals: Tensor
+    """[S, V, B]."""
+    assignment: Tensor
+    """long [V, B]."""
+    log_z: Tensor
+    """[B]."""
+
+
+def with_batch_first(model: Model, states: Tensor) -> Tensor:
+    """States [..., V, B] as [..., *batch, V], in which absent variables are marked."""
+    if model.present is not None:
+        states = states.masked_fill(~model.present, ABSENT)
+    return states.mT.reshape(*states.shape[:-2], *model.batch_shape, len(model.cardinalities))
+
+
+def _by_variable(model: Model, values: Tensor, contradiction: Tensor, impossible: float) -> Tensor:
+    """Values [S, V, B] as [..., V, S]. `impossible` is the value of a state that cannot occur."""
+    states = int(model.cardinalities.max())
+    values, blank = values[:states], contradiction
+    if model.present is not None:
+        blank = blank | ~model.present
+    if model.needs_gradient:
+        blank = blank | (values == impossible)  # This stops the NaNs that a loss can send back through such entries.
+    by_example = values.masked_fill(blank, impossible).permute(2, 1, 0)
+    return by_example.reshape(*model.batch_shape, len(model.cardinalities), states)
+
+
+@at_full_precision
+def _log_marginals(model: Model, compute: Callable[[], Tensor], contradiction: Tensor) -> Tensor:
+    """Gradients are recorded if they were when inference ran, whatever holds now."""
+    with torch.inference_mode(False), torch.set_grad_enabled(model.needs_gradient):
+        return _by_variable(model, compute(), contradiction, -inf)
 
 
 def to_beliefs(
-    model: Model, marginals: Tensor, assignment: Tensor, log_z: Tensor, rounds: Tensor, converged: Tensor, exact: bool
+    model: Model, answer: Answer, log_marginals: Callable[[], Tensor], rounds: Tensor, converged: Tensor, exact: bool
 ) -> Beliefs:
-    """From results with the batch last: marginals [S, V, B], an assignment [V, B], and the others [B]."""
-    batch, counts, contradiction = model.batch_shape, tuple(model.cardinalities.tolist()), log_z == -inf
-    marginals = marginals[: max(counts)].masked_fill(contradiction, 0)
+    """`log_marginals` computes them as [S, V, B], and `rounds` and `converged` are [B]."""
+    batch, contradiction = model.batch_shape, answer.log_z == -inf
     return Beliefs(
-        marginals=marginals.permute(2, 1, 0).reshape(*batch, len(counts), max(counts)),
-        assignment=assignment.T.reshape(*batch, len(counts)),
-        log_score=log_score(model, assignment).reshape(batch),
-        log_z=log_z.reshape(batch),
+        marginals=_by_variable(model, answer.marginals, contradiction, 0),
+        assignment=with_batch_first(model, answer.assignment),
+        log_score=model.log_score(answer.assignment).reshape(batch),
+        log_z=answer.log_z.reshape(batch),
         rounds=rounds.reshape(batch),
         converged=(converged & ~contradiction).reshape(batch),
         contradiction=contradiction.reshape(batch),
-        cardinalities=counts,
+        cardinalities=tuple(model.cardinalities.tolist()),
         exact=exact,
         _names=model.names,
+        _compute_logs=partial(_log_marginals, model, log_marginals, contradiction),
     )

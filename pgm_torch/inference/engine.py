@@ -50,6 +50,19 @@ class _Block(NamedTuple):
     factors: Factors
     start: int
     stop: int
+    dropped: Tensor | None
+    """bool [F, B]: the factors that touch an absent variable, and so count for nothing."""
+
+    def select(self, positions: Tensor) -> "_Block":
+        dropped = None if self.dropped is None else select(self.dropped, positions)
+        return self._replace(factors=self.factors.select(positions), dropped=dropped)
+
+    def log_partitions(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> Tensor:
+        """As for `Factors`. A factor that is dropped is 1 everywhere."""
+        partitions = self.factors.log_partitions(incoming, memory, semiring)
+        if self.dropped is None:
+            return partitions
+        return torch.where(self.dropped, semiring.sum(incoming, 0).sum(0), partitions)
 
     def of(self, rows: Tensor, first_row: int = 0) -> Tensor:
         """This block's part of rows [S, ..., B], as [S, A, F, B]."""
@@ -64,16 +77,21 @@ def _independent_parts(group: Factors) -> list[Factors]:
 
 
 class MessagePassing:
-    """The messages of a batch on one graph. `evidence` is log weights [S, V, B]."""
+    """The messages of a batch on one graph. `evidence` is log weights [S, V, B], and `present` is as in `Model`."""
 
-    def __init__(self, groups: list[Factors], evidence: Tensor, updates: Updates) -> None:
+    def __init__(
+        self, groups: list[Factors], evidence: Tensor, updates: Updates, present: Tensor | None = None
+    ) -> None:
         self._updates, self._random = updates, random_source(updates.seed, "schedule")
         states, self._variable_count, batch = evidence.shape
         if updates.schedule != "flooding":
             groups = [part for group in groups for part in _independent_parts(group)]
         edges = [group.scopes.T.flatten() for group in groups]
         bounds = np.cumsum([self._variable_count, *map(len, edges)]).tolist()
-        self._blocks = [_Block(*each) for each in zip(groups, bounds, bounds[1:])]
+        self._blocks = [
+            _Block(group, start, stop, None if present is None else group.dropped(present))
+            for group, start, stop in zip(groups, bounds, bounds[1:])
+        ]
 
         self._wiring = Wiring(self._variable_count, np.concatenate([np.zeros(0, int), *edges]), evidence.device)
         blank = evidence.new_zeros(states, bounds[-1] + 1 - self._variable_count, batch)
@@ -122,6 +140,8 @@ class MessagePassing:
     def _update(self, index: int, incoming: Tensor) -> None:
         block, updates = self._blocks[index], self._updates
         new, self._memories[index] = block.factors.messages(incoming, self._memories[index], updates.semiring)
+        if block.dropped is not None:
+            new = new.masked_fill(block.dropped, 0)
         stored, new = block.of(self.messages), shift_to_peak(new, 0)
         weight = updates.weight
         if updates.damping:
@@ -142,6 +162,7 @@ class MessagePassing:
         """The same state for some elements of the batch."""
         chosen = copy(self)
         chosen.messages = select(self.messages, positions)
+        chosen._blocks = [block.select(positions) for block in self._blocks]
         chosen._memories = [None if memory is None else select(memory, positions) for memory in self._memories]
         return chosen
 
@@ -150,7 +171,7 @@ class MessagePassing:
         semiring, cavities = self._updates.semiring, self._cavities(self.messages)
         by_variable = semiring.sum(self.log_beliefs(), 0)
         by_factor = [
-            block.factors.log_partitions(block.of(cavities, self._variable_count), memory, semiring)
+            block.log_partitions(block.of(cavities, self._variable_count), memory, semiring)
             for block, memory in zip(self._blocks, self._memories)
         ]
         terms = torch.cat([by_variable, *by_factor])

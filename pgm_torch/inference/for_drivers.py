@@ -2,5 +2,6 @@
 
 from pgm_torch.inference.choice import infer
 from pgm_torch.inference.fused import MOST_TEMPERING_FOR_SUMS
+from pgm_torch.inference.model.bayesian import check_bayesian
 
-__all__ = ["MOST_TEMPERING_FOR_SUMS", "infer"]
+__all__ = ["MOST_TEMPERING_FOR_SUMS", "check_bayesian", "infer"]

@@ -71,6 +71,10 @@ class Semiring:
     def normalize(self, values: Tensor, dim: int) -> Tensor:
         return values - finite_or_zero(self.sum(values, dim, keepdim=True))
 
+    def log_probabilities(self, values: Tensor, dim: int) -> Tensor:
+        """The logs of `probabilities`, however small those are."""
+        return SUM_PRODUCT.normalize(self.cool(shift_to_peak(values, dim)), dim)
+
     def probabilities(self, values: Tensor, dim: int) -> Tensor:
         """Weights along `dim` that sum to 1, or are all 0 if everything is forbidden."""
         weights = torch.exp2(self.cool(shift_to_peak(values, dim)) * (1 / log(2)))

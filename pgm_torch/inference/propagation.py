@@ -1,6 +1,7 @@
 """Loopy belief propagation, run until each element of the batch settles."""
 
 from contextlib import suppress
+from functools import partial
 from math import inf
 
 import torch
@@ -12,13 +13,14 @@ from pgm_torch.common.limits import MAX_EXACT_BYTES
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.common.progress import tracked
 from pgm_torch.common.tensors import random_source
-from pgm_torch.inference.beliefs import MODES, Beliefs, log_score, to_beliefs
+from pgm_torch.inference.beliefs import MODES, Answer, Beliefs, to_beliefs
 from pgm_torch.inference.engine import MessagePassing, Updates
 from pgm_torch.inference.exact.run import infer_exactly
 from pgm_torch.inference.logspace import MAX_PRODUCT, Semiring, exp_of_small, shift_to_peak
 from pgm_torch.inference.model.all_different import Approximate
-from pgm_torch.inference.model.graph import FactorGraph, Model, compile_graph, is_forest
-from pgm_torch.inference.retirement import Retirement, select
+from pgm_torch.inference.model.compiled import Model, is_forest
+from pgm_torch.inference.model.graph import FactorGraph, compile_graph
+from pgm_torch.inference.retirement import Retirement
 
 ROUNDS_PER_POLL = 5
 # `_rounds_for_gradients` nudges the evidence by so many nats, and multiplies the tolerance by the slack.
@@ -45,9 +47,9 @@ class _Best:
     def consider(self, log_beliefs: Tensor, active: Tensor) -> None:
         """The beliefs [S, V, b] of those elements [b] that are still running."""
         everyone = len(active) == len(self._score)
-        model = self._model if everyone else self._model._replace(evidence=select(self._model.evidence, active))
+        model = self._model if everyone else self._model.select(active)
         candidate = log_beliefs.max(0).indices
-        score, record = log_score(model, candidate), self._score[active]
+        score, record = model.log_score(candidate), self._score[active]
         self.assignment[:, active] = torch.where(score >= record, candidate, self.assignment[:, active])
         self._score[active] = torch.maximum(score, record)
 
@@ -102,7 +104,7 @@ def _rounds_for_gradients(model: Model, updates: Updates, max_rounds: int, toler
     Messages can start at their fixed point, as on a grid with no evidence, and stop long before their derivatives
     have settled. A nudged copy of the model does not start there, so it shows how long that takes.
     """
-    probe = MessagePassing(model.groups, _nudged(model.evidence, _PROBE_NUDGE, updates.seed), updates)
+    probe = MessagePassing(model.groups, _nudged(model.evidence, _PROBE_NUDGE, updates.seed), updates, model.present)
     _, _, rounds, _ = _settle(probe, max_rounds, _PROBE_SLACK * tolerance, None)
     return rounds
 
@@ -152,19 +154,20 @@ def belief_propagation(
     wants_fixed_point = tempering == 1 and max_rounds > 1 and tolerance > 0
     if wants_fixed_point and not any(isinstance(group, Approximate) for group in groups) and is_forest(model):
         with suppress(TooWide):  # As is an all-different factor of more than a dozen states.
-            return infer_exactly(model, semiring, MAX_EXACT_BYTES, as_tree=True)
+            return infer_exactly(model, semiring, MAX_EXACT_BYTES, only_as_tree=True)
 
     best = _Best(model) if mode == "max-product" else None
     fewest_rounds = None
     if model.needs_gradient and tolerance > 0:
         fewest_rounds = _rounds_for_gradients(model, updates, max_rounds, tolerance)
-    state = MessagePassing(groups, evidence, updates)
+    state = MessagePassing(groups, evidence, updates, model.present)
     log_beliefs, log_z, rounds, converged = _settle(state, max_rounds, tolerance, best, fewest_rounds)
     if best and _has_ties(log_beliefs, 10 * precision).any():
         # The best states of single variables may belong to different optima. A nudge picks out one.
         with torch.no_grad():
             nudged = _nudged(evidence, 1000 * precision, seed)
-            _settle(MessagePassing(groups, nudged, updates), max_rounds, tolerance, best)
+            _settle(MessagePassing(groups, nudged, updates, model.present), max_rounds, tolerance, best)
     assignment = best.assignment if best else log_beliefs.max(0).indices
-    marginals = semiring.probabilities(log_beliefs, 0)
-    return to_beliefs(model, marginals, assignment, semiring.cool(log_z), rounds, converged, exact=False)
+    answer = Answer(semiring.probabilities(log_beliefs, 0), assignment, semiring.cool(log_z))
+    log_marginals = partial(semiring.log_probabilities, log_beliefs, 0)
+    return to_beliefs(model, answer, log_marginals, rounds, converged, exact=False)

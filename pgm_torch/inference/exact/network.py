@@ -1,6 +1,6 @@
-"""A model as nothing but tables and evidence, in float64. That may take more variables than it has itself."""
+"""A model as nothing but tables and evidence. That may take more variables than it has itself."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import combinations
 from math import comb, inf, prod
@@ -14,15 +14,36 @@ from pgm_torch.common.errors import TooWide
 from pgm_torch.common.limits import MAX_TABLE_ENTRIES
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.inference.model.all_different import subset_tables
+from pgm_torch.inference.model.compiled import Model
 from pgm_torch.inference.model.factors import Factors, PairwiseFactors, TableFactors
-from pgm_torch.inference.model.graph import Model
 
 
 class Tables(NamedTuple):
     scopes: np.ndarray
     """[F, A]."""
     log_values: Tensor
-    """[c1, ..., cA, F, 1], or with 1 for F if they share a table."""
+    """[c1, ..., cA, F, B], with 1 for F or B where they share a table."""
+    dropped: Tensor | None
+    """bool [F, B], if there is a mask: whether the factor that a table stands for touches an absent variable."""
+    when_dropped: Tensor | float = 0.0
+    """The log values that such a table has instead."""
+
+    @property
+    def differs_by_row(self) -> bool:
+        return self.dropped is not None or self.log_values.shape[-1] != 1
+
+    def for_rows(self, rows: slice) -> Tensor:
+        """The log values for some rows of the batch, in float64."""
+        values = self.log_values if self.log_values.shape[-1] == 1 else self.log_values[..., rows]
+        if self.dropped is None:
+            return values.double()
+        return torch.where(self.dropped[:, rows], self.when_dropped, values.double())
+
+
+def group_by_count(counts: Sequence[int]) -> list[np.ndarray]:
+    """The variables that have each number of states."""
+    array = np.array(counts)
+    return [np.flatnonzero(array == count) for count in np.unique(array)]
 
 
 class Network:
@@ -34,42 +55,54 @@ class Network:
         self.counts: list[int] = model.cardinalities.tolist()
         self.tables: list[Tables] = []
         for group in model.groups:
+            dropped = None if model.present is None else group.dropped(model.present)
             if isinstance(group, PairwiseFactors | TableFactors):
                 tables = group.as_tables() if isinstance(group, PairwiseFactors) else group
-                self.tables.append(Tables(tables.scopes, tables.log_tables.double()))
+                self.tables.append(Tables(tables.scopes, tables.log_tables, dropped))
             elif as_tree and group.scopes.shape[1] > 2:
-                self._add_subset_chains(group)
+                self._add_subset_chains(group, dropped)
             else:
-                self._add_unequal_pairs(group)
+                self._add_unequal_pairs(group, dropped)
         self._first_copy = len(self.counts)
         self._originals = self._cut_at_observed()
-        counts = np.array(self.counts)
-        self.by_count = [np.flatnonzero(counts == count) for count in np.unique(counts)]
+        self.by_count = group_by_count(self.counts)
         """The variables of each tensor of evidence."""
 
     def _new_variables(self, counts: np.ndarray) -> np.ndarray:
         self.counts += counts.tolist()
         return np.arange(len(self.counts) - len(counts), len(self.counts))
 
-    def _add_shared(self, scopes: np.ndarray, allowed: Callable[[list[int]], np.ndarray]) -> None:
+    def _shared(
+        self, scopes: np.ndarray, allowed: Callable[[list[int]], np.ndarray], dropped: Tensor | None
+    ) -> Iterator[Tables]:
         """Factors that allow some states and forbid the others, with a table for each shape among them."""
+        device = self._model.evidence.device
         shapes, which = np.unique(np.array(self.counts)[scopes], axis=0, return_inverse=True)
         for index, shape in enumerate(shapes.tolist()):
             if prod(shape) > MAX_TABLE_ENTRIES:
                 raise TooWide(f"exact inference needs a table of {8 * prod(shape) / 2**30:.3g} GiB for all-different")
-            table = torch.from_numpy(allowed(shape)).to(self._model.evidence.device).double().log()
-            self.tables.append(Tables(scopes[which.ravel() == index], table[..., None, None]))
+            table = torch.from_numpy(allowed(shape)).to(device).double().log()
+            members = np.flatnonzero(which.ravel() == index)
+            own_dropped = None if dropped is None else dropped[torch.from_numpy(members).to(device)]
+            yield Tables(scopes[members], table[..., None, None], own_dropped)
 
-    def _add_unequal_pairs(self, group: Factors) -> None:
+    def _add_unequal_pairs(self, group: Factors, dropped: Tensor | None) -> None:
         pairs = np.array(list(combinations(range(group.scopes.shape[1]), 2)), int)
-        self._add_shared(group.scopes[:, pairs].reshape(-1, 2), lambda shape: np.eye(shape[0], shape[1]) == 0)
+        by_pair = None if dropped is None else dropped.repeat_interleave(len(pairs), 0)
+        scopes = group.scopes[:, pairs].reshape(-1, 2)
+        self.tables += self._shared(scopes, lambda shape: np.eye(shape[0], shape[1]) == 0, by_pair)
 
-    def _add_subset_chains(self, group: Factors) -> None:
+    def _add_subset_chains(self, group: Factors, dropped: Tensor | None) -> None:
         """All-different as a chain. After each variable stands a new one: the set of states taken so far."""
         taken = self._new_variables(np.ones(len(group.scopes), int))
         for position, variables in enumerate(group.scopes.T):
-            more = self._new_variables(np.full(len(variables), comb(group.states, position + 1)))
-            self._add_shared(np.stack([taken, variables, more], 1), partial(_growing_subsets, group.states, position))
+            subsets = comb(group.states, position + 1)
+            more = self._new_variables(np.full(len(variables), subsets))
+            # Where the factor is dropped, the new variable keeps to one state, so that it adds nothing to Z.
+            first_only = (torch.arange(subsets, device=self._model.evidence.device) == 0).double().log()
+            growing = partial(_growing_subsets, group.states, position)
+            for tables in self._shared(np.stack([taken, variables, more], 1), growing, dropped):
+                self.tables.append(tables._replace(when_dropped=first_only[:, None, None]))
             taken = more
 
     def _cut_at_observed(self) -> np.ndarray:
@@ -104,11 +137,13 @@ class Network:
             leaves.append(torch.cat(parts, 1) if len(parts) > 1 else parts[0])
         return leaves
 
-    def write(self, target: Tensor, values: list[Tensor]) -> None:
-        """Put values [S, G, B] for each of `by_count` into target [S, V, B], for the model's own variables."""
+    def write(self, target: Tensor, values: list[Tensor], rows: slice = slice(None)) -> None:
+        """Put values [S, G, B] for each of `by_count` into `rows` of target [S, V, B], but for added variables."""
         for variables, part in zip(self.by_count, values):
             if len(own := variables[variables < self._own]):
-                target[: len(part), torch.from_numpy(own).to(target.device)] = part[:, : len(own)].to(target.dtype)
+                target[: len(part), torch.from_numpy(own).to(target.device), rows] = part[:, : len(own)].to(
+                    target.dtype
+                )
 
 
 def _growing_subsets(states: int, size: int, shape: list[int]) -> np.ndarray:

@@ -4,16 +4,19 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial, reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pgm_torch.common.progress import tracked
 from pgm_torch.inference.exact.planning import Step, Tree
 from pgm_torch.inference.exact.products import Product, Table, log_product, log_terms
-from pgm_torch.inference.logspace import Semiring
+from pgm_torch.inference.logspace import SUM_PRODUCT, Semiring
 
 # Where a message that is scaled to its share of Z has an entry beyond this, underflow may have lost something.
 _MOST_LEVERAGE = 1e100
+# In nats. Two underflows in float64 take about 1,400.
+_DEEPEST_SAFE_FALL = 1000
 
 
 def _operands(step: Step, upward: list[Tensor]) -> tuple[Table, Table]:
@@ -45,18 +48,25 @@ def _messages(step: Step, operands: tuple[Table, Table], above: Tensor, product:
         yield message if message is None or message.shape[:-1] == shape else message.expand(*shape, -1)
 
 
+def upward_in_logs(tree: Tree, leaves: list[Tensor], semiring: Semiring) -> tuple[list[Tensor], Tensor]:
+    """The log leaves, followed by the result of every step; and log Z [B] times the temperature."""
+    upward = list(leaves)
+    for step in tracked(tree.steps, "passing messages up"):
+        upward.append(log_product(semiring, *_operands(step, upward), step.form.kept))
+    roots = [result for step, result in zip(tree.steps, upward[len(leaves) :]) if not step.above]
+    return upward, reduce(torch.add, (root.sum(0) for root in roots))
+
+
 def in_logs(tree: Tree, leaves: list[Tensor], semiring: Semiring) -> tuple[list[Tensor], Tensor]:
     """From log leaves: for each tensor of evidence, log messages [S, G, B]; and log Z [B] times the temperature."""
-    upward, product = list(leaves), partial(log_product, semiring)
-    for step in tracked(tree.steps, "passing messages up"):
-        upward.append(product(*_operands(step, upward), step.form.kept))
-    roots = [result for step, result in zip(tree.steps, upward[len(leaves) :]) if not step.above]
+    upward, log_z = upward_in_logs(tree, leaves, semiring)
+    product = partial(log_product, semiring)
 
     def send(number: int, above: Tensor | None) -> Iterator[Tensor | None]:
         step = tree.steps[number]
         return _messages(step, _operands(step, upward), leaves[0].new_zeros(1, 1) if above is None else above, product)
 
-    return _downward(tree, send), reduce(torch.add, (root.sum(0) for root in roots))
+    return _downward(tree, send), log_z
 
 
 def in_probabilities(tree: Tree, leaves: list[Tensor], product: Product) -> tuple[list[Tensor], Tensor, Tensor]:
@@ -83,32 +93,87 @@ def in_probabilities(tree: Tree, leaves: list[Tensor], product: Product) -> tupl
         return _messages(tree.steps[number], operands[number], message, product)
 
     messages = _downward(tree, send)
-    log_z = reduce(torch.add, (scale.log().sum(0) for scale in scales.values()))
-    return messages, log_z, reduce(torch.maximum, leverages) < _MOST_LEVERAGE
+    log_scales = torch.cat([scale.expand(-1, leaves[0].shape[-1]) for scale in scales.values()]).log()
+    sound = reduce(torch.maximum, leverages) < _MOST_LEVERAGE
+    return messages, log_scales.sum(0), sound & ~_may_have_lost_a_state(leaves, messages, log_scales)
 
 
 @torch.no_grad()
-def best_states(tree: Tree, leaves: list[Tensor]) -> list[Tensor]:
-    """One best assignment, as states [1, G, B] for each tensor of evidence. Each choice heeds those above it."""
-    upward, choices = list(leaves), []
-    for step in tree.steps:
-        best, choice = log_terms(*_operands(step, upward), step.form.kept).max(0)
-        upward.append(best)
-        choices.append(choice)
-    batch = leaves[0].shape[-1]
+def _may_have_lost_a_state(leaves: list[Tensor], messages: list[Tensor], log_scales: Tensor) -> Tensor:
+    """bool [B]. A state that underflows on the way up and again on the way down meets no message that shows it.
+
+    It can matter only if all other states fall further than those two underflows took it.
+    """
+    suspect = log_scales.clamp(max=0).sum(0) < -_DEEPEST_SAFE_FALL
+    if not suspect.any():
+        return suspect
+    vanished = [((own > 0) & (rest == 0)).flatten(0, 1).any(0) for own, rest in zip(leaves, messages)]
+    return suspect & reduce(torch.logical_or, vanished)
+
+
+def _choose_states(
+    tree: Tree, columns: int, device: torch.device, choose: Callable[[int, Tensor], Tensor]
+) -> list[Tensor]:
+    """States [1, G, columns] for each tensor of evidence, chosen from the roots down.
+
+    `choose` takes a step's number and the entry [G, columns] of its result that has been chosen above it. It returns
+    one of that entry's terms [G, columns].
+    """
 
     def send(number: int, above: Tensor | None) -> Iterator[Tensor | None]:
-        """Here a message is a node's states, [axes, G, B]."""
+        """Here a message is a node's states, [axes, G, columns]."""
         step = tree.steps[number]
         sizes, summed, states = step.form.sizes, step.form.summed, [] if above is None else list(above)
-        choice = choices[number].expand(*sizes[summed:], step.count, batch).reshape(-1, step.count, batch)
-        entry = torch.zeros_like(choice[0])
+        entry = torch.zeros(step.count, columns, dtype=torch.long, device=device)
         for size, state in zip(sizes[summed:], states):
             entry = entry * size + state
-        term = choice.gather(0, entry[None])[0]
+        term = choose(number, entry) if summed else entry
         for size in reversed(sizes[:summed]):
             term, states = term // size, [term % size, *states]
         for wanted, axes in zip(step.sends, step.form.operands):
             yield torch.stack([states[axis] for axis in axes]) if wanted else None
 
     return _downward(tree, send)
+
+
+def _by_entry(values: Tensor, step: Step, rows: int) -> Tensor:
+    """Values [..., *kept, G, B] of a step as [..., entries, G, B], with nothing left shared."""
+    kept = step.form.sizes[step.form.summed :]
+    leading = values.shape[: values.ndim - len(kept) - 2]
+    return values.expand(*leading, *kept, step.count, rows).reshape(*leading, -1, step.count, rows)
+
+
+@torch.no_grad()
+def best_states(tree: Tree, leaves: list[Tensor]) -> list[Tensor]:
+    """One best assignment, as states [1, G, B] for each tensor of evidence. Each choice heeds those above it."""
+    upward, choices, rows = list(leaves), [], leaves[0].shape[-1]
+    for step in tree.steps:
+        best, choice = log_terms(*_operands(step, upward), step.form.kept).max(0)
+        upward.append(best)
+        choices.append(choice)
+
+    def choose(number: int, entry: Tensor) -> Tensor:
+        return _by_entry(choices[number], tree.steps[number], rows).gather(0, entry[None])[0]
+
+    return _choose_states(tree, rows, leaves[0].device, choose)
+
+
+def drawn_states(tree: Tree, upward: list[Tensor], count: int, random: np.random.Generator) -> list[Tensor]:
+    """States [1, G, count * B] for each tensor of evidence, from the sums of `upward_in_logs`."""
+    rows, device = upward[0].shape[-1], upward[0].device
+
+    def choose(number: int, entry: Tensor) -> Tensor:
+        step = tree.steps[number]
+        terms = log_terms(*_operands(step, upward), step.form.kept)
+        cumulative = _by_entry(SUM_PRODUCT.probabilities(terms, 0).cumsum(0), step, rows)
+        by_draw = entry.view(step.count, count, rows).transpose(0, 1)
+        chosen = cumulative.gather(1, by_draw.expand(len(cumulative), -1, -1, -1))
+        return draw_from(chosen, random).transpose(0, 1).flatten(1)
+
+    return _choose_states(tree, count * rows, device, choose)
+
+
+def draw_from(cumulative: Tensor, random: np.random.Generator) -> Tensor:
+    """An index [...] into the first axis of cumulative probabilities [N, ...]. One of probability 0 is never drawn."""
+    above_zero = torch.from_numpy(1 - random.random(cumulative.shape[1:])).to(cumulative.device)
+    return (cumulative < above_zero * cumulative[-1]).sum(0)

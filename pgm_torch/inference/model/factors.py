@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch.inference.logspace import Semiring, finite_or_zero
+from pgm_torch.inference.retirement import select
 
 
 def split_columns(values: Tensor, terms_each: int) -> tuple[Tensor, ...]:
@@ -45,8 +46,16 @@ class Factors(ABC):
                 moved[device] = torch.from_numpy(self.scopes.T.copy()).to(device)
         return moved[device]
 
+    def dropped(self, present: Tensor) -> Tensor:
+        """Which factors touch an absent variable: bool [F, B], from bool [V, B]."""
+        return ~present[self.scopes_on(present.device)].all(0)
+
     def subset(self, indices: np.ndarray) -> Self:
         return replace(self, scopes=self.scopes[indices])
+
+    def select(self, positions: Tensor) -> Self:
+        """The same factors for some elements of the batch."""
+        return self
 
 
 def _padded(messages: list[Tensor], states: int) -> Tensor:
@@ -77,12 +86,7 @@ def _marginalize(table: Tensor, incoming: list[Tensor], semiring: Semiring) -> l
 @dataclass(frozen=True)
 class TableFactors(Factors):
     log_tables: Tensor
-    """[c1, ..., cA, F, 1]; or with 1 for F, if the factors share a table."""
-
-    def _own_tables(self) -> Tensor:
-        if self.log_tables.shape[-2] == len(self.scopes):
-            return self.log_tables
-        return self.log_tables.expand(*self.log_tables.shape[:-2], len(self.scopes), 1)
+    """[c1, ..., cA, F, B], with 1 for F if the factors share a table, and 1 for B if the examples do."""
 
     def messages(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> tuple[Tensor, None]:
         trimmed = [message[:count] for message, count in zip(incoming.unbind(1), self.log_tables.shape)]
@@ -90,8 +94,14 @@ class TableFactors(Factors):
         return outgoing.expand_as(incoming), None
 
     def log_values(self, assignment: Tensor) -> Tensor:
-        factor = torch.arange(len(self.scopes), device=assignment.device)[:, None]
-        return self._own_tables()[..., 0][(*assignment, factor)]
+        factor = torch.arange(self.log_tables.shape[-2], device=assignment.device)[:, None]
+        example = torch.arange(self.log_tables.shape[-1], device=assignment.device)
+        return self.log_tables[(*assignment, factor, example)]
+
+    def select(self, positions: Tensor) -> Self:
+        if self.log_tables.shape[-1] == 1:
+            return self
+        return replace(self, log_tables=select(self.log_tables, positions))
 
     def subset(self, indices: np.ndarray) -> Self:
         if self.log_tables.shape[-2] == 1:

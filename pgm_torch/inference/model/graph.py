@@ -1,9 +1,9 @@
 """Building a factor graph."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from copy import copy
 from math import inf, prod
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,18 +13,33 @@ from pgm_torch.common.devices import Device, resolve_device
 from pgm_torch.common.errors import InputError, check_choice
 from pgm_torch.common.limits import MAX_BELIEF_ENTRIES, MAX_TABLE_ENTRIES
 from pgm_torch.common.tensors import as_indices
+from pgm_torch.common.transforms import is_differentiated
 from pgm_torch.inference.model.additions import (
     AddedAllDifferent,
     AddedEvidence,
     AddedFactors,
     AddedTables,
+    Shape,
     add_evidence_to,
     factor_groups,
+    flat_batch,
 )
 from pgm_torch.inference.model.all_different import FORMS, MAX_EXACT_STATES
-from pgm_torch.inference.model.factors import Factors
-from pgm_torch.inference.model.names import Names, has_names
-from pgm_torch.inference.model.weights import Weights
+from pgm_torch.inference.model.compiled import Model
+from pgm_torch.inference.model.names import Names
+from pgm_torch.inference.model.observations import Observations, read_observations, variable_numbers
+from pgm_torch.inference.model.weights import Mask, Weights
+
+
+def _broadcast(batch_shape: Shape, added: Shape, name: str) -> Shape:
+    if not added:
+        return batch_shape
+    try:
+        return np.broadcast_shapes(batch_shape, added)
+    except ValueError:
+        raise InputError(
+            f"{name} has batch shape {list(added)}, which does not broadcast with the graph's, {list(batch_shape)}"
+        ) from None
 
 
 class FactorGraph:
@@ -34,8 +49,10 @@ class FactorGraph:
     instead map each one's name to its states' names, which then serve wherever numbers do. Minus infinity
     forbids a state. Each `add_` method takes one factor or a whole group, and returns the graph.
 
-    Weights that come as arrays or lists of numbers are copied. A tensor of weights is read each time that inference
-    runs, so a graph that is built once follows its `nn.Parameter`s. Scopes and observed states are always copied.
+    Tables, evidence and masks may have leading axes, which are a batch of examples and broadcast with each other.
+    Weights that come as arrays or lists of numbers are copied. A tensor of weights, or a mask, is read each time that
+    inference runs, so a graph that is built once follows its `nn.Parameter`s. Scopes and observed states are always
+    copied.
     """
 
     def __init__(self, cardinalities: Any) -> None:
@@ -51,7 +68,8 @@ class FactorGraph:
         self._counts = counts
         self._factors: list[AddedFactors] = []
         self._evidence: list[AddedEvidence] = []
-        self._batch_shape: tuple[int, ...] = ()
+        self._masks: list[Mask] = []
+        self._batch_shape: Shape = ()
 
     @property
     def cardinalities(self) -> tuple[int, ...]:
@@ -65,34 +83,46 @@ class FactorGraph:
     def copy(self) -> "FactorGraph":
         """A graph to which more can be added, such as other evidence, while this one stays as it is."""
         twin = copy(self)
-        twin._factors, twin._evidence = [*self._factors], [*self._evidence]
+        twin._factors, twin._evidence, twin._masks = [*self._factors], [*self._evidence], [*self._masks]
         return twin
 
     def add_tables(self, scopes: Any, log_tables: Any) -> "FactorGraph":
-        """Factors over scopes [F, A] (or one, [A]), with tables [F, c1, ..., cA] or one shared table."""
+        """Factors over scopes [F, A] (or one, [A]), with tables [..., F, c1, ..., cA].
+
+        With 1 in place of F, the factors of each example share a table. One table [c1, ..., cA] serves them all.
+        """
         scopes = self._scopes(scopes)
         tables = Weights(log_tables, "log_tables")
         if not len(scopes):
             return self
-        shape = self._shape(scopes)
+        shape = self._table_shape(scopes)
         if prod(shape) > MAX_TABLE_ENTRIES:
             raise InputError(f"a table of {prod(shape):,} entries passes the limit of {MAX_TABLE_ENTRIES:,}")
-        if list(tables.shape) not in (shape, [len(scopes), *shape]):
-            raise InputError(f"log_tables must have shape {[len(scopes), *shape]} or {shape}; got {list(tables.shape)}")
-        self._factors.append(AddedTables(scopes, tables, tuple(shape), is_matrix=False))
+        leading, own = tables.shape[: -len(shape)], tables.shape[-len(shape) :]
+        if own != shape or leading[-1:] not in ((), (1,), (len(scopes),)):
+            sizes = ", ".join(map(str, shape))
+            by_example = f", or [..., 1, {sizes}] for one in each example" if len(scopes) > 1 else ""
+            raise InputError(
+                f"log_tables must have shape [..., {len(scopes)}, {sizes}] for a table for each factor{by_example}, "
+                f"or one shared table {list(shape)}; got {list(tables.shape)}"
+            )
+        self._batch_shape = _broadcast(self._batch_shape, leading[:-1], "log_tables")
+        self._factors.append(AddedTables(scopes, tables, shape, leading[:-1], is_matrix=False))
         return self
 
     def add_pairwise(self, pairs: Any, log_matrix: Any) -> "FactorGraph":
-        """Factors over pairs [F, 2] that share one matrix [c1, c2]."""
+        """Factors over pairs [F, 2] that share one matrix [..., c1, c2]."""
         pairs = self._scopes(pairs)
         matrix = Weights(log_matrix, "log_matrix")
         if not len(pairs):
             return self
         if pairs.shape[1] != 2:
             raise InputError(f"pairs must have shape [F, 2]; got {list(pairs.shape)}")
-        if list(matrix.shape) != self._shape(pairs):
-            raise InputError(f"log_matrix must have shape {self._shape(pairs)}; got {list(matrix.shape)}")
-        self._factors.append(AddedTables(pairs, matrix, matrix.shape, is_matrix=True))
+        shape = self._table_shape(pairs)
+        if matrix.shape[-2:] != shape:
+            raise InputError(f"log_matrix must have shape [..., {shape[0]}, {shape[1]}]; got {list(matrix.shape)}")
+        self._batch_shape = _broadcast(self._batch_shape, matrix.shape[:-2], "log_matrix")
+        self._factors.append(AddedTables(pairs, matrix, shape, matrix.shape[:-2], is_matrix=True))
         return self
 
     def add_all_different(self, scopes: Any, messages: str = "auto") -> "FactorGraph":
@@ -114,84 +144,77 @@ class FactorGraph:
         return self
 
     def add_evidence(self, log_weights: Any, variables: Any = None) -> "FactorGraph":
-        """Weights [..., K, S] on the states of `variables` [K], by default all. Leading axes are a batch.
+        """Weights [..., K, S] on the states of `variables` [K], by default all.
 
-        S is the most states among them; entries past a variable's own are ignored.
+        S is the most states among them; entries past a variable's own are ignored. One argument may instead map
+        each variable to its weights [..., states], or to a mapping from its states to their weights [...]. A state
+        that such a mapping leaves out has the log weight 0.
         """
+        if isinstance(log_weights, Mapping):
+            if variables is not None:
+                raise InputError("a mapping of log_weights names its own variables, so leave out `variables`")
+            return self._add_evidence(list(self._evidence_by_name(log_weights)))
         chosen = np.arange(len(self._counts)) if variables is None else self._variables(variables).reshape(-1)
         weights = Weights(log_weights, "log_weights")
-        received = [1, *weights.shape] if len(weights.shape) == 1 else list(weights.shape)
-        shape = [len(chosen), int(self._counts[chosen].max(initial=1))]
-        if received[-2:] != shape:
-            raise InputError(f"log_weights must have shape [..., {shape[0]}, {shape[1]}]; got {list(weights.shape)}")
-        self._add_evidence(chosen, weights)
-        return self
+        received = (1, *weights.shape) if len(weights.shape) == 1 else weights.shape
+        states = int(self._counts[chosen].max(initial=1))
+        if received[-2:] != (len(chosen), states):
+            raise InputError(f"log_weights must have shape [..., {len(chosen)}, {states}]; got {list(weights.shape)}")
+        return self._add_evidence([AddedEvidence(chosen, weights, received[:-2], range(states))])
 
     def observe(self, variables: Any, states: Any = None) -> "FactorGraph":
-        """Fix `variables` [K] to `states` [..., K]. Leading axes are a batch, and -1 or None means not observed.
+        """Fix `variables` [K] to `states` [..., K], in which -1, None and NaN mean not observed.
 
-        One argument may instead map each variable to its state, or to a list of states for a batch.
+        One argument may instead map each variable to its state, or to a list of states for a batch. It may also be
+        a data frame with a column for each observed variable, or an array [..., B, V] of all variables' states.
         """
-        if isinstance(variables, Mapping) and states is None:
-            chosen = self._variables(list(variables))
-            seen = self._by_variable(chosen, list(variables.values()))
-        else:
-            chosen = self._variables(variables)
-            if not has_names(states):
-                seen = as_indices(states, "states")
-            else:
-                cells = np.array(states, object)
-                is_one_each = chosen.ndim == 1 and cells.shape[-1:] == chosen.shape
-                columns = list(np.moveaxis(cells, -1, 0)) if is_one_each else [cells]
-                seen = self._by_variable(chosen.reshape(-1), columns)
-                seen = seen[..., 0] if chosen.ndim == 0 else seen
-        if chosen.ndim == 0:
-            chosen, seen = chosen[None], seen[..., None]
-        if chosen.ndim != 1 or seen.shape[-1:] != chosen.shape:
-            raise InputError(f"states must have shape [..., {chosen.size}]; got {list(seen.shape)}")
-        if (wrong := np.argwhere((seen < -1) | (seen >= self._counts[chosen]))).size:
-            variable = chosen[wrong[0, -1]]
-            raise InputError(
-                f"variable {variable} has states 0 to {self._counts[variable] - 1}; got {seen[tuple(wrong[0])]}"
-            )
-        allowed = (seen[..., None] == np.arange(self._counts[chosen].max(initial=1))) | (seen[..., None] < 0)
-        self._add_evidence(chosen, Weights(np.where(allowed, np.float32(0), np.float32(-inf)), "states"))
+        chosen, seen = observations_on(self, variables, states)
+        most_states = range(self._counts[chosen].max(initial=1))
+        allowed = (seen[..., None] == np.array(most_states)) | (seen[..., None] < 0)
+        weights = Weights(np.where(allowed, np.float32(0), np.float32(-inf)), "states")
+        return self._add_evidence([AddedEvidence(chosen, weights, seen.shape[:-1], most_states)])
+
+    def mask(self, present: Any) -> "FactorGraph":
+        """Say which variables each example has, as bool [..., V]. The others drop out, with every factor on them.
+
+        An absent variable gets marginals of 0 and the state -1. After several calls, it must be present in all.
+        """
+        mask = Mask(present, "present")
+        if mask.shape[-1:] != self._counts.shape:
+            raise InputError(f"present must have shape [..., {len(self._counts)}]; got {list(mask.shape)}")
+        self._batch_shape = _broadcast(self._batch_shape, mask.shape[:-1], "present")
+        self._masks.append(mask)
         return self
 
-    def _by_variable(self, variables: np.ndarray, columns: list[Any]) -> np.ndarray:
-        """Numbers [..., K] from each variable's states [...], which may be names."""
-        numbered = []
-        for variable, column in zip(variables.tolist(), columns):
-            cells = np.array(column.tolist() if isinstance(column, Tensor) else column, object)
-            numbered.append(
-                np.array([self._names.state(variable, cell) for cell in cells.flat], int).reshape(cells.shape)
-            )
-        try:
-            return np.stack(np.broadcast_arrays(*numbered), -1) if numbered else np.zeros(0, int)
-        except ValueError:
-            raise InputError(
-                f"the lists of states must have one length; got {[each.size for each in numbered]}"
-            ) from None
+    def _evidence_by_name(self, log_weights: Mapping[Any, Any]) -> Iterator[AddedEvidence]:
+        for key, given in log_weights.items():
+            chosen = self._variables([key])
+            variable, name = int(chosen[0]), f"log_weights[{key!r}]"
+            count = int(self._counts[variable])
+            if not isinstance(given, Mapping):
+                weights = Weights(given, name)
+                if weights.shape[-1:] != (count,):
+                    raise InputError(f"{name} must have shape [..., {count}]; got {list(weights.shape)}")
+                yield AddedEvidence(chosen, weights, weights.shape[:-1], range(count))
+                continue
+            for state, weight in given.items():
+                number = self._names.state(variable, state)
+                if not 0 <= number < count:
+                    raise InputError(f"variable {key!r} has states 0 to {count - 1}; got {state!r}")
+                weights = Weights(weight, f"{name}[{state!r}]")
+                yield AddedEvidence(chosen, weights, weights.shape, range(number, number + 1))
 
-    def _add_evidence(self, variables: np.ndarray, weights: Weights) -> None:
-        try:
-            self._batch_shape = np.broadcast_shapes(self._batch_shape, weights.shape[:-2])
-        except ValueError:
-            raise InputError(
-                f"this evidence has batch shape {list(weights.shape[:-2])}, "
-                f"but earlier evidence has {list(self._batch_shape)}"
-            ) from None
-        self._evidence.append(AddedEvidence(variables, weights))
+    def _add_evidence(self, additions: list[AddedEvidence]) -> "FactorGraph":
+        """If any of them does not fit the batch, none is added."""
+        batch_shape = self._batch_shape
+        for added in additions:
+            batch_shape = _broadcast(batch_shape, added.batch_shape, added.weights.name)
+        self._batch_shape = batch_shape
+        self._evidence += additions
+        return self
 
     def _variables(self, data: Any) -> np.ndarray:
-        if has_names(data):
-            cells = np.array(data, object)
-            numbers = [self._names.variable(cell) if isinstance(cell, str) else cell for cell in cells.flat]
-            data = as_indices(numbers, "variables").reshape(cells.shape)
-        variables = as_indices(data, "variables")
-        if (wrong := variables[(variables < 0) | (variables >= len(self._counts))]).size:
-            raise InputError(f"variables are numbered 0 to {len(self._counts) - 1}; got {wrong[0]}")
-        return variables
+        return variable_numbers(data, self._names, len(self._counts))
 
     def _is_one_sound_scope(self, data: Any) -> bool:
         """Models are often built by thousands of small calls, for which NumPy's checks cost most of the time."""
@@ -214,26 +237,19 @@ class FactorGraph:
             raise InputError(f"a scope must not name a variable twice; got {scopes[repeats.any(1)][0].tolist()}")
         return scopes
 
-    def _shape(self, scopes: np.ndarray) -> list[int]:
+    def _table_shape(self, scopes: np.ndarray) -> Shape:
         shapes = self._counts[scopes]
         if len(shapes) > 1 and (differs := (shapes != shapes[0]).any(1)).any():
             raise InputError(
                 "the factors of a group must have tables of one shape; "
                 f"got {shapes[0].tolist()} and {shapes[differs][0].tolist()}"
             )
-        return shapes[0].tolist()
+        return tuple(shapes[0].tolist())
 
 
-class Model(NamedTuple):
-    """A graph on one device and in one type, ready for inference."""
-
-    groups: list[Factors]
-    evidence: Tensor
-    """Log weights [S, V, B]."""
-    batch_shape: tuple[int, ...]
-    cardinalities: np.ndarray
-    names: Names
-    needs_gradient: bool
+def observations_on(graph: FactorGraph, variables: Any, states: Any) -> Observations:
+    """What `graph.observe` would make of these arguments."""
+    return read_observations(variables, states, graph._names, graph._counts)
 
 
 def _read_weights(graph: FactorGraph, device: Device) -> tuple[dict[Weights, Tensor], torch.dtype, torch.device]:
@@ -251,30 +267,29 @@ def _read_weights(graph: FactorGraph, device: Device) -> tuple[dict[Weights, Ten
     return values, dtype, target
 
 
+def _read_masks(graph: FactorGraph, device: torch.device) -> Tensor | None:
+    """bool [V, B]."""
+    present = None
+    for mask in graph._masks:
+        own = flat_batch(mask.read().to(device), 1, graph._batch_shape).T.clone(memory_format=torch.contiguous_format)
+        present = own if present is None else present & own
+    return present
+
+
 def compile_graph(graph: FactorGraph, device: Device = None) -> Model:
     """The graph as its weights now stand."""
     if not isinstance(graph, FactorGraph):
         raise InputError(f"graph must be a FactorGraph; got {type(graph).__name__}")
     values, dtype, target = _read_weights(graph, device)
-    groups = factor_groups(graph._factors, values)
     counts, batch_shape = graph._counts, graph._batch_shape
+    groups = factor_groups(graph._factors, values, batch_shape)
     states = max([int(counts.max()), *(group.states for group in groups)])
     exists = torch.from_numpy(np.arange(states)[:, None] < counts).to(target)
     evidence = exists.to(dtype).log()[..., None].repeat(1, 1, prod(batch_shape))
-    add_evidence_to(evidence, batch_shape, graph._evidence, values)
-    needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in values.values())
-    return Model(groups, evidence, batch_shape, counts, graph._names, needs_gradient)
-
-
-def is_forest(model: Model) -> bool:
-    """Whether the graph of variables and factors has no loop."""
-    # A factor joins its variables as a star from the first would.
-    stars = [np.broadcast_arrays(group.scopes[:, :1], group.scopes[:, 1:]) for group in model.groups]
-    count, links = len(model.cardinalities), sum(leaves.size for _, leaves in stars)
-    if not 0 < links < count:
-        return links == 0
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    ends = tuple(np.concatenate([star[end].ravel() for star in stars]) for end in (0, 1))
-    return links == count - connected_components(coo_array((np.ones(links), ends), (count, count)), directed=False)[0]
+    add_evidence_to(evidence, graph._evidence, values, batch_shape)
+    present = _read_masks(graph, target)
+    if present is not None:
+        first_state_only = (torch.arange(states, device=target) == 0).to(dtype).log()
+        evidence = torch.where(present, evidence, first_state_only[:, None, None])
+    needs_gradient = any(map(is_differentiated, values.values()))
+    return Model(groups, evidence, present, batch_shape, counts, graph._names, needs_gradient)

@@ -12,6 +12,20 @@ from pgm_torch.common.errors import InputError, check_integer, nearest_hint
 from pgm_torch.common.limits import MAX_TABLE_ENTRIES
 
 
+def _is_missing(cell: Any) -> bool:
+    try:
+        return cell is None or bool(cell != cell)
+    except TypeError:  # The NA of pandas is neither equal nor unequal to itself.
+        return True
+
+
+def _as_number(name: str) -> float | None:
+    try:
+        return float(name)
+    except ValueError:
+        return None
+
+
 @dataclass(frozen=True)
 class Names:
     variables: tuple[str, ...] = ()
@@ -43,9 +57,24 @@ class Names:
             raise InputError(f"no variable is named {name!r}{hint}")
         return self._numbers[name]
 
+    def label(self, variable: int) -> str:
+        """For messages: the variable's name in quotes, or else its number."""
+        return repr(self.variables[variable]) if self.variables else str(variable)
+
+    def state_in_table(self, variable: int, cell: Any) -> int:
+        """As `state`, for a cell of a data frame. Reading a file turns names such as "1" or "0.5" into numbers."""
+        known = self.states[variable] if self.states else ()
+        values = [_as_number(name) for name in known]
+        is_number = isinstance(cell, Real) and not isinstance(cell, bool) and not _is_missing(cell)
+        if is_number and values.count(cell) == 1:
+            return values.index(cell)
+        if is_number and cell != -1 and any(value is not None for value in values):
+            return self.state(variable, str(cell))  # It is no position, since other numbers here are names.
+        return self.state(variable, cell)
+
     def state(self, variable: int, state: Any) -> int:
         """A state's number, from its name or its number; -1 for None or NaN, which mean not observed."""
-        if state is None or state != state:
+        if _is_missing(state):
             return -1
         known = self.states[variable] if self.states else ()
         if isinstance(state, bool | np.bool_):
@@ -58,9 +87,10 @@ class Names:
                 )
             return number
         if state not in known:
-            name, options = (self.variables[variable], ", ".join(known)[:200]) if known else (variable, "numbered")
+            options = ", ".join(known)[:200] or "numbered"
             raise InputError(
-                f"variable {name!r} has no state {state!r}{nearest_hint(state, known)}; its states are {options}"
+                f"variable {self.label(variable)} has no state {state!r}{nearest_hint(state, known)}; "
+                f"its states are {options}"
             )
         return known.index(state)
 

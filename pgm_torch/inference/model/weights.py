@@ -1,5 +1,6 @@
-"""Log weights as a graph holds them: arrays and lists are copied, and a tensor is read when inference runs."""
+"""Values as a graph holds them: arrays and lists are copied, and a tensor is read when inference runs."""
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
@@ -8,10 +9,8 @@ from torch import Tensor
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.tensors import as_float, as_tensor, check_log_weights, holds_tensors
 
-_FLOATS = (torch.float32, torch.float64)
 
-
-class Weights:
+class Held(ABC):
     """Nothing that is derived from the caller's tensor is kept, so an optimiser's steps reach the graph."""
 
     def __init__(self, data: Any, name: str) -> None:
@@ -22,16 +21,44 @@ class Weights:
         elif holds_tensors(data):
             self.source = list(data)
         else:
-            self.source = as_float(data, name).clone()
-        values = as_float(as_tensor(self.source, name), name)
-        check_log_weights(values, name)
-        self.shape = tuple(values.shape)
+            self.source = self._converted(data).clone()
+        self.shape = tuple(as_tensor(self.source, name).shape)
+
+    @abstractmethod
+    def _converted(self, data: Any) -> Tensor: ...
 
     def read(self) -> Tensor:
-        """The present values, in float32 or float64. They may share the caller's memory."""
+        """The present values. They may share the caller's memory."""
         values = self.source if isinstance(self.source, Tensor) else as_tensor(self.source, self.name)
         if values.shape != self.shape:
             raise InputError(
                 f"{self.name} had shape {list(self.shape)} when it was added, and now has {list(values.shape)}"
             )
-        return values if values.dtype in _FLOATS else as_float(values, self.name)
+        return self._converted(values)
+
+
+class Weights(Held):
+    """Log weights, which are read in float32 or float64."""
+
+    def __init__(self, data: Any, name: str) -> None:
+        super().__init__(data, name)
+        check_log_weights(self.read(), name)
+
+    def _converted(self, data: Any) -> Tensor:
+        if isinstance(data, Tensor) and data.dtype in (torch.float32, torch.float64):
+            return data
+        return as_float(data, self.name)
+
+
+class Mask(Held):
+    """Booleans, which may also come as ones and zeros."""
+
+    def __init__(self, data: Any, name: str) -> None:
+        super().__init__(data, name)
+        self.read()
+
+    def _converted(self, data: Any) -> Tensor:
+        values = as_tensor(data, self.name)
+        if values.dtype != torch.bool and len(others := values[(values != 0) & (values != 1)]):
+            raise InputError(f"{self.name} must be booleans, or ones and zeros; got {others[0].item()}")
+        return values.bool()

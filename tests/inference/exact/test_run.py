@@ -7,7 +7,7 @@ import torch
 
 from pgm_torch import FactorGraph, InputError, exact_inference, read_uai
 from pgm_torch.benchmarks.engine import gaps_from_answer
-from pgm_torch.inference.exact import run
+from pgm_torch.inference.exact import tree
 from tests.oracles import joint, marginal, sudoku_units
 
 
@@ -36,7 +36,7 @@ def random_graph(seed):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_it_equals_enumeration(seed, device, monkeypatch):
-    monkeypatch.setattr(run, "_TERMS_FOR_KERNEL", 0 if seed % 4 < 2 else inf)
+    monkeypatch.setattr(tree, "_TERMS_FOR_KERNEL", 0 if seed % 4 < 2 else inf)
     graph, weights, rng = random_graph(seed)
     rows = rng.integers(weights.shape, size=(6, weights.ndim))
     rows[:, 1:][rng.random(rows[:, 1:].shape) < 0.7] = -1  # Every row observes the first variable.

@@ -1,0 +1,47 @@
+"""Living with `torch.func`. Its transforms for derivatives work, and `vmap` is refused with what to use.
+
+Torch has no public way to look through the wrappers of those transforms, so this file alone uses its private one.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch.autograd import forward_ad
+
+from pgm_torch.common.errors import InputError
+
+
+def is_transforming() -> bool:
+    return torch._C._are_functorch_transforms_active()
+
+
+@contextmanager
+def outside_transforms() -> Iterator[None]:
+    """Tensors that are made in the block are plain ones, which may be cached and read by NumPy."""
+    with torch._C._DisableFuncTorch():
+        yield
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    """The plain tensor within the wrappers of any transforms. Raises `InputError` if `vmap` is among them."""
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        if _functorch.is_batchedtensor(tensor):
+            raise InputError(
+                "pgm_torch cannot run under torch.vmap, since it looks at values to decide what to do. Give the "
+                "inputs leading batch axes in place of vmap; for a gradient for each example, give each its own "
+                "copy of the weights"
+            )
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor
+
+
+def refuse_vmap(tensor: Tensor) -> None:
+    unwrapped(tensor)
+
+
+def is_differentiated(tensor: Tensor) -> bool:
+    """Whether autograd is following the tensor, in either direction."""
+    return (tensor.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(tensor).tangent is not None

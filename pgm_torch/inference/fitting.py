@@ -1,0 +1,195 @@
+"""Learning a Bayesian network's tables from rows with missing cells, by expectation maximisation (EM).
+
+The gradient of log Z by a log table is that table's expected counts, so exact inference does the E step.
+"""
+
+import warnings
+from collections import defaultdict
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgm_torch.common.devices import Device
+from pgm_torch.common.errors import InputError, check_integer, check_number
+from pgm_torch.common.limits import MAX_EXACT_BYTES
+from pgm_torch.common.precision import at_full_precision
+from pgm_torch.common.progress import task
+from pgm_torch.inference.exact.run import exact_inference, tree_solver
+from pgm_torch.inference.logspace import SUM_PRODUCT
+from pgm_torch.inference.model.bayesian import Conditional, conditionals_of
+from pgm_torch.inference.model.graph import FactorGraph, compile_graph, observations_on
+from pgm_torch.inference.model.names import Names
+from pgm_torch.inference.model.observations import NOT_OBSERVED, is_by_variable
+
+# A backward pass keeps about this many times what the forward pass needs at once.
+_MEMORY_FOR_GRADIENTS = 2
+# More rows than this in a chunk are no quicker, and on a CPU fall out of its cache.
+_MOST_ROWS_PER_CHUNK = {"cpu": 2048, "cuda": 1 << 16}
+# The weight of uniform tables in a start that would otherwise make some row impossible.
+_UNIFORM_SHARE = 1e-3
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """What `fit` learned."""
+
+    graph: FactorGraph
+    """The same variables, names and parents, with the fitted tables."""
+    log_likelihoods: Tensor
+    """float64 [rounds + 1]: the log probability of all rows, under the starting tables and after each round."""
+    converged: bool
+    """The last round gained less than the tolerance."""
+
+
+class _Tables:
+    """A network's log tables, with those of one shape in one tensor [F, c1, ..., cA]."""
+
+    def __init__(self, conditionals: list[Conditional], device: torch.device) -> None:
+        by_shape = defaultdict(list)
+        for child, (parents, table) in enumerate(conditionals):
+            by_shape[table.shape].append(([*parents, child], table))
+        self._scopes = [np.array([scope for scope, _ in members]) for members in by_shape.values()]
+        stacks = [np.stack([table for _, table in members]) for members in by_shape.values()]
+        self.logs = [torch.from_numpy(stack).to(device).log() for stack in stacks]
+
+    def as_graph(self, variables: Any) -> FactorGraph:
+        """`variables` is as for `FactorGraph`."""
+        graph = FactorGraph(variables)
+        for scopes, logs in zip(self._scopes, self.logs):
+            graph.add_tables(scopes, logs)
+        return graph
+
+    def mix_with_uniform(self) -> None:
+        mixed = [logs.detach().exp() + _UNIFORM_SHARE / logs.shape[-1] for logs in self.logs]
+        self.logs = [(table / table.sum(-1, keepdim=True)).log() for table in mixed]
+
+    def maximize(self, counts: list[Tensor], pseudo_count: float) -> None:
+        """The M step. A row with no counts stays as it is, since the data says nothing about it."""
+        updated = []
+        for logs, expected in zip(self.logs, counts):
+            padded = expected + pseudo_count
+            totals = padded.sum(-1, keepdim=True)
+            updated.append(torch.where(totals > 0, (padded / totals).log(), logs.detach()))
+        self.logs = updated
+
+    def log_prior(self, pseudo_count: float) -> float:
+        """What the pseudo-counts add to the log-likelihood, in the sum that EM raises."""
+        if not pseudo_count:
+            return 0.0
+        return pseudo_count * sum(float(logs.detach().sum()) for logs in self.logs)
+
+
+class _Rows:
+    """The distinct rows [R, V] of the data, and how often each occurs."""
+
+    def __init__(self, states: np.ndarray, tables: _Tables, cardinalities: tuple[int, ...], max_memory: int) -> None:
+        self._states, repeats = np.unique(states, axis=0, return_counts=True)
+        device = tables.logs[0].device
+        self._repeats = torch.from_numpy(repeats).to(device, torch.float64)
+        self._cardinalities, self._max_memory = cardinalities, max_memory
+        # The hardest row that could occur observes only what all rows observe.
+        hardest = np.where((states != NOT_OBSERVED).all(0), 0, NOT_OBSERVED)
+        model = compile_graph(tables.as_graph(cardinalities).observe(hardest[None]))
+        row_bytes = _MEMORY_FOR_GRADIENTS * tree_solver(model, SUM_PRODUCT, max_memory).bytes_per_row
+        self._chunk = max(
+            1, min(max_memory // row_bytes, _MOST_ROWS_PER_CHUNK["cpu" if device.type == "cpu" else "cuda"])
+        )
+
+    def expect(self, tables: _Tables) -> tuple[list[Tensor], float, int]:
+        """The E step: the expected counts, the log-likelihood, and the number of rows that are impossible."""
+        leaves = [logs.requires_grad_() for logs in tables.logs]
+        graph, counts = tables.as_graph(self._cardinalities), [torch.zeros_like(logs) for logs in leaves]
+        log_likelihood, impossible = 0.0, 0
+        for start in range(0, len(self._states), self._chunk):
+            rows = slice(start, start + self._chunk)
+            log_z = exact_inference(graph.copy().observe(self._states[rows]), max_memory=self._max_memory).log_z
+            total = log_z @ self._repeats[rows]
+            for expected, gradient in zip(counts, torch.autograd.grad(total, leaves)):
+                expected += gradient
+            log_likelihood += total.item()
+            impossible += int(self._repeats[rows][log_z == -inf].sum())
+        return counts, log_likelihood, impossible
+
+
+def _read_rows(graph: FactorGraph, rows: Any, names: Names) -> np.ndarray:
+    """States [R, V]."""
+    variable_count = len(graph.cardinalities)
+    arguments = (rows, None) if is_by_variable(rows) else (np.arange(variable_count), rows)
+    variables, seen = observations_on(graph, *arguments)
+    if not seen.size:
+        raise InputError(f"rows must have shape [R, {variable_count}], with at least one row; got none")
+    if len(set(variables.tolist())) < len(variables):
+        raise InputError("a variable is given twice in rows, by its name and by its number")
+    states = np.full((seen.size // len(variables), variable_count), NOT_OBSERVED)
+    states[:, variables] = seen.reshape(-1, len(variables))
+    if len(hidden := np.flatnonzero((states == NOT_OBSERVED).all(0))):
+        warnings.warn(
+            f"no row observes {', '.join(map(names.label, hidden.tolist()))[:200]}, so what is learned there depends "
+            "on the starting tables; if those are uniform, it stays uniform",
+            stacklevel=6,
+        )
+    return states
+
+
+def _first_expectation(rows: _Rows, tables: _Tables) -> tuple[list[Tensor], float]:
+    """EM never lifts a zero, so a start that rules out some row gives way to one that has no zeros."""
+    counts, log_likelihood, impossible = rows.expect(tables)
+    if impossible:
+        warnings.warn(
+            f"the starting tables make {impossible:,} row(s) impossible, so their zeros are not kept", stacklevel=6
+        )
+        tables.mix_with_uniform()
+        counts, log_likelihood, _ = rows.expect(tables)
+    return counts, log_likelihood
+
+
+@at_full_precision
+@torch.inference_mode(False)
+@torch.enable_grad()
+def fit(
+    graph: FactorGraph,
+    rows: Any,
+    *,
+    pseudo_count: float = 0.0,
+    max_rounds: int = 500,
+    tolerance: float = 1e-6,
+    max_memory: int = MAX_EXACT_BYTES,
+    device: Device = None,
+) -> Fitted:
+    """Learn the tables of a Bayesian network by EM, starting from those of `graph`, which is left as it is.
+
+    In a Bayesian network, each variable comes last in the scope of one table, which sums to 1 along its last axis.
+    Every variable gets a table of its own, even if some share one in `graph`.
+
+    rows: states [R, V], with -1, None or NaN for a missing cell; or a mapping or a data frame, as `observe` takes.
+    pseudo_count: added to the count of every entry, so that a state which the rows lack keeps some probability.
+    max_rounds, tolerance: it stops when a round gains less than `tolerance` nats for each row.
+    max_memory: as for `exact_inference`.
+    """
+    check_number("pseudo_count", pseudo_count, 0, 1e100)
+    check_integer("max_rounds", max_rounds, 1)
+    check_number("tolerance", tolerance)
+    check_number("max_memory", max_memory, 0, 2.0**62)
+    model = compile_graph(graph, device)
+    tables = _Tables(conditionals_of(model), model.evidence.device)
+    states = _read_rows(graph, rows, model.names)
+    distinct = _Rows(states, tables, graph.cardinalities, int(max_memory))
+
+    with task("rounds of EM") as rounds:
+        counts, log_likelihood = _first_expectation(distinct, tables)
+        history, converged = [log_likelihood], False
+        objective = log_likelihood + tables.log_prior(pseudo_count)
+        while not converged and rounds.done < max_rounds:
+            tables.maximize(counts, pseudo_count)
+            counts, log_likelihood, _ = distinct.expect(tables)
+            history.append(log_likelihood)
+            before, objective = objective, log_likelihood + tables.log_prior(pseudo_count)
+            converged = abs(objective - before) < tolerance * len(states)
+            rounds.done += 1
+    tables.logs = [logs.detach().to(model.evidence.dtype) for logs in tables.logs]
+    log_likelihoods = torch.tensor(history, dtype=torch.float64, device="cpu")
+    return Fitted(tables.as_graph(graph.states or graph.cardinalities), log_likelihoods, converged)

@@ -1,0 +1,55 @@
+"""A graph on one device and in one type, ready for inference."""
+
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from pgm_torch.inference.model.factors import Factors
+from pgm_torch.inference.model.names import Names
+from pgm_torch.inference.retirement import select
+
+
+class Model(NamedTuple):
+    groups: list[Factors]
+    evidence: Tensor
+    """Log weights [S, V, B]. An absent variable has weight 1 in its first state, and no other state."""
+    present: Tensor | None
+    """bool [V, B], if the graph has a mask."""
+    batch_shape: tuple[int, ...]
+    cardinalities: np.ndarray
+    names: Names
+    needs_gradient: bool
+
+    def select(self, positions: Tensor) -> "Model":
+        """The same for some elements of the batch."""
+        return self._replace(
+            groups=[group.select(positions) for group in self.groups],
+            evidence=select(self.evidence, positions),
+            present=None if self.present is None else select(self.present, positions),
+            batch_shape=(len(positions),),
+        )
+
+    def log_score(self, assignment: Tensor) -> Tensor:
+        """The log of the product of all factors and evidence at states [V, B]: [B]."""
+        score = self.evidence.gather(0, assignment[None]).sum((0, 1))
+        for group in self.groups:
+            values = group.log_values(assignment[group.scopes_on(assignment.device)])
+            if self.present is not None:
+                values = values.masked_fill(group.dropped(self.present), 0)
+            score = score + values.sum(0)
+        return score
+
+
+def is_forest(model: Model) -> bool:
+    """Whether the graph of variables and factors has no loop."""
+    # A factor joins its variables as a star from the first would.
+    stars = [np.broadcast_arrays(group.scopes[:, :1], group.scopes[:, 1:]) for group in model.groups]
+    count, links = len(model.cardinalities), sum(leaves.size for _, leaves in stars)
+    if not 0 < links < count:
+        return links == 0
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    ends = tuple(np.concatenate([star[end].ravel() for star in stars]) for end in (0, 1))
+    return links == count - connected_components(coo_array((np.ones(links), ends), (count, count)), directed=False)[0]
