@@ -9,36 +9,47 @@ if TYPE_CHECKING:
     from pgm_torch import jigsaw, sudoku
     from pgm_torch.inference.beliefs import Beliefs
     from pgm_torch.inference.exact.run import exact_inference
+    from pgm_torch.inference.fitting import Fitted, fit
     from pgm_torch.inference.model.graph import FactorGraph
     from pgm_torch.inference.propagation import belief_propagation
+    from pgm_torch.inference.sampling import sample
     from pgm_torch.inference.scaling import Plan, sinkhorn
     from pgm_torch.io.models.bif import read_bif
+    from pgm_torch.io.models.bif_writer import write_bif
     from pgm_torch.io.models.uai import read_uai
 
 __version__ = "0.2.0"
 __all__ = [
     "Beliefs",
     "FactorGraph",
+    "Fitted",
     "InputError",
     "Plan",
     "belief_propagation",
     "exact_inference",
+    "fit",
     "jigsaw",
     "read_bif",
     "read_uai",
+    "sample",
     "sinkhorn",
     "sudoku",
+    "write_bif",
 ]
 
 _HOMES = {
     "Beliefs": "inference.beliefs",
     "FactorGraph": "inference.model.graph",
+    "Fitted": "inference.fitting",
     "Plan": "inference.scaling",
     "belief_propagation": "inference.propagation",
     "exact_inference": "inference.exact.run",
+    "fit": "inference.fitting",
     "read_bif": "io.models.bif",
     "read_uai": "io.models.uai",
+    "sample": "inference.sampling",
     "sinkhorn": "inference.scaling",
+    "write_bif": "io.models.bif_writer",
 }
 
 

@@ -6,15 +6,15 @@ from collections.abc import Container, Iterator
 from graphlib import CycleError, TopologicalSorter
 from math import prod
 from typing import NamedTuple
+from urllib.parse import unquote
 
 import numpy as np
 import torch
 
 from pgm_torch.common.errors import InputError
-from pgm_torch.common.limits import MAX_ARITY, MAX_TABLE_ENTRIES
+from pgm_torch.common.limits import MAX_ARITY, MAX_TABLE_ENTRIES, ROUNDING_OF_PROBABILITIES
 from pgm_torch.inference.model.graph import FactorGraph
 from pgm_torch.inference.model.names import Names
-from pgm_torch.io.models.conditionals import ROUNDING
 from pgm_torch.io.models.uai import float_or_nan
 from pgm_torch.io.streams import PathLike, read_text
 
@@ -26,6 +26,9 @@ _SCOPE = re.compile(r'\(((?:"[^"\n]*"|[^";{}])*)\)(?=\s*\{)')
 # A state's name may hold brackets too, so a row's heading runs to the last one before its numbers.
 _HEADING = re.compile(r"table\b|default\b|\([^{}]*?\)(?=[^;(){}\[\]]*;)", re.IGNORECASE)
 _NO_NUMBER = re.compile(r"[+-]?nan|na", re.IGNORECASE)
+TRUE_NAMES_PROPERTY = "pgm_torch_names_v1"
+"""In a variable's block, it lists the true names of the variable and its states, where `write_bif` replaced some."""
+_TRUE_NAMES = re.compile(rf'{TRUE_NAMES_PROPERTY}\s*=\s*"?([^";\s]*)')
 _SPACE = re.compile(r"\s*")
 # An interval such as "(0,40]" or "[0, 40[" is one name, or part of one, in spite of its comma.
 _INTERVAL = r'[(\[\]][^()\[\],"]+,[^()\[\],"]+[)\[\]]'
@@ -67,10 +70,11 @@ class _Scanner:
     def warn(self, message: str, position: int) -> None:
         warnings.warn(str(self.error(message, position)), stacklevel=2)
 
-    def block_goes_on(self) -> bool:
-        """Skip properties, and take the closing brace if that is next."""
-        while self.accept(r'property\b(?:"[^"]*"|[^;"])*+;|;'):
-            pass
+    def block_goes_on(self, properties: list[str] | None = None) -> bool:
+        """Skip properties, or add them to the list, and take the closing brace if that is next."""
+        while found := self.accept(r'property\b(?:"[^"]*"|[^;"])*+;|;'):
+            if properties is not None:
+                properties.append(found[0])
         return not self.accept("}")
 
 
@@ -88,16 +92,22 @@ def _names(text: str, count: int) -> list[str]:
     return names
 
 
-def _read_states(scanner: _Scanner, name: str) -> list[str]:
+def _read_states(scanner: _Scanner, name: str) -> tuple[list[str], list[str]]:
+    """The states' names in the file; and the true names of the variable and its states."""
     states: list[str] = []
-    while scanner.block_goes_on():
+    properties: list[str] = []
+    while scanner.block_goes_on(properties):
         count = int(scanner.expect(r"type\s+discrete\s*\[\s*(\d{1,9})\s*\]", "'type discrete [ N ]'")[1])
         states = _names(scanner.expect(_STATES, "the states, in braces")[1], count)
         if not len(states) == len(set(states) - {""}) == count:
             raise scanner.error(f"{name} must list {count} different states; got {', '.join(states)[:80]}")
     if not states:
         raise scanner.error(f"{name} has no type")
-    return states
+    listed = _TRUE_NAMES.search(" ".join(properties))
+    true_names = [unquote(text) for text in listed[1].split(",")] if listed else []
+    # Another program may have changed the states and kept the property.
+    is_usable = len(true_names) == 1 + len(states) and len(set(true_names[1:])) == len(states)
+    return states, true_names if is_usable else [name, *states]
 
 
 class _Entry(NamedTuple):
@@ -126,7 +136,7 @@ def _read_probabilities(scanner: _Scanner) -> np.ndarray:
     """NaN where the file says so."""
     words = scanner.expect(r"([^;(){}]*);", "probabilities and a ';'")[1].replace(",", " ").split()
     values = np.fromiter(map(float_or_nan, words), np.float64, len(words))
-    for index in np.flatnonzero(~((values >= 0) & (values <= 1 + ROUNDING))):
+    for index in np.flatnonzero(~((values >= 0) & (values <= 1 + ROUNDING_OF_PROBABILITIES))):
         if not _NO_NUMBER.fullmatch(words[index]):
             raise scanner.error(f"a probability must be a number from 0 to 1; got {words[index][:30]!r}")
     return values
@@ -161,7 +171,7 @@ def _normalized(rows: np.ndarray) -> np.ndarray:
             raise InputError("a row of probabilities must be all numbers or all NaN")
         rows = np.where(unknown, 1 / rows.shape[-1], rows)
     sums = rows.sum(-1, keepdims=True)
-    if (wrong := sums[(abs(sums - 1) > ROUNDING) & (sums > 0)]).size:
+    if (wrong := sums[(abs(sums - 1) > ROUNDING_OF_PROBABILITIES) & (sums > 0)]).size:
         raise InputError(f"a variable's probabilities must sum to 1; got {wrong[0]:.6g}")
     return rows / np.where(sums > 0, sums, 1)
 
@@ -224,6 +234,7 @@ def _check_network(scanner: _Scanner, declared: dict[str, int], distributions: l
 def parse_bif(path: PathLike, text: str) -> FactorGraph:
     scanner = _Scanner(path, text)
     states: dict[str, list[str]] = {}
+    true_names: dict[str, list[str]] = {}
     declared: dict[str, int] = {}
     blocks = []
     while not (states and scanner.accept(r"\Z")):
@@ -240,7 +251,10 @@ def parse_bif(path: PathLike, text: str) -> FactorGraph:
                 raise scanner.error(f"{name} is declared twice")
             declared[name] = scanner.start
             scanner.expect("{", "'{'")
-            states[name] = _read_states(scanner, name)
+            states[name], (true_name, *true_states) = _read_states(scanner, name)
+            if true_name in true_names:
+                raise scanner.error(f"{true_name} is declared twice")
+            true_names[true_name] = true_states
         elif keyword == "probability":
             blocks.append(_read_block(scanner))
 
@@ -253,9 +267,9 @@ def parse_bif(path: PathLike, text: str) -> FactorGraph:
                 f"the tables pass the limit of {MAX_TABLE_ENTRIES:,} entries in all", distribution.position
             )
     _check_network(scanner, declared, distributions)
-    graph = FactorGraph(states)
+    graph = FactorGraph(true_names)
     for (_, (child, *parents), _), table in zip(distributions, tables):
-        graph.add_tables([*parents, child], torch.from_numpy(table).log())
+        graph.add_tables([names.variable(name) for name in (*parents, child)], torch.from_numpy(table).log())
     return graph
 
 

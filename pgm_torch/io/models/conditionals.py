@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pgm_torch.common.limits import ROUNDING_OF_PROBABILITIES
 from pgm_torch.io.streams import PathLike
 
-# Published tables are rounded. A row that is further than this from summing to 1 is a mistake.
-ROUNDING = 0.021
 # The order that fits within the tightest of these wins, since nearly uniform tables fit both orders loosely.
-_TOLERANCES = (1e-6, 1e-3, ROUNDING)
+_TOLERANCES = (1e-6, 1e-3, ROUNDING_OF_PROBABILITIES)
 
 
 class Factor(NamedTuple):

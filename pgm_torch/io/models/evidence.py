@@ -148,8 +148,8 @@ class EvidenceTable:
 
     def _is_remark(self, fields: list[str]) -> bool:
         """A repeated header, a comment, or the rule under the header of a Markdown table."""
-        if fields == self.header:
-            return True
+        if fields == self.header:  # Where variables have only numbers, a row of states can be the same.
+            return bool(self._parse(fields, 0).problem)
         if len(fields) < max(len(self.header), 2) and fields[0].startswith(("# ", "//")):
             return True
         return self.delimiter == "|" and all(_MARKDOWN_RULE.fullmatch(cell.strip()) for cell in fields[1:-1] or fields)
