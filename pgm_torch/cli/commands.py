@@ -56,6 +56,13 @@ COMMANDS = {
         "infer",
         "infer",
     ),
+    "fit": Command(
+        "Learn a Bayesian network's tables from rows that may have missing cells.",
+        "NETWORK ROWS [-o FILE]",
+        "cli.models",
+        "fit",
+        "fit",
+    ),
     "uai": Command("Answer the UAI competition's tasks on a model.", "MODEL [EVIDENCE]", "cli.models", "uai", "uai"),
     "check-gpu": Command(
         "Check every GPU kernel against the CPU, and time the main jobs on both.",

@@ -146,6 +146,7 @@ COMMANDS = [
     "uai model.uai --task MAR MAP PR",
     "uai model.uai --task MAR MAP PR --method bp",
     "infer model.uai --evidence rows.csv --query 0",
+    "infer chain.uai --evidence rows.csv --query 0",
 ]
 
 
@@ -157,6 +158,7 @@ def test_every_command_runs_on_a_second_device(command, run, cat):
     run("sudoku", "generate", "--count", 4, "-o", "puzzles.txt")
     Path("small.txt").write_text("12343412214343..\n11..............\n")
     Path("model.uai").write_text("MARKOV 3 2 2 2 3 2 0 1 2 1 2 2 2 0" + " 4 1 2 3 5" * 3)
+    Path("chain.uai").write_text("MARKOV 3 2 2 2 2 2 0 1 2 1 2" + " 4 1 2 3 5" * 2)
     Path("rows.csv").write_text("1,2\n0,1\n1,\n")
     expected = run(*command.split(), "--device", "cpu")
     with second_device() as device:

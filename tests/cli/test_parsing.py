@@ -92,7 +92,8 @@ def test_every_script_is_a_subcommand():
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_help_is_short_and_covers_every_flag(name):
-    parser = parse(["x"] * (COMMANDS[name].usage[0] != "["), name).parser
+    required = COMMANDS[name].usage.partition("[")[0].replace("...", "").split()
+    parser = parse(required, name).parser
     assert parser.format_usage().count("\n") == 1
     assert [action.dest for action in parser._actions if not action.help] == []
 

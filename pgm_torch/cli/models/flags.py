@@ -1,6 +1,7 @@
 """The flags of the commands for model files."""
 
 from argparse import ArgumentParser
+from collections.abc import Callable
 
 from pgm_torch.cli.values import SCHEDULES, number, whole_number
 from pgm_torch.common.limits import MAX_EXACT_BYTES
@@ -9,12 +10,17 @@ from pgm_torch.common.limits import MAX_EXACT_BYTES
 PROPAGATION = {name: name for name in ("schedule", "damping", "tempering", "tolerance")} | {"rounds": "max_rounds"}
 
 
+def _max_memory(add: Callable[..., object]) -> None:
+    most = MAX_EXACT_BYTES >> 30
+    text = f"the memory that exact inference may use (default: {most})"
+    add("--max-memory", type=number(0, 1e9), default=most, metavar="GIB", help=text)
+
+
 def _method(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the method").add_argument
     choice = "auto, the default, is exact if that fits in memory and no flag of belief propagation is given"
     add("--method", choices=("auto", "exact", "bp"), default="auto", help=choice)
-    most = MAX_EXACT_BYTES >> 30
-    add("--max-memory", type=number(0, 1e9), default=most, metavar="GIB", help=f"for exact inference (default: {most})")
+    _max_memory(add)
 
     add = parser.add_argument_group("belief propagation").add_argument
     add("--rounds", type=whole_number(1), metavar="N", help="the most rounds to run (default: 200)")
@@ -44,3 +50,14 @@ def uai(parser: ArgumentParser) -> None:
     add("--task", type=str.upper, nargs="+", choices=("MAR", "MPE", "MAP", "PR"), default=["MAR"], help=tasks)
     add("-o", "--output", metavar="FILE", help="write the result here; several tasks go to FILE.MAR and so on")
     _method(parser)
+
+
+def fit(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="NETWORK", help="a BIF or UAI file that gives the parents, and the tables to start from")
+    add("rows", metavar="ROWS", help="a table with a column for each observed variable, or - for standard input")
+    add("-o", "--output", metavar="FILE", help="write the fitted network here as BIF, not to standard output")
+    add("--pseudo-count", type=number(0, 1e100), metavar="N", help="add this to the count of every entry (default: 0)")
+    add("--rounds", type=whole_number(1), default=500, metavar="N", help="the most rounds of EM to run (default: 500)")
+    add("--tolerance", type=number(0), help="stop when a round gains fewer nats than this for each row (default: 1e-6)")
+    _max_memory(add)

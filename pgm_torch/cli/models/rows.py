@@ -99,6 +99,12 @@ class _Answerer:
         return Outcome(encode(text.getvalue()), tally, warnings)
 
 
+def warn_of_other_columns(table: EvidenceTable, vocabulary: Vocabulary, consequence: str) -> None:
+    for heading in table.other_headings:
+        hint = nearest_hint(heading, vocabulary.names.variables)
+        warn(f"column {readable(heading)!r} names no variable{hint}; {consequence}")
+
+
 def infer_rows(options: Namespace, graph: FactorGraph, vocabulary: Vocabulary, queried: list[int]) -> int:
     check_shareable([options.evidence])
     names, is_file = vocabulary.names, os.path.isfile(options.evidence)
@@ -110,10 +116,7 @@ def infer_rows(options: Namespace, graph: FactorGraph, vocabulary: Vocabulary, q
         name: getattr(options, name) for name in ("given", "query", "method", "max_memory", "seed", *PROPAGATION)
     }
     table = EvidenceTable(options.evidence, vocabulary)
-    for heading in table.other_headings:
-        warn(
-            f"column {readable(heading)!r} names no variable{nearest_hint(heading, names.variables)}; it is only copied"
-        )
+    warn_of_other_columns(table, vocabulary, "it is only copied")
     device = device_for(options, graph, os.path.getsize(options.evidence) / (4 * len(table.header)) if is_file else 1)
     work = _Answerer(options, graph, table, headings, (variables, states), device)
     job = Job(

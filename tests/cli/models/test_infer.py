@@ -72,9 +72,9 @@ def test_headers(infer):
 
 def test_a_uai_model_goes_by_numbers(run):
     Path("model").write_text("MARKOV 2 2 3 1 2 0 1 6 1 2 3 4 8 2")
-    Path("rows").write_text("1\n0\n1.0\n")
+    Path("rows").write_text("1\n0\n1.0\n1\n")
     lines = run("infer", "model", "--evidence", "rows", "--query", 0).out.splitlines()
-    assert [float(line.split(",")[1]) for line in lines[1:]] == pytest.approx([1 / 5, 2 / 10])
+    assert [float(line.split(",")[1]) for line in lines[1:]] == pytest.approx([1 / 5, 2 / 10, 2 / 10])
 
 
 def test_it_streams_and_resumes(infer, monkeypatch):
