@@ -11,6 +11,7 @@ BENCHMARKS = {
     **dict.fromkeys(["backends", "message-passing", "elimination", "variants"], "sudokus"),
     **dict.fromkeys(["files", "file-forms"], "files"),
     "networks": "networks",
+    **dict.fromkeys(["chains", "chain-memory", "em"], "learning"),
     **dict.fromkeys(["gpu-kernels", "gpu-emulated", "gpu-jigsaws"], "gpu.section"),
     **dict.fromkeys(["ising", "scaling", "large-scaling", "single-calls", "uai", "uai-exact"], "engine"),
     **dict.fromkeys(["operators", "matmul-share"], "operators"),

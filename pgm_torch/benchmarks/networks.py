@@ -3,16 +3,16 @@
 import tempfile
 from collections.abc import Callable
 from functools import partial
-from graphlib import TopologicalSorter
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from pgm_torch import exact_inference, read_bif
+from pgm_torch import exact_inference, read_bif, sample
 from pgm_torch.benchmarks.setting import Rows, Setting, threads
-from pgm_torch.inference.model.factors import TableFactors
-from pgm_torch.inference.model.graph import FactorGraph, compile_graph
+from pgm_torch.inference.exact.tree import plan_for
+from pgm_torch.inference.model.graph import FactorGraph
 from pgm_torch.io.streams import read_text
 
 _NETWORKS = ("alarm", "hepar2", "hailfinder", "insurance", "andes", "pigs", "munin2")
@@ -21,27 +21,26 @@ _ROWS, _OBSERVED = 1000, 0.2
 _PEER_ROWS = 20
 
 
-def sampled_evidence(graph: FactorGraph, seed: int) -> np.ndarray:
-    """States [rows, V] drawn from the network. Each row keeps its own random fifth, and has -1 for the rest."""
-    rng, tables = np.random.default_rng(seed), {}
-    for group in compile_graph(graph).groups:
-        assert isinstance(group, TableFactors)
-        for index, (*parents, child) in enumerate(group.scopes.tolist()):
-            tables[child] = parents, group.log_tables[..., index, 0].numpy()
-    states = np.zeros((_ROWS, len(tables)), int)
-    for variable in TopologicalSorter({child: parents for child, (parents, _) in tables.items()}).static_order():
-        parents, table = tables[variable]
-        states[:, variable] = (table[tuple(states[:, parents].T)] + rng.gumbel(size=(_ROWS, table.shape[-1]))).argmax(1)
-    return np.where(rng.permuted(np.indices(states.shape)[1], axis=1) < _OBSERVED * len(tables), states, -1)
+def sampled_rows(graph: FactorGraph, observed: float, seed: int) -> np.ndarray:
+    """States [rows, V] drawn from the network. Each row keeps its own random share, and has -1 for the rest."""
+    states = sample(graph, _ROWS, seed).numpy()
+    ranks = np.random.default_rng(seed).permuted(np.indices(states.shape)[1], axis=1)
+    return np.where(ranks < observed * states.shape[1], states, -1)
+
+
+def load_in_pyagrum(path: Path) -> Any:
+    import pyagrum
+
+    with tempfile.TemporaryDirectory() as folder:
+        (plain := Path(folder, "network.bif")).write_text(read_text(path))
+        return pyagrum.loadBN(str(plain))
 
 
 def _pyagrum(path: Path, names: list[str], rows: np.ndarray) -> Callable[[], np.ndarray]:
     """A run that returns the probability of each variable's first state: [rows, V]."""
     import pyagrum
 
-    with tempfile.TemporaryDirectory() as folder:
-        (plain := Path(folder, "network.bif")).write_text(read_text(path))
-        network = pyagrum.loadBN(str(plain))
+    network = load_in_pyagrum(path)
     engine = pyagrum.LazyPropagation(network)
     engine.setNumberOfThreads(1)
 
@@ -58,9 +57,10 @@ def networks(setting: Setting) -> Rows:
     for name in _NETWORKS if setting.data else ():
         path = Path(f"{setting.data}/bif/{name}.bif.gz")
         graph = read_bif(path)
-        rows, answers = sampled_evidence(graph, setting.seed), dict[str, np.ndarray]()
+        rows, answers = sampled_rows(graph, _OBSERVED, setting.seed), dict[str, np.ndarray]()
 
         def ours(graph: FactorGraph = graph, rows: np.ndarray = rows) -> np.ndarray:
+            plan_for.cache_clear()
             observed = graph.copy().observe(range(rows.shape[1]), rows)
             return exact_inference(observed, device=setting.device).marginals[:_PEER_ROWS, :, 0].cpu().numpy()
 

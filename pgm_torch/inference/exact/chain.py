@@ -22,6 +22,7 @@ _LINKS_PER_RESCALING = 4
 # Underflow loses at most 1e-308 of a value. Rescaling multiplies that by at most the inverse of the least scale,
 # which leaves it far below the least message. A sweep that breaks either bound is done again in logs.
 _LEAST_SCALE, _LEAST_MESSAGE = 1e-140, 1e-150
+_ROUNDING_OF_SCORES = 1e-9
 # Arrays of a row's size, in float64, that a run holds at once.
 _COPIES_OF_WEIGHTS, _COPIES_OF_LINKS = 12, 6
 
@@ -60,40 +61,82 @@ def _sweep_in_logs(chain: _Chain, semiring: Semiring) -> tuple[Tensor, Tensor]:
     return torch.stack(messages), semiring.sum(belief, 0)
 
 
-def _sweep_in_probabilities(chain: _Chain) -> tuple[Tensor, Tensor] | None:
-    """As `_sweep_in_logs` for sum-product, up to a constant for each message. None if underflow may have mattered."""
-    # Each column of a link peaks at 1. Its scale goes to the next variable, so a rare state costs no range.
-    column_peaks = chain.links.detach().amax(1, keepdim=True)
-    links = (chain.links - column_peaks).where(column_peaks.isfinite(), 0).exp()
-    offsets = column_peaks[:, 0].expand_as(chain.variables[1:])
-    if chain.dropped is not None:
-        offsets = offsets.masked_fill(chain.dropped[:, None], 0)
-    offsets = torch.cat([torch.zeros_like(offsets[:1]), offsets])
-    logs = chain.variables + offsets
-    peaks = finite_or_zero(logs.detach().amax(1, keepdim=True))
-    first, *others = (logs - peaks).exp().unbind()
+class _ScaledSweep:
+    """A sum-product sweep from the first variable to the last, in probabilities that are rescaled as it goes."""
 
-    is_shared = links.shape[-1] == 1
-    belief, messages, scales = first, [torch.ones_like(first)], []
-    for position, (link, own) in enumerate(zip(chain.each_link(links[..., 0].mT if is_shared else links), others)):
-        if position % _LINKS_PER_RESCALING == 0:
-            scales.append(belief.detach().sum(0))
-            belief = belief / scales[-1]
-        message = torch.mm(link, belief) if is_shared else (belief.unsqueeze(1) * link).sum(0)
+    def __init__(self, chain: _Chain) -> None:
+        self._chain = chain
+        # Each column of a link peaks at 1. Its scale goes to the next variable, so a rare state costs no range.
+        column_peaks = chain.links.detach().amax(1, keepdim=True)
+        self._links = (chain.links - column_peaks).where(column_peaks.isfinite(), 0).exp()
+        offsets = column_peaks[:, 0].expand(len(chain.variables) - 1, -1, -1)
         if chain.dropped is not None:
-            message = torch.where(chain.dropped[position], belief.sum(0), message)
-        messages.append(message)
-        belief = message * own
+            offsets = torch.where(chain.dropped[:, None], 0, offsets)
+        self._offsets = torch.cat([torch.zeros_like(offsets[:1]), offsets])
+        logs = chain.variables + self._offsets
+        peaks = finite_or_zero(logs.detach().amax(1, keepdim=True))
+        self._weights = logs.sub_(peaks).exp_().unbind()
 
-    all_messages, all_scales = torch.stack(messages), torch.stack([*scales, belief.sum(0)])
-    if not ((all_messages.min() >= _LEAST_MESSAGE) & (all_scales.min() >= _LEAST_SCALE)):
+        belief = self._weights[0]
+        messages = [torch.ones_like(belief)]
+        self._scales: dict[int, Tensor] = {}
+        for position, link in enumerate(self._each_link(self._links.transpose(1, 2))):
+            if position % _LINKS_PER_RESCALING == 0:
+                self._scales[position] = belief.detach().sum(0)
+                belief = belief / self._scales[position]
+            messages.append(self._across(position, link, belief))
+            belief = messages[-1] * self._weights[position + 1]
+        self._messages, self._total = torch.stack(messages), belief.sum(0)
+
+        scales = torch.stack([*self._scales.values(), self._total])
+        self.log_z = scales.log().sum(0) + peaks.sum((0, 1))
+        self.is_safe_from_underflow = bool((self._messages.min() >= _LEAST_MESSAGE) & (scales.min() >= _LEAST_SCALE))
+
+    def _each_link(self, links: Tensor) -> Sequence[Tensor]:
+        """Matrices [S, S] if the batch shares them, else [S, S, B]."""
+        return self._chain.each_link(links.squeeze(3))
+
+    def _across(self, position: int, link: Tensor, values: Tensor) -> Tensor:
+        """Values [S, B] at the end of a link that is its second axis, summed onto the other end."""
+        sums = torch.mm(link, values) if link.ndim == 2 else (link * values).sum(1)
+        if self._chain.dropped is None:
+            return sums
+        return torch.where(self._chain.dropped[position], values.sum(0), sums)
+
+    def log_messages(self) -> Tensor:
+        """As `_sweep_in_logs` gives them, up to a constant for each message."""
+        return self._messages.log() + self._offsets
+
+    def marginals(self) -> Tensor:
+        """[V, S, B], by a sweep back that takes the same scales. It carries each marginal over its message."""
+        ratio = self._weights[-1] / self._total
+        ratios = [ratio]
+        for position, link in reversed(list(enumerate(self._each_link(self._links)))):
+            ratio = self._across(position, link, ratio) * self._weights[position]
+            if position in self._scales:
+                ratio = ratio / self._scales[position]
+            ratios.append(ratio)
+        return torch.stack(ratios[::-1]) * self._messages
+
+
+def _scaled_sweep(chain: _Chain, semiring: Semiring) -> _ScaledSweep | None:
+    """None where only a sweep in logs will do."""
+    if semiring != SUM_PRODUCT:
         return None
-    return all_messages.log() + offsets, all_scales.log().sum(0) + peaks.sum((0, 1))
+    sweep = _ScaledSweep(chain)
+    return sweep if sweep.is_safe_from_underflow else None
 
 
-def _sweep(chain: _Chain, semiring: Semiring) -> tuple[Tensor, Tensor]:
-    quickly = _sweep_in_probabilities(chain) if semiring == SUM_PRODUCT else None
-    return quickly or _sweep_in_logs(chain, semiring)
+def _log_messages(chain: _Chain, semiring: Semiring) -> Tensor:
+    sweep = _scaled_sweep(chain, semiring)
+    return sweep.log_messages() if sweep else _sweep_in_logs(chain, semiring)[0]
+
+
+def _has_ties(scores: Tensor) -> bool:
+    """Whether two states of some variable have the best score [V, S, B], or would but for rounding."""
+    best = scores.amax(1, keepdim=True)
+    are_near_best = scores >= best - _ROUNDING_OF_SCORES * (1 + best.abs())
+    return bool((are_near_best.sum(1) != 1).any())
 
 
 @torch.no_grad()
@@ -141,25 +184,31 @@ class ChainSolver:
         dropped = None if present is None else ~(present[:-1] & present[1:])
         return _Chain(variables, _in_order(links, starts), dropped)
 
-    def _log_beliefs(self, chain: _Chain) -> tuple[Tensor, Tensor, Tensor]:
-        """Log beliefs [S, V, B]; the part of them [V, S, B] that leaves out all later variables; and log Z [B]."""
-        from_before, log_z = _sweep(chain, self._semiring)
-        from_after, _ = _sweep(chain.reversed(), self._semiring)
-        forward = from_before + chain.variables
-        return (forward + from_after.flip(0)).transpose(0, 1), forward, self._semiring.cool(log_z)
-
     def answer(self, rows: slice, into: Answer) -> None:
         chain = self._chain(rows)
-        log_beliefs, forward, into.log_z[rows] = self._log_beliefs(chain)
-        into.marginals[..., rows] = self._semiring.probabilities(log_beliefs, 0)
-        if self._semiring == MAX_PRODUCT:
+        if sweep := _scaled_sweep(chain, self._semiring):
+            marginals = sweep.marginals()
+            into.log_z[rows] = sweep.log_z
+            into.marginals[..., rows] = marginals.transpose(0, 1)
+            into.assignment[:, rows] = marginals.detach().max(1).indices
+            return
+        from_before, log_z = _sweep_in_logs(chain, self._semiring)
+        from_after, _ = _sweep_in_logs(chain.reversed(), self._semiring)
+        forward = from_before + chain.variables
+        log_beliefs = forward + from_after.flip(0)
+        into.log_z[rows] = self._semiring.cool(log_z)
+        into.marginals[..., rows] = self._semiring.probabilities(log_beliefs.transpose(0, 1), 0)
+        if self._semiring == MAX_PRODUCT and _has_ties(log_beliefs.detach()):
             into.assignment[:, rows] = _best_path(chain, forward)
         else:
-            into.assignment[:, rows] = log_beliefs.max(0).indices
+            into.assignment[:, rows] = log_beliefs.detach().max(1).indices
 
     def log_marginals(self, rows: slice, into: Tensor) -> None:
-        log_beliefs, _, _ = self._log_beliefs(self._chain(rows))
-        into[..., rows] = self._semiring.log_probabilities(log_beliefs, 0)
+        chain = self._chain(rows)
+        from_before = _log_messages(chain, self._semiring)
+        from_after = _log_messages(chain.reversed(), self._semiring).flip(0)
+        log_beliefs = from_before + chain.variables + from_after
+        into[..., rows] = self._semiring.log_probabilities(log_beliefs.transpose(0, 1), 0)
 
 
 def _in_order(links: list[Tensor], starts: list[np.ndarray]) -> Tensor:

@@ -1,0 +1,177 @@
+"""Training: chains beside pytorch-crf and torch-struct, and EM beside pyAgrum, each if it is installed."""
+
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgm_torch import FactorGraph, exact_inference, fit, read_bif
+from pgm_torch.benchmarks.networks import load_in_pyagrum, sampled_rows
+from pgm_torch.benchmarks.setting import Rows, Setting, run_python, threads
+
+_LENGTH, _STATES = 100, 20
+_LAPS = 10
+_EM_ROUNDS, _PEER_EM_ROUNDS = 5, 1
+
+Run = Callable[[], Tensor]
+
+
+def _weights(setting: Setting, *shape: int) -> Tensor:
+    values = np.random.default_rng([setting.seed, *shape]).normal(size=shape)
+    return torch.from_numpy(values).to(setting.device, torch.float32).requires_grad_()
+
+
+def _chain(length: int = _LENGTH) -> tuple[FactorGraph, Tensor]:
+    """A graph with no factors yet, and its pairs. Every timed run builds its own, as a training step would."""
+    return FactorGraph([_STATES] * length), torch.arange(length).unfold(0, 2, 1)
+
+
+def _gradient(log_z: Tensor, *weights: Tensor) -> Tensor:
+    """By the first of the weights, though all are computed."""
+    return torch.autograd.grad(log_z.sum(), weights)[0]
+
+
+def _shared_chain(emissions: Tensor, transitions: Tensor) -> FactorGraph:
+    graph, pairs = _chain(emissions.shape[1])
+    return graph.add_pairwise(pairs, transitions).add_evidence(emissions)
+
+
+def _log_z_runs(emissions: Tensor, transitions: Tensor) -> dict[str, Run]:
+    runs: dict[str, Run] = {
+        "ours": lambda: _gradient(exact_inference(_shared_chain(emissions, transitions)).log_z, emissions, transitions)
+    }
+    if find_spec("torchcrf"):
+        crf = _crf(transitions)
+        mask = torch.ones(_LENGTH, len(emissions), dtype=torch.bool, device=emissions.device)
+        runs["peer"] = lambda: _gradient(
+            crf._compute_normalizer(emissions.transpose(0, 1), mask), emissions, crf.transitions
+        )
+    return runs
+
+
+def _best_path_runs(emissions: Tensor, transitions: Tensor) -> dict[str, Run]:
+    runs: dict[str, Run] = {
+        "ours": lambda: exact_inference(_shared_chain(emissions, transitions), "max-product").assignment
+    }
+    if find_spec("torchcrf"):
+        crf = _crf(transitions)
+        mask = torch.ones(emissions.shape[:2], dtype=torch.bool, device=emissions.device)
+        runs["peer"] = lambda: torch.tensor(crf.decode(emissions, mask))
+    return {name: torch.no_grad()(run) for name, run in runs.items()}
+
+
+def _crf(transitions: Tensor) -> Any:
+    from torchcrf import CRF
+
+    crf = CRF(_STATES, batch_first=True).to(transitions.device)
+    ends = torch.zeros(_STATES)
+    crf.load_state_dict({"transitions": transitions, "start_transitions": ends, "end_transitions": ends})
+    return crf
+
+
+def _own_tables_runs(tables: Tensor) -> dict[str, Run]:
+    def ours() -> Tensor:
+        graph, pairs = _chain()
+        return _gradient(exact_inference(graph.add_tables(pairs, tables)).log_z, tables)
+
+    def peer() -> Tensor:
+        from torch_struct import LinearChainCRF
+
+        with warnings.catch_warnings(action="ignore"):
+            return _gradient(LinearChainCRF(tables.mT).partition, tables)
+
+    return {"ours": ours, "peer": peer} if find_spec("torch_struct") else {"ours": ours}
+
+
+def chains(setting: Setting) -> Rows:
+    """Milliseconds for chains of 100 variables with 20 states, on one thread, with the building of the graph."""
+    emissions, transitions = _weights(setting, 64, _LENGTH, _STATES), _weights(setting, _STATES, _STATES)
+    tables = _weights(setting, 64, _LENGTH - 1, _STATES, _STATES)
+    cases = {
+        "log Z and its gradient, batch 64": ("pytorch-crf", _log_z_runs(emissions, transitions), _LAPS),
+        "best path, batch 64": ("pytorch-crf", _best_path_runs(emissions, transitions), _LAPS),
+        "best path, batch 8": ("pytorch-crf", _best_path_runs(emissions[:8], transitions), _LAPS),
+        "log Z and its gradient, a table for each example and link, batch 64": (
+            "torch-struct",
+            _own_tables_runs(tables),
+            1,
+        ),
+    }
+    for work, (peer, runs, laps) in cases.items():
+        with threads(1):
+            seconds = setting.race(runs, laps)
+        row = {"work": work, "ms": 1e3 * seconds["ours"]}
+        if "peer" in runs:
+            gap = (runs["ours"]().cpu() - runs["peer"]().cpu()).abs().max().item()
+            row |= {
+                "peer": peer,
+                "its ms": 1e3 * seconds["peer"],
+                "speed-up": seconds["peer"] / seconds["ours"],
+                "largest gap": float(gap),
+            }
+        yield row
+
+
+def one_backward_pass(batch: int, length: int) -> None:
+    emissions = torch.randn(batch, length, _STATES, requires_grad=True)
+    transitions = torch.randn(_STATES, _STATES, requires_grad=True)
+    exact_inference(_shared_chain(emissions, transitions)).log_z.sum().backward()
+
+
+def chain_memory(setting: Setting) -> Rows:
+    """The peak memory of log Z and its gradient on a chain of 20 states, beyond that of the smallest such job."""
+
+    def peak_gigabytes(batch: int, length: int) -> float:
+        return run_python("-c", f"import {__name__} as job; job.one_backward_pass({batch}, {length})")[2]
+
+    least = peak_gigabytes(1, 2)
+    for batch, length in ((64, 1000), (256, 1000), (64, 4000), (256, 4000)):
+        beyond = peak_gigabytes(batch, length) - least
+        yield {
+            "batch": batch,
+            "length": length,
+            "MB": 1e3 * beyond,
+            "kB for each position": 1e6 * beyond / (batch * length),
+        }
+
+
+def _pyagrum_round_seconds(path: Path, graph: FactorGraph, rows: np.ndarray) -> float:
+    import pyagrum
+
+    network, names = load_in_pyagrum(path), list(graph.states.values())
+    lines = [",".join(names[v][state] if state >= 0 else "?" for v, state in enumerate(row)) for row in rows.tolist()]
+    with tempfile.TemporaryDirectory() as folder:
+        (table := Path(folder, "rows.csv")).write_text("\n".join([",".join(graph.states), *lines, ""]))
+        learner = pyagrum.BNLearner(str(table), network, ["?"])
+    learner.setNumberOfThreads(1)
+    learner.useSmoothingPrior(1)
+    learner.useEM(1e-12)
+    learner.EMsetMaxIter(_PEER_EM_ROUNDS)
+    started = time.perf_counter()
+    learner.learnParameters(network.dag())
+    return (time.perf_counter() - started) / max(learner.EMnbrIterations(), 1)
+
+
+def em(setting: Setting) -> Rows:
+    """Seconds for a round of EM on alarm, with 1,000 rows that each lack a fifth of their cells, on one thread."""
+    if setting.data is None:
+        return
+    path = setting.data / "bif" / "alarm.bif.gz"
+    graph = read_bif(path)
+    rows = sampled_rows(graph, 0.8, setting.seed)
+    rounds = partial(fit, graph, rows, pseudo_count=1, max_rounds=_EM_ROUNDS, tolerance=0, device=setting.device)
+    with threads(1):
+        seconds = setting.race({"ours": rounds})["ours"] / _EM_ROUNDS
+    row = {"network": "alarm", "seconds a round": seconds}
+    if find_spec("pyagrum"):
+        peer = _pyagrum_round_seconds(path, graph, rows)
+        row |= {"pyAgrum": peer, "speed-up": peer / seconds}
+    yield row
