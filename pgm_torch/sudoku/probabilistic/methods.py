@@ -148,10 +148,8 @@ class _CellByCell:
 
     def __init__(self, prior: Tensor, shape: Shape, shuffle: bool, seed: int) -> None:
         # A last cell that sends no message pads the lists of peers.
-        self._beliefs, self._complements = (
-            prior.clone(),
-            torch.nn.functional.pad(log_complement(prior, 0), (0, 0, 0, 1)),
-        )
+        self._beliefs = prior.clone()
+        self._complements = torch.cat([log_complement(prior, 0), torch.zeros_like(prior[:, :1])], 1)
         self._shared = shared_units(shape).astype(int)
         # A peer appears once for each unit that it shares, as it sends a message through each.
         counts = self._shared.sum(1, keepdims=True)
