@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
@@ -14,6 +15,7 @@ from pgm_torch.common.errors import InputError
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+_SECONDS_FOR_GLOO = 0.25
 
 
 def world_size() -> int:
@@ -41,6 +43,8 @@ def joined() -> Iterator[None]:
     try:
         yield
     finally:
+        # Torch 2.7 joins gloo's threads with the GIL held, and hangs if one still needs it to free its last tensors.
+        time.sleep(_SECONDS_FOR_GLOO)
         dist.destroy_process_group()
 
 

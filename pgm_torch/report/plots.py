@@ -21,7 +21,7 @@ def convergence_plot(histories: Mapping[str, np.ndarray]) -> Figure:
     longest = max(history.shape[1] for history in histories.values())
     ticks = [1 << power for power in range(longest.bit_length())]
     solved.set_xticks(ticks, map(str, ticks))
-    solved.xaxis.minorticks_off()
+    solved.set_xticks([], minor=True)
     solved.legend()
     return figure
 
