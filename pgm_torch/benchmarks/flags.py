@@ -9,6 +9,7 @@ from pgm_torch.cli.values import whole_number
 BENCHMARKS = {
     **dict.fromkeys(["fused", "fused-avx2", "torch-backend", "big-grids", "methods", "easy-rate"], "sudokus"),
     **dict.fromkeys(["backends", "message-passing", "elimination", "variants"], "sudokus"),
+    **dict.fromkeys(["likeliest", "layer", "tools", "ratings"], "uncertain"),
     **dict.fromkeys(["files", "file-forms"], "files"),
     "networks": "networks",
     **dict.fromkeys(["chains", "chain-memory", "em"], "learning"),

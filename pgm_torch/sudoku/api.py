@@ -12,7 +12,16 @@ from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_choice, check_integer, check_seed, check_switch
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.sudoku.backends import BACKENDS
-from pgm_torch.sudoku.exact import SEARCH_GUARD, exact_backend, exact_chunk_size, find_solutions, solve_exactly
+from pgm_torch.sudoku.exact import (
+    SEARCH_GUARD,
+    exact_backend,
+    exact_chunk_size,
+    find_solutions,
+    only_if_unique,
+    overruled_clues,
+    solve_exactly,
+    solve_likeliest,
+)
 from pgm_torch.sudoku.geometry import Box, Shape
 from pgm_torch.sudoku.input import as_puzzles
 from pgm_torch.sudoku.probabilistic import (
@@ -35,7 +44,9 @@ def _check_backend(backend: str, method: str, clues: Tensor, shape: Shape) -> No
     check_choice("backend", backend, BACKENDS)
     if backend == "auto":
         return
-    if clues.dtype == torch.float64:
+    if method == "exact" and clues.is_floating_point():
+        kind, used = "soft clues in the exact method", "fused"
+    elif clues.dtype == torch.float64:
         kind, used = "float64 clues", "torch"
     else:
         is_plain = isinstance(shape, Box)
@@ -43,6 +54,12 @@ def _check_backend(backend: str, method: str, clues: Tensor, shape: Shape) -> No
         used = backend_in_use(method, backend, clues.device, shape.size, is_plain)
     if used != backend:
         warnings.warn(f"backend {backend!r} does not take {kind}, so backend {used!r} solves them", stacklevel=3)
+
+
+def _with_overruled(result: Result, clues: Tensor) -> Result:
+    if not clues.is_floating_point():
+        return result
+    return replace(result, overruled=overruled_clues(clues, result))
 
 
 @at_full_precision
@@ -58,6 +75,7 @@ def solve(
     extra_regions: Any = None,
     max_guesses: int | None = None,
     check_unique: bool = False,
+    proper: bool = False,
     finish: bool = False,
     beliefs: bool = False,
     history: bool = False,
@@ -74,15 +92,20 @@ def solve(
 ) -> Result:
     """Solve puzzles [B, N, N], where 0 is a blank. One [N, N] puzzle is a batch of one.
 
-    Pencilmarks are bool [B, N, N, N]: whether each cell may hold each digit.
+    Pencilmarks are bool [B, N, N, N]: whether each cell may hold each digit. Soft clues are numbers
+    [B, N, N, N]: a probability for each digit in each cell, where a cell with equal ones is a blank. For those, the
+    exact method finds the valid grid of the highest probability.
 
     method: "exact", or a probabilistic one: "sum-product", "max-product", "sequential", "randomized" or
-        "sinkhorn". These also take soft clues [B, N, N, N]: a probability for each digit in each cell.
+        "sinkhorn".
     backend: "fused" (CPU), "triton" (CUDA, 9x9), "torch" (any device) or "auto".
     box: a box's (height, width). The default is the squarest, wider than tall.
     regions: labels [N, N] or [B, N, N] of irregular regions, which take the place of boxes.
     extra_regions: more units that hold each digit once: "diagonals", or cell numbers [R, N], counted row by row from 0.
     max_guesses: the exact search gives up on a puzzle after this many; with regions, after about as many conflicts.
+        For soft clues the default is 65,536.
+    proper: for the exact method, find the likeliest reading of soft clues that has just one solution. Hard clues
+        have one reading, so a puzzle with several solutions is then UNSOLVABLE.
     check_unique: the exact search also looks for a second solution.
     finish: the exact solver takes the puzzles on which a probabilistic method gave up.
     beliefs, history: fill `Result.beliefs` and `Result.unsatisfied`.
@@ -101,12 +124,18 @@ def solve(
     """
     check_choice("method", method, METHODS)
     check_seed(seed)
-    switches = {"check_unique": check_unique, "finish": finish, "beliefs": beliefs, "history": history}
+    switches = {
+        "check_unique": check_unique,
+        "proper": proper,
+        "finish": finish,
+        "beliefs": beliefs,
+        "history": history,
+    }
     for name, value in switches.items():
         check_switch(name, value)
     if max_guesses is not None:
         check_integer("max_guesses", max_guesses, 0, 2**62)
-    clues = as_puzzles(puzzles, device, soft=method != "exact")
+    clues = as_puzzles(puzzles, device, soft=True)
     groups, are_soft = group_by_shape(clues, box, regions, extra_regions), clues.is_floating_point()
     _check_backend(backend, method, clues, groups[0].shape)
     tuning = {
@@ -125,7 +154,10 @@ def solve(
 
     def exactly(batch: Tensor, shape: Shape) -> Result:
         def work(part: slice) -> Result:
-            return solve_exactly(batch[part], shape, backend, max_guesses, check_unique)
+            if are_soft:
+                return solve_likeliest(batch[part], shape, proper, max_guesses, check_unique)
+            result = solve_exactly(batch[part], shape, backend, max_guesses, check_unique or proper)
+            return only_if_unique(result, batch[part]) if proper else result
 
         return concatenate(list(in_chunks(work, len(batch), exact_chunk_size(batch))))
 
@@ -133,13 +165,11 @@ def solve(
         unused = [*options, *(name for name in ("beliefs", "history") if switches[name])]
         if unused:
             raise InputError(f"{unused[0]} is an option of the probabilistic methods; got method 'exact'")
-        return solve_groups(exactly, clues, groups)
+        return _with_overruled(solve_groups(exactly, clues, groups), clues)
     if check_unique or (max_guesses is not None and not finish):
         raise InputError(f"check_unique and max_guesses are options of the exact method; got method {method!r}")
-    if finish and are_soft:
-        raise InputError(
-            "finish needs hard clues [B, N, N] or pencilmarks, since the exact solver cannot weigh soft ones"
-        )
+    if proper:
+        raise InputError(f"proper is an option of the exact method; got method {method!r}")
     if are_soft and method != "sinkhorn":
         # Soft clues allow every grid, so greedy steps could end in some valid one, however unlikely.
         # Sinkhorn cannot do without them: with no hard zeros, its beliefs never sharpen.
@@ -158,7 +188,7 @@ def solve(
         result.grids[left], result.status[left] = rest.grids, rest.status
         return replace(result, finished=left)
 
-    return solve_groups(by_messages, clues, groups)
+    return _with_overruled(solve_groups(by_messages, clues, groups), clues)
 
 
 def count_solutions(

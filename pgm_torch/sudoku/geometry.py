@@ -85,8 +85,8 @@ def _by_unit(grids: Tensor, shape: Shape) -> Tensor:
     return grids.flatten(1)[:, torch.from_numpy(unit_lists(shape)).to(grids.device)]
 
 
-def unsatisfied(grids: Tensor, shape: Shape) -> Tensor:
-    """How many units of grids [B, N, N] lack a digit: [B]."""
+def broken_units(grids: Tensor, shape: Shape) -> Tensor:
+    """Which units of grids [B, N, N] lack a digit: bool [B, U], in the order of `unit_lists`."""
     dtype = mask_type(shape.size)
     bits = (1 << grids.to(dtype)) >> 1
     if isinstance(shape, Box):
@@ -95,7 +95,12 @@ def unsatisfied(grids: Tensor, shape: Shape) -> Tensor:
     else:
         sums = _by_unit(bits, shape).sum(2, dtype=dtype)
     # N powers of two sum to N set bits only if they all differ.
-    return (sums != (1 << shape.size) - 1).sum(1)
+    return sums != (1 << shape.size) - 1
+
+
+def unsatisfied(grids: Tensor, shape: Shape) -> Tensor:
+    """How many units of grids [B, N, N] lack a digit: [B]."""
+    return broken_units(grids, shape).sum(1)
 
 
 def clashes(puzzles: Tensor, shape: Shape) -> Tensor:
@@ -113,10 +118,15 @@ def settled(puzzles: Tensor) -> Tensor:
     return (possible * digits).amax(3) * (possible.sum(3, dtype=torch.uint8) == 1)
 
 
+def keeps_clues(grids: Tensor, puzzles: Tensor) -> Tensor:
+    """Whether grids [B, N, N] keep their puzzles' clues or pencilmarks: bool [B]."""
+    if puzzles.ndim == 3:
+        return ((grids == puzzles) | (puzzles == 0)).flatten(1).all(1)
+    allowed = puzzles.gather(3, (grids.long() - 1).clamp(0, puzzles.shape[1] - 1)[..., None])[..., 0] > 0
+    is_blank = (puzzles > 0).all(3)
+    return torch.where(grids > 0, allowed, is_blank).flatten(1).all(1)
+
+
 def completes(grids: Tensor, puzzles: Tensor, shape: Shape) -> Tensor:
     """Whether grids [B, N, N] keep their puzzles' clues or pencilmarks, and all the rules: bool [B]."""
-    if puzzles.ndim == 4:
-        allowed = puzzles.gather(3, (grids.long() - 1).clamp(0, shape.size - 1)[..., None])
-    else:
-        allowed = (grids == puzzles) | (puzzles == 0)
-    return allowed.flatten(1).all(1) & (grids.flatten(1).amax(1) <= shape.size) & (unsatisfied(grids, shape) == 0)
+    return keeps_clues(grids, puzzles) & (grids.flatten(1).amax(1) <= shape.size) & (unsatisfied(grids, shape) == 0)

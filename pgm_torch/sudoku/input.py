@@ -52,7 +52,7 @@ def as_puzzles(data: Any, device: Device, soft: bool = False) -> Tensor:
             raise InputError(f"booleans must be pencilmarks [B, N, N, N], and clues must be digits; got {received}")
         return puzzles.contiguous().to(target)
     if puzzles.ndim not in ((3, 4) if soft else (3,)) or not is_square:
-        hint = " (pencilmarks are booleans, and soft clues need a probabilistic method)" * (len(received) == 4)
+        hint = " (pencilmarks are booleans, and only `solve` takes soft clues)" if len(received) == 4 else ""
         also = ", or soft clues [B, N, N, N]" if soft else hint
         raise InputError(f"puzzles must have shape [B, N, N] or [N, N]{also}; got {received}")
     if puzzles.ndim == 4:

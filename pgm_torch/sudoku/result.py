@@ -12,9 +12,10 @@ class Status(IntEnum):
     INVALID = 1
     """The clues clash: a unit holds a digit twice."""
     UNSOLVABLE = 2
-    """The clues do not clash, but it is proved that no grid completes them."""
+    """The clues do not clash, but it is proved that no grid completes them; with `proper`, that no reading of them
+    has just one solution."""
     GAVE_UP = 3
-    """A probabilistic method failed, or the exact search reached `max_guesses`."""
+    """A probabilistic method failed, or the exact search ran out of guesses."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class Result:
     """uint8 [B, rounds], with `history`: units that the decoded grid breaks after each round."""
     finished: Tensor | None = None
     """bool [B], with `finish`: handed on to the exact solver."""
+    overruled: Tensor | None = None
+    """bool [B, N, N], for soft clues: the cells in which the solution does not have the most probable digit."""
 
     @property
     def solved(self) -> Tensor:

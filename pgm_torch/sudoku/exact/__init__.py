@@ -5,8 +5,22 @@ from pgm_torch.sudoku.exact.backends import (
     exact_backend,
     exact_chunk_size,
     find_solutions,
+    only_if_unique,
     solve_exactly,
 )
+from pgm_torch.sudoku.exact.likeliest import overruled_clues, solve_likeliest
 from pgm_torch.sudoku.exact.on_gpu import GUARD as SEARCH_GUARD
+from pgm_torch.sudoku.exact.propagation import to_masks
 
-__all__ = ["SEARCH_GUARD", "complete_seeds", "exact_backend", "exact_chunk_size", "find_solutions", "solve_exactly"]
+__all__ = [
+    "SEARCH_GUARD",
+    "complete_seeds",
+    "exact_backend",
+    "exact_chunk_size",
+    "find_solutions",
+    "only_if_unique",
+    "overruled_clues",
+    "solve_exactly",
+    "solve_likeliest",
+    "to_masks",
+]

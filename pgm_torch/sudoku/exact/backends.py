@@ -108,3 +108,12 @@ def solve_exactly(puzzles: Tensor, shape: Shape, backend: str, max_guesses: int 
         status[failed[clashes(clues, shape)]] = Status.INVALID
     unique = (found.counts == 1) & ~found.abandoned if check_unique else None
     return Result(found.grids, status, guesses=found.guesses, unique=unique)
+
+
+def only_if_unique(result: Result, puzzles: Tensor) -> Result:
+    """Take back the solutions of the puzzles that have others, in a result that has `unique`."""
+    assert result.unique is not None
+    has_others = result.solved & ~result.unique
+    result.status[has_others] = Status.UNSOLVABLE
+    result.grids[has_others] = settled(puzzles[has_others])
+    return result

@@ -6,7 +6,7 @@ from pgm_torch.kernels.cpu.runtime import kernel, step
 
 
 @step
-def _singles(cells: np.ndarray, unit: np.ndarray, hidden: bool) -> int:
+def apply_singles(cells: np.ndarray, unit: np.ndarray, hidden: bool) -> int:
     """Returns the candidates that went."""
     fixed = fixed_twice = once = twice = gone = 0
     for cell in unit:
@@ -56,6 +56,6 @@ def eliminate(
         while gone:
             gone = 0
             for unit in units:
-                gone |= _singles(cells, unit, hidden)
+                gone |= apply_singles(cells, unit, hidden)
             for index in range(0 if gone else len(crossings)):
                 gone |= _locked(cells, crossings[index], lines[index], boxes[index])
