@@ -11,6 +11,8 @@ from pgm_torch.common.progress import tracked
 from pgm_torch.common.tensors import random_source
 from pgm_torch.sudoku.exact import complete_seeds, exact_backend, exact_chunk_size, find_solutions
 from pgm_torch.sudoku.geometry import Box, choose_box, units
+from pgm_torch.sudoku.rating import Difficulty
+from pgm_torch.sudoku.requests import Descents, Request, generate_to_request
 
 
 def _shuffled(rng: np.random.Generator, *shape: int) -> np.ndarray:
@@ -59,23 +61,43 @@ def _remove_clues(grids: Tensor, order: Tensor, box: Box) -> Tensor:
 
 
 def generate(
-    count: int, size: int = 9, seed: int = 0, *, box: tuple[int, int] | None = None, device: Device = None
+    count: int,
+    size: int = 9,
+    seed: int = 0,
+    *,
+    clues: int | tuple[int, int] | range | None = None,
+    difficulty: str | Difficulty | None = None,
+    box: tuple[int, int] | None = None,
+    device: Device = None,
 ) -> Tensor:
     """Random puzzles, uint8 [count, size, size], each with exactly one solution.
 
     Clues leave a random full grid in random order, as long as the solution stays unique. Up to 9x9 no
     clue of the result can go; larger grids keep a clue whose removal would be slow to justify. A seed gives
     the same puzzles for every `device`. A GPU does the work where the triton backend can, and else the CPU.
+
+    clues: stop at this many. It may also be a range, or a pair (fewest, most) that includes both.
+    difficulty: "naked", "hidden", "locked" or "guessing", or a `Difficulty`: just what `rate` will say of each puzzle.
+
+    A request that too few grids can meet raises `InputError`, which says what can be had.
     """
     check_integer("count", count)
     check_integer("size", size, 1)
     shape, rng = choose_box(size, box), random_source(seed, "generate")
+    request = Request.of(shape, clues, difficulty)
     target = resolve_device("cpu" if device is None else device)
     worker = target if exact_backend("auto", target, size) == "triton" else torch.device("cpu")
-    grids = torch.from_numpy(np.ascontiguousarray(_full_grids(rng, count, shape)))
-    order = torch.from_numpy(_shuffled(rng, count, size * size))
 
-    def work(part: slice) -> Tensor:
-        return _remove_clues(grids[part].to(worker), order[part].to(worker), shape).to(target)
+    def remove_clues(count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Full grids, the order in which their cells were tried, and the puzzles that were left."""
+        grids = torch.from_numpy(np.ascontiguousarray(_full_grids(rng, count, shape)))
+        order = torch.from_numpy(_shuffled(rng, count, size * size))
 
-    return torch.cat(list(in_chunks(work, count, exact_chunk_size(grids))))
+        def work(part: slice) -> Tensor:
+            return _remove_clues(grids[part].to(worker), order[part].to(worker), shape).cpu()
+
+        return grids, order, torch.cat(list(in_chunks(work, count, exact_chunk_size(grids))))
+
+    if clues is None and difficulty is None:
+        return remove_clues(count)[2].to(target)
+    return generate_to_request(count, request, rng, lambda count: Descents.of(*remove_clues(count))).to(target)

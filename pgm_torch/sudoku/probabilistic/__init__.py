@@ -6,6 +6,7 @@ from pgm_torch.sudoku.probabilistic.run import (
     PUZZLES_PER_TRITON_CHUNK,
     Request,
     chunk_size,
+    eliminate_candidates,
     probabilistic_backend,
     solve_probabilistically,
 )
@@ -17,6 +18,7 @@ __all__ = [
     "Request",
     "choose_settings",
     "chunk_size",
+    "eliminate_candidates",
     "probabilistic_backend",
     "solve_probabilistically",
 ]

@@ -146,3 +146,9 @@ def solve_probabilistically(clues: Tensor, shape: Shape, backend: str, request: 
         return GUARD.run(clues.device, backend == "triton", in_kernels, in_torch)
     kind = VariantOnCpu if isinstance(shape, Variant) else OnCpu
     return _on_threads(partial(_solve_with, kind, shape, request), clues)
+
+
+def eliminate_candidates(cells: Tensor, shape: Shape, level: str) -> Tensor:
+    """Only the elimination that comes before the rounds, on bit masks [N * N, B]."""
+    kind = OnCpu if cells.is_cpu and not isinstance(shape, Variant) else Operations
+    return kind(shape, cells.device).eliminate(cells, level)

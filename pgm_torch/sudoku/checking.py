@@ -1,0 +1,89 @@
+"""Judging answers by the rules."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgm_torch.common.chunks import in_chunks
+from pgm_torch.common.devices import Device
+from pgm_torch.common.errors import InputError
+from pgm_torch.common.tensors import as_tensor
+from pgm_torch.sudoku.geometry import Shape, broken_units, keeps_clues
+from pgm_torch.sudoku.input import as_puzzles
+from pgm_torch.sudoku.variants import batch_order, group_by_shape
+
+_CELLS_PER_CHUNK = 1 << 23
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What `check` found in each of B answers."""
+
+    valid: Tensor
+    """bool [B]: the answer is a solution of its puzzle."""
+    kept_clues: Tensor
+    """bool [B]: the answer has every clue in its place, or only digits that the pencilmarks allow."""
+    broken_units: Tensor
+    """bool [B, U]: the units that lack a digit. They are the N rows, the N columns, the N boxes row by row (or the
+    regions, in the order of their first cells), and then any extra regions."""
+
+
+def _as_answers(grids: Any, size: int, device: torch.device) -> Tensor:
+    """uint8 [B, N, N], with 0 for whatever is no digit."""
+    if isinstance(grids, list | tuple) and len(grids) and not isinstance(grids[0], Tensor):
+        grids = _with_small_integers(grids, size)
+    answers = as_tensor(grids, "grids").detach()
+    received = list(answers.shape)
+    if answers.shape[-2:] != (size, size) and answers.shape[-1:] != (size * size,) and received != [0]:
+        raise InputError(f"grids must have shape [B, {size}, {size}] or [B, {size * size}]; got {received}")
+    if answers.ndim > 3:
+        raise InputError(f"grids must be digits [B, {size}, {size}]; got {received}. Take argmax(-1) + 1 of weights")
+    if answers.dtype != torch.uint8:
+        answers = answers.double() if answers.is_floating_point() else answers.long()
+    is_digit = (answers >= 1) & (answers <= size) & (answers == answers.to(torch.uint8))
+    return torch.where(is_digit, answers, 0).to(device, torch.uint8).reshape(-1, size, size)
+
+
+def _with_small_integers(grids: Any, size: int) -> Any:
+    """Nested lists may hold integers that no tensor can. Lists of anything else are left for `as_tensor` to refuse."""
+    try:
+        array = np.asarray(grids)
+        return array.clip(0, size + 1).astype(float) if array.dtype == object else array
+    except (TypeError, ValueError):
+        return grids
+
+
+def _judge(puzzles: Tensor, answers: Tensor, shape: Shape) -> tuple[Tensor, Tensor]:
+    def work(part: slice) -> tuple[Tensor, Tensor]:
+        return keeps_clues(answers[part], puzzles[part]), broken_units(answers[part], shape)
+
+    kept, broken = zip(*in_chunks(work, len(answers), _CELLS_PER_CHUNK // shape.size**2))
+    return torch.cat(kept), torch.cat(broken)
+
+
+def check(
+    puzzles: Any,
+    grids: Any,
+    *,
+    device: Device = None,
+    box: tuple[int, int] | None = None,
+    regions: Any = None,
+    extra_regions: Any = None,
+) -> Verdict:
+    """Judge answers `grids` [B, N, N] or [B, N * N] to `puzzles`, which are clues [B, N, N] or pencilmarks.
+
+    Any solution is valid, so a puzzle may have several. An answer may hold any numbers: one that is no digit breaks
+    its units. One puzzle may also take a whole batch of answers. The keywords are as for `solve`.
+    """
+    clues = as_puzzles(puzzles, device)
+    answers = _as_answers(grids, clues.shape[1], clues.device)
+    if len(clues) not in (1, len(answers)):
+        raise InputError(f"got {len(clues):,} puzzles and {len(answers):,} grids; give a grid for each puzzle")
+    clues = clues.expand(len(answers), *clues.shape[1:])
+    groups = group_by_shape(clues, box, regions, extra_regions)
+    parts = [_judge(clues[group.members], answers[group.members], group.shape) for group in groups]
+    kept, broken = (torch.cat(values)[batch_order(groups)] for values in zip(*parts))
+    return Verdict(valid=kept & ~broken.any(1), kept_clues=kept, broken_units=broken)

@@ -1,0 +1,71 @@
+"""How hard a puzzle is: the simplest logic that solves it."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pgm_torch.common.chunks import in_chunks
+from pgm_torch.common.devices import Device
+from pgm_torch.sudoku.api import solve
+from pgm_torch.sudoku.exact import to_masks
+from pgm_torch.sudoku.geometry import Box, choose_box
+from pgm_torch.sudoku.input import as_puzzles
+from pgm_torch.sudoku.masks import without_lowest_bit
+from pgm_torch.sudoku.probabilistic import eliminate_candidates
+
+_CELLS_PER_CHUNK = 1 << 22
+
+
+class Difficulty(IntEnum):
+    """Each level may use the logic of those before it."""
+
+    NAKED = 0
+    """Naked singles: a cell has one candidate left."""
+    HIDDEN = 1
+    """Hidden singles: a digit has one place left in a unit."""
+    LOCKED = 2
+    """Locked candidates: a digit's places in a box lie in one line, or its places in a line lie in one box."""
+    GUESSING = 3
+    """None of those is enough. A person might use a harder technique in place of a guess."""
+
+
+@dataclass(frozen=True)
+class Rating:
+    """What `rate` found for each of B puzzles."""
+
+    difficulty: Tensor
+    """uint8 [B], to compare with `Difficulty`. With no solution, it is the simplest logic that shows there is none."""
+    guesses: Tensor
+    """long [B]: how many the exact search needs to find a solution."""
+    unique: Tensor
+    """bool [B]: the puzzle has exactly one solution. One with several always needs guessing."""
+
+
+def is_decided_by(level: Difficulty, puzzles: Tensor, box: Box) -> Tensor:
+    """Whether logic up to `level` solves each of the puzzles, or leaves a cell with no candidate: bool [B]."""
+    cells = eliminate_candidates(to_masks(puzzles), box, level.name.lower())
+    return (without_lowest_bit(cells).amax(0) == 0) | (cells.amin(0) == 0)
+
+
+def difficulties(puzzles: Tensor, box: Box) -> Tensor:
+    """uint8 [B], for uint8 clues or pencilmarks."""
+    levels = torch.full((len(puzzles),), Difficulty.GUESSING, dtype=torch.uint8, device=puzzles.device)
+    undecided = torch.arange(len(puzzles), device=puzzles.device)
+    for level in (Difficulty.NAKED, Difficulty.HIDDEN, Difficulty.LOCKED):
+        is_decided = is_decided_by(level, puzzles[undecided], box)
+        levels[undecided[is_decided]] = level
+        undecided = undecided[~is_decided]
+    return levels
+
+
+def rate(puzzles: Any, *, box: tuple[int, int] | None = None, device: Device = None) -> Rating:
+    """The simplest logic that solves each of puzzles [B, N, N], or of pencilmarks, and the guesses that it takes."""
+    clues = as_puzzles(puzzles, device)
+    shape = choose_box(clues.shape[1], box)
+    levels = in_chunks(lambda part: difficulties(clues[part], shape), len(clues), _CELLS_PER_CHUNK // shape.size**2)
+    guesses, unique = solve(clues, box=shape).guesses, solve(clues, box=shape, check_unique=True).unique
+    assert guesses is not None and unique is not None
+    return Rating(torch.cat(list(levels)), guesses, unique)
