@@ -45,3 +45,11 @@ def region(text: str) -> tuple[int, ...]:
 
 def count_or_auto(text: str) -> int | str:
     return text if text == "auto" else whole_number(1)(text)
+
+
+def count_or_range(text: str) -> tuple[int, int]:
+    """The least and the most: "25-30", or "30" for both."""
+    match = re.fullmatch(r"\s*(\d{1,9})\s*(?:(?:-|\.\.|,)\s*(\d{1,9}))?\s*", text)
+    if not match:
+        raise ArgumentTypeError(f"expected a whole number, or a range such as 25-30; got {text!r}")
+    return int(match[1]), int(match[2] or match[1])

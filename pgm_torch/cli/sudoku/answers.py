@@ -19,7 +19,15 @@ from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.progress import work_clock
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.sudoku.output.formats import Format, choose_format
-from pgm_torch.io.sudoku.output.writer import answer_lines, array_bytes, csv_rows, grid_lines, json_lines, note_columns
+from pgm_torch.io.sudoku.output.writer import (
+    answer_lines,
+    array_bytes,
+    cell_names,
+    csv_rows,
+    grid_lines,
+    json_lines,
+    note_columns,
+)
 from pgm_torch.io.sudoku.records import NOT_GIVEN
 from pgm_torch.io.sudoku.texts import Texts
 from pgm_torch.sudoku import Status
@@ -45,6 +53,7 @@ class _Answers(NamedTuple):
     status: np.ndarray
     multiple: np.ndarray
     verdicts: np.ndarray
+    overruled: np.ndarray
 
     def part(self, start: int, stop: int) -> "_Answers":
         return _Answers(*(field[start:stop] for field in self))
@@ -80,8 +89,8 @@ class ChunkSolver:
         self.first_grid = np.zeros(0)
 
     def __call__(self, chunk: list[Part]) -> Outcome:
-        def kind(part: Part) -> tuple[int, ...]:
-            return part.batch.puzzles.shape[1:]
+        def kind(part: Part) -> tuple[tuple[int, ...], bool]:
+            return part.batch.puzzles.shape[1:], part.batch.is_soft
 
         outcome, texts = Outcome(b"", Counter(), []), {}
         for _, group in groupby(sorted(chunk, key=kind), kind):
@@ -108,7 +117,10 @@ class ChunkSolver:
         result = replace(result, grids=result.grids.cpu(), status=result.status.cpu())
         seconds = work_clock() - started
         self._choice.record(count, seconds)
-        backend = backend_in_use(options.method, options.backend, device, size, self._rules.are_plain)
+        if options.method == "exact" and result.overruled is not None:
+            backend = "fused"
+        else:
+            backend = backend_in_use(options.method, options.backend, device, size, self._rules.are_plain)
         tally.update({"microseconds": round(1e6 * seconds), f"by {backend}": count})
         if device.type != "cpu" and backend in _CPU_BACKENDS:
             tally["handed to the CPU"] += count
@@ -118,8 +130,9 @@ class ChunkSolver:
         puzzles = np.concatenate([part.batch.puzzles for part in parts])
         count, size = puzzles.shape[:2]
         multiple, verdicts = np.zeros(count, bool), np.full(count, _UNCHECKED)
+        overruled = np.broadcast_to(False, (count, size, size))
         if not size:
-            return _Answers(puzzles, np.full(count, WORDS.index("malformed")), multiple, verdicts)
+            return _Answers(puzzles, np.full(count, WORDS.index("malformed")), multiple, verdicts, overruled)
         numbers = np.concatenate([part.first + np.arange(len(part.batch)) for part in parts])
         rules, remark = self._rules.choose(puzzles, numbers)
         if remark and remark not in self._remarks_made:
@@ -132,12 +145,15 @@ class ChunkSolver:
             outcome.tally["solved by exact"] += int(to_numpy(result.finished)[status == Status.SOLVED].sum())
         if result.unique is not None:
             multiple = (status == Status.SOLVED) & ~to_numpy(result.unique)
+        if result.overruled is not None:
+            overruled = to_numpy(result.overruled)
+            outcome.tally.update(soft=count, overruled=int(overruled.sum()), corrected=int(overruled.any((1, 2)).sum()))
         if (expected := _given_solutions(parts, grids)) is not None:
             verdicts[status == Status.SOLVED] = _SAME
             verdicts[np.flatnonzero(expected != grids) // size**2] = _UNCHECKED
             others = np.flatnonzero((expected[:, 0, 0] != NOT_GIVEN) & (verdicts != _SAME))
             verdicts[others] = np.where(_are_valid(expected, puzzles, rules, others), _ALSO_VALID, _WRONG)
-        return _Answers(grids, status, multiple, verdicts)
+        return _Answers(grids, status, multiple, verdicts, overruled)
 
     def _write(self, part: Part, answers: _Answers, outcome: Outcome) -> bytes:
         batch, kind = part.batch, self._form.kind
@@ -163,6 +179,8 @@ class ChunkSolver:
             columns["unique"] = Texts.of(["yes", "no", ""])[np.where(answers.status, 2, answers.multiple)]
         if batch.table or (kind != "csv" and batch.expected is not None):
             columns["check"] = Texts.of(_VERDICTS)[answers.verdicts]
+        if batch.is_soft and kind != "csv":  # A table's columns could not wait for the first soft puzzle.
+            columns["overruled"] = cell_names(answers.overruled)
         if kind == "csv":
             return csv_rows(batch, columns, note_columns(batch) if part.has_notes else {}, part.needs_header)
         return json_lines(batch, columns)

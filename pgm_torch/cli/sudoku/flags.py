@@ -2,10 +2,11 @@
 
 from argparse import ArgumentParser, BooleanOptionalAction
 
-from pgm_torch.cli.values import SCHEDULES, dimensions, number, whole_number
+from pgm_torch.cli.values import SCHEDULES, count_or_range, dimensions, number, whole_number
 
 METHODS = ("exact", "sum-product", "max-product", "sequential", "randomized", "sinkhorn")
 FORMATS = ("lines", "csv", "json", "jsonl", "npy")
+DIFFICULTIES = ("naked", "hidden", "locked", "guessing")
 BACKENDS = ("auto", "torch", "fused", "triton")
 # Flags that go to the solver under their own names.
 TUNING = (
@@ -20,7 +21,7 @@ TUNING = (
     "tolerance",
     "restarts",
 )
-SOLVER_OPTIONS = ("method", "backend", "seed", "check_unique", "max_guesses", "finish", *TUNING)
+SOLVER_OPTIONS = ("method", "backend", "seed", "check_unique", "max_guesses", "proper", "finish", *TUNING)
 
 
 def solve(parser: ArgumentParser) -> None:
@@ -48,6 +49,12 @@ def solve(parser: ArgumentParser) -> None:
     add("--backend", choices=BACKENDS, default="auto", help="default: fused on the CPU, and triton on CUDA")
     add("--check-unique", action=BooleanOptionalAction, default=False, help="mark puzzles with several solutions")
     add("--max-guesses", type=whole_number(0), metavar="N", help="give up on a puzzle after N guesses")
+    add(
+        "--proper",
+        action=BooleanOptionalAction,
+        default=False,
+        help="for probabilities: take the likeliest reading of the clues that has just one solution",
+    )
 
     add = parser.add_argument_group("the probabilistic methods").add_argument
     add("--finish", action=BooleanOptionalAction, default=False, help="hand failures to the exact method")
@@ -76,3 +83,14 @@ def generate(parser: ArgumentParser) -> None:
     add("--count", type=whole_number(0), default=10_000, metavar="N", help="puzzles to make (default: 10000)")
     add("--size", type=whole_number(4), metavar="N", help="the grid's side (default: 9)")
     add("--box", type=dimensions, metavar="HxW", help="a box's height and width, such as 2x3")
+    add(
+        "--clues",
+        type=count_or_range,
+        metavar="N",
+        help="how many clues, such as 30 or 25-30 (default: as few as can be)",
+    )
+    add(
+        "--difficulty",
+        choices=DIFFICULTIES,
+        help="the simplest logic that solves each puzzle: naked or hidden singles, locked candidates, or guessing",
+    )

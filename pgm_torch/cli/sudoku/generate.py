@@ -16,7 +16,8 @@ _SECONDS_EACH = 1e-4
 def run(options: Namespace) -> int:
     check_outputs([options.output], [options.config])
     device = choose_device(options.device, options.count * _SECONDS_EACH)
-    form, batch = output_format(options), generated(options, device)
+    form = output_format(options)
+    batch = generated(options, device=device, clues=options.clues, difficulty=options.difficulty)
     puzzles = batch.puzzles
     # Lines are also a table of one column.
     parts = (

@@ -4,10 +4,9 @@ import zlib
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from math import ceil
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from pgm_torch import sudoku
 from pgm_torch.cli import ranks
@@ -34,9 +33,10 @@ class Part(NamedTuple):
     """Its columns include ids and ratings."""
 
 
-def generated(options: Namespace, device: torch.device | None = None) -> Batch:
+def generated(options: Namespace, **keywords: Any) -> Batch:
+    """`keywords` are for `sudoku.generate`."""
     size = options.size or (options.box[0] * options.box[1] if options.box else 9)
-    puzzles = sudoku.generate(options.count, size, options.seed, box=options.box, device=device)
+    puzzles = sudoku.generate(options.count, size, options.seed, box=options.box, **keywords)
     return Batch("generated", np.arange(1, len(puzzles) + 1), to_numpy(puzzles))
 
 
@@ -93,12 +93,20 @@ def _checksum(batch: Batch, checksum: int, as_version_1: bool) -> int:
     return checksum
 
 
+def _chunk_size_for(batch: Batch, sizes: list[int]) -> int:
+    """Soft clues take about as long as a grid of the next class."""
+    small, middling, large = sizes
+    if batch.size <= 9:
+        return middling if batch.is_soft else small
+    return middling if batch.size <= 16 and not batch.is_soft else large
+
+
 def _in_chunks(batches: Iterable[Batch], sizes: list[int]) -> Iterator[list[Part]]:
     chunk: list[Part] = []
     held = number = 0
     for batch in batches:
         while len(batch):
-            limit = sizes[(batch.size > 9) + (batch.size > 16)]
+            limit = _chunk_size_for(batch, sizes)
             room = max(limit - held, 1)
             part, batch = batch[:room], batch[room:]
             chunk.append(Part(part, number))

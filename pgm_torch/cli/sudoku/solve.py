@@ -48,6 +48,9 @@ def _summarize(options: Namespace, tally: Counter[str], skipped: Skipped, device
         }
         facts["solved_by"] = stages
         lines.append(", ".join(f"{count:,} solved by {stage}" for stage, count in stages.items()))
+    if tally["soft"]:
+        facts |= {"overruled_clues": tally["overruled"], "corrected_puzzles": tally["corrected"]}
+        lines.append(f"{tally['overruled']:,} uncertain clues overruled, in {tally['corrected']:,} puzzles")
     if tally["checked"]:
         facts |= {"checked": tally["checked"], "mismatched": tally["mismatched"]}
         lines.append(f"{tally['checked']:,} given solutions checked, {tally['mismatched']:,} wrong")

@@ -118,6 +118,7 @@ def read(
 ) -> Tensor:
     """The puzzles in a file, as uint8 [B, N, N] with 0 for a blank; or bool [B, N, N, N] if any are pencilmarks.
 
+    An array of probabilities gives soft clues, as floats [B, N, N, N].
     The options settle what a file may leave open: the `column` of a table (its name, or its number from
     1), the `alphabet` (such as "0-9A-F") and the grid's `size`. A malformed record raises `InputError`.
     """

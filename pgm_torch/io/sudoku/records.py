@@ -74,6 +74,8 @@ class Record(NamedTuple):
     id: str = ""
     rating: str = ""
     """This and `id` are whatever stands after and before the puzzle on its line."""
+    probabilities: np.ndarray | None = None
+    """For soft clues, whose cells are all blank too: [N, N, N]."""
 
     def with_solution(self, solution: "Record") -> "Record":
         # An unreadable solution must not pass for a missing one, so it becomes one that matches nothing.
@@ -87,7 +89,7 @@ class Batch:
     source: str
     lines: np.ndarray
     puzzles: np.ndarray
-    """uint8 [B, N, N], or bool pencilmarks [B, N, N, N]; N is 0 for malformed records."""
+    """uint8 [B, N, N], or bool pencilmarks or float soft clues [B, N, N, N]; N is 0 for malformed records."""
     alphabet: str = ""
     table: Table | None = None
     records: Sequence[Record] = ()
@@ -111,9 +113,13 @@ class Batch:
     def size(self) -> int:
         return self.puzzles.shape[1]
 
+    @property
+    def is_soft(self) -> bool:
+        return self.puzzles.dtype.kind == "f"
+
 
 def joined(parts: list[np.ndarray]) -> np.ndarray:
-    """Puzzles of one size as one array, which is pencilmarks if any of them are."""
+    """Puzzles of one size as one array, which is soft clues or else pencilmarks if any of them are."""
     if any(part.ndim == 4 for part in parts):
         digits = np.arange(1, parts[0].shape[1] + 1)
         parts = [part if part.ndim == 4 else (part[..., None] == digits) | (part[..., None] == 0) for part in parts]
@@ -126,7 +132,9 @@ def _stacked(parts: Sequence[bytes], *shape: int) -> np.ndarray:
 
 def _batch(records: Sequence[Record], source: str) -> Batch:
     first, size = records[0], isqrt(len(records[0].cells))
-    if first.marks:
+    if first.probabilities is not None:
+        puzzles = np.array([record.probabilities for record in records])
+    elif first.marks:
         puzzles = _stacked([record.marks for record in records], size, size, size).view(bool)
     else:
         puzzles = _stacked([record.cells for record in records], size, size)
@@ -142,7 +150,9 @@ def _batch(records: Sequence[Record], source: str) -> Batch:
 
 def batched(items: Iterable[Record | Batch], source: str) -> Iterator[Batch]:
     def kind(item: Record | Batch) -> object:
-        return (len(item.cells), len(item.marks), item.alphabet, item.table) if isinstance(item, Record) else None
+        if isinstance(item, Batch):
+            return None
+        return len(item.cells), len(item.marks), item.probabilities is None, item.alphabet, item.table
 
     for key, group in groupby(items, kind):
         if key is None:

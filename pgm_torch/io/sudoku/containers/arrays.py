@@ -1,4 +1,4 @@
-"""Arrays of digits, one-hot digits or pencilmarks, in whichever shape they come."""
+"""Arrays of digits, one-hot digits, pencilmarks or probabilities, in whichever shape they come."""
 
 from collections.abc import Iterator
 from math import isqrt
@@ -11,12 +11,15 @@ from pgm_torch.io.sudoku.records import GRID_SIZES, Batch, Hints, NoPuzzles, Rec
 from pgm_torch.io.sudoku.symbols import too_large
 
 _PUZZLES_TO_COMPARE = 256
+# Probabilities in half precision sum to 1 only so nearly.
+_ROUNDING_OF_SUMS = 0.02
+_MAJORITY = 0.5
 
 
 class Form(NamedTuple):
     size: int
     classes: int = 0
-    """For flags, how many a cell has: N, or N + 1 if the first stands for a blank. 0 for digits."""
+    """For flags or probabilities, how many a cell has: N, or N + 1 if the first stands for a blank. 0 for digits."""
     digits_first: bool | None = False
     """The flags' axis comes before the cells'. None if the shape does not tell."""
 
@@ -24,6 +27,10 @@ class Form(NamedTuple):
     def numbers(self) -> int:
         """In one puzzle."""
         return self.size**2 * (self.classes or 1)
+
+
+def _are_fractions(numbers: np.ndarray) -> np.ndarray:
+    return (numbers > 0) & (numbers < 1)
 
 
 def _flag_forms(shape: tuple[int, ...], size: int) -> Iterator[Form]:
@@ -48,13 +55,15 @@ def find_form(shape: tuple[int, ...], sample: np.ndarray, name: str, hints: Hint
         digits = flat if flat and flat[0].size == hints.size else square or flat
         flags = [form for size in sizes for form in _flag_forms(shape, size)]
         are_flags = sample.dtype == bool or (sample.any() and np.isin(sample, (0, 1)).all())
-        if forms := (flags or digits if are_flags else digits or flags[: len(shape) > 2]):
+        are_probabilities = _are_fractions(sample).any() and not (sample > 1).any()
+        if forms := (flags or digits if are_flags or are_probabilities else digits or flags[: len(shape) > 2]):
             return forms[0]
         side = shape[-1] if shape[-2:] == (shape[-1],) * 2 else isqrt(shape[-1])
         if len(shape) <= 3 and side > MAX_GRID_SIZE and shape[-1] in (side, side * side):
             raise NoPuzzles(f"{name}: {too_large(side)}")
     raise NoPuzzles(
-        f"{name}: expected numbers of shape [B, N, N] or [B, N * N], or one-hot [B, N, N, N]; got {received}"
+        f"{name}: expected numbers of shape [B, N, N] or [B, N * N], "
+        f"or one-hot or probabilities [B, N, N, N]; got {received}"
     )
 
 
@@ -70,7 +79,12 @@ def with_digit_axis(form: Form, numbers: np.ndarray) -> Form:
     """Settle where the digits' axis is. Rows and columns keep their rules either way, but boxes do not."""
     if form.digits_first is not None:
         return form
-    flags = numbers.reshape(-1, *[form.size] * 3)[:_PUZZLES_TO_COMPARE] == 1
+    cubes = numbers.reshape(-1, *[form.size] * 3)[:_PUZZLES_TO_COMPARE]
+    if _are_fractions(cubes).any():
+        first, last = (np.isclose(cubes.sum(axis, float), 1, _ROUNDING_OF_SUMS).all() for axis in (1, 3))
+        if first != last:
+            return form._replace(digits_first=bool(first))
+    flags = cubes > _MAJORITY
     is_one_hot = flags.sum(1).max(initial=0) <= 1
     return form._replace(digits_first=bool(is_one_hot and _misfits(np.moveaxis(flags, 1, 3)) < _misfits(flags)))
 
@@ -81,6 +95,33 @@ class Grids(NamedTuple):
     marks: np.ndarray | None
     """bool [B, N, N, N], if some cell has several flags."""
     problems: dict[int, str]
+    soft: dict[int, np.ndarray]
+    """The puzzles that are probabilities [N, N, N], by their place."""
+
+
+def _by_cell(numbers: np.ndarray, form: Form) -> np.ndarray:
+    """Flags or probabilities [B, numbers] as [B, N, N, classes]."""
+    if form.digits_first:
+        numbers = numbers.reshape(-1, form.classes, form.size**2).swapaxes(1, 2)
+    return numbers.reshape(-1, form.size, form.size, form.classes)
+
+
+def _as_probabilities(numbers: np.ndarray, form: Form) -> tuple[np.ndarray, dict[int, str]]:
+    """Probabilities [B, N, N, N], and the faults of those that have any. A cell whose likeliest class is the blank
+    gets equal probabilities."""
+    values = _by_cell(numbers, form).astype(np.promote_types(numbers.dtype, np.float32))
+    is_sound = (np.isfinite(values) & (values >= 0)).all(3) & values.any(3)
+    problems = {}
+    for index in np.flatnonzero(~is_sound.all((1, 2))).tolist():
+        row, column = np.argwhere(~is_sound[index])[0]
+        held = " ".join(f"{value:.3g}" for value in values[index, row, column])
+        problems[index] = (
+            f"the cell in row {row + 1}, column {column + 1} holds {held}; "
+            "probabilities must be finite, not negative, and not all zero. Take the softmax of logits"
+        )
+    if form.classes > form.size:
+        values[values.argmax(3) == 0] = 1 / form.size
+    return values[..., -form.size :], problems
 
 
 def as_grids(numbers: np.ndarray, form: Form) -> Grids:
@@ -88,31 +129,35 @@ def as_grids(numbers: np.ndarray, form: Form) -> Grids:
     sound = np.isin(numbers, (0, 1) if form.classes else np.arange(-1, size + 1))
     allowed = "0 or 1" if form.classes else f"0 to {size}"
     is_sound = np.asarray(sound.all(1))
-    problems = {
-        int(i): f"a cell holds {numbers[i, ~sound[i]][0]}; expected {allowed}" for i in np.flatnonzero(~is_sound)
-    }
+    unsound, problems, soft = np.flatnonzero(~is_sound).tolist(), {}, {}
+    if form.classes and numbers.dtype.kind == "f":
+        probabilities, faults = _as_probabilities(numbers[unsound], form)
+        problems = {unsound[index]: fault for index, fault in faults.items()}
+        soft = {index: each for index, each in zip(unsound, probabilities) if index not in problems}
+    else:
+        problems = {index: f"a cell holds {numbers[index, ~sound[index]][0]}; expected {allowed}" for index in unsound}
     values = np.where(is_sound[:, None], numbers, 0).clip(0).astype(np.uint8)
     if not form.classes:
-        return Grids(values.reshape(-1, size, size), None, problems)
-    if form.digits_first:
-        values = values.reshape(-1, form.classes, size * size).swapaxes(1, 2)
-    flags = values.reshape(-1, size, size, form.classes)[..., -size:]
+        return Grids(values.reshape(-1, size, size), None, problems, soft)
+    flags = _by_cell(values, form)[..., -size:]
     if (flags.sum(3, dtype=np.uint8) > 1).any():
-        return Grids(np.zeros(flags.shape[:3], np.uint8), flags.astype(bool), problems)
-    return Grids(flags @ np.arange(1, size + 1, dtype=np.uint8), None, problems)
+        return Grids(np.zeros(flags.shape[:3], np.uint8), flags.astype(bool), problems, soft)
+    return Grids(flags @ np.arange(1, size + 1, dtype=np.uint8), None, problems, soft)
 
 
 def as_records(grids: Grids, solutions: Grids | None, first: int, source: str) -> Iterator[Record | Batch]:
     """Numbered from `first`."""
-    digits, marks, problems = grids
-    if not problems and (solutions is None or solutions.digits.shape == digits.shape):
+    digits, marks, problems, soft = grids
+    if not problems and not soft and (solutions is None or solutions.digits.shape == digits.shape):
         expected = None if solutions is None else solutions.digits
         yield Batch(source, first + np.arange(len(digits)), digits if marks is None else marks, expected=expected)
         return
     for index, cells in enumerate(digits):
         if index in problems:
             yield Record(first + index, problem=problems[index])
-        else:
-            expected_cells = b"" if solutions is None else solutions.digits[index].tobytes()
-            flags = b"" if marks is None else marks[index].tobytes()
-            yield Record(first + index, cells.tobytes(), expected=expected_cells, marks=flags)
+            continue
+        expected_cells = b"" if solutions is None else solutions.digits[index].tobytes()
+        flags = b"" if marks is None or index in soft else marks[index].tobytes()
+        yield Record(
+            first + index, cells.tobytes(), expected=expected_cells, marks=flags, probabilities=soft.get(index)
+        )

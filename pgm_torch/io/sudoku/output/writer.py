@@ -48,8 +48,16 @@ def answer_lines(grids: np.ndarray, alphabet: str, replaced: Mapping[int, str], 
 def _puzzle_texts(batch: Batch) -> Texts:
     if batch.puzzles.ndim == 3:
         return Texts.of_lines(grid_lines(batch.puzzles, batch.alphabet))
+    if batch.is_soft:
+        is_clue = batch.puzzles.max(3) > batch.puzzles.min(3)
+        return Texts.of_lines(grid_lines(np.where(is_clue, batch.puzzles.argmax(3) + 1, 0)))
     symbols = np.frombuffer((digits[1:] + ascii_uppercase + "0")[: batch.size].encode(), np.uint8)
     return Texts.of([marks.tobytes().decode() for marks in np.where(batch.puzzles, symbols, np.uint8(ord(".")))])
+
+
+def cell_names(marked: np.ndarray) -> Texts:
+    """For each of bool [B, N, N], its marked cells in words such as "r1c5 r7c2"."""
+    return Texts.of([" ".join(f"r{row}c{column}" for row, column in np.argwhere(each) + 1) for each in marked])
 
 
 def note_columns(batch: Batch) -> Columns:
