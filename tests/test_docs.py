@@ -29,7 +29,8 @@ def test_documented_commands_parse():
     ]
     scripts = [words for words in lines if words[0] == "python" and words[1].startswith("scripts/")]
     for _, script, *arguments in scripts:
-        assert parse(arguments, re.search(r'command="(.*)"', (ROOT / script).read_text())[1]).command
+        if script != "scripts/learn_sudoku_digits.py":  # A tutorial, which has its own test.
+            assert parse(arguments, re.search(r'command="(.*)"', (ROOT / script).read_text())[1]).command
     for words in lines:
         assert words[0] != "pgm-torch" or parse(words[1:], None).command
     assert len(scripts) > 10

@@ -45,3 +45,13 @@ def refuse_vmap(tensor: Tensor) -> None:
 def is_differentiated(tensor: Tensor) -> bool:
     """Whether autograd is following the tensor, in either direction."""
     return (tensor.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def allows_own_backward(tensor: Tensor) -> bool:
+    """Whether an operation with only a backward pass of its own will do. Transforms and forward mode need more."""
+    return not is_transforming() and forward_ad.unpack_dual(tensor).tangent is None
+
+
+def is_batched(gradient: Tensor) -> bool:
+    """Whether a backward pass runs for many gradients at once, as for a Jacobian. NumPy cannot read such a tensor."""
+    return is_transforming() or _functorch.is_legacy_batchedtensor(gradient)

@@ -87,7 +87,8 @@ def test_the_command_line_lists_what_the_library_has():
 
 def test_every_script_is_a_subcommand():
     for script in (Path(__file__).parents[2] / "scripts").glob("*.py"):
-        assert script.read_text().split('command="')[1].split('"')[0] in COMMANDS
+        if script.name != "learn_sudoku_digits.py":  # A tutorial, which is there to be read.
+            assert script.read_text().split('command="')[1].split('"')[0] in COMMANDS
 
 
 @pytest.mark.parametrize("name", COMMANDS)

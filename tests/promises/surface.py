@@ -114,7 +114,9 @@ PARTS = {
     "summaries": summaries,
     "presets": lambda: list(shipped_presets()),
     "scripts": lambda: {
-        path.name: path.read_text().split('command="')[1].split('"')[0] for path in sorted(ROOT.glob("scripts/*.py"))
+        path.name: path.read_text().split('command="')[1].split('"')[0]
+        for path in sorted(ROOT.glob("scripts/*.py"))
+        if 'command="' in path.read_text()
     },
 }
 

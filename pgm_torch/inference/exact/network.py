@@ -13,9 +13,9 @@ from torch import Tensor
 from pgm_torch.common.errors import TooWide
 from pgm_torch.common.limits import MAX_TABLE_ENTRIES
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.inference.model.all_different import subset_tables
 from pgm_torch.inference.model.compiled import Model
 from pgm_torch.inference.model.factors import Factors, PairwiseFactors, TableFactors
+from pgm_torch.inference.model.permanents import subset_tables
 
 
 class Tables(NamedTuple):

@@ -1,16 +1,18 @@
 """Factors that are 1 where their A variables all take different states of S, and 0 elsewhere."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
-from itertools import combinations
 from math import comb, inf
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.inference.logspace import Semiring, finite_or_zero, leave_one_out, log_complement
+from pgm_torch.common.transforms import allows_own_backward, is_batched
+from pgm_torch.inference.logspace import SUM_PRODUCT, Semiring, finite_or_zero, leave_one_out, log_complement
 from pgm_torch.inference.model.factors import Factors, split_columns
+from pgm_torch.inference.model.permanents import minors_in_torch
+from pgm_torch.inference.model.permanents_on_cpu import gradient_on_cpu, minors_on_cpu
 from pgm_torch.inference.scaling import ROUNDS_PER_POLL, balance
 
 MAX_EXACT_STATES = 16
@@ -23,58 +25,54 @@ class AllDifferent(Factors):
         return (ordered[1:] != ordered[:-1]).all(0).float().log()
 
 
-@cache
-def subset_tables(states: int, size: int) -> tuple[np.ndarray, ...]:
-    """How the subsets of `size` states grow by one state into those of `size` + 1.
-
-    Three views of the same steps, each a pair of index tables whose first axis is summed over:
-    by the larger subset (smaller, state), by the smaller (larger, state), and by state (smaller, larger).
-    """
-    smaller, larger = (
-        {sum(1 << state for state in subset): i for i, subset in enumerate(combinations(range(states), count))}
-        for count in (size, size + 1)
-    )
-    steps = np.array(
-        [(i, larger[mask | 1 << s], s) for mask, i in smaller.items() for s in range(states) if not mask >> s & 1]
-    )
-    tables = []
-    for key, groups in ((1, len(larger)), (0, len(smaller)), (2, states)):
-        ordered = np.delete(steps[steps[:, key].argsort(kind="stable")], key, 1)
-        tables += list(np.ascontiguousarray(ordered.reshape(groups, -1, 2).T))
-    return tuple(tables)
+def _in_parts(values: Tensor) -> Sequence[Tensor]:
+    """Values [S, A, C], cut along C so that the terms of the torch form fit in memory."""
+    return split_columns(values, len(values) * comb(len(values) - 1, len(values) // 2))
 
 
-@cache
-def _tables_on(states: int, size: int, device: torch.device) -> list[Tensor]:
-    with torch.inference_mode(False):
-        return [torch.from_numpy(table).to(device) for table in subset_tables(states, size)]
+def _messages_in_torch(incoming: Tensor, semiring: Semiring, normalize: bool) -> Tensor:
+    minors = torch.cat([minors_in_torch(part, semiring) for part in _in_parts(incoming)], 2)
+    return semiring.normalize(minors, 0) if normalize else minors
+
+
+class _LeanMessages(torch.autograd.Function):
+    """Exact messages [S, A, C] with a backward pass that keeps only their input, and computes the rest again."""
+
+    @staticmethod
+    def forward(context: Any, incoming: Tensor, semiring: Semiring, normalize: bool) -> Tensor:
+        context.save_for_backward(incoming)
+        context.semiring, context.normalize = semiring, normalize
+        context.suits_kernel = incoming.is_cpu and semiring == SUM_PRODUCT
+        if context.suits_kernel:
+            return minors_on_cpu(incoming, normalize)
+        return _messages_in_torch(incoming, semiring, normalize)
+
+    @staticmethod
+    def backward(context: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
+        (incoming,), is_differentiated_again = context.saved_tensors, torch.is_grad_enabled()
+        if context.suits_kernel and not is_differentiated_again and not is_batched(upstream):
+            return gradient_on_cpu(incoming, upstream, context.normalize), None, None
+        gradients: list[Tensor] = []
+        with torch.enable_grad():
+            for part, by_messages in zip(_in_parts(incoming), _in_parts(upstream)):
+                messages = _messages_in_torch(part, context.semiring, context.normalize)
+                gradients += torch.autograd.grad(messages, part, by_messages, create_graph=is_differentiated_again)
+        return torch.cat(gradients, 2), None, None
+
+
+def exact_messages(incoming: Tensor, semiring: Semiring, normalize: bool, lean: bool) -> Tensor:
+    """For log messages [S, A, ...]. `lean` asks for the CPU kernel and the small backward pass, where they serve."""
+    compute = _LeanMessages.apply if lean and allows_own_backward(incoming) else _messages_in_torch
+    return compute(incoming.flatten(2), semiring, normalize).view(incoming.shape)
 
 
 class ExactAllDifferent(AllDifferent):
     """A message is the permanent of a minor. One pass each way over subsets gives all in O(S 2^S)."""
 
     def messages(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> tuple[Tensor, None]:
-        parts = split_columns(incoming.flatten(2), self.states * comb(self.states - 1, self.states // 2))
-        return torch.cat([self._permanents(part, semiring) for part in parts], 2).view(incoming.shape), None
-
-    def _permanents(self, incoming: Tensor, semiring: Semiring) -> Tensor:
-        def join(a: Tensor, a_index: Tensor, b: Tensor, b_index: Tensor) -> Tensor:
-            terms = a.index_select(0, a_index.flatten()) + b.index_select(0, b_index.flatten())
-            return semiring.sum(terms.unflatten(0, a_index.shape), 0)
-
-        weights = [each.contiguous() for each in incoming.unbind(1)]
-        tables = [_tables_on(self.states, size, incoming.device) for size in range(len(weights))]
-        # before[k][T]: the first k variables use exactly the states T. after[T]: the later ones avoid T.
-        before = [torch.zeros_like(weights[0][:1])]
-        for weight, (smaller, state, *_) in zip(weights[:-1], tables):
-            before.append(join(before[-1], smaller, weight, state))
-        after = before[0].expand(tables[-1][0].shape[1], -1)
-        outgoing = []
-        for k in reversed(range(len(weights))):
-            *_, larger, state, step_from, step_to = tables[k]
-            outgoing.append(join(before[k], step_from, after, step_to))
-            after = join(after, larger, weights[k], state)
-        return torch.stack(outgoing[::-1], 1)
+        # With no gradient to compute, loading the kernel seldom pays. A lone variable's message is a constant.
+        lean = incoming.requires_grad and incoming.shape[1] > 1
+        return exact_messages(incoming, semiring, normalize=False, lean=lean), None
 
 
 def _x_log_x(values: Tensor) -> Tensor:

@@ -12,6 +12,8 @@ from pgm_torch.kernels.cpu.simd import Value, element_address
 
 FLOAT, DOUBLE = ir.FloatType(), ir.DoubleType()
 _LN2 = log(2)
+# The first has so few bits that its whole multiples are exact, and the second is the rest.
+_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 
 
 def _arithmetic(instruction: str) -> Callable[["Reals", "Reals | float"], "Reals"]:
@@ -75,6 +77,17 @@ class Reals:
         kind = ir.VectorType(element, self.raw.type.count)
         return self if kind == self.raw.type else self.wrap(convert(self.raw, kind))
 
+    def _lanes(self, other: "Reals", lanes: range) -> "Reals":
+        order = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
+        return self.wrap(self.builder.shuffle_vector(self.raw, other.raw, order))
+
+    def halves(self) -> tuple["Reals", "Reals"]:
+        count = self.raw.type.count
+        return self._lanes(self, range(count // 2)), self._lanes(self, range(count // 2, count))
+
+    def followed_by(self, other: "Reals") -> "Reals":
+        return self._lanes(other, range(2 * self.raw.type.count))
+
     def bits(self) -> Value:
         width = 32 if self.raw.type.element == FLOAT else 64
         return Value(
@@ -93,16 +106,25 @@ class Reals:
         series = _polynomial(rest, [1 / factorial(n) for n in range(7)])
         return self.from_bits(series.bits() + (shifted.bits() << 23))
 
-    def log(self) -> "Reals":
-        """As floats, of positive floats or doubles that are not denormal."""
+    def exp_of_doubles(self) -> "Reals":
+        """Of doubles up to 700, to within a few units in the last place. Below -700 it is 0."""
+        rounder = 1.5 * 2**52
+        shifted = self * (1 / _LN2) + rounder
+        power = shifted - rounder
+        rest = self - power * _LN2_HIGH - power * _LN2_LOW
+        series = _polynomial(rest, [1 / factorial(n) for n in range(13)])
+        return self.from_bits(series.bits() + (shifted.bits() << 52)).where(self > -700, 0)
+
+    def log(self, result: ir.Type = FLOAT) -> "Reals":
+        """Of positive floats or doubles that are not denormal, to the precision of the `result`'s type."""
         fraction_bits = 23 if self.raw.type.element == FLOAT else 52
         # Split into a power of two and a factor between the root of a half and the root of two.
         offset = self.bits() - self.like(0.5**0.5).bits()
         power = self.builder.ashr(offset.raw, offset.like(fraction_bits).raw)
-        factor = self.from_bits(self.bits() - (offset.wrap(power) << fraction_bits)).to(FLOAT)
+        factor = self.from_bits(self.bits() - (offset.wrap(power) << fraction_bits)).to(result)
         whole = self.builder.trunc(power, ir.VectorType(ir.IntType(32), self.raw.type.count))
         ratio = (factor - 1) / (factor + 1)
-        series = ratio * _polynomial(ratio * ratio, [2 / n for n in (1, 3, 5, 7)])
+        series = ratio * _polynomial(ratio * ratio, [2 / n for n in range(1, 9 if result == FLOAT else 21, 2)])
         return factor.wrap(self.builder.sitofp(whole, factor.raw.type)) * _LN2 + series
 
 
@@ -171,6 +193,7 @@ class RealMemory:
         return Reals(self.builder, _intrinsic(self.builder, f"masked.load.{_suffix(kind)}.p0", kind, *arguments))
 
     def store(self, offset: Value | int, value: Reals, lanes: Lanes | None = None) -> None:
+        value = value.to(self._element)
         address = self._address(offset, value.raw.type)
         if lanes is None:
             self.builder.store(value.raw, address, align=1)
