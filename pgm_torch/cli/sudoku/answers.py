@@ -162,6 +162,7 @@ class ChunkSolver:
             dict(zip(WORDS, np.bincount(answers.status).tolist())), multiple=int(answers.multiple.sum())
         )
         outcome.tally.update(checked=int(np.count_nonzero(answers.verdicts)), mismatched=len(wrong))
+        outcome.tally.update(same=int((answers.verdicts == _SAME).sum()))
         outcome.warnings.extend(f"{batch.source}:{r.line}: {r.problem}" for r in batch.records if r.problem)
         outcome.warnings.extend(
             f"{batch.source}:{line}: mismatch: the file's solution does not solve its puzzle" for line in wrong

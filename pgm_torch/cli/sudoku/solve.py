@@ -54,6 +54,9 @@ def _summarize(options: Namespace, tally: Counter[str], skipped: Skipped, device
     if tally["checked"]:
         facts |= {"checked": tally["checked"], "mismatched": tally["mismatched"]}
         lines.append(f"{tally['checked']:,} given solutions checked, {tally['mismatched']:,} wrong")
+    if tally["checked"] and tally["soft"]:
+        facts["same_as_given"] = tally["same"]
+        lines.append(f"{tally['same']:,} of our answers equal the given solution")
     if tally["handed to the CPU"]:
         facts["handed_to_cpu"] = tally["handed to the CPU"]
         lines.append(f"{facts['handed_to_cpu']:,} searched on the CPU, as no GPU kernel could take them")

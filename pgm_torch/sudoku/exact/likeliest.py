@@ -4,6 +4,7 @@ A cell whose digits are all equally probable is a blank, and any other is a clue
 digit. A digit's *cost* is how many nats less probable it is than its cell's best. The search runs on the CPU.
 """
 
+import warnings
 from collections.abc import Callable
 from itertools import count
 from math import inf
@@ -22,6 +23,8 @@ from pgm_torch.sudoku.result import Result, Status
 
 # Probabilities count as equal within this share of the larger, which allows for the rounding of float32.
 _ROUNDING = 1e-6
+# A cell whose digits all lie within this many nats was probably meant as a blank.
+_NEARLY_BLANK = 0.25
 # The default budgets for one puzzle. Readings of large grids and of variants are far slower to solve.
 _MOST_GUESSES = 1 << 16
 _MOST_READINGS, _MOST_SLOW_READINGS = 1 << 16, 1 << 9
@@ -141,6 +144,16 @@ def _try_likeliest_grids(costs: np.ndarray, shape: Shape, most_guesses: int, ans
     answers.status[puzzles[likeliest.status == Status.UNSOLVABLE]] = Status.UNSOLVABLE
 
 
+def _warn_of_inexact_blanks(costs: np.ndarray) -> None:
+    flattest = costs.max(2).min(1)
+    if ((flattest > 0) & (flattest < _NEARLY_BLANK)).any():
+        warnings.warn(
+            "some puzzles have cells with nearly equal probabilities, but no blank, so proper changes nothing for "
+            "them. Give each blank cell exactly equal probabilities",
+            stacklevel=2,
+        )
+
+
 def _likeliest_proper(costs: np.ndarray, shape: Shape, most_guesses: int, most_readings: int) -> _Answers:
     answers, lister = _Answers.undecided(costs), _reading_lister(costs)
     start, has_searched = 0, False
@@ -167,6 +180,7 @@ def solve_likeliest(
     else:
         most_guesses, most_readings = _MOST_GUESSES, _MOST_SLOW_READINGS
     if proper:
+        _warn_of_inexact_blanks(costs)
         answers = _likeliest_proper(costs, shape, most_guesses, most_readings)
     else:
         answers = _search(costs, shape, most_guesses)

@@ -55,7 +55,7 @@ def test_a_bad_cell_costs_one_record_and_corrections_are_named(run, case):
     np.savez("in.npz", puzzles=soft.numpy(), solutions=solutions.numpy())
     done = run("sudoku", "solve", "in.npz", "-o", "out.jsonl")
     records = [json.loads(line) for line in Path("out.jsonl").read_text().splitlines()]
-    assert done.status == 1 and "in.npz:2: the cell in row 5, column 7" in done.err
+    assert done.status == 1 and "in.npz:2: the cell in row 5, column 7" in done.err and "2 of our answers" in done.err
     assert [record["status"] for record in records] == ["solved", "malformed", "solved"]
     assert (records[0]["overruled"], records[0]["check"], records[2]["overruled"]) == (cell, "same", None)
 

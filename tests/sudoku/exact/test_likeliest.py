@@ -32,6 +32,7 @@ def random_clues(seed, blank_share, count=80):
     return weights
 
 
+@pytest.mark.filterwarnings("ignore:some puzzles have cells")
 @pytest.mark.parametrize("diagonals", [False, True])
 @pytest.mark.parametrize("proper", [False, True])
 @pytest.mark.parametrize("blank_share", [0, 0.4, 0.75])
@@ -97,6 +98,12 @@ def test_certain_clues_that_clash_and_blank_grids():
     assert sudoku.solve(soft).status.tolist() == [Status.INVALID, Status.SOLVED]
     assert sudoku.solve(soft, proper=True).status.tolist() == [Status.INVALID, Status.UNSOLVABLE]
     assert sudoku.solve(soft[:0], proper=True).overruled.shape == (0, 9, 9)
+
+
+def test_blanks_that_are_not_quite_equal_get_a_warning():
+    soft = recognised(sudoku.generate(1), 5, 0) * torch.linspace(1, 1.01, 9)
+    with pytest.warns(UserWarning, match="exactly equal"):
+        sudoku.solve(soft, proper=True)
 
 
 def test_hard_clues_have_one_reading():
