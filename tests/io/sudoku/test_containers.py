@@ -120,11 +120,12 @@ def tar(file):
         (zipped({"a": zipped({"b": zipped({"c": TEXT})})}), "nest too deeply"),
         (FILES["zip"][:-30], "cut short"),
         (npy(np.zeros((2, 49, 49))), "49x49 grid"),
-        (npy(np.full((1, 9, 9, 9), 0.5)), "holds 0.5; expected 0 or 1"),
+        (npy(np.full((1, 9, 9, 9), 2)), "holds 2; expected 0 or 1"),
+        (npy(np.full((1, 9, 9, 9), -0.5)), "row 1, column 1 holds -0.5 .* softmax"),
         (npz(solutions=SOLUTIONS), "no puzzles"),
         (pt(torch.zeros(1).expand(10**9, 9, 9)), "limit"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_what_is_not_read_is_named(content, message, save):
     with pytest.raises(InputError, match=message):
