@@ -16,7 +16,7 @@ from pgm_torch.jigsaw.puzzle.board import RIGHT
 from pgm_torch.jigsaw.seams.bands import AllPairs
 from pgm_torch.jigsaw.seams.measures import adaptive, formulas
 from pgm_torch.jigsaw.seams.tables import whole_table
-from pgm_torch.jigsaw.solvers.bp import build_model
+from pgm_torch.jigsaw.solvers.grid_model import build_model
 from pgm_torch.sudoku.exact import search
 from pgm_torch.sudoku.exact.propagation import to_masks
 from pgm_torch.sudoku.geometry import Box

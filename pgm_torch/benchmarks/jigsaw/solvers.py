@@ -104,7 +104,7 @@ def other_solvers(setting: Setting) -> Rows:
 
 
 def bp(setting: Setting) -> Rows:
-    """The same for `bp`, with a thumbnail of one pixel for 2x2 pieces, and one seed."""
+    """The same for `bp`, with and without a thumbnail of one pixel for 2x2 pieces, for one seed."""
     sizes = {
         "100 pieces": "--resize 200 --piece-size 20",
         "400 pieces": "--resize 200 --piece-size 10",
@@ -115,7 +115,8 @@ def bp(setting: Setting) -> Rows:
         "thumbnail alone": "--method bp --rounds 0",
         "preset wu_jigsaw": "--config wu_jigsaw",
     }
-    return _table(setting, {f"{v}, {s}": f"{a} {b}" for v, a in variants.items() for s, b in sizes.items()}, 1)
+    cases = {f"{v}, {s}": f"{a} {b}" for v, a in variants.items() for s, b in sizes.items()}
+    return _table(setting, cases | {"no thumbnail, 28 px": "--method bp --thumbnail-scale 0"}, 1)
 
 
 def bags(setting: Setting) -> Rows:

@@ -26,7 +26,9 @@ def _solver(parser: ArgumentParser, method: str) -> None:
     add("--weights", metavar="FILE", help="use the learned measure with these, from `jigsaw train`")
 
     add = parser.add_argument_group("method bp").add_argument
-    add("--rounds", type=whole_number(0), metavar="N", help="the most rounds to run (default: 30)")
+    add(
+        "--rounds", type=whole_number(0), metavar="N", help="the most rounds to run (default: 30; with no evidence, 90)"
+    )
     add("--evidence", choices=("auto", "mean", "pixel"), help="how pieces are compared with the thumbnail")
     add("--compatibility", choices=("ratio", "gaussian"), help="how distances become potentials (default: ratio)")
     add("--mode", choices=("sum-product", "max-product"), help="the kind of message (default: sum-product)")

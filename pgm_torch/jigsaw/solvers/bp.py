@@ -1,4 +1,4 @@
-"""Wu's grid model on the inference engine: places are variables, and pieces are their states."""
+"""Method `bp`: belief propagation on Wu's grid model, from a thumbnail, from anchors, or from the seams alone."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,14 +10,14 @@ from torch import Tensor
 from pgm_torch.common.errors import InputError, check_choice, check_integer, check_number, check_switch
 from pgm_torch.common.limits import MAX_BP_BYTES
 from pgm_torch.common.progress import tracked
-from pgm_torch.common.tensors import to_numpy
 from pgm_torch.inference.beliefs import MODES
 from pgm_torch.inference.engine import MessagePassing, Updates
 from pgm_torch.inference.logspace import SUM_PRODUCT, Semiring
-from pgm_torch.inference.model.graph import FactorGraph, compile_graph
-from pgm_torch.jigsaw.puzzle import Problem, Result, Shape, turn_grid, turn_pieces
+from pgm_torch.jigsaw.puzzle import Problem, Result, turn_grid, turn_pieces
 from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, FORMULAS, Seams, board_costs, log_gaussian, measure_seams
+from pgm_torch.jigsaw.solvers import torus
 from pgm_torch.jigsaw.solvers.evidence import FORMS, anchor_evidence, colour_distances, colour_samples
+from pgm_torch.jigsaw.solvers.grid_model import assign, build_model
 
 # Bounds on a seam's log potential. No one seam can then overrule all else, and a matmul cannot underflow.
 _WORST_SEAM, _BEST_SEAM = -12.0, 12.0
@@ -26,7 +26,7 @@ _COLOUR_SCALE = 4.0
 # Max-product by matmul is the cold limit of sum-product. This is as cold as float64 allows.
 _COLD = 0.04
 _BYTES_PER_PAIR = 160
-_FIRST_DECODING, _ROUNDS_PER_DECODING = 6, 2
+_DEFAULT_ROUNDS, _FIRST_DECODING, _ROUNDS_PER_DECODING = 30, 6, 2
 # The energy stands still when it moves by less than this for each piece.
 _STILL = 0.02
 
@@ -53,37 +53,6 @@ def _gaussian_potentials(pieces: Tensor, measure: str) -> Tensor:
     return log_gaussian(tables)[:2].clamp_(min=_WORST_SEAM - _BEST_SEAM)
 
 
-def build_model(
-    potentials: Tensor, evidence: Tensor, shape: Shape, exclusion: bool, updates: Updates
-) -> MessagePassing:
-    """From log potentials [2, P, P] for right and down, and log evidence [P, places]."""
-    places = np.arange(len(evidence)).reshape(shape)
-    graph = FactorGraph([places.size] * places.size)
-    graph.add_pairwise(np.stack([places[:, :-1], places[:, 1:]], 2).reshape(-1, 2), potentials[0])
-    graph.add_pairwise(np.stack([places[:-1], places[1:]], 2).reshape(-1, 2), potentials[1])
-    if exclusion:
-        graph.add_all_different(places.ravel(), "sinkhorn")
-    return MessagePassing(compile_graph(graph, evidence.device).groups, evidence[..., None], updates)
-
-
-def _assign(log_beliefs: Tensor, decoding: str) -> np.ndarray:
-    """A different piece for each place, from log beliefs [P, places]."""
-    from scipy.optimize import linear_sum_assignment
-
-    weights = to_numpy(SUM_PRODUCT.normalize(log_beliefs, 0).clamp(min=-1e6).T)
-    if decoding == "assignment":
-        return linear_sum_assignment(weights, maximize=True)[1]
-    # Wu's order, the highest belief first: a pair that is best in its row and its column is next in it.
-    chosen, places, pieces = np.zeros(len(weights), int), np.arange(len(weights)), np.arange(len(weights))
-    while len(places):
-        favourite = weights.argmax(1)
-        mutual = weights.argmax(0)[favourite] == np.arange(len(places))
-        chosen[places[mutual]] = pieces[favourite[mutual]]
-        places, pieces = places[~mutual], np.delete(pieces, favourite[mutual])
-        weights = np.delete(weights[~mutual], favourite[mutual], 1)
-    return chosen
-
-
 def _energy(potentials: Tensor, evidence: Tensor, grid: np.ndarray) -> float:
     """From potentials and evidence on the host."""
     board = torch.from_numpy(grid)
@@ -101,7 +70,7 @@ def _best_round(
         if done:
             model.run_round()
         if done == rounds or (done >= _FIRST_DECODING and done % _ROUNDS_PER_DECODING == 0):
-            boards.append(_assign(model.log_beliefs()[..., 0], decoding).reshape(problem.shape or -1))
+            boards.append(assign(model.log_beliefs()[..., 0], decoding).reshape(problem.shape or -1))
             energies.append(_energy(potentials, evidence, boards[-1]))
             decoded_rounds.append(done)
             problem.show(boards[-1])
@@ -127,7 +96,7 @@ def solve(
     mode: str = "sum-product",
     exclusion: bool = True,
     decoding: str = "assignment",
-    rounds: int = 30,
+    rounds: int | None = None,
     damping: float = 0.5,
 ) -> Result:
     check_choice("compatibility", compatibility, ["ratio", "gaussian"])
@@ -135,7 +104,8 @@ def solve(
     check_choice("decoding", decoding, ["assignment", "greedy"])
     check_choice("evidence", evidence, FORMS)
     check_switch("exclusion", exclusion, others=())
-    check_integer("rounds", rounds)
+    if rounds is not None:
+        check_integer("rounds", rounds)
     check_number("damping", damping, 0, 1)
     check_memory(problem.count)
     assert problem.shape is not None
@@ -147,8 +117,15 @@ def solve(
     if anchors is not None:
         weights += anchor_evidence(anchors, problem.shape, weights)
     updates = Updates(Semiring(1 if mode == "sum-product" else _COLD), damping=damping)
-    model = build_model(potentials, weights, problem.shape, exclusion, updates)
-    grid, energies = _best_round(problem, model, potentials, rounds, decoding)
+    has_no_evidence = problem.thumbnail is None and not anchors
+    if has_no_evidence and exclusion and compatibility == "ratio" and min(problem.shape) >= torus.SHORTEST_SIDE:
+        rounds = torus.DEFAULT_ROUNDS if rounds is None else rounds
+        grid, energies = torus.solve_on_torus(problem, potentials, updates, rounds, decoding)
+    else:
+        model = build_model(potentials, weights, problem.shape, exclusion, updates)
+        grid, energies = _best_round(
+            problem, model, potentials, _DEFAULT_ROUNDS if rounds is None else rounds, decoding
+        )
     return Result(
         (problem.board(grid),),
         history=torch.tensor(list(energies.values()), device=weights.device),
@@ -179,6 +156,6 @@ def consult_thumbnail(problem: Problem, seams: Seams, grid: np.ndarray) -> np.nd
     potentials = _ratio_potentials(seams)[:, chosen][:, :, chosen]
     weights = _thumbnail_evidence(upright, "auto")
     model = build_model(potentials, weights, grid.shape, True, Updates(SUM_PRODUCT, damping=0.5))
-    rival, energies = _best_round(upright, model, potentials, 30, "assignment")
+    rival, energies = _best_round(upright, model, potentials, _DEFAULT_ROUNDS, "assignment")
     as_grown = _energy(potentials.cpu(), weights.cpu(), np.arange(grid.size).reshape(grid.shape))
     return variants[rival] if min(energies.values()) < as_grown else grid
