@@ -126,8 +126,9 @@ def test_a_jigsaw_waits_once_for_each_board_that_it_decodes_and_never_for_a_gene
         return device.waits.total(), len(result.history)
 
     assert waits("genetic", generations=1)[0] == waits("genetic", generations=5)[0]
-    (few, few_boards), (more, more_boards) = waits("bp", rounds=1), waits("bp", rounds=12)
+    (few, few_boards), (more, more_boards) = (waits("bp", rounds=rounds, anchors={0: (0, 0)}) for rounds in (1, 12))
     assert more - few == more_boards - few_boards > 0
+    assert waits("bp", rounds=1) == waits("bp", rounds=12)  # Both are one pass on the torus.
 
 
 COMMANDS = [

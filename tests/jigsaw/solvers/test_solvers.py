@@ -159,9 +159,10 @@ def test_rotation_is_tried_only_if_need_be(rotated, cat):
 
 
 def test_the_history_says_at_which_rounds_it_was_taken(cat):
-    pieces, _ = jigsaw.scramble(cat, 50)
-    for rounds, decoded in ((0, [0]), (3, [3]), (7, [6, 7])):
-        result = jigsaw.solve(pieces, (6, 9), "bp", rounds=rounds)
+    pieces, truth = jigsaw.scramble(cat, 50)
+    corner = {int(truth[0].pieces[0, 0]): (0, 0)}
+    for anchors, rounds, decoded in ((corner, 0, [0]), (corner, 3, [3]), (corner, 7, [6, 7]), (None, 7, [7])):
+        result = jigsaw.solve(pieces, (6, 9), "bp", rounds=rounds, anchors=anchors)
         assert result.history_rounds.tolist() == decoded and len(result.history) == len(decoded)
     assert jigsaw.solve(pieces, (6, 9), "genetic", generations=2).history_rounds.tolist() == [0, 1, 2]
 
