@@ -44,14 +44,15 @@ def _check_backend(backend: str, method: str, clues: Tensor, shape: Shape) -> No
     check_choice("backend", backend, BACKENDS)
     if backend == "auto":
         return
-    if method == "exact" and clues.is_floating_point():
-        kind, used = "soft clues in the exact method", "fused"
-    elif clues.dtype == torch.float64:
+    is_plain, are_soft = isinstance(shape, Box), clues.is_floating_point()
+    if method != "exact" and clues.dtype == torch.float64:
         kind, used = "float64 clues", "torch"
     else:
-        is_plain = isinstance(shape, Box)
-        kind = f"{shape.size}x{shape.size} grids" if is_plain else "irregular or extra regions"
-        used = backend_in_use(method, backend, clues.device, shape.size, is_plain)
+        used = backend_in_use(method, backend, clues.device, shape.size, is_plain, are_soft)
+        if method == "exact" and are_soft:
+            kind = "soft clues in the exact method"
+        else:
+            kind = f"{shape.size}x{shape.size} grids" if is_plain else "irregular or extra regions"
     if used != backend:
         warnings.warn(f"backend {backend!r} does not take {kind}, so backend {used!r} solves them", stacklevel=3)
 
@@ -216,10 +217,14 @@ def count_solutions(
     return torch.cat([count(clues[group.members], group.shape) for group in groups])[batch_order(groups)]
 
 
-def backend_in_use(method: str, backend: str, device: torch.device, size: int, is_plain: bool) -> str:
-    """What `solve` would now run hard clues on."""
+def backend_in_use(
+    method: str, backend: str, device: torch.device, size: int, is_plain: bool, are_soft: bool = False
+) -> str:
+    """What `solve` would now run on, unless a probabilistic method gets float64 clues."""
     if method != "exact":
         return probabilistic_backend(backend, device, size, is_plain)
+    if are_soft:
+        return "fused"
     return exact_backend(backend, device, size) if is_plain else "clauses"
 
 

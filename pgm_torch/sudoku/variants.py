@@ -11,7 +11,7 @@ from pgm_torch.common.errors import InputError, check_choice, check_integer
 from pgm_torch.common.limits import MAX_GRID_SIZE
 from pgm_torch.common.progress import tracked
 from pgm_torch.common.tensors import as_tensor, to_numpy
-from pgm_torch.sudoku.geometry import Shape, Variant, choose_box, completes
+from pgm_torch.sudoku.geometry import Shape, Variant, choose_box
 from pgm_torch.sudoku.result import Result, concatenate, reordered
 
 Regions = tuple[tuple[int, ...], ...]
@@ -92,12 +92,3 @@ def solve_groups(solve: Callable[[Tensor, Shape], Result], puzzles: Tensor, grou
         return solve(puzzles, groups[0].shape)
     results = [solve(puzzles[group.members], group.shape) for group in tracked(groups, "sets of regions")]
     return reordered(concatenate(results), batch_order(groups))
-
-
-def are_solutions(
-    grids: Tensor, puzzles: Tensor, box: tuple[int, int] | None = None, regions: Any = None, extra_regions: Any = None
-) -> Tensor:
-    """Whether each of grids [B, N, N] solves its puzzle: bool [B]."""
-    groups = group_by_shape(puzzles, box, regions, extra_regions)
-    verdicts = [completes(grids[group.members], puzzles[group.members], group.shape) for group in groups]
-    return torch.cat(verdicts)[batch_order(groups)]

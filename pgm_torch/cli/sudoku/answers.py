@@ -7,7 +7,6 @@ from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from pgm_torch import sudoku
 from pgm_torch.cli.console import given, warn
@@ -31,7 +30,7 @@ from pgm_torch.io.sudoku.output.writer import (
 from pgm_torch.io.sudoku.records import NOT_GIVEN
 from pgm_torch.io.sudoku.texts import Texts
 from pgm_torch.sudoku import Status
-from pgm_torch.sudoku.for_drivers import are_solutions, backend_in_use
+from pgm_torch.sudoku.for_drivers import backend_in_use
 
 # By status, with one more for records that could not be read.
 WORDS = (*(status.name.lower().replace("_", " ") for status in Status), "malformed")
@@ -78,8 +77,10 @@ def _are_valid(grids: np.ndarray, puzzles: np.ndarray, rules: dict[str, Any], ch
     """Whether the `chosen` grids solve their puzzles."""
     if not len(chosen):
         return np.zeros(0, bool)
-    rules = _rules_of(rules, chosen)
-    return to_numpy(are_solutions(torch.from_numpy(grids[chosen]), torch.from_numpy(puzzles[chosen]), **rules))
+    clues = puzzles[chosen]
+    if clues.ndim == 4:  # Soft clues allow every digit that they give any probability.
+        clues = clues > 0
+    return to_numpy(sudoku.check(clues, grids[chosen], **_rules_of(rules, chosen)).valid)
 
 
 class ChunkSolver:
@@ -117,10 +118,8 @@ class ChunkSolver:
         result = replace(result, grids=result.grids.cpu(), status=result.status.cpu())
         seconds = work_clock() - started
         self._choice.record(count, seconds)
-        if options.method == "exact" and result.overruled is not None:
-            backend = "fused"
-        else:
-            backend = backend_in_use(options.method, options.backend, device, size, self._rules.are_plain)
+        are_soft = puzzles.dtype.kind == "f"
+        backend = backend_in_use(options.method, options.backend, device, size, self._rules.are_plain, are_soft)
         tally.update({"microseconds": round(1e6 * seconds), f"by {backend}": count})
         if device.type != "cpu" and backend in _CPU_BACKENDS:
             tally["handed to the CPU"] += count
