@@ -22,9 +22,10 @@ from pgm_torch.jigsaw.puzzle.damage import Damage, from_pillow, recoded, to_pill
 from pgm_torch.jigsaw.puzzle.grid.candidates import Candidate, likely_grids
 from pgm_torch.jigsaw.puzzle.grid.frames import Frame
 from pgm_torch.jigsaw.puzzle.grid.geometry import Axis, Grid
-from pgm_torch.jigsaw.puzzle.grid.profiles import log_jump, some_of
+from pgm_torch.jigsaw.puzzle.grid.profiles import log_jump, some_of, straight_line_strength
 from pgm_torch.jigsaw.puzzle.layout import read_key, read_layout, write_layout
 from pgm_torch.jigsaw.puzzle.pieces import (
+    YCBCR,
     as_pair,
     as_pieces,
     as_pixels,
@@ -47,6 +48,7 @@ __all__ = [
     "RIGHT",
     "STEPS",
     "UP",
+    "YCBCR",
     "Axis",
     "Board",
     "Boards",
@@ -77,6 +79,7 @@ __all__ = [
     "resized",
     "scramble",
     "some_of",
+    "straight_line_strength",
     "to_board",
     "to_grid",
     "to_lab",

@@ -15,6 +15,11 @@ from pgm_torch.common.tensors import as_tensor
 from pgm_torch.jigsaw.puzzle.board import LEFT, RIGHT, UP, Board, Boards, as_boards, to_board
 from pgm_torch.jigsaw.puzzle.problem import Shape
 
+# JPEG's own colour space, so that its damage to chroma stays out of luma.
+YCBCR = ((0.299, 0.587, 0.114), (-0.1687, -0.3313, 0.5), (0.5, -0.4187, -0.0813))
+_XYZ = ((0.412453, 0.357580, 0.180423), (0.212671, 0.715160, 0.072169), (0.019334, 0.119193, 0.950227))
+_D65_WHITE = (0.95047, 1.0, 1.08883)
+
 
 def as_pixels(data: Any, name: str, layout: str, device: Device = None) -> Tensor:
     """Pixels of shape `layout`, such as "C, H, W": uint8, or floats in [0, 1].
@@ -79,10 +84,13 @@ def unit_range(pixels: Tensor) -> Tensor:
 
 
 def to_lab(rgb: Tensor) -> Tensor:
-    """Floats [..., 3, H, W] in [0, 1]."""
-    from kornia.color import rgb_to_lab
-
-    return rgb_to_lab(rgb.double()).float()  # In float32 its convolution would use TF32 on a GPU.
+    """CIELAB [..., 3, H, W], of sRGB floats in [0, 1]. The constants are those of the two standards."""
+    rgb = rgb.double()  # In float32 the product would use TF32 on a GPU.
+    linear = torch.where(rgb > 0.04045, ((rgb + 0.055) / 1.055) ** 2.4, rgb / 12.92)
+    to_xyz = rgb.new_tensor(_XYZ) / rgb.new_tensor(_D65_WHITE)[:, None]
+    xyz = torch.einsum("dc,...chw->...dhw", to_xyz, linear)
+    x, y, z = torch.where(xyz > 0.008856, xyz ** (1 / 3), 7.787 * xyz + 4 / 29).unbind(-3)
+    return torch.stack([116 * y - 16, 500 * (x - y), 200 * (y - z)], -3).float()
 
 
 def resized(image: Tensor, size: Shape) -> Tensor:

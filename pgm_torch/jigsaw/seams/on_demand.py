@@ -15,6 +15,7 @@ from pgm_torch.kernels.cpu.jigsaw.seams import Costs, Lists, PackedBands, pair_c
 from pgm_torch.kernels.cpu.threads import thread_map
 
 _SHORTLIST = 64
+_GROUP = 16
 _PAIRS_PER_CHUNK = 1 << 22
 # Bands are padded to whole vectors of this many floats. The padding weighs nothing.
 _VECTOR = 16
@@ -48,6 +49,23 @@ def _packed_bands(description: Description) -> PackedBands:
     )
 
 
+def _lowest(errors: Tensor) -> Tensor:
+    """The columns [N, S] of the lowest errors [N, V] in each row.
+
+    `topk` is slow on long rows, so it first picks among groups of columns: no other group can hold one of the lowest.
+    """
+    groups = errors.shape[1] // _GROUP
+    if groups <= _SHORTLIST:
+        return errors.topk(_SHORTLIST, largest=False, sorted=False).indices
+    lowest_of_groups = errors[:, : groups * _GROUP].unflatten(1, (_GROUP, groups)).amin(1)
+    chosen = lowest_of_groups.topk(_SHORTLIST, largest=False, sorted=False).indices
+    columns = torch.arange(errors.shape[1], device=errors.device)
+    members = (chosen[:, None] + columns[:_GROUP, None] * groups).flatten(1)
+    ungrouped = columns[groups * _GROUP :].expand(len(errors), -1)
+    finalists = torch.cat([members, ungrouped], 1)
+    return finalists.gather(1, errors.gather(1, finalists).topk(_SHORTLIST, largest=False, sorted=False).indices)
+
+
 def _shortlist(description: Description, direction: int) -> np.ndarray:
     """Likely neighbours [V, S] by one matmul: some bands alone, as the first side judges them."""
     bands, sides, variants = description.bands, description.sides, description.variants
@@ -59,7 +77,7 @@ def _shortlist(description: Description, direction: int) -> np.ndarray:
 
     def likeliest(rows: slice) -> Tensor:
         errors = (judges[rows] @ judged).scatter_(1, turns_of_piece[rows], inf)
-        return errors.topk(_SHORTLIST, largest=False, sorted=False).indices
+        return _lowest(errors)
 
     shortlist = judges.new_empty(variants, _SHORTLIST, dtype=torch.int32)
     return to_numpy(fill_in_chunks(shortlist, likeliest, max(128, _PAIRS_PER_CHUNK // variants)))

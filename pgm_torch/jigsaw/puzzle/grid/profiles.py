@@ -3,11 +3,16 @@
 from functools import cached_property
 
 import numpy as np
+from torch import Tensor
+
+from pgm_torch.common.tensors import to_numpy
 
 # The distances over which a jump is taken: for sharp seams, for blurred ones, and for enlarged or thinly drawn ones.
 SPANS = (1, 3, 7)
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _SAMPLED_LINES = 320
+# The share of a picture, at either end, in which a line is more likely its border than a seam.
+_BORDER_SHARE = 0.05
 # Levels of 255, summed over the channels, that are too few to mean anything.
 _NOISE = 8
 _LOGS = np.log(np.arange(3 * 255 + 1, dtype=np.float32) + _NOISE)
@@ -72,3 +77,16 @@ class Profile:
         is_abrupt = np.minimum(spread[starts - 3], spread[stops + 2]) > 0.6 * round_about[starts]
         edges = maximum_filter1d(self.jumps[1], 3) - np.median(self.jumps[1])
         return runs[is_abrupt & (np.minimum(edges[starts], edges[stops]) > 0.2)]
+
+
+def straight_line_strength(image: Tensor) -> float:
+    """The strength of the second strongest line across a uint8 image [3, H, W]. A horizon alone does not count."""
+    pixels, peaks = to_numpy(image).transpose(1, 2, 0), []
+    for oriented in (pixels, pixels.swapaxes(0, 1)):
+        profile = Profile(oriented)
+        margin = int(_BORDER_SHARE * profile.length)
+        strengths = np.max([profile.strength(span) for span in profile.jumps], 0)[margin : profile.length - margin]
+        strongest = strengths.argmax()
+        is_apart = abs(np.arange(len(strengths)) - strongest) > max(SPANS)
+        peaks += [strengths[strongest], strengths[is_apart].max(initial=0)]
+    return float(sorted(peaks)[-2])

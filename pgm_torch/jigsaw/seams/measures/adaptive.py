@@ -10,14 +10,13 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.limits import MAX_DENSE_VARIANTS
-from pgm_torch.jigsaw.puzzle import RIGHT, UP, edge_strips
+from pgm_torch.jigsaw.puzzle import RIGHT, UP, YCBCR, edge_strips
 from pgm_torch.jigsaw.seams.bands import Band, Description, Edges
 from pgm_torch.jigsaw.seams.loops import closed_loops
+from pgm_torch.jigsaw.seams.measures.block_lines import with_block_lines
 from pgm_torch.jigsaw.seams.prices import Seams
 from pgm_torch.jigsaw.seams.tables import price_bands
 
-# JPEG's own colour space, so that its damage to chroma stays out of luma.
-YCBCR = ((0.299, 0.587, 0.114), (-0.1687, -0.3313, 0.5), (0.5, -0.4187, -0.0813))
 _DEPTH = 4
 _SAMPLE = 256
 _BLEEDING = 1.25
@@ -102,7 +101,7 @@ def describe(pieces: Tensor, rotations: bool, recipes: tuple[Recipe, ...]) -> De
     else:
         sides = [bands_of(side) for side in range(4)]
     bands = [Band(recipe.weight, recipe.floor, shortlists=not recipe.slope) for recipe in recipes]
-    return Description(bands, sides, len(pieces))
+    return with_block_lines(Description(bands, sides, len(pieces)), pieces)
 
 
 def colour_bleed(pieces: Tensor) -> float:

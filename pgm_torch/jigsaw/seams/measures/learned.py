@@ -14,6 +14,7 @@ from pgm_torch.io.streams import PathLike
 from pgm_torch.io.weights import read_weights
 from pgm_torch.jigsaw.puzzle import DOWN, LEFT, RIGHT
 from pgm_torch.jigsaw.seams.bands import Band, Description, Edges
+from pgm_torch.jigsaw.seams.measures.block_lines import with_block_lines
 from pgm_torch.jigsaw.seams.measures.network import (
     FLOOR,
     SLOPES,
@@ -86,7 +87,8 @@ def describe(pieces: Tensor, rotations: bool, weights: PathLike | None = None) -
     band_weights = network.band_weights((height * by_axis[RIGHT] + width * by_axis[DOWN]) / (height + width))
     bands = [Band(_SHARPENING * weight, FLOOR, band not in SLOPES) for band, weight in enumerate(band_weights.tolist())]
     sides = [list(map(Edges, reading.values, reading.precisions)) for reading in readings]
-    return Description(bands, sides, len(pieces), _SHARPENING * torch.stack([each.offsets for each in readings]))
+    offsets = _SHARPENING * torch.stack([reading.offsets for reading in readings])
+    return with_block_lines(Description(bands, sides, len(pieces), offsets), pieces)
 
 
 def price(pieces: Tensor, rotations: bool, tabled: bool, weights: PathLike | None = None) -> Seams:

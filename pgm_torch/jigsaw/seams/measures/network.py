@@ -10,8 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu
 
-from pgm_torch.jigsaw.puzzle import DOWN, LEFT, edge_strips
-from pgm_torch.jigsaw.seams.measures.adaptive import YCBCR
+from pgm_torch.jigsaw.puzzle import DOWN, LEFT, YCBCR, edge_strips
 
 DEPTH, BANDS, CHANNELS, FLOOR = 8, 6, 3, 0.1
 # These bands hold slopes along the edge, which change sign when it is read the other way.
