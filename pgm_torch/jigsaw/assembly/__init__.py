@@ -1,8 +1,20 @@
-"""Seams in, boards out: growing them, polishing them, and sorting a bag."""
+"""Seams in, boards out: growing them, merging their regions, polishing them, and sorting a bag."""
 
 from pgm_torch.jigsaw.assembly.annealing import annealed
 from pgm_torch.jigsaw.assembly.bags import sort_bag
 from pgm_torch.jigsaw.assembly.growth import crop, grow, likely_shapes, make_rules, seed_grid, used_by
+from pgm_torch.jigsaw.assembly.merging import merged_neighbours
 from pgm_torch.jigsaw.assembly.polishing import polish
 
-__all__ = ["annealed", "crop", "grow", "likely_shapes", "make_rules", "polish", "seed_grid", "sort_bag", "used_by"]
+__all__ = [
+    "annealed",
+    "crop",
+    "grow",
+    "likely_shapes",
+    "make_rules",
+    "merged_neighbours",
+    "polish",
+    "seed_grid",
+    "sort_bag",
+    "used_by",
+]

@@ -6,9 +6,18 @@ import numpy as np
 import torch
 
 from pgm_torch.common.progress import tracked
-from pgm_torch.jigsaw.assembly import annealed, crop, grow, likely_shapes, make_rules, polish, seed_grid
+from pgm_torch.jigsaw.assembly import (
+    annealed,
+    crop,
+    grow,
+    likely_shapes,
+    make_rules,
+    merged_neighbours,
+    polish,
+    seed_grid,
+)
 from pgm_torch.jigsaw.puzzle import Problem, Result, Shape, components, neighbour_table
-from pgm_torch.jigsaw.seams import TRUST, LoopEvidence, Seams, measure_seams
+from pgm_torch.jigsaw.seams import TRUST, Links, LoopEvidence, Seams, measure_seams
 from pgm_torch.jigsaw.solvers.bp import consult_thumbnail
 from pgm_torch.kernels.cpu.threads import thread_map
 
@@ -18,13 +27,24 @@ _GENERATIONS_BEFORE_ANNEALING = 4
 _PIECES_PER_GENERATION, _PIECES_IN_ALL = 24_000, 200_000
 # The most, in nats, that chance and each parent add to a seam. Every child draws its own amounts.
 _NOISE, _INHERITANCE = 4.0, 2.0
+# Regions are merged first in puzzles of more pieces than this, if more than this share of their sides are in doubt.
+_MOST_PIECES_WITHOUT_MERGING, _MOST_DOUBT_WITHOUT_MERGING = 2400, 0.05
 
 Member = tuple[float, np.ndarray]
+
+
+def _favoured_neighbours(seams: Seams, evidence: LoopEvidence) -> Links:
+    """The neighbours that growth prefers: those that close loops and, where it pays, those that merging finds."""
+    doubt = 1 - evidence.sureness.mean() / 4
+    if seams.count <= _MOST_PIECES_WITHOUT_MERGING or doubt <= _MOST_DOUBT_WITHOUT_MERGING:
+        return evidence.links
+    return [*evidence.links, (merged_neighbours(seams), TRUST)]
 
 
 class _Assembler:
     def __init__(self, seams: Seams, evidence: LoopEvidence, problem: Problem) -> None:
         self._seams, self._evidence, self._problem = seams, evidence, problem
+        self._links = _favoured_neighbours(seams, evidence)
 
     def _member(self, grid: np.ndarray) -> Member:
         return self._seams.fitness(grid), grid
@@ -42,7 +62,7 @@ class _Assembler:
         seams, trust = self._seams, rng.uniform(0.3, 1.5)
         chosen = sorted(rng.choice(len(population), 2, replace=False)) if len(population) > 1 else []
         parents = [population[index][1] for index in chosen]
-        links = [(table, trust * bonus) for table, bonus in self._evidence.links]
+        links = [(table, trust * bonus) for table, bonus in self._links]
         links += [
             (neighbour_table([grid], seams.count, seams.rotations), _INHERITANCE * rng.random()) for grid in parents
         ]
@@ -70,7 +90,7 @@ class _Assembler:
         generations = _GENERATIONS_BEFORE_ANNEALING if will_anneal else _GENERATIONS
         if shape:
             return self._evolve(shape, generations, [])[1]
-        free, rules = self._evolve(None, 3, [])[1], make_rules(self._seams.standards, self._evidence.links)
+        free, rules = self._evolve(None, 3, [])[1], make_rules(self._seams.standards, self._links)
         framed = []
         for likely in likely_shapes(free):
             cropped = grow(self._seams, rules, [crop(free, likely, self._seams)], likely)[0]
