@@ -20,7 +20,8 @@ _SUFFIXES = {
     ".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".webp": "WEBP", ".tif": "TIFF", ".tiff": "TIFF",
     ".bmp": "BMP", ".gif": "GIF",
 }  # fmt: skip
-_FIGURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".tif", ".tiff", ".svg", ".pdf")
+_VECTOR_SUFFIXES = (".svg", ".pdf")
+_FIGURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".tif", ".tiff", *_VECTOR_SUFFIXES)
 
 
 def check_picture_path(path: PathLike | None, figure: bool = False, animation: bool = False) -> None:
@@ -45,6 +46,18 @@ def write_image(path: PathLike, frames: Sequence[Tensor], quality: int = 95) -> 
     first.save(encoded, kind, **settings)
     with write_whole(path) as file:
         file.write(encoded.getbuffer())
+
+
+def write_sheet(path: PathLike, picture: Tensor) -> None:
+    """A uint8 image [3, H, W], under any name that a figure may have."""
+    if Path(path).suffix.lower() not in _VECTOR_SUFFIXES:
+        write_image(path, [picture])
+        return
+    from matplotlib.figure import Figure
+
+    figure = Figure()
+    figure.figimage(to_numpy(picture.permute(1, 2, 0)), resize=True)
+    write_figure(path, figure)
 
 
 def write_figure(path: PathLike, figure: "Figure") -> None:

@@ -1,7 +1,7 @@
 """What commands and reports need beside the public names. None of it is promised to users."""
 
-from pgm_torch.jigsaw.puzzle import Boards, Damage, in_order, read_key, resized, to_board, to_pillow
-from pgm_torch.jigsaw.restoring import NotScrambled
+from pgm_torch.jigsaw.puzzle import Boards, Damage, from_pillow, in_order, read_key, resized, to_board, to_pillow
+from pgm_torch.jigsaw.restoring import NotScrambled, looks_scrambled
 from pgm_torch.jigsaw.scores import as_grids, belongs, buddy_verdicts, overlay, true_sides, upright
 from pgm_torch.jigsaw.seams import FORMULAS, check_table_fits
 from pgm_torch.jigsaw.solvers import STRATEGIES, chosen_form
@@ -19,7 +19,9 @@ __all__ = [
     "buddy_verdicts",
     "check_table_fits",
     "chosen_form",
+    "from_pillow",
     "in_order",
+    "looks_scrambled",
     "overlay",
     "read_key",
     "resized",

@@ -4,15 +4,29 @@ from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
 
+from torch import Tensor
+
 from pgm_torch import jigsaw
-from pgm_torch.cli.console import note, summarize, warn
+from pgm_torch.cli.console import given, note, summarize, warn
 from pgm_torch.cli.devices import choose_device
+from pgm_torch.cli.jigsaw import unscramble
+from pgm_torch.cli.jigsaw.flags import SOLVER_OPTIONS
 from pgm_torch.cli.jigsaw.trial import describe, make_puzzle, run_trial, sample_photograph, solving_seconds
+from pgm_torch.cli.parsing import parse
 from pgm_torch.common.errors import InputError
 from pgm_torch.io.images import read_image
 from pgm_torch.io.output import check_outputs, unused_path
-from pgm_torch.io.pictures import check_picture_path, write_figure, write_image
-from pgm_torch.jigsaw.for_drivers import FORMULAS, check_table_fits
+from pgm_torch.io.pictures import check_picture_path, write_figure, write_image, write_sheet
+from pgm_torch.jigsaw.for_drivers import FORMULAS, check_table_fits, looks_scrambled
+from pgm_torch.report import pictures
+
+# These say how to make a puzzle from the picture, or what to tell the solver of it.
+_PUZZLE_FLAGS = (
+    "piece_size", "grid", "resize", "rotations", "missing", "enlarge", "noise", "jpeg_quality", "erode",
+    "thumbnail_scale", "anchors",
+)  # fmt: skip
+_DRAWING_FLAGS = ("maps", "plot", "animation")
+_FLAGS_PASSED_ON = ("output", "method", "unknown_size", "weights", "config", "device", "seed", "json", *SOLVER_OPTIONS)
 
 
 def _output_paths(options: Namespace, source: Path) -> dict[str, Path]:
@@ -28,10 +42,37 @@ def _output_paths(options: Namespace, source: Path) -> dict[str, Path]:
     return {name: Path(path) for name, path in paths.items() if path}
 
 
+def _flags_given(options: Namespace, names: tuple[str, ...]) -> str:
+    return ", ".join(f"--{name.replace('_', '-')}" for name in names if getattr(options, name))
+
+
+def _restore_instead(options: Namespace, image: Tensor) -> int:
+    """Do what `unscramble` would, with this command's method and settings."""
+    note(f"{options.image} is already scrambled, so it is restored, as by unscramble.py --method {options.method}")
+    if unused := _flags_given(options, _DRAWING_FLAGS):
+        warn(f"only the restored picture is written; ignored {unused}")
+    restoring = parse(["INPUT"], "jigsaw unscramble")
+    vars(restoring).update(given(options, *_FLAGS_PASSED_ON), input=options.image)
+    return unscramble.run(restoring, image)
+
+
 def run(options: Namespace) -> int:
     source = Path(options.image or sample_photograph())
     paths = _output_paths(options, source)
-    puzzle = make_puzzle([read_image(source)], options, options.seed)
+    image = read_image(source)
+    if options.image and looks_scrambled(image):
+        describing = _flags_given(options, _PUZZLE_FLAGS)
+        if not describing:
+            return _restore_instead(options, image)
+        warn(
+            f"{source} is already scrambled, and is scrambled again because of {describing}, so the scores will mean "
+            "little. To restore it, use unscramble.py"
+        )
+    return _scramble_and_solve(options, image, paths)
+
+
+def _scramble_and_solve(options: Namespace, image: Tensor, paths: dict[str, Path]) -> int:
+    puzzle = make_puzzle([image], options, options.seed)
     device = choose_device(options.device, solving_seconds(len(puzzle.pieces), options.method))
     if options.maps:
         check_table_fits(len(puzzle.pieces), options.rotations, "--maps")
@@ -42,10 +83,8 @@ def run(options: Namespace) -> int:
     if trial.result.satisfied is False:
         warn("no board was found on which all edges fit" + "; the budget ran out" * bool(trial.result.exhausted))
 
-    from pgm_torch.report import pictures, plots
-
     (board,), (scores,) = trial.result.boards, trial.scores
-    write_figure(paths["sheet"], pictures.sheet(puzzle.pieces, board, puzzle.truth[0], describe(scores)))
+    write_sheet(paths["sheet"], pictures.sheet(puzzle.pieces, board, puzzle.truth[0], describe(scores)))
     facts = {
         "pieces": len(puzzle.pieces),
         "shape": puzzle.shape,
@@ -53,12 +92,16 @@ def run(options: Namespace) -> int:
         **asdict(scores),
     }
     if options.maps:
+        from pgm_torch.report.maps import accuracy_maps
+
         measure = options.measure if options.measure in FORMULAS else "mgc"
         buddies = jigsaw.best_buddies(jigsaw.dissimilarity(puzzle.pieces, measure, rotations=options.rotations))
         facts["best_buddies"] = asdict(jigsaw.score_buddies(buddies, puzzle.truth))
-        write_figure(paths["maps"], pictures.accuracy_maps(board, puzzle.truth, buddies))
+        write_figure(paths["maps"], accuracy_maps(board, puzzle.truth, buddies))
     if "plot" in paths and trial.result.history is not None:
-        write_figure(paths["plot"], plots.fitness_plot(trial.result.history.cpu().numpy()))
+        from pgm_torch.report.plots import fitness_plot
+
+        write_figure(paths["plot"], fitness_plot(trial.result.history.cpu().numpy()))
     if options.animation:
         write_image(
             paths["animation"],

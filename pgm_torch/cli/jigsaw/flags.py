@@ -76,7 +76,12 @@ def _trial(parser: ArgumentParser, method: str) -> None:
 
 def _demo(parser: ArgumentParser, method: str) -> None:
     add = parser.add_argument
-    add("image", nargs="?", metavar="IMAGE", help="default: a photograph that matplotlib ships")
+    add(
+        "image",
+        nargs="?",
+        metavar="IMAGE",
+        help="one that is already scrambled is restored (default: a sample photograph)",
+    )
     add("-o", "--output", metavar="PICTURE", help="the sheet (default: a new file in the current folder)")
     add("--maps", metavar="PICTURE", help="draw the best-buddy, direct and neighbour maps")
     add("--plot", metavar="PICTURE", help="genetic: fitness by generation (default: a new file by the sheet)")

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from importlib.util import find_spec
 from math import sqrt
 from pathlib import Path
 from typing import Any
@@ -22,13 +23,19 @@ from pgm_torch.jigsaw import Board
 from pgm_torch.jigsaw.for_drivers import Damage, chosen_form, resized
 
 _USUAL_COUNT = 450
+_SAMPLE = "sample_data/grace_hopper.jpg"
 
 
 def sample_photograph() -> Path:
-    """Grace Hopper, by the US Navy; public domain."""
-    from matplotlib import get_data_path
+    """Grace Hopper, by the US Navy; public domain. It ships with matplotlib, which is slow to import."""
+    package = find_spec("matplotlib")
+    if package and package.origin:
+        usual = Path(package.origin).parent / "mpl-data" / _SAMPLE
+        if usual.is_file():
+            return usual
+    from matplotlib import get_data_path  # Some Linux distributions keep its data elsewhere.
 
-    return Path(get_data_path()) / "sample_data" / "grace_hopper.jpg"
+    return Path(get_data_path()) / _SAMPLE
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from pgm_torch import jigsaw
 from pgm_torch.cli.console import given, note, report, summarize, warn
 from pgm_torch.cli.devices import choose_device
@@ -76,8 +78,8 @@ def _comment(options: Namespace, restored: jigsaw.Restored, about: str) -> None:
         warn(f"{about}the result is probably wrong in places; --doubts shows where. {advice}")
 
 
-def _restore(options: Namespace, source: Path, output: str | Path) -> _Done:
-    loose = read_pieces(source, _note_stray) if holds_pieces(source) else None
+def _restore(options: Namespace, source: Path, output: str | Path, image: Tensor | None = None) -> _Done:
+    loose = read_pieces(source, _note_stray) if image is None and holds_pieces(source) else None
     names = list(loose) if loose else None
     inputs = [source, *(source / name for name in names or ()), options.thumbnail, options.key, options.config]
     check_outputs([output, options.doubts, options.layout], [*inputs, options.weights])
@@ -85,7 +87,8 @@ def _restore(options: Namespace, source: Path, output: str | Path) -> _Done:
     if loose:
         puzzle, count = loose, len(loose)
     else:
-        image, (height, width) = read_image(source), options.piece_size or _USUAL_PIECE
+        image = read_image(source) if image is None else image
+        height, width = options.piece_size or _USUAL_PIECE
         puzzle, count = image, image[0].numel() // (height * width)  # type: ignore[assignment]
 
     device = choose_device(options.device, solving_seconds(count, options.method))
@@ -101,7 +104,8 @@ def _restore(options: Namespace, source: Path, output: str | Path) -> _Done:
     if options.key and not truth:
         truth = read_key(options.key, count, None)
     written = list(map(str, _write(options, output, restored, names, inputs)))
-    if not loose and sum(picture.numel() for picture in restored.pictures) < image.numel() and not options.each:
+    pixels_kept = sum(picture.numel() for picture in restored.pictures)
+    if image is not None and pixels_kept < image.numel() and not options.each:
         note("cropped what lies outside and between the pieces; --keep-frame keeps it")
     _comment(options, restored, f"{source.name}: " if options.each else "")
 
@@ -160,7 +164,8 @@ def _restore_each(options: Namespace, folder: Path) -> _Done:
     return _Done([line, f"wrote to {answers}"], facts, int(failed > 0))
 
 
-def run(options: Namespace) -> int:
+def run(options: Namespace, image: Tensor | None = None) -> int:
+    """`image` is the input's picture [3, H, W], if that has been read already."""
     source = Path(options.input)
     if options.each:
         done = _restore_each(options, source)
@@ -168,6 +173,6 @@ def run(options: Namespace) -> int:
         output = options.output or unused_path(f"{source.resolve().stem}_solved", ".png", family=options.puzzles != 1)
         for path in (output, options.doubts):
             check_picture_path(path)
-        done = _restore(options, source, output)
+        done = _restore(options, source, output, image)
     summarize(options, "\n".join(done.lines), done.facts)
     return done.status

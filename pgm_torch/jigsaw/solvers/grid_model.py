@@ -31,10 +31,13 @@ def build_model(
 
 def assign(log_beliefs: Tensor, decoding: str) -> np.ndarray:
     """A different piece for each place, from log beliefs [P, places]."""
-    from scipy.optimize import linear_sum_assignment
-
     weights = to_numpy(SUM_PRODUCT.normalize(log_beliefs, 0).clamp(min=-1e6).T)
+    favourites = weights.argmax(1)
+    if np.bincount(favourites).max() == 1:  # Settled beliefs have no conflict to resolve.
+        return favourites
     if decoding == "assignment":
+        from scipy.optimize import linear_sum_assignment
+
         return linear_sum_assignment(weights, maximize=True)[1]
     # Wu's order, the highest belief first: a pair that is best in its row and its column is next in it.
     chosen, places, pieces = np.zeros(len(weights), int), np.arange(len(weights)), np.arange(len(weights))

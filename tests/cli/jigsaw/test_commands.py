@@ -32,6 +32,33 @@ def test_bp_with_no_options_never_overwrites(run):
     assert Path("grace_hopper_bp.png").read_text() == "mine" and Image.open(facts["files"]["sheet"]).width > 1000
 
 
+@pytest.mark.parametrize("command", ["bp", "ga"])
+def test_a_scrambled_picture_is_restored(command, run, photo):
+    run("jigsaw", "scramble", "cat.png", "--piece-size", 50, "-o", "mixed.png")
+    done = run("jigsaw", command, "mixed.png", "--animation", "run.gif", "--json")
+    assert done.status == 0
+    assert "already scrambled, so it is restored" in done.err
+    assert "ignored --animation" in done.err
+    assert done.summary()["method"] == {"bp": "bp", "ga": "genetic"}[command]
+    assert torch.equal(jigsaw.read_image("mixed_solved.png"), photo)
+
+
+def test_a_scrambled_picture_is_scrambled_again_if_a_flag_describes_a_puzzle(run, photo):
+    run("jigsaw", "scramble", "cat.png", "--piece-size", 50, "-o", "mixed.png")
+    done = run("jigsaw", "bp", "mixed.png", "--grid", "3x4", "--json")
+    assert "already scrambled, and is scrambled again because of --grid" in done.err
+    assert done.summary()["pieces"] == 12
+    assert "already" not in run("jigsaw", "bp", "cat.png", "--grid", "3x4").err
+
+
+@pytest.mark.parametrize(
+    ("name", "start"), [("sheet.svg", b"<?xml"), ("sheet.pdf", b"%PDF"), ("sheet.jpg", b"\xff\xd8")]
+)
+def test_the_sheet_takes_the_form_that_its_name_says(name, start, run, photo):
+    assert run("jigsaw", "bp", "cat.png", "--grid", "2x3", "-o", name).status == 0
+    assert Path(name).read_bytes().startswith(start)
+
+
 def test_ga_draws_its_plot_maps_and_animation(run, photo):
     done = run(
         "jigsaw",
