@@ -17,6 +17,7 @@ BENCHMARKS = {
     **dict.fromkeys(["ising", "scaling", "large-scaling", "single-calls", "uai", "uai-exact"], "engine"),
     **dict.fromkeys(["operators", "matmul-share"], "operators"),
     **dict.fromkeys(["auto", "damaged", "other-solvers", "bp", "bags", "large", "tybon", "gaps"], "jigsaw.solvers"),
+    "bp-command": "jigsaw.solvers",
     **dict.fromkeys(["grids", "unscrambled", "piece-size", "grid-time"], "jigsaw.grids"),
 }
 

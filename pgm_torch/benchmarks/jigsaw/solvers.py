@@ -16,7 +16,7 @@ from torch import Tensor
 from pgm_torch import jigsaw
 from pgm_torch.benchmarks.setting import Rows, Setting, run_python
 from pgm_torch.cli.jigsaw.compare import time_method
-from pgm_torch.cli.jigsaw.trial import Puzzle, Trial, make_puzzle, run_trial
+from pgm_torch.cli.jigsaw.trial import Puzzle, Trial, make_puzzle, run_trial, sample_photograph
 from pgm_torch.cli.parsing import parse
 from pgm_torch.io.pictures import write_image
 from pgm_torch.jigsaw.assembly.bags import sort_bag
@@ -117,6 +117,21 @@ def bp(setting: Setting) -> Rows:
     }
     cases = {f"{v}, {s}": f"{a} {b}" for v, a in variants.items() for s, b in sizes.items()}
     return _table(setting, cases | {"no thumbnail, 28 px": "--method bp --thumbnail-scale 0"}, 1)
+
+
+def bp_command(setting: Setting) -> Rows:
+    """The whole of `jigsaw_bp.py` on its sample photograph, each time in a fresh process."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = ("-m", "pgm_torch", "jigsaw", "bp", sample_photograph(), "-o", Path(folder) / "sheet.png")
+        command_on_device = (*command, "--device", setting.device)
+        cases = {
+            "import torch": partial(run_python, "-c", "import torch"),
+            "jigsaw_bp.py": partial(run_python, *command_on_device),
+            "with no thumbnail": partial(run_python, *command_on_device, "--thumbnail-scale", 0),
+        }
+        times = setting.race(cases)
+    for name, seconds in times.items():
+        yield {"command": name, "seconds": seconds, "times `import torch`": seconds / times["import torch"]}
 
 
 def bags(setting: Setting) -> Rows:
