@@ -11,7 +11,7 @@ import numpy as np
 
 from pgm_torch import exact_inference, read_bif, sample
 from pgm_torch.benchmarks.setting import Rows, Setting, threads
-from pgm_torch.inference.exact.tree import plan_for
+from pgm_torch.inference.exact.search import forget_plans
 from pgm_torch.inference.model.graph import FactorGraph
 from pgm_torch.io.streams import read_text
 
@@ -60,7 +60,7 @@ def networks(setting: Setting) -> Rows:
         rows, answers = sampled_rows(graph, _OBSERVED, setting.seed), dict[str, np.ndarray]()
 
         def ours(graph: FactorGraph = graph, rows: np.ndarray = rows) -> np.ndarray:
-            plan_for.cache_clear()
+            forget_plans()
             observed = graph.copy().observe(range(rows.shape[1]), rows)
             return exact_inference(observed, device=setting.device).marginals[:_PEER_ROWS, :, 0].cpu().numpy()
 

@@ -11,7 +11,15 @@ class InputError(ValueError):
 
 
 class TooWide(InputError):
-    """Exact inference would need more memory than it may use."""
+    """Exact inference would need more than it may use. `needs` says so in words, and `memory` is in bytes."""
+
+    def __init__(self, needs: str, memory: float, work: float | None = None, advice: str = "Use") -> None:
+        super().__init__(needs, memory, work, advice)
+        self.needs, self.memory, self.work, self._advice = needs, memory, work, advice
+
+    def __str__(self) -> str:
+        estimate = "belief_propagation (--method bp) for an estimate"
+        return f"exact inference on this model needs {self.needs}. {self._advice} {estimate}"
 
 
 # Torch raises a plain RuntimeError, whose words vary with the system and the library that ran out.

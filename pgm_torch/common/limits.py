@@ -18,7 +18,8 @@ MAX_SAMPLED_STATES = 1 << 30
 MAX_DENSE_VARIANTS = 12_000
 MAX_BP_BYTES = 4 << 30
 MAX_SEARCH_PLACES = 1200
-# The default for exact inference, which callers may raise.
+# The defaults for exact inference, which callers may raise. The work takes two cores about two minutes.
 MAX_EXACT_BYTES = 3 << 30
+MAX_EXACT_WORK = 5e9
 # Published tables are rounded. Probabilities that are further than this from summing to 1 are a mistake.
 ROUNDING_OF_PROBABILITIES = 0.021

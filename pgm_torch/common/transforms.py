@@ -3,15 +3,19 @@
 Torch has no public way to look through the wrappers of those transforms, so this file alone uses its private one.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 from torch._C import _functorch
 from torch.autograd import forward_ad
+from torch.utils.checkpoint import checkpoint
 
 from pgm_torch.common.errors import InputError
+
+Outcome = TypeVar("Outcome")
 
 
 def is_transforming() -> bool:
@@ -55,3 +59,10 @@ def allows_own_backward(tensor: Tensor) -> bool:
 def is_batched(gradient: Tensor) -> bool:
     """Whether a backward pass runs for many gradients at once, as for a Jacobian. NumPy cannot read such a tensor."""
     return is_transforming() or _functorch.is_legacy_batchedtensor(gradient)
+
+
+def recomputed_in_backward(compute: Callable[[], Outcome]) -> Outcome:
+    """`compute()`, which a backward pass runs again, so that what it makes on the way need not be kept."""
+    if not torch.is_grad_enabled() or is_transforming():
+        return compute()
+    return checkpoint(compute, use_reentrant=False, preserve_rng_state=False)

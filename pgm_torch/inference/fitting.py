@@ -18,6 +18,7 @@ from pgm_torch.common.errors import InputError, check_integer, check_number
 from pgm_torch.common.limits import MAX_EXACT_BYTES
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.common.progress import task
+from pgm_torch.inference.exact.costs import Limits, checked_limits
 from pgm_torch.inference.exact.run import exact_inference, tree_solver
 from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.inference.model.bayesian import Conditional, conditionals_of
@@ -86,17 +87,17 @@ class _Tables:
 class _Rows:
     """The distinct rows [R, V] of the data, and how often each occurs."""
 
-    def __init__(self, states: np.ndarray, tables: _Tables, cardinalities: tuple[int, ...], max_memory: int) -> None:
+    def __init__(self, states: np.ndarray, tables: _Tables, cardinalities: tuple[int, ...], limits: Limits) -> None:
         self._states, repeats = np.unique(states, axis=0, return_counts=True)
         device = tables.logs[0].device
         self._repeats = torch.from_numpy(repeats).to(device, torch.float64)
-        self._cardinalities, self._max_memory = cardinalities, max_memory
+        self._cardinalities, self._limits = cardinalities, limits
         # The hardest row that could occur observes only what all rows observe.
         hardest = np.where((states != NOT_OBSERVED).all(0), 0, NOT_OBSERVED)
         model = compile_graph(tables.as_graph(cardinalities).observe(hardest[None]))
-        row_bytes = _MEMORY_FOR_GRADIENTS * tree_solver(model, SUM_PRODUCT, max_memory).bytes_per_row
+        row_bytes = _MEMORY_FOR_GRADIENTS * tree_solver(model, SUM_PRODUCT, limits).bytes_per_row
         self._chunk = max(
-            1, min(max_memory // row_bytes, _MOST_ROWS_PER_CHUNK["cpu" if device.type == "cpu" else "cuda"])
+            1, min(limits.memory // row_bytes, _MOST_ROWS_PER_CHUNK["cpu" if device.type == "cpu" else "cuda"])
         )
 
     def expect(self, tables: _Tables) -> tuple[list[Tensor], float, int]:
@@ -106,7 +107,8 @@ class _Rows:
         log_likelihood, impossible = 0.0, 0
         for start in range(0, len(self._states), self._chunk):
             rows = slice(start, start + self._chunk)
-            log_z = exact_inference(graph.copy().observe(self._states[rows]), max_memory=self._max_memory).log_z
+            observed = graph.copy().observe(self._states[rows])
+            log_z = exact_inference(observed, max_memory=self._limits.memory, max_work=self._limits.work).log_z
             total = log_z @ self._repeats[rows]
             for expected, gradient in zip(counts, torch.autograd.grad(total, leaves)):
                 expected += gradient
@@ -158,6 +160,7 @@ def fit(
     max_rounds: int = 500,
     tolerance: float = 1e-6,
     max_memory: int = MAX_EXACT_BYTES,
+    max_work: float | None = None,
     device: Device = None,
 ) -> Fitted:
     """Learn the tables of a Bayesian network by EM, starting from those of `graph`, which is left as it is.
@@ -168,16 +171,16 @@ def fit(
     rows: states [R, V], with -1, None or NaN for a missing cell; or a mapping or a data frame, as `observe` takes.
     pseudo_count: added to the count of every entry, so that a state which the rows lack keeps some probability.
     max_rounds, tolerance: it stops when a round gains less than `tolerance` nats for each row.
-    max_memory: as for `exact_inference`.
+    max_memory, max_work: as for `exact_inference`.
     """
     check_number("pseudo_count", pseudo_count, 0, 1e100)
     check_integer("max_rounds", max_rounds, 1)
     check_number("tolerance", tolerance)
-    check_number("max_memory", max_memory, 0, 2.0**62)
+    limits = checked_limits(max_memory, max_work)
     model = compile_graph(graph, device)
     tables = _Tables(conditionals_of(model), model.evidence.device)
     states = _read_rows(graph, rows, model.names)
-    distinct = _Rows(states, tables, graph.cardinalities, int(max_memory))
+    distinct = _Rows(states, tables, graph.cardinalities, limits)
 
     with task("rounds of EM") as rounds:
         counts, log_likelihood = _first_expectation(distinct, tables)

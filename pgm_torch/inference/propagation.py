@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.devices import Device
-from pgm_torch.common.errors import TooWide, check_choice, check_integer, check_number
-from pgm_torch.common.limits import MAX_EXACT_BYTES
+from pgm_torch.common.errors import InputError, TooWide, check_choice, check_integer, check_number, check_switch
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.common.progress import tracked
 from pgm_torch.common.tensors import random_source
 from pgm_torch.inference.beliefs import MODES, Answer, Beliefs, to_beliefs
 from pgm_torch.inference.engine import MessagePassing, Updates
+from pgm_torch.inference.exact.costs import Limits
 from pgm_torch.inference.exact.run import infer_exactly
+from pgm_torch.inference.local.search import improve_assignment
 from pgm_torch.inference.logspace import MAX_PRODUCT, Semiring, exp_of_small, shift_to_peak
 from pgm_torch.inference.model.all_different import Approximate
 from pgm_torch.inference.model.compiled import Model, is_forest
@@ -125,6 +126,7 @@ def belief_propagation(
     temperature: float = 1.0,
     max_rounds: int = 200,
     tolerance: float | None = None,
+    local_search: bool = False,
     seed: int = 0,
     device: Device = None,
 ) -> Beliefs:
@@ -140,10 +142,15 @@ def belief_propagation(
     temperature: sum-product works on the distribution to the power 1 / temperature.
     tolerance: an element stops when no probability moves more than this in a round. The default is
         1e-5, or 1e-7 in float64, and 0 runs all `max_rounds`.
+    local_search: improve the assignment that max-product estimates, by simulated annealing. It takes up to a few
+        seconds for each element of the batch.
     """
     check_choice("mode", mode, MODES)
     check_number("temperature", temperature, 1e-300, 1e300)
     check_integer("max_rounds", max_rounds, 1)
+    check_switch("local_search", local_search)
+    if local_search and mode != "max-product":
+        raise InputError(f"local_search is an option of max-product; got mode {mode!r}")
     semiring = Semiring(temperature) if mode == "sum-product" else MAX_PRODUCT
     updates, model = Updates(semiring, schedule, damping, tempering, seed), compile_graph(graph, device)
     groups, evidence = model.groups, model.evidence
@@ -154,7 +161,7 @@ def belief_propagation(
     wants_fixed_point = tempering == 1 and max_rounds > 1 and tolerance > 0
     if wants_fixed_point and not any(isinstance(group, Approximate) for group in groups) and is_forest(model):
         with suppress(TooWide):  # As is an all-different factor of more than a dozen states.
-            return infer_exactly(model, semiring, MAX_EXACT_BYTES, only_as_tree=True)
+            return infer_exactly(model, semiring, Limits(), only_as_tree=True)
 
     best = _Best(model) if mode == "max-product" else None
     fewest_rounds = None
@@ -168,6 +175,8 @@ def belief_propagation(
             nudged = _nudged(evidence, 1000 * precision, seed)
             _settle(MessagePassing(groups, nudged, updates, model.present), max_rounds, tolerance, best)
     assignment = best.assignment if best else log_beliefs.max(0).indices
+    if local_search:
+        assignment = improve_assignment(model, assignment, seed)
     answer = Answer(semiring.probabilities(log_beliefs, 0), assignment, semiring.cool(log_z))
     log_marginals = partial(semiring.log_probabilities, log_beliefs, 0)
     return to_beliefs(model, answer, log_marginals, rounds, converged, exact=False)

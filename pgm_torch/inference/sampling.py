@@ -1,29 +1,28 @@
 """Exact draws from a factor graph, given its evidence."""
 
 from contextlib import suppress
-from math import inf, prod
+from math import inf
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pgm_torch.common.devices import Device
-from pgm_torch.common.errors import InputError, check_integer, check_number
+from pgm_torch.common.errors import InputError, check_integer
 from pgm_torch.common.limits import MAX_EXACT_BYTES, MAX_SAMPLED_STATES
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.common.progress import tracked
 from pgm_torch.common.tensors import random_source
 from pgm_torch.inference.beliefs import with_batch_first
-from pgm_torch.inference.exact.passes import draw_from, drawn_states, upward_in_logs
+from pgm_torch.inference.exact.choosing import draw_from
+from pgm_torch.inference.exact.costs import Limits, checked_limits
 from pgm_torch.inference.exact.run import tree_solver
+from pgm_torch.inference.exact.whole import ENTRIES_PER_CHUNK_OF_DRAWS, entries_per_draw
 from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.inference.model.bayesian import Conditional, NotBayesian, conditionals_of, parents_first
 from pgm_torch.inference.model.compiled import Model
 from pgm_torch.inference.model.graph import FactorGraph, compile_graph
 
-# The entries of the largest array that one chunk of draws makes. It is the same for every device, since the random
-# numbers are drawn chunk by chunk.
-_ENTRIES_PER_CHUNK = 1 << 23
 # Rows that sum to 1 this closely are taken as they are. Others leave a graph that is not quite a Bayesian network.
 _ROUNDING = 1e-6
 
@@ -38,7 +37,7 @@ def _draw_parents_first(conditionals: list[Conditional], states: Tensor, random:
     for variable in tracked(parents_first(conditionals), "drawing variables"):
         parents, table = conditionals[variable]
         cumulative = torch.from_numpy(table.cumsum(-1)).to(states.device)
-        for draws in _chunks(len(states), _ENTRIES_PER_CHUNK // table.shape[-1]):
+        for draws in _chunks(len(states), ENTRIES_PER_CHUNK_OF_DRAWS // table.shape[-1]):
             rows = cumulative[tuple(states[draws, parent] for parent in parents)]
             states[draws, variable] = draw_from(rows.expand(draws.stop - draws.start, -1).T, random)
 
@@ -50,36 +49,38 @@ def _check_possible(model: Model, log_z: Tensor, rows: slice) -> None:
         raise InputError(f"there is nothing to draw: the model and its evidence allow no assignment{where}")
 
 
-def _draw_from_tree(model: Model, states: Tensor, max_memory: int, random: np.random.Generator) -> None:
+def _draw_from_tree(model: Model, states: Tensor, limits: Limits, random: np.random.Generator) -> None:
     """Fill states [count, V, B]. Sums go up the junction tree once, and each draw is chosen on the way down."""
-    solver = tree_solver(model, SUM_PRODUCT, max_memory)
-    network, steps = solver.network, solver.tree.steps
-    most_terms = max(step.count * prod(step.form.sizes[: step.form.summed]) for step in steps)
-    entries_per_draw = max(most_terms, sum(step.count for step in steps))
-    rows_per_chunk = min(max_memory // solver.bytes_per_row, _ENTRIES_PER_CHUNK // entries_per_draw)
+    solver, count = tree_solver(model, SUM_PRODUCT, limits, for_draws=True), len(states)
+    rows_per_draw = ENTRIES_PER_CHUNK_OF_DRAWS // entries_per_draw(solver.plan.tree)
+    rows_per_chunk = min(limits.memory // solver.bytes_per_row, rows_per_draw)
     for rows in tracked(_chunks(states.shape[2], rows_per_chunk), "drawing"):
-        upward, log_z = upward_in_logs(solver.tree, network.log_evidence(rows) + solver.log_tables(rows), SUM_PRODUCT)
+        parts, log_z = solver.inference.draw(solver.network.leaves(rows), count, random)
         _check_possible(model, log_z, rows)
-        for draws in _chunks(len(states), _ENTRIES_PER_CHUNK // (entries_per_draw * len(log_z))):
-            count = draws.stop - draws.start
-            drawn = states.new_empty(1, states.shape[1], count * len(log_z))
-            network.write(drawn, drawn_states(solver.tree, upward, count, random))
-            states[draws, :, rows] = drawn[0].unflatten(1, (count, -1)).transpose(0, 1)
+        # With the draws as the first axis, they are written as states are.
+        by_draw = [part[0].unflatten(1, (count, len(log_z))).transpose(0, 1) for part in parts]
+        solver.network.write(states, by_draw, rows)
 
 
 @at_full_precision
 @torch.no_grad()
 def sample(
-    graph: FactorGraph, count: int, seed: int = 0, *, max_memory: int = MAX_EXACT_BYTES, device: Device = None
+    graph: FactorGraph,
+    count: int,
+    seed: int = 0,
+    *,
+    max_memory: int = MAX_EXACT_BYTES,
+    max_work: float | None = None,
+    device: Device = None,
 ) -> Tensor:
     """`count` independent, exact draws of all variables, given the evidence: long [count, ..., V].
 
     The middle axes are the graph's batch, and an absent variable gets -1. A seed gives the same draws on any device.
-    The cost and `max_memory` are as for `exact_inference`, except that a Bayesian network with no evidence may be
+    The cost and its limits are as for `exact_inference`, except that a Bayesian network with no evidence may be
     of any width. Evidence that is impossible raises `InputError`.
     """
     check_integer("count", count)
-    check_number("max_memory", max_memory, 0, 2.0**62)
+    limits = checked_limits(max_memory, max_work)
     model, random = compile_graph(graph, device), random_source(seed, "sample")
     if count * model.evidence[0].numel() > MAX_SAMPLED_STATES:
         raise InputError(
@@ -93,5 +94,5 @@ def sample(
     if conditionals and all(conditional.table.sum(-1).all() for conditional in conditionals):
         _draw_parents_first(conditionals, states[..., 0], random)
     else:
-        _draw_from_tree(model, states, int(max_memory), random)
+        _draw_from_tree(model, states, limits, random)
     return with_batch_first(model, states)

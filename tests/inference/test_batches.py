@@ -82,6 +82,7 @@ EXAMPLES = list(product(*map(range, BATCH)))
 @pytest.mark.parametrize("seed", range(12))
 def test_exact_inference_equals_enumeration(seed, device, monkeypatch):
     monkeypatch.setattr(tree, "_TERMS_FOR_KERNEL", 0 if seed % 4 < 2 else inf)
+    monkeypatch.setattr(tree, "FEWEST_ROWS_FOR_VECTORS", 1)
     case, options = Case(seed), {"device": device, "max_memory": 40_000 if seed % 3 else 1 << 30}
     beliefs, best = exact_inference(case.graph, **options), exact_inference(case.graph, "max-product", **options)
     for example in EXAMPLES:

@@ -9,6 +9,7 @@ from scipy.stats import chisquare
 from pgm_torch import FactorGraph, InputError, sample
 from pgm_torch.benchmarks.gpu.second_device import DEVICE, second_device
 from pgm_torch.inference import sampling
+from pgm_torch.inference.exact import whole
 from pgm_torch.io.models.bif import parse_bif
 from tests.inference.exact.test_run import random_graph
 from tests.inference.test_batches import EXAMPLES, Case
@@ -47,7 +48,8 @@ def test_any_graph_with_loops_and_zeros(seed, device):
 
 @pytest.mark.parametrize("entries", [1 << 23, 1 << 12])
 def test_a_batch_with_its_own_tables_and_a_mask(entries, monkeypatch):
-    monkeypatch.setattr(sampling, "_ENTRIES_PER_CHUNK", entries)
+    for module in (sampling, whole):
+        monkeypatch.setattr(module, "ENTRIES_PER_CHUNK_OF_DRAWS", entries)
     case = Case(1)
     draws = sample(case.graph, 4000, max_memory=1 << 30 if entries > 1 << 12 else 40_000)
     assert draws.shape == (4000, 2, 3, 5) and draws.dtype == torch.long

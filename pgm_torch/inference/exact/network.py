@@ -1,6 +1,6 @@
 """A model as nothing but tables and evidence. That may take more variables than it has itself."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import combinations
 from math import comb, inf, prod
@@ -13,6 +13,8 @@ from torch import Tensor
 from pgm_torch.common.errors import TooWide
 from pgm_torch.common.limits import MAX_TABLE_ENTRIES
 from pgm_torch.common.tensors import to_numpy
+from pgm_torch.common.transforms import is_differentiated
+from pgm_torch.inference.exact.structure import Structure, group_by_count
 from pgm_torch.inference.model.compiled import Model
 from pgm_torch.inference.model.factors import Factors, PairwiseFactors, TableFactors
 from pgm_torch.inference.model.permanents import subset_tables
@@ -40,10 +42,24 @@ class Tables(NamedTuple):
         return torch.where(self.dropped[:, rows], self.when_dropped, values.double())
 
 
-def group_by_count(counts: Sequence[int]) -> list[np.ndarray]:
-    """The variables that have each number of states."""
-    array = np.array(counts)
-    return [np.flatnonzero(array == count) for count in np.unique(array)]
+class Leaves(NamedTuple):
+    """The logs of a network's evidence and tables, for some rows of the batch."""
+
+    evidence: list[Tensor]
+    """[S, G, B] for the variables of each number of states."""
+    tables: list[Tensor]
+    """[c1, ..., cA, F, B], with 1 for F or B where they share a table."""
+
+    def in_order(self) -> list[Tensor]:
+        """As a tree takes them, with its constant last."""
+        return [*self.evidence, *self.tables, self.evidence[0].new_zeros(1, 1)]
+
+    def select(self, rows: Tensor) -> "Leaves":
+        tables = [table if table.shape[-1] == 1 else table[..., rows] for table in self.tables]
+        return Leaves([part[..., rows] for part in self.evidence], tables)
+
+    def are_differentiated(self) -> bool:
+        return any(map(is_differentiated, [*self.evidence, *self.tables]))
 
 
 class Network:
@@ -67,6 +83,8 @@ class Network:
         self._originals = self._cut_at_observed()
         self.by_count = group_by_count(self.counts)
         """The variables of each tensor of evidence."""
+        self.structure = Structure.of(self.counts, [tables.scopes for tables in self.tables])
+        self.device = model.evidence.device
 
     def _new_variables(self, counts: np.ndarray) -> np.ndarray:
         self.counts += counts.tolist()
@@ -80,7 +98,9 @@ class Network:
         shapes, which = np.unique(np.array(self.counts)[scopes], axis=0, return_inverse=True)
         for index, shape in enumerate(shapes.tolist()):
             if prod(shape) > MAX_TABLE_ENTRIES:
-                raise TooWide(f"exact inference needs a table of {8 * prod(shape) / 2**30:.3g} GiB for all-different")
+                raise TooWide(
+                    f"a table of {8 * prod(shape) / 2**30:.3g} GiB for an all-different factor", 8 * prod(shape)
+                )
             table = torch.from_numpy(allowed(shape)).to(device).double().log()
             members = np.flatnonzero(which.ravel() == index)
             own_dropped = None if dropped is None else dropped[torch.from_numpy(members).to(device)]
@@ -121,9 +141,21 @@ class Network:
             self.tables[index] = tables._replace(scopes=scopes)
         return np.concatenate(originals)
 
-    def log_evidence(self, rows: slice) -> list[Tensor]:
-        """[S, G, B] for each of `by_count`."""
-        evidence, leaves = self._model.evidence[..., rows], []
+    def leaves(self, rows: slice) -> Leaves:
+        evidence = self._evidence_leaves(self._model.evidence[..., rows])
+        return Leaves(evidence, [tables.for_rows(rows) for tables in self.tables])
+
+    def states_of_any_row(self) -> np.ndarray:
+        """bool [S, V]: the states that the evidence of at least one row allows."""
+        allowed = (self._model.evidence > -inf).any(2, keepdim=True).double().log()
+        states = np.zeros((max(self.counts), len(self.counts)), bool)
+        for variables, part in zip(self.by_count, self._evidence_leaves(allowed)):
+            states[: len(part), variables] = to_numpy(part[..., 0] > -inf)
+        return states
+
+    def _evidence_leaves(self, evidence: Tensor) -> list[Tensor]:
+        """The model's evidence [S, V, B] as [S, G, B] for each of `by_count`."""
+        leaves = []
         for variables in self.by_count:
             own, added, copies = np.split(variables, np.searchsorted(variables, [self._own, self._first_copy]))
             states, parts = self.counts[variables[0]], []

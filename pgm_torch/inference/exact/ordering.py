@@ -10,9 +10,12 @@ Neighbours = dict[int, set[int]]
 
 # No order is followed beyond a table of this many entries.
 HOPELESS = 2.0**48
-# A table of this many entries takes about as long as the calls that make it, or as a step of `_greedy`.
+# A table of this many entries takes about as long as the calls that make it.
 _CALL_ENTRIES = 1 << 15
-_MOST_TRIES, _SAMPLE = 32, 2500
+# The work, as `costs` counts it, that min-fill takes for each variable.
+_WORK_OF_A_CHOICE = 25_000
+_SAMPLE = 2500
+_NOISE = 0.6
 
 
 def _table_size(variable: int, neighbours: Neighbours, counts: list[int]) -> float:
@@ -29,7 +32,7 @@ def _eliminate(variable: int, neighbours: Neighbours) -> set[int]:
     return around
 
 
-def _prune(neighbours: Neighbours, counts: list[int], rows: int) -> list[int]:
+def _eliminate_fringe(neighbours: Neighbours, counts: list[int], rows: int) -> list[int]:
     """Eliminate leaves, and links of chains whose tables are small, in waves of variables that are not adjacent.
 
     A wave is computed at once, and halves a chain: so its length costs only a logarithm in calls.
@@ -47,14 +50,15 @@ def _prune(neighbours: Neighbours, counts: list[int], rows: int) -> list[int]:
     return order
 
 
-def _greedy(graph: Neighbours, counts: list[int], attempt: int) -> tuple[float, list[int]]:
-    """The entries of all tables, and the order, when each variable in turn is the one that adds the fewest links.
+def _greedy(graph: Neighbours, counts: list[int], attempt: int) -> list[int] | None:
+    """Min-fill: each variable in turn is the one that adds the fewest links. None if a table grows hopeless.
 
-    Odd attempts weigh a link by its table, and later ones add noise.
+    Even attempts weigh a link by its table, and later ones add noise.
     """
     neighbours, random = {variable: set(around) for variable, around in graph.items()}, Random(attempt)
-    weights = counts if attempt % 2 else [1] * len(counts)
-    noise = {variable: 1 + (attempt > 1) * 0.6 * random.random() for variable in graph}
+    weights = [1] * len(counts) if attempt % 2 else counts
+    most_noise = _NOISE if attempt > 1 else 0
+    noise = {variable: 1 + most_noise * random.random() for variable in graph}
 
     def priority(variable: int) -> tuple[float, float, int]:
         around, size = neighbours[variable], _table_size(variable, neighbours, counts)
@@ -65,14 +69,13 @@ def _greedy(graph: Neighbours, counts: list[int], attempt: int) -> tuple[float, 
         return sum(lacking) * noise[variable], size * noise[variable], variable
 
     current = {variable: priority(variable) for variable in neighbours}
-    queue, order, entries = sorted(current.values()), [], 0.0
+    queue, order = sorted(current.values()), []
     while neighbours:
         new_links, _, variable = entry = heapq.heappop(queue)
         if current.get(variable) != entry:
             continue
         if new_links == inf:
-            return inf, []
-        entries += _table_size(variable, neighbours, counts)
+            return None
         order.append(variable)
         del current[variable]
         around = _eliminate(variable, neighbours)
@@ -84,7 +87,7 @@ def _greedy(graph: Neighbours, counts: list[int], attempt: int) -> tuple[float, 
         for other in around.union(other for other, shared in further.items() if shared > 1):
             current[other] = priority(other)
             heapq.heappush(queue, current[other])
-    return entries, order
+    return order
 
 
 def _sample(neighbours: Neighbours) -> Neighbours:
@@ -98,22 +101,24 @@ def _sample(neighbours: Neighbours) -> Neighbours:
     return {variable: neighbours[variable] & kept for variable in kept}
 
 
-def elimination_order(scopes: list[tuple[int, ...]], counts: list[int], rows: int) -> list[int] | None:
-    """A good order for a batch of `rows`, or None if all that were tried are hopeless."""
-    neighbours: Neighbours = {variable: set() for variable in range(len(counts))}
-    for scope in scopes:
-        for variable in scope:
-            neighbours[variable].update(scope)
-    for variable, around in neighbours.items():
-        around.discard(variable)
-    order = _prune(neighbours, counts, rows)
-    # A part that is hopeless spares the work on a huge whole.
-    if len(neighbours) > 2 * _SAMPLE and _greedy(_sample(neighbours), counts, 0)[0] == inf:
-        return None
-    entries, rest = _greedy(neighbours, counts, 0)
-    for attempt in range(1, _MOST_TRIES):
-        # Another try must be cheap beside the work that it may save, and have a chance to make that feasible.
-        if not 3 * attempt * len(neighbours) * _CALL_ENTRIES < entries * rows or entries > 2.0 ** (40 - attempt / 4):
-            break
-        entries, rest = min((entries, rest), _greedy(neighbours, counts, attempt))
-    return None if entries == inf else order + rest
+class Orders:
+    """Orders for a batch of `rows`: leaves and chains first, and then the rest by min-fill."""
+
+    def __init__(self, scopes: list[tuple[int, ...]], counts: list[int], rows: int) -> None:
+        neighbours: Neighbours = {variable: set() for variable in range(len(counts))}
+        for scope in scopes:
+            for variable in scope:
+                neighbours[variable].update(scope)
+        for variable, around in neighbours.items():
+            around.discard(variable)
+        self._start = _eliminate_fringe(neighbours, counts, rows)
+        self._core, self._counts = neighbours, counts
+        self.work_of_an_attempt = _WORK_OF_A_CHOICE * len(neighbours)
+
+    def attempt(self, number: int) -> list[int] | None:
+        """None if this attempt is hopeless."""
+        # A part that is hopeless spares the work on a huge whole.
+        if len(self._core) > 2 * _SAMPLE and _greedy(_sample(self._core), self._counts, number) is None:
+            return None
+        rest = _greedy(self._core, self._counts, number)
+        return None if rest is None else self._start + rest

@@ -1,13 +1,12 @@
-"""A junction tree as pairwise products, planned once for a whole batch.
+"""A contraction tree as steps of tensor operations, planned once for a whole batch.
 
-Its leaves are the tables and each variable's evidence. Every other node multiplies two below it, and sums out
-the variables that no other node has. Small products of one form and depth make one *step*, computed at once.
+Small products of one form and depth make one *step*, computed at once.
 All tensors are [*states, G, B]: G nodes side by side, and a batch, either of which may be 1 if it is shared.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from itertools import chain, combinations, islice
+from itertools import chain
 from math import log2, prod
 from typing import NamedTuple
 
@@ -15,27 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-Scope = tuple[int, ...]
+from pgm_torch.inference.exact.contraction import Contraction, Form
+
 Place = tuple[int, int]
 """A tensor's number, and a position along its axis G."""
 
-_MOST_ENTRIES_TO_GROUP = 1 << 15
-# Evidence goes into a table at once if that is small, for later the variable may be found only in large ones.
-_SMALL_TABLE = 256
+_MOST_TERMS_TO_GROUP = 1 << 15
 # Products are rescaled once they hold this many bits of sums and factors, counting 4 for a leaf.
 _BITS_BETWEEN_RESCALINGS = 100
-
-
-class Form(NamedTuple):
-    """The variables of a product are numbered from 0: first those that are summed out, and then those kept."""
-
-    sizes: tuple[int, ...]
-    summed: int
-    operands: tuple[Scope, Scope]
-
-    @property
-    def kept(self) -> Scope:
-        return tuple(range(self.summed, len(self.sizes)))
 
 
 class Gather:
@@ -95,6 +81,13 @@ class Tree(NamedTuple):
     steps: list[Step]
     to_evidence: list[Gather]
     """For each tensor of evidence, from what the steps send down."""
+    leaf_counts: list[int]
+    """The nodes in each tensor of leaves."""
+
+    def readers(self) -> Counter[int]:
+        """How many gathers read each tensor that is sent down."""
+        gathers = [*self.to_evidence, *(step.above for step in self.steps if step.above)]
+        return Counter(source for gather in gathers for source in gather.sources)
 
     def to(self, device: torch.device) -> None:
         for gather in chain(self.to_evidence, *((*step.operands, step.above) for step in self.steps)):
@@ -102,77 +95,19 @@ class Tree(NamedTuple):
                 gather.to(device)
 
 
-class _Products:
-    """The nodes of the tree. The first are the variables' evidence, then come the tables, and then a constant."""
-
-    def __init__(self, tables: list[Scope], counts: list[int], order: list[int]) -> None:
-        self._counts, self._rank = counts, np.argsort(order).tolist()
-        self.scopes = [*((variable,) for variable in range(len(counts))), *tables, ()]
-        self.depths, self.first = [0] * len(self.scopes), len(self.scopes)
-        self.operands: list[tuple[int, int]] = []
-        self.forms: list[Form] = []
-        self._holders: list[set[int]] = [set() for _ in counts]
-        for node, scope in enumerate(self.scopes):
-            for variable in scope:
-                self._holders[variable].add(node)
-        for variable in order:
-            if len(self._holders[variable]) > 2 and self._size(table := self._smallest_table(variable)) <= _SMALL_TABLE:
-                self._multiply(variable, table)
-        for variable in order:
-            self._eliminate(variable)
-
-    def _size(self, *nodes: int) -> int:
-        return prod(self._counts[variable] for variable in set().union(*(self.scopes[node] for node in nodes)))
-
-    def _smallest_table(self, variable: int) -> int:
-        return min(self._holders[variable] - {variable}, key=lambda node: (self._size(node), self.depths[node]))
-
-    def _eliminate(self, variable: int) -> None:
-        holders = self._holders[variable]
-        if len(holders) == 1:
-            self._multiply(min(holders), self.first - 1)
-        while len(holders) > 8:  # A hub's many messages pair off, so that the tree stays shallow.
-            alike = sorted(holders, key=lambda node: (self._size(node), self.scopes[node], self.depths[node]))
-            for index in range(0, len(alike) // 2, 2):
-                self._multiply(alike[index], alike[index + 1])
-        while len(holders) > 2:
-            self._multiply(*min(combinations(sorted(holders), 2), key=lambda pair: self._size(*pair)))
-        if holders:
-            self._multiply(*sorted(holders))
-
-    def _multiply(self, a: int, b: int) -> None:
-        node, summed, kept = len(self.scopes), [], []
-        for variable in sorted({*self.scopes[a], *self.scopes[b]}, key=self._rank.__getitem__):
-            holders = self._holders[variable]
-            holders.discard(a)
-            holders.discard(b)
-            if holders:
-                holders.add(node)
-                kept.append(variable)
-            else:
-                summed.append(variable)
-        joint = summed + kept
-        axes = tuple(map(joint.index, self.scopes[a])), tuple(map(joint.index, self.scopes[b]))
-        self.forms.append(Form(tuple(map(self._counts.__getitem__, joint)), len(summed), axes))
-        self.operands.append((a, b))
-        self.scopes.append(tuple(kept))
-        self.depths.append(1 + max(self.depths[a], self.depths[b]))
-
-
-def _grouped(products: _Products) -> list[list[int]]:
+def _grouped(products: Contraction) -> list[list[int]]:
     """The nodes of each step, in an order in which they can be computed."""
     groups = defaultdict(list)
     for node, form in enumerate(products.forms, products.first):
-        groups[products.depths[node], form if prod(form.sizes) <= _MOST_ENTRIES_TO_GROUP else node].append(node)
+        groups[products.depths[node], form if form.terms <= _MOST_TERMS_TO_GROUP else node].append(node)
     return [groups[key] for key in sorted(groups, key=lambda key: key[0])]
 
 
-def plan_tree(evidence: list[list[int]], tables: list[list[Scope]], counts: list[int], order: list[int]) -> Tree:
-    """The leaves' tensors are those of `evidence`, each for some variables; those of `tables`; and a constant."""
-    products = _Products([scope for scopes in tables for scope in scopes], counts, order)
+def plan_tree(products: Contraction, evidence: list[list[int]], tables: list[list[int]]) -> Tree:
+    """The leaves' tensors hold the variables of each of `evidence`, the tables of each of `tables`, and a constant."""
     groups, places = _grouped(products), dict[int, Place]()
-    node_numbers = iter(range(len(counts), products.first))
-    leaves = [*evidence, *(list(islice(node_numbers, len(scopes))) for scopes in tables), list(node_numbers)]
+    table_nodes = [[len(products.counts) + table for table in members] for members in tables]
+    leaves = [*evidence, *table_nodes, [products.first - 1]]
     for tensor, nodes in enumerate(leaves + groups):
         places.update((node, (tensor, position)) for position, node in enumerate(nodes))
     operands = [list(zip(*(products.operands[node - products.first] for node in nodes))) for nodes in groups]
@@ -196,4 +131,5 @@ def plan_tree(evidence: list[list[int]], tables: list[list[Scope]], counts: list
         )
         steps.append(Step(form, len(nodes), (first, second), above, (sends[0], sends[1]), rescales))
         bits.append(4.0 if rescales else load)
-    return Tree(steps, [Gather([messages[variable] for variable in variables]) for variables in evidence])
+    to_evidence = [Gather([messages[variable] for variable in variables]) for variables in evidence]
+    return Tree(steps, to_evidence, list(map(len, leaves)))

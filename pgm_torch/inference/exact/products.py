@@ -1,17 +1,27 @@
 """The one operation of a junction tree: two tables multiplied, with some axes summed out."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import product
 from math import prod
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from pgm_torch.inference.exact.planning import Scope
+from pgm_torch.common.transforms import is_differentiated, recomputed_in_backward
+from pgm_torch.inference.exact.contraction import Scope
+from pgm_torch.inference.exact.matrices import Roles, merged, new_table, product_by_matmul, unmerged
 from pgm_torch.inference.logspace import Semiring
 
+# With this many terms for each entry of the three tables, rearranging them for a matmul pays.
 _TERMS_FOR_MATMUL = 16
+FEWEST_ROWS_FOR_VECTORS = 8
+"""A batch of this many rows gives a product long inner loops, whatever the order of its other axes."""
+# Without such a batch, rearranging pays from this many terms on.
+_TERMS_FOR_REARRANGING = 1 << 15
+TERMS_IN_A_BLOCK = 1 << 18
+"""A large product in logs stores no more of its terms at a time."""
 
 
 class Table(NamedTuple):
@@ -34,33 +44,78 @@ def _aligned(a: Table, b: Table, kept: Scope) -> tuple[Tensor, Tensor, int]:
     return a.along(summed + kept), b.along(summed + kept), len(summed)
 
 
-def log_terms(a: Table, b: Table, kept: Scope) -> Tensor:
-    """[terms, *kept, G, B]."""
-    x, y, summed = _aligned(a, b, kept)
-    return (x + y).flatten(0, summed - 1) if summed else (x + y)[None]
+def _is_large_and_narrow(terms: int, rows: int, fewest_terms: int) -> bool:
+    return rows < FEWEST_ROWS_FOR_VECTORS and terms * rows > fewest_terms
+
+
+def _block_shape(sizes: list[int]) -> list[int]:
+    block = list(sizes)
+    while prod(block) > TERMS_IN_A_BLOCK:
+        longest = block.index(max(block))
+        block[longest] = (block[longest] + 1) // 2
+    return block
+
+
+def _part(values: Tensor, cuts: tuple[slice, ...]) -> Tensor:
+    return values[tuple(cut if size > 1 else slice(None) for cut, size in zip(cuts, values.shape))]
+
+
+def _sum_of_block(semiring: Semiring, x: Tensor, y: Tensor) -> Tensor:
+    return semiring.sum(x + y, 0)
+
+
+def _log_product_in_blocks(semiring: Semiring, x: Tensor, y: Tensor, summed: int) -> Tensor:
+    """The tables become [summed, three kept axes], with the longest of those last, where the loops are quickest."""
+    sizes = list(map(max, x.shape, y.shape))
+    summed_axes, *kept_groups = Roles.of(x, y, summed)
+    kept_groups.sort(key=lambda axes: prod(sizes[axis] for axis in axes))
+    first, second = (
+        merged(table.expand(*sizes[:summed], *table.shape[summed:]), summed_axes, *kept_groups) for table in (x, y)
+    )
+    shape = list(map(max, first.shape, second.shape))
+    summed_cuts, *kept_cuts = (
+        [slice(start, start + step) for start in range(0, size, step)] for size, step in zip(shape, _block_shape(shape))
+    )
+    result, would_keep_terms = new_table(shape[1:], x, y), is_differentiated(x) or is_differentiated(y)
+    for kept in product(*kept_cuts):
+        total = None
+        for cut in summed_cuts:
+            work = partial(_sum_of_block, semiring, _part(first, (cut, *kept)), _part(second, (cut, *kept)))
+            block = recomputed_in_backward(work) if would_keep_terms else work()
+            total = block if total is None else semiring.add(total, block)
+        assert total is not None
+        result[kept] = total
+    return unmerged(result, x, y, *kept_groups)
 
 
 def log_product(semiring: Semiring, a: Table, b: Table, kept: Scope) -> Tensor:
-    terms = log_terms(a, b, kept)
+    x, y, summed = _aligned(a, b, kept)
+    *sizes, rows = map(max, x.shape, y.shape)
+    if _is_large_and_narrow(prod(sizes), rows, TERMS_IN_A_BLOCK):
+        return _log_product_in_blocks(semiring, x, y, summed)
+    if not summed:
+        return x + y
+    terms = (x + y).flatten(0, summed - 1)
     return terms[0] if len(terms) == 1 else semiring.sum(terms, 0)
 
 
 def _suits_matmul(shapes: tuple[Scope, Scope], axes: tuple[Scope, Scope], kept: Scope) -> bool:
-    """Whether there are so many terms for each entry that rearranging the tables pays."""
     sizes = dict(zip(axes[0], shapes[0])) | dict(zip(axes[1], shapes[1]))
-    side_by_side = prod(map(max, shapes[0][-2:], shapes[1][-2:]))
-    entries = prod(shapes[0]) + prod(shapes[1]) + side_by_side * prod(sizes.get(axis, 1) for axis in kept)
-    return side_by_side * prod(sizes.values()) > _TERMS_FOR_MATMUL * entries
+    nodes, rows = map(max, shapes[0][-2:], shapes[1][-2:])
+    terms = prod(sizes.values())
+    if _is_large_and_narrow(terms, rows, _TERMS_FOR_REARRANGING):
+        return True
+    entries = prod(shapes[0]) + prod(shapes[1]) + nodes * rows * prod(sizes.get(axis, 1) for axis in kept)
+    return nodes * rows * terms > _TERMS_FOR_MATMUL * entries
 
 
 def product_in_torch(a: Table, b: Table, kept: Scope) -> Tensor:
     x, y, summed = _aligned(a, b, kept)
-    if not summed:
-        return x * y
     if _suits_matmul((a.values.shape, b.values.shape), (a.axes, b.axes), kept):
-        axes = list(range(x.ndim))
-        return torch.einsum(x, axes, y, axes, axes[summed:]).contiguous()
-    return (x * y).sum(tuple(range(summed)))
+        result = product_by_matmul(x, y, summed)
+        # The next product may want the batch last in memory too.
+        return result.contiguous() if result.shape[-1] >= FEWEST_ROWS_FOR_VECTORS else result
+    return (x * y).sum(tuple(range(summed))) if summed else x * y
 
 
 @lru_cache(1 << 12)

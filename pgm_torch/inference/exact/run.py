@@ -10,12 +10,13 @@ from torch import Tensor
 
 from pgm_torch.common.chunks import in_chunks
 from pgm_torch.common.devices import Device
-from pgm_torch.common.errors import TooWide, check_choice, check_number
+from pgm_torch.common.errors import TooWide, check_choice
 from pgm_torch.common.limits import MAX_EXACT_BYTES
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.common.progress import task
 from pgm_torch.inference.beliefs import MODES, Answer, Beliefs, to_beliefs
 from pgm_torch.inference.exact.chain import ChainSolver, chain_solver
+from pgm_torch.inference.exact.costs import Limits, checked_limits
 from pgm_torch.inference.exact.tree import TreeSolver
 from pgm_torch.inference.logspace import MAX_PRODUCT, SUM_PRODUCT, Semiring, safe_log
 from pgm_torch.inference.model.all_different import AllDifferent
@@ -28,20 +29,20 @@ _LEAST_FOR_PLAIN_LOG = 1e-15
 Solver = ChainSolver | TreeSolver
 
 
-def tree_solver(model: Model, semiring: Semiring, max_memory: int) -> TreeSolver:
+def tree_solver(model: Model, semiring: Semiring, limits: Limits, for_draws: bool = False) -> TreeSolver:
     """In a model with no loop, all-different factors become chains, which are far smaller than their pairs."""
     if any(isinstance(group, AllDifferent) for group in model.groups) and is_forest(model):
         with suppress(TooWide):
-            return TreeSolver(model, semiring, max_memory, as_tree=True)
-    return TreeSolver(model, semiring, max_memory, as_tree=False)
+            return TreeSolver(model, semiring, limits, as_tree=True, for_draws=for_draws)
+    return TreeSolver(model, semiring, limits, as_tree=False, for_draws=for_draws)
 
 
-def _solver(model: Model, semiring: Semiring, max_memory: int, only_as_tree: bool) -> Solver:
-    if chain := chain_solver(model, semiring, max_memory):
+def _solver(model: Model, semiring: Semiring, limits: Limits, only_as_tree: bool) -> Solver:
+    if chain := chain_solver(model, semiring, limits.memory):
         return chain
     if only_as_tree:
-        return TreeSolver(model, semiring, max_memory, as_tree=True)
-    return tree_solver(model, semiring, max_memory)
+        return TreeSolver(model, semiring, limits, as_tree=True)
+    return tree_solver(model, semiring, limits)
 
 
 def _for_all_rows(work: Callable[[slice], None], count: int, rows_per_chunk: int) -> None:
@@ -63,9 +64,9 @@ def _log_marginals(model: Model, marginals: Tensor, make_solver: Callable[[], So
     return logs
 
 
-def infer_exactly(model: Model, semiring: Semiring, max_memory: int, only_as_tree: bool = False) -> Beliefs:
+def infer_exactly(model: Model, semiring: Semiring, limits: Limits, only_as_tree: bool = False) -> Beliefs:
     """`only_as_tree` says that the model has no loop, and that none may be made by expanding its factors."""
-    make_solver = partial(_solver, model, semiring, max_memory, only_as_tree)
+    make_solver = partial(_solver, model, semiring, limits, only_as_tree)
     solver, count = make_solver(), model.evidence.shape[2]
     marginals = torch.zeros_like(model.evidence)
     answer = Answer(marginals, torch.zeros_like(marginals[0], dtype=torch.long), marginals.new_zeros(count))
@@ -77,14 +78,23 @@ def infer_exactly(model: Model, semiring: Semiring, max_memory: int, only_as_tre
 
 @at_full_precision
 def exact_inference(
-    graph: FactorGraph, mode: str = "sum-product", *, max_memory: int = MAX_EXACT_BYTES, device: Device = None
+    graph: FactorGraph,
+    mode: str = "sum-product",
+    *,
+    max_memory: int = MAX_EXACT_BYTES,
+    max_work: float | None = None,
+    device: Device = None,
 ) -> Beliefs:
     """Exact marginals and log Z ("sum-product"), or a best assignment with its score ("max-product").
 
-    Time and memory grow exponentially with the graph's treewidth. A graph that needs more than `max_memory`
-    bytes for one element of the batch raises `InputError`, which says how much it needs.
+    Time and memory grow exponentially with the graph's treewidth. A graph that cannot be answered within both
+    limits raises `InputError`, which says how much it needs.
+
+    max_memory: in bytes. If one element of the batch needs more, it is answered in slices, which takes more work.
+    max_work: for one element of the batch. Two CPU cores do about 5e7 units a second. The default is 5e9, and
+        grows in proportion if `max_memory` is raised.
     """
     check_choice("mode", mode, MODES)
-    check_number("max_memory", max_memory, 0, 2.0**62)
+    limits = checked_limits(max_memory, max_work)
     semiring = SUM_PRODUCT if mode == "sum-product" else MAX_PRODUCT
-    return infer_exactly(compile_graph(graph, device), semiring, int(max_memory))
+    return infer_exactly(compile_graph(graph, device), semiring, limits)

@@ -38,7 +38,7 @@ def random_graph(seed):
 def test_it_equals_enumeration(seed, device, monkeypatch):
     monkeypatch.setattr(tree, "_TERMS_FOR_KERNEL", 0 if seed % 4 < 2 else inf)
     graph, weights, rng = random_graph(seed)
-    rows = rng.integers(weights.shape, size=(6, weights.ndim))
+    rows = rng.integers(weights.shape, size=(8, weights.ndim))
     rows[:, 1:][rng.random(rows[:, 1:].shape) < 0.7] = -1  # Every row observes the first variable.
     graph.observe(range(weights.ndim), rows)
     beliefs, best = (exact_inference(graph, mode, device=device) for mode in ("sum-product", "max-product"))
@@ -114,8 +114,8 @@ def test_a_wide_model_is_refused_unless_evidence_cuts_it(side, needed):
     sites = np.arange(side * side).reshape(side, side)
     pairs = np.concatenate([np.stack([each[:-1], each[1:]], 2).reshape(-1, 2) for each in (sites, sites.T)])
     graph = FactorGraph([2] * sites.size).add_pairwise(pairs, torch.eye(2))
-    with pytest.raises(InputError, match=f"needs {needed} .* GiB.*belief_propagation"):
-        exact_inference(graph)
+    with pytest.raises(InputError, match=f"needs {needed} .* GiB of memory and .* units of work.*belief_propagation"):
+        exact_inference(graph, max_work=1e7)
     beliefs = exact_inference(graph.observe(sites[::2].ravel(), np.ones(sites.size // 2, int)))
     assert beliefs.marginal(int(sites[1, 5]))[1] > 0.9
 
