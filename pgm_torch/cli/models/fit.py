@@ -7,7 +7,7 @@ import numpy as np
 
 from pgm_torch import fit, write_bif
 from pgm_torch.cli.console import given, summarize, warn
-from pgm_torch.cli.models.method import device_for
+from pgm_torch.cli.models.method import device_for, limits_of
 from pgm_torch.cli.models.rows import warn_of_other_columns
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import tracked
@@ -47,7 +47,7 @@ def run(options: Namespace) -> int:
     states, malformed = _read_rows(table, len(graph.cardinalities))
 
     device = device_for(options, graph, _PASSES * len(states))
-    settings = given(options, "pseudo_count", "tolerance") | {"max_memory": int(options.max_memory * 2**30)}
+    settings = given(options, "pseudo_count", "tolerance") | limits_of(options)
     fitted = fit(graph, states, max_rounds=options.rounds, device=device, **settings)
     write_bif(options.output or "-", fitted.graph)
 

@@ -4,23 +4,31 @@ from argparse import ArgumentParser
 from collections.abc import Callable
 
 from pgm_torch.cli.values import SCHEDULES, number, whole_number
-from pgm_torch.common.limits import MAX_EXACT_BYTES
+from pgm_torch.common.limits import MAX_EXACT_BYTES, MAX_EXACT_WORK
 
 # Flags that go to belief propagation, with its names for them.
 PROPAGATION = {name: name for name in ("schedule", "damping", "tempering", "tolerance")} | {"rounds": "max_rounds"}
 
 
-def _max_memory(add: Callable[..., object]) -> None:
+def _limits(add: Callable[..., object]) -> None:
     most = MAX_EXACT_BYTES >> 30
-    text = f"the memory that exact inference may use (default: {most})"
-    add("--max-memory", type=number(0, 1e9), default=most, metavar="GIB", help=text)
+    memory = f"the memory that exact inference may use (default: {most})"
+    add("--max-memory", type=number(0, 1e9), default=most, metavar="GIB", help=memory)
+    work = (
+        "the work that exact inference may do for one set of evidence; two CPU cores do about 5e7 units a second "
+        f"(default: {MAX_EXACT_WORK:.0e}, and more in proportion if --max-memory is raised)"
+    )
+    add("--max-work", type=number(0), metavar="UNITS", help=work)
 
 
 def _method(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the method").add_argument
-    choice = "auto, the default, is exact if that fits in memory and no flag of belief propagation is given"
+    choice = (
+        "auto, the default, is exact if that is possible within --max-memory and --max-work and no flag of belief "
+        "propagation is given; otherwise it estimates by bp, which is belief propagation"
+    )
     add("--method", choices=("auto", "exact", "bp"), default="auto", help=choice)
-    _max_memory(add)
+    _limits(add)
 
     add = parser.add_argument_group("belief propagation").add_argument
     add("--rounds", type=whole_number(1), metavar="N", help="the most rounds to run (default: 200)")
@@ -49,6 +57,8 @@ def uai(parser: ArgumentParser) -> None:
     tasks = "marginals, the best assignment (under either name) or log10 Z (default: MAR)"
     add("--task", type=str.upper, nargs="+", choices=("MAR", "MPE", "MAP", "PR"), default=["MAR"], help=tasks)
     add("-o", "--output", metavar="FILE", help="write the result here; several tasks go to FILE.MAR and so on")
+    unimproved = "if the best assignment has to be estimated, give the answer of max-product without improving it"
+    add("--no-local-search", action="store_true", help=unimproved)
     _method(parser)
 
 
@@ -60,4 +70,4 @@ def fit(parser: ArgumentParser) -> None:
     add("--pseudo-count", type=number(0, 1e100), metavar="N", help="add this to the count of every entry (default: 0)")
     add("--rounds", type=whole_number(1), default=500, metavar="N", help="the most rounds of EM to run (default: 500)")
     add("--tolerance", type=number(0), help="stop when a round gains fewer nats than this for each row (default: 1e-6)")
-    _max_memory(add)
+    _limits(add)

@@ -2,8 +2,8 @@
 
 from argparse import Namespace
 
-from pgm_torch.cli.console import is_leader, summarize
-from pgm_torch.cli.models.method import device_for, review, run_method
+from pgm_torch.cli.console import is_leader
+from pgm_torch.cli.models.method import device_for, review, run_method, summarize_answer
 from pgm_torch.cli.models.rows import infer_rows
 from pgm_torch.common.errors import InputError
 from pgm_torch.io.journal import companions
@@ -33,8 +33,9 @@ def run(options: Namespace) -> int:
         return infer_rows(options, graph, vocabulary, queried)
 
     device, names = device_for(options, graph), vocabulary.names
-    beliefs = run_method(options, graph, "sum-product", device)
-    facts, phrase = review(options, "sum-product", beliefs)
+    inferred = run_method(options, graph, "sum-product", device)
+    beliefs = inferred.beliefs
+    facts, phrase = review(options, "sum-product", inferred)
     posteriors = {names.variables[v]: dict(zip(names.states[v], beliefs.marginal(v).tolist())) for v in queried}
     if facts["contradiction"]:
         facts |= {"log_z": None, "posteriors": {}}
@@ -44,5 +45,7 @@ def run(options: Namespace) -> int:
         write_text(options.output, posterior_table(posteriors, given_names))
         phrase += f"; ln Z {facts['log_z']:.6g}"
     facts |= {"variables": len(names.variables), "device": str(device)}
-    summarize(options, f"{len(names.variables):,} variables on device {device}; {phrase}", facts)
+    summarize_answer(
+        options, [facts["estimate"]], f"{len(names.variables):,} variables on device {device}; {phrase}", facts
+    )
     return int(not facts["converged"])

@@ -1,16 +1,17 @@
 """What `infer` and `uai` share: running the method that the flags ask for, and saying how it went."""
 
 from argparse import Namespace
+from collections.abc import Iterable
 from math import inf
 from typing import Any
 
 import torch
 
 from pgm_torch import Beliefs, FactorGraph
-from pgm_torch.cli.console import given, warn
+from pgm_torch.cli.console import given, summarize, warn
 from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.models.flags import PROPAGATION
-from pgm_torch.inference.for_drivers import infer
+from pgm_torch.inference.for_drivers import Inferred, Method, infer
 
 _CPU_SECONDS_PER_VARIABLE = 1e-3
 
@@ -20,9 +21,17 @@ def device_for(options: Namespace, graph: FactorGraph, rows: float = 1) -> torch
     return choose_device(options.device, _CPU_SECONDS_PER_VARIABLE * len(graph.cardinalities) * (1 + rows / 100))
 
 
-def run_method(options: Namespace, graph: FactorGraph, mode: str, device: torch.device) -> Beliefs:
+def limits_of(options: Namespace) -> dict[str, Any]:
+    """The options of exact inference."""
+    return {"max_memory": int(options.max_memory * 2**30), "max_work": options.max_work}
+
+
+def run_method(
+    options: Namespace, graph: FactorGraph, mode: str, device: torch.device, local_search: bool = False
+) -> Inferred:
     propagation = {PROPAGATION[flag]: value for flag, value in given(options, *PROPAGATION).items()}
-    return infer(graph, mode, options.method, options.max_memory * 2**30, device, options.seed, **propagation)
+    method = Method(options.method, limits_of(options), propagation, local_search)
+    return infer(graph, mode, method, device, options.seed)
 
 
 def method_of(options: Namespace, beliefs: Beliefs) -> str:
@@ -30,16 +39,38 @@ def method_of(options: Namespace, beliefs: Beliefs) -> str:
     return "exact" if beliefs.exact and options.method != "bp" and not given(options, *PROPAGATION) else "bp"
 
 
-def review(options: Namespace, mode: str, beliefs: Beliefs) -> tuple[dict[str, Any], str]:
+def estimate_notice(inferred: Inferred) -> str | None:
+    """What a summary says first, unless the answer is exact. A contradiction is proved, whatever found it."""
+    if inferred.beliefs.exact or inferred.beliefs.contradiction.all():
+        return None
+    if inferred.refusal is None:
+        return "an estimate; exact inference was not tried"
+    return f"an estimate; exact inference would need {inferred.refusal.needs}"
+
+
+def summarize_answer(options: Namespace, notices: Iterable[str | None], text: str, facts: dict[str, Any]) -> None:
+    """A summary that starts with the first of the `notices` of an estimate, if there is any."""
+    notice = next(filter(None, notices), None)
+    if notice:
+        text = f"The answer is {notice}.\n{text}"
+    summarize(options, text, {"estimate": notice, "exact": notice is None} | facts)
+
+
+def review(options: Namespace, mode: str, inferred: Inferred) -> tuple[dict[str, Any], str]:
     """Warn of what went wrong, and return the facts of the run and a phrase for them."""
+    beliefs = inferred.beliefs
     converged, contradiction = bool(beliefs.converged.all()), bool(beliefs.contradiction.any())
     rounds, method = int(beliefs.rounds.max()), method_of(options, beliefs)
     if contradiction:
         warn("the model and its evidence allow no assignment at all")
     elif not converged:
-        warn(f"{mode} did not converge in {rounds} rounds, so its answer may be far off; try --rounds or --damping")
+        warn(f"{mode} did not converge in {rounds} rounds, so its estimate may be far off; try --rounds or --damping")
     if mode == "max-product" and not contradiction and (beliefs.log_score == -inf).any():
         warn("the MAP estimate breaks a hard constraint of the model")
-    progress = "" if method == "exact" else f", {'converged' if converged else 'not converged'} after {rounds} rounds"
+    phrase = f"{mode} by method {method}"
+    if method == "bp":
+        phrase += f", {'converged' if converged else 'not converged'} after {rounds} rounds"
+    if converged and not beliefs.exact:
+        phrase += ", which does not show that it is right"
     facts = {"method": method, "rounds": rounds, "converged": converged, "contradiction": contradiction}
-    return facts, f"{mode} by method {method}{progress}"
+    return {"estimate": estimate_notice(inferred)} | facts, phrase

@@ -16,9 +16,9 @@ import numpy as np
 import torch
 
 from pgm_torch import FactorGraph
-from pgm_torch.cli.console import is_leader, summarize, warn
+from pgm_torch.cli.console import is_leader, warn
 from pgm_torch.cli.models.flags import PROPAGATION
-from pgm_torch.cli.models.method import device_for, method_of, run_method
+from pgm_torch.cli.models.method import device_for, estimate_notice, method_of, run_method, summarize_answer
 from pgm_torch.cli.ranks import check_shareable
 from pgm_torch.cli.runs import Chunk, Job, Outcome, Plan, file_checksum, run_in_chunks
 from pgm_torch.common.errors import nearest_hint
@@ -30,6 +30,8 @@ from pgm_torch.io.streams import readable
 from pgm_torch.io.tables import beside_fields, beside_headings
 
 _STATUSES = ("ok", "not converged", "impossible", "malformed")
+# The tally keeps each notice of an estimate under this prefix, so that it outlasts a break in the run.
+_NOTICE = "notice: "
 # A chunk has about this many states in all its rows, within bounds.
 _STATES_PER_CHUNK, _FEWEST_ROWS, _MOST_ROWS = 1 << 21, 64, 1 << 14
 
@@ -68,7 +70,10 @@ class _Answerer:
         if not rows:
             return
         graph = self.graph.copy().observe(self.table.variables, np.array([row.states for row in rows]))
-        beliefs = run_method(self.options, graph, "sum-product", self.device)
+        inferred = run_method(self.options, graph, "sum-product", self.device)
+        beliefs = inferred.beliefs
+        if notice := estimate_notice(inferred):
+            tally[_NOTICE + notice] += len(rows)
         tally[f"by {method_of(self.options, beliefs)}"] += len(rows)
         numbers = np.c_[to_numpy(beliefs.marginals)[:, *self.columns], to_numpy(beliefs.log_z)]
         for values, converged, impossible in zip(
@@ -113,7 +118,8 @@ def infer_rows(options: Namespace, graph: FactorGraph, vocabulary: Vocabulary, q
         f"{names.variables[variable]}={names.states[variable][state]}" for variable, state in zip(variables, states)
     ]
     settings = {
-        name: getattr(options, name) for name in ("given", "query", "method", "max_memory", "seed", *PROPAGATION)
+        name: getattr(options, name)
+        for name in ("given", "query", "method", "max_memory", "max_work", "seed", *PROPAGATION)
     }
     table = EvidenceTable(options.evidence, vocabulary)
     warn_of_other_columns(table, vocabulary, "it is only copied")
@@ -136,8 +142,9 @@ def infer_rows(options: Namespace, graph: FactorGraph, vocabulary: Vocabulary, q
     )
     counts = ", ".join(f"{tally[status]:,} {status}" for status in _STATUSES if tally[status] or status == "ok")
     facts = {"rows": total, **{status.replace(" ", "_"): tally[status] for status in _STATUSES}}
-    summarize(
+    summarize_answer(
         options,
+        [key.removeprefix(_NOTICE) for key in tally if key.startswith(_NOTICE)],
         f"{total:,} rows: {counts}; method {method}, device {device}",
         facts | {"method": method, "device": str(device)},
     )

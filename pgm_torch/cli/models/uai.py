@@ -1,12 +1,23 @@
 """`pgm-torch uai`."""
 
 from argparse import Namespace
+from math import inf
+from typing import Any
 
-from pgm_torch.cli.console import summarize
-from pgm_torch.cli.models.method import device_for, review, run_method
+from pgm_torch import Beliefs
+from pgm_torch.cli.models.method import device_for, review, run_method, summarize_answer
 from pgm_torch.common.errors import InputError
 from pgm_torch.io.models.uai import format_result, read_uai
 from pgm_torch.io.output import check_outputs, is_stream, write_text
+
+
+def _describe_score(beliefs: Beliefs, local_search: bool) -> tuple[dict[str, Any], str]:
+    """Facts and words on the assignment of each set of evidence. JSON has no minus infinity, so that becomes null."""
+    scores, was_searched = beliefs.log_score.flatten().tolist(), local_search and not beliefs.exact
+    words = "; then local search" if was_searched else ""
+    if len(scores) == 1:
+        words += f"; ln score {scores[0]:.6g}"
+    return {"local_search": was_searched, "log_scores": [None if score == -inf else score for score in scores]}, words
 
 
 def run(options: Namespace) -> int:
@@ -20,15 +31,24 @@ def run(options: Namespace) -> int:
     device = device_for(options, graph)
 
     modes = {task: "max-product" if task in ("MAP", "MPE") else "sum-product" for task in tasks}
-    results = {mode: run_method(options, graph, mode, device) for mode in dict.fromkeys(modes.values())}
+    local_search = not options.no_local_search
+    results = {mode: run_method(options, graph, mode, device, local_search) for mode in dict.fromkeys(modes.values())}
     for task in tasks:
-        write_text(paths[task], format_result(task, results[modes[task]]))
+        write_text(paths[task], format_result(task, results[modes[task]].beliefs))
 
-    runs, phrases = zip(*(review(options, mode, beliefs) for mode, beliefs in results.items()))
-    converged, count = all(each["converged"] for each in runs), len(graph.cardinalities)
+    runs, phrases = [], []
+    for mode, inferred in results.items():
+        run_facts, phrase = review(options, mode, inferred)
+        if mode == "max-product":
+            score_facts, words = _describe_score(inferred.beliefs, local_search)
+            run_facts, phrase = run_facts | score_facts, phrase + words
+        runs.append(run_facts)
+        phrases.append(phrase)
+    converged, count = all(run["converged"] for run in runs), len(graph.cardinalities)
     facts = {"variables": count, "device": str(device), "method": runs[0]["method"], "converged": converged}
-    summarize(
+    summarize_answer(
         options,
+        [run["estimate"] for run in runs],
         f"{count:,} variables on device {device}; " + "; ".join(phrases),
         facts | {"runs": dict(zip(results, runs))},
     )

@@ -1,4 +1,5 @@
-from math import log10
+import re
+from math import log, log10
 from pathlib import Path
 
 import pytest
@@ -24,3 +25,26 @@ def test_the_method_is_exact_unless_it_cannot_be_or_a_flag_says_otherwise(run):
         assert run("uai", "loop", *flags, "--json").summary()["method"] == "bp"
     assert "--method bp" in run("uai", "loop", "--method", "exact", "--max-memory", 0).err
     assert run("uai", "loop", "--method", "exact", "--rounds", 5).status == 2
+
+
+def test_an_estimate_is_announced_first(run):
+    Path("loop").write_text("MARKOV 3 2 2 2 3 2 0 1 2 1 2 2 2 0" + " 4 9 1 1 8" * 3)
+    Path("rows.csv").write_text("0,1\n1,\n,\n")
+    for command in (["uai", "loop"], ["infer", "loop"], ["infer", "loop", "--evidence", "rows.csv"]):
+        done, summary = run(*command, "--max-work", 0), run(*command, "--max-work", 0, "--json").summary()
+        assert done.status == 0 and done.err.startswith(f"The answer is {summary['estimate']}.")
+        assert next(iter(summary)) == "estimate" and not summary["exact"]
+        assert re.fullmatch(r"an estimate; exact inference would need .* GiB .* units of work", summary["estimate"])
+        exact = run(*command, "--json").summary()
+        assert exact["exact"] and exact["estimate"] is None
+    asked = run("uai", "loop", "--method", "bp").err
+    assert "exact inference was not tried" in asked and "does not show that it is right" in asked
+
+
+def test_an_estimated_assignment_is_improved_unless_a_flag_says_not_to(run):
+    """Three variables that each want to differ from the others. Single beliefs are all tied."""
+    Path("loop").write_text("MARKOV 3 2 2 2 3 2 0 1 2 1 2 2 2 0" + " 4 1 5 5 1" * 3)
+    flags = ["uai", "loop", "--task", "MAP", "--rounds", 1, "--json"]
+    searched, plain = (run(*flags, *more).summary()["runs"]["max-product"] for more in ([], ["--no-local-search"]))
+    assert searched["local_search"] and searched["log_scores"] == pytest.approx([log(25)])
+    assert not plain["local_search"]
