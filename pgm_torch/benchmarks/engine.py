@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from pgm_torch import FactorGraph, belief_propagation, read_uai, sinkhorn
-from pgm_torch.benchmarks.setting import Rows, Setting, run_python, threads
+from pgm_torch.benchmarks.setting import Rows, Setting, threads
 from pgm_torch.common.quiet import ignoring_warnings
 
 _SIDE, _ISING_ROUNDS, _SINKHORN_ROUNDS = 100, 100, 50
@@ -158,13 +158,3 @@ def uai(setting: Setting) -> Rows:
             "rounds": int(beliefs.rounds),
             "converged": str(bool(beliefs.converged)),
         }
-
-
-def uai_exact(setting: Setting) -> Rows:
-    """The whole `uai` command at its defaults, beside the competition's answers."""
-    for path in sorted((setting.data / "uai").glob("*.uai")) if setting.data else ():
-        output, seconds, peak = run_python("-m", "pgm_torch", "uai", path, f"{path}.evid", "--device", setting.device)
-        ours = output.partition("MAR\n")[2].splitlines()[0].split()
-        theirs = path.with_suffix(".uai.MAR").read_text().split()[1:]
-        gap = max(abs(float(a) - float(b)) for a, b in zip(ours, theirs, strict=True))
-        yield {"model": path.stem, "largest error": gap, "seconds": seconds, "peak GB": peak}

@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +18,8 @@ from pgm_torch.cli.jigsaw.trial import sample_photograph
 from pgm_torch.io.images import list_images
 
 Rows = Iterator[dict[str, Any]]
+BYTES_PER_UNIT_OF_PEAK = 1 if sys.platform == "darwin" else 1024
+"""The unit in which the system gives the peak memory of a process."""
 
 
 @dataclass(frozen=True)
@@ -68,24 +70,28 @@ def threads(count: int) -> Iterator[None]:
 _LAUNCHER = """
 import subprocess, sys, time
 started = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True)
+status = subprocess.run(sys.argv[1:]).returncode
 seconds = time.perf_counter() - started
 try:
     import resource
     print(seconds, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 except ImportError:
     print(seconds, "nan")
+sys.exit(status)
 """
 
 
-def run_python(*arguments: object, **environment: str) -> tuple[str, float, float]:
-    """A fresh interpreter's output with its errors, its seconds, and its peak memory in GB (NaN on Windows)."""
+def run_python(*arguments: object, statuses: Collection[int] = (0,), **environment: str) -> tuple[str, float, float]:
+    """A fresh interpreter's output with its errors, its seconds, and its peak memory in GB (NaN on Windows).
+
+    It must exit with one of `statuses`.
+    """
     command = [sys.executable, "-c", _LAUNCHER, sys.executable, *map(str, arguments)]
     done = subprocess.run(
         command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=os.environ | environment
     )
-    if done.returncode:
+    if done.returncode not in statuses:
         raise ChildProcessError(f"{' '.join(command[4:8])} failed: {done.stdout[:600]}")
     output, _, measured = done.stdout.rstrip().rpartition("\n")
     seconds, peak = measured.split()
-    return output, float(seconds), float(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return output, float(seconds), float(peak) * BYTES_PER_UNIT_OF_PEAK / 1e9

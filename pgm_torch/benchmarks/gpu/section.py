@@ -23,7 +23,8 @@ _CHECKOUT = Path(__file__).parents[3]
 
 
 def _part(module: str, *arguments: object, **environment: str) -> list[dict[str, Any]]:
-    return json.loads(run_python("-m", f"{__package__}.{module}", *arguments, **environment)[0].splitlines()[-1])
+    output, _, _ = run_python("-m", f"{__package__}.{module}", *arguments, statuses=(0,), **environment)
+    return json.loads(output.splitlines()[-1])
 
 
 def gpu_kernels(setting: Setting) -> Rows:
