@@ -18,7 +18,7 @@ _BYTES_PER_ENTRY = 8
 # A sum in logs holds its terms, their shifted values and the exponentials of those.
 _COPIES_OF_TERMS = 3
 # The allocator does not reuse every byte that is freed, least of all among many small tables.
-_SLACK = 1.6
+_SLACK = 1.7
 
 
 class Limits(NamedTuple):

@@ -13,7 +13,7 @@ HOPELESS = 2.0**48
 # A table of this many entries takes about as long as the calls that make it.
 _CALL_ENTRIES = 1 << 15
 # The work, as `costs` counts it, that min-fill takes for each variable.
-_WORK_OF_A_CHOICE = 25_000
+_WORK_OF_A_CHOICE = 12_000
 _SAMPLE = 2500
 _NOISE = 0.6
 
@@ -56,7 +56,7 @@ def _greedy(graph: Neighbours, counts: list[int], attempt: int) -> list[int] | N
     Even attempts weigh a link by its table, and later ones add noise.
     """
     neighbours, random = {variable: set(around) for variable, around in graph.items()}, Random(attempt)
-    weights = [1] * len(counts) if attempt % 2 else counts
+    is_weighted = attempt % 2 == 0 and len(set(counts)) > 1
     most_noise = _NOISE if attempt > 1 else 0
     noise = {variable: 1 + most_noise * random.random() for variable in graph}
 
@@ -65,8 +65,11 @@ def _greedy(graph: Neighbours, counts: list[int], attempt: int) -> list[int] | N
         if size > HOPELESS:
             return inf, inf, variable
         # Every neighbour counts itself among those that it lacks.
-        lacking = (weights[a] * (sum(map(weights.__getitem__, around - neighbours[a])) - weights[a]) for a in around)
-        return sum(lacking) * noise[variable], size * noise[variable], variable
+        if is_weighted:
+            links = sum(counts[a] * (sum(map(counts.__getitem__, around - neighbours[a])) - counts[a]) for a in around)
+        else:
+            links = sum(map(len, map(around.difference, map(neighbours.__getitem__, around)))) - len(around)
+        return links * noise[variable], size * noise[variable], variable
 
     current = {variable: priority(variable) for variable in neighbours}
     queue, order = sorted(current.values()), []

@@ -23,6 +23,8 @@ class Pruned(NamedTuple):
     structure: Structure
     states: np.ndarray
     """[S, V]: for each variable, the states that it keeps come first."""
+    share_removed: float
+    """Of the variables' states or of the tables' axes, whichever is more."""
 
 
 def _is_small(tables: Tables) -> bool:
@@ -105,6 +107,8 @@ def prune(network: Network) -> Pruned:
         without_axes(tables.scopes, (counts[tables.scopes] == 1) | _flat_axes(tables, possible))
         for tables in network.tables
     ]
-    if counts.tolist() == network.counts and not any((array == DROPPED).any() for array in scopes):
-        return Pruned(network.structure, states)
-    return Pruned(Structure.of(counts.tolist(), scopes, is_narrowed=True), states)
+    axes = np.concatenate([[0], *(array.ravel() for array in scopes)])
+    share_removed = max(1 - counts.sum() / sum(network.counts), (axes == DROPPED).mean())
+    if not share_removed:
+        return Pruned(network.structure, states, 0)
+    return Pruned(Structure.of(counts.tolist(), scopes, is_narrowed=True), states, share_removed)

@@ -5,6 +5,7 @@ from math import ceil, prod
 import numpy as np
 from torch import Tensor
 
+from pgm_torch.common.errors import TooWide
 from pgm_torch.common.progress import task
 from pgm_torch.common.transforms import is_transforming
 from pgm_torch.inference.beliefs import Answer
@@ -20,6 +21,8 @@ from pgm_torch.inference.model.compiled import Model
 
 # On the CPU, a chunk is so many rows that its typical table stays in cache, but no fewer than fill its vectors.
 _CACHE_ENTRIES, _FEWEST_ROWS = 1 << 17, 64
+# Narrowing the tables of every chunk takes time too, which a smaller share of states or axes does not repay.
+_LEAST_WORTH_PRUNING = 0.04
 # Less work than this would not repay loading the kernel.
 _TERMS_FOR_KERNEL = 1 << 20
 
@@ -27,10 +30,20 @@ _TERMS_FOR_KERNEL = 1 << 20
 def _plan(network: Network, job: Job, limits: Limits) -> tuple[Plan, Pruned | None]:
     """The plan, and what pruning found if the plan is for a narrower network."""
     first = first_plan(job)
-    if first.plan and first.plan.is_within(limits) and not first.is_worth_a_search:
-        return first.plan, None
+    fitting = first.plan if first.plan and first.plan.is_within(limits) else None
+    if fitting and not first.is_worth_a_search:
+        return fitting, None
     pruned = prune(network)
-    plan = searched_plan(job._replace(structure=pruned.structure), limits)
+    try:
+        if fitting and pruned.share_removed < _LEAST_WORTH_PRUNING:
+            plan = searched_plan(job, limits)
+            if not plan.sliced:
+                return plan, None
+        plan = searched_plan(job._replace(structure=pruned.structure), limits)
+    except TooWide:
+        if fitting:  # The search looks for less work, which may take more memory.
+            return fitting, None
+        raise
     return plan, pruned if plan.structure.is_narrowed else None
 
 
