@@ -49,6 +49,13 @@ COMMANDS = {
     "jigsaw train": Command(
         "Fit the learned measure to your own pictures.", "FOLDER [-o FILE]", "cli.jigsaw", "train", "train"
     ),
+    "jigsaw fit-restoring": Command(
+        "Fit the weights with which unscramble chooses a grid.",
+        "FOLDER [-o FILE]",
+        "cli.jigsaw",
+        "fit_restoring",
+        "fit_restoring",
+    ),
     "infer": Command(
         "Give the posteriors of a Bayesian network or other model.",
         "MODEL [--given VAR=STATE ...]",

@@ -18,12 +18,9 @@ from pgm_torch.common.progress import tracked
 from pgm_torch.common.tensors import as_tensor, random_source
 from pgm_torch.jigsaw.assembly import sort_bag
 from pgm_torch.jigsaw.puzzle import Board, Problem, Result, as_pair, as_pieces, as_pixels, to_board, to_grid, to_rgb
+from pgm_torch.jigsaw.rotation import may_be_turned, upright_or_turned
 from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, LoopEvidence, measure_seams
 from pgm_torch.jigsaw.solvers import DEFAULT_SLACK, METHODS, all_solutions, check_method
-
-# Rotation is tried when the upright result is no surer than this, and kept if it gains this much.
-_POOR, _CLEAR_GAIN = 0.6, 0.1
-MOST_PIECES_TO_TRY_TURNED = 12_000
 
 
 def _make_problem(
@@ -80,19 +77,11 @@ def _solve(method: str, problem: Problem, options: dict[str, Any]) -> Result:
     return (_solve_one if problem.puzzles == 1 or problem.count == 1 else _solve_bag)(method, problem, options)
 
 
-def _may_be_turned(problem: Problem) -> bool:
-    is_square = problem.pieces.ndim == 4 and problem.pieces.shape[2] == problem.pieces.shape[3]
-    return is_square and problem.count <= MOST_PIECES_TO_TRY_TURNED
-
-
 def _upright_or_rotated(problem: Problem, options: dict[str, Any]) -> tuple[bool, Result]:
-    """Whether `auto` does clearly better if the pieces may be turned, and its result."""
-    upright = _solve("auto", replace(problem, rng=deepcopy(problem.rng)), options)
-    confidence = upright.confidence or 0
-    if confidence > _POOR:
-        return False, upright
-    rotated = _solve("auto", replace(problem, rotations=True, rng=deepcopy(problem.rng)), options)
-    return (True, rotated) if (rotated.confidence or 0) >= confidence + _CLEAR_GAIN else (False, upright)
+    def solve_by_auto(rotations: bool) -> Result:
+        return _solve("auto", replace(problem, rotations=rotations, rng=deepcopy(problem.rng)), options)
+
+    return upright_or_turned(problem.pieces, solve_by_auto)
 
 
 @at_full_precision
@@ -127,7 +116,7 @@ def solve(
     undecided = isinstance(rotations, str) and rotations == "auto"
     problem = _make_problem(pieces, shape, not undecided and bool(rotations), puzzles, thumbnail, device, seed)
     problem = replace(problem, progress=progress)
-    if not (undecided and _may_be_turned(problem)):
+    if not (undecided and may_be_turned(problem.pieces)):
         return _solve(method, problem, options)
     check_method(method, problem, options)
     if method == "auto":

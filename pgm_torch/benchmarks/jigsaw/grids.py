@@ -8,11 +8,12 @@ import numpy as np
 from PIL import Image
 
 from pgm_torch import InputError, jigsaw
-from pgm_torch.benchmarks.jigsaw.disguises import KINDS, window
 from pgm_torch.benchmarks.setting import Rows, Setting
 from pgm_torch.jigsaw.puzzle.damage import Damage, from_pillow, recoded, to_pillow
 from pgm_torch.jigsaw.puzzle.grid.candidates import likely_grids
 from pgm_torch.jigsaw.puzzle.pieces import in_order
+from pgm_torch.jigsaw.training.cases import RESTORED
+from pgm_torch.jigsaw.training.disguises import KINDS, window
 
 
 def _photographs(setting: Setting) -> list[Image.Image]:
@@ -28,7 +29,7 @@ def _restored(image: Image.Image, setting: Setting) -> jigsaw.Restored | None:
 
 
 def grids(setting: Setting) -> Rows:
-    """`unscramble` with no option: cases with 90% of pieces in place, and those with under half and no warning."""
+    """`unscramble` with no option: cases with 90% of pieces in place, and the others that had no warning."""
     photographs, outcomes = _photographs(setting), dict[str, list[tuple[float, bool]]]()
     for kind, disguise in KINDS.items():
         rng, outcomes[kind] = np.random.default_rng([setting.seed, *kind.encode()]), []
@@ -39,9 +40,9 @@ def grids(setting: Setting) -> Rows:
         yield {
             "kind": kind,
             "cases": len(cases),
-            "restored": f"{fmean(share >= 0.9 for share, _ in cases):.1%}",
-            "wrong in silence": sum(share < 0.5 and not warned for share, warned in cases),
-            "right, with a warning": sum(share >= 0.9 and warned for share, warned in cases),
+            "restored": f"{fmean(share >= RESTORED for share, _ in cases):.1%}",
+            "wrong in silence": sum(share < RESTORED and not warned for share, warned in cases),
+            "right, with a warning": sum(share >= RESTORED and warned for share, warned in cases),
         }
 
 
@@ -77,6 +78,7 @@ def grid_time(setting: Setting) -> Rows:
     """Seconds to list the likely grids of a window of about 12 megapixels."""
     photograph = _photographs(setting)[0]
     case = window(photograph.resize((1200, 900)), np.random.default_rng(setting.seed))
+    assert case.grid
     width = isqrt(12_000_000 * case.image.width // case.image.height)
     image = from_pillow(case.image.resize((width, 12_000_000 // width)))
     seconds = setting.race({"find": partial(likely_grids, image)})["find"]

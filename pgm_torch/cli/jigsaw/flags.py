@@ -123,7 +123,12 @@ def unscramble(parser: ArgumentParser) -> None:
     add("input", metavar="INPUT", help="a scrambled image, or a folder or zip file of piece images")
     add("-o", "--output", metavar="PICTURE", help="the restored picture (default: a new file in the current folder)")
     add("--piece-size", type=dimensions, metavar="PX", help="or HxW (default: found from the seams)")
-    add("--shape", type=dimensions, metavar="RxC", help="the board's rows and columns (default: found too)")
+    add(
+        "--shape",
+        type=dimensions,
+        metavar="RxC",
+        help="the board's rows and columns; with --region, always the cut (default: found too)",
+    )
     add("--region", type=region, metavar="T,L,H,W", help="the board's top, left, height and width (default: found too)")
     add("--keep-frame", action="store_true", help="write the whole input with its pieces moved, not the board alone")
     add("--each", action="store_true", help="INPUT is a folder of separate puzzles, and -o a folder for the answers")
@@ -170,3 +175,10 @@ def train(parser: ArgumentParser) -> None:
     add("-o", "--output", metavar="FILE", help="the weights (default: a new file in the current folder)")
     add("--steps", type=whole_number(1), default=14_000, metavar="N", help="puzzles to learn from (default: 14000)")
     add("--resume", action="store_true", help="carry on an interrupted run to the same output")
+
+
+def fit_restoring(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", metavar="FOLDER", help="whole photographs, from which scrambled pictures are generated")
+    add("-o", "--output", metavar="FILE", help="the weights, as JSON (default: a new file in the current folder)")
+    add("--cases", type=whole_number(1), default=1500, metavar="N", help="pictures to generate (default: 1500)")

@@ -8,26 +8,16 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from PIL import Image
-
 from pgm_torch.cli.console import note, summarize
 from pgm_torch.cli.devices import choose_device
+from pgm_torch.cli.jigsaw.photographs import list_photographs, read_photographs
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import tracked, work_clock
-from pgm_torch.io.images import list_images, read_image
 from pgm_torch.io.output import check_outputs, unused_path
 from pgm_torch.io.weights import read_weights, write_weights
-from pgm_torch.jigsaw.for_drivers import Training, to_pillow
+from pgm_torch.jigsaw.for_drivers import Training
 
-# All pictures are held in memory, so each is shrunk to this.
-_LONGEST_SIDE = 2048
 _STEPS_PER_CHECKPOINT = 500
-
-
-def _photograph(path: Path) -> Image.Image:
-    image = to_pillow(read_image(path))
-    image.thumbnail((_LONGEST_SIDE, _LONGEST_SIDE), Image.Resampling.LANCZOS)
-    return image
 
 
 def _resume(training: Training, path: Path, run: dict[str, Any]) -> None:
@@ -38,7 +28,7 @@ def _resume(training: Training, path: Path, run: dict[str, Any]) -> None:
 
 
 def run(options: Namespace) -> int:
-    paths = list_images(options.folder, lambda path: note(f"skipped {path.name}, which is no image"))
+    paths = list_photographs(options.folder)
     if options.resume and not options.output:
         raise InputError("--resume needs the -o of the run that was broken off")
     output = Path(options.output or unused_path("measure", ".pt"))
@@ -47,7 +37,7 @@ def run(options: Namespace) -> int:
     if checkpoint.exists() and not options.resume:
         raise InputError(f"{checkpoint}: a run was broken off; carry on with --resume, or delete this file")
 
-    photographs = [_photograph(path) for path in tracked(paths, "reading pictures")]
+    photographs = read_photographs(paths)
     checksum = sum(zlib.crc32(photograph.tobytes()) for photograph in photographs)
     facts = {"steps": options.steps, "seed": options.seed, "pictures": checksum}
     device = choose_device(options.device, inf)

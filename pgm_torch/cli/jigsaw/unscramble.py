@@ -71,8 +71,12 @@ def _grid_in_words(grid: jigsaw.Grid) -> str:
 def _comment(options: Namespace, restored: jigsaw.Restored, about: str) -> None:
     if options.rotations is None and any(board.turns.any() for board in restored.result.boards):
         note(f"{about}the pieces had been rotated, so the picture as a whole may be turned")
+    for sentence in restored.notes:
+        note(f"{about}{sentence}")
     if not restored.scrambled:
         warn(f"{about}the picture does not look scrambled on this grid, so the result is probably wrong; check it")
+    elif restored.scrambled_elsewhere:
+        warn(f"{about}the picture is scrambled outside this board too; choose the part to restore with --region")
     elif restored.doubtful:
         advice = "Check the grid, or give --thumbnail" if restored.grid else "--shape or --thumbnail would help"
         warn(f"{about}the result is probably wrong in places; --doubts shows where. {advice}")
@@ -105,16 +109,18 @@ def _restore(options: Namespace, source: Path, output: str | Path, image: Tensor
         truth = read_key(options.key, count, None)
     written = list(map(str, _write(options, output, restored, names, inputs)))
     pixels_kept = sum(picture.numel() for picture in restored.pictures)
-    if image is not None and pixels_kept < image.numel() and not options.each:
+    if image is not None and restored.grid and pixels_kept < image.numel() and not options.each:
         note("cropped what lies outside and between the pieces; --keep-frame keeps it")
     _comment(options, restored, f"{source.name}: " if options.each else "")
 
     shapes = [tuple(board.pieces.shape) for board in result.boards]
-    facts = {"pieces": count, "piece_size": size, "boards": shapes, "confidence": result.confidence}
+    facts = {"pieces": count, "piece_size": size, "boards": shapes, "confidence": restored.confidence}
+    facts |= {"seam_confidence": result.confidence, "notes": list(restored.notes)}
+    facts |= {"scrambled_elsewhere": restored.scrambled_elsewhere}
     facts |= {"grid": restored.grid and asdict(restored.grid), "scrambled": restored.scrambled}
     facts |= {"doubtful": restored.doubtful, "seconds": seconds, "method": options.method, "device": str(device)}
     boards = ", ".join(f"{rows}x{cols}" for rows, cols in shapes)
-    lines = [f"{count:,} pieces of {size[0]}x{size[1]} px on {boards}; confidence {result.confidence or 0:.0%}"]
+    lines = [f"{count:,} pieces of {size[0]}x{size[1]} px on {boards}; confidence {restored.confidence or 0:.0%}"]
     lines += [_grid_in_words(restored.grid)] if restored.grid else []
     lines += [
         f"{'solved' if restored.scrambled else 'tried'} in {seconds:.2f} s; method {options.method}, device {device}"

@@ -19,10 +19,13 @@ from pgm_torch.jigsaw.puzzle.board import (
     turned,
 )
 from pgm_torch.jigsaw.puzzle.damage import Damage, from_pillow, recoded, to_pillow
-from pgm_torch.jigsaw.puzzle.grid.candidates import Candidate, likely_grids
-from pgm_torch.jigsaw.puzzle.grid.frames import Frame
+from pgm_torch.jigsaw.puzzle.grid.candidates import Candidate, Family, grid_families, likely_grids
+from pgm_torch.jigsaw.puzzle.grid.frames import Frame, likely_frames, without_border
 from pgm_torch.jigsaw.puzzle.grid.geometry import Axis, Grid
-from pgm_torch.jigsaw.puzzle.grid.profiles import log_jump, some_of, straight_line_strength
+from pgm_torch.jigsaw.puzzle.grid.profiles import straight_line_strength
+from pgm_torch.jigsaw.puzzle.grid.rulings import Known
+from pgm_torch.jigsaw.puzzle.grid.sampling import log_jump, some_of
+from pgm_torch.jigsaw.puzzle.grid.scattered import Outline, scattered_outlines
 from pgm_torch.jigsaw.puzzle.layout import read_key, read_layout, write_layout
 from pgm_torch.jigsaw.puzzle.pieces import (
     YCBCR,
@@ -41,6 +44,7 @@ from pgm_torch.jigsaw.puzzle.pieces import (
 )
 from pgm_torch.jigsaw.puzzle.problem import Problem, Shape
 from pgm_torch.jigsaw.puzzle.scrambling import scramble
+from pgm_torch.jigsaw.puzzle.weights import Features, Weights, as_json, chances, score, weights
 
 __all__ = [
     "DOWN",
@@ -54,21 +58,30 @@ __all__ = [
     "Boards",
     "Candidate",
     "Damage",
+    "Family",
+    "Features",
     "Frame",
     "Grid",
+    "Known",
+    "Outline",
     "Problem",
     "Result",
     "Shape",
+    "Weights",
     "as_boards",
+    "as_json",
     "as_pair",
     "as_pieces",
     "as_pixels",
     "beside",
+    "chances",
     "components",
     "cut",
     "edge_strips",
     "from_pillow",
+    "grid_families",
     "in_order",
+    "likely_frames",
     "likely_grids",
     "log_jump",
     "neighbour_table",
@@ -77,6 +90,8 @@ __all__ = [
     "recoded",
     "render",
     "resized",
+    "scattered_outlines",
+    "score",
     "scramble",
     "some_of",
     "straight_line_strength",
@@ -89,5 +104,7 @@ __all__ = [
     "turn_pieces",
     "turned",
     "unit_range",
+    "weights",
+    "without_border",
     "write_layout",
 ]

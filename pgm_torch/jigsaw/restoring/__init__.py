@@ -1,6 +1,30 @@
 """A picture as people have it in, the restored picture out: choosing its grid, and judging the result."""
 
+from pgm_torch.jigsaw.restoring.attempts import Attempt, Request, attempt
+from pgm_torch.jigsaw.restoring.choice import Trial, Trials, worth_solving
+from pgm_torch.jigsaw.restoring.cutting import pieces_to_match
+from pgm_torch.jigsaw.restoring.judging import describe_result, describe_solved
+from pgm_torch.jigsaw.restoring.loose import attempt_scattered, scattered_pieces
 from pgm_torch.jigsaw.restoring.noticing import looks_scrambled
-from pgm_torch.jigsaw.restoring.restore import NotScrambled, Restored, unscramble
+from pgm_torch.jigsaw.restoring.pasting import pasted
+from pgm_torch.jigsaw.restoring.restore import NotScrambled, unscramble
+from pgm_torch.jigsaw.restoring.restored import Restored
 
-__all__ = ["NotScrambled", "Restored", "looks_scrambled", "unscramble"]
+__all__ = [
+    "Attempt",
+    "NotScrambled",
+    "Request",
+    "Restored",
+    "Trial",
+    "Trials",
+    "attempt",
+    "attempt_scattered",
+    "describe_result",
+    "describe_solved",
+    "looks_scrambled",
+    "pasted",
+    "pieces_to_match",
+    "scattered_pieces",
+    "unscramble",
+    "worth_solving",
+]

@@ -1,4 +1,4 @@
-"""Solving one cut of a picture, and judging what came of it."""
+"""Solving one set of pieces, and measuring what came of it."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from pgm_torch.jigsaw.api import solve, with_confidence
-from pgm_torch.jigsaw.puzzle import Result, Shape, beside, to_board, to_grid
-from pgm_torch.jigsaw.restoring.rolling import unrolled
-from pgm_torch.jigsaw.restoring.smoothness import Smoothness, Totals
+from pgm_torch.jigsaw.puzzle import Result, Shape, to_board, to_grid
+from pgm_torch.jigsaw.seams import Smoothness, Totals, cut_at_border
 
-_MOST_IN_A_SLIDER = 150
+# What a slider may be like: its pieces, their shortest side in pixels, and how many times longer the other may be.
+_FEWEST_IN_A_SLIDER, _MOST_IN_A_SLIDER, _SMALLEST_TILE, _MOST_ELONGATION = 4, 150, 8, 3
 # In levels of 255: the most that an empty tile varies, and the least that it differs from other flat pieces.
 _FLAT, _DISTINCT = 2.5, 8
 # In mean log jump: a flat piece whose seams are this much worse than true ones is no part of the picture.
@@ -25,33 +25,44 @@ class Request:
 
     method: str = "auto"
     shape: Shape | None = None
-    rotations: bool = False
+    rotations: bool | str = "auto"
     puzzles: int | str = 1
     options: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def by_auto(self) -> "Request":
+        """Other methods do not know how well they have done, and may take a minute to fail. So `auto` goes first."""
+        if self.method == "auto":
+            return self
+        return replace(self, method="auto", options={"seed": self.options["seed"]})
+
+    @property
+    def has_seams_alone(self) -> bool:
+        """Whether it is for one board, with no evidence about where any piece belongs."""
+        return self.puzzles == 1 and self.options.get("thumbnail") is None and not self.options.get("anchors")
 
 
 class Attempt(NamedTuple):
     result: Result
+    """Its confidence is that of the seams alone."""
     before: Totals
     """The seams as the pieces came."""
     after: Totals
-    seam_confidence: float
-    """Without the doubt about where the board's border lies."""
+    border_chance: float
+    """That the board is not rolled."""
 
     @property
-    def gain(self) -> float:
-        """In mean log jump. Seams that are smoother than the pieces themselves are no truer for that."""
-        return self.before.excess - max(self.after.excess, 0)
-
-    @property
-    def confidence(self) -> float:
-        return self.result.confidence or 0
+    def is_turned(self) -> bool:
+        return any(board.turns.any() for board in self.result.boards)
 
 
 def _empty_tile(pieces: Tensor) -> int | None:
     """The one piece that is flat, in a colour of its own. Its rim may hold a shadow, or a neighbour's blur."""
-    (height, width), count = pieces.shape[2:], len(pieces)
-    if not 4 <= count <= _MOST_IN_A_SLIDER or max(height, width) > 3 * min(height, width) or min(height, width) < 8:
+    height, width = pieces.shape[2:]
+    shorter, longer = sorted((height, width))
+    if not _FEWEST_IN_A_SLIDER <= len(pieces) <= _MOST_IN_A_SLIDER:
+        return None
+    if shorter < _SMALLEST_TILE or longer > _MOST_ELONGATION * shorter:
         return None
     middles = pieces[:, :, height // 6 : -height // 6, width // 6 : -width // 6].flatten(2).float()
     colours, spreads = middles.mean(2).cpu(), middles.std(2).amax(1).cpu()
@@ -72,34 +83,42 @@ def _solve_round_a_hole(pieces: Tensor, empty: int, request: Request, smoothness
     result = _solve(pieces[others], request)
     board = replace(result.boards[0], pieces=others[result.boards[0].pieces].where(result.boards[0].pieces >= 0, -1))
     grid = to_grid(board, len(pieces))
-    seams = [smoothness.seams(side, np.where(grid < 0, empty, -1), beside(grid, side)) for side in range(4)]
-    excess = np.concatenate([(jump - inside)[np.isfinite(jump)] for jump, inside in seams])
-    return replace(result, boards=(board,)) if excess.mean() > _MISFIT else None
+    return replace(result, boards=(board,)) if smoothness.excess_round(empty, grid < 0, grid) > _MISFIT else None
 
 
-def _unroll(result: Result, pieces: Tensor, smoothness: Smoothness) -> Result:
-    (board,) = result.boards
-    grid, chance = unrolled(to_grid(board, len(pieces)), smoothness)
-    if not np.array_equal(grid, to_grid(board, len(pieces))):
-        rolled = to_board(grid, len(pieces), pieces.device)
-        result = with_confidence(replace(result, boards=(rolled,), confidence=None), pieces)
-    return replace(result, confidence=(result.confidence or 0) * chance)
+def _with_border_outside(result: Result, pieces: Tensor, distance: int) -> tuple[Result, float]:
+    as_solved = to_grid(result.boards[0], len(pieces))
+    grid, chance = cut_at_border(pieces, as_solved, distance)
+    if np.array_equal(grid, as_solved):
+        return result, chance
+    board = to_board(grid, len(pieces), pieces.device)
+    return with_confidence(replace(result, boards=(board,), confidence=None), pieces), chance
 
 
-def attempt(pieces: Tensor, distance: int, came_as: Shape | None, request: Request) -> Attempt:
+def attempt(
+    pieces: Tensor, distance: int, came_as: Shape | None, request: Request, cuts_border: bool = True
+) -> Attempt:
     """For uint8 pieces [P, 3, H, W] that lay in a grid of shape `came_as`, `distance` pixels apart."""
-    smoothness, count, result = Smoothness(pieces, request.rotations, distance), len(pieces), None
-    is_free = request.method == "auto" and request.puzzles == 1 and request.options.get("thumbnail") is None
-    empty = _empty_tile(pieces) if is_free and came_as and came_as == request.shape else None
-    if empty is not None:
+    count, may_turn = len(pieces), bool(request.rotations) and pieces.shape[2] == pieces.shape[3]
+    smoothness, as_it_came = Smoothness(pieces, may_turn, distance), np.arange(count).reshape(came_as or (1, -1))
+    result, border_chance = None, 1.0
+    may_be_slider = request.method == "auto" and request.has_seams_alone and came_as and came_as == request.shape
+    if may_be_slider and (empty := _empty_tile(pieces)) is not None:
         result = _solve_round_a_hole(pieces, empty, request, smoothness)
-    as_it_came = np.arange(count).reshape(came_as or (1, -1))
-    if result is None:
-        result = _solve(pieces, request)
-    else:
-        as_it_came[as_it_came == empty] = -1
-    seam_confidence = result.confidence or 0
-    if is_free and count > 1:
-        result = _unroll(result, pieces, smoothness)
+        if result:
+            as_it_came[as_it_came == empty] = -1
+    result = result or _solve(pieces, request)
+    if cuts_border and request.method in ("auto", "bp") and request.has_seams_alone:
+        result, border_chance = _with_border_outside(result, pieces, distance)
     after = smoothness.totals([to_grid(board, count) for board in result.boards])
-    return Attempt(result, smoothness.totals([as_it_came]), after, seam_confidence)
+    return Attempt(result, smoothness.totals([as_it_came]), after, border_chance)
+
+
+def attempt_by_method(
+    by_auto: Attempt, pieces: Tensor, distance: int, came_as: Shape | None, request: Request
+) -> Attempt:
+    """By the method that was asked for, once `auto` has shown whether the pieces are turned."""
+    if request.method == "auto":
+        return by_auto
+    rotations = by_auto.is_turned if request.rotations == "auto" else request.rotations
+    return attempt(pieces, distance, came_as, replace(request, rotations=rotations))

@@ -1,153 +1,112 @@
-"""Choosing among grids, shapes and rotation, by what solving makes of each."""
+"""Choosing among grids by what solving makes of each."""
 
 from dataclasses import replace
 from math import prod
+from typing import NamedTuple
 
 from torch import Tensor
 
 from pgm_torch.common.progress import tracked
-from pgm_torch.jigsaw.api import MOST_PIECES_TO_TRY_TURNED
-from pgm_torch.jigsaw.puzzle import Axis, Candidate, Grid, Shape
-from pgm_torch.jigsaw.restoring.attempts import Attempt, Request, attempt
+from pgm_torch.jigsaw.puzzle import Candidate, Shape, chances, score
+from pgm_torch.jigsaw.restoring.attempts import Attempt, Request, attempt, attempt_by_method
+from pgm_torch.jigsaw.restoring.cutting import pieces_to_match
+from pgm_torch.jigsaw.restoring.judging import chance_of_being_right, describe_solved
 
-_MOST_GRIDS, _MOST_PIECES_IN_ALL = 6, 3000
-# In mean log jump. Any solver gains a little by chance, so each pixel of seam must pay this.
-_BY_CHANCE = 0.12
-_MORE_DETAIL = 0.04
-_STRIP = 4
-
-
-def is_scrambled(tried: Attempt) -> bool:
-    """Whether the result is smoother than the input, and joins up more detail. Few seams must show more of both."""
-    luck = 1 + 2 / tried.result.boards[0].pieces.numel()
-    is_smoother = tried.gain > luck * max(_BY_CHANCE, 0.25 * tried.before.excess)
-    return is_smoother and tried.after.continuity - max(tried.before.continuity, 0) > luck**2 * _MORE_DETAIL
-
-
-def is_smooth(tried: Attempt) -> bool:
-    """Whether the seams are nearly as good as the insides of the pieces."""
-    return tried.after.excess < 0.35 * tried.before.excess
+_MOST_GRIDS, _MOST_PIECES_IN_ALL = 5, 3000
+# A grid is solved if the score of its lines is within so many nats of the best: the first while a result is convincing,
+# which is to have this chance of being right, and the second while none is.
+_CLOSE, _WITHIN_REACH, _CONVINCING = 3.0, 9.0, 0.9
+# Solving cannot make up for lines that score less than this.
+_HOPELESS = -6.0
+# A grid other than the user's must be better by so many nats.
+_CLEARLY_BETTER = 3.0
+# A second board counts if it has this share of the first one's area, and this share of it lies outside the first.
+_LEAST_SECOND_BOARD, _LEAST_OUTSIDE = 0.5, 0.5
 
 
-def _is_convincing(tried: Attempt) -> bool:
-    """Pieces that stay together are a sign of a grid that is too fine."""
-    pieces = tried.result.boards[0].pieces
-    rows_kept, cols_kept = (pieces.diff(dim=0) == pieces.shape[1]).sum(), (pieces.diff(dim=1) == 1).sum()
-    # A flat picture leaves any solver unsure, and no other grid would help.
-    is_good = (is_smooth(tried) and tried.confidence > 0.8) or abs(tried.after.excess) < 0.04 * tried.before.excess
-    return is_good and bool(max(rows_kept, cols_kept) < 0.35 * pieces.numel())
+class Trial(NamedTuple):
+    candidate: Candidate
+    attempt: Attempt
+    score: float
+    """The log odds that the picture was scrambled on this grid, against its not being scrambled."""
+    has_second_board: bool = False
+
+    @property
+    def is_scrambled(self) -> bool:
+        return self.score > 0
 
 
-def _extends(grid: Grid, part: Grid) -> bool:
-    """Whether `grid` has the lines of `part`, and more pieces."""
-
-    def continues(axis: Axis, inner: Axis) -> bool:
-        skipped = round((inner.origin - axis.origin) / axis.pitch)
-        within = replace(axis, origin=axis.origin + skipped * axis.pitch, count=inner.count)
-        return axis.count == inner.count == 1 or (
-            0 <= skipped <= axis.count - inner.count and within.is_like(inner, 1.5)
-        )
-
-    return grid.shape != part.shape and continues(grid.rows, part.rows) and continues(grid.cols, part.cols)
+def worth_solving(candidates: list[Candidate]) -> list[Candidate]:
+    return [candidate for candidate in candidates if candidate.score > _HOPELESS]
 
 
-def _merit(tried: Attempt) -> float:
-    """A grid that is too coarse leaves seams in its pieces; one that is too fine pays for lines that were none."""
-    return (tried.gain - _BY_CHANCE - max(tried.after.excess, 0)) * tried.before.pixels
+class Trials:
+    """The grids on which a uint8 image [3, H, W] has been solved. With `keeps_shape`, a board has its grid's shape."""
 
+    def __init__(self, image: Tensor, request: Request, keeps_shape: bool) -> None:
+        self._image, self._request, self._keeps_shape = image, request, keeps_shape
+        self.made: list[Trial] = []
 
-def _trimmed(pieces: Tensor, candidate: Candidate) -> tuple[Tensor, int]:
-    """Pieces without what their seams spoilt, and the pixels that may now be missing between true neighbours."""
-    (height, width), grid = pieces.shape[2:], candidate.grid
-    blur = min(candidate.blur, min(height, width) // 4)
-    # A narrow gap may be a line that hides pixels; a wide one is a gutter, which hides none.
-    hidden = round(min(max(grid.rows.gap, grid.cols.gap), 2))
-    return pieces[:, :, blur : height - blur, blur : width - blur], 2 * blur + hidden
-
-
-def _perhaps_turned(
-    upright: Attempt, pieces: Tensor, distance: int, came_as: Shape | None, request: Request
-) -> Attempt:
-    may_turn = pieces.shape[2] == pieces.shape[3] and 1 < len(pieces) <= MOST_PIECES_TO_TRY_TURNED
-    if not may_turn or (is_smooth(upright) and upright.confidence > 0.6):
-        return upright
-    turned = attempt(pieces, distance, came_as, replace(request, rotations=True))
-    # With four times the choice, a solver always finds somewhat smoother seams.
-    is_smoother = turned.after.excess < upright.after.excess - _BY_CHANCE
-    gain = turned.seam_confidence - upright.seam_confidence
-    is_surer = gain >= 0.1 and turned.after.excess < upright.after.excess
-    return turned if is_surer or (is_smoother and gain > 0) else upright
-
-
-def _by_auto(request: Request) -> Request:
-    """Other methods do not know how well they have done, and may take a minute to fail. So `auto` decides."""
-    return (
-        request
-        if request.method == "auto"
-        else replace(request, method="auto", options={"seed": request.options["seed"]})
-    )
-
-
-def _finish(
-    tried: Attempt, pieces: Tensor, distance: int, came_as: Shape | None, request: Request, may_turn: bool
-) -> Attempt:
-    best = _perhaps_turned(tried, pieces, distance, came_as, _by_auto(request)) if may_turn else tried
-    if request.method == "auto":
-        return best
-    return attempt(pieces, distance, came_as, replace(request, rotations=request.rotations or best is not tried))
-
-
-def best_grid(
-    image: Tensor, candidates: list[Candidate], request: Request, keeps_shape: bool, may_turn: bool
-) -> tuple[Candidate, Attempt, bool]:
-    """The grid, its result, and whether the picture was scrambled on it.
-
-    `keeps_shape`: the board has the grid's own shape. `may_turn`: rotation is tried if need be.
-    """
-
-    def on(candidate: Candidate) -> tuple[Tensor, int, Shape, Request]:
+    def _arguments(self, candidate: Candidate) -> tuple[Tensor, int, Shape, Request]:
         shape = candidate.grid.shape
-        return (
-            *_trimmed(candidate.grid.cut(image), candidate),
-            shape,
-            replace(request, shape=shape) if keeps_shape else request,
-        )
+        request = replace(self._request, shape=shape) if self._keeps_shape else self._request
+        return *pieces_to_match(self._image, candidate), shape, request
 
-    tried: list[tuple[Candidate, Attempt]] = []
-    pieces_so_far = 0
-    waiting = candidates.copy()
-    for _ in tracked(range(min(len(waiting), _MOST_GRIDS)), "trying grids"):
-        if not waiting:
-            break
-        candidate = waiting.pop(0)
-        pieces_so_far += prod(candidate.grid.shape)
-        if tried and pieces_so_far > _MOST_PIECES_IN_ALL and any(is_scrambled(each) for _, each in tried):
-            break
-        pieces, distance, shape, asked = on(candidate)
-        tried.append((candidate, latest := attempt(pieces, distance, shape, _by_auto(asked))))
-        if len(tried) == 1 and is_scrambled(latest) and _is_convincing(latest):
-            # A part of a board solves well too, so only the grids that go on beyond it are still worth a try.
-            waiting = [other for other in waiting if _extends(other.grid, candidate.grid)][:1]
-    # The lines' own evidence settles what is close.
-    sound = [each for each in tried if is_scrambled(each[1])]
-    candidate, best = max(sound, key=lambda each: _merit(each[1]) * (1.15 if each is tried[0] else 1), default=tried[0])
-    for larger, other in sound:  # Pieces that fill the gaps of a board belong to it.
-        if (
-            _extends(larger.grid, candidate.grid)
-            and other.after.excess <= best.after.excess
-            and other.confidence > best.confidence
-        ):
-            candidate, best = larger, other
-    final = _finish(best, *on(candidate), may_turn)
-    return candidate, final, bool(sound) or is_scrambled(final)
+    def _solve(self, candidate: Candidate) -> Trial:
+        for trial in self.made:
+            if trial.candidate == candidate:
+                return trial
+        pieces, distance, shape, request = self._arguments(candidate)
+        tried = attempt(pieces, distance, shape, request.by_auto)
+        return Trial(candidate, tried, float(score("solved", describe_solved(candidate, tried))))
 
+    def grid_chance(self, trial: Trial) -> float:
+        """That its board is the true one. Grids of one shape that cover much the same area share their chances."""
+        of_trials = chances([other.score for other in self.made], may_all_be_wrong=True)
+        return float(of_trials[[trial.candidate.is_like(other.candidate) for other in self.made]].sum())
 
-def best_board(pieces: Tensor, request: Request, may_turn: bool) -> Attempt:
-    """For loose pieces [P, 3, H, W]. Long thin ones are tried side by side first."""
-    (height, width), count = pieces.shape[2:], len(pieces)
-    requests = [request]
-    if request.shape is None and request.puzzles == 1 and max(height, width) >= _STRIP * min(height, width):
-        requests.insert(0, replace(request, shape=(1, count) if height > width else (count, 1)))
-    tried = [(attempt(pieces, 0, None, _by_auto(each)), each) for each in requests]
-    best, request = min(tried, key=lambda each: each[0].after.excess + _BY_CHANCE * (each is not tried[0]))
-    return _finish(best, pieces, 0, None, request, may_turn)
+    def confidence(self, trial: Trial) -> float:
+        return chance_of_being_right(trial.attempt, self.grid_chance(trial), trial.candidate)
+
+    def best_of(self, candidates: list[Candidate], may_stop_early: bool = True) -> Trial:
+        """Solve the candidates, which come with the best first, for as long as another might win."""
+        trials: list[Trial] = []
+        for candidate in tracked(candidates[:_MOST_GRIDS], "trying grids"):
+            if trials:
+                best = max(trials, key=lambda trial: trial.score)
+                is_convincing = may_stop_early and self.confidence(best) > _CONVINCING
+                if candidate.score < candidates[0].score - (_CLOSE if is_convincing else _WITHIN_REACH):
+                    break
+                pieces = prod(candidate.grid.shape) + sum(prod(trial.candidate.grid.shape) for trial in trials)
+                if pieces > _MOST_PIECES_IN_ALL and best.is_scrambled:
+                    break
+            trials.append(self._solve(candidate))
+            if not any(trial is trials[-1] for trial in self.made):
+                self.made.append(trials[-1])
+        return max(trials, key=lambda trial: trial.score)
+
+    def clearly_better(self, told: Trial, rival: Candidate) -> Trial:
+        """The rival's trial, if it is clearly better than that of the grid that the user described."""
+        if rival.score < told.candidate.score:
+            return told
+        other = self._solve(rival)
+        if other.score < max(told.score, 0) + _CLEARLY_BETTER:
+            return told
+        self.made.append(other)
+        return other
+
+    def is_scrambled_elsewhere(self, chosen: Trial, candidates: list[Candidate]) -> bool:
+        """Whether the picture was also scrambled on one of the grids that lie mostly outside the chosen board."""
+        board = chosen.candidate.frame
+        for candidate in candidates:
+            area = candidate.frame.area
+            is_apart = area - board.overlap(candidate.frame) > _LEAST_OUTSIDE * area
+            if candidate.score > 0 and is_apart and area > _LEAST_SECOND_BOARD * board.area:
+                return self._solve(candidate).is_scrambled
+        return False
+
+    def by_method(self, trial: Trial) -> Trial:
+        """Solved by the method that was asked for."""
+        if self._request.method == "auto":
+            return trial
+        return trial._replace(attempt=attempt_by_method(trial.attempt, *self._arguments(trial.candidate)))

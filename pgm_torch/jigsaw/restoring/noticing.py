@@ -8,11 +8,13 @@ from pgm_torch.common.devices import Device, resolve_device
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.jigsaw.puzzle import Candidate, likely_grids, straight_line_strength
 from pgm_torch.jigsaw.restoring.attempts import Request
-from pgm_torch.jigsaw.restoring.choice import best_grid, is_smooth
+from pgm_torch.jigsaw.restoring.choice import Trials
 
 # Of the training photographs, four in five fail the first test and nearly all fail the second. Few scrambled ones do.
 _WEAKEST_LINES = 0.4
-_LOWEST_GRID_SCORE = 0.9
+_LOWEST_GRID_SCORE = 0.0
+# In nats: what the best grid must score once it is solved.
+_LOWEST_SOLVED_SCORE = 3.0
 # A finer grid is more likely the pixels of an enlarged picture.
 _FEWEST_PIXELS_IN_A_PIECE = 64
 # The squares of a chessboard make a smoother picture too, but no one order of them stands out.
@@ -40,6 +42,6 @@ def looks_scrambled(image: Tensor, device: Device = None) -> bool:
     candidates = [candidate for candidate in likely_grids(image) if _is_clear(candidate, image)]
     if not candidates or prod(candidates[0].grid.piece_size) < _FEWEST_PIXELS_IN_A_PIECE:
         return False
-    image = image.to(resolve_device(device or image.device))
-    _, tried, is_scrambled = best_grid(image, candidates, Request(), keeps_shape=True, may_turn=True)
-    return is_scrambled and is_smooth(tried) and tried.seam_confidence >= _LOWEST_CONFIDENCE
+    trials = Trials(image.to(resolve_device(device or image.device)), Request(), keeps_shape=True)
+    best = trials.best_of(candidates)
+    return best.score > _LOWEST_SOLVED_SCORE and (best.attempt.result.confidence or 0) >= _LOWEST_CONFIDENCE

@@ -9,18 +9,23 @@ from torch import Tensor
 from pgm_torch.common.errors import InputError
 from pgm_torch.jigsaw.puzzle import Board, Grid
 
-_MOST_UNEVENNESS = 3
+MOST_UNEVENNESS = 3
+"""In pixels: pieces whose sizes differ by no more count as having one size."""
+
+
+def are_even(pieces: Sequence[Tensor]) -> bool:
+    return bool(np.ptp([piece.shape[1:] for piece in pieces], axis=0).max() <= MOST_UNEVENNESS)
 
 
 def evened(pieces: Sequence[Tensor], names: Sequence[str]) -> Tensor:
     """[P, C, h, w] from pieces that differ by a few pixels. Each loses lines from its middle, and keeps its edges."""
     sizes = np.array([piece.shape[1:] for piece in pieces])
-    if np.ptp(sizes, axis=0).max() > _MOST_UNEVENNESS:
+    if not are_even(pieces):
         usual = np.median(sizes, 0).astype(int)
         odd = int(abs(sizes - usual).max(1).argmax())
         raise InputError(
             f"{names[odd]}: all pieces must have one size, "
-            f"to within {_MOST_UNEVENNESS} px; this is {sizes[odd, 0]}x{sizes[odd, 1]} px, "
+            f"to within {MOST_UNEVENNESS} px; this is {sizes[odd, 0]}x{sizes[odd, 1]} px, "
             f"and most are {usual[0]}x{usual[1]}"
         )
     height, width = sizes.min(0).tolist()
@@ -41,6 +46,14 @@ def _placed(pieces: Sequence[Tensor], board: Board, filler: Tensor | None) -> li
         ]
         for row in zip(board.pieces.tolist(), board.turns.tolist())
     ]
+
+
+def fit_together(pieces: Sequence[Tensor], board: Board) -> bool:
+    """Whether the pieces of each row have one height, and those of each column one width."""
+    rows = _placed(pieces, board, None)
+    heights = [[piece.shape[1] for piece in row if piece is not None] for row in rows]
+    widths = [[piece.shape[2] for piece in column if piece is not None] for column in zip(*rows)]
+    return all(np.ptp(sizes) <= MOST_UNEVENNESS for sizes in heights + widths if sizes)
 
 
 def pasted(pieces: Sequence[Tensor], board: Board, filler: Tensor | None) -> Tensor:

@@ -2,12 +2,11 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import prod
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from pgm_torch.common.devices import Device, resolve_device
@@ -15,43 +14,18 @@ from pgm_torch.common.errors import InputError, check_integer, check_switch
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.common.progress import task
 from pgm_torch.io.images import read_image
-from pgm_torch.jigsaw.puzzle import Candidate, Frame, Grid, Result, Shape, as_pair, as_pixels, likely_grids, to_rgb
-from pgm_torch.jigsaw.restoring.attempts import Attempt, Request
-from pgm_torch.jigsaw.restoring.choice import best_board, best_grid, is_smooth
-from pgm_torch.jigsaw.restoring.pasting import evened, pasted, pasted_in_frame
-
-# Below this mean confidence, a tenth of the seams or more tend to be wrong.
-_DOUBTFUL = 0.8
+from pgm_torch.jigsaw.puzzle import Candidate, Frame, Shape, as_pair, as_pixels, likely_grids, scattered_outlines
+from pgm_torch.jigsaw.restoring.attempts import Request
+from pgm_torch.jigsaw.restoring.choice import Trial, Trials, worth_solving
+from pgm_torch.jigsaw.restoring.cutting import with_whole_pieces
+from pgm_torch.jigsaw.restoring.loose import as_bytes, restore_pieces, restore_scattered
+from pgm_torch.jigsaw.restoring.pasting import pasted, pasted_in_frame
+from pgm_torch.jigsaw.restoring.remainder import with_remainder
+from pgm_torch.jigsaw.restoring.restored import LEAST_CONFIDENCE, Restored, final_result
 
 
 class NotScrambled(InputError):
     """No grid was found on which solving does any good."""
-
-
-@dataclass(frozen=True)
-class Restored:
-    pictures: tuple[Tensor, ...]
-    """[C, H, W], one for each board."""
-    grid: Grid | None
-    """Where the picture was cut; None for loose pieces."""
-    result: Result
-    """Its pieces are numbered row by row in the grid. A slider's empty tile is on no board."""
-    pieces: Tensor
-    """[P, C, h, w]."""
-    scrambled: bool
-    """False if the result is no better than the order in which the pieces came."""
-    doubtful: bool
-    """It is probably wrong in places."""
-
-    @property
-    def picture(self) -> Tensor:
-        return self.pictures[0]
-
-
-def _as_bytes(pixels: Tensor) -> Tensor:
-    """RGB [..., 3, H, W] as uint8."""
-    rgb = to_rgb(pixels)
-    return (255 * rgb).round().clamp(0, 255).to(torch.uint8) if rgb.is_floating_point() else rgb
 
 
 def _as_frame(region: Any, image: Tensor) -> Frame:
@@ -68,35 +42,72 @@ def _as_frame(region: Any, image: Tensor) -> Frame:
     return Frame(top, top + height, left, left + width)
 
 
-def _candidates(image: Tensor, piece_size: Shape | None, shape: Shape | None, region: Frame | None) -> list[Candidate]:
-    """`shape` cuts the picture, unless the size or its seams say otherwise: then it is only the board to fill."""
-    found = likely_grids(image, piece_size, None, region)
-    if shape is None:
-        return found
-    fitting = [each for each in found if prod(each.grid.shape) <= prod(shape)]
-    if piece_size:
-        return fitting or found
-    as_told = likely_grids(image, None, shape, region)
-    return sorted(
-        as_told + [each for each in found[:1] if each in fitting and each.grid.shape != shape],
-        key=lambda each: -each.score,
-    )
+def _choose(trials: Trials, image: Tensor, size: Shape | None, shape: Shape | None, region: Frame | None) -> Trial:
+    """The best grid that agrees with what the user has said."""
+    with task("finding the grid"):
+        candidates = likely_grids(image, size, None if size else shape, region)
+    if size and shape:  # The size cuts the picture, and the shape is the board to fill.
+        as_told = [candidate for candidate in candidates if candidate.grid.shape == shape]
+        fitting = [candidate for candidate in candidates if prod(candidate.grid.shape) <= prod(shape)]
+        is_cut_as_told = as_told and (region or as_told[0].score > 0)
+        return trials.best_of(as_told if is_cut_as_told else fitting or candidates)
+    if size or (shape and region):
+        return trials.best_of(candidates)
+    if shape:
+        told = trials.best_of(candidates)
+        for rival in likely_grids(image)[:1]:
+            if rival.grid.shape != shape and prod(rival.grid.shape) <= prod(shape):
+                return trials.clearly_better(told, rival)
+        return told
+    candidates = worth_solving(candidates)
+    if not candidates or not (chosen := trials.best_of(candidates)).is_scrambled:
+        raise NotScrambled("the picture does not look scrambled on any grid that was found")
+    return chosen._replace(has_second_board=trials.is_scrambled_elsewhere(chosen, candidates))
 
 
-def _is_doubtful(tried: Attempt) -> bool:
-    return tried.result.satisfied is False or tried.confidence < _DOUBTFUL
+def _notes(candidate: Candidate, size: Shape | None, shape: Shape | None) -> tuple[str, ...]:
+    notes = []
+    if shape and not size and candidate.grid.shape != shape:
+        notes.append(
+            "cut the picture as {}x{}, which fits its seams clearly better than {}x{}; ".format(
+                *candidate.grid.shape, *shape
+            )
+            + "with a region, the shape is always the cut"
+        )
+    for name, lacking in zip(("row", "column"), candidate.clipped):
+        if lacking:
+            notes.append(f"the last {name} is cut short by {lacking} px, so its pieces' last pixels were repeated")
+    return tuple(notes)
 
 
-def _restore_pieces(given: Mapping[str, Any], request: Request, may_turn: bool, device: Device) -> Restored:
-    originals = [as_pixels(piece, name, "C, H, W") for name, piece in given.items()]
-    if not originals:
-        raise InputError("there must be at least one piece")
-    if len({(len(piece), piece.dtype) for piece in originals}) > 1:
-        originals = list(map(_as_bytes, originals))
-    pieces = evened(originals, list(given))
-    tried = best_board(_as_bytes(pieces).to(resolve_device(device or pieces.device)), request, may_turn)
-    pictures = tuple(pasted(originals, board, None) for board in tried.result.boards)
-    return Restored(pictures, None, tried.result, pieces, True, _is_doubtful(tried))
+def _pasted_together(image: Tensor, trial: Trial, keep_frame: bool, region: Frame | None) -> Restored:
+    """With the pictures made of the image's very pixels, and no verdict yet."""
+    candidate, result = trial.candidate, final_result(trial.attempt)
+    grid, completed = candidate.clear_grid, with_whole_pieces(image, candidate)
+    if any((board.turns % 2).any() for board in result.boards) and len(set(grid.piece_size)) > 1:
+        grid = candidate.grid  # Turned pieces must stay square.
+    pieces = grid.cut(completed)
+    on_boards = {index for board in result.boards for index in board.pieces.flatten().tolist()}
+    filler = next((piece for index, piece in enumerate(pieces) if index not in on_boards), None)
+    fills_grid = len(result.boards) == 1 and result.boards[0].pieces.shape == grid.shape
+    if not keep_frame:
+        pictures = tuple(pasted(pieces.unbind(), board, filler) for board in result.boards)
+        if fills_grid and not any(candidate.clipped):
+            pictures = (
+                with_remainder(pictures[0], image, grid, region or Frame(0, image.shape[1], 0, image.shape[2])),
+            )
+    elif fills_grid:
+        picture = pasted_in_frame(completed, grid, result.boards[0], filler)[:, : image.shape[1], : image.shape[2]]
+        if candidate.clipped[0]:
+            picture[:, candidate.frame.bottom - candidate.blur :] = image[:, candidate.frame.bottom - candidate.blur :]
+        if candidate.clipped[1]:
+            picture[..., candidate.frame.right - candidate.blur :] = image[
+                ..., candidate.frame.right - candidate.blur :
+            ]
+        pictures = (picture,)
+    else:
+        raise InputError("to keep the frame, the board must have the grid's own shape, {}x{}".format(*grid.shape))
+    return Restored(pictures, grid, result, pieces, scrambled=True, doubtful=False)
 
 
 def _by_name(image: Any) -> Mapping[str, Any] | None:
@@ -125,10 +136,12 @@ def unscramble(
 ) -> Restored:
     """Find the grid of a scrambled image [C, H, W] or file, and restore it.
 
-    Loose pieces [C, h, w] will do too, listed or by name. They may differ in size by a few pixels.
+    Loose pieces [C, h, w] will do too, listed or by name. They may differ in size by a few pixels. So will a picture of
+    pieces that lie scattered on a plain background.
 
     piece_size, shape: the pieces' pixels, and the board's (rows, cols). Either is enough to cut the picture.
-    region: the board's (top, left, height, width) in pixels.
+    region: the board's (top, left, height, width) in pixels. With it, `shape` is always the cut. Without it, another
+        cut wins if it is clearly better, and the result's `notes` say so.
     keep_frame: give the whole image with its pieces moved, and not the board alone.
     unknown_size: the board's shape need not be the grid's.
     The rest are as for `solve`. If no grid makes the picture better, and none was described, this raises `InputError`.
@@ -142,42 +155,30 @@ def unscramble(
         else None
     )
     shape = None if shape is None else as_pair(shape, "shape")
-    may_turn = isinstance(rotations, str) and rotations == "auto"
-    request = Request(method, shape, not may_turn and bool(rotations), puzzles, {"seed": seed, **options})
+    is_undecided = isinstance(rotations, str) and rotations == "auto"
+    request = Request(method, shape, "auto" if is_undecided else bool(rotations), puzzles, {"seed": seed, **options})
     image = read_image(image) if isinstance(image, str | os.PathLike) else image
     if (loose := _by_name(image)) is not None:
         if region or keep_frame:
             raise InputError("loose pieces have no region and no frame")
-        return _restore_pieces(loose, request, may_turn, device)
+        return restore_pieces(loose, request, device)
 
     image = as_pixels(image, "image", "C, H, W")
     if keep_frame and (unknown_size or puzzles != 1):
         raise InputError("to keep the frame, there must be one board, of the grid's own shape")
-    rgb = _as_bytes(image)
-    with task("finding the grid"):
-        candidates = _candidates(rgb, size, shape, None if region is None else _as_frame(region, image))
-    refusal = NotScrambled("the picture does not look scrambled on any grid that was found")
-    if not candidates:
-        raise refusal
-    keeps_shape = shape is None and not unknown_size and puzzles == 1
-    candidate, tried, scrambled = best_grid(
-        rgb.to(resolve_device(device or image.device)), candidates, request, keeps_shape, may_turn
-    )
-    grid, result = candidate.clear_grid, tried.result
-    if not scrambled and not (size or shape):
-        raise refusal
+    rgb, frame = as_bytes(image), None if region is None else _as_frame(region, image)
+    if not size and not frame and (outlines := scattered_outlines(rgb)):
+        if keep_frame:
+            raise InputError("the pieces lie scattered on a background, so there is no frame to keep")
+        return restore_scattered(image, outlines, request, device)
 
-    if any((board.turns % 2).any() for board in result.boards) and len(set(grid.piece_size)) > 1:
-        grid = candidate.grid  # Turned pieces must stay square.
-    pieces, on_boards = grid.cut(image), {index for board in result.boards for index in board.pieces.flatten().tolist()}
-    filler = next((piece for index, piece in enumerate(pieces) if index not in on_boards), None)
-    if not keep_frame:
-        pictures = tuple(pasted(pieces.unbind(), board, filler) for board in result.boards)
-    elif result.boards[0].pieces.shape == grid.shape:
-        pictures = (pasted_in_frame(image, grid, result.boards[0], filler),)
-    else:
-        raise InputError("to keep the frame, the board must have the grid's own shape, {}x{}".format(*grid.shape))
-    result = result if scrambled else replace(result, confidence=0.0)
-    return Restored(
-        pictures, grid, result, pieces, scrambled, not scrambled or _is_doubtful(tried) or not is_smooth(tried)
-    )
+    keeps_shape = shape is None and not unknown_size and puzzles == 1
+    trials = Trials(rgb.to(resolve_device(device or image.device)), request, keeps_shape)
+    trial = trials.by_method(_choose(trials, rgb, size, shape, frame))
+    restored = replace(_pasted_together(image, trial, keep_frame, frame), notes=_notes(trial.candidate, size, shape))
+    if not trial.is_scrambled:
+        result = replace(restored.result, confidence=0.0)
+        return replace(restored, result=result, scrambled=False, doubtful=True, confidence=0.0)
+    confidence = trials.confidence(trial)
+    is_doubtful = confidence < LEAST_CONFIDENCE or trial.has_second_board
+    return replace(restored, doubtful=is_doubtful, confidence=confidence, scrambled_elsewhere=trial.has_second_board)

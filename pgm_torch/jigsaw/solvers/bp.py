@@ -14,7 +14,15 @@ from pgm_torch.inference.beliefs import MODES
 from pgm_torch.inference.engine import MessagePassing, Updates
 from pgm_torch.inference.logspace import SUM_PRODUCT, Semiring
 from pgm_torch.jigsaw.puzzle import Problem, Result, turn_grid, turn_pieces
-from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, FORMULAS, Seams, board_costs, log_gaussian, measure_seams
+from pgm_torch.jigsaw.seams import (
+    DEFAULT_MEASURE,
+    FORMULAS,
+    Seams,
+    board_costs,
+    cut_at_border,
+    log_gaussian,
+    measure_seams,
+)
 from pgm_torch.jigsaw.solvers import torus
 from pgm_torch.jigsaw.solvers.evidence import FORMS, anchor_evidence, colour_distances, colour_samples
 from pgm_torch.jigsaw.solvers.grid_model import assign, build_model
@@ -121,6 +129,7 @@ def solve(
     if has_no_evidence and exclusion and compatibility == "ratio" and min(problem.shape) >= torus.SHORTEST_SIDE:
         rounds = torus.DEFAULT_ROUNDS if rounds is None else rounds
         grid, energies = torus.solve_on_torus(problem, potentials, updates, rounds, decoding)
+        grid, _ = cut_at_border(problem.pieces, grid)
     else:
         model = build_model(potentials, weights, problem.shape, exclusion, updates)
         grid, energies = _best_round(

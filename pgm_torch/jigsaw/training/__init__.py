@@ -1,5 +1,6 @@
-"""Fitting the learned measure: made-up pictures, puzzles from them, and the loop."""
+"""Fitting, on generated puzzles: the learned measure's network, and the weights that restore a picture."""
 
 from pgm_torch.jigsaw.training.fitting import Training
+from pgm_torch.jigsaw.training.restoring import fit_stages
 
-__all__ = ["Training"]
+__all__ = ["Training", "fit_stages"]

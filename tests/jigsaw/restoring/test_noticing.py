@@ -4,9 +4,9 @@ import torch
 from PIL import Image
 from skimage import data as photographs
 
-from pgm_torch.benchmarks.jigsaw.disguises import KINDS
 from pgm_torch.jigsaw.puzzle import from_pillow, to_pillow
 from pgm_torch.jigsaw.restoring import looks_scrambled
+from pgm_torch.jigsaw.training.disguises import KINDS
 
 
 @pytest.mark.parametrize("name", ["astronaut", "brick", "checkerboard", "moon", "page", "rocket"])

@@ -1,15 +1,15 @@
 import numpy as np
 import pytest
 import torch
+from pgm_torch.jigsaw.restoring.rolling import unrolled
+from pgm_torch.jigsaw.restoring.smoothness import Smoothness
 from skimage import data as photographs
 
 from pgm_torch import InputError, jigsaw
-from pgm_torch.benchmarks.jigsaw.disguises import KINDS
 from pgm_torch.jigsaw.puzzle.damage import Damage, from_pillow, to_pillow
 from pgm_torch.jigsaw.puzzle.grid.candidates import likely_grids
 from pgm_torch.jigsaw.puzzle.pieces import cut, in_order
-from pgm_torch.jigsaw.restoring.rolling import unrolled
-from pgm_torch.jigsaw.restoring.smoothness import Smoothness
+from pgm_torch.jigsaw.training.disguises import KINDS
 
 
 def scrambled(image, size, seed=0, damage=None, **options):

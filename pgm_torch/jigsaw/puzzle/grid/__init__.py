@@ -1,1 +1,11 @@
-"""Finding a picture's grid: where the board is (frames), and where it is cut (profiles, lattices)."""
+"""Finding the grids that may have cut a picture, before any is solved.
+
+1. `frames` proposes rectangles in which the board may lie.
+2. `profiles` says how much each line across a frame looks like a seam.
+3. `guessing` proposes `rulings`, which are evenly spaced lines on one axis. `placing` sets them exactly on the seams,
+   and `separators` measures what lies there, such as a gutter.
+4. `extents` proposes the lines at which the board starts and ends.
+5. `features` describes each grid that results, and `candidates` ranks them by the fitted weights.
+
+A picture of loose pieces on a plain background has no grid; `scattered` cuts those out.
+"""

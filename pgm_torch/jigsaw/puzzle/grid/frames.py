@@ -1,18 +1,32 @@
 """Where in a picture the board may be. Pixels are uint8 [H, W, 3]."""
 
 from collections.abc import Iterator
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 
-from pgm_torch.jigsaw.puzzle.grid.profiles import LUMA, some_of
+from pgm_torch.jigsaw.puzzle.grid.sampling import LUMA, some_of
 
-_OVERVIEW, _SMALLEST, _LEAST_SHARE = 480, 24, 0.03
-# In levels of 255: the most change between smooth pixels, and the most that a plain line strays from straight.
-_SMOOTH, _PLAIN = 5, 13
-_BACKGROUNDS = 6
-# As shares of the picture. Smoothing over these bridges gutters, and drops text and outlines.
-_REACHES = (0, 0.03, 0.11)
+# The longest side of the small copy in which backgrounds are sought, and the shortest side of a frame.
+_OVERVIEW, _SHORTEST_SIDE = 480, 24
+_LEAST_SHARE_OF_PICTURE = 0.02
+# In levels of 255: the most change between smooth pixels, the most that a plain line strays, and the least edge.
+_SMOOTH, _PLAIN, _EDGE = 5, 13, 6
+_MOST_STRAYS_IN_A_PLAIN_LINE = 0.04
+# A border's lines are tested so many at a time, at so many points, and without this share at either corner.
+_LINES_AT_ONCE, _POINTS_ON_A_LINE, _CORNER = 16, 160, 1 / 30
+# A border's inner edge may be blurred over so many pixels.
+_BLUR_OF_AN_EDGE = 3
+# The most smooth regions that are taken for background, and the least share of the picture that each has.
+_BACKGROUNDS, _LEAST_BACKGROUND = 6, 0.008
+# The foreground is averaged over a window, which bridges gutters and drops text and outlines. These are its sizes, as
+# shares of the picture, each with the share of foreground that it must hold.
+_WINDOWS = ((0, 0.9), (0.03, 0.55), (0.11, 0.55))
+_SMALLEST_WINDOW = 3
+# Of the dense blocks, so many are kept if they have this share of the largest. A block ends where its lines have less
+# than the last share of the fullest line's foreground.
+_BLOCKS, _LEAST_BLOCK, _LEAST_FULLNESS = 2, 0.25, 0.4
 
 
 class Frame(NamedTuple):
@@ -25,62 +39,74 @@ class Frame(NamedTuple):
     def area(self) -> int:
         return (self.bottom - self.top) * (self.right - self.left)
 
-    def moved_in(self, side: int, pixels: int) -> "Frame":
-        """`side` numbers the fields."""
-        return self._replace(**{self._fields[side]: self[side] + (-pixels if side % 2 else pixels)})
+    @property
+    def is_large(self) -> bool:
+        return min(self.bottom - self.top, self.right - self.left) >= _SHORTEST_SIDE
+
+    @property
+    def transposed(self) -> "Frame":
+        return Frame(self.left, self.right, self.top, self.bottom)
+
+    def overlap(self, other: "Frame") -> int:
+        height = min(self.bottom, other.bottom) - max(self.top, other.top)
+        width = min(self.right, other.right) - max(self.left, other.left)
+        return max(height, 0) * max(width, 0)
+
+    def moved_in(self, side: str, pixels: int) -> "Frame":
+        step = pixels if side in ("top", "left") else -pixels
+        return self._replace(**{side: getattr(self, side) + step})
 
 
 def _are_plain(lines: np.ndarray) -> np.ndarray:
     """Which of lines [N, K, 3] have one brightness, or a gradient. JPEG bleeds colour, so that is left out."""
     luma, place = lines @ LUMA, np.linspace(-1, 1, lines.shape[1], dtype=np.float32)
-    straying = abs(luma - luma.mean(1, keepdims=True) - np.outer(luma @ place / (place @ place), place))
-    return (straying > _PLAIN).mean(1) < 0.04
+    gradient = np.outer(luma @ place / (place @ place), place)
+    straying = abs(luma - luma.mean(1, keepdims=True) - gradient)
+    return (straying > _PLAIN).mean(1) < _MOST_STRAYS_IN_A_PLAIN_LINE
+
+
+def _plain_lines(board: np.ndarray, columns: np.ndarray) -> int:
+    """How many lines at the top of a board are plain."""
+    most = max(len(board) - _SHORTEST_SIDE, 0)
+    for start in range(0, most, _LINES_AT_ONCE):
+        are_plain = _are_plain(board[start : start + _LINES_AT_ONCE, columns])
+        if not are_plain.all():
+            return min(start + int(are_plain.argmin()), most)
+    return most
 
 
 def _border_width(board: np.ndarray) -> int:
     """The plain lines at the top of a board, up to the last edge among them: a plain sky is no border."""
-    length, plain = board.shape[1], 0
-    columns = length // 30 + some_of(length - 2 * (length // 30), 160)
-    while plain < len(board) - _SMALLEST and (verdicts := _are_plain(board[plain : plain + 16, columns])).all():
-        plain += 16
-    plain = min(plain + int(verdicts.argmin()), len(board) - _SMALLEST) if len(board) > _SMALLEST else 0
+    corner = int(_CORNER * board.shape[1])
+    columns = corner + some_of(board.shape[1] - 2 * corner, _POINTS_ON_A_LINE)
+    plain = _plain_lines(board, columns)
     if not plain:
         return 0
-    jumps = abs(np.diff(board[: plain + 3, columns] @ LUMA, axis=0)).mean(1)
-    edges = np.flatnonzero(jumps > 6)
+    jumps = abs(np.diff(board[: plain + _BLUR_OF_AN_EDGE, columns] @ LUMA, axis=0)).mean(1)
+    edges = np.flatnonzero(jumps > _EDGE)
     if not len(edges):
         return plain
-    nearby = max(0, edges[-1] - 2, min(plain - 3, edges[-1]))
-    return nearby + int(jumps[nearby : edges[-1] + 1].argmax()) + 1
+    last = edges[-1]
+    first = max(0, last + 1 - _BLUR_OF_AN_EDGE, min(plain - _BLUR_OF_AN_EDGE, last))
+    return int(first + jumps[first : last + 1].argmax()) + 1
 
 
-def _sides(pixels: np.ndarray, frame: Frame) -> list[np.ndarray]:
-    """A frame's pixels as seen from its top, bottom, left and right."""
+def _seen_from(side: str, pixels: np.ndarray, frame: Frame) -> np.ndarray:
+    """A frame's pixels, with that side at the top."""
     board = pixels[frame.top : frame.bottom, frame.left : frame.right]
-    return [board, board[::-1], board.swapaxes(0, 1), board.swapaxes(0, 1)[::-1]]
+    if side in ("left", "right"):
+        board = board.swapaxes(0, 1)
+    return board if side in ("top", "left") else board[::-1]
 
 
 def without_border(pixels: np.ndarray, frame: Frame) -> Frame:
     """Borders, outlines and shadows are plain along their length, whatever their colour."""
-    sides = [0, 1, 2, 3]
-    for side in sides * 2:
-        # A side that has found its edge must not go on into the sky.
-        if side in sides and (width := _border_width(_sides(pixels, frame)[side])):
+    # A side may become plain only once the others are trimmed. One that has found its edge must not go on into the sky.
+    trimmed = set()
+    for side in [*Frame._fields, *Frame._fields]:
+        if side not in trimmed and (width := _border_width(_seen_from(side, pixels, frame))):
             frame = frame.moved_in(side, width)
-            sides.remove(side)
-    return frame
-
-
-def _without_controls(pixels: np.ndarray, frame: Frame) -> Frame:
-    """Buttons and previews lie near a side, beyond a plain line and leave some of the background showing."""
-    for side in range(4):
-        lines = _sides(pixels, frame)[side]
-        near = some_of(len(lines) // (3 if side > 1 else 5), 120)
-        samples = lines[near[:, None], some_of(lines.shape[1], 96)]
-        for parting in np.flatnonzero(_are_plain(samples))[-1:]:
-            luma = samples[: parting + 1] @ LUMA
-            if (abs(luma - np.median(luma[-1])) < _SMOOTH).mean() > 0.25:
-                frame = frame.moved_in(side, int(near[parting]))
+            trimmed.add(side)
     return frame
 
 
@@ -88,90 +114,53 @@ def _foregrounds(overview: np.ndarray) -> Iterator[np.ndarray]:
     """Masks of what is left as one large smooth region after another is taken for background."""
     from scipy import ndimage
 
+    colours = overview.transpose(2, 0, 1).astype(np.int16, order="C")
     rough = np.zeros(overview.shape[:2], bool)
-    rough[1:] |= abs(np.diff(overview.astype(np.int16), axis=0)).max(2) > _SMOOTH
-    rough[:, 1:] |= abs(np.diff(overview.astype(np.int16), axis=1)).max(2) > _SMOOTH
+    rough[1:] |= abs(np.diff(colours, axis=1)).max(0) > _SMOOTH
+    rough[:, 1:] |= abs(np.diff(colours, axis=2)).max(0) > _SMOOTH
     rough[:-1] |= rough[1:]
     rough[:, :-1] |= rough[:, 1:]
     labels = ndimage.label(~rough)[0]
     areas, foreground = np.bincount(labels.ravel())[1:], np.ones_like(rough)
     for index in np.argsort(-areas)[:_BACKGROUNDS]:
-        if areas[index] > 0.008 * labels.size:
+        if areas[index] > _LEAST_BACKGROUND * labels.size:
             foreground = foreground & (labels != index + 1)
             yield foreground
 
 
-def _blocks(foreground: np.ndarray, reach: int) -> Iterator[Frame]:
-    """Round the two largest dense parts of a mask, with a pixel to spare."""
+def _blocks(foreground: np.ndarray, window: int, least_density: float) -> Iterator[Frame]:
+    """Round the largest dense parts of a mask."""
     from scipy import ndimage
 
-    density = ndimage.uniform_filter(foreground.astype(np.float32), max(reach, 3))
-    labels = ndimage.label(density > (0.55 if reach else 0.9))[0]
+    density = ndimage.uniform_filter(foreground.astype(np.float32), max(window, _SMALLEST_WINDOW))
+    labels = ndimage.label(density > least_density)[0]
     areas, boxes = np.bincount(labels.ravel())[1:], ndimage.find_objects(labels)
-    for index in np.argsort(-areas)[:2]:
-        if areas[index] > max(0.015 * labels.size, 0.25 * areas.max()):
-            margin = 1 + reach // 3
+    margin = 1 + window // 3  # Averaging has worn the block's sides.
+    for index in np.argsort(-areas)[:_BLOCKS]:
+        if areas[index] > max(_LEAST_SHARE_OF_PICTURE / 2 * labels.size, _LEAST_BLOCK * areas.max()):
             rows, cols = (slice(max(0, part.start - margin), part.stop + margin) for part in boxes[index])
             shares = foreground[rows, cols].mean(1), foreground[rows, cols].mean(0)
-            full_rows, full_cols = (np.flatnonzero(share > 0.4 * share.max()) for share in shares)
+            full_rows, full_cols = (np.flatnonzero(share > _LEAST_FULLNESS * share.max()) for share in shares)
             (top, bottom), (left, right) = rows.start + full_rows[[0, -1]], cols.start + full_cols[[0, -1]]
             yield Frame(int(top), int(bottom) + 1, int(left), int(right) + 1)
 
 
-def _extent_of_seams(pixels: np.ndarray) -> tuple[int, int]:
-    """The rows through which the strongest vertical lines run. This needs no smooth background."""
-    rows = some_of(len(pixels), _OVERVIEW)
-    jumps = np.log(abs(np.diff(pixels[rows] @ LUMA, axis=1)) + 4)
-    excess = jumps[:, 2:-2] - np.maximum(jumps[:, :-4], jumps[:, 4:])
-    strengths = excess.mean(0) - np.median(excess.mean(0))
-    along = excess[:, strengths >= 0.5 * strengths.max()].mean(1) - excess.mean(1)
-    totals = np.concatenate([[0], (along - 0.6 * along.clip(0).mean()).cumsum()])
-    stop = int((totals - np.minimum.accumulate(totals)).argmax())
-    start = int(totals[: stop + 1].argmin())
-    return int(rows[min(start, len(rows) - 1)]), int(rows[max(stop - 1, 0)]) + 1
-
-
-def _on_edges(pixels: np.ndarray, frame: Frame) -> tuple[int, int]:
-    """The frame's top and bottom, each moved to the strongest line nearby."""
-    columns, reach = frame.left + some_of(frame.right - frame.left, 160), max(4, (frame.bottom - frame.top) // 16)
-
-    def strongest(row: int) -> int:
-        if not 0 < row < len(pixels):
-            return row
-        start = max(0, row - reach)
-        jumps = abs(np.diff(pixels[start : row + reach, columns] @ LUMA, axis=0))
-        return start + 1 + int(np.log(jumps + 4).mean(1).argmax())
-
-    return strongest(frame.top), strongest(frame.bottom)
-
-
-def _round_the_seams(pixels: np.ndarray) -> Frame:
-    turned = pixels.swapaxes(0, 1)
-    rows, cols = _extent_of_seams(pixels), _extent_of_seams(turned)
-    if min(rows[1] - rows[0], cols[1] - cols[0]) < _SMALLEST:
-        return Frame(*rows, *cols)
-    return Frame(*_on_edges(pixels, Frame(*rows, *cols)), *_on_edges(turned, Frame(*cols, *rows)))
-
-
-def _is_large(frame: Frame) -> bool:
-    return min(frame.bottom - frame.top, frame.right - frame.left) >= _SMALLEST
+def _loose_frames(pixels: np.ndarray) -> Iterator[Frame]:
+    """Each has a pixel to spare."""
+    height, width = pixels.shape[:2]
+    stride = ceil(max(height, width) / _OVERVIEW)
+    for foreground in _foregrounds(pixels[::stride, ::stride]):
+        for share, least_density in _WINDOWS:
+            for top, bottom, left, right in _blocks(foreground, round(share * min(foreground.shape)), least_density):
+                rows = max(0, top * stride - 1), min(height, bottom * stride + 1)
+                yield Frame(*rows, max(0, left * stride - 1), min(width, right * stride + 1))
 
 
 def likely_frames(pixels: np.ndarray) -> list[Frame]:
     """The whole picture first."""
-    height, width = pixels.shape[:2]
-    whole, stride = Frame(0, height, 0, width), -(-max(height, width) // _OVERVIEW)
-    if not _is_large(whole):
+    whole = Frame(0, pixels.shape[0], 0, pixels.shape[1])
+    if not whole.is_large:
         return [whole]
-    overview, loose = pixels[::stride, ::stride], [whole]
-    for foreground in _foregrounds(overview):
-        for reach in _REACHES:
-            for top, bottom, left, right in _blocks(foreground, round(reach * min(foreground.shape))):
-                rows = max(0, top * stride - 1), min(height, bottom * stride + 1)
-                loose.append(Frame(*rows, max(0, left * stride - 1), min(width, right * stride + 1)))
-    tight = [without_border(pixels, frame) for frame in filter(_is_large, dict.fromkeys(loose))]
-    tight = list(filter(_is_large, dict.fromkeys(tight)))
-    bare = [_without_controls(pixels, frame) for frame in tight]
-    tight += [without_border(pixels, frame) for frame in bare if frame not in tight and _is_large(frame)]
-    frames = filter(_is_large, dict.fromkeys([whole, *tight, _round_the_seams(pixels)]))
-    return [frame for frame in frames if frame.area >= _LEAST_SHARE * whole.area]
+    loose = dict.fromkeys([whole, *_loose_frames(pixels)])
+    frames = dict.fromkeys([whole, *(without_border(pixels, frame) for frame in loose if frame.is_large)])
+    return [frame for frame in frames if frame.is_large and frame.area >= _LEAST_SHARE_OF_PICTURE * whole.area]

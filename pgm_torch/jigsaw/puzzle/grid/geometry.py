@@ -1,6 +1,6 @@
 """Where a picture is cut."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import floor
 
@@ -9,6 +9,9 @@ import torch
 from torch import Tensor
 
 from pgm_torch.jigsaw.puzzle.pieces import check_count
+
+# In pixels: the error of a fitted pitch, and the most by which the sides of a resized square piece differ.
+_ROUNDING, _NEARLY_SQUARE = 0.05, 0.9
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,12 @@ class Axis:
     @property
     def size(self) -> int:
         """The whole pixels that every piece has."""
-        return floor(self.pitch - self.gap + 0.05)
+        return floor(self.pitch - self.gap + _ROUNDING)
+
+    @property
+    def end(self) -> float:
+        """Where the last piece ends."""
+        return self.origin + self.count * self.pitch - self.gap
 
     @property
     def is_whole(self) -> bool:
@@ -52,8 +60,15 @@ class Grid:
     def piece_size(self) -> tuple[int, int]:
         """A resized board's pieces stay square, so that they can still be turned."""
         height, width = self.rows.size, self.cols.size
-        is_nearly_square = abs(self.rows.pitch - self.rows.gap - self.cols.pitch + self.cols.gap) < 0.9
+        is_nearly_square = abs(self.rows.pitch - self.rows.gap - self.cols.pitch + self.cols.gap) < _NEARLY_SQUARE
         return (min(height, width),) * 2 if is_nearly_square else (height, width)
+
+    def is_like(self, other: "Grid", pixels: float) -> bool:
+        return self.rows.is_like(other.rows, pixels) and self.cols.is_like(other.cols, pixels)
+
+    def moved(self, down: int, right: int) -> "Grid":
+        rows, cols = self.rows, self.cols
+        return Grid(replace(rows, origin=rows.origin + down), replace(cols, origin=cols.origin + right))
 
     def windows(self, image: Tensor) -> list[Tensor]:
         """Views of the pieces in image [C, H, W], row by row."""

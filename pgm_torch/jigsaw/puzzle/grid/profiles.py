@@ -1,92 +1,121 @@
-"""How much each line across a board looks like a seam. Line x lies between pixels x - 1 and x."""
+"""How much each vertical line of a picture looks like a seam. Line x lies between pixels x - 1 and x.
 
-from functools import cached_property
+For horizontal lines, the picture is transposed.
+"""
 
 import numpy as np
 from torch import Tensor
 
 from pgm_torch.common.tensors import to_numpy
+from pgm_torch.jigsaw.puzzle.grid.frames import Frame
+from pgm_torch.jigsaw.puzzle.grid.sampling import LUMA, log_jump, some_of
 
-# The distances over which a jump is taken: for sharp seams, for blurred ones, and for enlarged or thinly drawn ones.
 SPANS = (1, 3, 7)
-LUMA = np.array([0.299, 0.587, 0.114], np.float32)
-_SAMPLED_LINES = 320
+"""The distances over which a jump is taken: for sharp seams, blurred ones, and enlarged or thinly drawn ones."""
+_SAMPLED_ROWS, _SAMPLES_FOR_CHANCE, _SAMPLES_ALONG_A_LINE = 400, 64, 96
+# Pixels of a row that lie these shares of its length apart are strangers, as at a false seam.
+_FAR_APART = np.array([2, 3, 5]) / 11
+# The jump within pieces is this quantile of all lines' jumps.
+_QUIET_LINES = 0.3
+# A strength of 1 is at least so many times the noise, and at least this log jump.
+_TIMES_NOISE, _LEAST_UNIT = 3, 0.15
 # The share of a picture, at either end, in which a line is more likely its border than a seam.
 _BORDER_SHARE = 0.05
-# Levels of 255, summed over the channels, that are too few to mean anything.
-_NOISE = 8
-_LOGS = np.log(np.arange(3 * 255 + 1, dtype=np.float32) + _NOISE)
 
 
-def some_of(count: int, most: int) -> np.ndarray:
-    """Indices spread evenly over `count`."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+class Lines:
+    """The jumps across the vertical lines of uint8 pixels [H, W, 3], for any band of rows."""
 
+    def __init__(self, pixels: np.ndarray, most_rows: int = _SAMPLED_ROWS) -> None:
+        self.height, self.width = pixels.shape[:2]
+        self._rows = some_of(self.height, most_rows)
+        self._colours = pixels[self._rows].transpose(2, 0, 1).astype(np.int16, order="C")
+        self.spans = [span for span in SPANS if span < self.width]
+        self._totals = {span: self._running_totals(span) for span in self.spans}
+        self._between_strangers: dict[Frame, float] = {}
 
-def log_jump(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Between int16 colours [3, ...]. In logs, a line counts by how much of it jumps, more than by how far."""
-    return _LOGS[abs(first - second).sum(0, dtype=np.int16)]
+    def _running_totals(self, span: int) -> np.ndarray:
+        """[rows + 1, W + 1]. Lines too near a side for this span repeat the nearest."""
+        jumps = log_jump(self._colours[..., span:], self._colours[..., :-span])
+        totals = np.zeros((len(jumps) + 1, jumps.shape[1]), np.float32)
+        for row, values in enumerate(jumps):  # Far quicker than `cumsum` along this axis.
+            np.add(totals[row], values, out=totals[row + 1])
+        return np.pad(totals, ((0, 0), ((span + 1) // 2,) * 2), mode="edge")
+
+    def _sampled(self, tops: np.ndarray | int, bottoms: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
+        """The range of the sampled rows in each band, which is never empty."""
+        first = np.minimum(np.searchsorted(self._rows, tops), len(self._rows) - 1)
+        return first, np.maximum(np.searchsorted(self._rows, bottoms), first + 1)
+
+    def jumps(self, span: int, top: int, bottom: int) -> np.ndarray:
+        """[W + 1]: the mean log jump across each line, within a band."""
+        first, stop = self._sampled(top, bottom)
+        return (self._totals[span][stop] - self._totals[span][first]) / (stop - first)
+
+    def jumps_at(self, span: int, tops: np.ndarray, bottoms: np.ndarray, lines: np.ndarray) -> np.ndarray:
+        """[bands, lines]. A line beyond the picture counts as the nearest."""
+        first, stop = (rows[:, None] for rows in self._sampled(tops, bottoms))
+        lines = lines.clip(0, self.width)
+        return (self._totals[span][stop, lines] - self._totals[span][first, lines]) / (stop - first)
+
+    def _some_rows(self, frame: Frame, most: int) -> np.ndarray:
+        first, stop = self._sampled(frame.top, frame.bottom)
+        return first + some_of(int(stop - first), most)
+
+    def jump_between_strangers(self, frame: Frame) -> float:
+        if frame not in self._between_strangers:
+            self._between_strangers[frame] = self._measure_strangers(frame)
+        return self._between_strangers[frame]
+
+    def _measure_strangers(self, frame: Frame) -> float:
+        columns = frame.left + some_of(frame.right - frame.left, _SAMPLES_FOR_CHANCE)
+        colours = self._colours[:, self._some_rows(frame, _SAMPLES_FOR_CHANCE)[:, None], columns]
+        shifts = (len(columns) * _FAR_APART).astype(int)
+        return float(np.mean([log_jump(colours, np.roll(colours, shift, 2)).mean() for shift in shifts]))
+
+    def variety(self, frame: Frame, columns: np.ndarray) -> np.ndarray:
+        """How much the brightness varies down each of `columns`, within the frame's rows. A gutter has none."""
+        colours = self._colours[:, self._some_rows(frame, _SAMPLES_ALONG_A_LINE)]
+        luma = np.tensordot(LUMA, colours.take(columns, 2, mode="clip"), 1)
+        return abs(luma - np.roll(luma, int(len(luma) * _FAR_APART[0]), 0)).mean(0)
 
 
 class Profile:
-    """Of the vertical lines of uint8 pixels [H, W, 3]."""
+    """The strength of each line across a frame, at one span. Each line may end a gutter of `gap` blurred pixels."""
 
-    def __init__(self, pixels: np.ndarray) -> None:
-        self.length = pixels.shape[1]
-        self._colours = pixels[some_of(len(pixels), _SAMPLED_LINES)].transpose(2, 0, 1).astype(np.int16, order="C")
-        self._halves = {span: self._jumps(span) for span in SPANS if span == 1 or self.length > 4 * span}
-        self.jumps = {span: halves.mean(0) for span, halves in self._halves.items()}
-        """For each span, the mean log jump at lines 0 to W."""
-
-    def _jumps(self, span: int) -> np.ndarray:
-        """[2, W + 1]: in the upper and in the lower half."""
-        if self.length == 1:
-            return np.zeros((2, 2))
-        jumps, half = log_jump(self._colours[..., span:], self._colours[..., :-span]), (self._colours.shape[1] + 1) // 2
-        inner = np.stack([jumps[:half].mean(0), jumps[-half:].mean(0)])
-        return np.pad(inner, ((0, 0), ((span + 1) // 2,) * 2), constant_values=np.median(inner))
-
-    @cached_property
-    def _by_chance(self) -> float:
-        """The mean log jump between pixels of a row that lie far apart, as at a false seam."""
-        colours = self._colours[..., some_of(self.length, 96)]
-        shifts = colours.shape[2] * np.array([2, 3, 5]) // 11
-        return float(np.mean([log_jump(colours, np.roll(colours, shift, 2)).mean() for shift in shifts]))
-
-    def strength(self, span: int) -> np.ndarray:
-        """[W + 1]: about 1 where strangers meet, and 0 within a piece. JPEG's own blocks stay far below 1."""
-        jumps = self.jumps[span]
-        padded = np.pad(jumps, span, mode="edge")
-        excess = jumps - np.maximum(padded[: -2 * span], padded[2 * span :])
+    def __init__(self, lines: Lines, frame: Frame, span: int = 1, gap: int = 0, blur: int = 0) -> None:
+        middle = (frame.top + frame.bottom) // 2
+        within = slice(frame.left, frame.right + 1)
+        upper, lower = lines.jumps(span, frame.top, middle)[within], lines.jumps(span, middle, frame.bottom)[within]
+        jumps = (upper + lower) / 2
         # A seam shows in both halves. What shows in one is the picture's own, as with the strokes of text.
-        disagreement = np.diff(self._halves[span], axis=0)[0]
+        disagreement = upper - lower
         noise = float(np.median(abs(disagreement[span:] - disagreement[:-span])))
-        return excess / max(self._by_chance - float(np.quantile(jumps, 0.3)), 3 * noise, 0.15)
+        quiet = float(np.sort(jumps)[int(_QUIET_LINES * len(jumps))])
+        self.frame, self.span, self.gap, self.blur = frame, span, gap, blur
+        self.unit = max(lines.jump_between_strangers(frame) - quiet, _TIMES_NOISE * noise, _LEAST_UNIT)
+        """The log jump, beyond that of the lines beside it, that gives a line a strength of 1."""
+        positions, clear = np.arange(len(jumps)), span + blur
+        before, start, after = (jumps.take(positions + step, mode="clip") for step in (-gap - clear, -gap, clear))
+        self.strengths = ((start + jumps) / 2 - np.maximum(before, after)) / self.unit
+        """[width + 1]: about 1 where strangers meet, and 0 within a piece. JPEG's own blocks stay far below 1."""
 
-    @cached_property
-    def gutters(self) -> np.ndarray:
-        """[N, 2]: the start and stop of each run of plain columns that has pieces hard against both sides."""
-        from scipy.ndimage import grey_closing, maximum_filter1d
 
-        luma = np.tensordot(LUMA, self._colours, 1)
-        spread = abs(luma - np.median(luma, 0)).mean(0)
-        round_about = grey_closing(spread, max(15, self.length // 16))
-        runs = np.flatnonzero(np.diff(np.pad(spread < 0.45 * round_about - 0.3, 1))).reshape(-1, 2)
-        runs = runs[(runs[:, 0] >= 4) & (runs[:, 1] <= self.length - 4)]
-        starts, stops = runs.T
-        is_abrupt = np.minimum(spread[starts - 3], spread[stops + 2]) > 0.6 * round_about[starts]
-        edges = maximum_filter1d(self.jumps[1], 3) - np.median(self.jumps[1])
-        return runs[is_abrupt & (np.minimum(edges[starts], edges[stops]) > 0.2)]
+def profiles(lines: Lines, frame: Frame) -> list[Profile]:
+    """For each span that leaves room for two pieces."""
+    spans = [span for span in lines.spans if 4 * span <= frame.right - frame.left]
+    return [Profile(lines, frame, span) for span in spans]
 
 
 def straight_line_strength(image: Tensor) -> float:
     """The strength of the second strongest line across a uint8 image [3, H, W]. A horizon alone does not count."""
-    pixels, peaks = to_numpy(image).transpose(1, 2, 0), []
+    pixels, peaks = to_numpy(image).transpose(1, 2, 0), [0.0, 0.0]
     for oriented in (pixels, pixels.swapaxes(0, 1)):
-        profile = Profile(oriented)
-        margin = int(_BORDER_SHARE * profile.length)
-        strengths = np.max([profile.strength(span) for span in profile.jumps], 0)[margin : profile.length - margin]
-        strongest = strengths.argmax()
-        is_apart = abs(np.arange(len(strengths)) - strongest) > max(SPANS)
-        peaks += [strengths[strongest], strengths[is_apart].max(initial=0)]
+        height, width = oriented.shape[:2]
+        if found := profiles(Lines(oriented), Frame(0, height, 0, width)):
+            margin = int(_BORDER_SHARE * width)
+            strengths = np.max([profile.strengths for profile in found], 0)[margin : width - margin]
+            strongest = strengths.argmax()
+            is_apart = abs(np.arange(len(strengths)) - strongest) > max(SPANS)
+            peaks += [strengths[strongest], strengths[is_apart].max(initial=0)]
     return float(sorted(peaks)[-2])

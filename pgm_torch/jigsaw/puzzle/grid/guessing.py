@@ -1,0 +1,123 @@
+"""Guessing at the rulings that explain a profile."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pgm_torch.jigsaw.puzzle.grid.frames import Frame
+from pgm_torch.jigsaw.puzzle.grid.profiles import Lines, Profile, profiles
+from pgm_torch.jigsaw.puzzle.grid.rulings import PRICE_OF_A_LINE, Known, Ruling, distinct, round_ruling
+
+_WEAKEST_LINE, _STRENGTH_OF_A_SIDE = -0.2, 0.5
+# A wider span also sees a sharp seam, and places it less well.
+_BONUS_FOR_SHARPNESS = 1.15
+_ANCHORS, _WEAKEST_ANCHOR = 8, 0.15
+_MOST_BETWEEN_ANCHORS, _MOST_BETWEEN_SIDES = 12, 300
+_SMALLEST_PITCH_BETWEEN_ANCHORS = 10
+_GUESSES_LOOKED_AT, _KEPT_FOR_A_SPAN = 40, 2
+_MOST_EVEN_PARTS, _EVEN_DIVISIONS_KEPT = 16, 2
+# A ruling that was found may have missed every second line, or two of every three.
+_FINER = np.array([1, 2, 3])
+# Pieces with a gutter have a pitch of at most this many times their size, and no pitch exceeds this share of its frame.
+_LARGEST_PITCH_FOR_SIZE, _LARGEST_PITCH_IN_FRAME = 1.5, 0.75
+
+
+class _Guesses(NamedTuple):
+    """A line of each ruling, from the frame's left side, and its pitch."""
+
+    lines: np.ndarray
+    pitches: np.ndarray
+
+
+def _anchors(profile: Profile) -> np.ndarray:
+    """The frame's sides, and the middles of the strongest peaks between them."""
+    from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+    strengths = uniform_filter1d(profile.strengths, profile.span)
+    is_peak = (strengths == maximum_filter1d(strengths, 2 * profile.span + 1)) & (strengths > _WEAKEST_ANCHOR)
+    peaks = np.flatnonzero(is_peak)
+    return np.unique([0, *peaks[np.argsort(-strengths[peaks])[:_ANCHORS]], len(strengths) - 1])
+
+
+def _guesses(profile: Profile, known: Known) -> _Guesses:
+    """Any two anchors suggest a ruling for each number of pieces between them."""
+    anchors, width = _anchors(profile), len(profile.strengths) - 1
+    firsts, seconds = (anchors[ends] for ends in np.triu_indices(len(anchors), 1))
+    pitches = (seconds - firsts)[:, None] / np.arange(1, _MOST_BETWEEN_ANCHORS + 1)
+    is_coarse = pitches >= _SMALLEST_PITCH_BETWEEN_ANCHORS
+    from_left_side = width / np.arange(2, _MOST_BETWEEN_SIDES + 1)
+    from_left_side = from_left_side[from_left_side >= 2 * profile.span + 2]
+    if profile.span == 1:
+        from_left_side = np.concatenate([np.arange(2, width // 2 + 1), from_left_side])
+    lines = np.concatenate([np.zeros_like(from_left_side), np.broadcast_to(firsts[:, None], pitches.shape)[is_coarse]])
+    pitches = np.concatenate([from_left_side, pitches[is_coarse]])
+    if known.size:
+        lines, pitches = np.r_[anchors, lines], np.r_[np.full(len(anchors), known.size), pitches]
+        # The size may be with or without a gutter, which is measured later.
+        is_possible = (pitches > known.size - 1) & (pitches < _LARGEST_PITCH_FOR_SIZE * known.size)
+    else:
+        is_possible = pitches < _LARGEST_PITCH_IN_FRAME * width
+    if known.count:
+        is_possible &= pitches * (known.count - 1) < width
+    return _Guesses(lines[is_possible], pitches[is_possible])
+
+
+def _best_runs(guesses: _Guesses, profile: Profile) -> list[Ruling]:
+    """The guesses whose best run of lines gains the most, with the best first."""
+    gains = profile.strengths.clip(_WEAKEST_LINE, 1) - PRICE_OF_A_LINE
+    width, near = len(gains) - 1, profile.span // 2 + 1
+    gains[:near] = gains[-near:] = _STRENGTH_OF_A_SIDE - PRICE_OF_A_LINE
+    firsts = (guesses.lines + 0.5) % guesses.pitches - 0.5
+    counts = ((width + 0.49 - firsts) // guesses.pitches).astype(int) + 1
+    # The lines of all guesses lie end to end. Each guess starts far below the last, so no run joins two.
+    starts, owners = counts.cumsum() - counts, np.repeat(np.arange(len(counts)), counts)
+    positions = firsts[owners] + (np.arange(len(owners)) - starts[owners]) * guesses.pitches[owners]
+    values = gains[(positions + 0.5).astype(int)].astype(float)
+    totals = values.cumsum() - owners * float(width + 1)
+    ending_here = totals - np.minimum.accumulate(totals - values)
+    best = np.maximum.reduceat(ending_here, starts)
+    rulings = []
+    for guess in np.argsort(-best.round(6), kind="stable")[:_GUESSES_LOOKED_AT].tolist():
+        own = slice(starts[guess], starts[guess] + counts[guess])
+        last = int(ending_here[own].argmax())
+        first = int((totals[own] - values[own])[: last + 1].argmin())
+        gain = best[guess] * (_BONUS_FOR_SHARPNESS if profile.span == 1 else 1)
+        origin = profile.frame.left + positions[own][first]
+        rulings.append(Ruling(float(origin), float(guesses.pitches[guess]), last - first, float(gain), profile))
+    return rulings
+
+
+def rough_rulings(lines: Lines, frame: Frame, known: Known) -> list[Ruling]:
+    """The best few at each span, within a frame."""
+    found = []
+    for profile in profiles(lines, frame):
+        guesses = _guesses(profile, known)
+        if len(guesses.lines):
+            found += distinct(_best_runs(guesses, profile), _KEPT_FOR_A_SPAN, profile.span + 1)
+    return [ruling for ruling in found if ruling.gain > 0]
+
+
+def even_divisions(profile: Profile) -> list[Ruling]:
+    """The best ways to share the frame among equal pieces. They are proposed however faint their seams are."""
+    frame, gap, rulings = profile.frame, profile.gap, []
+    for count in range(2, _MOST_EVEN_PARTS + 1):
+        pitch = (frame.right - frame.left + gap) / count
+        if pitch - gap >= _SMALLEST_PITCH_BETWEEN_ANCHORS:
+            strengths = profile.strengths[(pitch * np.arange(1, count) + 0.5).astype(int)]
+            gain = float((strengths.clip(_WEAKEST_LINE, 1) - PRICE_OF_A_LINE).sum())
+            rulings.append(round_ruling(Ruling(float(frame.left), pitch, count, gain, profile, gap, profile.blur)))
+    return distinct(rulings, _EVEN_DIVISIONS_KEPT, 0)
+
+
+def with_pitch(profile: Profile, pitch: float) -> list[Ruling]:
+    """The best ruling that has this pitch, or a half or a third of it, and the profile's separator."""
+    pitches = pitch / _FINER
+    pitches = pitches[
+        (pitches - profile.gap >= _SMALLEST_PITCH_BETWEEN_ANCHORS) & (pitches < len(profile.strengths) - 1)
+    ]
+    if not len(pitches):
+        return []
+    offsets = [np.arange(int(finer)) for finer in pitches]
+    best = _best_runs(_Guesses(np.concatenate(offsets), pitches.repeat(pitches.astype(int))), profile)[0]
+    return [round_ruling(replace(best, gap=profile.gap, blur=profile.blur))]

@@ -1,0 +1,67 @@
+"""What lies between neighbouring pieces: nothing, a blur, or a gutter."""
+
+from math import ceil
+from typing import NamedTuple
+
+import numpy as np
+
+from pgm_torch.jigsaw.puzzle.grid.frames import Frame
+from pgm_torch.jigsaw.puzzle.grid.profiles import Lines
+
+# A separator reaches at most this share of the pitch, and so many pixels, from its line.
+_LONGEST_SHARE, _LONGEST = 0.3, 48
+_SHORTEST_REACH = 3
+# A gutter's columns vary by less than this share of what the pieces' do, less some levels of 255 for noise.
+_PLAIN_SHARE, _PLAIN_MARGIN = 0.45, 0.3
+# The blur lasts while the jumps stand out by this share of the seam's, and by this log jump. It may pause for a line.
+_BLURRED_SHARE, _LEAST_BLURRED, _LONGEST_PAUSE = 0.3, 0.12, 1
+_MOST_BLUR = 6
+
+
+class Separator(NamedTuple):
+    shift: float
+    """From the line that was found to the start of the piece after it."""
+    gap: int
+    blur: int
+    """Pixels at each end of a piece that the seam has spoilt."""
+
+
+def _gutter(variety: np.ndarray, slack: int) -> tuple[int, int] | None:
+    """The start and stop of the run of plain columns at the middle of `variety`, if it has pieces on both sides."""
+    middle = len(variety) // 2
+    sides = np.quantile(variety[:middle], 0.75), np.quantile(variety[middle:], 0.75)
+    is_plain = variety < _PLAIN_SHARE * min(sides) - _PLAIN_MARGIN
+    runs = np.flatnonzero(np.diff(is_plain, prepend=False, append=False)).reshape(-1, 2).tolist()
+    near = [(start, stop) for start, stop in runs if start - slack <= middle <= stop + slack]
+    if not near or near[0][0] == 0 or near[-1][1] == len(variety):
+        return None
+    return near[0][0], near[-1][1]
+
+
+def _blurred_lines(excess: np.ndarray, level: float) -> int:
+    """How far the jumps stay above `level`, going outward from an edge at the start of `excess`."""
+    depth = 0
+    for distance in range(1, min(len(excess), _MOST_BLUR + 1)):
+        if excess[distance] > level and distance - depth <= 1 + _LONGEST_PAUSE:
+            depth = distance
+    return depth
+
+
+def measure_separator(lines: Lines, frame: Frame, seams: np.ndarray, pitch: float, slack: int) -> Separator:
+    """From what the `seams` [K] have in common. Each is within `slack` pixels of one edge of its separator."""
+    reach = int(min(_LONGEST_SHARE * pitch, _LONGEST))
+    if reach < _SHORTEST_REACH:
+        return Separator(0, 0, 0)
+    around = seams.round().astype(int)[:, None] + np.arange(-reach, reach + 1)
+    jumps = lines.jumps(1, frame.top, frame.bottom).take(around, mode="clip").mean(0)
+    excess = jumps - np.median(jumps)
+    # The board's own sides may be among the seams, and are plain on the outside. So the least plain seam counts.
+    gutter = _gutter(lines.variety(frame, around[:, :-1]).max(0), slack)
+    nearest = max(reach - slack, 0)
+    start, stop = gutter or (nearest + int(excess[nearest : reach + slack + 1].argmax()),) * 2
+    level = max(_BLURRED_SHARE * excess[max(start - 1, 0) : stop + 2].max(), _LEAST_BLURRED)
+    before, after = _blurred_lines(excess[start::-1], level), _blurred_lines(excess[stop:], level)
+    if gutter:
+        return Separator(stop - reach, stop - start, max(before, after))
+    middle = stop + (after - before) / 2
+    return Separator(middle - reach if before + after else 0, 0, ceil((before + after) / 2))

@@ -1,0 +1,72 @@
+"""Describing solved boards, for the fitted weights that choose among them and say how far to trust one."""
+
+import numpy as np
+
+from pgm_torch.jigsaw.puzzle import Candidate, Features, chances, score
+from pgm_torch.jigsaw.restoring.attempts import Attempt
+
+# In mean log jump: a board that came with less excess than this is as good as smooth.
+_LEAST_EXCESS = 0.1
+# Chances are kept this far from 0 and 1 before their logs are taken.
+_LEAST_CHANCE = 0.01
+
+
+def _log_odds(chance: float) -> float:
+    return float(np.log((chance + _LEAST_CHANCE) / (1 - chance + _LEAST_CHANCE)))
+
+
+def _roughness_left(tried: Attempt) -> float:
+    """The share of the seams' excess jump that solving did not remove."""
+    return float(np.clip(tried.after.excess / max(tried.before.excess, _LEAST_EXCESS), 0, 1))
+
+
+def _kept_together(tried: Attempt, cols: int) -> float:
+    """The share of neighbours that came as neighbours, on the axis that has more. A grid that is too fine has many."""
+    pieces = tried.result.boards[0].pieces
+    are_kept = [pieces.diff(dim=0) == cols, pieces.diff(dim=1) == 1]
+    return max((float(kept.float().mean()) for kept in are_kept if kept.numel()), default=1.0)
+
+
+def _of_result(tried: Attempt) -> dict[str, float]:
+    pieces = sum(board.pieces.numel() for board in tried.result.boards)
+    return {
+        "constant": 1,
+        "log odds of a seam": _log_odds(tried.result.confidence or 0),
+        "log odds of the border": _log_odds(tried.border_chance),
+        "roughness left": _roughness_left(tried),
+        "share of rough seams": tried.after.rough_share,
+        "share of blank seams": tried.after.blank_share,
+        "detail that continues": float(np.log1p(max(tried.after.continuity, 0))),
+        "log pieces": float(np.log(pieces)),
+        "few pieces": 1 / pieces,
+        "pieces are turned": tried.is_turned,
+    }
+
+
+def describe_solved(candidate: Candidate, tried: Attempt) -> Features:
+    """For the stage `solved`: is this the grid on which the picture was scrambled?"""
+    before, after = tried.before, tried.after
+    return _of_result(tried) | {
+        "score of the lines": candidate.score,
+        "smoothness gained": float(np.sqrt(max(before.excess - max(after.excess, 0), 0))),
+        "continuity gained": float(np.sqrt(max(after.continuity - max(before.continuity, 0), 0))),
+        "neighbours kept together": _kept_together(tried, candidate.grid.cols.count),
+    }
+
+
+def describe_result(tried: Attempt, grid_chance: float, candidate: Candidate | None) -> Features:
+    """For the stage `right`: is this the picture? Loose pieces have no candidate, and no doubt about their grid."""
+    return _of_result(tried) | {
+        "log odds of the grid": _log_odds(grid_chance),
+        "roughest seam": tried.after.worst_excess,
+        "is clipped": bool(candidate and any(candidate.clipped)),
+        "loose pieces": candidate is None,
+    }
+
+
+def chance_of_being_right(tried: Attempt, grid_chance: float = 1.0, candidate: Candidate | None = None) -> float:
+    if tried.result.satisfied is False:
+        return 0.0
+    if sum(board.pieces.numel() for board in tried.result.boards) == 1:
+        return grid_chance
+    return float(chances([score("right", describe_result(tried, grid_chance, candidate))], may_all_be_wrong=True)[0])

@@ -1,0 +1,116 @@
+"""Restoring a picture from pieces that lie on no grid: a list of them, or pieces scattered on a background."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgm_torch.common.devices import Device, resolve_device
+from pgm_torch.common.errors import InputError
+from pgm_torch.jigsaw.puzzle import Outline, as_pixels, to_rgb
+from pgm_torch.jigsaw.restoring.attempts import Attempt, Request, attempt, attempt_by_method
+from pgm_torch.jigsaw.restoring.judging import chance_of_being_right
+from pgm_torch.jigsaw.restoring.pasting import MOST_UNEVENNESS, are_even, evened, fit_together, pasted
+from pgm_torch.jigsaw.restoring.restored import LEAST_CONFIDENCE, Restored, final_result
+
+# Pieces that are so many times as long as they are wide may be strips.
+_STRIP = 4
+# In mean log jump: strips lie side by side unless another board is this much smoother.
+_CLEARLY_SMOOTHER = 0.12
+# In levels of 255: the most that a blank tile varies.
+_BLANK = 2.5
+
+
+def as_bytes(pixels: Tensor) -> Tensor:
+    """RGB [..., 3, H, W] as uint8."""
+    rgb = to_rgb(pixels)
+    return (255 * rgb).round().clamp(0, 255).to(torch.uint8) if rgb.is_floating_point() else rgb
+
+
+def best_board(pieces: Tensor, distance: int, request: Request) -> Attempt:
+    """For uint8 pieces [P, 3, H, W], with `distance` pixels missing between them."""
+    height, width = pieces.shape[2:]
+    tried = attempt(pieces, distance, None, request.by_auto)
+    if request.shape is None and request.puzzles == 1 and max(height, width) >= _STRIP * min(height, width):
+        side_by_side = replace(request, shape=(1, len(pieces)) if height > width else (len(pieces), 1))
+        as_strips = attempt(pieces, distance, None, side_by_side.by_auto)
+        if as_strips.after.excess <= tried.after.excess + _CLEARLY_SMOOTHER:
+            tried, request = as_strips, side_by_side
+    return attempt_by_method(tried, pieces, distance, None, request)
+
+
+def _restored(originals: Sequence[Tensor], pieces: Tensor, tried: Attempt, notes: list[str]) -> Restored:
+    boards = tried.result.boards
+    confidence = chance_of_being_right(tried) if all(fit_together(originals, board) for board in boards) else 0.0
+    pictures = tuple(pasted(originals, board, None) for board in boards)
+    is_doubtful = confidence < LEAST_CONFIDENCE
+    return Restored(pictures, None, final_result(tried), pieces, True, is_doubtful, confidence, tuple(notes))
+
+
+def odd_blanks(pieces: Mapping[str, Tensor]) -> list[str]:
+    """The names of pieces [C, h, w] that are blank and unlike most in size, as a slider's empty tile may be."""
+    sizes = np.array([piece.shape[1:] for piece in pieces.values()])
+    is_odd = abs(sizes - np.median(sizes, 0)).max(1) > MOST_UNEVENNESS
+    odd = [name for name, flag in zip(pieces, is_odd) if flag]
+    blanks = [name for name in odd if as_bytes(pieces[name]).flatten(1).float().std(1, correction=0).max() < _BLANK]
+    return blanks if len(blanks) < len(pieces) else []
+
+
+def restore_pieces(given: Mapping[str, Any], request: Request, device: Device) -> Restored:
+    named = {name: as_pixels(piece, name, "C, H, W") for name, piece in given.items()}
+    if not named:
+        raise InputError("there must be at least one piece")
+    skipped = odd_blanks(named)
+    kept = [index for index, name in enumerate(named) if name not in skipped]
+    names, originals = list(named), list(named.values())
+    if len({(len(originals[index]), originals[index].dtype) for index in kept}) > 1:
+        originals = list(map(as_bytes, originals))
+    pieces = evened([originals[index] for index in kept], [names[index] for index in kept])
+    tried = best_board(as_bytes(pieces).to(resolve_device(device or pieces.device)), 0, request)
+    notes = [f"skipped {name}, a blank tile of another size" for name in skipped]
+    restored = _restored([originals[index] for index in kept], pieces, tried, notes)
+    return _numbered_as_given(restored, kept, len(named)) if skipped else restored
+
+
+def _numbered_as_given(restored: Restored, kept: list[int], count: int) -> Restored:
+    """A skipped piece keeps its number, as a black piece that is on no board."""
+    pieces = restored.pieces.new_zeros(count, *restored.pieces.shape[1:])
+    pieces[kept] = restored.pieces
+    boards = []
+    for board in restored.result.boards:
+        numbers = torch.tensor(kept, device=board.pieces.device)
+        boards.append(replace(board, pieces=numbers[board.pieces].where(board.pieces >= 0, -1)))
+    return replace(restored, pieces=pieces, result=replace(restored.result, boards=tuple(boards)))
+
+
+def _as_squares(pieces: Sequence[Tensor]) -> Tensor:
+    """[P, C, s, s]. Stretching keeps neighbours' edges alike, since those have one length."""
+    side = int(np.median([piece.shape[1:] for piece in pieces]))
+    stretched = torch.cat(
+        [
+            torch.nn.functional.interpolate(piece[None].float(), (side, side), mode="bilinear", antialias=True)
+            for piece in pieces
+        ]
+    )
+    return (stretched if pieces[0].is_floating_point() else stretched.round()).to(pieces[0].dtype)
+
+
+def scattered_pieces(image: Tensor, outlines: list[Outline]) -> tuple[list[Tensor], Tensor]:
+    """The pieces [C, h, w] as they are cut out of an image [C, H, W], and the same at one size, [P, C, h, w]."""
+    originals = [outline.cut(image) for outline in outlines]
+    return originals, evened(originals, []) if are_even(originals) else _as_squares(originals)
+
+
+def attempt_scattered(pieces: Tensor, outlines: list[Outline], request: Request) -> Attempt:
+    # Straightening a tilted piece mixes the background into its rim, which is left out.
+    distance = 2 * max(outline.rim for outline in outlines)
+    return best_board(pieces, distance, request)
+
+
+def restore_scattered(image: Tensor, outlines: list[Outline], request: Request, device: Device) -> Restored:
+    originals, pieces = scattered_pieces(image, outlines)
+    tried = attempt_scattered(as_bytes(pieces).to(resolve_device(device or image.device)), outlines, request)
+    return _restored(originals, pieces, tried, [f"cut out {len(pieces):,} pieces that lay on a plain background"])

@@ -1,0 +1,38 @@
+"""Deciding whether the pieces were given quarter turns. This is the only place that does."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from pgm_torch.jigsaw.puzzle import Result, to_grid
+from pgm_torch.jigsaw.seams import Smoothness
+
+_MOST_PIECES = 12_000
+# An upright result stands if it has this confidence, and at most this share of the excess jump of a random board.
+_CONFIDENT, _SMOOTH_SHARE = 0.6, 0.35
+# With four times the choice, a solver always does somewhat better. These gains, in confidence and in jump, are clear.
+_CLEARLY_SURER, _CLEARLY_SMOOTHER = 0.1, 0.12
+
+
+def may_be_turned(pieces: Tensor) -> bool:
+    """For pieces [P, 3, H, W], or edge labels [P, 4]."""
+    is_square = pieces.ndim == 4 and pieces.shape[2] == pieces.shape[3]
+    return is_square and 1 < len(pieces) <= _MOST_PIECES
+
+
+def upright_or_turned(pieces: Tensor, solve: Callable[[bool], Result]) -> tuple[bool, Result]:
+    """Whether `solve(rotations)` does clearly better with rotations, and the result that is kept."""
+    smoothness = Smoothness(pieces, rotations=True, distance=0)
+
+    def excess(result: Result) -> float:
+        return smoothness.totals([to_grid(board, len(pieces)) for board in result.boards]).excess
+
+    upright = solve(False)
+    confidence = upright.confidence or 0
+    if confidence > _CONFIDENT and excess(upright) < _SMOOTH_SHARE * smoothness.excess_between_strangers():
+        return False, upright
+    turned = solve(True)
+    surer_by, smoother_by = (turned.confidence or 0) - confidence, excess(upright) - excess(turned)
+    if (surer_by >= _CLEARLY_SURER and smoother_by > 0) or (smoother_by > _CLEARLY_SMOOTHER and surer_by > 0):
+        return True, turned
+    return False, upright

@@ -1,0 +1,101 @@
+"""A scrambled picture with the truth about it, and how well a result restores it."""
+
+from dataclasses import astuple, dataclass
+
+import numpy as np
+from PIL import Image
+from torch import Tensor
+
+from pgm_torch.jigsaw.puzzle import Axis, Board, Grid, to_pillow
+from pgm_torch.jigsaw.restoring import Restored
+
+RESTORED = 0.9
+"""A picture counts as restored if this share of its tiles are in place."""
+# The points of a tile that are followed, and how far each may end from its place, as shares of the tile.
+_POINTS, _MOST_OFFSET = np.array([[0.3, 0.3], [0.3, 0.7], [0.7, 0.3], [0.7, 0.7]]), 0.19
+# In mean levels of 255: tiles that differ by less look the same, and small copies that differ by less are of one tile.
+_SAME_LOOK, _SAME_SMALL_COPY = 1, 6
+_SMALL_COPY = 4
+# How far a seam may lie from the true one, in pixels; and how far a piece's size may be off, as a share.
+_LEAST_SLACK, _SLACK_SHARE = 1.6, 0.03
+
+
+@dataclass(frozen=True)
+class Case:
+    image: Image.Image
+    grid: Grid | None
+    """None if the tiles are scattered."""
+    tiles: np.ndarray
+    """uint8 [rows, cols, h, w, 3]: the true picture."""
+    order: np.ndarray
+    """[P]: the tile that lies in each place of the grid; -1 for a slider's empty one."""
+    are_turned: bool = False
+
+    def is_cut_by(self, axis: Axis, along: int) -> bool:
+        """Whether `axis` has the true lines of the rows (0) or of the columns (1)."""
+        assert self.grid
+        true = (self.grid.rows, self.grid.cols)[along]
+        if axis.count != true.count:
+            return False
+        slack = max(_LEAST_SLACK, _SLACK_SHARE * true.size)
+        if true.count == 1:
+            return max(abs(axis.origin - true.origin), abs(axis.end - true.end)) <= slack
+        # A line that is drawn over a seam is found as a gutter, so the middles of the seams are compared.
+        outer_seams = np.array([1, true.count - 1])
+        ours, theirs = (each.origin + outer_seams * each.pitch - each.gap / 2 for each in (axis, true))
+        is_placed = abs(ours - theirs).max() <= _LEAST_SLACK
+        return bool(is_placed and abs(axis.pitch - true.pitch) <= slack and axis.gap >= true.gap - _LEAST_SLACK)
+
+    def share_in_place(self, restored: Restored) -> float:
+        return self.share_restored(restored.grid, restored.result.boards[0], restored.picture)
+
+    def share_restored(self, cut: Grid | None, board: Board, picture: Tensor) -> float:
+        """Of the tiles, by a `board` whose pieces make the picture [3, H, W]."""
+        if self.grid and cut and not self.are_turned:
+            return self.share_followed_home(cut, board)
+        pictures = (picture.rot90(turns, (1, 2)) for turns in range(4 if self.are_turned else 1))
+        return max(self._share_alike(to_pillow(picture.cpu())) for picture in pictures)
+
+    def _share_alike(self, picture: Image.Image) -> float:
+        """By small copies of the tiles, and of their places in the picture."""
+        rows, cols, height, width, _ = self.tiles.shape
+        truth = Image.fromarray(self.tiles.swapaxes(1, 2).reshape(rows * height, cols * width, 3))
+        size = cols * _SMALL_COPY, rows * _SMALL_COPY
+        ours, true = (np.asarray(image.resize(size, Image.Resampling.BOX), int) for image in (picture, truth))
+        differences = abs(ours - true).reshape(rows, _SMALL_COPY, cols, -1).mean((1, 3))
+        return float((differences < _SAME_SMALL_COPY).mean())
+
+    def share_followed_home(self, cut: Grid, board: Board) -> float:
+        """Four points of each tile are followed into the board. Tiles that look the same may change places."""
+        assert self.grid
+        places, shape = np.flatnonzero(self.order >= 0), np.array(self.grid.shape)
+        pieces, tiles = board.pieces.cpu().numpy(), self.tiles.reshape(shape.prod(), -1).astype(np.int16)
+        destinations = np.full((np.prod(cut.shape) + 1, 2), np.nan)
+        upright = np.argwhere((pieces >= 0) & (board.turns.cpu().numpy() == 0))
+        destinations[pieces[tuple(upright.T)]] = upright
+
+        is_right = np.ones(len(places), bool)
+        for within in _POINTS:
+            pixels = _pixels(self.grid, np.stack(np.divmod(places, shape[1]), 1), within)
+            cells, inside = _places(cut, pixels)
+            is_cut_out = ((cells >= 0) & (cells < cut.shape)).all(1)
+            moved = destinations[np.where(is_cut_out, cells @ [cut.cols.count, 1], -1)]
+            # In true tiles, on a result that is stretched to the true board's size.
+            ends = np.nan_to_num((moved + inside) / pieces.shape * shape - within, nan=-0.5)
+            homes = ends.round().astype(int).clip(0, shape - 1) @ [shape[1], 1]
+            differences = abs(tiles[homes] - tiles[self.order[places]]).mean(1)
+            is_right &= (abs(ends - ends.round()).max(1) < _MOST_OFFSET) & (differences < _SAME_LOOK)
+        return float(is_right.mean())
+
+
+def _pixels(grid: Grid, cells: np.ndarray, within: np.ndarray) -> np.ndarray:
+    """[N, 2]: where a point lies, given as a share of the piece in each of cells [N, 2]."""
+    origin, pitch, _, gap = np.array([astuple(grid.rows), astuple(grid.cols)]).T
+    return origin + cells * pitch + within * (pitch - gap)
+
+
+def _places(grid: Grid, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The reverse of `_pixels`."""
+    origin, pitch, _, gap = np.array([astuple(grid.rows), astuple(grid.cols)]).T
+    cells, rest = np.divmod(pixels - origin, pitch)
+    return cells.astype(int), rest / (pitch - gap)

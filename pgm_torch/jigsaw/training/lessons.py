@@ -1,0 +1,174 @@
+"""What one generated picture teaches each stage of restoring: the proposals, and which of them are right."""
+
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+from PIL import Image
+from torch import Tensor
+
+from pgm_torch.jigsaw.puzzle import (
+    Candidate,
+    Family,
+    Known,
+    from_pillow,
+    grid_families,
+    likely_frames,
+    likely_grids,
+    scattered_outlines,
+    score,
+    to_board,
+    to_grid,
+)
+from pgm_torch.jigsaw.restoring import (
+    Request,
+    Trial,
+    Trials,
+    attempt,
+    attempt_scattered,
+    describe_result,
+    describe_solved,
+    pasted,
+    pieces_to_match,
+    scattered_pieces,
+    worth_solving,
+)
+from pgm_torch.jigsaw.seams import describe_lines
+from pgm_torch.jigsaw.training.cases import RESTORED, Case
+from pgm_torch.jigsaw.training.regression import Choice, choice
+
+Example = Case | Image.Image
+"""A scrambled picture, or one that is not."""
+
+# Of the thousands of wrong grids, those that the present weights like best teach the most. Others are taken evenly.
+_HARDEST_GRIDS, _OTHER_GRIDS = 200, 200
+# Every cyclic shift of a board is judged, unless it has more pieces than this.
+_MOST_PIECES_SHIFTED = 150
+
+
+def _image(example: Example) -> Tensor:
+    return from_pillow(example.image if isinstance(example, Case) else example)
+
+
+def _is_scattered(example: Example) -> bool:
+    return isinstance(example, Case) and example.grid is None
+
+
+def _are_true_grids(example: Example, family: Family) -> np.ndarray:
+    if not isinstance(example, Case):
+        return np.zeros(len(family.rows.first) * len(family.cols.first), bool)
+    rows, cols = (
+        [example.is_cut_by(extents.axis(index), along) for index in range(len(extents.first))]
+        for along, extents in enumerate((family.rows, family.cols))
+    )
+    return np.outer(rows, cols).ravel()
+
+
+def _is_true_grid(example: Example, candidate: Candidate) -> bool:
+    grid = candidate.grid
+    return isinstance(example, Case) and example.is_cut_by(grid.rows, 0) and example.is_cut_by(grid.cols, 1)
+
+
+def of_lines(example: Example) -> list[Choice]:
+    if _is_scattered(example):
+        return []
+    pixels = _image(example).permute(1, 2, 0).numpy()
+    families = list(grid_families(pixels, likely_frames(pixels), (Known(), Known())))
+    if not families:
+        return []
+    is_true = np.concatenate([_are_true_grids(example, family) for family in families])
+    if isinstance(example, Case) and not is_true.any():
+        return []
+    names = families[0].features
+    features = {name: np.concatenate([family.features[name].ravel() for family in families]) for name in names}
+    is_kept = is_true.copy()
+    is_kept[np.argsort(-score("lines", features))[:_HARDEST_GRIDS]] = True
+    is_kept[:: len(is_kept) // _OTHER_GRIDS + 1] = True
+    return [choice({name: values[is_kept] for name, values in features.items()}, is_true[is_kept], True)]
+
+
+def of_border(example: Example) -> list[Choice]:
+    """On the true grid, if some cyclic shift of the solver's board is the picture."""
+    if not isinstance(example, Case) or not example.grid or example.are_turned:
+        return []
+    image = _image(example)
+    candidate = next((candidate for candidate in likely_grids(image) if _is_true_grid(example, candidate)), None)
+    if not candidate:
+        return []
+    (pieces, distance), shape = pieces_to_match(image, candidate), candidate.grid.shape
+    solved = attempt(pieces, distance, shape, Request(shape=shape, rotations=False), cuts_border=False)
+    grid = to_grid(solved.result.boards[0], len(pieces))
+    shifts = product(*map(range, shape)) if len(pieces) <= _MOST_PIECES_SHIFTED else [(0, 0)]
+    shares = np.zeros(shape)
+    for row, col in shifts:
+        board = to_board(np.roll(grid, (-row, -col), (0, 1)), len(pieces), pieces.device)
+        shares[row, col] = example.share_followed_home(candidate.grid, board)
+    if shares.max() < RESTORED:
+        return []
+    is_best = shares == shares.max()
+    lines = zip(describe_lines(pieces, grid, distance), (is_best.any(1), is_best.any(0)))
+    return [choice(features, is_right, False) for features, is_right in lines if not is_right.all()]
+
+
+def _is_restored(example: Example, trial: Trial) -> bool:
+    if not isinstance(example, Case):
+        return False
+    board = trial.attempt.result.boards[0]
+    picture = pasted(pieces_to_match(_image(example), trial.candidate)[0].unbind(), board, None)
+    return example.share_restored(trial.candidate.grid, board, picture) >= RESTORED
+
+
+def _trials(example: Example, may_stop_early: bool) -> tuple[Trials, Trial] | None:
+    image = _image(example)
+    candidates = worth_solving(likely_grids(image))
+    if not candidates:
+        return None
+    trials = Trials(image, Request(), keeps_shape=True)
+    return trials, trials.best_of(candidates, may_stop_early)
+
+
+def of_solved(example: Example) -> list[Choice]:
+    """The right grid is one that restores the picture or, failing that, the true one."""
+    if _is_scattered(example) or not (found := _trials(example, may_stop_early=False)):
+        return []
+    made = found[0].made
+    is_right = np.array([_is_restored(example, trial) for trial in made])
+    if not is_right.any():
+        is_right = np.array([_is_true_grid(example, trial.candidate) for trial in made])
+    if isinstance(example, Case) and not is_right.any():
+        return []
+    described = [describe_solved(trial.candidate, trial.attempt) for trial in made]
+    return [
+        choice({name: np.array([features[name] for features in described]) for name in described[0]}, is_right, True)
+    ]
+
+
+def _of_scattered(case: Case) -> list[Choice]:
+    image = _image(case)
+    if not (outlines := scattered_outlines(image)):
+        return []
+    originals, pieces = scattered_pieces(image, outlines)
+    tried = attempt_scattered(pieces, outlines, Request())
+    board = tried.result.boards[0]
+    is_right = case.share_restored(None, board, pasted(originals, board, None)) >= RESTORED
+    return [choice(describe_result(tried, 1.0, None), np.array([is_right]), True)]
+
+
+def of_right(example: Example) -> list[Choice]:
+    if isinstance(example, Case) and _is_scattered(example):
+        return _of_scattered(example)
+    found = _trials(example, may_stop_early=True)
+    if not found or not found[1].is_scrambled:
+        return []
+    trials, best = found
+    features = describe_result(best.attempt, trials.grid_chance(best), best.candidate)
+    return [choice(features, np.array([_is_restored(example, best)]), True)]
+
+
+STAGES: dict[str, Callable[[Example], list[Choice]]] = {
+    "lines": of_lines,
+    "border": of_border,
+    "solved": of_solved,
+    "right": of_right,
+}
+"""In the order of fitting. Each stage's proposals come from the stages before it."""

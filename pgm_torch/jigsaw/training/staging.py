@@ -1,0 +1,145 @@
+"""The steps from a picture to a scrambled one as people have it: cutting, framing, resizing and showing on a screen."""
+
+from dataclasses import replace
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFilter
+
+from pgm_torch.jigsaw.puzzle import Axis, Grid, recoded
+from pgm_torch.jigsaw.training.artwork import random_colour, random_font, random_words
+from pgm_torch.jigsaw.training.cases import Case
+from pgm_torch.jigsaw.training.subjects import Random, plain_colour
+
+
+def random_shape(rng: Random, most: int = 12) -> tuple[int, int]:
+    """Half are the small square boards of games."""
+    if rng.random() < 0.5:
+        side = int(rng.integers(3, 7))
+        return side, side
+    rows = int(rng.integers(2, most + 1))
+    return rows, int(np.clip(rows + rng.integers(-3, 4), 2, most))
+
+
+def scrambled(
+    photo: Image.Image,
+    shape: tuple[int, int],
+    rng: Random,
+    gap: int = 0,
+    colour: tuple[int, ...] = (0, 0, 0),
+    is_square: bool = False,
+) -> Case:
+    (rows, cols), pixels = shape, np.asarray(photo)
+    height, width = photo.height // rows, photo.width // cols
+    if min(shape) > 1 and (is_square or rng.random() < 0.5):
+        height = width = min(height, width)
+        # The tiles show the whole picture, with any frame that it has.
+        pixels = np.asarray(photo.resize((cols * width, rows * height), Image.Resampling.LANCZOS))
+    tiles = pixels[: rows * height, : cols * width].reshape(rows, height, cols, width, 3).swapaxes(1, 2)
+    order = rng.permutation(rows * cols)
+    order = np.roll(order, 1) if (np.diff(order) == 1).all() else order
+    image = Image.new("RGB", (cols * (width + gap) - gap, rows * (height + gap) - gap), colour)
+    for place, tile in enumerate(tiles.reshape(-1, height, width, 3)[order]):
+        image.paste(Image.fromarray(tile), (place % cols * (width + gap), place // cols * (height + gap)))
+    return Case(image, Grid(Axis(0, height + gap, rows, gap), Axis(0, width + gap, cols, gap)), tiles, order)
+
+
+def laid_on(case: Case, background: Image.Image, left: int, top: int) -> Case:
+    background.paste(case.image, (left, top))
+    return replace(case, image=background, grid=case.grid and case.grid.moved(top, left))
+
+
+def framed(case: Case, colour: tuple[int, ...], left: int, top: int, right: int, bottom: int) -> Case:
+    size = left + case.image.width + right, top + case.image.height + bottom
+    return laid_on(case, Image.new("RGB", size, colour), left, top)
+
+
+def scaled(case: Case, factor: float, rng: Random) -> Case:
+    assert case.grid
+    size = round(factor * case.image.width), round(factor * case.image.height)
+    filters = (Image.Resampling.BILINEAR, Image.Resampling.BICUBIC, Image.Resampling.LANCZOS)
+    rows, cols = (
+        Axis(axis.origin * scale, axis.pitch * scale, axis.count, axis.gap * scale)
+        for axis, scale in ((case.grid.rows, size[1] / case.image.height), (case.grid.cols, size[0] / case.image.width))
+    )
+    return replace(case, image=case.image.resize(size, filters[rng.integers(3)]), grid=Grid(rows, cols))
+
+
+def saved(case: Case, rng: Random, chance_of_jpeg: float = 0.3) -> Case:
+    is_jpeg = rng.random() < chance_of_jpeg
+    return replace(case, image=recoded(case.image, int(rng.integers(70, 96)))) if is_jpeg else case
+
+
+def in_window(case: Case, photo: Image.Image, panel: tuple[int, ...], rng: Random) -> Case:
+    """A panel with a title, buttons and perhaps a preview; and perhaps a shadow and a desktop round that."""
+    if rng.random() < 0.3:
+        case = framed(case, plain_colour(rng), *[int(rng.integers(1, 6))] * 4)
+    left, top, right, bottom = rng.integers([8, 50, 8, 55], [200, 160, 260, 160]).tolist()
+    case = framed(case, panel, left, top, right, bottom)
+    (width, height), pen, font = (
+        case.image.size,
+        ImageDraw.Draw(case.image),
+        random_font(rng, int(rng.integers(12, 22))),
+    )
+    ink = (0, 0, 0) if sum(panel) > 380 else (255, 255, 255)
+    pen.rectangle([0, 0, width, int(rng.integers(24, 44))], random_colour(rng))
+    pen.text((10, 4), random_words(rng, 30), ink, font)
+    for start in range(left, width - 90, 120)[: rng.integers(1, 5)]:
+        pen.rounded_rectangle([start, height - 44, start + 90, height - 12], 5, random_colour(rng))
+        pen.text((start + 8, height - 40), random_words(rng, 6), ink, font)
+    if right > 130:
+        case.image.paste(photo.resize((right - 40, (right - 40) * 3 // 4)), (width - right + 20, top))
+        pen.multiline_text(
+            (width - right + 20, top + right), "\n".join(random_words(rng, 10) for _ in range(5)), ink, font
+        )
+    if rng.random() < 0.5:
+        return case
+    x, y = rng.integers(10, 200, 2).tolist()
+    size = width + x + int(rng.integers(20, 300)), height + y + int(rng.integers(20, 150))
+    desktop = photo.rotate(180).resize(size) if rng.random() < 0.5 else Image.new("RGB", size, plain_colour(rng))
+    shadow = Image.new("L", size)
+    shadow.paste(140, (x, y + 6, x + width, y + height + 6))
+    desktop.paste((0, 0, 0), mask=shadow.filter(ImageFilter.BoxBlur(9)))
+    return laid_on(case, desktop, x, y)
+
+
+def on_phone(case: Case, photo: Image.Image, panel: tuple[int, ...], rng: Random) -> Case:
+    """A tall screen with a bar at the top, perhaps a preview, and text and a row of buttons below the board."""
+    margin, bar = int(rng.integers(0, 40)), int(rng.integers(30, 90))
+    preview = int(rng.integers(80, 220)) if rng.random() < 0.3 else 0
+    above, below = bar + preview + int(rng.integers(10, 120)), int(rng.integers(150, 450))
+    case = framed(case, panel, margin, above, margin, below)
+    (width, height), pen = case.image.size, ImageDraw.Draw(case.image)
+    pen.rectangle([0, 0, width, bar], random_colour(rng))
+    if preview:
+        case.image.paste(photo.resize((preview, preview)), ((width - preview) // 2, bar + 5))
+    pen.text((30, height - below + 30), random_words(rng, 20), random_colour(rng), random_font(rng, 30))
+    buttons, colour = int(rng.integers(1, 6)), random_colour(rng)
+    for left in np.arange(buttons) * width / buttons:
+        pen.rounded_rectangle([left + 5, height - 80, left + width / buttons - 5, height - 10], 9, colour)
+    return case
+
+
+def with_decorated_tiles(case: Case, background: tuple[int, ...], rng: Random) -> Case:
+    """As games draw them: perhaps with an outline or a bevel, with round corners, and with numbers."""
+    assert case.grid
+    rows, cols, pen = case.grid.rows, case.grid.cols, ImageDraw.Draw(case.image, "RGBA")
+    outline, bevel, radius, number_size = (
+        rng.integers([1, 1, 3, 10], [3, 5, 10, 18]) * (rng.random(4) < 0.35)
+    ).tolist()
+    ink, font = plain_colour(rng), random_font(rng, max(number_size, 1))
+    for place in np.flatnonzero(case.order >= 0).tolist():
+        top, left = round(place // cols.count * rows.pitch), round(place % cols.count * cols.pitch)
+        bottom, right = top + rows.size - 1, left + cols.size - 1
+        for inset in range(bevel):
+            near, far = (left + inset, top + inset), (right - inset, bottom - inset)
+            pen.line([near[0], far[1], *near, far[0], near[1]], (255, 255, 255, 110))
+            pen.line([near[0], far[1], *far, far[0], near[1]], (0, 0, 0, 110))
+        if outline:
+            pen.rectangle([left, top, right, bottom], None, ink, outline)
+        if radius:
+            corners = Image.new("L", (cols.size, rows.size), 255)
+            ImageDraw.Draw(corners).rounded_rectangle([0, 0, cols.size - 1, rows.size - 1], radius, 0)
+            case.image.paste(background, (left, top), corners)
+        if number_size:
+            pen.text((left + 8, top + 6), str(case.order[place] + 1), ink, font)
+    return case

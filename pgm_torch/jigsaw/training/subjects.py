@@ -1,0 +1,52 @@
+"""The kinds of picture that people scramble, beside plain photographs."""
+
+from collections.abc import Callable
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFilter, ImageOps
+
+from pgm_torch.jigsaw.training.artwork import drawing, random_colour
+
+Random = np.random.Generator
+
+
+def plain_colour(rng: Random) -> tuple[int, ...]:
+    """White, black, pale, dark or any."""
+    colours = [(255,) * 3, (0,) * 3, random_colour(rng, 215), random_colour(rng, 0, 60), random_colour(rng)]
+    return colours[rng.integers(len(colours))]
+
+
+def scan(photo: Image.Image, rng: Random) -> Image.Image:
+    """With a thin frame of its own."""
+    width = int(rng.integers(1, 12))
+    return ImageOps.expand(ImageOps.crop(photo, width), width, plain_colour(rng))
+
+
+def cartoon(photo: Image.Image, rng: Random) -> Image.Image:
+    """Flat colours: random shapes, or the photograph in a few colours with outlines."""
+    if rng.random() < 0.5:
+        return drawing(rng, *photo.size)
+    small = photo.reduce(4).filter(ImageFilter.GaussianBlur(1.5)).resize(photo.size, Image.Resampling.BICUBIC)
+    flat = np.array(small.quantize(int(rng.integers(6, 17)), dither=Image.Dither.NONE).convert("RGB"))
+    if rng.random() < 0.5:
+        flat[(flat != np.roll(flat, (2, 2), (0, 1))).any(2)] //= 3
+    return Image.fromarray(flat).filter(ImageFilter.GaussianBlur(0.6))
+
+
+def on_plain_background(photo: Image.Image, rng: Random) -> Image.Image:
+    """A rounded part of the photograph, or of a cartoon, near the middle."""
+    subject = cartoon(photo, rng) if rng.random() < 0.3 else photo
+    angles = np.linspace(0, 2 * np.pi, 120)
+    radii = np.ones_like(angles)
+    for waves in range(2, 6):
+        radii += rng.uniform(0, 0.12) * np.cos(waves * angles + rng.uniform(0, 2 * np.pi))
+    outline = radii[:, None] * np.stack([np.cos(angles), np.sin(angles)], 1)
+    outline = (outline - outline.min(0)) / np.ptp(outline, axis=0)
+    start, stop = rng.uniform(0.01, 0.13, 2), 1 - rng.uniform(0.01, 0.13, 2)
+    mask = Image.new("L", photo.size)
+    ImageDraw.Draw(mask).polygon(((start + outline * (stop - start)) * photo.size).ravel().tolist(), 255)
+    background = Image.new("RGB", photo.size, (255,) * 3 if rng.random() < 0.5 else plain_colour(rng))
+    return Image.composite(subject, background, mask.filter(ImageFilter.GaussianBlur(0.7)))
+
+
+SUBJECTS: list[Callable[[Image.Image, Random], Image.Image]] = [scan, cartoon, on_plain_background]
