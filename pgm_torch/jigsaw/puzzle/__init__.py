@@ -22,10 +22,11 @@ from pgm_torch.jigsaw.puzzle.damage import Damage, from_pillow, recoded, to_pill
 from pgm_torch.jigsaw.puzzle.grid.candidates import Candidate, Family, grid_families, likely_grids
 from pgm_torch.jigsaw.puzzle.grid.frames import Frame, likely_frames, without_border
 from pgm_torch.jigsaw.puzzle.grid.geometry import Axis, Grid
+from pgm_torch.jigsaw.puzzle.grid.outlines import Outline
 from pgm_torch.jigsaw.puzzle.grid.profiles import straight_line_strength
 from pgm_torch.jigsaw.puzzle.grid.rulings import Known
-from pgm_torch.jigsaw.puzzle.grid.sampling import log_jump, some_of
-from pgm_torch.jigsaw.puzzle.grid.scattered import Outline, scattered_outlines
+from pgm_torch.jigsaw.puzzle.grid.sampling import likeness, log_jump, some_of
+from pgm_torch.jigsaw.puzzle.grid.scattered import scattered_outlines
 from pgm_torch.jigsaw.puzzle.layout import read_key, read_layout, write_layout
 from pgm_torch.jigsaw.puzzle.pieces import (
     YCBCR,
@@ -83,6 +84,7 @@ __all__ = [
     "in_order",
     "likely_frames",
     "likely_grids",
+    "likeness",
     "log_jump",
     "neighbour_table",
     "read_key",

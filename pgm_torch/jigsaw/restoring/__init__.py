@@ -4,7 +4,7 @@ from pgm_torch.jigsaw.restoring.attempts import Attempt, Request, attempt
 from pgm_torch.jigsaw.restoring.choice import Trial, Trials, worth_solving
 from pgm_torch.jigsaw.restoring.cutting import pieces_to_match
 from pgm_torch.jigsaw.restoring.judging import describe_result, describe_solved
-from pgm_torch.jigsaw.restoring.loose import attempt_scattered, scattered_pieces
+from pgm_torch.jigsaw.restoring.loose import attempt_scattered
 from pgm_torch.jigsaw.restoring.noticing import looks_scrambled
 from pgm_torch.jigsaw.restoring.pasting import pasted
 from pgm_torch.jigsaw.restoring.restore import NotScrambled, unscramble
@@ -24,7 +24,6 @@ __all__ = [
     "looks_scrambled",
     "pasted",
     "pieces_to_match",
-    "scattered_pieces",
     "unscramble",
     "worth_solving",
 ]

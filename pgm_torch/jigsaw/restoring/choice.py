@@ -13,9 +13,13 @@ from pgm_torch.jigsaw.restoring.cutting import pieces_to_match
 from pgm_torch.jigsaw.restoring.judging import chance_of_being_right, describe_solved
 
 _MOST_GRIDS, _MOST_PIECES_IN_ALL = 5, 3000
+# A grid with more pieces takes about a second to solve.
+_MANY_PIECES = 400
 # A grid is solved if the score of its lines is within so many nats of the best: the first while a result is convincing,
 # which is to have this chance of being right, and the second while none is.
 _CLOSE, _WITHIN_REACH, _CONVINCING = 3.0, 9.0, 0.9
+# If no result is convincing, the best is solved again without these extra rims, in pixels, unless it is too large.
+_EXTRA_RIMS = (2, 5)
 # Solving cannot make up for lines that score less than this.
 _HOPELESS = -6.0
 # A grid other than the user's must be better by so many nats.
@@ -37,7 +41,12 @@ class Trial(NamedTuple):
 
 
 def worth_solving(candidates: list[Candidate]) -> list[Candidate]:
-    return [candidate for candidate in candidates if candidate.score > _HOPELESS]
+    """A grid of many pieces is slow to solve, and has so many lines that they would be clear if it were true."""
+
+    def lowest_score(candidate: Candidate) -> float:
+        return 0 if prod(candidate.grid.shape) > _MANY_PIECES else _HOPELESS
+
+    return [candidate for candidate in candidates if candidate.score > lowest_score(candidate)]
 
 
 class Trials:
@@ -53,12 +62,17 @@ class Trials:
         return *pieces_to_match(self._image, candidate), shape, request
 
     def _solve(self, candidate: Candidate) -> Trial:
-        for trial in self.made:
-            if trial.candidate == candidate:
-                return trial
         pieces, distance, shape, request = self._arguments(candidate)
         tried = attempt(pieces, distance, shape, request.by_auto)
         return Trial(candidate, tried, float(score("solved", describe_solved(candidate, tried))))
+
+    @property
+    def _best(self) -> Trial:
+        return max(self.made, key=lambda trial: trial.score)
+
+    @property
+    def _is_convincing(self) -> bool:
+        return self.confidence(self._best) > _CONVINCING
 
     def grid_chance(self, trial: Trial) -> float:
         """That its board is the true one. Grids of one shape that cover much the same area share their chances."""
@@ -68,22 +82,27 @@ class Trials:
     def confidence(self, trial: Trial) -> float:
         return chance_of_being_right(trial.attempt, self.grid_chance(trial), trial.candidate)
 
+    def _is_worth_a_trial(self, candidate: Candidate, may_stop_early: bool) -> bool:
+        reach = _CLOSE if may_stop_early and self._is_convincing else _WITHIN_REACH
+        if candidate.score < self.made[0].candidate.score - reach:
+            return False
+        pieces = prod(candidate.grid.shape) + sum(prod(trial.candidate.grid.shape) for trial in self.made)
+        if pieces <= _MOST_PIECES_IN_ALL:
+            return True
+        return not self._best.is_scrambled and candidate.score > self.made[0].candidate.score - _CLOSE
+
     def best_of(self, candidates: list[Candidate], may_stop_early: bool = True) -> Trial:
         """Solve the candidates, which come with the best first, for as long as another might win."""
-        trials: list[Trial] = []
         for candidate in tracked(candidates[:_MOST_GRIDS], "trying grids"):
-            if trials:
-                best = max(trials, key=lambda trial: trial.score)
-                is_convincing = may_stop_early and self.confidence(best) > _CONVINCING
-                if candidate.score < candidates[0].score - (_CLOSE if is_convincing else _WITHIN_REACH):
-                    break
-                pieces = prod(candidate.grid.shape) + sum(prod(trial.candidate.grid.shape) for trial in trials)
-                if pieces > _MOST_PIECES_IN_ALL and best.is_scrambled:
-                    break
-            trials.append(self._solve(candidate))
-            if not any(trial is trials[-1] for trial in self.made):
-                self.made.append(trials[-1])
-        return max(trials, key=lambda trial: trial.score)
+            if self.made and not self._is_worth_a_trial(candidate, may_stop_early):
+                break
+            self.made.append(self._solve(candidate))
+        # An outline spoils the solving more than the lines, so the grid with the best lines is retried too.
+        for candidate in dict.fromkeys([self._best.candidate, candidates[0]]):
+            for rim in _EXTRA_RIMS:
+                if prod(candidate.grid.shape) <= _MANY_PIECES and not self._is_convincing:
+                    self.made.append(self._solve(candidate._replace(extra_rim=rim)))
+        return self._best
 
     def clearly_better(self, told: Trial, rival: Candidate) -> Trial:
         """The rival's trial, if it is clearly better than that of the grid that the user described."""

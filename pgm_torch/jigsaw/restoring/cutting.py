@@ -26,6 +26,6 @@ def pieces_to_match(image: Tensor, candidate: Candidate) -> tuple[Tensor, int]:
     grid = candidate.grid
     pieces = grid.cut(with_whole_pieces(image, candidate))
     height, width = grid.piece_size
-    blur = min(candidate.blur, int(_MOST_TRIMMED_SHARE * min(height, width)))
+    blur = min(candidate.blur + candidate.extra_rim, int(_MOST_TRIMMED_SHARE * min(height, width)))
     hidden = round(min(max(grid.rows.gap, grid.cols.gap), _MOST_HIDDEN))
     return pieces[:, :, blur : height - blur, blur : width - blur], 2 * blur + hidden

@@ -15,7 +15,7 @@ def _log_odds(chance: float) -> float:
     return float(np.log((chance + _LEAST_CHANCE) / (1 - chance + _LEAST_CHANCE)))
 
 
-def _roughness_left(tried: Attempt) -> float:
+def roughness_left(tried: Attempt) -> float:
     """The share of the seams' excess jump that solving did not remove."""
     return float(np.clip(tried.after.excess / max(tried.before.excess, _LEAST_EXCESS), 0, 1))
 
@@ -33,10 +33,13 @@ def _of_result(tried: Attempt) -> dict[str, float]:
         "constant": 1,
         "log odds of a seam": _log_odds(tried.result.confidence or 0),
         "log odds of the border": _log_odds(tried.border_chance),
-        "roughness left": _roughness_left(tried),
+        "roughness left": roughness_left(tried),
         "share of rough seams": tried.after.rough_share,
         "share of blank seams": tried.after.blank_share,
         "detail that continues": float(np.log1p(max(tried.after.continuity, 0))),
+        "likeness": tried.after.likeness,
+        "share of broken seams": tried.after.broken_share,
+        "any broken seam": tried.after.broken_share > 0,
         "log pieces": float(np.log(pieces)),
         "few pieces": 1 / pieces,
         "pieces are turned": tried.is_turned,
@@ -50,6 +53,10 @@ def describe_solved(candidate: Candidate, tried: Attempt) -> Features:
         "score of the lines": candidate.score,
         "smoothness gained": float(np.sqrt(max(before.excess - max(after.excess, 0), 0))),
         "continuity gained": float(np.sqrt(max(after.continuity - max(before.continuity, 0), 0))),
+        "likeness gained": float(np.sqrt(max(after.likeness - before.likeness, 0))),
+        "broken seams mended": float(np.sqrt(max(before.broken_share - after.broken_share, 0))),
+        "nothing gained": after.excess >= before.excess,
+        "extra rim": candidate.extra_rim,
         "neighbours kept together": _kept_together(tried, candidate.grid.cols.count),
     }
 

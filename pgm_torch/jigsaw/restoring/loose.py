@@ -10,9 +10,9 @@ from torch import Tensor
 
 from pgm_torch.common.devices import Device, resolve_device
 from pgm_torch.common.errors import InputError
-from pgm_torch.jigsaw.puzzle import Outline, as_pixels, to_rgb
+from pgm_torch.jigsaw.puzzle import as_pixels, scattered_outlines, to_rgb
 from pgm_torch.jigsaw.restoring.attempts import Attempt, Request, attempt, attempt_by_method
-from pgm_torch.jigsaw.restoring.judging import chance_of_being_right
+from pgm_torch.jigsaw.restoring.judging import chance_of_being_right, roughness_left
 from pgm_torch.jigsaw.restoring.pasting import MOST_UNEVENNESS, are_even, evened, fit_together, pasted
 from pgm_torch.jigsaw.restoring.restored import LEAST_CONFIDENCE, Restored, final_result
 
@@ -22,6 +22,8 @@ _STRIP = 4
 _CLEARLY_SMOOTHER = 0.12
 # In levels of 255: the most that a blank tile varies.
 _BLANK = 2.5
+# Scattered rectangles are the pieces of one picture if solving leaves at most this share of their seams' roughness.
+_MOST_ROUGHNESS_LEFT = 0.5
 
 
 def as_bytes(pixels: Tensor) -> Tensor:
@@ -42,10 +44,12 @@ def best_board(pieces: Tensor, distance: int, request: Request) -> Attempt:
     return attempt_by_method(tried, pieces, distance, None, request)
 
 
-def _restored(originals: Sequence[Tensor], pieces: Tensor, tried: Attempt, notes: list[str]) -> Restored:
+def _restored(
+    originals: Sequence[Tensor], pieces: Tensor, tried: Attempt, notes: list[str], filler: Tensor | None = None
+) -> Restored:
     boards = tried.result.boards
     confidence = chance_of_being_right(tried) if all(fit_together(originals, board) for board in boards) else 0.0
-    pictures = tuple(pasted(originals, board, None) for board in boards)
+    pictures = tuple(pasted(originals, board, filler) for board in boards)
     is_doubtful = confidence < LEAST_CONFIDENCE
     return Restored(pictures, None, final_result(tried), pieces, True, is_doubtful, confidence, tuple(notes))
 
@@ -98,19 +102,19 @@ def _as_squares(pieces: Sequence[Tensor]) -> Tensor:
     return (stretched if pieces[0].is_floating_point() else stretched.round()).to(pieces[0].dtype)
 
 
-def scattered_pieces(image: Tensor, outlines: list[Outline]) -> tuple[list[Tensor], Tensor]:
-    """The pieces [C, h, w] as they are cut out of an image [C, H, W], and the same at one size, [P, C, h, w]."""
+def attempt_scattered(image: Tensor, request: Request, device: Device) -> tuple[Attempt, Restored] | None:
+    """For an image [C, H, W], if it shows pieces on a plain background that fit together."""
+    outlines = scattered_outlines(as_bytes(image))
+    if not outlines:
+        return None
     originals = [outline.cut(image) for outline in outlines]
-    return originals, evened(originals, []) if are_even(originals) else _as_squares(originals)
-
-
-def attempt_scattered(pieces: Tensor, outlines: list[Outline], request: Request) -> Attempt:
-    # Straightening a tilted piece mixes the background into its rim, which is left out.
+    pieces = evened(originals, []) if are_even(originals) else _as_squares(originals)
     distance = 2 * max(outline.rim for outline in outlines)
-    return best_board(pieces, distance, request)
-
-
-def restore_scattered(image: Tensor, outlines: list[Outline], request: Request, device: Device) -> Restored:
-    originals, pieces = scattered_pieces(image, outlines)
-    tried = attempt_scattered(as_bytes(pieces).to(resolve_device(device or image.device)), outlines, request)
-    return _restored(originals, pieces, tried, [f"cut out {len(pieces):,} pieces that lay on a plain background"])
+    tried = best_board(as_bytes(pieces).to(resolve_device(device or image.device)), distance, request)
+    if request.method == "auto" and roughness_left(tried) > _MOST_ROUGHNESS_LEFT:
+        return None
+    # A piece that is missing most likely had the background's colour.
+    largest = max(max(piece.shape[1:]) for piece in originals)
+    background = image[:, 0].median(1).values[:, None, None].expand(-1, largest, largest)
+    notes = [f"cut out {len(pieces):,} pieces that lay on a plain background"]
+    return tried, _restored(originals, pieces, tried, notes, background)

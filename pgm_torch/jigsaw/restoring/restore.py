@@ -1,10 +1,11 @@
 """The entry point that goes from a scrambled picture, or its loose pieces, to the restored one."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -14,14 +15,23 @@ from pgm_torch.common.errors import InputError, check_integer, check_switch
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.common.progress import task
 from pgm_torch.io.images import read_image
-from pgm_torch.jigsaw.puzzle import Candidate, Frame, Shape, as_pair, as_pixels, likely_grids, scattered_outlines
+from pgm_torch.jigsaw.puzzle import Candidate, Frame, Shape, as_pair, as_pixels, likely_grids
 from pgm_torch.jigsaw.restoring.attempts import Request
 from pgm_torch.jigsaw.restoring.choice import Trial, Trials, worth_solving
-from pgm_torch.jigsaw.restoring.cutting import with_whole_pieces
-from pgm_torch.jigsaw.restoring.loose import as_bytes, restore_pieces, restore_scattered
-from pgm_torch.jigsaw.restoring.pasting import pasted, pasted_in_frame
-from pgm_torch.jigsaw.restoring.remainder import with_remainder
+from pgm_torch.jigsaw.restoring.loose import as_bytes, attempt_scattered, restore_pieces
+from pgm_torch.jigsaw.restoring.pictures import pasted_on_grid
 from pgm_torch.jigsaw.restoring.restored import LEAST_CONFIDENCE, Restored, final_result
+
+# A grid must have this confidence to win against pieces that look scattered.
+_LEAST_FOR_A_RIVAL = 0.2
+
+
+class _Told(NamedTuple):
+    """What the user has said of the grid."""
+
+    size: Shape | None
+    shape: Shape | None
+    region: Frame | None
 
 
 class NotScrambled(InputError):
@@ -80,34 +90,31 @@ def _notes(candidate: Candidate, size: Shape | None, shape: Shape | None) -> tup
     return tuple(notes)
 
 
-def _pasted_together(image: Tensor, trial: Trial, keep_frame: bool, region: Frame | None) -> Restored:
-    """With the pictures made of the image's very pixels, and no verdict yet."""
-    candidate, result = trial.candidate, final_result(trial.attempt)
-    grid, completed = candidate.clear_grid, with_whole_pieces(image, candidate)
-    if any((board.turns % 2).any() for board in result.boards) and len(set(grid.piece_size)) > 1:
-        grid = candidate.grid  # Turned pieces must stay square.
-    pieces = grid.cut(completed)
-    on_boards = {index for board in result.boards for index in board.pieces.flatten().tolist()}
-    filler = next((piece for index, piece in enumerate(pieces) if index not in on_boards), None)
-    fills_grid = len(result.boards) == 1 and result.boards[0].pieces.shape == grid.shape
-    if not keep_frame:
-        pictures = tuple(pasted(pieces.unbind(), board, filler) for board in result.boards)
-        if fills_grid and not any(candidate.clipped):
-            pictures = (
-                with_remainder(pictures[0], image, grid, region or Frame(0, image.shape[1], 0, image.shape[2])),
-            )
-    elif fills_grid:
-        picture = pasted_in_frame(completed, grid, result.boards[0], filler)[:, : image.shape[1], : image.shape[2]]
-        if candidate.clipped[0]:
-            picture[:, candidate.frame.bottom - candidate.blur :] = image[:, candidate.frame.bottom - candidate.blur :]
-        if candidate.clipped[1]:
-            picture[..., candidate.frame.right - candidate.blur :] = image[
-                ..., candidate.frame.right - candidate.blur :
-            ]
-        pictures = (picture,)
-    else:
-        raise InputError("to keep the frame, the board must have the grid's own shape, {}x{}".format(*grid.shape))
-    return Restored(pictures, grid, result, pieces, scrambled=True, doubtful=False)
+def _restore_on_grid(
+    image: Tensor, request: Request, told: _Told, keep_frame: bool, unknown_size: bool, device: Device
+) -> Restored:
+    rgb = as_bytes(image)
+    keeps_shape = told.shape is None and not unknown_size and request.puzzles == 1
+    trials = Trials(rgb.to(resolve_device(device or image.device)), request, keeps_shape)
+    trial = trials.by_method(_choose(trials, rgb, *told))
+    result, notes = final_result(trial.attempt), _notes(trial.candidate, told.size, told.shape)
+    pictures, grid, pieces = pasted_on_grid(image, trial.candidate, result.boards, keep_frame, told.region)
+    if not trial.is_scrambled:
+        return Restored(pictures, grid, replace(result, confidence=0.0), pieces, False, True, 0.0, notes)
+    confidence = trials.confidence(trial)
+    is_doubtful = confidence < LEAST_CONFIDENCE or trial.has_second_board
+    return Restored(pictures, grid, result, pieces, True, is_doubtful, confidence, notes, trial.has_second_board)
+
+
+def _scattered_or_on_grid(scattered: Restored, on_grid: Callable[[], Restored]) -> Restored:
+    """The tiles and buttons of a game may look like scattered pieces too."""
+    if not scattered.doubtful:
+        return scattered
+    try:
+        rival = on_grid()
+    except NotScrambled:
+        return scattered
+    return rival if (rival.confidence or 0) > max(scattered.confidence or 0, _LEAST_FOR_A_RIVAL) else scattered
 
 
 def _by_name(image: Any) -> Mapping[str, Any] | None:
@@ -149,11 +156,9 @@ def unscramble(
     check_switch("keep_frame", keep_frame)
     check_switch("unknown_size", unknown_size)
     check_switch("rotations", rotations, (None, "auto"))
-    size = (
-        as_pair(piece_size if np.ndim(piece_size) else (piece_size,) * 2, "piece_size")
-        if piece_size is not None
-        else None
-    )
+    size = None
+    if piece_size is not None:
+        size = as_pair(piece_size if np.ndim(piece_size) else (piece_size,) * 2, "piece_size")
     shape = None if shape is None else as_pair(shape, "shape")
     is_undecided = isinstance(rotations, str) and rotations == "auto"
     request = Request(method, shape, "auto" if is_undecided else bool(rotations), puzzles, {"seed": seed, **options})
@@ -166,19 +171,11 @@ def unscramble(
     image = as_pixels(image, "image", "C, H, W")
     if keep_frame and (unknown_size or puzzles != 1):
         raise InputError("to keep the frame, there must be one board, of the grid's own shape")
-    rgb, frame = as_bytes(image), None if region is None else _as_frame(region, image)
-    if not size and not frame and (outlines := scattered_outlines(rgb)):
-        if keep_frame:
-            raise InputError("the pieces lie scattered on a background, so there is no frame to keep")
-        return restore_scattered(image, outlines, request, device)
-
-    keeps_shape = shape is None and not unknown_size and puzzles == 1
-    trials = Trials(rgb.to(resolve_device(device or image.device)), request, keeps_shape)
-    trial = trials.by_method(_choose(trials, rgb, size, shape, frame))
-    restored = replace(_pasted_together(image, trial, keep_frame, frame), notes=_notes(trial.candidate, size, shape))
-    if not trial.is_scrambled:
-        result = replace(restored.result, confidence=0.0)
-        return replace(restored, result=result, scrambled=False, doubtful=True, confidence=0.0)
-    confidence = trials.confidence(trial)
-    is_doubtful = confidence < LEAST_CONFIDENCE or trial.has_second_board
-    return replace(restored, doubtful=is_doubtful, confidence=confidence, scrambled_elsewhere=trial.has_second_board)
+    told = _Told(size, shape, None if region is None else _as_frame(region, image))
+    on_grid = partial(_restore_on_grid, image, request, told, keep_frame, unknown_size, device)
+    if told.size or told.region or not (scattered := attempt_scattered(image, request, device)):
+        return on_grid()
+    restored = _scattered_or_on_grid(scattered[1], on_grid)
+    if keep_frame and not restored.grid:
+        raise InputError("the pieces lie scattered on a background, so there is no frame to keep")
+    return restored

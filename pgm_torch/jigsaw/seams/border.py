@@ -5,14 +5,16 @@ closed into a ring, the line before each column is described by several cues, an
 cut. The rows are then treated in the same way.
 """
 
+from math import ceil
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.jigsaw.puzzle import chances, score, some_of, turn_pieces, unit_range
+from pgm_torch.jigsaw.puzzle import chances, likeness, score, some_of, turn_pieces, unit_range
 
-_POINTS_ON_A_LINE, _FEWEST_POINTS_ON_A_PIECE = 256, 8
+_POINTS_ON_A_LINE, _FEWEST_POINTS_ON_A_PIECE = 512, 8
 # In pixels: how far from a line each of the deeper bands starts, and how thick it is.
 _DEEP_BANDS = ((3, 2), (6, 4), (12, 8), (24, 12))
 # In levels of 255: differences that mean nothing in a jump and along a line, and the most that a flat area varies.
@@ -36,6 +38,7 @@ class _Ring:
         self.after = 255 * to_numpy(unit_range(sampled).permute(2, 0, 3, 1, 4).contiguous())
         """[3, rows, points, cols, w]: the pixels after each line, by their depth."""
         self.before = np.roll(self.after, 1, 3)[..., ::-1]
+        self.points_per_pixel = len(points) / pieces.shape[3]
         self.width, self.is_hole = pieces.shape[4], is_hole
         self._is_seam = ~is_hole & ~np.roll(is_hole, 1, 1)
 
@@ -74,6 +77,20 @@ def _of_jumps(ring: _Ring, distance: int) -> dict[str, np.ndarray]:
         "difference between the pieces' middles": ring.mean(_jump(*ring.bands(ring.width // 4, ring.width // 4 + 1))),
         "detail that continues": ring.mean(continuity),
         "most detail that continues in one seam": (continuity * ~ring.is_hole).max(0),
+    }
+
+
+def _of_fine_detail(ring: _Ring, distance: int) -> dict[str, np.ndarray]:
+    """A landscape's two sides may have the same colours, but not the same twigs."""
+    step = ceil((distance + 1) * ring.points_per_pixel)
+    before, after = ring.bands(0)
+    deeper_before, deeper_after = ring.bands(distance + 1)
+    across = likeness(before, after, 2, step)
+    inside = np.minimum(likeness(before, deeper_before, 2, step), likeness(after, deeper_after, 2, step))
+    return {
+        "likeness": ring.mean(across),
+        "most likeness in one seam": (across * ~ring.is_hole).max(0),
+        "likeness lost at the line": ring.mean(inside - across),
     }
 
 
@@ -130,7 +147,12 @@ def describe_lines(pieces: Tensor, grid: np.ndarray, distance: int) -> list[dict
         is_outside = np.arange(ring.is_hole.shape[1]) == 0
         of_solver = {"the solver's choice": is_outside, "its choice, by log pieces": is_outside * np.log(grid.size)}
         described.append(
-            of_solver | _of_jumps(ring, distance) | _of_plainness(ring) | _of_subject(ring) | _of_blanks(ring)
+            of_solver
+            | _of_jumps(ring, distance)
+            | _of_fine_detail(ring, distance)
+            | _of_plainness(ring)
+            | _of_subject(ring)
+            | _of_blanks(ring)
         )
     return described
 

@@ -5,6 +5,7 @@ the mean log difference in colour between two lines of pixels.
 """
 
 from itertools import product
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,13 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, beside, edge_strips, log_jump, some_of
+from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, beside, edge_strips, likeness, log_jump, some_of
 
 _MOST_PIXELS = 256
 # A seam is rough if its jump is this far above that within its pieces, and blank if sliding adds less than the second.
 _ROUGH, _BLANK = 0.5, 0.05
+# A seam is broken if the likeness within its pieces exceeds the first, and its own is below the second share of that.
+_CLEAR_LIKENESS, _BROKEN_SHARE = 0.3, 0.4
 
 
 class Totals(NamedTuple):
@@ -30,27 +33,50 @@ class Totals(NamedTuple):
     blank_share: float
     worst_excess: float
     """Of any one seam."""
+    likeness: float
+    """The correlation between the fine details on the two sides."""
+    broken_share: float
+    """Of the seams at which fine detail stops, although it runs on within both pieces."""
+
+
+class _Seams(NamedTuple):
+    """[N], as for `Totals`."""
+
+    excess: np.ndarray
+    continuity: np.ndarray
+    likeness: np.ndarray
+    is_broken: np.ndarray
 
 
 class Smoothness:
     """For pieces [P, 3, H, W] between whose edges `distance` pixels are missing."""
 
     def __init__(self, pieces: Tensor, rotations: bool, distance: int) -> None:
-        self._count, self._lengths, self._edges, self._inside = len(pieces), pieces.shape[2:], [], []
+        self._count, self._lengths = len(pieces), pieces.shape[2:]
+        self._edges, self._steps, self._jump_inside, self._likeness_inside = [], [], [], []
         for side in range(4):
             strips = edge_strips(pieces, side, distance + 2, rotations)
             kept = torch.from_numpy(some_of(strips.shape[2], _MOST_PIXELS)).to(pieces.device)
             colours = to_numpy((255 * strips[:, :, kept]).round().clamp(0, 255).short().transpose(0, 1))
-            self._edges.append(colours[..., 0])
-            self._inside.append(log_jump(colours[..., 0], colours[..., -1]).mean(1))
+            edge, inner = colours[..., 0], colours[..., -1]
+            # Only details that are as large as the distance can be expected to bridge it.
+            step = ceil((distance + 1) * len(kept) / strips.shape[2])
+            self._edges.append(edge)
+            self._steps.append(step)
+            self._jump_inside.append(log_jump(edge, inner).mean(1))
+            self._likeness_inside.append(likeness(edge, inner, 2, step))
 
-    def _measure(self, direction: int, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The excess and the continuity of the seams from variants `first` [N] to `second` [N]."""
-        edges, facing = self._edges[direction][:, first], self._edges[direction ^ 2][:, second]
+    def _measure(self, direction: int, first: np.ndarray, second: np.ndarray) -> _Seams:
+        """The seams from variants `first` [N] to `second` [N]."""
+        opposite = direction ^ 2
+        edges, facing = self._edges[direction][:, first], self._edges[opposite][:, second]
         jump = log_jump(edges, facing).mean(1)
-        inside = (self._inside[direction][first] + self._inside[direction ^ 2][second]) / 2
+        jump_inside = (self._jump_inside[direction][first] + self._jump_inside[opposite][second]) / 2
         slid = log_jump(edges, np.roll(facing, facing.shape[2] // 3, 2)).mean(1)
-        return jump - inside, slid - jump
+        across = likeness(edges, facing, 2, self._steps[direction])
+        inside = np.minimum(self._likeness_inside[direction][first], self._likeness_inside[opposite][second])
+        is_broken = (inside > _CLEAR_LIKENESS) & (across < _BROKEN_SHARE * inside)
+        return _Seams(jump - jump_inside, slid - jump, across, is_broken)
 
     def excess_round(self, piece: int, hole: np.ndarray, grid: np.ndarray) -> float:
         """The mean excess of the seams that `piece` would have in the places `hole` of `grid`."""
@@ -58,24 +84,35 @@ class Smoothness:
         for direction in range(4):
             others = beside(grid, direction)[hole]
             others = others[others >= 0]
-            excesses.append(self._measure(direction, np.full_like(others, piece), others)[0])
+            excesses.append(self._measure(direction, np.full_like(others, piece), others).excess)
         return float(np.concatenate(excesses).mean())
 
     def excess_between_strangers(self) -> float:
         """What a board in random order would have."""
         pieces = np.arange(self._count)
         others = np.roll(pieces, self._count // 2)
-        return float(np.mean([self._measure(direction, pieces, others)[0] for direction in (RIGHT, DOWN)]))
+        return float(np.mean([self._measure(direction, pieces, others).excess for direction in (RIGHT, DOWN)]))
 
     def totals(self, grids: list[np.ndarray]) -> Totals:
-        measured = []
+        measured, lengths = [], []
         for grid, direction in product(grids, (RIGHT, DOWN)):
             others = beside(grid, direction)
             is_seam = (grid >= 0) & (others >= 0)
-            excess, continuity = self._measure(direction, grid[is_seam], others[is_seam])
-            measured.append([excess, continuity, np.full(len(excess), self._lengths[direction])])
-        excess, continuity, lengths = np.concatenate(measured, 1)
-        if not len(lengths):
-            return Totals(0, 0, 0, 0, 0)
-        means = np.average([excess, continuity, excess > _ROUGH, continuity < _BLANK], 1, lengths).tolist()
-        return Totals._make([*means, float(excess.max())])
+            measured.append(self._measure(direction, grid[is_seam], others[is_seam]))
+            lengths += [self._lengths[direction]] * int(is_seam.sum())
+        if not lengths:
+            return Totals(0, 0, 0, 0, 0, 0, 0)
+        seams = _Seams(*map(np.concatenate, zip(*measured)))
+
+        def mean(values: np.ndarray) -> float:
+            return float(np.average(values, weights=lengths))
+
+        return Totals(
+            excess=mean(seams.excess),
+            continuity=mean(seams.continuity),
+            rough_share=mean(seams.excess > _ROUGH),
+            blank_share=mean(seams.continuity < _BLANK),
+            worst_excess=float(seams.excess.max()),
+            likeness=mean(seams.likeness),
+            broken_share=mean(seams.is_broken),
+        )

@@ -61,6 +61,13 @@ def resized_jpeg(photo: Image.Image, rng: Random) -> Case:
     return saved(resized(photo, rng), rng, 1)
 
 
+def enlarged(photo: Image.Image, rng: Random) -> Case:
+    """A small scramble whose pixels show as blocks, as a plotting library draws it."""
+    factor, colour = rng.uniform(1.5, 5), plain_colour(rng)
+    case = scrambled(photo.resize([round(side / factor) for side in photo.size]), random_shape(rng, 6), rng)
+    return framed(scaled(case, factor, rng, Image.Resampling.NEAREST), colour, *rng.integers(0, 90, 4).tolist())
+
+
 def gutters(photo: Image.Image, rng: Random) -> Case:
     gap, colour = int(rng.integers(1, 13)), plain_colour(rng)
     case = scrambled(photo, random_shape(rng), rng, gap, colour)
@@ -180,5 +187,5 @@ def unscrambled(photo: Image.Image, rng: Random) -> Image.Image:
 _BOARDS = plain, border, window, resized, resized_jpeg, gutters, drawn_lines, strips, small, slider, game, clipped
 KINDS: dict[str, Callable[[Image.Image, Random], Case]] = {
     kind.__name__.replace("_", " "): kind
-    for kind in (*_BOARDS, remainder, turned, scattered, own_frame, flat_drawing, subject)
+    for kind in (*_BOARDS, enlarged, remainder, turned, scattered, own_frame, flat_drawing, subject)
 }

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from itertools import product
+from math import prod
 
 import numpy as np
 from PIL import Image
@@ -15,7 +16,6 @@ from pgm_torch.jigsaw.puzzle import (
     grid_families,
     likely_frames,
     likely_grids,
-    scattered_outlines,
     score,
     to_board,
     to_grid,
@@ -30,7 +30,6 @@ from pgm_torch.jigsaw.restoring import (
     describe_solved,
     pasted,
     pieces_to_match,
-    scattered_pieces,
     worth_solving,
 )
 from pgm_torch.jigsaw.seams import describe_lines
@@ -44,6 +43,8 @@ Example = Case | Image.Image
 _HARDEST_GRIDS, _OTHER_GRIDS = 200, 200
 # Every cyclic shift of a board is judged, unless it has more pieces than this.
 _MOST_PIECES_SHIFTED = 150
+# Larger boards are slow to solve, and teach no more.
+_MOST_PIECES_SOLVED = 800
 
 
 def _image(example: Example) -> Tensor:
@@ -120,7 +121,9 @@ def _is_restored(example: Example, trial: Trial) -> bool:
 
 def _trials(example: Example, may_stop_early: bool) -> tuple[Trials, Trial] | None:
     image = _image(example)
-    candidates = worth_solving(likely_grids(image))
+    candidates = [
+        found for found in worth_solving(likely_grids(image)) if prod(found.grid.shape) <= _MOST_PIECES_SOLVED
+    ]
     if not candidates:
         return None
     trials = Trials(image, Request(), keeps_shape=True)
@@ -144,13 +147,10 @@ def of_solved(example: Example) -> list[Choice]:
 
 
 def _of_scattered(case: Case) -> list[Choice]:
-    image = _image(case)
-    if not (outlines := scattered_outlines(image)):
+    if not (found := attempt_scattered(_image(case), Request(), "cpu")):
         return []
-    originals, pieces = scattered_pieces(image, outlines)
-    tried = attempt_scattered(pieces, outlines, Request())
-    board = tried.result.boards[0]
-    is_right = case.share_restored(None, board, pasted(originals, board, None)) >= RESTORED
+    tried, restored = found
+    is_right = case.share_in_place(restored) >= RESTORED
     return [choice(describe_result(tried, 1.0, None), np.array([is_right]), True)]
 
 

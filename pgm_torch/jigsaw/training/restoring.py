@@ -7,7 +7,7 @@ from multiprocessing import get_context
 
 import numpy as np
 import torch
-from PIL import Image
+from PIL import Image, ImageOps
 
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import tracked
@@ -15,28 +15,45 @@ from pgm_torch.jigsaw.puzzle import Weights, weights
 from pgm_torch.jigsaw.training.disguises import KINDS, unscrambled
 from pgm_torch.jigsaw.training.lessons import STAGES, Example
 from pgm_torch.jigsaw.training.regression import Choice, fit_weights
-from pgm_torch.jigsaw.training.subjects import SUBJECTS
+from pgm_torch.jigsaw.training.subjects import SUBJECTS, pattern
 
 # In pixels: each photograph is shrunk so that its longer side is between these.
 _SMALLEST, _LARGEST = 360, 900
-# Beside the kinds that have their own subject, this share of the cases is made of a scan, a drawing or a subject.
+# A view has at least this share of each side of its photograph, and this share of the views are grey.
+_LEAST_VIEW, _GREY_SHARE = 0.6, 0.06
+# Beside the kinds that have their own subject, this share of the cases is made of a scan, a drawing, a subject or text.
 _OTHER_SUBJECTS = 0.2
 # One picture in so many is not scrambled.
 _UNSCRAMBLED_EVERY = 6
+# This share of those have regular lines of their own.
+_PATTERNS = 0.3
 _CASES_AT_ONCE = 4
 
 _photographs: list[Image.Image] = []
 
 
+def _some_view(photograph: Image.Image, rng: np.random.Generator) -> Image.Image:
+    """A part, perhaps mirrored or grey. Without this, the weights would learn how a few photographs are composed."""
+    size = np.array(photograph.size)
+    extent = size * rng.uniform(_LEAST_VIEW, 1, 2)
+    corner = (size - extent) * rng.random(2)
+    view = photograph.crop((*corner.tolist(), *(corner + extent).tolist()))
+    if rng.random() < 0.5:
+        view = ImageOps.mirror(view)
+    if rng.random() < _GREY_SHARE:
+        view = view.convert("L").convert("RGB")
+    return view
+
+
 def make_example(photographs: Sequence[Image.Image], seed: int, number: int) -> Example:
     rng = np.random.default_rng([seed, number])
-    photograph = photographs[int(rng.integers(len(photographs)))]
+    photograph = _some_view(photographs[int(rng.integers(len(photographs)))], rng)
     scale = rng.uniform(_SMALLEST, _LARGEST) / max(photograph.size)
     picture = photograph.resize((round(scale * photograph.width), round(scale * photograph.height)), reducing_gap=2)
     if rng.random() < _OTHER_SUBJECTS:
         picture = SUBJECTS[rng.integers(len(SUBJECTS))](picture, rng)
     if number % _UNSCRAMBLED_EVERY == _UNSCRAMBLED_EVERY - 1:
-        return unscrambled(picture, rng)
+        return unscrambled(pattern(picture, rng) if rng.random() < _PATTERNS else picture, rng)
     return list(KINDS.values())[rng.integers(len(KINDS))](picture, rng)
 
 

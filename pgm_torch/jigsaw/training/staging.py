@@ -10,6 +10,9 @@ from pgm_torch.jigsaw.training.artwork import random_colour, random_font, random
 from pgm_torch.jigsaw.training.cases import Case
 from pgm_torch.jigsaw.training.subjects import Random, plain_colour
 
+# Of the boards with at least so many tiles, this share is partly in order, with at least the last share moved.
+_FEWEST_IN_A_GAME, _GAMES_UNDER_WAY, _LEAST_MOVED = 9, 0.15, 0.55
+
 
 def random_shape(rng: Random, most: int = 12) -> tuple[int, int]:
     """Half are the small square boards of games."""
@@ -18,6 +21,16 @@ def random_shape(rng: Random, most: int = 12) -> tuple[int, int]:
         return side, side
     rows = int(rng.integers(2, most + 1))
     return rows, int(np.clip(rows + rng.integers(-3, 4), 2, most))
+
+
+def _random_order(count: int, rng: Random) -> np.ndarray:
+    """Never the true one. A game that is under way has some tiles in place."""
+    order, moved = np.arange(count), count
+    if count >= _FEWEST_IN_A_GAME and rng.random() < _GAMES_UNDER_WAY:
+        moved = round(count * rng.uniform(_LEAST_MOVED, 1))
+    places = np.sort(rng.permutation(count)[:moved])
+    order[places] = rng.permutation(places)
+    return np.roll(order, 1) if (np.diff(order) == 1).all() else order
 
 
 def scrambled(
@@ -35,8 +48,7 @@ def scrambled(
         # The tiles show the whole picture, with any frame that it has.
         pixels = np.asarray(photo.resize((cols * width, rows * height), Image.Resampling.LANCZOS))
     tiles = pixels[: rows * height, : cols * width].reshape(rows, height, cols, width, 3).swapaxes(1, 2)
-    order = rng.permutation(rows * cols)
-    order = np.roll(order, 1) if (np.diff(order) == 1).all() else order
+    order = _random_order(rows * cols, rng)
     image = Image.new("RGB", (cols * (width + gap) - gap, rows * (height + gap) - gap), colour)
     for place, tile in enumerate(tiles.reshape(-1, height, width, 3)[order]):
         image.paste(Image.fromarray(tile), (place % cols * (width + gap), place // cols * (height + gap)))
@@ -53,15 +65,16 @@ def framed(case: Case, colour: tuple[int, ...], left: int, top: int, right: int,
     return laid_on(case, Image.new("RGB", size, colour), left, top)
 
 
-def scaled(case: Case, factor: float, rng: Random) -> Case:
+def scaled(case: Case, factor: float, rng: Random, method: Image.Resampling | None = None) -> Case:
     assert case.grid
     size = round(factor * case.image.width), round(factor * case.image.height)
     filters = (Image.Resampling.BILINEAR, Image.Resampling.BICUBIC, Image.Resampling.LANCZOS)
+    method = filters[rng.integers(3)] if method is None else method
     rows, cols = (
         Axis(axis.origin * scale, axis.pitch * scale, axis.count, axis.gap * scale)
         for axis, scale in ((case.grid.rows, size[1] / case.image.height), (case.grid.cols, size[0] / case.image.width))
     )
-    return replace(case, image=case.image.resize(size, filters[rng.integers(3)]), grid=Grid(rows, cols))
+    return replace(case, image=case.image.resize(size, method), grid=Grid(rows, cols))
 
 
 def saved(case: Case, rng: Random, chance_of_jpeg: float = 0.3) -> Case:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from PIL import Image, ImageDraw, ImageFilter, ImageOps
 
-from pgm_torch.jigsaw.training.artwork import drawing, random_colour
+from pgm_torch.jigsaw.training.artwork import drawing, page_of_text, random_colour
 
 Random = np.random.Generator
 
@@ -49,4 +49,25 @@ def on_plain_background(photo: Image.Image, rng: Random) -> Image.Image:
     return Image.composite(subject, background, mask.filter(ImageFilter.GaussianBlur(0.7)))
 
 
-SUBJECTS: list[Callable[[Image.Image, Random], Image.Image]] = [scan, cartoon, on_plain_background]
+def page(photo: Image.Image, rng: Random) -> Image.Image:
+    """Text, at the photograph's size."""
+    return page_of_text(rng, *photo.size)
+
+
+def pattern(photo: Image.Image, rng: Random) -> Image.Image:
+    """Regular lines that are no seams: those of text, of wallpaper, of enlarged pixels, or of a window's bars."""
+    sort, (width, height) = rng.choice(["text", "wallpaper", "pixels", "bars"]), photo.size
+    if sort == "text":
+        return page(photo, rng)
+    if sort == "pixels":
+        return photo.reduce(int(rng.integers(3, 12))).resize(photo.size, Image.Resampling.NEAREST)
+    pixels, pitch = np.array(photo), int(rng.integers(24, 120))
+    if sort == "wallpaper":
+        return Image.fromarray(np.tile(pixels[:pitch, :pitch], (height // pitch, width // pitch, 1)))
+    thickness, colour = rng.integers(1, 6), plain_colour(rng)
+    pixels[np.arange(height) % pitch < thickness] = colour
+    pixels[:, np.arange(width) % pitch < thickness] = colour
+    return Image.fromarray(pixels)
+
+
+SUBJECTS: list[Callable[[Image.Image, Random], Image.Image]] = [scan, cartoon, on_plain_background, page]

@@ -8,6 +8,7 @@ import torch
 
 from pgm_torch import jigsaw
 from pgm_torch.io.pictures import write_image
+from pgm_torch.jigsaw.puzzle import weights
 
 
 @pytest.fixture
@@ -49,3 +50,21 @@ def test_each_goes_on_after_a_failure(run, puzzles, coffee):
     assert sorted(path.name for path in Path("out").iterdir()) == ["a.png.png", "b.png"]
     assert all(torch.equal(jigsaw.read_image(path), coffee) for path in Path("out").iterdir())
     assert run("jigsaw", "unscramble", "in", "--each", "-o", "in").status == 2
+
+
+def test_a_blank_tile_in_a_folder_is_skipped_with_a_note(run, puzzles, coffee):
+    write_image("in/b/blank.png", [torch.full((3, 20, 30), 255, dtype=torch.uint8)])
+    done = run("jigsaw", "unscramble", "in/b", "-o", "b.png", "--layout", "layout.json")
+    assert done.status == 0 and "skipped blank.png" in done.err
+    assert torch.equal(jigsaw.read_image("b.png"), coffee)
+
+
+def test_fitting_gives_a_weight_for_each_that_is_shipped(run, coffee, one_thread):
+    Path("photos").mkdir()
+    write_image("photos/coffee.png", [coffee])
+    assert run("jigsaw", "fit-restoring", "photos", "--cases", 3, "-o", "fitted.json").status == 0
+    fitted = json.loads(Path("fitted.json").read_text())
+    assert (fitted["format"], fitted["version"]) == ("pgm_torch.restoring", 1)
+    assert {stage: list(table) for stage, table in fitted["weights"].items()} == {
+        stage: list(table) for stage, table in weights().items()
+    }

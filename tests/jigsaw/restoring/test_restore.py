@@ -1,14 +1,12 @@
 import numpy as np
 import pytest
 import torch
-from pgm_torch.jigsaw.restoring.rolling import unrolled
-from pgm_torch.jigsaw.restoring.smoothness import Smoothness
 from skimage import data as photographs
 
 from pgm_torch import InputError, jigsaw
 from pgm_torch.jigsaw.puzzle.damage import Damage, from_pillow, to_pillow
 from pgm_torch.jigsaw.puzzle.grid.candidates import likely_grids
-from pgm_torch.jigsaw.puzzle.pieces import cut, in_order
+from pgm_torch.jigsaw.puzzle.pieces import in_order
 from pgm_torch.jigsaw.training.disguises import KINDS
 
 
@@ -17,6 +15,12 @@ def scrambled(image, size, seed=0, damage=None, **options):
     cols = truth.pieces.shape[1]
     pieces = (damage or Damage()).done_to(pieces, cols, np.random.default_rng(0))
     return jigsaw.render(pieces, in_order(len(pieces), cols, "cpu"))
+
+
+def difference(picture, original):
+    """In mean levels of 255, between small copies."""
+    ours, true = (torch.nn.functional.adaptive_avg_pool2d(image.float(), 16) for image in (picture, original))
+    return (ours - true).abs().mean()
 
 
 @pytest.mark.parametrize("size", [(16, 16), (25, 25), (30, 45), (100, 100), (400, 2)])
@@ -95,13 +99,32 @@ def test_tiny_and_blank_pictures_are_refused_clearly(shape):
             jigsaw.unscramble(image)
 
 
-def test_a_rolled_board_is_put_right_and_a_close_call_is_doubted(coffee):
-    pieces, shape = cut(coffee, (100, 100))
-    true = np.arange(len(pieces)).reshape(shape)
-    grid, chance = unrolled(np.roll(true, (1, 2), (0, 1)), Smoothness(pieces, False, 0))
-    assert np.array_equal(grid, true) and chance > 0.95
-    ring = cut(torch.cat([coffee, coffee.flip(2)], 2), (400, 100))[0]
-    assert unrolled(np.arange(12)[None], Smoothness(ring, False, 0))[1] < 0.6
+def test_a_strip_that_was_never_moved_is_kept(coffee):
+    image = coffee.clone()
+    image[:, :360, :540] = scrambled(coffee[:, :360, :540], 90)
+    assert torch.equal(jigsaw.unscramble(image).picture, coffee)
+
+
+def test_with_a_region_the_shape_is_the_cut(coffee):
+    image = scrambled(coffee, 100)
+    assert jigsaw.unscramble(image, shape=(5, 7), region=(0, 0, 400, 600)).grid.shape == (5, 7)
+    overruled = jigsaw.unscramble(image, shape=(5, 7))
+    assert overruled.grid.shape == (4, 6) and "clearly better than 5x7" in overruled.notes[0]
+
+
+def test_a_second_board_is_warned_of(coffee):
+    image = torch.full((3, 900, 700), 240, dtype=torch.uint8)
+    image[:, 20:420, 30:630] = scrambled(coffee, 100)
+    image[:, 500:860, 90:630] = scrambled(coffee.flip(2)[:, :360, :540], 90)
+    restored = jigsaw.unscramble(image)
+    assert restored.scrambled_elsewhere and restored.doubtful
+
+
+def test_tiles_with_outlines_of_their_own_are_matched_within_them(coffee):
+    pieces, truth = jigsaw.scramble(coffee, 100)
+    outlined = torch.nn.functional.pad(pieces[:, :, 2:-2, 2:-2], (2,) * 4, value=20)
+    restored = jigsaw.unscramble(jigsaw.render(outlined, in_order(24, 6, "cpu")))
+    assert jigsaw.score(restored.result, truth)[0].perfect
 
 
 @pytest.mark.parametrize(
@@ -114,8 +137,29 @@ def test_pictures_that_once_failed(name, data):
     original = jigsaw.read_image(data.path("failing/pictures/text_original.png")) if "text" in name else original
     original = original[:, :498, :498] if "500px" in name else original
     restored = jigsaw.unscramble(data.path(f"failing/pictures/{name}"))
-    ours, true = (torch.nn.functional.adaptive_avg_pool2d(each.float(), 16) for each in (restored.picture, original))
-    assert (ours - true).abs().mean() < 5 and not restored.doubtful
+    assert difference(restored.picture, original) < 5 and not restored.doubtful
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["scan_coffee.jpg", "slider_drawing.jpg", "subject_cat.jpg", "clipped_coffee.jpg", "clipped_astronaut.jpg",
+     "scattered_rocket.png", "remainder.png"],
+)  # fmt: skip
+def test_pictures_that_were_once_wrong_in_silence(name, data):
+    path = data.path(f"wrong/pictures/{name}")
+    restored, original = jigsaw.unscramble(path), jigsaw.read_image(path.with_suffix(".truth.jpg"))
+    assert difference(restored.picture, original) < 5 and not restored.doubtful
+
+
+def test_the_advice_to_give_a_shape_and_a_region_works_on_a_clipped_board(data):
+    path = data.path("wrong/pictures/clipped_coffee.jpg")
+    restored = jigsaw.unscramble(path, shape=(5, 5), region=(60, 20, 589, 591))
+    assert difference(restored.picture, jigsaw.read_image(path.with_suffix(".truth.jpg"))) < 5
+
+
+def test_lines_of_text_are_no_strips(data):
+    with pytest.raises(InputError, match="does not look scrambled"):
+        jigsaw.unscramble(data.path("failing/pictures/text_original.png"))
 
 
 def test_doubt_about_a_pages_border_is_no_sign_of_rotation(data):

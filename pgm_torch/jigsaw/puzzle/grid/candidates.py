@@ -46,6 +46,8 @@ class Candidate(NamedTuple):
     """Pixels to leave out of the matching, on each side of a piece."""
     clipped: Shape = (0, 0)
     """The pixels that the last row and the last column lack."""
+    extra_rim: int = 0
+    """Pixels to leave out beyond the blur, in case each piece has an outline or a shadow that was not seen."""
 
     @property
     def frame(self) -> Frame:

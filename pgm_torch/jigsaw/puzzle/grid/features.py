@@ -33,6 +33,8 @@ class _Seen(NamedTuple):
     evidence: np.ndarray
     stray_line: np.ndarray
     """The strongest line within a piece, which a grid that is too coarse has."""
+    kinship: np.ndarray
+    """How much more alike neighbouring pieces are than strangers. Enlarged pixels are, and shuffled pieces are not."""
 
     @property
     def transposed(self) -> "_Seen":
@@ -67,6 +69,13 @@ def _stray_lines(cols: Extents) -> np.ndarray:
     return np.where(is_on_board & is_clear, ruling.profile.strengths, 0).max(1).clip(max=_STRONGEST_SEGMENT)
 
 
+def _kinship(lines: Lines, ruling: Ruling) -> float:
+    assert ruling.profile
+    frame = ruling.profile.frame
+    closer_by = lines.jump_between_strangers(frame) - lines.jump_at_distance(frame, round(ruling.pitch))
+    return float(np.clip(closer_by / ruling.profile.unit, 0, 1))
+
+
 def _look(lines: Lines, rows: Extents, cols: Extents) -> _Seen:
     bands, numbers = (
         np.arange(rows.first.min() - 1, rows.last.max() + 1),
@@ -94,6 +103,7 @@ def _look(lines: Lines, rows: Extents, cols: Extents) -> _Seen:
         band_beyond=np.maximum(before, after),
         evidence=np.log1p(((strength - PRICE_OF_A_LINE) * (cols.counts - 1)).clip(0)),
         stray_line=np.broadcast_to(_stray_lines(cols), strength.shape),
+        kinship=np.full(strength.shape, _kinship(lines, cols.ruling)),
     )
 
 
@@ -115,6 +125,8 @@ def _of_lines(vertical: Lines, horizontal: Lines, rows: Extents, cols: Extents) 
         "band beyond": seen.band_beyond.max(0),
         "bands beyond": seen.band_beyond.mean(0),
         "stray line": seen.stray_line.max(0),
+        "kinship of neighbours": seen.kinship.max(0),
+        "kinship, by the evidence": (seen.kinship * seen.evidence).sum(0),
     }
 
 
@@ -136,6 +148,7 @@ def _of_shape(rows: Extents, cols: Extents, area: int) -> dict[str, np.ndarray |
         "log pieces": np.log(pieces),
         "two pieces": pieces == 2,
         "strips": are_strips,
+        "smallness of pieces": 1 / np.sqrt(height * width),
         "square pieces": abs(height - width) < 1 + _SQUARE * height,
         "elongation of pieces": 0 if are_strips else abs(np.log(height / width)),
         "as many rows as columns": np.equal.outer(rows.counts, cols.counts),

@@ -12,6 +12,8 @@ from pgm_torch.jigsaw.puzzle.grid.rulings import PRICE_OF_A_LINE, Known, Ruling,
 _WEAKEST_LINE, _STRENGTH_OF_A_SIDE = -0.2, 0.5
 # A wider span also sees a sharp seam, and places it less well.
 _BONUS_FOR_SHARPNESS = 1.15
+# Any two lines, such as the sides of a panel, make a run of one piece. So such a run gains only this share.
+_SHARE_FOR_ONE_PIECE = 0.5
 _ANCHORS, _WEAKEST_ANCHOR = 8, 0.15
 _MOST_BETWEEN_ANCHORS, _MOST_BETWEEN_SIDES = 12, 300
 _SMALLEST_PITCH_BETWEEN_ANCHORS = 10
@@ -83,6 +85,8 @@ def _best_runs(guesses: _Guesses, profile: Profile) -> list[Ruling]:
         last = int(ending_here[own].argmax())
         first = int((totals[own] - values[own])[: last + 1].argmin())
         gain = best[guess] * (_BONUS_FOR_SHARPNESS if profile.span == 1 else 1)
+        if last - first <= 1:
+            gain *= _SHARE_FOR_ONE_PIECE
         origin = profile.frame.left + positions[own][first]
         rulings.append(Ruling(float(origin), float(guesses.pitches[guess]), last - first, float(gain), profile))
     return rulings

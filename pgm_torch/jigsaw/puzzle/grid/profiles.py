@@ -73,6 +73,13 @@ class Lines:
         shifts = (len(columns) * _FAR_APART).astype(int)
         return float(np.mean([log_jump(colours, np.roll(colours, shift, 2)).mean() for shift in shifts]))
 
+    def jump_at_distance(self, frame: Frame, distance: int) -> float:
+        """The mean log jump between pixels of a frame that are so far apart in a row."""
+        columns = frame.left + some_of(max(frame.right - frame.left - distance, 1), _SAMPLES_FOR_CHANCE)
+        rows = self._some_rows(frame, _SAMPLES_FOR_CHANCE)[:, None]
+        others = (columns + distance).clip(max=self.width - 1)
+        return float(log_jump(self._colours[:, rows, columns], self._colours[:, rows, others]).mean())
+
     def variety(self, frame: Frame, columns: np.ndarray) -> np.ndarray:
         """How much the brightness varies down each of `columns`, within the frame's rows. A gutter has none."""
         colours = self._colours[:, self._some_rows(frame, _SAMPLES_ALONG_A_LINE)]

@@ -1,12 +1,10 @@
 """Finding rectangular pieces that lie apart on a plain background, upright or tilted."""
 
-from typing import NamedTuple
-
 import numpy as np
-import torch
 from torch import Tensor
 
 from pgm_torch.common.tensors import to_numpy
+from pgm_torch.jigsaw.puzzle.grid.outlines import Outline, smallest_rectangle
 
 # In levels of 255: how far a pixel may be from the background's colour. JPEG needs more, and dark pieces on black less.
 _TOLERANCES = (3, 12, 30)
@@ -16,72 +14,14 @@ _FEWEST_PIECES, _MOST_PIECES, _SMALLEST_SIDE = 3, 2000, 8
 _SMALLEST_SHARE, _MOST_TIMES = 0.15, 4
 # On average the pieces fill this share of their rectangles, and they hold this share of all that is not background.
 _LEAST_FILLED, _LEAST_IN_PIECES = 0.85, 0.9
-# A piece is upright unless a tilted rectangle round it is smaller by this share.
-_GAIN_OF_TILTING = 0.03
 # Pieces are on a grid if this share of them line up with another on both axes, to within so many pixels.
 _LINED_UP_SHARE, _LINED_UP = 0.75, 1.5
-# In pixels: how far each side is sought from where the mask puts it, and what is left out round a tilted piece.
-_REACH, _TILTED_RIM = 4, 1
-
-
-class Outline(NamedTuple):
-    """A rectangle in the picture's coordinates after these are turned by `angle`, in radians."""
-
-    angle: float
-    top: float
-    left: float
-    height: int
-    width: int
-
-    @property
-    def rim(self) -> int:
-        return _TILTED_RIM if self.angle else 0
-
-    @property
-    def centre(self) -> np.ndarray:
-        return np.array([self.top + self.height / 2, self.left + self.width / 2]) @ _turning(self.angle).T
-
-    def points(self, margin: int) -> np.ndarray:
-        """[2, h, w]: the row and column, in the picture, of each pixel of the rectangle and a margin round it."""
-        rows = self.top + np.arange(-margin, self.height + margin)
-        cols = self.left + np.arange(-margin, self.width + margin)
-        return np.tensordot(_turning(self.angle), np.array(np.meshgrid(rows, cols, indexing="ij")), 1)
-
-    def cut(self, image: Tensor) -> Tensor:
-        """The upright piece [C, h, w] from an image [C, H, W]."""
-        if not self.angle:
-            top, left = int(self.top), int(self.left)
-            return image[:, top : top + self.height, left : left + self.width]
-        from scipy.ndimage import map_coordinates
-
-        points = self.points(-self.rim)
-        channels = [map_coordinates(channel, points, np.float32, 1, "nearest") for channel in _as_array(image)]
-        piece = torch.from_numpy(np.array(channels))
-        return (piece if image.is_floating_point() else piece.round()).to(image)
-
-
-def _as_array(image: Tensor) -> np.ndarray:
-    return to_numpy(image.float() if image.is_floating_point() else image)
-
-
-def _turning(angle: float) -> np.ndarray:
-    """From turned coordinates to the picture's."""
-    return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-
-
-def _smallest_rectangle(points: np.ndarray) -> Outline:
-    """Round the pixels at points [N, 2]. One of its sides lies along an edge of their convex hull."""
-    from scipy.spatial import ConvexHull
-
-    hull = points[ConvexHull(points, qhull_options="QJ").vertices]
-    steps = hull - np.roll(hull, 1, 0)
-    angles = np.r_[0, (np.arctan2(steps[:, 1], steps[:, 0]) + np.pi / 4) % (np.pi / 2) - np.pi / 4]
-    turned = np.array([hull @ _turning(angle) for angle in angles])
-    sizes = np.ptp(turned, axis=1) + 1
-    areas = sizes.prod(1)
-    best = areas.argmin() if areas.min() < (1 - _GAIN_OF_TILTING) * areas[0] else 0
-    (top, left), (height, width) = turned[best].min(0), sizes[best].round()
-    return Outline(float(angles[best]), float(top), float(left), int(height), int(width))
+# In pixels: how far each side is sought from where the mask puts it.
+_REACH = 4
+# The pieces have one size if this share of them is within so many pixels of the median.
+_USUAL_SHARE, _SAME_SIZE = 0.5, 2
+# A side is the piece's own if this share of it differs from the background.
+_SOLID_SIDE = 0.95
 
 
 def _outlines(is_foreground: np.ndarray) -> tuple[list[Outline], float]:
@@ -102,7 +42,7 @@ def _outlines(is_foreground: np.ndarray) -> tuple[list[Outline], float]:
     for index in kept:
         region = ndimage.binary_fill_holes(labels[boxes[index]] == index + 1)
         rim = np.argwhere(region & ~ndimage.binary_erosion(region))
-        outlines.append(_smallest_rectangle(rim + [side.start for side in boxes[index]]))
+        outlines.append(smallest_rectangle(rim + [side.start for side in boxes[index]]))
         filled.append(region.sum() / (outlines[-1].height * outlines[-1].width))
     if min(min(outline.height, outline.width) for outline in outlines) < _SMALLEST_SIDE:
         return [], 0
@@ -131,6 +71,41 @@ def _with_sharp_sides(outline: Outline, contrast: np.ndarray) -> Outline:
     return Outline(outline.angle, outline.top + top, outline.left + left, height, width)
 
 
+def _grown_to(outline: Outline, size: np.ndarray, contrast: np.ndarray) -> Outline:
+    """A piece that has the background's colour in places seems too small. It grows on its fainter sides."""
+    from scipy.ndimage import map_coordinates
+
+    seen = map_coordinates(contrast, outline.points(-1), np.float32, 1)
+    starts, lengths = [outline.top, outline.left], [outline.height, outline.width]
+    for axis, (near, far) in enumerate(((seen[0], seen[-1]), (seen[:, 0], seen[:, -1]))):
+        lacking = int(size[axis]) - lengths[axis]
+        are_solid = min((side > _TOLERANCES[1]).mean() for side in (near, far)) > _SOLID_SIDE
+        if lacking < _SAME_SIZE or (are_solid and lacking > 2 * _REACH):
+            continue
+        lengths[axis] += lacking
+        if near.mean() < far.mean():
+            starts[axis] -= lacking
+    grown = Outline(outline.angle, starts[0], starts[1], lengths[0], lengths[1])
+    points = grown.points(0).reshape(2, -1).T
+    return grown if ((points >= 0) & (points < contrast.shape)).all() else outline
+
+
+def _at_the_usual_size(outlines: list[Outline], contrast: np.ndarray) -> list[Outline]:
+    """If there is one. The parts of a piece that the background's colour has split become one piece again."""
+    sizes = np.array([(outline.height, outline.width) for outline in outlines])
+    usual = np.median(sizes, 0).round()
+    if (abs(sizes - usual).max(1) <= _SAME_SIZE).mean() < _USUAL_SHARE:
+        return outlines
+    kept: dict[int, Outline] = {}
+    for index in np.argsort(-sizes.prod(1), kind="stable").tolist():
+        is_small = (sizes[index] <= usual - _SAME_SIZE).any()
+        if not is_small:
+            kept[index] = outlines[index]
+        elif not any(other.holds(outlines[index].centre) for other in kept.values()):
+            kept[index] = _grown_to(outlines[index], usual, contrast)
+    return [kept[index] for index in sorted(kept)]
+
+
 def scattered_outlines(image: Tensor) -> list[Outline]:
     """The pieces in a uint8 image [3, H, W], from the top down. There are none unless they lie scattered."""
     pixels = to_numpy(image)
@@ -145,5 +120,6 @@ def scattered_outlines(image: Tensor) -> list[Outline]:
     outlines, filled = max(found, key=lambda candidate: candidate[1])
     if filled < _LEAST_FILLED or _lie_on_a_grid(outlines):
         return []
-    is_exact = filled == 1
-    return outlines if is_exact else [_with_sharp_sides(outline, contrast) for outline in outlines]
+    if filled < 1:
+        outlines = [_with_sharp_sides(outline, contrast) for outline in outlines]
+    return _at_the_usual_size(outlines, contrast)

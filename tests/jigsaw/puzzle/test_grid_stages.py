@@ -1,0 +1,95 @@
+"""Each stage of finding a grid, on boards whose lines are known from how they were drawn."""
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from pgm_torch.jigsaw.puzzle import Frame, Known, likely_frames, likely_grids, likeness, without_border
+from pgm_torch.jigsaw.puzzle.grid.extents import likely_extents
+from pgm_torch.jigsaw.puzzle.grid.guessing import even_divisions, rough_rulings
+from pgm_torch.jigsaw.puzzle.grid.placing import place_ruling
+from pgm_torch.jigsaw.puzzle.grid.profiles import Lines, Profile
+from pgm_torch.jigsaw.puzzle.grid.rulings import Ruling, distinct
+from pgm_torch.jigsaw.puzzle.grid.separators import measure_separator
+
+
+def board(coffee, gap=0):
+    """uint8 [H, W, 3]: 5x7 shuffled tiles of 80 px, with white gutters."""
+    tiles = coffee[:, :400, :560].permute(1, 2, 0).numpy().reshape(5, 80, 7, 80, 3).swapaxes(1, 2)
+    tiles = np.random.default_rng(0).permutation(tiles.reshape(35, 80, 80, 3))
+    tiles = np.pad(tiles, ((0, 0), (0, gap), (0, gap), (0, 0)), constant_values=255)
+    pitch = 80 + gap
+    pixels = tiles.reshape(5, 7, pitch, pitch, 3).swapaxes(1, 2).reshape(5 * pitch, 7 * pitch, 3)
+    return pixels[: 5 * pitch - gap, : 7 * pitch - gap]
+
+
+def whole(pixels):
+    return Frame(0, pixels.shape[0], 0, pixels.shape[1])
+
+
+def test_a_border_of_two_colours_is_trimmed(coffee):
+    pixels = np.pad(board(coffee), ((3, 3), (3, 3), (0, 0)), constant_values=0)
+    pixels = np.pad(pixels, ((10, 0), (4, 30), (0, 0)), constant_values=250)
+    assert without_border(pixels, whole(pixels)) == Frame(13, 413, 7, 567)
+
+
+def test_a_board_among_buttons_has_a_frame_of_its_own(coffee):
+    screen = np.full((800, 700, 3), 230, np.uint8)
+    screen[:40], screen[720:770, 50:200] = 40, 90
+    screen[150:550, 60:620] = board(coffee)
+    frames = likely_frames(screen)
+    assert frames[0] == whole(screen)
+    assert Frame(150, 550, 60, 620) in frames
+
+
+def test_a_profile_is_strong_at_the_seams_alone(coffee):
+    pixels = board(coffee)
+    strengths = Profile(Lines(pixels), whole(pixels)).strengths
+    seams = np.arange(80, 560, 80)
+    assert strengths[seams].min() > 0.6
+    assert np.delete(strengths, seams).max() < 0.2
+
+
+def test_the_best_ruling_of_a_resized_board_has_its_fractional_pitch(coffee):
+    pixels = np.asarray(Image.fromarray(board(coffee)).resize((500, 357), Image.Resampling.BICUBIC))
+    lines = Lines(pixels)
+    (rough,) = distinct(rough_rulings(lines, whole(pixels), Known()), 1, 0)
+    placed = place_ruling(rough, lines)
+    assert placed.pitch == pytest.approx(500 / 7, abs=0.15)
+    assert placed.gap == 0
+
+
+def test_the_best_even_division_is_the_true_one(coffee):
+    pixels = board(coffee)
+    assert even_divisions(Profile(Lines(pixels), whole(pixels)))[0].pitch == 80
+
+
+@pytest.mark.parametrize("gap", [0, 1, 6])
+def test_a_gutter_is_measured_from_its_near_edge(gap, coffee):
+    pixels = board(coffee, gap)
+    ends_of_pieces = (80 + gap) * np.arange(6) + 80.0
+    assert measure_separator(Lines(pixels), whole(pixels), ends_of_pieces, 80 + gap, 1) == (gap, gap, 0)
+
+
+def test_a_board_may_end_on_a_line_or_be_clipped_by_a_frame():
+    ruling = Ruling(origin=20, pitch=100, last=3, gain=1, profile=None)
+    extents = likely_extents(ruling, np.array([[0, 500], [20, 405]]), 500, None)
+    choices = set(zip(extents.first.tolist(), extents.last.tolist(), extents.clipped.tolist()))
+    assert {(0, 3, 0), (0, 4, 15)} <= choices
+    assert set(likely_extents(ruling, np.array([[0, 500]]), 500, 4).counts.tolist()) == {4}
+
+
+def test_two_edges_of_a_panel_do_not_crowd_out_a_clipped_board(coffee):
+    screen = np.full((900, 420, 3), 235, np.uint8)
+    screen[:40], screen[800:860, 20:400] = 60, 120
+    screen[60:289, 20:251] = board(coffee)[:229, :231]
+    best = likely_grids(torch.from_numpy(screen).permute(2, 0, 1))[0]
+    assert (best.grid.shape, best.grid.piece_size, best.clipped) == ((3, 3), (80, 80), (11, 9))
+
+
+def test_likeness_tells_a_line_from_a_stranger_of_the_same_colour():
+    first, second = np.random.default_rng(0).integers(100, 140, (2, 3, 500)).astype(np.int16)
+    assert likeness(first, first + 30, 1, 1) > 0.9
+    assert abs(likeness(first, second, 1, 1)) < 0.1
+    assert likeness(0 * first, 0 * first, 1, 1) == 0
