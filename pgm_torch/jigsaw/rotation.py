@@ -12,12 +12,20 @@ _MOST_PIECES = 12_000
 _CONFIDENT, _SMOOTH_SHARE = 0.6, 0.35
 # With four times the choice, a solver always does somewhat better. These gains, in confidence and in jump, are clear.
 _CLEARLY_SURER, _CLEARLY_SMOOTHER = 0.1, 0.12
+# If more than this share of the pieces have the same turn, the solver has only turned the picture as a whole.
+_ONE_TURN_SHARE = 0.9
 
 
 def may_be_turned(pieces: Tensor) -> bool:
     """For pieces [P, 3, H, W], or edge labels [P, 4]."""
     is_square = pieces.ndim == 4 and pieces.shape[2] == pieces.shape[3]
     return is_square and 1 < len(pieces) <= _MOST_PIECES
+
+
+def _most_in_one_turn(result: Result) -> float:
+    """The largest share of the pieces that have the same turn as others on their board."""
+    turns = [board.turns[board.pieces >= 0].cpu() for board in result.boards]
+    return sum(int(of_board.bincount(minlength=1).max()) for of_board in turns) / sum(map(len, turns))
 
 
 def upright_or_turned(pieces: Tensor, solve: Callable[[bool], Result]) -> tuple[bool, Result]:
@@ -32,6 +40,8 @@ def upright_or_turned(pieces: Tensor, solve: Callable[[bool], Result]) -> tuple[
     if confidence > _CONFIDENT and excess(upright) < _SMOOTH_SHARE * smoothness.excess_between_strangers():
         return False, upright
     turned = solve(True)
+    if _most_in_one_turn(turned) > _ONE_TURN_SHARE:
+        return False, upright
     surer_by, smoother_by = (turned.confidence or 0) - confidence, excess(upright) - excess(turned)
     if (surer_by >= _CLEARLY_SURER and smoother_by > 0) or (smoother_by > _CLEARLY_SMOOTHER and surer_by > 0):
         return True, turned

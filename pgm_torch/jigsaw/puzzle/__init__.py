@@ -19,7 +19,7 @@ from pgm_torch.jigsaw.puzzle.board import (
     turned,
 )
 from pgm_torch.jigsaw.puzzle.damage import Damage, from_pillow, recoded, to_pillow
-from pgm_torch.jigsaw.puzzle.grid.candidates import Candidate, Family, grid_families, likely_grids
+from pgm_torch.jigsaw.puzzle.grid.candidates import Candidate, likely_grids
 from pgm_torch.jigsaw.puzzle.grid.frames import Frame, likely_frames, without_border
 from pgm_torch.jigsaw.puzzle.grid.geometry import Axis, Grid
 from pgm_torch.jigsaw.puzzle.grid.outlines import Outline
@@ -27,6 +27,7 @@ from pgm_torch.jigsaw.puzzle.grid.profiles import straight_line_strength
 from pgm_torch.jigsaw.puzzle.grid.rulings import Known
 from pgm_torch.jigsaw.puzzle.grid.sampling import likeness, log_jump, some_of
 from pgm_torch.jigsaw.puzzle.grid.scattered import scattered_outlines
+from pgm_torch.jigsaw.puzzle.grid.search import Family, GridSearch
 from pgm_torch.jigsaw.puzzle.layout import read_key, read_layout, write_layout
 from pgm_torch.jigsaw.puzzle.pieces import (
     YCBCR,
@@ -63,6 +64,7 @@ __all__ = [
     "Features",
     "Frame",
     "Grid",
+    "GridSearch",
     "Known",
     "Outline",
     "Problem",
@@ -80,7 +82,6 @@ __all__ = [
     "cut",
     "edge_strips",
     "from_pillow",
-    "grid_families",
     "in_order",
     "likely_frames",
     "likely_grids",

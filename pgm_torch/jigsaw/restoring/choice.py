@@ -12,14 +12,15 @@ from pgm_torch.jigsaw.restoring.attempts import Attempt, Request, attempt, attem
 from pgm_torch.jigsaw.restoring.cutting import pieces_to_match
 from pgm_torch.jigsaw.restoring.judging import chance_of_being_right, describe_solved
 
-_MOST_GRIDS, _MOST_PIECES_IN_ALL = 5, 3000
+_MOST_GRIDS, _MOST_PIECES_IN_ALL = 5, 600
 # A grid with more pieces takes about a second to solve.
 _MANY_PIECES = 400
 # A grid is solved if the score of its lines is within so many nats of the best: the first while a result is convincing,
 # which is to have this chance of being right, and the second while none is.
-_CLOSE, _WITHIN_REACH, _CONVINCING = 3.0, 9.0, 0.9
-# If no result is convincing, the best is solved again without these extra rims, in pixels, unless it is too large.
-_EXTRA_RIMS = (2, 5)
+_CLOSE, _WITHIN_REACH, _CONVINCING = 2.5, 6.0, 0.85
+# The tiles of a game may have outlines. So if no result is convincing, a small board is solved again without these
+# extra rims, in pixels, as far as they are within this share of a tile.
+_MOST_TILES_OF_A_GAME, _EXTRA_RIMS, _WIDEST_RIM = 100, (2, 5), 0.07
 # Solving cannot make up for lines that score less than this.
 _HOPELESS = -6.0
 # A grid other than the user's must be better by so many nats.
@@ -83,26 +84,30 @@ class Trials:
         return chance_of_being_right(trial.attempt, self.grid_chance(trial), trial.candidate)
 
     def _is_worth_a_trial(self, candidate: Candidate, may_stop_early: bool) -> bool:
-        reach = _CLOSE if may_stop_early and self._is_convincing else _WITHIN_REACH
-        if candidate.score < self.made[0].candidate.score - reach:
-            return False
+        behind = self.made[0].candidate.score - candidate.score
+        if may_stop_early and self._is_convincing:
+            return behind < _CLOSE and not candidate.is_like(self._best.candidate)
         pieces = prod(candidate.grid.shape) + sum(prod(trial.candidate.grid.shape) for trial in self.made)
-        if pieces <= _MOST_PIECES_IN_ALL:
-            return True
-        return not self._best.is_scrambled and candidate.score > self.made[0].candidate.score - _CLOSE
+        if pieces > _MOST_PIECES_IN_ALL:
+            return behind < _CLOSE and not self._best.is_scrambled
+        return behind < _WITHIN_REACH
 
     def best_of(self, candidates: list[Candidate], may_stop_early: bool = True) -> Trial:
         """Solve the candidates, which come with the best first, for as long as another might win."""
         for candidate in tracked(candidates[:_MOST_GRIDS], "trying grids"):
-            if self.made and not self._is_worth_a_trial(candidate, may_stop_early):
-                break
-            self.made.append(self._solve(candidate))
+            if not self.made or self._is_worth_a_trial(candidate, may_stop_early):
+                self.made.append(self._solve(candidate))
         # An outline spoils the solving more than the lines, so the grid with the best lines is retried too.
         for candidate in dict.fromkeys([self._best.candidate, candidates[0]]):
-            for rim in _EXTRA_RIMS:
-                if prod(candidate.grid.shape) <= _MANY_PIECES and not self._is_convincing:
-                    self.made.append(self._solve(candidate._replace(extra_rim=rim)))
+            self._retry_without_rims(candidate)
         return self._best
+
+    def _retry_without_rims(self, candidate: Candidate) -> None:
+        if prod(candidate.grid.shape) > _MOST_TILES_OF_A_GAME or min(candidate.grid.shape) == 1:
+            return
+        for rim in _EXTRA_RIMS:
+            if not self._is_convincing and rim <= _WIDEST_RIM * min(candidate.grid.piece_size):
+                self.made.append(self._solve(candidate._replace(extra_rim=rim)))
 
     def clearly_better(self, told: Trial, rival: Candidate) -> Trial:
         """The rival's trial, if it is clearly better than that of the grid that the user described."""

@@ -1,5 +1,7 @@
 """Describing solved boards, for the fitted weights that choose among them and say how far to trust one."""
 
+from math import prod
+
 import numpy as np
 
 from pgm_torch.jigsaw.puzzle import Candidate, Features, chances, score
@@ -33,16 +35,11 @@ def _of_result(tried: Attempt) -> dict[str, float]:
         "constant": 1,
         "log odds of a seam": _log_odds(tried.result.confidence or 0),
         "log odds of the border": _log_odds(tried.border_chance),
-        "roughness left": roughness_left(tried),
         "share of rough seams": tried.after.rough_share,
         "share of blank seams": tried.after.blank_share,
-        "detail that continues": float(np.log1p(max(tried.after.continuity, 0))),
         "likeness": tried.after.likeness,
-        "share of broken seams": tried.after.broken_share,
         "any broken seam": tried.after.broken_share > 0,
         "log pieces": float(np.log(pieces)),
-        "few pieces": 1 / pieces,
-        "pieces are turned": tried.is_turned,
     }
 
 
@@ -51,10 +48,10 @@ def describe_solved(candidate: Candidate, tried: Attempt) -> Features:
     before, after = tried.before, tried.after
     return _of_result(tried) | {
         "score of the lines": candidate.score,
-        "smoothness gained": float(np.sqrt(max(before.excess - max(after.excess, 0), 0))),
+        "roughness left": roughness_left(tried),
+        "few pieces": 1 / prod(candidate.grid.shape),
         "continuity gained": float(np.sqrt(max(after.continuity - max(before.continuity, 0), 0))),
         "likeness gained": float(np.sqrt(max(after.likeness - before.likeness, 0))),
-        "broken seams mended": float(np.sqrt(max(before.broken_share - after.broken_share, 0))),
         "nothing gained": after.excess >= before.excess,
         "extra rim": candidate.extra_rim,
         "neighbours kept together": _kept_together(tried, candidate.grid.cols.count),

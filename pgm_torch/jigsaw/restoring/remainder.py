@@ -10,7 +10,9 @@ from pgm_torch.jigsaw.restoring.loose import as_bytes
 
 # In mean log jump. A strip continues the picture if the line between them jumps at most this much more than the lines
 # beside it, and if sliding the strip along that line makes it worse by the second amount. A plain border fails that.
-_MOST_EXCESS, _LEAST_CONTINUITY = 0.3, 0.1
+_MOST_EXCESS, _LEAST_CONTINUITY = 0.3, 0.05
+# In pixels from that line: where the sliding is tried.
+_DEPTH = 3
 
 
 def _lines_kept(axis: Axis, size: int, start: int, stop: int, length: int) -> tuple[np.ndarray, int]:
@@ -25,11 +27,18 @@ def _continues(pixels: np.ndarray, line: int) -> bool:
     """Whether int16 pixels [3, H, W] run on across the vertical line before column `line`."""
     if not 0 < line < pixels.shape[2]:
         return False
-    far_left, left, right, far_right = pixels.take(np.arange(line - 2, line + 2), 2, mode="clip").transpose(2, 0, 1)
-    jump = log_jump(left, right).mean()
-    beside = max(log_jump(far_left, left).mean(), log_jump(right, far_right).mean())
-    slid = log_jump(left, np.roll(right, right.shape[1] // 3, 1)).mean()
-    return bool(jump - beside < _MOST_EXCESS and slid - jump > _LEAST_CONTINUITY)
+
+    def column(offset: int) -> np.ndarray:
+        return pixels.take(line + offset, 2, mode="clip")
+
+    def continuity(left: np.ndarray, right: np.ndarray) -> float:
+        slid = np.roll(right, right.shape[1] // 3, 1)
+        return float(log_jump(left, slid).mean() - log_jump(left, right).mean())
+
+    before, at_line, after = (log_jump(column(offset - 1), column(offset)).mean() for offset in (-1, 0, 1))
+    is_smooth = at_line - max(before, after) < _MOST_EXCESS
+    # A grid that is a pixel off leaves a line of the board outside, so what lies deeper must continue too.
+    return bool(is_smooth and continuity(column(-_DEPTH), column(_DEPTH - 1)) > _LEAST_CONTINUITY)
 
 
 def with_remainder(picture: Tensor, image: Tensor, grid: Grid, within: Frame) -> Tensor:

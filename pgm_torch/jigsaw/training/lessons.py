@@ -11,9 +11,9 @@ from torch import Tensor
 from pgm_torch.jigsaw.puzzle import (
     Candidate,
     Family,
+    GridSearch,
     Known,
     from_pillow,
-    grid_families,
     likely_frames,
     likely_grids,
     score,
@@ -70,18 +70,22 @@ def _is_true_grid(example: Example, candidate: Candidate) -> bool:
     return isinstance(example, Case) and example.is_cut_by(grid.rows, 0) and example.is_cut_by(grid.cols, 1)
 
 
+def _of_each_grid(family: Family, feature: str) -> np.ndarray:
+    return np.full((len(family.rows.first), len(family.cols.first)), family.features[feature]).ravel()
+
+
 def of_lines(example: Example) -> list[Choice]:
     if _is_scattered(example):
         return []
     pixels = _image(example).permute(1, 2, 0).numpy()
-    families = list(grid_families(pixels, likely_frames(pixels), (Known(), Known())))
+    families = list(GridSearch(pixels, Known(), Known()).families(likely_frames(pixels)))
     if not families:
         return []
     is_true = np.concatenate([_are_true_grids(example, family) for family in families])
     if isinstance(example, Case) and not is_true.any():
         return []
     names = families[0].features
-    features = {name: np.concatenate([family.features[name].ravel() for family in families]) for name in names}
+    features = {name: np.concatenate([_of_each_grid(family, name) for family in families]) for name in names}
     is_kept = is_true.copy()
     is_kept[np.argsort(-score("lines", features))[:_HARDEST_GRIDS]] = True
     is_kept[:: len(is_kept) // _OTHER_GRIDS + 1] = True

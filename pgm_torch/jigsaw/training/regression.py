@@ -8,7 +8,7 @@ import numpy as np
 from pgm_torch.jigsaw.puzzle import Features
 
 # The price of a squared weight, for a feature that is scaled to a standard deviation of 1.
-_PRICE_OF_A_WEIGHT = 0.5
+_PRICE_OF_A_WEIGHT = 1.0
 _MOST_ITERATIONS, _DECIMALS = 300, 3
 # Stands for the log of 0, and keeps all sums finite.
 _IMPOSSIBLE = -1e6

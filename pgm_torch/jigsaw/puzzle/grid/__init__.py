@@ -5,7 +5,8 @@
 3. `guessing` proposes `rulings`, which are evenly spaced lines on one axis. `placing` sets them exactly on the seams,
    and `separators` measures what lies there, such as a gutter.
 4. `extents` proposes the lines at which the board starts and ends.
-5. `features` describes each grid that results, and `candidates` ranks them by the fitted weights.
+5. `search` pairs the choices of both axes, `features` describes each grid that results, and `candidates` ranks them
+   by the fitted weights.
 
-A picture of loose pieces on a plain background has no grid; `scattered` cuts those out.
+A picture of loose pieces on a plain background has no grid; `scattered` finds their `outlines`.
 """

@@ -10,6 +10,7 @@ import numpy as np
 from pgm_torch.jigsaw.puzzle.grid.extents import Extents
 from pgm_torch.jigsaw.puzzle.grid.profiles import Lines
 from pgm_torch.jigsaw.puzzle.grid.rulings import PRICE_OF_A_LINE, Ruling
+from pgm_torch.jigsaw.puzzle.weights import Features
 
 _WEAKEST_SEGMENT, _STRONGEST_SEGMENT = -0.3, 1.3
 # A band beyond the board counts if the picture holds so many pixels of it.
@@ -32,9 +33,7 @@ class _Seen(NamedTuple):
     """The same in the band before or after the board. If the seams go on there, so does the board."""
     evidence: np.ndarray
     stray_line: np.ndarray
-    """The strongest line within a piece, which a grid that is too coarse has."""
     kinship: np.ndarray
-    """How much more alike neighbouring pieces are than strangers. Enlarged pixels are, and shuffled pieces are not."""
 
     @property
     def transposed(self) -> "_Seen":
@@ -57,7 +56,7 @@ def _segment_strengths(
 
 
 def _stray_lines(cols: Extents) -> np.ndarray:
-    """[cols]."""
+    """[cols]: the strongest line within a piece, which a grid that is too coarse has."""
     ruling = cols.ruling
     assert ruling.profile
     positions = ruling.profile.frame.left + np.arange(len(ruling.profile.strengths))
@@ -70,13 +69,25 @@ def _stray_lines(cols: Extents) -> np.ndarray:
 
 
 def _kinship(lines: Lines, ruling: Ruling) -> float:
+    """How much more alike neighbouring pieces are than strangers. Enlarged pixels are, and shuffled pieces are not."""
     assert ruling.profile
     frame = ruling.profile.frame
     closer_by = lines.jump_between_strangers(frame) - lines.jump_at_distance(frame, round(ruling.pitch))
     return float(np.clip(closer_by / ruling.profile.unit, 0, 1))
 
 
-def _look(lines: Lines, rows: Extents, cols: Extents) -> _Seen:
+class AxisChoices:
+    """The choices for the columns, with what their lines show whatever the rows are. Transposed, it serves for rows."""
+
+    def __init__(self, lines: Lines, extents: Extents) -> None:
+        self.lines, self.extents = lines, extents
+        self.has_seams = extents.ruling.profile is not None
+        if self.has_seams:
+            self.stray_lines, self.kinship = _stray_lines(extents), _kinship(lines, extents.ruling)
+
+
+def _look(across: AxisChoices, rows: Extents) -> _Seen:
+    lines, cols = across.lines, across.extents
     bands, numbers = (
         np.arange(rows.first.min() - 1, rows.last.max() + 1),
         np.arange(cols.first.min(), cols.last.max() + 1),
@@ -102,18 +113,18 @@ def _look(lines: Lines, rows: Extents, cols: Extents) -> _Seen:
         weakest_outer_band=np.minimum(first, last),
         band_beyond=np.maximum(before, after),
         evidence=np.log1p(((strength - PRICE_OF_A_LINE) * (cols.counts - 1)).clip(0)),
-        stray_line=np.broadcast_to(_stray_lines(cols), strength.shape),
-        kinship=np.full(strength.shape, _kinship(lines, cols.ruling)),
+        stray_line=np.full(strength.shape, across.stray_lines),
+        kinship=np.full(strength.shape, across.kinship),
     )
 
 
-def _of_lines(vertical: Lines, horizontal: Lines, rows: Extents, cols: Extents) -> dict[str, np.ndarray]:
+def _of_lines(rows: AxisChoices, cols: AxisChoices) -> dict[str, np.ndarray]:
     looks = []
-    if cols.ruling.profile:
-        looks.append(_look(vertical, rows, cols))
-    if rows.ruling.profile:
-        looks.append(_look(horizontal, cols, rows).transposed)
-    seen = _Seen(*map(np.stack, zip(*looks)))
+    if cols.has_seams:
+        looks.append(_look(cols, rows.extents))
+    if rows.has_seams:
+        looks.append(_look(rows, cols.extents).transposed)
+    seen = _Seen(*np.array(looks).swapaxes(0, 1))
     return {
         "evidence": seen.evidence.sum(0),
         "strength of the seams": seen.strength.mean(0),
@@ -159,7 +170,6 @@ def _of_shape(rows: Extents, cols: Extents, area: int) -> dict[str, np.ndarray |
     }
 
 
-def describe(vertical: Lines, horizontal: Lines, rows: Extents, cols: Extents) -> dict[str, np.ndarray]:
-    """The features [rows, cols] of the grid of each choice of rows with each choice of columns."""
-    features = _of_lines(vertical, horizontal, rows, cols) | _of_shape(rows, cols, vertical.height * vertical.width)
-    return {name: np.broadcast_to(values, (len(rows.first), len(cols.first))) for name, values in features.items()}
+def describe(rows: AxisChoices, cols: AxisChoices) -> Features:
+    """For the grid of each choice of rows with each choice of columns: [rows, cols], or one number for all."""
+    return {**_of_lines(rows, cols), **_of_shape(rows.extents, cols.extents, cols.lines.height * cols.lines.width)}

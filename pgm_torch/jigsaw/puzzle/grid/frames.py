@@ -122,10 +122,18 @@ def _foregrounds(overview: np.ndarray) -> Iterator[np.ndarray]:
     rough[:, :-1] |= rough[:, 1:]
     labels = ndimage.label(~rough)[0]
     areas, foreground = np.bincount(labels.ravel())[1:], np.ones_like(rough)
-    for index in np.argsort(-areas)[:_BACKGROUNDS]:
-        if areas[index] > _LEAST_BACKGROUND * labels.size:
-            foreground = foreground & (labels != index + 1)
-            yield foreground
+    backgrounds = [
+        index for index in np.argsort(-areas)[:_BACKGROUNDS] if areas[index] > _LEAST_BACKGROUND * labels.size
+    ]
+    for index in backgrounds:
+        foreground = foreground & (labels != index + 1)
+        yield foreground
+    if backgrounds:
+        # The largest may be the panel of a window. Then the board is within its box, and a busy desktop is outside.
+        is_panel, within_panel = labels == backgrounds[0] + 1, np.zeros_like(rough)
+        (box,) = ndimage.find_objects(is_panel.astype(np.int8))
+        within_panel[box] = ~is_panel[box]
+        yield within_panel
 
 
 def _blocks(foreground: np.ndarray, window: int, least_density: float) -> Iterator[Frame]:

@@ -8,6 +8,7 @@ import numpy as np
 from pgm_torch.jigsaw.puzzle.grid.frames import Frame
 from pgm_torch.jigsaw.puzzle.grid.profiles import Lines, Profile, profiles
 from pgm_torch.jigsaw.puzzle.grid.rulings import PRICE_OF_A_LINE, Known, Ruling, distinct, round_ruling
+from pgm_torch.jigsaw.puzzle.grid.separators import plainness_limit
 
 _WEAKEST_LINE, _STRENGTH_OF_A_SIDE = -0.2, 0.5
 # A wider span also sees a sharp seam, and places it less well.
@@ -19,6 +20,8 @@ _MOST_BETWEEN_ANCHORS, _MOST_BETWEEN_SIDES = 12, 300
 _SMALLEST_PITCH_BETWEEN_ANCHORS = 10
 _GUESSES_LOOKED_AT, _KEPT_FOR_A_SPAN = 40, 2
 _MOST_EVEN_PARTS, _EVEN_DIVISIONS_KEPT = 16, 2
+# In pixels: how far a frame's side may be from the board's.
+_MISPLACED_SIDE = 2
 # A ruling that was found may have missed every second line, or two of every three.
 _FINER = np.array([1, 2, 3])
 # Pieces with a gutter have a pitch of at most this many times their size, and no pitch exceeds this share of its frame.
@@ -112,6 +115,22 @@ def even_divisions(profile: Profile) -> list[Ruling]:
             gain = float((strengths.clip(_WEAKEST_LINE, 1) - PRICE_OF_A_LINE).sum())
             rulings.append(round_ruling(Ruling(float(frame.left), pitch, count, gain, profile, gap, profile.blur)))
     return distinct(rulings, _EVEN_DIVISIONS_KEPT, 0)
+
+
+def between_gutters(lines: Lines, frame: Frame) -> list[Ruling]:
+    """The finest even division of a frame whose lines all lie in plain columns. A gutter's edges may be faint."""
+    width = frame.right - frame.left
+    variety = lines.variety(frame, np.arange(frame.left, frame.right))
+    plain_runs = np.diff(variety < plainness_limit(float(np.median(variety))), prepend=False, append=False)
+    starts, stops = np.flatnonzero(plain_runs).reshape(-1, 2).T
+    for count in range(min(_MOST_EVEN_PARTS, len(starts) + 1), 1, -1):
+        # However wide the gutters are, these points lie within them.
+        points = width * np.arange(1, count)[:, None] / count
+        holds_point = (starts - _MISPLACED_SIDE <= points) & (points <= stops + _MISPLACED_SIDE)
+        if holds_point.any(1).all() and width >= count * _SMALLEST_PITCH_BETWEEN_ANCHORS:
+            pitch = (width + float(np.median((stops - starts)[holds_point.any(0)]))) / count
+            return [Ruling(float(frame.left), pitch, count, count * (1 - PRICE_OF_A_LINE), Profile(lines, frame))]
+    return []
 
 
 def with_pitch(profile: Profile, pitch: float) -> list[Ruling]:

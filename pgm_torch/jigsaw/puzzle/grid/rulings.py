@@ -45,10 +45,9 @@ class Ruling:
     def is_like(self, other: "Ruling", pixels: float) -> bool:
         """Whether, along this one's run, the other has the same lines."""
         offset = round((self.origin - other.origin) / other.pitch)
-        ends = np.array([0, max(self.last, 1)])
-        return (
-            bool(abs(self.at(ends) - other.at(ends + offset)).max() <= pixels) and abs(self.gap - other.gap) <= pixels
-        )
+        at_first = self.origin - other.origin - offset * other.pitch
+        at_last = at_first + max(self.last, 1) * (self.pitch - other.pitch)
+        return max(abs(at_first), abs(at_last), abs(self.gap - other.gap)) <= pixels
 
 
 def round_ruling(ruling: Ruling) -> Ruling:

@@ -26,11 +26,16 @@ class Separator(NamedTuple):
     """Pixels at each end of a piece that the seam has spoilt."""
 
 
+def plainness_limit(variety_of_pieces: float) -> float:
+    """The most that a gutter's columns vary, beside pieces whose columns vary so much."""
+    return _PLAIN_SHARE * variety_of_pieces - _PLAIN_MARGIN
+
+
 def _gutter(variety: np.ndarray, slack: int) -> tuple[int, int] | None:
     """The start and stop of the run of plain columns at the middle of `variety`, if it has pieces on both sides."""
     middle = len(variety) // 2
     sides = np.quantile(variety[:middle], 0.75), np.quantile(variety[middle:], 0.75)
-    is_plain = variety < _PLAIN_SHARE * min(sides) - _PLAIN_MARGIN
+    is_plain = variety < plainness_limit(min(sides))
     runs = np.flatnonzero(np.diff(is_plain, prepend=False, append=False)).reshape(-1, 2).tolist()
     near = [(start, stop) for start, stop in runs if start - slack <= middle <= stop + slack]
     if not near or near[0][0] == 0 or near[-1][1] == len(variety):

@@ -1,0 +1,165 @@
+"""Proposing grids: the rulings of each axis, and the pairs of them that may be one board."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain, product
+from typing import NamedTuple
+
+import numpy as np
+
+from pgm_torch.common.limits import MAX_PIECES
+from pgm_torch.jigsaw.puzzle.grid.extents import Extents, likely_extents, single_piece
+from pgm_torch.jigsaw.puzzle.grid.features import AxisChoices, describe
+from pgm_torch.jigsaw.puzzle.grid.frames import Frame
+from pgm_torch.jigsaw.puzzle.grid.guessing import between_gutters, even_divisions, rough_rulings, with_pitch
+from pgm_torch.jigsaw.puzzle.grid.placing import place_ruling
+from pgm_torch.jigsaw.puzzle.grid.profiles import Lines, Profile
+from pgm_torch.jigsaw.puzzle.grid.rulings import Known, Ruling, distinct
+from pgm_torch.jigsaw.puzzle.weights import Features
+
+# For each axis: the frames that are searched, the rulings that are placed, and those that are then described.
+_MOST_FRAMES, _MOST_PLACED, _MOST_RULINGS = 6, 12, 5
+# The best rulings of each axis on which others are modelled, and how many of each sort of those are kept.
+_MOST_MODELS, _MOST_MODELLED = 2, 2
+_MOST_RULINGS_FOR_STRIPS, _MOST_LENGTHS_OF_STRIPS = 2, 4
+# Frames that share this much of their joint area have nearly the same profiles.
+_SAME_FRAME = 0.95
+# In pixels: rulings whose lines are no further apart count as one.
+_SAME_RULING = 0.75
+# Rulings from different frames are paired if neither pitch is more than so many times the other.
+_MOST_ELONGATION = 3
+
+
+class Family(NamedTuple):
+    """The grids on one pair of rulings."""
+
+    rows: Extents
+    cols: Extents
+    features: Features
+    """[rows, cols], or one number for all."""
+
+
+def _worth_searching(frames: list[Frame]) -> list[Frame]:
+    """The whole picture, and the first of each set of frames that are nearly the same."""
+    kept: list[Frame] = []
+    for frame in frames[1:]:
+        if all(frame.overlap(other) < _SAME_FRAME * max(frame.area, other.area) for other in kept):
+            kept.append(frame)
+    return [frames[0], *kept][:_MOST_FRAMES]
+
+
+def _crossed_by(rulings: list[Ruling], length: int) -> list[Frame]:
+    """The rows that the best of these horizontal rulings runs through, for a picture of that width."""
+    best = max(rulings, key=lambda ruling: ruling.gain, default=None)
+    if best is None or best.last < 1:
+        return []
+    return [Frame(max(int(best.at(0)), 0), int(best.at(best.last)), 0, length)]
+
+
+class _Direction:
+    """What is proposed for the columns of a picture, or for its rows if all is transposed."""
+
+    def __init__(self, pixels: np.ndarray, known: Known) -> None:
+        self._lines, self._known = Lines(pixels), known
+        self._searched: set[Frame] = set()
+        self.rough: list[Ruling] = []
+        self._best_of_frames: list[Ruling] = []
+        self._placed: dict[Ruling, Ruling | None] = {}
+
+    def search(self, frames: list[Frame]) -> None:
+        """Add the rough rulings of those frames that are new."""
+        for frame in frames:
+            if frame not in self._searched and self._known.count != 1:
+                self._searched.add(frame)
+                found = rough_rulings(self._lines, frame, self._known)
+                self.rough += found
+                self._best_of_frames += distinct(found, 1, 0) + between_gutters(self._lines, frame)
+
+    def _allowed(self, rulings: Iterable[Ruling | None]) -> list[Ruling]:
+        return [ruling for ruling in rulings if ruling and ruling.agrees_with(self._known)]
+
+    def _place(self, ruling: Ruling) -> Ruling | None:
+        if ruling not in self._placed:
+            self._placed[ruling] = place_ruling(ruling, self._lines)
+        return self._placed[ruling]
+
+    def placed(self) -> list[Ruling]:
+        """The best of the rough rulings, each on its seams and with its separator.
+
+        A panel's sharp edges outshine seams, and a separator only shows in the board's own frame. So the best of each
+        frame is kept too.
+        """
+        best = self._allowed(map(self._place, distinct(self.rough, _MOST_PLACED, 0)))
+        kept = distinct(best, _MOST_RULINGS, _SAME_RULING) + self._allowed(map(self._place, self._best_of_frames))
+        return distinct(kept, len(kept), _SAME_RULING)
+
+    def modelled_on(self, models: list[Ruling], frames: list[Frame]) -> list[Ruling]:
+        """Both axes tend to have one separator and one pitch, so the clearer axis shows what to seek on the other."""
+        separators = dict.fromkeys([(0, 0), *((model.gap, model.blur) for model in models)])
+        divisions, echoes = [], []
+        for frame, (gap, blur) in product(frames, separators):
+            profile = Profile(self._lines, frame, 1, gap, blur)
+            divisions.append(self._allowed(even_divisions(profile)))
+            for pitch in {model.pitch for model in models if (model.gap, model.blur) == (gap, blur)}:
+                echoes += self._allowed(with_pitch(profile, pitch))
+        of_whole_picture, others = divisions[0], [ruling for rulings in divisions[1:] for ruling in rulings]
+        best = (distinct(rulings, _MOST_MODELLED, _SAME_RULING) for rulings in (others, echoes))
+        return list(chain(of_whole_picture, *best))
+
+    def with_seams(self, rulings: list[Ruling], sides: np.ndarray) -> list[AxisChoices]:
+        """For frames that start and end at `sides` [F, 2]."""
+        rulings = distinct(rulings, len(rulings), _SAME_RULING)
+        found = [likely_extents(ruling, sides, self._lines.width, self._known.count) for ruling in rulings]
+        return [AxisChoices(self._lines, extents) for extents in found if len(extents.first)]
+
+    def without_seams(self, sides: np.ndarray) -> list[AxisChoices]:
+        """For strips that lie this way."""
+        size = self._known.size
+        if self._known.count not in (None, 1):
+            return []
+        ends = list(dict.fromkeys(map(tuple, sides.tolist())))[:_MOST_LENGTHS_OF_STRIPS]
+        if size:
+            ends = [(start, start + size) for start, stop in ends if size <= stop - start < 2 * size]
+        return [AxisChoices(self._lines, single_piece(start, stop, sides, self._lines.width)) for start, stop in ends]
+
+
+def _go_together(rows: AxisChoices, cols: AxisChoices) -> bool:
+    """Describing every pair of rulings would be slow, so those that could hardly be one board are left out."""
+    down, across = rows.extents.ruling, cols.extents.ruling
+    assert down.profile and across.profile
+    is_in_one_frame = down.profile.frame.transposed == across.profile.frame
+    if min(down.gain, across.gain) <= 0:
+        return is_in_one_frame
+    return max(down.pitch, across.pitch) <= _MOST_ELONGATION * min(down.pitch, across.pitch) or is_in_one_frame
+
+
+class GridSearch:
+    """For uint8 pixels [H, W, 3], with what is known of the rows and of the columns. Work on a frame is done once."""
+
+    def __init__(self, pixels: np.ndarray, rows: Known, cols: Known) -> None:
+        self._height, self._width = pixels.shape[:2]
+        self._down, self._across = _Direction(pixels.swapaxes(0, 1), rows), _Direction(pixels, cols)
+
+    def families(self, frames: list[Frame]) -> Iterator[Family]:
+        """All that is proposed for these frames, of which the first is the whole picture."""
+        down, across = self._down, self._across
+        col_frames = _worth_searching(frames)
+        row_frames = [frame.transposed for frame in col_frames]
+        down.search(row_frames)
+        across.search(col_frames)
+        # A board on a busy background has no frame. But the seams of one axis show where to seek those of the other.
+        for_rows, for_cols = _crossed_by(across.rough, self._height), _crossed_by(down.rough, self._width)
+        down.search(for_rows)
+        across.search(for_cols)
+
+        row_rulings, col_rulings = down.placed(), across.placed()
+        models = row_rulings[:_MOST_MODELS] + col_rulings[:_MOST_MODELS]
+        row_sides, col_sides = np.hsplit(np.array(frames), 2)
+        all_rows = down.with_seams(row_rulings + down.modelled_on(models, row_frames), row_sides)
+        all_cols = across.with_seams(col_rulings + across.modelled_on(models, col_frames), col_sides)
+        for rows, cols in (
+            *(pair for pair in product(all_rows, all_cols) if _go_together(*pair)),
+            *product(all_rows[:_MOST_RULINGS_FOR_STRIPS], across.without_seams(col_sides)),
+            *product(down.without_seams(row_sides), all_cols[:_MOST_RULINGS_FOR_STRIPS]),
+        ):
+            if rows.extents.counts.max() * cols.extents.counts.max() <= MAX_PIECES:
+                yield Family(rows.extents, cols.extents, describe(rows, cols))
