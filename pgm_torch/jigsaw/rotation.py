@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 
+import numpy as np
 from torch import Tensor
 
-from pgm_torch.jigsaw.puzzle import Result, to_grid
+from pgm_torch.jigsaw.puzzle import Result, to_grid, turn_grid
 from pgm_torch.jigsaw.seams import Smoothness
 
 _MOST_PIECES = 12_000
@@ -46,3 +47,10 @@ def upright_or_turned(pieces: Tensor, solve: Callable[[bool], Result]) -> tuple[
     if (surer_by >= _CLEARLY_SURER and smoother_by > 0) or (smoother_by > _CLEARLY_SMOOTHER and surer_by > 0):
         return True, turned
     return False, upright
+
+
+def mostly_upright(grid: np.ndarray, count: int) -> np.ndarray:
+    """A grid of the variants of `count` pieces, turned as a whole so that the most are upright, in the same shape."""
+    choices = [turn_grid(grid, turns, count) for turns in range(4)]
+    of_same_shape = [choice for choice in choices if choice.shape == grid.shape]
+    return max(of_same_shape, key=lambda choice: (choice < count).sum())

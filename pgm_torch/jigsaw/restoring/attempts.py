@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pgm_torch.jigsaw.api import solve, with_confidence
 from pgm_torch.jigsaw.puzzle import Result, Shape, to_board, to_grid
+from pgm_torch.jigsaw.rotation import mostly_upright
 from pgm_torch.jigsaw.seams import Smoothness, Totals, cut_at_border
 
 # What a slider may be like: its pieces, their shortest side in pixels, and how many times longer the other may be.
@@ -88,7 +89,7 @@ def _solve_round_a_hole(pieces: Tensor, empty: int, request: Request, smoothness
 
 def _with_border_outside(result: Result, pieces: Tensor, distance: int) -> tuple[Result, float]:
     as_solved = to_grid(result.boards[0], len(pieces))
-    grid, chance = cut_at_border(pieces, as_solved, distance)
+    grid, chance = cut_at_border(pieces, mostly_upright(as_solved, len(pieces)), distance)
     if np.array_equal(grid, as_solved):
         return result, chance
     board = to_board(grid, len(pieces), pieces.device)

@@ -4,27 +4,36 @@ from dataclasses import replace
 from math import prod
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from pgm_torch.common.progress import tracked
 from pgm_torch.jigsaw.puzzle import Candidate, Shape, chances, score
+from pgm_torch.jigsaw.restoring.agreement import make_one_picture
 from pgm_torch.jigsaw.restoring.attempts import Attempt, Request, attempt, attempt_by_method
 from pgm_torch.jigsaw.restoring.cutting import pieces_to_match
 from pgm_torch.jigsaw.restoring.judging import chance_of_being_right, describe_solved
+from pgm_torch.jigsaw.restoring.remainder import extended_grid
+from pgm_torch.jigsaw.seams import Smoothness
 
 _MOST_GRIDS, _MOST_PIECES_IN_ALL = 5, 600
 # A grid with more pieces takes about a second to solve.
 _MANY_PIECES = 400
-# A grid is solved if the score of its lines is within so many nats of the best: the first while a result is convincing,
-# which is to have this chance of being right, and the second while none is.
-_CLOSE, _WITHIN_REACH, _CONVINCING = 2.5, 6.0, 0.85
+# A result is convincing if it has this confidence, or if its grid has this score, so that any doubt is the solver's.
+_CONVINCING, _SURE_GRID = 0.85, 8.5
+# A grid is solved if its lines score within so many nats of the best: while a result is convincing, and while none is.
+_CLOSE, _WITHIN_REACH = 2.0, 6.0
 # The tiles of a game may have outlines. So if no result is convincing, a small board is solved again without these
 # extra rims, in pixels, as far as they are within this share of a tile.
 _MOST_TILES_OF_A_GAME, _EXTRA_RIMS, _WIDEST_RIM = 100, (2, 5), 0.07
 # Solving cannot make up for lines that score less than this.
 _HOPELESS = -6.0
+# In mean log jump: seams with less excess than this are smooth already.
+_LEAST_EXCESS = 0.15
 # A grid other than the user's must be better by so many nats.
 _CLEARLY_BETTER = 3.0
+# In mean log jump: a larger board is as smooth as the chosen one if it is rougher by less than this.
+_AS_SMOOTH = 0.1
 # A second board counts if it has this share of the first one's area, and this share of it lies outside the first.
 _LEAST_SECOND_BOARD, _LEAST_OUTSIDE = 0.5, 0.5
 
@@ -40,14 +49,28 @@ class Trial(NamedTuple):
     def is_scrambled(self) -> bool:
         return self.score > 0
 
+    def agrees_with(self, other: "Trial") -> bool:
+        """Whether both have nearly the same pieces, or make the same picture of different ones."""
+        if self.candidate.is_like(other.candidate):
+            return True
+        board, other_board = self.attempt.result.boards[0], other.attempt.result.boards[0]
+        return make_one_picture(self.candidate.grid, board, other.candidate.grid, other_board)
 
-def worth_solving(candidates: list[Candidate]) -> list[Candidate]:
-    """A grid of many pieces is slow to solve, and has so many lines that they would be clear if it were true."""
 
-    def lowest_score(candidate: Candidate) -> float:
-        return 0 if prod(candidate.grid.shape) > _MANY_PIECES else _HOPELESS
+def _has_rough_seams(image: Tensor, candidate: Candidate) -> bool:
+    pieces, distance = pieces_to_match(image, candidate)
+    as_they_lie = np.arange(len(pieces)).reshape(candidate.grid.shape)
+    return Smoothness(pieces, False, distance).totals([as_they_lie]).excess > _LEAST_EXCESS
 
-    return [candidate for candidate in candidates if candidate.score > lowest_score(candidate)]
+
+def worth_solving(image: Tensor, candidates: list[Candidate]) -> list[Candidate]:
+    """Where the lines alone speak against a grid, it must be quick to solve, and have something to mend."""
+    kept = []
+    for candidate in candidates[:_MOST_GRIDS]:
+        is_possible = candidate.score > _HOPELESS and prod(candidate.grid.shape) <= _MANY_PIECES
+        if candidate.score > 0 or (is_possible and _has_rough_seams(image, candidate)):
+            kept.append(candidate)
+    return kept
 
 
 class Trials:
@@ -73,12 +96,12 @@ class Trials:
 
     @property
     def _is_convincing(self) -> bool:
-        return self.confidence(self._best) > _CONVINCING
+        return self._best.score > _SURE_GRID or self.confidence(self._best) > _CONVINCING
 
     def grid_chance(self, trial: Trial) -> float:
-        """That its board is the true one. Grids of one shape that cover much the same area share their chances."""
+        """That its grid is a right one. Trials that agree share their chances."""
         of_trials = chances([other.score for other in self.made], may_all_be_wrong=True)
-        return float(of_trials[[trial.candidate.is_like(other.candidate) for other in self.made]].sum())
+        return float(of_trials[[trial.agrees_with(other) for other in self.made]].sum())
 
     def confidence(self, trial: Trial) -> float:
         return chance_of_being_right(trial.attempt, self.grid_chance(trial), trial.candidate)
@@ -119,7 +142,21 @@ class Trials:
         self.made.append(other)
         return other
 
-    def is_scrambled_elsewhere(self, chosen: Trial, candidates: list[Candidate]) -> bool:
+    def with_surroundings(self, chosen: Trial, candidates: list[Candidate]) -> Trial:
+        """If the picture goes on round the chosen board, its other tiles are solved too. What is left is flagged."""
+        grid = chosen.candidate.grid
+        if not any(chosen.candidate.clipped):
+            grid = extended_grid(self._image, grid, chosen.attempt.result.boards[0])
+        if grid == chosen.candidate.grid:
+            return chosen._replace(has_second_board=self._is_scrambled_elsewhere(chosen, candidates))
+        if prod(grid.shape) <= _MOST_PIECES_IN_ALL:
+            larger = self._solve(chosen.candidate._replace(grid=grid))
+            if larger.is_scrambled and larger.attempt.after.excess < chosen.attempt.after.excess + _AS_SMOOTH:
+                self.made = [larger]
+                return larger
+        return chosen._replace(has_second_board=True)
+
+    def _is_scrambled_elsewhere(self, chosen: Trial, candidates: list[Candidate]) -> bool:
         """Whether the picture was also scrambled on one of the grids that lie mostly outside the chosen board."""
         board = chosen.candidate.frame
         for candidate in candidates:

@@ -1,18 +1,23 @@
-"""The strips beside a board that were never scrambled, because they were too thin for a piece."""
+"""Where a restored picture continues beyond its board: in strips too thin for a piece, or in further pieces."""
+
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.jigsaw.puzzle import Axis, Frame, Grid, log_jump
+from pgm_torch.jigsaw.puzzle import Axis, Board, Frame, Grid, log_jump
 from pgm_torch.jigsaw.restoring.loose import as_bytes
+from pgm_torch.jigsaw.restoring.pasting import pasted_in_frame
 
 # In mean log jump. A strip continues the picture if the line between them jumps at most this much more than the lines
 # beside it, and if sliding the strip along that line makes it worse by the second amount. A plain border fails that.
 _MOST_EXCESS, _LEAST_CONTINUITY = 0.3, 0.05
 # In pixels from that line: where the sliding is tried.
 _DEPTH = 3
+# In pixels: how far a further piece may reach out of the picture.
+_OVERHANG = 2
 
 
 def _lines_kept(axis: Axis, size: int, start: int, stop: int, length: int) -> tuple[np.ndarray, int]:
@@ -24,12 +29,12 @@ def _lines_kept(axis: Axis, size: int, start: int, stop: int, length: int) -> tu
 
 
 def _continues(pixels: np.ndarray, line: int) -> bool:
-    """Whether int16 pixels [3, H, W] run on across the vertical line before column `line`."""
+    """Whether uint8 pixels [3, H, W] run on across the vertical line before column `line`."""
     if not 0 < line < pixels.shape[2]:
         return False
 
     def column(offset: int) -> np.ndarray:
-        return pixels.take(line + offset, 2, mode="clip")
+        return pixels[:, :, np.clip(line + offset, 0, pixels.shape[2] - 1)].astype(np.int16)
 
     def continuity(left: np.ndarray, right: np.ndarray) -> float:
         slid = np.roll(right, right.shape[1] // 3, 1)
@@ -52,8 +57,28 @@ def with_remainder(picture: Tensor, image: Tensor, grid: Grid, within: Frame) ->
     whole = image[:, torch.from_numpy(rows).to(image.device)][:, :, torch.from_numpy(cols).to(image.device)]
     bottom, right = top + picture.shape[1], left + picture.shape[2]
     whole[:, top:bottom, left:right] = picture
-    pixels = to_numpy(as_bytes(whole)).astype(np.int16)
+    pixels = to_numpy(as_bytes(whole))
     across, down = pixels[:, top:bottom], pixels[:, :, left:right].swapaxes(1, 2)
     kept_rows = slice(0 if _continues(down, top) else top, None if _continues(down, bottom) else bottom)
     kept_cols = slice(0 if _continues(across, left) else left, None if _continues(across, right) else right)
     return whole[:, kept_rows, kept_cols]
+
+
+def _extended(axis: Axis, pixels: np.ndarray) -> Axis:
+    """With all the further pieces that fit, at each end at which uint8 pixels [3, H, W] run on."""
+    before = int((axis.origin + _OVERHANG) // axis.pitch)
+    after = int((pixels.shape[2] + _OVERHANG - axis.end) // axis.pitch)
+    if not _continues(pixels, round(axis.origin)):
+        before = 0
+    if not _continues(pixels, round(axis.end)):
+        after = 0
+    return replace(axis, origin=axis.origin - before * axis.pitch, count=before + axis.count + after)
+
+
+def extended_grid(image: Tensor, grid: Grid, board: Board) -> Grid:
+    """The grid of the larger picture that `board` is a part of, in a uint8 image [3, H, W]. Mostly it is the same."""
+    if grid.rows.gap or grid.cols.gap or board.pieces.shape != grid.shape:
+        return grid
+    pixels = to_numpy(pasted_in_frame(image, grid, board, None))
+    rows, cols = (slice(max(round(axis.origin), 0), round(axis.end)) for axis in (grid.rows, grid.cols))
+    return Grid(_extended(grid.rows, pixels[:, :, cols].swapaxes(1, 2)), _extended(grid.cols, pixels[:, rows]))

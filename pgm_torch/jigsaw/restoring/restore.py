@@ -69,10 +69,10 @@ def _choose(trials: Trials, image: Tensor, size: Shape | None, shape: Shape | No
             if rival.grid.shape != shape and prod(rival.grid.shape) <= prod(shape):
                 return trials.clearly_better(told, rival)
         return told
-    candidates = worth_solving(candidates)
-    if not candidates or not (chosen := trials.best_of(candidates)).is_scrambled:
+    promising = worth_solving(image, candidates)
+    if not promising or not (chosen := trials.best_of(promising)).is_scrambled:
         raise NotScrambled("the picture does not look scrambled on any grid that was found")
-    return chosen._replace(has_second_board=trials.is_scrambled_elsewhere(chosen, candidates))
+    return chosen if region else trials.with_surroundings(chosen, candidates)
 
 
 def _notes(candidate: Candidate, size: Shape | None, shape: Shape | None) -> tuple[str, ...]:

@@ -15,6 +15,8 @@ from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.puzzle import chances, likeness, score, some_of, turn_pieces, unit_range
 
 _POINTS_ON_A_LINE, _FEWEST_POINTS_ON_A_PIECE = 512, 8
+# Cues that look at whole pieces use one in so many of those points.
+_SPARSE = 3
 # In pixels: how far from a line each of the deeper bands starts, and how thick it is.
 _DEEP_BANDS = ((3, 2), (6, 4), (12, 8), (24, 12))
 # In levels of 255: differences that mean nothing in a jump and along a line, and the most that a flat area varies.
@@ -28,6 +30,11 @@ def _jump(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.log(_NOISE + abs(first - second).sum(0)).mean(1)
 
 
+def _mean_depth(pixels: np.ndarray) -> np.ndarray:
+    """Over the last axis. For a short axis, this is far quicker than `mean`."""
+    return np.einsum("...k->...", pixels) / pixels.shape[-1]
+
+
 class _Ring:
     """A board whose last column meets its first. Line k lies before column k."""
 
@@ -35,9 +42,9 @@ class _Ring:
         """From the pieces [rows, cols, 3, h, w] in their places."""
         points = some_of(pieces.shape[3], max(_POINTS_ON_A_LINE // len(pieces), _FEWEST_POINTS_ON_A_PIECE))
         sampled = pieces[:, :, :, torch.from_numpy(points).to(pieces.device)]
-        self.after = 255 * to_numpy(unit_range(sampled).permute(2, 0, 3, 1, 4).contiguous())
+        self.after = to_numpy(unit_range(sampled.permute(2, 0, 3, 1, 4).contiguous()) * 255)
         """[3, rows, points, cols, w]: the pixels after each line, by their depth."""
-        self.before = np.roll(self.after, 1, 3)[..., ::-1]
+        self._bands: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
         self.points_per_pixel = len(points) / pieces.shape[3]
         self.width, self.is_hole = pieces.shape[4], is_hole
         self._is_seam = ~is_hole & ~np.roll(is_hole, 1, 1)
@@ -48,8 +55,11 @@ class _Ring:
 
     def bands(self, start: int, thickness: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """The mean colours before and after each line, from the depth `start` on."""
-        depths = slice(min(start, self.width - 1), start + thickness)
-        return self.before[..., depths].mean(-1), self.after[..., depths].mean(-1)
+        if (start, thickness) not in self._bands:
+            depths = slice(min(start, self.width - 1), start + thickness)
+            from_far_side, after = (_mean_depth(pixels[..., depths]) for pixels in (self.after[..., ::-1], self.after))
+            self._bands[start, thickness] = np.roll(from_far_side, 1, 3), after
+        return self._bands[start, thickness]
 
     def excess(self, start: int, thickness: int, distance: int) -> np.ndarray:
         """[cols]: the jump between the bands on either side, less that between bands as far apart within a piece."""
@@ -107,7 +117,8 @@ def _of_plainness(ring: _Ring) -> dict[str, np.ndarray]:
 
 def _of_subject(ring: _Ring) -> dict[str, np.ndarray]:
     """A subject tends to be in the middle of its picture, with even margins."""
-    detail = abs(ring.after - np.roll(ring.after, 1, 2)).mean((0, 1, 2)).ravel()
+    points = np.arange(0, ring.after.shape[2], _SPARSE)
+    detail = abs(ring.after[:, :, points] - ring.after[:, :, points - 1]).mean((0, 1, 2)).ravel()
     lines = np.arange(0, len(detail), ring.width)
     directions = np.exp(2j * np.pi * np.arange(len(detail)) / len(detail))
     centre = detail @ directions / (detail.sum() + _NOISE)
@@ -125,7 +136,7 @@ def _of_subject(ring: _Ring) -> dict[str, np.ndarray]:
 def _of_blanks(ring: _Ring) -> dict[str, np.ndarray]:
     """A slider's blank belongs at the bottom right. It is a hole, or one flat piece among several."""
     rim = ring.width // 6
-    is_flat = (ring.after[..., rim : ring.width - rim].std((2, 4)).max(0) < _FLAT) & ~ring.is_hole
+    is_flat = (ring.after[:, :, ::_SPARSE, :, rim : ring.width - rim].std((2, 4)).max(0) < _FLAT) & ~ring.is_hole
     flat_share, holes = is_flat.sum(0) / max(is_flat.sum(), 1), ring.is_hole.sum(0)
     return {
         "hole before the line": np.roll(holes, 1),

@@ -126,7 +126,7 @@ def _is_restored(example: Example, trial: Trial) -> bool:
 def _trials(example: Example, may_stop_early: bool) -> tuple[Trials, Trial] | None:
     image = _image(example)
     candidates = [
-        found for found in worth_solving(likely_grids(image)) if prod(found.grid.shape) <= _MOST_PIECES_SOLVED
+        found for found in worth_solving(image, likely_grids(image)) if prod(found.grid.shape) <= _MOST_PIECES_SOLVED
     ]
     if not candidates:
         return None

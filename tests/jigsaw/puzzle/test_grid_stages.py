@@ -30,7 +30,7 @@ def whole(pixels):
 
 def test_a_border_of_two_colours_is_trimmed(coffee):
     pixels = np.pad(board(coffee), ((3, 3), (3, 3), (0, 0)), constant_values=0)
-    pixels = np.pad(pixels, ((10, 0), (4, 30), (0, 0)), constant_values=250)
+    pixels = np.pad(pixels, ((10, 0), (4, 12), (0, 0)), constant_values=250)
     assert without_border(pixels, whole(pixels)) == Frame(13, 413, 7, 567)
 
 

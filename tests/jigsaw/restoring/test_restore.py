@@ -120,6 +120,21 @@ def test_a_second_board_is_warned_of(coffee):
     assert restored.scrambled_elsewhere and restored.doubtful
 
 
+def test_a_few_swapped_tiles_are_not_passed_off_as_the_whole_picture(coffee):
+    image = coffee.clone()
+    image[:, 100:300, 100:300] = coffee[:, 100:300, 100:300].roll((100, 100), (1, 2))
+    image[:, 300:, 400:] = coffee[:, 300:, 400:].roll(100, 2)
+    assert torch.equal(jigsaw.unscramble(image).picture, coffee)
+
+
+def test_pieces_that_are_mostly_upright_give_an_upright_picture(coffee):
+    pieces = jigsaw.scramble(coffee, 100)[0]
+    pieces[:8] = pieces[:8].rot90(1, (2, 3))
+    for seed in range(3):
+        restored = jigsaw.unscramble(jigsaw.render(pieces, in_order(24, 6, "cpu")), seed=seed)
+        assert torch.equal(restored.picture, coffee)
+
+
 def test_tiles_with_outlines_of_their_own_are_matched_within_them(coffee):
     pieces, truth = jigsaw.scramble(coffee, 100)
     outlined = torch.nn.functional.pad(pieces[:, :, 2:-2, 2:-2], (2,) * 4, value=20)

@@ -47,11 +47,9 @@ def _segment_strengths(
     assert ruling.profile
     span, starts = ruling.profile.span, np.floor(ruling.at(numbers) + 0.5).astype(int)
     ends, clear = starts - ruling.gap, span + ruling.blur
-
-    def stronger(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return np.maximum(lines.jumps_at(span, tops, bottoms, first), lines.jumps_at(span, tops, bottoms, second))
-
-    excess = stronger(ends, starts) - stronger(ends - clear, starts + clear)
+    jumps = lines.jumps_at(span, tops, bottoms, np.array([[ends, starts], [ends - clear, starts + clear]]))
+    at_edges, beside = jumps.max(1)
+    excess = at_edges - beside
     return (excess / ruling.profile.unit).clip(_WEAKEST_SEGMENT, _STRONGEST_SEGMENT)
 
 

@@ -53,9 +53,9 @@ class Lines:
         return (self._totals[span][stop] - self._totals[span][first]) / (stop - first)
 
     def jumps_at(self, span: int, tops: np.ndarray, bottoms: np.ndarray, lines: np.ndarray) -> np.ndarray:
-        """[bands, lines]. A line beyond the picture counts as the nearest."""
+        """[..., bands, K], for `lines` [..., K]. A line beyond the picture counts as the nearest."""
         first, stop = (rows[:, None] for rows in self._sampled(tops, bottoms))
-        lines = lines.clip(0, self.width)
+        lines = lines.clip(0, self.width)[..., None, :]
         return (self._totals[span][stop, lines] - self._totals[span][first, lines]) / (stop - first)
 
     def _some_rows(self, frame: Frame, most: int) -> np.ndarray:

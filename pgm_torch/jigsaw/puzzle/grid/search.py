@@ -94,6 +94,8 @@ class _Direction:
 
     def modelled_on(self, models: list[Ruling], frames: list[Frame]) -> list[Ruling]:
         """Both axes tend to have one separator and one pitch, so the clearer axis shows what to seek on the other."""
+        if not self._lines.spans:
+            return []
         separators = dict.fromkeys([(0, 0), *((model.gap, model.blur) for model in models)])
         divisions, echoes = [], []
         for frame, (gap, blur) in product(frames, separators):
