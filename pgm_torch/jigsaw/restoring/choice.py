@@ -17,8 +17,8 @@ from pgm_torch.jigsaw.restoring.remainder import extended_grid
 from pgm_torch.jigsaw.seams import Smoothness
 
 _MOST_GRIDS, _MOST_PIECES_IN_ALL = 5, 600
-# A grid with more pieces takes about a second to solve.
-_MANY_PIECES = 400
+# A grid with more pieces, or with more pixels along its pieces' sides, takes over a second to solve.
+_MANY_PIECES, _MANY_EDGE_PIXELS = 400, 200_000
 # A result is convincing if it has this confidence, or if its grid has this score, so that any doubt is the solver's.
 _CONVINCING, _SURE_GRID = 0.85, 8.5
 # A grid is solved if its lines score within so many nats of the best: while a result is convincing, and while none is.
@@ -57,6 +57,11 @@ class Trial(NamedTuple):
         return make_one_picture(self.candidate.grid, board, other.candidate.grid, other_board)
 
 
+def _is_quick(candidate: Candidate) -> bool:
+    pieces = prod(candidate.grid.shape)
+    return pieces <= _MANY_PIECES and 2 * pieces * sum(candidate.grid.piece_size) <= _MANY_EDGE_PIXELS
+
+
 def _has_rough_seams(image: Tensor, candidate: Candidate) -> bool:
     pieces, distance = pieces_to_match(image, candidate)
     as_they_lie = np.arange(len(pieces)).reshape(candidate.grid.shape)
@@ -67,7 +72,7 @@ def worth_solving(image: Tensor, candidates: list[Candidate]) -> list[Candidate]
     """Where the lines alone speak against a grid, it must be quick to solve, and have something to mend."""
     kept = []
     for candidate in candidates[:_MOST_GRIDS]:
-        is_possible = candidate.score > _HOPELESS and prod(candidate.grid.shape) <= _MANY_PIECES
+        is_possible = candidate.score > _HOPELESS and _is_quick(candidate)
         if candidate.score > 0 or (is_possible and _has_rough_seams(image, candidate)):
             kept.append(candidate)
     return kept

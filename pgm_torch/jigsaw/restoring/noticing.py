@@ -8,13 +8,15 @@ from pgm_torch.common.devices import Device, resolve_device
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.jigsaw.puzzle import Candidate, likely_grids, straight_line_strength
 from pgm_torch.jigsaw.restoring.attempts import Request
-from pgm_torch.jigsaw.restoring.choice import Trials
+from pgm_torch.jigsaw.restoring.choice import Trials, worth_solving
 
 # Of the training photographs, four in five fail the first test and nearly all fail the second. Few scrambled ones do.
 _WEAKEST_LINES = 0.4
-_LOWEST_GRID_SCORE = 0.0
+_LOWEST_GRID_SCORE = -3.0
+# Solving so many pieces is a long wait, as for the squares behind a transparent picture. Their lines must score more.
+_MANY_PIECES, _LOWEST_SCORE_FOR_MANY = 1000, 6.0
 # In nats: what the best grid must score once it is solved.
-_LOWEST_SOLVED_SCORE = 3.0
+_LOWEST_SOLVED_SCORE = 4.0
 # A finer grid is more likely the pixels of an enlarged picture.
 _FEWEST_PIXELS_IN_A_PIECE = 64
 # The squares of a chessboard make a smoother picture too, but no one order of them stands out.
@@ -28,7 +30,7 @@ def _is_clear(candidate: Candidate, image: Tensor) -> bool:
     share = prod(grid.shape) * prod(grid.piece_size) / image[0].numel()
     if min(grid.shape) == 1 and share < _LEAST_SHARE_FOR_STRIPS:
         return False
-    return candidate.score >= _LOWEST_GRID_SCORE
+    return candidate.score >= (_LOWEST_SCORE_FOR_MANY if prod(grid.shape) > _MANY_PIECES else _LOWEST_GRID_SCORE)
 
 
 @at_full_precision
@@ -39,7 +41,7 @@ def looks_scrambled(image: Tensor, device: Device = None) -> bool:
     """
     if straight_line_strength(image) < _WEAKEST_LINES:
         return False
-    candidates = [candidate for candidate in likely_grids(image) if _is_clear(candidate, image)]
+    candidates = [candidate for candidate in worth_solving(image, likely_grids(image)) if _is_clear(candidate, image)]
     if not candidates or prod(candidates[0].grid.piece_size) < _FEWEST_PIXELS_IN_A_PIECE:
         return False
     trials = Trials(image.to(resolve_device(device or image.device)), Request(), keeps_shape=True)

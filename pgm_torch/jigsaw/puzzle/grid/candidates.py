@@ -46,7 +46,8 @@ class Candidate(NamedTuple):
 
     def is_like(self, other: "Candidate") -> bool:
         """Whether both have nearly the same pieces."""
-        return self.grid.is_like(other.grid, _SAME_PIECES * min(self.grid.piece_size))
+        pairs = (self.grid.rows, other.grid.rows), (self.grid.cols, other.grid.cols)
+        return all(ours.is_like(theirs, _SAME_PIECES * ours.size) for ours, theirs in pairs)
 
     @property
     def clear_grid(self) -> Grid:
