@@ -15,6 +15,9 @@ from pgm_torch.jigsaw.puzzle.pieces import in_order
 from pgm_torch.jigsaw.training.cases import RESTORED
 from pgm_torch.jigsaw.training.disguises import KINDS, window
 
+# A picture is mostly wrong if less than this share of its pieces are in place.
+_MOSTLY_WRONG = 0.5
+
 
 def _photographs(setting: Setting) -> list[Image.Image]:
     paths = [path for each in setting.photographs("mit432", "mcgill540").values() for path in each]
@@ -42,6 +45,7 @@ def grids(setting: Setting) -> Rows:
             "cases": len(cases),
             "restored": f"{fmean(share >= RESTORED for share, _ in cases):.1%}",
             "wrong in silence": sum(share < RESTORED and not warned for share, warned in cases),
+            "of those, mostly wrong": sum(share < _MOSTLY_WRONG and not warned for share, warned in cases),
             "right, with a warning": sum(share >= RESTORED and warned for share, warned in cases),
         }
 

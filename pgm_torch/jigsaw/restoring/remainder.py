@@ -13,7 +13,7 @@ from pgm_torch.jigsaw.restoring.pasting import pasted_in_frame
 
 # In mean log jump. A strip continues the picture if the line between them jumps at most this much more than the lines
 # beside it, and if sliding the strip along that line makes it worse by the second amount. A plain border fails that.
-_MOST_EXCESS, _LEAST_CONTINUITY = 0.3, 0.05
+_MOST_EXCESS, _LEAST_CONTINUITY = 0.3, 0.1
 # In pixels from that line: where the sliding is tried.
 _DEPTH = 3
 # In pixels: how far a further piece may reach out of the picture.

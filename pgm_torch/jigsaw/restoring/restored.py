@@ -7,7 +7,7 @@ from torch import Tensor
 from pgm_torch.jigsaw.puzzle import Grid, Result
 from pgm_torch.jigsaw.restoring.attempts import Attempt
 
-LEAST_CONFIDENCE = 0.75
+LEAST_CONFIDENCE = 0.8
 """A result with less confidence than this is doubtful."""
 
 

@@ -105,6 +105,12 @@ def test_a_strip_that_was_never_moved_is_kept(coffee):
     assert torch.equal(jigsaw.unscramble(image).picture, coffee)
 
 
+def test_strips_keep_their_plain_sky(coffee):
+    fading = torch.linspace(-0.5, 3, 400).clamp(0, 1)[:, None]
+    picture = (fading * coffee + (1 - fading) * 255).round().to(torch.uint8)
+    assert torch.equal(jigsaw.unscramble(scrambled(picture, (400, 6))).picture, picture)
+
+
 def test_with_a_region_the_shape_is_the_cut(coffee):
     image = scrambled(coffee, 100)
     assert jigsaw.unscramble(image, shape=(5, 7), region=(0, 0, 400, 600)).grid.shape == (5, 7)

@@ -19,6 +19,7 @@ _FAR_APART = np.array([2, 3, 5]) / 11
 _QUIET_LINES = 0.3
 # A strength of 1 is at least so many times the noise, and at least this log jump.
 _TIMES_NOISE, _LEAST_UNIT = 3, 0.15
+_SPAN_OF_AN_EDGE = 3
 # The share of a picture, at either end, in which a line is more likely its border than a seam.
 _BORDER_SHARE = 0.05
 
@@ -57,6 +58,15 @@ class Lines:
         first, stop = (rows[:, None] for rows in self._sampled(tops, bottoms))
         lines = lines.clip(0, self.width)[..., None, :]
         return (self._totals[span][stop, lines] - self._totals[span][first, lines]) / (stop - first)
+
+    def edges(self) -> np.ndarray:
+        """bool [W + 1]: the picture's sides, and the lines that jump clearly more than those on either side."""
+        is_edge = np.ones(self.width + 1, bool)
+        if _SPAN_OF_AN_EDGE in self.spans:
+            jumps = self.jumps(_SPAN_OF_AN_EDGE, 0, self.height)
+            beside = np.maximum(np.roll(jumps, 2 * _SPAN_OF_AN_EDGE), np.roll(jumps, -2 * _SPAN_OF_AN_EDGE))
+            is_edge[1:-1] = (jumps - beside > _LEAST_UNIT)[1:-1]
+        return is_edge
 
     def _some_rows(self, frame: Frame, most: int) -> np.ndarray:
         first, stop = self._sampled(frame.top, frame.bottom)

@@ -118,7 +118,9 @@ class _Direction:
         size = self._known.size
         if self._known.count not in (None, 1):
             return []
-        ends = list(dict.fromkeys(map(tuple, sides.tolist())))[:_MOST_LENGTHS_OF_STRIPS]
+        # A plain sky may have been trimmed from a frame. Strips go on through it, and end only at an edge.
+        is_end = self._lines.edges()
+        ends = list(dict.fromkeys(map(tuple, sides[is_end[sides].all(1)].tolist())))[:_MOST_LENGTHS_OF_STRIPS]
         if size:
             ends = [(start, start + size) for start, stop in ends if size <= stop - start < 2 * size]
         return [AxisChoices(self._lines, single_piece(start, stop, sides, self._lines.width)) for start, stop in ends]
