@@ -40,6 +40,11 @@ class Extents(NamedTuple):
         return Axis(origin, self.ruling.pitch, int(self.counts[choice]), float(self.ruling.gap))
 
 
+def _slack(ruling: Ruling) -> float:
+    """Never so much that a thin strip could be lost in it."""
+    return min(_SLACK + ruling.blur, ruling.pitch / 4)
+
+
 def _ends(ruling: Ruling, sides: np.ndarray, slack: float) -> set[tuple[int, int]]:
     """The last lines, each with its clipped pixels, that the far `sides` of frames suggest."""
     ends = set()
@@ -55,14 +60,14 @@ def _ends(ruling: Ruling, sides: np.ndarray, slack: float) -> set[tuple[int, int
 def _with_sides(ruling: Ruling, choices: list[tuple[int, int, int]], sides: np.ndarray, length: int) -> Extents:
     first, last, clipped = np.array(choices, int).reshape(-1, 3).T
     ends = np.stack([ruling.at(first), ruling.at(last) - ruling.gap - clipped])
-    slack = _SLACK + ruling.blur
+    slack = _slack(ruling)
     on_a_frame = abs(ends[:, :, None] - sides.T[:, None]).min(2) <= slack
     return Extents(ruling, first, last, clipped, on_a_frame, abs(ends - [[0], [length]]) <= slack + ruling.gap)
 
 
 def likely_extents(ruling: Ruling, sides: np.ndarray, length: int, count: int | None) -> Extents:
     """For a picture of that length, whose frames start and end at `sides` [F, 2]. `count` is the pieces, if known."""
-    slack = min(_SLACK + ruling.blur, ruling.pitch / 4)
+    slack = _slack(ruling)
     # The run's outer lines are either seams or the board's own sides.
     firsts = {-1, 0, 1} | {ceil((side - slack - ruling.origin) / ruling.pitch) for side in sides[:, 0].tolist()}
     ends = {(ruling.last + step, 0) for step in (-1, 0, 1)} | _ends(ruling, sides[:, 1], slack)
