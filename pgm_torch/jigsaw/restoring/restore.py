@@ -173,9 +173,14 @@ def unscramble(
         raise InputError("to keep the frame, there must be one board, of the grid's own shape")
     told = _Told(size, shape, None if region is None else _as_frame(region, image))
     on_grid = partial(_restore_on_grid, image, request, told, keep_frame, unknown_size, device)
-    if told.size or told.region or not (scattered := attempt_scattered(image, request, device)):
+    if told.size or told.region or not (scattered := attempt_scattered(image, request.by_auto, device)):
         return on_grid()
     restored = _scattered_or_on_grid(scattered[1], on_grid)
-    if keep_frame and not restored.grid:
+    if restored.grid:
+        return restored
+    if keep_frame:
         raise InputError("the pieces lie scattered on a background, so there is no frame to keep")
+    # Another method may not take loose pieces at all, so it is only asked once `auto` has shown that these are some.
+    if method != "auto" and (by_method := attempt_scattered(image, request, device)):
+        return by_method[1]
     return restored

@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from pgm_torch import InputError, jigsaw
+from pgm_torch.jigsaw.puzzle import scattered_outlines
 from pgm_torch.jigsaw.puzzle.pieces import cut
 
 
@@ -44,3 +45,14 @@ def test_a_blank_tile_of_another_size_is_skipped_and_the_others_keep_their_numbe
     assert torch.equal(restored.picture, coffee)
     assert restored.notes == ("skipped blank.png, a blank tile of another size",)
     assert restored.result.boards[0].pieces.flatten().tolist() == list(range(1, 25))
+
+
+def test_a_game_whose_tiles_and_buttons_lie_apart_is_solved_on_its_grid_by_any_method(coffee):
+    screen = torch.zeros(3, 800, 700, dtype=torch.uint8)
+    for place, piece in enumerate(jigsaw.scramble(coffee[:, :300, :300], 100)[0]):
+        top, left = 150 + place // 3 * 106, 190 + place % 3 * 106
+        screen[:, top : top + 100, left : left + 100] = piece.clamp(min=40)
+    for top, left in [(20, 30), (60, 560), (560, 70), (690, 330), (620, 540)]:
+        screen[:, top : top + 60, left : left + 110] = 200
+    assert scattered_outlines(screen)
+    assert jigsaw.unscramble(screen, method="bp").grid.shape == (3, 3)
