@@ -15,12 +15,13 @@ from typing import Any
 
 import torch
 
-from pgm_torch.cli.console import is_leader, note, summarize
+from pgm_torch.cli.console import is_leader, summarize
 from pgm_torch.cli.devices import choose_device
+from pgm_torch.cli.jigsaw.photographs import list_photographs
 from pgm_torch.cli.jigsaw.trial import make_puzzle, run_trial
 from pgm_torch.cli.runs import Chunk, Job, Outcome, Plan, file_checksum, run_in_chunks
 from pgm_torch.common.errors import InputError
-from pgm_torch.io.images import list_images, read_image
+from pgm_torch.io.images import read_image
 from pgm_torch.io.journal import Progress, companions
 from pgm_torch.io.output import check_outputs, encode, inert
 from pgm_torch.jigsaw import Scores
@@ -102,7 +103,7 @@ def _render(form: str, lines: bytes) -> bytes:
 
 def run(options: Namespace) -> int:
     outputs = [options.output, *companions(options.output)]
-    images = list_images(options.folder, lambda path: note(f"skipped {path.name}, which is no image"))
+    images = list_photographs(options.folder)
     if is_leader():
         check_outputs(outputs, [*images, options.config])
     device = choose_device(options.device, len(images) * options.repeats * _SECONDS_EACH)

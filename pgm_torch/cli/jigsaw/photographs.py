@@ -1,4 +1,4 @@
-"""Reading the photographs that a command fits weights on."""
+"""Reading a folder of pictures for a command."""
 
 from pathlib import Path
 
@@ -13,8 +13,12 @@ from pgm_torch.jigsaw.for_drivers import to_pillow
 _LONGEST_SIDE = 2048
 
 
+def note_stray(path: Path) -> None:
+    note(f"skipped {path.name}, which is no image")
+
+
 def list_photographs(folder: str) -> list[Path]:
-    return list_images(folder, lambda path: note(f"skipped {path.name}, which is no image"))
+    return list_images(folder, note_stray)
 
 
 def read_photographs(paths: list[Path]) -> list[Image.Image]:

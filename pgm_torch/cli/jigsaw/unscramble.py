@@ -11,6 +11,7 @@ from torch import Tensor
 from pgm_torch import jigsaw
 from pgm_torch.cli.console import given, note, report, summarize, warn
 from pgm_torch.cli.devices import choose_device
+from pgm_torch.cli.jigsaw.photographs import note_stray
 from pgm_torch.cli.jigsaw.trial import describe, solver_options, solving_seconds
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import tracked, work_clock
@@ -29,10 +30,6 @@ class _Done(NamedTuple):
     lines: list[str]
     facts: dict[str, Any]
     status: int
-
-
-def _note_stray(path: Path) -> None:
-    note(f"skipped {path.name}, which is no image")
 
 
 def _numbered(path: str | Path, count: int) -> list[Path]:
@@ -83,7 +80,7 @@ def _comment(options: Namespace, restored: jigsaw.Restored, about: str) -> None:
 
 
 def _restore(options: Namespace, source: Path, output: str | Path, image: Tensor | None = None) -> _Done:
-    loose = read_pieces(source, _note_stray) if image is None and holds_pieces(source) else None
+    loose = read_pieces(source, note_stray) if image is None and holds_pieces(source) else None
     names = list(loose) if loose else None
     inputs = [source, *(source / name for name in names or ()), options.thumbnail, options.key, options.config]
     check_outputs([output, options.doubts, options.layout], [*inputs, options.weights])
@@ -142,7 +139,7 @@ def _separate_puzzles(folder: Path, answers: Path) -> dict[Path, Path]:
         if not path.name.startswith(".") and (holds_pieces(path) or is_image(path)):
             sources += [path] * (path.resolve() != answers.resolve())
         else:
-            _note_stray(path)
+            note_stray(path)
     if not sources:
         raise InputError(f"{folder}: the folder holds no puzzles")
     uses = Counter(name.casefold() for path in sources for name in {path.stem, path.name})

@@ -20,9 +20,8 @@ from pgm_torch.jigsaw.puzzle.board import (
 )
 from pgm_torch.jigsaw.puzzle.damage import Damage, from_pillow, recoded, to_pillow
 from pgm_torch.jigsaw.puzzle.grid.candidates import Candidate, likely_grids
-from pgm_torch.jigsaw.puzzle.grid.frames import Frame, likely_frames, without_border
+from pgm_torch.jigsaw.puzzle.grid.frames import Frame, likely_frames
 from pgm_torch.jigsaw.puzzle.grid.geometry import Axis, Grid
-from pgm_torch.jigsaw.puzzle.grid.outlines import Outline
 from pgm_torch.jigsaw.puzzle.grid.profiles import straight_line_strength
 from pgm_torch.jigsaw.puzzle.grid.rulings import Known
 from pgm_torch.jigsaw.puzzle.grid.sampling import likeness, log_jump, some_of
@@ -66,7 +65,6 @@ __all__ = [
     "Grid",
     "GridSearch",
     "Known",
-    "Outline",
     "Problem",
     "Result",
     "Shape",
@@ -108,6 +106,5 @@ __all__ = [
     "turned",
     "unit_range",
     "weights",
-    "without_border",
     "write_layout",
 ]

@@ -1,6 +1,6 @@
 """A picture as people have it in, the restored picture out: choosing its grid, and judging the result."""
 
-from pgm_torch.jigsaw.restoring.attempts import Attempt, Request, attempt
+from pgm_torch.jigsaw.restoring.attempts import Request, attempt
 from pgm_torch.jigsaw.restoring.choice import Trial, Trials, worth_solving
 from pgm_torch.jigsaw.restoring.cutting import pieces_to_match
 from pgm_torch.jigsaw.restoring.judging import describe_result, describe_solved
@@ -11,7 +11,6 @@ from pgm_torch.jigsaw.restoring.restore import NotScrambled, unscramble
 from pgm_torch.jigsaw.restoring.restored import Restored
 
 __all__ = [
-    "Attempt",
     "NotScrambled",
     "Request",
     "Restored",

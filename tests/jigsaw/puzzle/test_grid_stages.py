@@ -5,8 +5,9 @@ import pytest
 import torch
 from PIL import Image
 
-from pgm_torch.jigsaw.puzzle import Frame, Known, likely_frames, likely_grids, likeness, without_border
+from pgm_torch.jigsaw.puzzle import Frame, Known, likely_frames, likely_grids, likeness
 from pgm_torch.jigsaw.puzzle.grid.extents import likely_extents
+from pgm_torch.jigsaw.puzzle.grid.frames import without_border
 from pgm_torch.jigsaw.puzzle.grid.guessing import even_divisions, rough_rulings
 from pgm_torch.jigsaw.puzzle.grid.placing import place_ruling
 from pgm_torch.jigsaw.puzzle.grid.profiles import Lines, Profile
