@@ -19,7 +19,7 @@ from pgm_torch.jigsaw.puzzle.board import (
     turned,
 )
 from pgm_torch.jigsaw.puzzle.damage import Damage, from_pillow, recoded, to_pillow
-from pgm_torch.jigsaw.puzzle.grid.candidates import Candidate, likely_grids
+from pgm_torch.jigsaw.puzzle.grid.candidates import Candidate, likely_grids, proposed_families
 from pgm_torch.jigsaw.puzzle.grid.frames import Frame, likely_frames
 from pgm_torch.jigsaw.puzzle.grid.geometry import Axis, Grid
 from pgm_torch.jigsaw.puzzle.grid.profiles import straight_line_strength
@@ -86,6 +86,7 @@ __all__ = [
     "likeness",
     "log_jump",
     "neighbour_table",
+    "proposed_families",
     "read_key",
     "read_layout",
     "recoded",

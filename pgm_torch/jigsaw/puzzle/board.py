@@ -82,7 +82,9 @@ def turn_grid(grid: np.ndarray, turns: int, count: int) -> np.ndarray:
 def beside(grid: np.ndarray, direction: int) -> np.ndarray:
     """What lies next to each place in `direction`, -1 past the border."""
     (down, right), (rows, cols) = STEPS[direction], grid.shape
-    return np.pad(grid, 1, constant_values=-1)[1 + down : 1 + down + rows, 1 + right : 1 + right + cols]
+    padded = np.full((rows + 2, cols + 2), -1, grid.dtype)
+    padded[1:-1, 1:-1] = grid
+    return padded[1 + down : 1 + down + rows, 1 + right : 1 + right + cols]
 
 
 def neighbour_table(grids: list[np.ndarray], count: int, rotations: bool) -> np.ndarray:

@@ -9,26 +9,20 @@ from pgm_torch.jigsaw.puzzle import Board, Grid
 _AGREEING_SHARE, _SAME_MOVE = 0.9, 2
 
 
-def _origin_and_pitch(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    return np.array([grid.rows.origin, grid.cols.origin]), np.array([grid.rows.pitch, grid.cols.pitch])
-
-
 def _moves(grid: Grid, board: Board, points: np.ndarray) -> np.ndarray:
     """[N, 2]: how far the board moves the pixels at `points` [N, 2]. NaN if they are in none of its upright pieces."""
-    origin, pitch = _origin_and_pitch(grid)
     pieces = to_numpy(board.pieces)
     is_upright = (pieces >= 0) & (to_numpy(board.turns) == 0)
     places = np.full((*grid.shape, 2), np.nan)
     places[np.divmod(pieces[is_upright], grid.cols.count)] = np.argwhere(is_upright)
-    cells = ((points - origin) // pitch).astype(int)
+    cells = grid.cells_at(points)[0]
     is_inside = ((cells >= 0) & (cells < grid.shape)).all(1)
     moves = np.full(points.shape, np.nan)
-    moves[is_inside] = (places[tuple(cells[is_inside].T)] - cells[is_inside]) * pitch
+    moves[is_inside] = grid.pixels_at(places[tuple(cells[is_inside].T)], 0) - grid.pixels_at(cells[is_inside], 0)
     return moves
 
 
 def make_one_picture(grid: Grid, board: Board, other_grid: Grid, other_board: Board) -> bool:
-    origin, pitch = _origin_and_pitch(grid)
-    middles = origin + (np.argwhere(np.ones(grid.shape)) + 0.5) * pitch
+    middles = grid.pixels_at(np.argwhere(np.ones(grid.shape)), 0.5)
     differences = abs(_moves(grid, board, middles) - _moves(other_grid, other_board, middles))
     return bool((differences <= _SAME_MOVE).all(1).mean() >= _AGREEING_SHARE)

@@ -151,7 +151,7 @@ class Trials:
         """If the picture goes on round the chosen board, its other tiles are solved too. What is left is flagged."""
         grid = chosen.candidate.grid
         if not any(chosen.candidate.clipped):
-            grid = extended_grid(self._image, grid, chosen.attempt.result.boards[0])
+            grid = extended_grid(self._image, chosen.candidate, chosen.attempt.result.boards[0])
         if grid == chosen.candidate.grid:
             return chosen._replace(has_second_board=self._is_scrambled_elsewhere(chosen, candidates))
         if prod(grid.shape) <= _MOST_PIECES_IN_ALL:

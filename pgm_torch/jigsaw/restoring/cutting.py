@@ -21,11 +21,24 @@ def with_whole_pieces(image: Tensor, candidate: Candidate) -> Tensor:
     return image
 
 
+def _without_repeats(pieces: Tensor, enlargement: float) -> Tensor:
+    """Pieces [P, C, h, w] with only the middle of each enlarged pixel."""
+    for axis in (2, 3):
+        length = pieces.shape[axis]
+        count = max(round(length / enlargement), 1)
+        middles = (torch.arange(count, device=pieces.device) + 0.5) * length / count
+        pieces = pieces.index_select(axis, middles.long())
+    return pieces
+
+
 def pieces_to_match(image: Tensor, candidate: Candidate) -> tuple[Tensor, int]:
     """Pieces [P, C, h, w] without what their seams spoilt, and the pixels that may be missing between neighbours."""
     grid = candidate.grid
     pieces = grid.cut(with_whole_pieces(image, candidate))
-    height, width = grid.piece_size
-    blur = min(candidate.blur + candidate.extra_rim, int(_MOST_TRIMMED_SHARE * min(height, width)))
+    blur = candidate.blur + candidate.extra_rim
+    if candidate.enlargement > 1:
+        pieces, blur = _without_repeats(pieces, candidate.enlargement), int(blur / candidate.enlargement)
+    height, width = pieces.shape[2:]
+    blur = min(blur, int(_MOST_TRIMMED_SHARE * min(height, width)))
     hidden = round(min(max(grid.rows.gap, grid.cols.gap), _MOST_HIDDEN))
     return pieces[:, :, blur : height - blur, blur : width - blur], 2 * blur + hidden

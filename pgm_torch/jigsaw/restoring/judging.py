@@ -4,13 +4,16 @@ from math import prod
 
 import numpy as np
 
-from pgm_torch.jigsaw.puzzle import Candidate, Features, chances, score
+from pgm_torch.common.tensors import to_numpy
+from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, Candidate, Features, beside, chances, score
 from pgm_torch.jigsaw.restoring.attempts import Attempt
 
 # In mean log jump: a board that came with less excess than this is as good as smooth.
 _LEAST_EXCESS = 0.1
 # Chances are kept this far from 0 and 1 before their logs are taken.
 _LEAST_CHANCE = 0.01
+# A piece is sure if its seams have this mean confidence. The least sure pieces are this share of all.
+_SURE_PIECE, _LEAST_SURE_SHARE = 0.7, 0.1
 
 
 def _log_odds(chance: float) -> float:
@@ -27,6 +30,26 @@ def _kept_together(tried: Attempt, cols: int) -> float:
     pieces = tried.result.boards[0].pieces
     are_kept = [pieces.diff(dim=0) == cols, pieces.diff(dim=1) == 1]
     return max((float(kept.float().mean()) for kept in are_kept if kept.numel()), default=1.0)
+
+
+def _of_least_sure_pieces(tried: Attempt) -> dict[str, float]:
+    """A mean over the seams hides a few pieces of sky that could as well change places."""
+    means = []
+    for board in tried.result.boards:
+        assert board.confidence is not None
+        pieces = to_numpy(board.pieces)
+        is_placed = pieces >= 0
+        totals, counts = np.zeros((2, *is_placed.shape))
+        for seams, direction, axis in zip(to_numpy(board.confidence), (RIGHT, DOWN), (1, 0)):
+            is_seam = is_placed & (beside(pieces, direction) >= 0)
+            totals += seams + np.roll(seams, 1, axis)
+            counts += is_seam.astype(int) + np.roll(is_seam, 1, axis)
+        means.append((totals / counts.clip(1))[is_placed])
+    of_pieces = np.concatenate(means)
+    return {
+        "share of unsure pieces": float((of_pieces < _SURE_PIECE).mean()),
+        "log odds of the least sure pieces": _log_odds(float(np.quantile(of_pieces, _LEAST_SURE_SHARE))),
+    }
 
 
 def _of_result(tried: Attempt) -> dict[str, float]:
@@ -60,12 +83,19 @@ def describe_solved(candidate: Candidate, tried: Attempt) -> Features:
 
 def describe_result(tried: Attempt, grid_chance: float, candidate: Candidate | None) -> Features:
     """For the stage `right`: is this the picture? Loose pieces have no candidate, and no doubt about their grid."""
-    return _of_result(tried) | {
-        "log odds of the grid": _log_odds(grid_chance),
-        "roughest seam": tried.after.worst_excess,
-        "is clipped": bool(candidate and any(candidate.clipped)),
-        "loose pieces": candidate is None,
-    }
+    return (
+        _of_result(tried)
+        | _of_least_sure_pieces(tried)
+        | {
+            "log odds of the grid": _log_odds(grid_chance),
+            "roughest seam": tried.after.worst_excess,
+            "is clipped": bool(candidate and any(candidate.clipped)),
+            "loose pieces": candidate is None,
+            "roughness left": roughness_left(tried),
+            "continuity": tried.after.continuity,
+            "share of broken seams": tried.after.broken_share,
+        }
+    )
 
 
 def chance_of_being_right(tried: Attempt, grid_chance: float = 1.0, candidate: Candidate | None = None) -> float:

@@ -1,13 +1,14 @@
 """Where a restored picture continues beyond its board: in strips too thin for a piece, or in further pieces."""
 
 from dataclasses import replace
+from math import ceil
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.jigsaw.puzzle import Axis, Board, Frame, Grid, log_jump
+from pgm_torch.jigsaw.puzzle import Axis, Board, Candidate, Frame, Grid, log_jump
 from pgm_torch.jigsaw.restoring.loose import as_bytes
 from pgm_torch.jigsaw.restoring.pasting import pasted_in_frame
 
@@ -28,7 +29,7 @@ def _lines_kept(axis: Axis, size: int, start: int, stop: int, length: int) -> tu
     return np.concatenate([before, in_pieces, after]), len(before)
 
 
-def _continues(pixels: np.ndarray, line: int) -> bool:
+def _continues(pixels: np.ndarray, line: int, enlargement: float = 1.0) -> bool:
     """Whether uint8 pixels [3, H, W] run on across the vertical line before column `line`."""
     if not 0 < line < pixels.shape[2]:
         return False
@@ -40,7 +41,8 @@ def _continues(pixels: np.ndarray, line: int) -> bool:
         slid = np.roll(right, right.shape[1] // 3, 1)
         return float(log_jump(left, slid).mean() - log_jump(left, right).mean())
 
-    before, at_line, after = (log_jump(column(offset - 1), column(offset)).mean() for offset in (-1, 0, 1))
+    pixel = ceil(enlargement)
+    before, at_line, after = (log_jump(column(offset - pixel), column(offset)).mean() for offset in (-pixel, 0, pixel))
     is_smooth = at_line - max(before, after) < _MOST_EXCESS
     # A grid that is a pixel off leaves a line of the board outside, so what lies deeper must continue too.
     return bool(is_smooth and continuity(column(-_DEPTH), column(_DEPTH - 1)) > _LEAST_CONTINUITY)
@@ -64,21 +66,23 @@ def with_remainder(picture: Tensor, image: Tensor, grid: Grid, within: Frame) ->
     return whole[:, kept_rows, kept_cols]
 
 
-def _extended(axis: Axis, pixels: np.ndarray) -> Axis:
+def _extended(axis: Axis, pixels: np.ndarray, enlargement: float) -> Axis:
     """With all the further pieces that fit, at each end at which uint8 pixels [3, H, W] run on."""
     before = int((axis.origin + _OVERHANG) // axis.pitch)
     after = int((pixels.shape[2] + _OVERHANG - axis.end) // axis.pitch)
-    if not _continues(pixels, round(axis.origin)):
+    if not _continues(pixels, round(axis.origin), enlargement):
         before = 0
-    if not _continues(pixels, round(axis.end)):
+    if not _continues(pixels, round(axis.end), enlargement):
         after = 0
     return replace(axis, origin=axis.origin - before * axis.pitch, count=before + axis.count + after)
 
 
-def extended_grid(image: Tensor, grid: Grid, board: Board) -> Grid:
+def extended_grid(image: Tensor, candidate: Candidate, board: Board) -> Grid:
     """The grid of the larger picture that `board` is a part of, in a uint8 image [3, H, W]. Mostly it is the same."""
+    grid = candidate.grid
     if grid.rows.gap or grid.cols.gap or board.pieces.shape != grid.shape:
         return grid
     pixels = to_numpy(pasted_in_frame(image, grid, board, None))
     rows, cols = (slice(max(round(axis.origin), 0), round(axis.end)) for axis in (grid.rows, grid.cols))
-    return Grid(_extended(grid.rows, pixels[:, :, cols].swapaxes(1, 2)), _extended(grid.cols, pixels[:, rows]))
+    down, across = pixels[:, :, cols].swapaxes(1, 2), pixels[:, rows]
+    return Grid(_extended(grid.rows, down, candidate.enlargement), _extended(grid.cols, across, candidate.enlargement))

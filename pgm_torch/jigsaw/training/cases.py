@@ -1,6 +1,6 @@
 """A scrambled picture with the truth about it, and how well a result restores it."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 from PIL import Image
@@ -76,8 +76,8 @@ class Case:
 
         is_right = np.ones(len(places), bool)
         for within in _POINTS:
-            pixels = _pixels(self.grid, np.stack(np.divmod(places, shape[1]), 1), within)
-            cells, inside = _places(cut, pixels)
+            pixels = self.grid.pixels_at(np.stack(np.divmod(places, shape[1]), 1), within)
+            cells, inside = cut.cells_at(pixels)
             is_cut_out = ((cells >= 0) & (cells < cut.shape)).all(1)
             moved = destinations[np.where(is_cut_out, cells @ [cut.cols.count, 1], -1)]
             # In true tiles, on a result that is stretched to the true board's size.
@@ -86,16 +86,3 @@ class Case:
             differences = abs(tiles[homes] - tiles[self.order[places]]).mean(1)
             is_right &= (abs(ends - ends.round()).max(1) < _MOST_OFFSET) & (differences < _SAME_LOOK)
         return float(is_right.mean())
-
-
-def _pixels(grid: Grid, cells: np.ndarray, within: np.ndarray) -> np.ndarray:
-    """[N, 2]: where a point lies, given as a share of the piece in each of cells [N, 2]."""
-    origin, pitch, _, gap = np.array([astuple(grid.rows), astuple(grid.cols)]).T
-    return origin + cells * pitch + within * (pitch - gap)
-
-
-def _places(grid: Grid, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The reverse of `_pixels`."""
-    origin, pitch, _, gap = np.array([astuple(grid.rows), astuple(grid.cols)]).T
-    cells, rest = np.divmod(pixels - origin, pitch)
-    return cells.astype(int), rest / (pitch - gap)

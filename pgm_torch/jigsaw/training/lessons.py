@@ -14,8 +14,8 @@ from pgm_torch.jigsaw.puzzle import (
     GridSearch,
     Known,
     from_pillow,
-    likely_frames,
     likely_grids,
+    proposed_families,
     score,
     to_board,
     to_grid,
@@ -78,7 +78,7 @@ def of_lines(example: Example) -> list[Choice]:
     if _is_scattered(example):
         return []
     pixels = _image(example).permute(1, 2, 0).numpy()
-    families = list(GridSearch(pixels, Known(), Known()).families(likely_frames(pixels)))
+    families = proposed_families(GridSearch(pixels, Known(), Known()), pixels)
     if not families:
         return []
     is_true = np.concatenate([_are_true_grids(example, family) for family in families])

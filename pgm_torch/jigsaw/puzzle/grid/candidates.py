@@ -8,7 +8,8 @@ from torch import Tensor
 
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.jigsaw.puzzle.grid.frames import Frame, likely_frames, without_border
+from pgm_torch.jigsaw.puzzle.grid.extents import LEAST_SHOWN
+from pgm_torch.jigsaw.puzzle.grid.frames import Frame, background_strip, likely_frames, without_border
 from pgm_torch.jigsaw.puzzle.grid.geometry import Axis, Grid
 from pgm_torch.jigsaw.puzzle.grid.rulings import Known
 from pgm_torch.jigsaw.puzzle.grid.search import Family, GridSearch
@@ -20,6 +21,10 @@ _SAME_GRID = 1.5
 # No other frame is sought if a grid with this score covers this share of the picture within its border.
 _CLEAR_SCORE, _NEARLY_ALL = 6.0, 0.9
 _GRIDS_LOOKED_AT = 30
+# The boards of so many grids are trimmed, to give closer frames. In pixels: frames that differ by no more are one.
+_GRIDS_TRIMMED, _SAME_FRAME = 3, 2
+# Background within the last pieces shows that they are clipped, if at least so many pieces lie along it.
+_FEWEST_ALONG_A_CLIP = 3
 # Grids whose lines are within this share of a piece of each other restore the same picture.
 _SAME_PIECES = 0.1
 # The blur that is cut away is at most this share of a piece.
@@ -36,6 +41,8 @@ class Candidate(NamedTuple):
     """The pixels that the last row and the last column lack."""
     extra_rim: int = 0
     """Pixels to leave out beyond the blur, in case each piece has an outline or a shadow that was not seen."""
+    enlargement: float = 1.0
+    """How wide each original pixel now is, if the picture was enlarged by repeating them."""
 
     @property
     def frame(self) -> Frame:
@@ -86,6 +93,44 @@ def _best_of(families: list[Family]) -> list[Candidate]:
     return kept
 
 
+def _closer_frames(pixels: np.ndarray, found: list[Candidate], known: list[Frame]) -> list[Frame]:
+    """A preview or a button beside a board spoils its frame. A rough grid leaves those out, and can be trimmed."""
+    whole, closer = Frame(0, pixels.shape[0], 0, pixels.shape[1]), list[Frame]()
+    for candidate in found[:_GRIDS_TRIMMED]:
+        rough = candidate.frame.within(whole)
+        if not rough.is_large:
+            continue
+        frame = without_border(pixels, rough)
+        if frame.is_large and all(frame.distance(other) > _SAME_FRAME for other in known + closer):
+            closer.append(frame)
+    return closer
+
+
+def proposed_families(search: GridSearch, pixels: np.ndarray) -> list[Family]:
+    """The grids within every frame of uint8 pixels [H, W, 3] in which the board may lie."""
+    frames = likely_frames(pixels)
+    families = list(search.families(frames))
+    found = _best_of(families)
+    if found and found[0].score < _CLEAR_SCORE and (closer := _closer_frames(pixels, found, frames)):
+        search.forget_rulings()
+        families += search.families(closer)
+    return families
+
+
+def _with_background_clipped(pixels: np.ndarray, candidate: Candidate) -> Candidate:
+    """If the last row or column ends in a strip of background, its pieces lack those pixels too."""
+    frame = candidate.frame.within(Frame(0, pixels.shape[0], 0, pixels.shape[1]))
+    if not frame.is_large:
+        return candidate
+    clipped, grid = list(candidate.clipped), candidate.grid
+    for index, (side, axis, along) in enumerate((("bottom", grid.rows, grid.cols), ("right", grid.cols, grid.rows))):
+        if along.count >= _FEWEST_ALONG_A_CLIP and axis.count > 1:
+            strip = background_strip(pixels, frame, side)
+            if max(candidate.blur, _SAME_FRAME) < strip < (1 - LEAST_SHOWN) * axis.size - clipped[index]:
+                clipped[index] += strip
+    return candidate._replace(clipped=(clipped[0], clipped[1]))
+
+
 def _plain_axis(length: int, known: Known) -> Axis:
     size = known.size or length // (known.count or 1)
     if not 1 <= size <= length:
@@ -107,7 +152,8 @@ def likely_grids(
     found = _best_of(list(search.families(list(dict.fromkeys([whole, inside])))))
     is_clear = found and found[0].score > _CLEAR_SCORE and found[0].frame.overlap(inside) > _NEARLY_ALL * inside.area
     if not is_clear and not region:
-        found = _best_of(list(search.families(likely_frames(pixels))))
+        found = _best_of(proposed_families(search, pixels))
+    found[:_GRIDS_TRIMMED] = [_with_background_clipped(pixels, candidate) for candidate in found[:_GRIDS_TRIMMED]]
     if piece_size or shape:
         # It needs no lines, so it is as likely as the picture not being scrambled.
         plain = Grid(_plain_axis(whole.bottom, rows), _plain_axis(whole.right, cols))
@@ -116,6 +162,7 @@ def likely_grids(
         ]
         if not any(candidate.grid.is_like(plain, _SAME_GRID) for candidate in found):
             found = sorted([*found, Candidate(0, plain, 0)], key=lambda candidate: -candidate.score)
+    found = [candidate._replace(enlargement=search.enlargement) for candidate in found]
     if region:
         return [candidate._replace(grid=candidate.grid.moved(region.top, region.left)) for candidate in found]
     return found

@@ -11,7 +11,7 @@ from pgm_torch.jigsaw.puzzle.grid.rulings import Ruling
 # In pixels, beside the blur: how far a board's end may be from a side and still be on it.
 _SLACK = 2.5
 # A last piece that is cut short keeps at least this share of its length.
-_LEAST_SHOWN = 0.4
+LEAST_SHOWN = 0.4
 
 
 class Extents(NamedTuple):
@@ -52,7 +52,7 @@ def _ends(ruling: Ruling, sides: np.ndarray, slack: float) -> set[tuple[int, int
         pieces = (side + ruling.gap - ruling.origin) / ruling.pitch
         whole_pieces = floor(pieces + slack / ruling.pitch)
         ends.add((whole_pieces, 0))
-        if pieces - whole_pieces > _LEAST_SHOWN:
+        if pieces - whole_pieces > LEAST_SHOWN:
             ends.add((whole_pieces + 1, round((whole_pieces + 1 - pieces) * ruling.pitch)))
     return ends
 

@@ -18,6 +18,8 @@ _MOST_STRAYS_IN_A_PLAIN_LINE = 0.04
 _LINES_AT_ONCE, _POINTS_ON_A_LINE, _CORNER = 16, 160, 1 / 30
 # A border's inner edge may be blurred over so many pixels.
 _BLUR_OF_AN_EDGE = 3
+# Pieces meet a background along at least this share of its length. A subject meets its own along less.
+_LEAST_SHARE_OF_AN_EDGE = 0.75
 # The most smooth regions that are taken for background, and the least share of the picture that each has.
 _BACKGROUNDS, _LEAST_BACKGROUND = 6, 0.008
 # The foreground is averaged over a window, which bridges gutters and drops text and outlines. These are its sizes, as
@@ -51,6 +53,14 @@ class Frame(NamedTuple):
         height = min(self.bottom, other.bottom) - max(self.top, other.top)
         width = min(self.right, other.right) - max(self.left, other.left)
         return max(height, 0) * max(width, 0)
+
+    def within(self, other: "Frame") -> "Frame":
+        top, left = max(self.top, other.top), max(self.left, other.left)
+        return Frame(top, min(self.bottom, other.bottom), left, min(self.right, other.right))
+
+    def distance(self, other: "Frame") -> int:
+        """The most pixels by which any side differs."""
+        return max(abs(ours - theirs) for ours, theirs in zip(self, other))
 
     def moved_in(self, side: str, pixels: int) -> "Frame":
         step = pixels if side in ("top", "left") else -pixels
@@ -108,6 +118,17 @@ def without_border(pixels: np.ndarray, frame: Frame) -> Frame:
             frame = frame.moved_in(side, width)
             trimmed.add(side)
     return frame
+
+
+def background_strip(pixels: np.ndarray, frame: Frame, side: str) -> int:
+    """The width of a plain strip inside one side of a frame, if most of its inner side is an edge. Otherwise 0."""
+    board = _seen_from(side, pixels, frame)
+    width = _border_width(board)
+    if not width:
+        return 0
+    outside, inside = board[0], board[min(width + _BLUR_OF_AN_EDGE, len(board) - 1)]
+    is_edge = abs(inside @ LUMA - outside @ LUMA) > _EDGE
+    return width if is_edge.mean() >= _LEAST_SHARE_OF_AN_EDGE else 0
 
 
 def _foregrounds(overview: np.ndarray) -> Iterator[np.ndarray]:

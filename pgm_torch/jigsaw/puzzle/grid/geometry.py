@@ -1,6 +1,6 @@
 """Where a picture is cut."""
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from itertools import product
 from math import floor
 
@@ -69,6 +69,21 @@ class Grid:
     def moved(self, down: int, right: int) -> "Grid":
         rows, cols = self.rows, self.cols
         return Grid(replace(rows, origin=rows.origin + down), replace(cols, origin=cols.origin + right))
+
+    def _of_both_axes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        origin, pitch, _, gap = np.array([astuple(self.rows), astuple(self.cols)]).T
+        return origin, pitch, gap
+
+    def pixels_at(self, cells: np.ndarray, within: np.ndarray | float) -> np.ndarray:
+        """[N, 2]: where a point lies, given as a share of the piece in each of cells [N, 2]."""
+        origin, pitch, gap = self._of_both_axes()
+        return origin + cells * pitch + within * (pitch - gap)
+
+    def cells_at(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The reverse of `pixels_at`. The cells may lie beyond the grid."""
+        origin, pitch, gap = self._of_both_axes()
+        cells, rest = np.divmod(pixels - origin, pitch)
+        return cells.astype(int), rest / (pitch - gap)
 
     def windows(self, image: Tensor) -> list[Tensor]:
         """Views of the pieces in image [C, H, W], row by row."""

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from pgm_torch.common.tensors import to_numpy
+from pgm_torch.jigsaw.puzzle.grid.enlargement import are_repeats, with_repeats_filled
 from pgm_torch.jigsaw.puzzle.grid.frames import Frame
 from pgm_torch.jigsaw.puzzle.grid.sampling import LUMA, log_jump, some_of
 
@@ -27,9 +28,10 @@ _BORDER_SHARE = 0.05
 class Lines:
     """The jumps across the vertical lines of uint8 pixels [H, W, 3], for any band of rows."""
 
-    def __init__(self, pixels: np.ndarray, most_rows: int = _SAMPLED_ROWS) -> None:
+    def __init__(self, pixels: np.ndarray, enlargement: float = 1.0) -> None:
         self.height, self.width = pixels.shape[:2]
-        self._rows = some_of(self.height, most_rows)
+        self._enlargement = enlargement
+        self._rows = some_of(self.height, _SAMPLED_ROWS)
         self._colours = pixels[self._rows].transpose(2, 0, 1).astype(np.int16, order="C")
         self.spans = [span for span in SPANS if span < self.width]
         self._totals = {span: self._running_totals(span) for span in self.spans}
@@ -37,7 +39,10 @@ class Lines:
 
     def _running_totals(self, span: int) -> np.ndarray:
         """[rows + 1, W + 1]. Lines too near a side for this span repeat the nearest."""
-        jumps = log_jump(self._colours[..., span:], self._colours[..., :-span])
+        after, before = self._colours[..., span:], self._colours[..., :-span]
+        jumps = log_jump(after, before)
+        if span < self._enlargement:
+            jumps = with_repeats_filled(jumps, are_repeats((after != before).any(0)), self._enlargement)
         totals = np.zeros((len(jumps) + 1, jumps.shape[1]), np.float32)
         for row, values in enumerate(jumps):  # Far quicker than `cumsum` along this axis.
             np.add(totals[row], values, out=totals[row + 1])

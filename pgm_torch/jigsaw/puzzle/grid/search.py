@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pgm_torch.common.limits import MAX_PIECES
+from pgm_torch.jigsaw.puzzle.grid.enlargement import enlargement
 from pgm_torch.jigsaw.puzzle.grid.extents import Extents, likely_extents, single_piece
 from pgm_torch.jigsaw.puzzle.grid.features import AxisChoices, describe
 from pgm_torch.jigsaw.puzzle.grid.frames import Frame
@@ -39,7 +40,7 @@ class Family(NamedTuple):
 
 
 def _worth_searching(frames: list[Frame]) -> list[Frame]:
-    """The whole picture, and the first of each set of frames that are nearly the same."""
+    """The first frame, and then the first of each set of frames that are nearly the same."""
     kept: list[Frame] = []
     for frame in frames[1:]:
         if all(frame.overlap(other) < _SAME_FRAME * max(frame.area, other.area) for other in kept):
@@ -58,12 +59,15 @@ def _crossed_by(rulings: list[Ruling], length: int) -> list[Frame]:
 class _Direction:
     """What is proposed for the columns of a picture, or for its rows if all is transposed."""
 
-    def __init__(self, pixels: np.ndarray, known: Known) -> None:
-        self._lines, self._known = Lines(pixels), known
+    def __init__(self, lines: Lines, known: Known) -> None:
+        self._lines, self._known = lines, known
         self._searched: set[Frame] = set()
         self.rough: list[Ruling] = []
         self._best_of_frames: list[Ruling] = []
         self._placed: dict[Ruling, Ruling | None] = {}
+
+    def afresh(self) -> "_Direction":
+        return _Direction(self._lines, self._known)
 
     def search(self, frames: list[Frame]) -> None:
         """Add the rough rulings of those frames that are new."""
@@ -141,10 +145,16 @@ class GridSearch:
 
     def __init__(self, pixels: np.ndarray, rows: Known, cols: Known) -> None:
         self._height, self._width = pixels.shape[:2]
-        self._down, self._across = _Direction(pixels.swapaxes(0, 1), rows), _Direction(pixels, cols)
+        self.enlargement = enlargement(pixels)
+        self._down = _Direction(Lines(pixels.swapaxes(0, 1), self.enlargement), rows)
+        self._across = _Direction(Lines(pixels, self.enlargement), cols)
+
+    def forget_rulings(self) -> None:
+        """After this, only what later frames show is proposed."""
+        self._down, self._across = self._down.afresh(), self._across.afresh()
 
     def families(self, frames: list[Frame]) -> Iterator[Family]:
-        """All that is proposed for these frames, of which the first is the whole picture."""
+        """All that is proposed for these frames, of which the first is always searched."""
         down, across = self._down, self._across
         col_frames = _worth_searching(frames)
         row_frames = [frame.transposed for frame in col_frames]

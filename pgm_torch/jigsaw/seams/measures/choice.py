@@ -15,6 +15,17 @@ from pgm_torch.jigsaw.seams.tables import price_bands
 _CLEAN, _CLEAN_IF_LARGE = 0.45, 0.1
 # With fewer pieces, loops say little, and the network costs little.
 _FEWEST_FOR_LOOPS, _CLEAN_IF_FEW = 200, 0.7
+# No loop starts in the last row or column, so a small board is clean if it closes this share of the loops that it has.
+_CLEAN_SHARE_OF_POSSIBLE = 0.9
+# Fewer pieces than this may close all their loops by chance.
+_FEWEST_TO_TRUST = 9
+
+
+def _is_clean_small_board(seams: Seams) -> bool:
+    if seams.count < _FEWEST_TO_TRUST:
+        return False
+    possible = (1 - seams.count**-0.5) ** 2
+    return closed_loops(seams) > min(_CLEAN_IF_FEW, _CLEAN_SHARE_OF_POSSIBLE * possible)
 
 
 def _new_loops(seams: Seams) -> float:
@@ -29,7 +40,7 @@ def price(pieces: Tensor, rotations: bool, tabled: bool) -> Seams:
         return by_network()
     clean = price_bands(adaptive.describe(pieces, rotations, adaptive.CLEAN), tabled)
     if len(pieces) < _FEWEST_FOR_LOOPS:
-        return clean if closed_loops(clean) > _CLEAN_IF_FEW else by_network()
+        return clean if _is_clean_small_board(clean) else by_network()
     if _new_loops(clean) > (_CLEAN_IF_LARGE if clean.variants > MAX_DENSE_VARIANTS else _CLEAN):
         return clean
     return max(by_network(), clean, key=_new_loops)

@@ -50,9 +50,14 @@ def _steps(strips: Tensor) -> Tensor:
     return torch.cat([strips[..., :DEPTH].diff(dim=3).flatten(2), edge.diff(dim=1, prepend=edge[:, :1])], 2)
 
 
+def _log_sizes(steps: Tensor) -> Tensor:
+    """Steps are in levels of 255, so they do not need the accuracy of `log1p`, which is ten times slower on a CPU."""
+    return (steps.abs() + 1).log()
+
+
 def bag_statistics(strips: Tensor) -> Tensor:
     """What strips [N, K, 3, depth] from all over a puzzle say about its damage: [3 * DEPTH * 2 + 1]."""
-    roughness = _steps(strips).abs().log1p().mean((0, 1))
+    roughness = _log_sizes(_steps(strips)).mean((0, 1))
     length = roughness.new_full((1,), min(log(strips.shape[1] / 28), 2.5))
     return torch.cat([roughness, 4 * (roughness - roughness.mean()), length])
 
@@ -83,7 +88,7 @@ class _Surroundings(nn.Module):
     def forward(self, strips: Tensor) -> Tensor:
         squares = nn.functional.avg_pool2d(strips.transpose(1, 2), _SQUARE, ceil_mode=True).transpose(1, 2)
         steps = torch.cat([squares.diff(dim=3), squares.diff(dim=1, prepend=squares[:, :1])], 3).flatten(2)
-        sizes = steps.abs().log1p()
+        sizes = _log_sizes(steps)
         hidden = gelu(self.first(torch.cat([sizes.copysign(steps), sizes], 2)))
         coarse = self.last(hidden + gelu(self.second(hidden)))
         return coarse.repeat_interleave(_SQUARE, 1)[:, : strips.shape[1]]
@@ -130,7 +135,7 @@ class EdgeNetwork(nn.Module):
 
     def forward(self, strips: Tensor, statistics: Tensor) -> Reading:
         steps, colours = _steps(strips), strips[..., 0]
-        sizes = steps.abs().log1p()
+        sizes = _log_sizes(steps)
         gain, shift, _ = self._of_bag(statistics).split([_WIDTH, _WIDTH, BANDS])
         features = torch.cat([sizes.copysign(steps), sizes, colours / 64], 2)
         hidden = gelu(nn.functional.linear(features, self.first.weight * (1 + gain[:, None]), self.first.bias + shift))
