@@ -20,6 +20,8 @@ from pgm_torch.jigsaw.puzzle.weights import score
 _SAME_GRID = 1.5
 # No other frame is sought if a grid with this score covers this share of the picture within its border.
 _CLEAR_SCORE, _NEARLY_ALL = 6.0, 0.9
+# If no grid has this score, there is no board whose frame could be improved.
+_FAINTEST_BOARD = -4.0
 _GRIDS_LOOKED_AT = 30
 # The boards of so many grids are trimmed, to give closer frames. In pixels: frames that differ by no more are one.
 _GRIDS_TRIMMED, _SAME_FRAME = 3, 2
@@ -111,7 +113,8 @@ def proposed_families(search: GridSearch, pixels: np.ndarray) -> list[Family]:
     frames = likely_frames(pixels)
     families = list(search.families(frames))
     found = _best_of(families)
-    if found and found[0].score < _CLEAR_SCORE and (closer := _closer_frames(pixels, found, frames)):
+    is_in_doubt = found and _FAINTEST_BOARD < found[0].score < _CLEAR_SCORE
+    if is_in_doubt and (closer := _closer_frames(pixels, found, frames)):
         search.forget_rulings()
         families += search.families(closer)
     return families

@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from pgm_torch.common.limits import MAX_DENSE_VARIANTS
+from pgm_torch.jigsaw.puzzle import DOWN, RIGHT
 from pgm_torch.jigsaw.seams.loops import closed_loops
 from pgm_torch.jigsaw.seams.measures import adaptive, learned
 from pgm_torch.jigsaw.seams.prices import Seams
@@ -19,6 +20,8 @@ _FEWEST_FOR_LOOPS, _CLEAN_IF_FEW = 200, 0.7
 _CLEAN_SHARE_OF_POSSIBLE = 0.9
 # Fewer pieces than this may close all their loops by chance.
 _FEWEST_TO_TRUST = 9
+# Pieces are strips if they are so many times longer than wide.
+_ELONGATION_OF_STRIPS = 8
 
 
 def _is_clean_small_board(seams: Seams) -> bool:
@@ -34,13 +37,23 @@ def _new_loops(seams: Seams) -> float:
     return closed_loops(seams, (abs(pieces[seams.candidates[..., 0]] - pieces) != 1).all(0))
 
 
+def _are_clean_strips(seams: Seams, pieces: Tensor) -> bool:
+    """Strips close no loops. They are clean if nearly all are the best match of their own best match."""
+    height, width = pieces.shape[2:]
+    if max(height, width) < _ELONGATION_OF_STRIPS * min(height, width) or seams.count < _FEWEST_TO_TRUST:
+        return False
+    side = RIGHT if height > width else DOWN
+    best, back = seams.candidates[side, :, 0], seams.candidates[side ^ 2, :, 0]
+    return (back[best] == np.arange(seams.variants)).sum() >= _CLEAN_SHARE_OF_POSSIBLE * (seams.count - 1)
+
+
 def price(pieces: Tensor, rotations: bool, tabled: bool) -> Seams:
     by_network = partial(learned.price, pieces, rotations, tabled)
     if adaptive.has_bled(pieces):
         return by_network()
     clean = price_bands(adaptive.describe(pieces, rotations, adaptive.CLEAN), tabled)
     if len(pieces) < _FEWEST_FOR_LOOPS:
-        return clean if _is_clean_small_board(clean) else by_network()
+        return clean if _is_clean_small_board(clean) or _are_clean_strips(clean, pieces) else by_network()
     if _new_loops(clean) > (_CLEAN_IF_LARGE if clean.variants > MAX_DENSE_VARIANTS else _CLEAN):
         return clean
     return max(by_network(), clean, key=_new_loops)
