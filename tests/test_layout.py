@@ -58,7 +58,8 @@ def test_packages_import_each_other_in_no_cycle():
 def test_every_library_that_is_imported_is_declared():
     project = tomllib.loads((ROOT.parent / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    declared = {re.match(r"[\w-]+", line)[0] for line in project["dependencies"] + extras["heic"] + extras["peers"]}
+    lines = project["dependencies"] + extras["heic"] + extras["parquet"] + extras["peers"]
+    declared = {re.match(r"[\w-]+", line)[0] for line in lines}
     declared |= {"triton", "jax"}  # They come with torch and with PGMax.
     distributions = {"PIL": "pillow", "pillow_heif": "pillow-heif", "pysat": "python-sat", "ot": "pot"}
     distributions |= {"torchcrf": "pytorch-crf", "torch_struct": "torch-struct"}

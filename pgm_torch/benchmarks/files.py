@@ -10,7 +10,7 @@ from pathlib import Path
 from pgm_torch import sudoku
 from pgm_torch.benchmarks.setting import Rows, Setting, run_python
 from pgm_torch.cli import main
-from pgm_torch.io.sudoku.output.writer import grid_lines
+from pgm_torch.io.sudoku.output.texts import grid_lines
 
 _MILLION = 1_000_000
 # A header, and a row.

@@ -2,8 +2,13 @@
 
 MAX_GRID_SIZE = 36
 MAX_LINE_LENGTH = 1 << 20
-# JSON, spreadsheets, bundles of arrays and models are parsed whole; text and .npy files stream, also from a zip file.
+MAX_FIELD_LENGTH = 1 << 24
+# Lines or records in a row, in a sudoku file, of which none is a sound puzzle.
+MAX_RUN_WITHOUT_PUZZLES = 100_000
+# JSON, spreadsheets, bundles of arrays and models are parsed whole. Text, JSON Lines, Parquet and .npy files stream.
 MAX_DOCUMENT_BYTES = 1 << 28
+# Rows times columns, over all the sheets of a workbook.
+MAX_WORKBOOK_CELLS = 1 << 25
 MAX_PIXELS = 250_000_000
 MAX_PIECES = 200_000
 MAX_ZIPPED_PIECES_BYTES = 1 << 30

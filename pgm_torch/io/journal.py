@@ -19,7 +19,7 @@ from pgm_torch.io.output import is_stream, move_into_place, write_text, write_wh
 from pgm_torch.io.streams import PathLike
 from pgm_torch.io.versions import check_version
 
-FORMAT, VERSION = "pgm_torch.progress", 2
+FORMAT, VERSION = "pgm_torch.progress", 3
 
 # Reads all that was written in chunks from the first file, and writes the output to the second.
 Finish = Callable[[BinaryIO, BinaryIO], object]
@@ -59,7 +59,10 @@ def saved_progress(path: PathLike | None, settings: dict[str, Any], defaults: di
         saved = json.loads(record.read_bytes())
         if saved["format"] != FORMAT:
             raise ValueError(f"its format is {saved['format']!r}")
-        plan = dict(saved["plan"]) if check_version(saved["version"], VERSION) > 1 else {"began_as_version_1": True}
+        version = check_version(saved["version"], VERSION)
+        plan = dict(saved["plan"]) if version > 1 else {}
+        if version < VERSION:
+            plan[f"began_as_version_{version}"] = True
         chunks, size, checksum = (int(saved[key]) for key in ("chunks", "size", "checksum"))
         progress = Progress(dict(saved["settings"]), chunks, size, checksum, Counter(saved["tally"]), plan)
         if partial.stat().st_size < progress.size:
@@ -73,13 +76,14 @@ def saved_progress(path: PathLike | None, settings: dict[str, Any], defaults: di
     return replace(progress, settings=settings)
 
 
-def began_as_version_1(path: PathLike | None) -> bool:
-    """Of the run that is saved for `path`. What is wrong with its file is left for `saved_progress` to say."""
+def first_version(path: PathLike | None) -> int:
+    """The version with which the run for `path` began. What is wrong with its file is left for `saved_progress`."""
     try:
         saved = json.loads(companions(path)[1].read_bytes())
-        return saved["version"] == 1 or "began_as_version_1" in saved["plan"]
-    except (OSError, ValueError, LookupError, TypeError):
-        return False
+        marked = [version for version in range(1, VERSION) if f"began_as_version_{version}" in saved.get("plan", {})]
+        return min(*marked, int(saved["version"]), VERSION)
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return VERSION
 
 
 class Journal:

@@ -45,6 +45,11 @@ class Source:
         taken, self._unread = self._unread[:count], self._unread[count:]
         return taken + self._stream.read(count - len(taken))
 
+    def peek(self) -> bytes:
+        """As `head`, from where the reading has got to."""
+        self._unread += self._stream.read(_HEAD_BYTES - len(self._unread))
+        return self._unread
+
     def read_whole(self) -> BinaryIO:
         whole = io.BytesIO()
         while block := self.read(_BLOCK_BYTES):

@@ -14,7 +14,7 @@ import pytest
 
 from pgm_torch import sudoku
 from pgm_torch.io.pictures import write_image
-from pgm_torch.io.sudoku.output.writer import grid_lines
+from pgm_torch.io.sudoku.output.texts import grid_lines
 
 SCRIPT = [sys.executable, str(Path(__file__).parents[2] / "scripts" / "solve_sudoku_batch.py")]
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}

@@ -15,7 +15,7 @@ from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import tracked, work_clock
 from pgm_torch.io.output import write_text
 from pgm_torch.io.pictures import check_picture_path, write_figure
-from pgm_torch.io.sudoku.records import Batch, joined
+from pgm_torch.io.sudoku.batches import Batch, joined
 from pgm_torch.report.text import table
 from pgm_torch.sudoku.for_drivers import DEFAULTS
 
@@ -23,8 +23,8 @@ from pgm_torch.sudoku.for_drivers import DEFAULTS
 def _puzzles(batches: list[Batch], quiet: bool) -> tuple[np.ndarray, np.ndarray]:
     """The sound puzzles, and their numbers among all records."""
     for batch in batches:
-        for record in batch.records if not batch.size and not quiet else ():
-            warn(f"{batch.source}:{record.line}: {record.problem}")
+        for line, problem in zip(batch.lines, () if quiet else batch.problems):
+            warn(f"{batch.source}:{line}: {problem}")
     sound = [batch.puzzles for batch in batches if batch.size and len(batch)]
     if len(sizes := sorted({puzzles.shape[1] for puzzles in sound})) != 1:
         raise InputError(f"--compare and --plot need puzzles of one size; got sizes {sizes}")

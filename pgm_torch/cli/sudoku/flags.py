@@ -5,7 +5,8 @@ from argparse import ArgumentParser, BooleanOptionalAction
 from pgm_torch.cli.values import SCHEDULES, count_or_range, dimensions, number, whole_number
 
 METHODS = ("exact", "sum-product", "max-product", "sequential", "randomized", "sinkhorn")
-FORMATS = ("lines", "csv", "json", "jsonl", "npy")
+FORMATS = ("lines", "csv", "json", "jsonl", "npy", "parquet")
+NUMBERINGS = ("standard", "zero-based", "plus-one")
 DIFFICULTIES = ("naked", "hidden", "locked", "guessing")
 BACKENDS = ("auto", "torch", "fused", "triton")
 # Flags that go to the solver under their own names.
@@ -35,7 +36,12 @@ def solve(parser: ArgumentParser) -> None:
     add("--chunk-size", type=whole_number(1), metavar="N", help="puzzles solved and saved at a time")
 
     add = parser.add_argument_group("ambiguous files").add_argument
-    add("--column", help="the table's puzzle column: its name, or its number from 1; or an array's name")
+    add("--column", help="the name of the column, key or array that holds the puzzles; or its number from 1")
+    add(
+        "--numbering",
+        choices=NUMBERINGS,
+        help="zero-based has digits from 0 and -1 for a blank; plus-one has digits from 2 and 1 for a blank",
+    )
     add("--alphabet", help="the symbols in order, such as 1-9A-G, 0-9A-F or A-P")
     add("--size", type=whole_number(4), metavar="N", help="the grid's side; also for generated puzzles")
     add("--box", type=dimensions, metavar="HxW", help="a box's height and width, such as 2x3")

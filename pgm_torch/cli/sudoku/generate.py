@@ -8,7 +8,8 @@ from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.sudoku.answers import output_format
 from pgm_torch.cli.sudoku.input import generated
 from pgm_torch.io.output import check_outputs, write_whole
-from pgm_torch.io.sudoku.output.writer import array_bytes, grid_lines, json_lines
+from pgm_torch.io.sudoku.output.texts import grid_lines
+from pgm_torch.io.sudoku.output.writer import array_bytes, json_lines
 
 _SECONDS_EACH = 1e-4
 
@@ -19,14 +20,12 @@ def run(options: Namespace) -> int:
     form = output_format(options)
     batch = generated(options, device=device, clues=options.clues, difficulty=options.difficulty)
     puzzles = batch.puzzles
-    # Lines are also a table of one column.
-    parts = (
-        array_bytes(puzzles)
-        if form.kind == "npy"
-        else json_lines(batch, {})
-        if "json" in form.kind
-        else grid_lines(puzzles)
-    )
+    if form.kind == "npy":
+        parts = array_bytes(puzzles)
+    elif form.kind in ("lines", "csv"):  # Lines are also a table of one column.
+        parts = grid_lines(puzzles)
+    else:
+        parts = json_lines(batch, {})
     with write_whole(options.output) as file:
         form.finish(io.BytesIO(parts), file)
     clues = int((puzzles > 0).sum()) / max(len(puzzles), 1)

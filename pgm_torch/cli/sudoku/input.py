@@ -17,8 +17,10 @@ from pgm_torch.inference.for_drivers import MOST_TEMPERING_FOR_SUMS
 from pgm_torch.io.journal import Progress
 from pgm_torch.io.output import encode
 from pgm_torch.io.streams import check_readable
+from pgm_torch.io.sudoku.batches import Batch
+from pgm_torch.io.sudoku.output.texts import as_json
 from pgm_torch.io.sudoku.reader import read_batches
-from pgm_torch.io.sudoku.records import Batch, Hints
+from pgm_torch.io.sudoku.records import Hints
 from pgm_torch.io.sudoku.texts import as_lines
 from pgm_torch.sudoku.for_drivers import PUZZLES_PER_TRITON_CHUNK
 
@@ -29,8 +31,10 @@ class Part(NamedTuple):
     """The number of its first record among all, from 0."""
     needs_header: bool = False
     """Its columns differ from those before it."""
-    has_notes: bool = False
-    """Its columns include ids and ratings."""
+    notes: tuple[str, ...] = ()
+    """Its columns for ids and the like, if it has no table. They include those of the parts before it."""
+    checked_fields: tuple[str, ...] = ()
+    """The same for the fields that hold answers."""
 
 
 def generated(options: Namespace, **keywords: Any) -> Batch:
@@ -80,14 +84,17 @@ def plan_chunks(options: Namespace, rules: Rules, on_gpu: bool, progress: Progre
 
 def _checksum(batch: Batch, checksum: int, as_version_1: bool) -> int:
     """Carried on over all of a batch that the output depends on."""
-    fields = [field for record in batch.records for field in record.fields or ()] if batch.table else []
+    if batch.has_objects:
+        fields = [record.text or as_json(record.fields) for record in batch.records]
+    else:
+        fields = [field for record in batch.records for field in record.row or ()]
     parts = [batch.puzzles, batch.lines, np.frombuffer(encode(batch.alphabet + "".join(fields)), np.uint8)]
     if batch.rows:
         parts.append(batch.rows.raw[batch.rows.starts[0] : batch.rows.starts[-1] + batch.rows.lengths[-1]])
-    elif batch.expected is not None and not as_version_1:
-        parts.append(batch.expected)
-    if batch.ids and batch.ratings:
-        parts.append(np.frombuffer(as_lines([batch.ids, batch.ratings]), np.uint8))
+    elif not as_version_1:
+        parts += batch.answers.values()
+    if batch.notes:
+        parts.append(np.frombuffer(as_lines(list(batch.notes.values())), np.uint8))
     for part in parts:
         checksum = zlib.crc32(part.ravel().data, checksum)
     return checksum
@@ -119,13 +126,21 @@ def _in_chunks(batches: Iterable[Batch], sizes: list[int]) -> Iterator[list[Part
 
 
 def chunked(batches: Iterable[Batch], as_version_1: bool, plan: Plan) -> Iterator[Chunk[list[Part]]]:
-    checksum, has_notes = 0, False
+    checksum, notes, checked_fields = 0, dict[str, Any](), dict[str, Any]()
     last_columns: object = None
     for chunk in _in_chunks(batches, plan["chunk_sizes"]):
-        has_notes = has_notes or any(part.batch.ids for part in chunk)
+        for part in chunk:
+            if not part.batch.table:
+                notes |= dict.fromkeys(part.batch.notes)
+                checked_fields |= dict.fromkeys(part.batch.checked_fields)
         for index, part in enumerate(chunk):
             checksum = _checksum(part.batch, checksum, as_version_1)
-            columns = part.batch.table or has_notes
-            chunk[index] = part._replace(needs_header=columns != last_columns, has_notes=columns is True)
+            if part.batch.table:
+                part = part._replace(checked_fields=part.batch.checked_fields)
+            else:
+                part = part._replace(notes=tuple(notes), checked_fields=tuple(checked_fields))
+            has_one_check = part.batch.has_rows and len(part.checked_fields) <= 1
+            columns = part.batch.table, part.notes, has_one_check or part.checked_fields
+            chunk[index] = part._replace(needs_header=columns != last_columns)
             last_columns = columns
         yield Chunk(chunk, sum(len(part.batch) for part in chunk), checksum)

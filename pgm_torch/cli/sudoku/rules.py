@@ -25,6 +25,13 @@ def _detect_box(puzzles: np.ndarray, wanted: tuple[int, int] | None) -> tuple[Bo
     return boxes[0], f"{remark}. Settle it with --box {taken} or --box {other}"
 
 
+def rules_of(rules: dict[str, Any], chosen: np.ndarray | slice) -> dict[str, Any]:
+    """The rules of some of the puzzles, each of which may have regions of its own."""
+    if np.ndim(rules.get("regions", 0)) == 3:
+        return rules | {"regions": rules["regions"][chosen]}
+    return rules
+
+
 class Choice(NamedTuple):
     keywords: dict[str, Any]
     """For `sudoku.solve`."""
@@ -49,6 +56,16 @@ class Rules:
             raise InputError(f"the regions and --size must be for grids of one size; got {sorted(sizes)}")
         self.size: int | None = sizes.pop() if sizes else None
         self.checksums = [zlib.crc32(each.tobytes()) for each in given]
+
+    @property
+    def names(self) -> frozenset[str]:
+        """Those that the flags give, which a file's records may then ask for."""
+        names = set()
+        if self._options.diagonals or self._extra is not None:
+            names.add("diagonals")
+        if self._maps is not None or self._extra is not None:
+            names.add("regions")
+        return frozenset(names)
 
     def choose(self, puzzles: np.ndarray, numbers: np.ndarray) -> Choice:
         """For puzzles of one size, which have these `numbers` [B] among all records, from 0."""

@@ -13,15 +13,16 @@ from pgm_torch.cli import ranks
 from pgm_torch.cli.console import is_leader, note, summarize, warn
 from pgm_torch.cli.runs import Job, run_in_chunks
 from pgm_torch.cli.sudoku.answers import WORDS, ChunkSolver, output_format
+from pgm_torch.cli.sudoku.checks import shares_right
 from pgm_torch.cli.sudoku.device import DeviceChoice
 from pgm_torch.cli.sudoku.flags import BACKENDS, SOLVER_OPTIONS
 from pgm_torch.cli.sudoku.input import chunked, from_files, generated, plan_chunks
 from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.io.journal import began_as_version_1, companions
+from pgm_torch.io.journal import VERSION, companions, first_version
 from pgm_torch.io.output import check_outputs
 from pgm_torch.io.sudoku.output.formats import Format
-from pgm_torch.io.sudoku.records import Hints, Skipped
+from pgm_torch.io.sudoku.records import Hints
 from pgm_torch.report.text import side_by_side
 from pgm_torch.sudoku.for_drivers import choose_box
 
@@ -29,15 +30,15 @@ from pgm_torch.sudoku.for_drivers import choose_box
 _SECONDS_TO_COMPARE_EACH = 1e-2
 
 
-def _summarize(options: Namespace, tally: Counter[str], skipped: Skipped, device: torch.device) -> None:
+def _summarize(options: Namespace, tally: Counter[str], skipped_lines: int, device: torch.device) -> None:
     backend = " and ".join(name for name in (*BACKENDS, "clauses") if tally[f"by {name}"]) or "none"
     total, seconds = sum(tally[word] for word in WORDS), tally["microseconds"] / 1e6
     rate = (total - tally["malformed"]) / seconds if seconds else 0
     facts: dict[str, Any] = {"puzzles": total, **{word.replace(" ", "_"): tally[word] for word in WORDS}}
     lines = [f"{total:,} puzzles: " + ", ".join(f"{tally[w]:,} {w}" for w in WORDS if tally[w] or w == "solved")]
-    facts["skipped_lines"] = skipped.lines
-    if skipped.lines:
-        lines.append(f"{skipped.lines:,} {'line' if skipped.lines == 1 else 'lines'} skipped as titles or comments")
+    facts["skipped_lines"] = skipped_lines
+    if skipped_lines:
+        lines.append(f"{skipped_lines:,} {'line' if skipped_lines == 1 else 'lines'} skipped as titles or comments")
     if options.check_unique:
         facts["multiple"] = tally["multiple"]
         lines.append(f"{tally['solved'] - tally['multiple']:,} unique, {tally['multiple']:,} with multiple solutions")
@@ -54,6 +55,9 @@ def _summarize(options: Namespace, tally: Counter[str], skipped: Skipped, device
     if tally["checked"]:
         facts |= {"checked": tally["checked"], "mismatched": tally["mismatched"]}
         lines.append(f"{tally['checked']:,} given solutions checked, {tally['mismatched']:,} wrong")
+        facts["answers"] = shares_right(tally)
+        for name, share in facts["answers"].items():
+            lines.append("  {!r}: {right:,} of {checked:,} right ({share_right:.1%})".format(name, **share))
     if tally["checked"] and tally["soft"]:
         facts["same_as_given"] = tally["same"]
         lines.append(f"{tally['same']:,} of our answers equal the given solution")
@@ -69,7 +73,7 @@ def _summarize(options: Namespace, tally: Counter[str], skipped: Skipped, device
 
 
 def _settings(options: Namespace, rules: Rules, form: Format) -> dict[str, Any]:
-    names = ("column", "alphabet", "size", "box", "chunk_size", "diagonals", *SOLVER_OPTIONS)
+    names = ("column", "alphabet", "size", "numbering", "box", "chunk_size", "diagonals", *SOLVER_OPTIONS)
     settings = {name: getattr(options, name) for name in names}
     del settings["backend"]  # Any gives a right answer, and a run may have to resume on a machine with no GPU.
     as_csv = options.format == "csv" if options.format else str(options.output).lower().endswith(".csv")
@@ -83,13 +87,27 @@ def run(options: Namespace) -> int:
         check_outputs([options.output, *companions(options.output), options.plot], inputs)
     rules = Rules(options)
     choice = DeviceChoice(options, rules)
-    form = Format("lines") if options.compare else output_format(options)
+    # A run that an older release began goes on as it began, or its columns and its checksums would differ.
+    version = ranks.from_leader(first_version(options.output) if options.resume else VERSION)
+    as_version_1, is_older_run = version == 1, version < VERSION
+    was_written_as_lines = is_older_run and not options.format and ".parquet" in str(options.output).lower()
+    if options.compare or was_written_as_lines:
+        form = Format("lines", str(options.output).lower().endswith(".gz") and not options.compare)
+    else:
+        form = output_format(options)
     settings = _settings(options, rules, form)
-    # A run that version 1 of the progress file began goes on as it began, or its checksums would differ.
-    as_version_1 = ranks.from_leader(options.resume and began_as_version_1(options.output))
     if as_version_1:
         form = Format("csv" if settings["csv"] else "lines")
-    hints = Hints(options.column, options.alphabet, rules.size, form.keeps_text and not as_version_1, not as_version_1)
+    hints = Hints(
+        options.column,
+        options.alphabet,
+        rules.size,
+        options.numbering,
+        given_rules=rules.names,
+        keep_text=form.keeps_text and not as_version_1,
+        in_bulk=not as_version_1,
+        as_older_run=is_older_run,
+    )
     example = None if options.files else generated(options)
     batches = from_files(options, hints) if example is None else iter([example])
     if example is not None:
@@ -108,8 +126,8 @@ def run(options: Namespace) -> int:
     work, finish = ChunkSolver(options, rules, choice, form), form.finish if form.needs_finishing else None
     job = Job("puzzles", settings, plan, chunks, work, finish, may_read_ahead=all(map(os.path.isfile, options.files)))
     tally = run_in_chunks(job, options, path)
-    for name in hints.skipped.files:
-        note(f"{name}: skipped, as it holds no puzzles to solve")
+    for text in (*hints.remarks.notes, *hints.remarks.skipped):
+        note(text)
     if options.files and not any(tally[word] for word in WORDS):
         warn("the input holds no puzzles")
     if is_leader():
@@ -117,7 +135,7 @@ def run(options: Namespace) -> int:
             puzzle = example.puzzles[0]
             grid = work.first_grid if not options.resume else to_numpy(sudoku.solve(puzzle, box=options.box).grids[0])
             print(side_by_side(puzzle, grid, options.box), flush=True)
-        _summarize(options, tally, hints.skipped, choice.device)
+        _summarize(options, tally, hints.remarks.skipped_lines, choice.device)
     unsolved = any(tally[word] for word in WORDS[1:]) or tally["mismatched"]
     # Under torchrun a failing rank has the others killed, so only the one that writes may fail.
     return int(bool(unsolved) and is_leader())

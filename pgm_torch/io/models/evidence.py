@@ -11,7 +11,8 @@ from pgm_torch.common.errors import InputError, nearest_hint
 from pgm_torch.inference.model.graph import FactorGraph
 from pgm_torch.inference.model.names import Names
 from pgm_torch.io.streams import open_source, readable, text_blocks
-from pgm_torch.io.tables import excel_sheets, table_rows, unmarked
+from pgm_torch.io.tables import table_rows, unmarked
+from pgm_torch.io.workbooks import excel_sheets
 
 _DELIMITERS = ",;\t|"
 _LINES_TO_SNIFF = 50
@@ -108,7 +109,10 @@ class EvidenceRow(NamedTuple):
 def _lines(path: str) -> Iterator[str]:
     with open_source(path) as source:
         is_workbook = source.head.startswith(b"PK\x03\x04")
-        for block in [text for _, text in excel_sheets(source)[:1]] if is_workbook else text_blocks(source):
+        blocks: Iterable[str] = text_blocks(source)
+        if is_workbook:
+            blocks = [sheet.text for sheet in excel_sheets(source) if not sheet.is_hidden][:1]
+        for block in blocks:
             yield from (line + "\n" for line in block.split("\n")[:-1])
 
 
@@ -134,7 +138,7 @@ class EvidenceTable:
     def _find_header(self, head: list[str]) -> tuple[int, str, list[str]]:
         best, most = (0, "", [""]), 0
         for (number, line), delimiter in product(enumerate(head, 1), _DELIMITERS):
-            fields, _, _ = next(table_rows(iter([line]), delimiter, lambda _: True))
+            fields, _, _ = next(table_rows(iter([line]), delimiter, lambda *_: True))
             known = len(set(map(self._vocabulary.find_variable, fields)) - {None})
             if known > most or (known == most and number == best[0] and len(fields) > len(best[2])):
                 best, most = (number, delimiter, fields), known
@@ -159,10 +163,11 @@ class EvidenceTable:
         next_line, width = self._header_line + 1, len(self.header)
         is_in_fence = self._is_fenced
         blanks: list[EvidenceRow] = []
-        rows = table_rows(
-            self._lines, self.delimiter, lambda field: field.count(self.delimiter) >= width - 1 and "\n" in field
-        )
-        for fields, length, sound in rows:
+
+        def is_runaway(fields: list[str], _: list[str]) -> bool:
+            return any(field.count(self.delimiter) >= width - 1 and "\n" in field for field in fields)
+
+        for fields, length, sound in table_rows(self._lines, self.delimiter, is_runaway):
             line, next_line = next_line, next_line + length
             is_prose = self._is_fenced and not is_in_fence
             if not sound:

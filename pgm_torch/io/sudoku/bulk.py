@@ -7,8 +7,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from pgm_torch.io.output import encode
-from pgm_torch.io.sudoku.symbols import NINE_BY_NINE, NOT_A_CELL
 from pgm_torch.io.sudoku.texts import byte_set, decoded
+from pgm_torch.io.sudoku.values.symbols import NINE_BY_NINE, NOT_A_CELL
 
 # Shorter runs of regular lines are quicker one by one.
 _SHORTEST_RUN = 16
@@ -24,6 +24,20 @@ def as_grids(characters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return grids.reshape(-1, 9, 9), np.ones(len(grids), bool)
     grids = np.frombuffer(characters.tobytes().translate(NINE_BY_NINE), np.uint8).reshape(-1, 9, 9)
     return grids, (grids != NOT_A_CELL).all((1, 2))
+
+
+def long_runs(regular: np.ndarray) -> list[slice]:
+    """The runs of records that are `regular` [L], and that are long enough to gain by a shortcut."""
+    runs = np.flatnonzero(np.diff(regular, prepend=False, append=False)).reshape(-1, 2)
+    return [slice(first, stop) for first, stop in runs[runs[:, 1] - runs[:, 0] >= _SHORTEST_RUN].tolist()]
+
+
+def full_among_puzzles(grids: np.ndarray) -> np.ndarray:
+    """bool [K]: the full ones of grids [K, 9, 9], unless all are full. Each may be the solution of the one before."""
+    # Nearly every puzzle has a blank in its first row, and testing that alone is far quicker.
+    is_full = np.asarray(grids[:, 0].all(1))
+    is_full[is_full] = grids[is_full].all((1, 2))
+    return is_full & ~is_full.all()
 
 
 class Lines:
@@ -58,9 +72,8 @@ class Lines:
     def split(self, regular: np.ndarray) -> Iterator[slice | str]:
         """The numbers of long runs of lines that are `regular` [L], and the text between them."""
         done = 0
-        runs = np.flatnonzero(np.diff(regular, prepend=False, append=False)).reshape(-1, 2)
-        for first, stop in runs[runs[:, 1] - runs[:, 0] >= _SHORTEST_RUN].tolist():
-            yield decoded(self.data[self.span(done, first)])
-            yield slice(first, stop)
-            done = stop
+        for run in long_runs(regular):
+            yield decoded(self.data[self.span(done, run.start)])
+            yield run
+            done = run.stop
         yield decoded(self.data[self.span(done, len(self))])

@@ -1,6 +1,7 @@
 """Reading sudoku files of any form. The form is told from the content, never from the file's name."""
 
 import re
+import warnings
 from collections.abc import Iterator
 from itertools import chain
 
@@ -8,52 +9,87 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.errors import InputError, check_integer
+from pgm_torch.common.errors import InputError, check_choice, check_integer
 from pgm_torch.common.limits import MAX_DOCUMENT_BYTES, MAX_GRID_SIZE
 from pgm_torch.io.streams import PathLike, Source, join_blocks, open_source, readable, text_blocks, unpacked
+from pgm_torch.io.sudoku.batches import Batch, joined
 from pgm_torch.io.sudoku.containers.archives import ZIP_STARTS, Archive
-from pgm_torch.io.sudoku.containers.bundles import load_tensors, parse_arrays
-from pgm_torch.io.sudoku.containers.documents import JSON_START, parse_json
+from pgm_torch.io.sudoku.containers.bundles import read_arrays
+from pgm_torch.io.sudoku.containers.documents import JSON_START, read_document
 from pgm_torch.io.sudoku.containers.foreign import refuse_foreign_binary, refuse_foreign_markup
-from pgm_torch.io.sudoku.containers.npy import load_npy, parse_npy
+from pgm_torch.io.sudoku.containers.json_lines import fenced_json, is_json_lines, read_json_lines, starts_fenced_json
+from pgm_torch.io.sudoku.containers.npy import NPY_START, load_npy, read_npy
 from pgm_torch.io.sudoku.containers.opensudoku import OPENSUDOKU_START, parse_opensudoku
-from pgm_torch.io.sudoku.containers.printed import PRINTED_START, parse_printed
-from pgm_torch.io.sudoku.records import Batch, Hints, NoPuzzles, Record, batched, joined
-from pgm_torch.io.sudoku.symbols import Decoder
+from pgm_torch.io.sudoku.containers.parquet import PARQUET_START, read_parquet
+from pgm_torch.io.sudoku.containers.printed import PRINTED_START, read_printed
+from pgm_torch.io.sudoku.containers.tensors import load_tensors
+from pgm_torch.io.sudoku.fields.interpreter import interpret
+from pgm_torch.io.sudoku.records import PUZZLE, Hints, NoPuzzles
 from pgm_torch.io.sudoku.tables.layout import find_layout
-from pgm_torch.io.sudoku.tables.rows import parse_table
-from pgm_torch.io.sudoku.text.parser import TextParser
-from pgm_torch.io.tables import excel_sheets
+from pgm_torch.io.sudoku.tables.rows import read_table
+from pgm_torch.io.sudoku.text.reader import read_text
+from pgm_torch.io.sudoku.values.symbols import OFFSETS, Decoder
+from pgm_torch.io.workbooks import excel_sheets
 
 _OLD_TORCH_START = b"\x80\x02\x8a\x0a"
 _ABOUT_THE_DATA = re.compile(r"(?i)(^|/)(readme|licen[cs]e|copying|citation)[^/]*$|metadata\.json$|\.(md|py|ipynb)$")
 _MOST_NESTED_ARCHIVES = 2
+# What a sheet of damaged puzzles has, and a sheet of notes has not: a line of cells, a rounded one, or many digits.
+_CELLS_OF_A_SHEET = re.compile(r"(?ms)[0-9.]{30}|\dE\+\d\d|(?:(?:^|,)\d(?=,|$).*?){12}")
 
 
-def _parse_text(blocks: Iterator[str], source: str, hints: Hints) -> Iterator[Record | Batch]:
+def _check_no_column(source: str, hints: Hints) -> None:
+    if hints.column is not None and str(hints.column).lower() not in (PUZZLE, "1"):
+        raise NoPuzzles(f"{source}: no column or field {hints.column!r}; its puzzles have no names")
+
+
+def _read_json(head: str, blocks: Iterator[str], source: str, hints: Hints) -> Iterator[Batch]:
+    if not hints.as_older_run and is_json_lines(head):
+        return read_json_lines(chain([head], blocks), source, hints)
+    return read_document(readable(join_blocks(chain([head], blocks), source)), source, hints)
+
+
+def _read_characters(blocks: Iterator[str], source: str, hints: Hints) -> Iterator[Batch]:
     head = next(blocks, "")
     whole = chain([head], blocks)
     if PRINTED_START.match(head):
-        return parse_printed(join_blocks(whole, source), source, hints)
-    if JSON_START.match(head):
-        return parse_json(readable(join_blocks(whole, source)), source, hints)
+        _check_no_column(source, hints)
+        return read_printed(join_blocks(whole, source), source, hints)
+    if not hints.as_older_run and starts_fenced_json(head):
+        return _read_json(fenced_json(join_blocks(whole, source)), iter(()), source, hints)
+    if JSON_START.match(head) or is_json_lines(head):
+        return _read_json(head, blocks, source, hints)
     if OPENSUDOKU_START.match(head):
-        return parse_opensudoku(whole, source, Decoder(hints, head))
+        return interpret(parse_opensudoku(whole, source, Decoder(hints, head)), source, hints)
     refuse_foreign_markup(head, source)
     if layout := find_layout(head, source, hints):
-        return parse_table(head, blocks, layout, source, hints)
+        return read_table(head, blocks, layout, source, hints)
     if hints.column is not None:
-        raise InputError(f"{source}: --column needs a table with a column of one-line puzzles, and found none")
-    return TextParser(source, hints, Decoder(hints, head)).parse(whole)
+        raise NoPuzzles(f"{source}: --column {hints.column} needs a table with a column of puzzles, and found none")
+    return read_text(whole, source, hints)
 
 
 def _read_workbook(source: Source, hints: Hints) -> Iterator[Batch]:
-    sheets = excel_sheets(source)
-    # A sheet of notes is no error, so long as another sheet has puzzles.
-    sheets = [(title, text) for title, text in sheets if re.search(r"\d.*\d.*\d|\d,.*\n.*\d", text)] or sheets
-    for title, text in sheets:
-        name = f"{source.name}[{title}]"
-        yield from batched(_parse_text(iter([text]), name, hints), name)
+    """A sheet of notes is no error, so long as another sheet has puzzles."""
+    has_puzzles, fault = False, None
+    for sheet in excel_sheets(source):
+        name = f"{source.name}[{sheet.title}]"
+        if sheet.is_hidden:
+            hints.remarks.skip(name, "the sheet is hidden")
+            continue
+        skipped_lines = hints.remarks.skipped_lines
+        try:
+            batches = list(_read_characters(iter([sheet.text]), name, hints))
+            if not any(batch.size for batch in batches) and not _CELLS_OF_A_SHEET.search(sheet.text):
+                raise NoPuzzles(f"{name}: no puzzle found; expected lines of 81 cells, or grids")
+        except NoPuzzles as error:
+            fault, hints.remarks.skipped_lines = fault or error, skipped_lines
+            hints.remarks.skip(name)
+        else:
+            has_puzzles = True
+            yield from batches
+    if fault and not has_puzzles:
+        raise fault
 
 
 def _read_files(archive: Archive, name: str, hints: Hints, depth: int) -> Iterator[Batch]:
@@ -61,14 +97,14 @@ def _read_files(archive: Archive, name: str, hints: Hints, depth: int) -> Iterat
     found, fault = False, NoPuzzles(f"{name}: the zip file holds no puzzles")
     for path, member in archive.members():
         if _ABOUT_THE_DATA.search(path):
-            hints.skipped.files.append(member.name)
+            hints.remarks.skip(member.name)
             continue
         try:
             yield from _read_source(unpacked(member), hints, depth + 1)
             found = True
         except NoPuzzles as error:
             fault = error
-            hints.skipped.files.append(member.name)
+            hints.remarks.skip(member.name)
     if not found:
         raise fault
 
@@ -83,51 +119,69 @@ def _read_zip(source: Source, hints: Hints, depth: int) -> Iterator[Batch]:
     archive.check_fits_whole()
     if kind == "arrays":
         arrays = {path.removesuffix(".npy"): load_npy(member) for path, member in archive.members()}
-        return batched(parse_arrays(arrays, name, hints), name)
+        return read_arrays(arrays, name, hints)
     file.seek(0)
     if kind == "workbook":
         return _read_workbook(Source(file, name), hints)
-    return batched(parse_arrays(load_tensors(file, name), name, hints), name)
+    return read_arrays(load_tensors(file, name), name, hints)
 
 
 def _read_source(source: Source, hints: Hints, depth: int = 0) -> Iterator[Batch]:
     if source.head.startswith(ZIP_STARTS):
         return _read_zip(source, hints, depth)
-    if source.head.startswith(b"\x93NUMPY"):
-        return batched(parse_npy(source, hints), source.name)
+    if source.head.startswith(NPY_START):
+        _check_no_column(source.name, hints)
+        return read_npy(source, hints)
     if source.head.startswith(_OLD_TORCH_START):
-        return batched(parse_arrays(load_tensors(source.read_whole(), source.name), source.name, hints), source.name)
+        return read_arrays(load_tensors(source.read_whole(), source.name), source.name, hints)
+    if PARQUET_START.match(source.head):
+        return read_parquet(source, hints)
     refuse_foreign_binary(source)
     # JSON and XML are often one long line.
     head = source.head.decode("ascii", "ignore").replace("\0", "")
     is_document = JSON_START.match(head) or OPENSUDOKU_START.match(head)
     blocks = text_blocks(source, MAX_DOCUMENT_BYTES) if is_document else text_blocks(source)
-    return batched(_parse_text(blocks, source.name, hints), source.name)
+    return _read_characters(blocks, source.name, hints)
 
 
 def read_batches(path: PathLike, hints: Hints) -> Iterator[Batch]:
     """Stream a file's records in order, the malformed ones among them."""
     if hints.size is not None:
         check_integer("size", hints.size, 4, MAX_GRID_SIZE)
+    if hints.numbering is not None:
+        check_choice("numbering", hints.numbering, OFFSETS)
     with open_source(path) as source:
         yield from filter(len, _read_source(source, hints))
 
 
 def read(
-    path: PathLike, *, column: str | int | None = None, alphabet: str | None = None, size: int | None = None
+    path: PathLike,
+    *,
+    column: str | int | None = None,
+    alphabet: str | None = None,
+    size: int | None = None,
+    numbering: str | None = None,
 ) -> Tensor:
     """The puzzles in a file, as uint8 [B, N, N] with 0 for a blank; or bool [B, N, N, N] if any are pencilmarks.
 
-    An array of probabilities gives soft clues, as floats [B, N, N, N].
-    The options settle what a file may leave open: the `column` of a table (its name, or its number from
-    1), the `alphabet` (such as "0-9A-F") and the grid's `size`. A malformed record raises `InputError`.
+    An array of probabilities gives soft clues, as floats [B, N, N, N]. A malformed record raises `InputError`.
+    The options settle what a file may leave open.
+
+    column: the name of the puzzle's column, key or array; or the column's number from 1.
+    alphabet: the symbols in order, such as "0-9A-F".
+    size: the grid's side.
+    numbering: "standard"; "zero-based", for digits from 0 with -1 as the blank; or "plus-one", with 1 as the blank.
     """
     parts: list[np.ndarray] = []
-    for batch in read_batches(path, Hints(column, alphabet, size)):
+    # The caller may pass a record's regions or diagonals to `solve`.
+    hints = Hints(column, alphabet, size, numbering, given_rules=frozenset(["diagonals", "regions"]))
+    for batch in read_batches(path, hints):
         place = f"{batch.source}:{batch.lines[0]}"
         if not batch.size:
-            raise InputError(f"{place}: {batch.records[0].problem}")
+            raise InputError(f"{place}: {batch.problems[0]}")
         if parts and batch.size != parts[0].shape[1]:
             raise InputError(f"{place}: a puzzle of size {batch.size} after ones of size {parts[0].shape[1]}")
         parts.append(batch.puzzles)
+    for doubt in hints.remarks.notes:
+        warnings.warn(doubt, stacklevel=2)
     return torch.from_numpy(joined(parts) if parts else np.zeros((0, size or 9, size or 9), np.uint8))

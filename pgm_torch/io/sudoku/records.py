@@ -1,54 +1,119 @@
-"""What the sudoku parsers take and give."""
+"""What the forms of sudoku files take and give."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import groupby, islice
+from dataclasses import dataclass, field
 from math import isqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pgm_torch.common.errors import InputError
-from pgm_torch.common.limits import MAX_GRID_SIZE
-from pgm_torch.io.sudoku.texts import Texts
+from pgm_torch.common.limits import MAX_GRID_SIZE, MAX_RUN_WITHOUT_PUZZLES
 
 GRID_SIZES = frozenset(h * w for h in range(2, 7) for w in range(h, 19) if h * w <= MAX_GRID_SIZE)
 GRID_AREAS = frozenset(size * size for size in GRID_SIZES)
-# Fills the place of a solution that the file does not give.
-NOT_GIVEN = 255
-_MAX_BATCH = 4096
+# The puzzle's field, in a form that has no names of its own.
+PUZZLE = "puzzle"
+
+
+def answer_name(earlier_answers: int) -> str:
+    """The field of an answer, in a form that has no names of its own."""
+    return f"answer_{earlier_answers + 1}" if earlier_answers else "answer"
 
 
 class NoPuzzles(InputError):
     """A file is of a form that is not read, or holds nothing like a puzzle."""
 
 
-@dataclass
-class Skipped:
-    """What the parsers passed over."""
+def check_run_without_puzzles(length: int, source: str, line: int) -> None:
+    """A small compressed file can hold enough empty lines to be read for hours."""
+    if length > MAX_RUN_WITHOUT_PUZZLES:
+        raise InputError(
+            f"{source}:{line}: the limit is {MAX_RUN_WITHOUT_PUZZLES:,} lines or records in a row with no puzzle"
+        )
 
-    lines: int = 0
+
+@dataclass
+class Remarks:
+    """What the user should be told of how the files were read."""
+
+    skipped_lines: int = 0
     """Titles and comments."""
-    files: list[str] = field(default_factory=list)
-    """Members of archives."""
+    notes: list[str] = field(default_factory=list)
+    """The choices that were made where a file left room."""
+    skipped: list[str] = field(default_factory=list)
+    """A sentence for each member, sheet or array that was passed over."""
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def skip(self, name: str, reason: str = "it holds no puzzles to solve") -> None:
+        self.skipped.append(f"{name}: skipped, as {reason}")
 
 
 @dataclass(frozen=True)
 class Hints:
-    """How to read. The first three are what a user may say to settle an ambiguous file."""
+    """How to read. The first four are what a user may say to settle an ambiguous file."""
 
     column: str | int | None = None
     alphabet: str | None = None
     size: int | None = None
+    numbering: str | None = None
+    given_rules: frozenset[str] = frozenset()
+    """The variant rules, "diagonals" and "regions", that the caller applies. Records may then name them."""
     keep_text: bool = False
     """The output repeats the ids and other fields."""
     in_bulk: bool = True
     """Without it, only bare lines are parsed many at a time. The records are the same, but batches end elsewhere."""
-    skipped: Skipped = field(default_factory=Skipped)
+    as_older_run: bool = False
+    """A run with a progress file of version 1 or 2 goes on. It checked one answer, and kept no fields but a table's."""
+    remarks: Remarks = field(default_factory=Remarks)
 
     @property
     def allow_plain_9x9(self) -> bool:
-        return not self.alphabet and self.size in (None, 9)
+        return not self.alphabet and self.size in (None, 9) and self.numbering in (None, "standard")
+
+
+class Grid(NamedTuple):
+    """A puzzle or an answer, or the reason why one could not be read."""
+
+    cells: bytes = b""
+    """N * N digits, 0 for a blank."""
+    alphabet: str = ""
+    """The symbols for 1 to N, if it was not written in numbers."""
+    problem: str = ""
+    marks: bytes = b""
+    """For pencilmarks, whose cells are all blank: N * N * N flags."""
+    probabilities: np.ndarray | None = None
+    """For soft clues, whose cells are all blank too: [N, N, N]."""
+
+    @property
+    def size(self) -> int:
+        return isqrt(len(self.cells))
+
+    @property
+    def is_full(self) -> bool:
+        return bool(self.cells) and 0 not in self.cells
+
+    @property
+    def has_blanks(self) -> bool:
+        return 0 in self.cells
+
+    @property
+    def repeats_in_a_row(self) -> bool:
+        rows = (self.cells[start : start + self.size] for start in range(0, len(self.cells), self.size))
+        return any(len(set(row) - {0}) < len(row) - row.count(0) for row in rows)
+
+    def share_kept(self, puzzle: "Grid") -> float:
+        """The share of a puzzle's clues that this grid has too. It is 0 if there are none."""
+        if len(puzzle.cells) != len(self.cells):
+            return 0
+        kept = [clue == digit for clue, digit in zip(puzzle.cells, self.cells) if clue]
+        return sum(kept) / max(len(kept), 1)
+
+    def answers(self, puzzle: "Grid") -> bool:
+        """Whether it is meant as that puzzle's solution. Even a wrong one keeps most of the clues."""
+        return self.is_full and puzzle.has_blanks and self.share_kept(puzzle) > 1 / 2
 
 
 class Table(NamedTuple):
@@ -57,106 +122,20 @@ class Table(NamedTuple):
 
 
 class Record(NamedTuple):
-    """One puzzle, or the reason why one could not be read."""
+    """One item of a file, for which the output has one item too."""
 
     line: int
-    cells: bytes = b""
-    """N * N digits, 0 for a blank."""
-    alphabet: str = ""
-    """The symbols for 1 to N, if it was not written in numbers."""
+    fields: dict[str, Any]
+    """Values as the file has them. Text and arrays, which decode theirs to find where a record ends, give a `Grid`."""
+    is_object: bool = False
+    """The fields are those of a JSON object or a Parquet row, and are written back as they are."""
+    text: str = ""
+    """The object as its line spelled it."""
+    row: list[str] | None = None
+    """A table's row, which may be longer or shorter than the header."""
     problem: str = ""
-    expected: bytes = b""
-    """The solution that the file gives, if any."""
-    table: Table | None = None
-    fields: list[str] | None = None
-    marks: bytes = b""
-    """For pencilmarks, whose cells are all blank: N * N * N flags."""
-    id: str = ""
-    rating: str = ""
-    """This and `id` are whatever stands after and before the puzzle on its line."""
-    probabilities: np.ndarray | None = None
-    """For soft clues, whose cells are all blank too: [N, N, N]."""
-
-    def with_solution(self, solution: "Record") -> "Record":
-        # An unreadable solution must not pass for a missing one, so it becomes one that matches nothing.
-        return self._replace(expected=solution.cells or b"\0")
+    """Why its fields could not be told apart."""
 
 
-@dataclass(frozen=True)
-class Batch:
-    """Consecutive records of one kind: all malformed, or all of one size and alphabet."""
-
-    source: str
-    lines: np.ndarray
-    puzzles: np.ndarray
-    """uint8 [B, N, N], or bool pencilmarks or float soft clues [B, N, N, N]; N is 0 for malformed records."""
-    alphabet: str = ""
-    table: Table | None = None
-    records: Sequence[Record] = ()
-    """Empty for batches that were parsed in bulk."""
-    expected: np.ndarray | None = None
-    """uint8 [B, N, N]: the solutions that the file gives."""
-    rows: Texts | None = None
-    """A table's rows, if they were parsed in bulk and kept. Each is fit to be written as it is."""
-    ids: Texts | None = None
-    ratings: Texts | None = None
-    """This and `ids` are None if no line has either."""
-
-    def __len__(self) -> int:
-        return len(self.lines)
-
-    def __getitem__(self, part: slice) -> "Batch":
-        names = ("lines", "puzzles", "records", "expected", "rows", "ids", "ratings")
-        return replace(self, **{name: values[part] for name in names if (values := getattr(self, name)) is not None})
-
-    @property
-    def size(self) -> int:
-        return self.puzzles.shape[1]
-
-    @property
-    def is_soft(self) -> bool:
-        return self.puzzles.dtype.kind == "f"
-
-
-def joined(parts: list[np.ndarray]) -> np.ndarray:
-    """Puzzles of one size as one array, which is soft clues or else pencilmarks if any of them are."""
-    if any(part.ndim == 4 for part in parts):
-        digits = np.arange(1, parts[0].shape[1] + 1)
-        parts = [part if part.ndim == 4 else (part[..., None] == digits) | (part[..., None] == 0) for part in parts]
-    return np.concatenate(parts)
-
-
-def _stacked(parts: Sequence[bytes], *shape: int) -> np.ndarray:
-    return np.frombuffer(b"".join(parts), np.uint8).reshape(len(parts), *shape)
-
-
-def _batch(records: Sequence[Record], source: str) -> Batch:
-    first, size = records[0], isqrt(len(records[0].cells))
-    if first.probabilities is not None:
-        puzzles = np.array([record.probabilities for record in records])
-    elif first.marks:
-        puzzles = _stacked([record.marks for record in records], size, size, size).view(bool)
-    else:
-        puzzles = _stacked([record.cells for record in records], size, size)
-    batch = Batch(source, np.array([record.line for record in records]), puzzles, first.alphabet, first.table, records)
-    if size and any(record.expected for record in records):
-        misfits = {True: bytes(size**2), False: bytes([NOT_GIVEN]) * size**2}
-        given = [r.expected if len(r.expected) == size**2 else misfits[bool(r.expected)] for r in records]
-        batch = replace(batch, expected=_stacked(given, size, size))
-    if any(record.id or record.rating for record in records):
-        batch = replace(batch, ids=Texts.of([r.id for r in records]), ratings=Texts.of([r.rating for r in records]))
-    return batch
-
-
-def batched(items: Iterable[Record | Batch], source: str) -> Iterator[Batch]:
-    def kind(item: Record | Batch) -> object:
-        if isinstance(item, Batch):
-            return None
-        return len(item.cells), len(item.marks), item.probabilities is None, item.alphabet, item.table
-
-    for key, group in groupby(items, kind):
-        if key is None:
-            yield from group  # type: ignore[misc]
-            continue
-        while records := tuple(islice(group, _MAX_BATCH)):
-            yield _batch(records, source)  # type: ignore[arg-type]
+def record_of(grid: Grid, line: int) -> Record:
+    return Record(line, {PUZZLE: grid})

@@ -27,9 +27,10 @@ class Texts:
 
     @staticmethod
     def of(texts: Sequence[str]) -> "Texts":
-        parts = list(map(encode, texts))
-        lengths = np.array(list(map(len, parts)), int)
-        return Texts(np.frombuffer(b"".join([*parts, b"\n"]), np.uint8), lengths.cumsum() - lengths, lengths)
+        whole = "".join([*texts, "\n"])
+        # Encoding each text is slow, and is only needed where a character may take several bytes.
+        lengths = np.array(list(map(len, texts if whole.isascii() else map(encode, texts))), int)  # type: ignore[arg-type]
+        return Texts(np.frombuffer(encode(whole), np.uint8), lengths.cumsum() - lengths, lengths)
 
     @staticmethod
     def of_lines(data: bytes) -> "Texts":

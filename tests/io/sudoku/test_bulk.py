@@ -10,9 +10,11 @@ from hypothesis import strategies as st
 from pgm_torch import InputError
 from pgm_torch.io import streams
 from pgm_torch.io.sudoku import bulk
-from pgm_torch.io.sudoku.output.writer import csv_rows, json_lines, note_columns
+from pgm_torch.io.sudoku.batches import NOT_GIVEN
+from pgm_torch.io.sudoku.fields.interpreter import Interpreter
+from pgm_torch.io.sudoku.output.writer import csv_rows, json_lines
 from pgm_torch.io.sudoku.reader import read_batches
-from pgm_torch.io.sudoku.records import NOT_GIVEN, Hints
+from pgm_torch.io.sudoku.records import Hints
 from pgm_torch.io.sudoku.texts import Texts
 from tests.io.sudoku.samples import LINES, PUZZLES
 from tests.oracles import ANANTHAGOPAL_SOLVED
@@ -26,8 +28,18 @@ ROWS = {
     '"","puzzle","note"\n': '"{n}","{puzzle}","a, b"',
     "id\tpuzzle\n": "#{n}\t{puzzle}",
     "id," + ",".join(f"c{i}" for i in range(81)) + "\n": "{n},{cells}",
+    "type,puzzle,prediction,truth,late\n": "classic,{puzzle},{solution},{solution},",
+    "\n": '{{"id": {n}, "quiz": "{puzzle}", "meta": {{"type": "classic", "truth": "{solution}"}}, "late": null}}',
+    "\n\n": '{{"puzzle": [{cells}], "tags": ["a"], "solution": "{solution}"}}',
 }
 JUNK = [*'\n",; \t#-=x:/é\xa0\x0b', '""', ",,", " #", "0" * 40, "\n\n", ',"', '"\n', ",=1", f" {ANANTHAGOPAL_SOLVED}"]
+JUNK += [
+    ANANTHAGOPAL_SOLVED,
+    f"\n{ANANTHAGOPAL_SOLVED}\n",
+    " killer ",
+    ', "cages": [1]',
+    f', "late": "{ANANTHAGOPAL_SOLVED}"',
+]
 
 
 def sample(header):
@@ -37,19 +49,27 @@ def sample(header):
 
 def outcome(path, **options):
     """All that can be seen of each record, the lines skipped, and how many records were parsed in bulk."""
-    hints, records, in_bulk = Hints(**options), [], 0
+    hints, records, one_by_one = Hints(**options), [], []
+    read = Interpreter._read
+
+    def counting(interpreter, record):
+        one_by_one.append(record)
+        return read(interpreter, record)
+
     try:
-        for batch in read_batches(path, hints):
-            in_bulk += len(batch) * (not batch.records)
-            for one in (batch[index : index + 1] for index in range(len(batch))):
-                given = None if one.expected is None or one.expected.flat[0] == NOT_GIVEN else one.expected.tobytes()
-                records.append([one.lines[0], one.puzzles.tobytes(), given, "".join(r.problem for r in one.records)])
-                if hints.keep_text:
-                    notes = {} if one.table else note_columns(one)
-                    records[-1] += csv_rows(one, {"a": Texts.of(["b"])}, notes, True), json_lines(one, {})
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(Interpreter, "_read", counting)
+            batches = list(read_batches(path, hints))
     except InputError as error:
-        records.append(str(error))
-    return (records, hints.skipped.lines), in_bulk
+        return (str(error), 0), 0
+    for batch in batches:
+        for one in (batch[index : index + 1] for index in range(len(batch))):
+            given = {name: grids.tobytes() for name, grids in one.answers.items() if grids.flat[0] != NOT_GIVEN}
+            records.append([one.lines[0], one.puzzles.tobytes(), given, list(one.problems)])
+            if hints.keep_text:
+                notes = {name: texts for name, texts in one.notes.items() if texts.lengths[0]}
+                records[-1] += csv_rows(one, {"a": Texts.of(["b"])}, notes, True), json_lines(one, {})
+    return (records, hints.remarks.skipped_lines), len(records) - len(one_by_one)
 
 
 @pytest.mark.parametrize("header", ROWS, ids=range(len(ROWS)))

@@ -80,9 +80,10 @@ def test_every_container(name, save):
 def test_solutions_and_leftovers_are_not_lost(save):
     hints = Hints()
     (batch,) = read_batches(path := save(FILES["npz"]), hints)
-    assert np.array_equal(batch.expected, SOLUTIONS) and hints.skipped.files == [f"{path}[ids]"]
+    assert np.array_equal(batch.answers["y"], SOLUTIONS)
+    assert hints.remarks.skipped == [f"{path}[ids]: skipped, as it holds no puzzles to solve"]
     assert torch.equal(sudoku.read(path, column="y").long(), SOLUTIONS)
-    assert len(list(read_batches(save(FILES["zip"]), hints))) == 1 and len(hints.skipped.files) == 3
+    assert len(list(read_batches(save(FILES["zip"]), hints))) == 1 and len(hints.remarks.skipped) == 3
 
 
 def test_flags_are_pencilmarks_if_a_cell_has_several(save):

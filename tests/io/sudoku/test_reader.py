@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from pgm_torch import InputError, sudoku
 from pgm_torch.io import streams
-from pgm_torch.io.sudoku.output.writer import grid_lines
+from pgm_torch.io.sudoku.output.texts import grid_lines
 from pgm_torch.io.sudoku.reader import read_batches
 from pgm_torch.io.sudoku.records import Hints
 from tests.io.sudoku.samples import BIG, FORMS, HEX, LINES, PUZZLES, rows
@@ -116,7 +116,7 @@ def test_ambiguity_names_the_flag_that_settles_it(save):
         ("\n".join(f"{n},{','.join(line)}" for n, line in enumerate([WU, WU[:70], WU])), 2, "71 fields"),
         (json.dumps([{"m": m, "solution": ANANTHAGOPAL_SOLVED} for m in (WU, None, WU)]), 2, "no puzzle"),
         (json.dumps([{"m": m, "solution": ANANTHAGOPAL_SOLVED} for m in (WU, WU[:20], WU)]), 2, "20 cells, but a 9x9"),
-        (json.dumps({"p1": WU, "p2": "", "p3": WU}), 2, "expected a puzzle"),
+        (json.dumps({"p1": WU, "p2": "", "p3": WU}), 2, "no puzzle"),
         (f'<opensudoku><game data="{WU}"/>\n<game/>\n<game data="{WU}"/></opensudoku>', 2, "0 cells"),
         (f"{WU}\n{'0 ' * 49**2}\n{WU}", 2, "49x49 grid"),
     ],
@@ -198,7 +198,9 @@ def test_public_samples(data):
 
 def described(path, **hints):
     hints = Hints(**hints)
-    return [(line, batch.size) for batch in read_batches(path, hints) for line in batch.lines], hints.skipped.lines
+    return [
+        (line, batch.size) for batch in read_batches(path, hints) for line in batch.lines
+    ], hints.remarks.skipped_lines
 
 
 @pytest.mark.parametrize(
@@ -219,7 +221,7 @@ def test_a_json_solution_is_checked_and_never_solved(save):
     pairs = [[ANANTHAGOPAL, ANANTHAGOPAL_SOLVED]] * 2
     for value in (pairs, [dict(zip("xy", pair)) for pair in pairs], dict(zip(["puzzles", "solutions"], zip(*pairs)))):
         (batch,) = read_batches(save(json.dumps(value)), Hints())
-        assert (batch.expected == grid(ANANTHAGOPAL_SOLVED).numpy()).all() and len(batch) == 2
+        assert (next(iter(batch.answers.values())) == grid(ANANTHAGOPAL_SOLVED).numpy()).all() and len(batch) == 2
 
 
 def test_pencilmarks_as_lines_and_as_grids(save):

@@ -1,1 +1,1 @@
-"""Files with a structure of their own: arrays, JSON and XML."""
+"""Files with a structure of their own: JSON, Parquet, arrays, XML and archives."""

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pgm_torch.common.limits import MAX_GRID_SIZE
-from pgm_torch.io.sudoku.records import GRID_SIZES, Batch, Hints, NoPuzzles, Record
-from pgm_torch.io.sudoku.symbols import too_large
+from pgm_torch.io.sudoku.records import GRID_AREAS, GRID_SIZES, Grid, Hints, NoPuzzles
+from pgm_torch.io.sudoku.values.numbering import with_numbering
+from pgm_torch.io.sudoku.values.symbols import OFFSETS, too_large
 
 _PUZZLES_TO_COMPARE = 256
 # Probabilities in half precision sum to 1 only so nearly.
@@ -22,6 +23,10 @@ class Form(NamedTuple):
     """For flags or probabilities, how many a cell has: N, or N + 1 if the first stands for a blank. 0 for digits."""
     digits_first: bool | None = False
     """The flags' axis comes before the cells'. None if the shape does not tell."""
+    offset: int = 0
+    """What the file's numbering adds to a digit."""
+    problem: str = ""
+    """Why the shape alone cannot be trusted."""
 
     @property
     def numbers(self) -> int:
@@ -43,6 +48,14 @@ def _flag_forms(shape: tuple[int, ...], size: int) -> Iterator[Form]:
         yield Form(size, size)
 
 
+def _doubt_about(shape: tuple[int, ...], sample: np.ndarray, hints: Hints) -> str:
+    """Sixteen flat 4x4 puzzles have the shape of one 16x16 puzzle, but none of its larger digits."""
+    width, side = shape[-1], isqrt(shape[-1])
+    if hints.size or shape != (width, width) or width not in GRID_AREAS or not 0 < sample.max() <= side:
+        return ""
+    return f"these rows may be {width} {side}x{side} puzzles or the rows of a {width}x{width} one; give --size"
+
+
 def find_form(shape: tuple[int, ...], sample: np.ndarray, name: str, hints: Hints) -> Form:
     """`sample` is the array's first numbers, which settle a shape that fits both digits and flags."""
     received = f"{sample.dtype} {list(shape)}"
@@ -57,7 +70,7 @@ def find_form(shape: tuple[int, ...], sample: np.ndarray, name: str, hints: Hint
         are_flags = sample.dtype == bool or (sample.any() and np.isin(sample, (0, 1)).all())
         are_probabilities = _are_fractions(sample).any() and not (sample > 1).any()
         if forms := (flags or digits if are_flags or are_probabilities else digits or flags[: len(shape) > 2]):
-            return forms[0]
+            return forms[0]._replace(problem=_doubt_about(shape, sample, hints))
         side = shape[-1] if shape[-2:] == (shape[-1],) * 2 else isqrt(shape[-1])
         if len(shape) <= 3 and side > MAX_GRID_SIZE and shape[-1] in (side, side * side):
             raise NoPuzzles(f"{name}: {too_large(side)}")
@@ -73,6 +86,18 @@ def _misfits(flags: np.ndarray) -> int:
     height = max(height for height in range(1, isqrt(size) + 1) if size % height == 0)
     boxes = flags.reshape(count, size // height, height, height, size // height, size).sum((2, 4))
     return int((flags.sum(3) > 1).sum() + (boxes > 1).sum())
+
+
+def array_numbering(hints: Hints, form: Form, numbers: np.ndarray, name: str) -> Hints:
+    """The hints, with the numbering that an array's first puzzles show."""
+    if form.classes:
+        return hints
+    first = numbers.reshape(-1, form.size, form.size)[:_PUZZLES_TO_COMPARE]
+    return with_numbering(hints, first, name)
+
+
+def with_offset(form: Form, hints: Hints) -> Form:
+    return form if form.classes else form._replace(offset=OFFSETS[hints.numbering or "standard"])
 
 
 def with_digit_axis(form: Form, numbers: np.ndarray) -> Form:
@@ -97,6 +122,20 @@ class Grids(NamedTuple):
     problems: dict[int, str]
     soft: dict[int, np.ndarray]
     """The puzzles that are probabilities [N, N, N], by their place."""
+
+    def one(self, index: int) -> Grid:
+        if index in self.problems:
+            return Grid(problem=self.problems[index])
+        has_marks = self.marks is not None and index not in self.soft
+        marks = self.marks[index].tobytes() if self.marks is not None and has_marks else b""
+        return Grid(self.digits[index].tobytes(), marks=marks, probabilities=self.soft.get(index))
+
+    @property
+    def whole(self) -> np.ndarray | None:
+        """All the puzzles as one array, if they are of one kind."""
+        if self.problems or self.soft:
+            return None
+        return self.digits if self.marks is None else self.marks
 
 
 def _by_cell(numbers: np.ndarray, form: Form) -> np.ndarray:
@@ -126,8 +165,11 @@ def _as_probabilities(numbers: np.ndarray, form: Form) -> tuple[np.ndarray, dict
 
 def as_grids(numbers: np.ndarray, form: Form) -> Grids:
     numbers, size = numbers.reshape(-1, form.numbers), form.size
-    sound = np.isin(numbers, (0, 1) if form.classes else np.arange(-1, size + 1))
-    allowed = "0 or 1" if form.classes else f"0 to {size}"
+    if form.problem:
+        return Grids(np.zeros((len(numbers), size, size), np.uint8), None, {0: form.problem}, {})
+    lowest, highest = (1 if form.offset < 0 else -1), size - form.offset
+    sound = np.isin(numbers, (0, 1) if form.classes else np.arange(lowest, highest + 1))
+    allowed = "0 or 1" if form.classes else f"{-form.offset} to {highest}"
     is_sound = np.asarray(sound.all(1))
     unsound, problems, soft = np.flatnonzero(~is_sound).tolist(), {}, {}
     if form.classes and numbers.dtype.kind == "f":
@@ -136,7 +178,10 @@ def as_grids(numbers: np.ndarray, form: Form) -> Grids:
         soft = {index: each for index, each in zip(unsound, probabilities) if index not in problems}
     else:
         problems = {index: f"a cell holds {numbers[index, ~sound[index]][0]}; expected {allowed}" for index in unsound}
-    values = np.where(is_sound[:, None], numbers, 0).clip(0).astype(np.uint8)
+    values = np.where(is_sound[:, None], numbers, 0)
+    if form.offset:
+        values = (values.astype(np.int16) + form.offset) * is_sound[:, None]
+    values = values.clip(0).astype(np.uint8)
     if not form.classes:
         return Grids(values.reshape(-1, size, size), None, problems, soft)
     flags = _by_cell(values, form)[..., -size:]
@@ -145,19 +190,10 @@ def as_grids(numbers: np.ndarray, form: Form) -> Grids:
     return Grids(flags @ np.arange(1, size + 1, dtype=np.uint8), None, problems, soft)
 
 
-def as_records(grids: Grids, solutions: Grids | None, first: int, source: str) -> Iterator[Record | Batch]:
-    """Numbered from `first`."""
-    digits, marks, problems, soft = grids
-    if not problems and not soft and (solutions is None or solutions.digits.shape == digits.shape):
-        expected = None if solutions is None else solutions.digits
-        yield Batch(source, first + np.arange(len(digits)), digits if marks is None else marks, expected=expected)
-        return
-    for index, cells in enumerate(digits):
-        if index in problems:
-            yield Record(first + index, problem=problems[index])
-            continue
-        expected_cells = b"" if solutions is None else solutions.digits[index].tobytes()
-        flags = b"" if marks is None or index in soft else marks[index].tobytes()
-        yield Record(
-            first + index, cells.tobytes(), expected=expected_cells, marks=flags, probabilities=soft.get(index)
-        )
+def as_answers(numbers: np.ndarray, form: Form) -> Grids:
+    """A network's scores for each digit, whether probabilities or logits, answer with the best."""
+    if not form.classes or numbers.dtype.kind != "f":
+        return as_grids(numbers, form)
+    scores = _by_cell(numbers.reshape(-1, form.numbers), form)[..., -form.size :]
+    has_a_best = scores.max(3) > scores.min(3)
+    return Grids(np.where(has_a_best, scores.argmax(3) + 1, 0).astype(np.uint8), None, {}, {})

@@ -1,99 +1,114 @@
-"""Several arrays in one file: NumPy's .npz, and torch's .pt. They are read whole."""
+"""Arrays as records. Several in one file, as in NumPy's .npz and torch's .pt, are the columns of a data set."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, BinaryIO
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import torch
 
-from pgm_torch.common.errors import InputError
-from pgm_torch.common.quiet import ignoring_warnings
-from pgm_torch.io.streams import check_document_size
-from pgm_torch.io.sudoku.containers.arrays import Grids, as_grids, as_records, find_form, with_digit_axis
-from pgm_torch.io.sudoku.containers.npy import as_strings
-from pgm_torch.io.sudoku.containers.values import parse_values
-from pgm_torch.io.sudoku.names import PUZZLE_NAMES, Member, match_solutions, names_solutions, plain_name
-from pgm_torch.io.sudoku.records import Batch, Hints, NoPuzzles, Record
+from pgm_torch.io.sudoku.batches import Batch
+from pgm_torch.io.sudoku.containers.arrays import (
+    Grids,
+    array_numbering,
+    as_answers,
+    as_grids,
+    find_form,
+    with_digit_axis,
+    with_offset,
+)
+from pgm_torch.io.sudoku.containers.documents import read_value
+from pgm_torch.io.sudoku.fields.columns import Column, group_columns
+from pgm_torch.io.sudoku.fields.interpreter import SAMPLED_RECORDS, Interpreter
+from pgm_torch.io.sudoku.fields.names import mentions_answers
+from pgm_torch.io.sudoku.records import PUZZLE, Grid, Hints, NoPuzzles, Record
 
-_SAMPLE = 4096
-
-
-def array_grids(array: np.ndarray, name: str, hints: Hints) -> Grids:
-    form = find_form(array.shape, array.flat[:_SAMPLE], name, hints)
-    return as_grids(array, with_digit_axis(form, array))
-
-
-def _chosen(names: list[str], source: str, hints: Hints) -> list[str]:
-    """The one that the user names, or that is named for puzzles; else all."""
-    if hints.column is None:
-        return [name for wanted in PUZZLE_NAMES for name in names if plain_name(name) == wanted][:1] or names
-    if str(hints.column) not in names:
-        raise InputError(f"{source}: no array of grids is named {hints.column!r}; expected {', '.join(names)}")
-    return [str(hints.column)]
+_SAMPLED_NUMBERS = 4096
 
 
-def parse_arrays(arrays: Mapping[str, np.ndarray], source: str, hints: Hints) -> Iterator[Record | Batch]:
-    """Solutions are matched to their puzzles, and arrays of other shapes are noted as skipped."""
-    found, faults = dict[str, Grids](), dict[str, NoPuzzles]()
-    for name, array in arrays.items():
+def as_strings(array: np.ndarray) -> list[str]:
+    """Whatever bytes it holds, which NumPy itself would not always decode."""
+    codec = "latin-1" if array.dtype.kind == "S" else "utf-32-be" if array.dtype.byteorder == ">" else "utf-32-le"
+    return [item.tobytes().decode(codec, "replace").rstrip("\0") for item in array.reshape(-1, 1)]
+
+
+def array_grids(array: np.ndarray, name: str, hints: Hints, are_answers: bool = False) -> Grids:
+    form = with_digit_axis(find_form(array.shape, array.flat[:_SAMPLED_NUMBERS], name, hints), array)
+    form = with_offset(form, array_numbering(hints, form, array, name))
+    return as_answers(array, form) if are_answers else as_grids(array, form)
+
+
+def read_columns(columns: Mapping[str, Grids | np.ndarray], first: int, source: str, hints: Hints) -> Iterator[Batch]:
+    """Records numbered from `first`, with the puzzles' column under the name `PUZZLE`."""
+    puzzles = columns[PUZZLE]
+    assert isinstance(puzzles, Grids)
+
+    def value(column: Grids | np.ndarray, index: int) -> Any:
+        if isinstance(column, Grids):
+            return column.one(index)
+        return as_strings(column[index : index + 1])[0] if column.dtype.kind in "SU" else column[index].tolist()
+
+    def record(index: int) -> Record:
+        return Record(first + index, {name: value(column, index) for name, column in columns.items()})
+
+    count = len(puzzles.digits)
+    sampled = SAMPLED_RECORDS if len(columns) > 1 else 1
+    interpreter = Interpreter(source, replace(hints, column=None), list(map(record, range(min(count, sampled)))))
+    answers = {name: columns[name] for name in interpreter.roles.answers}
+    digits = {name: grids.digits for name, grids in answers.items() if isinstance(grids, Grids)}
+    are_alike = len(digits) == len(answers) and all(grids.shape == puzzles.digits.shape for grids in digits.values())
+    keeps_fields = hints.keep_text and len(columns) > 1 and not hints.as_older_run
+    if puzzles.whole is not None and are_alike and not keeps_fields:
+        return iter([Batch(source, first + np.arange(count), puzzles.whole, answers=digits)])
+    return interpreter.batches(map(record, range(count)))
+
+
+def _all_grids(arrays: Mapping[str, np.ndarray], source: str, hints: Hints) -> dict[str, Grids]:
+    """Of the arrays that hold grids. Full grids may not show a numbering, so they take that of the puzzles."""
+    found, fault = dict[str, Grids](), NoPuzzles(f"{source}: it holds no array")
+    for name in sorted(arrays, key=lambda name: arrays[name].dtype.kind not in "if" or not (arrays[name] == -1).any()):
+        array, place = arrays[name], f"{source}[{name}]" if name else source
         try:
-            found[name] = array_grids(array, f"{source}[{name}]" if name else source, hints)
-        except NoPuzzles as fault:
-            faults[name] = fault
+            form = find_form(array.shape, array.flat[:_SAMPLED_NUMBERS], place, hints)
+        except NoPuzzles as error:
+            fault = error
+            continue
+        if array.ndim > 1:
+            hints = array_numbering(hints, form, array, source)
+        are_answers = mentions_answers(name) and len(arrays) > 1 and name != hints.column
+        found[name] = array_grids(array, place, replace(hints, numbering=hints.numbering or "standard"), are_answers)
+    if not found and not any(array.dtype.kind in "SU" for array in arrays.values()):
+        raise fault
     # A list of as many ids as a grid has cells is no puzzle.
-    if any(arrays[name].ndim > 1 for name in found):
-        found = {name: grids for name, grids in found.items() if arrays[name].ndim > 1}
-    if not found:
-        if not (strings := {name: as_strings(array) for name, array in arrays.items() if array.dtype.kind in "SU"}):
-            raise next(iter(faults.values()), NoPuzzles(f"{source}: it holds no array"))
-        yield from parse_values([strings], source, hints)
+    return {name: grids for name, grids in found.items() if arrays[name].ndim > 1} or found
+
+
+def read_arrays(arrays: Mapping[str, np.ndarray], source: str, hints: Hints) -> Iterator[Batch]:
+    """An array that belongs to no puzzles is skipped, with a note."""
+    grids = _all_grids(arrays, source, hints)
+    if not grids:
+        lists = {
+            name: as_strings(array) if array.dtype.kind in "SU" else array.tolist() for name, array in arrays.items()
+        }
+        yield from read_value(lists, source, hints)
         return
-    chosen = _chosen(list(found), source, hints)
-    members = {name: Member(len(grids.digits), grids.digits[:1].tobytes()) for name, grids in found.items()}
-    matches = match_solutions(members)
-    if len(chosen) == 1 and (hints.column is not None or not names_solutions(chosen[0])):
-        matches = {chosen[0]: matches.get(chosen[0])}
-    if not matches:
+    asked = None if hints.column is None else str(hints.column)
+    if asked is not None and asked not in grids:
+        raise NoPuzzles(f"{source}: no array of grids is named {asked!r}; expected {', '.join(grids)}")
+    columns = {}
+    for name, array in arrays.items():
+        if name in grids:
+            count = len(grids[name].digits)
+            columns[name] = Column(count, grids[name].one(0) if count else Grid())
+        elif array.ndim:
+            columns[name] = Column(len(array), None)
+    groups = group_columns(columns, asked)
+    if not groups:
         raise NoPuzzles(f"{source}: it holds solutions, but no puzzles; --column can name an array all the same")
-    hints.skipped.files.extend(f"{source}[{name}]" for name in arrays if name not in (*matches, *matches.values()))
-    number = 1
-    for name, solutions in matches.items():
-        yield from as_records(found[name], None if solutions is None else found[solutions], number, source)
-        number += members[name].grids
-
-
-def _tensors(stored: Any, name: str = "") -> Iterator[tuple[str, torch.Tensor]]:
-    if isinstance(stored, torch.Tensor):
-        yield name, stored
-    elif isinstance(stored, dict | list | tuple) and name.count("/") < 2:
-        # The two of a pair are of different kinds, as a data set's inputs and labels are.
-        positions = ["first", "second"] if len(stored) == 2 else range(len(stored))
-        for key, member in stored.items() if isinstance(stored, dict) else zip(positions, stored):
-            yield from _tensors(member, f"{name}/{key}" if name else str(key))
-
-
-def _as_array(tensor: torch.Tensor) -> np.ndarray:
-    dense = tensor.detach().to_dense()
-    return (dense.float() if dense.dtype == torch.bfloat16 else dense).numpy()
-
-
-def load_tensors(file: BinaryIO, source: str) -> dict[str, np.ndarray]:
-    try:
-        with ignoring_warnings("torch"):
-            stored = torch.load(file, "cpu", weights_only=True)
-        tensors = dict(_tensors(stored))
-        # A view that repeats its elements is far larger than its file.
-        check_document_size(sum(tensor.numel() * tensor.element_size() for tensor in tensors.values()), source)
-        arrays = {name: _as_array(tensor) for name, tensor in tensors.items()}
-    except (InputError, MemoryError):
-        raise
-    except Exception:  # The archive, the pickle and its contents each fail in their own way.
-        raise InputError(
-            f"{source}: a torch file that is damaged, or holds more than tensors, which could run code"
-        ) from None
-    is_list = (
-        isinstance(stored, list | tuple) and len(arrays) > 2 and len({each.shape for each in arrays.values()}) == 1
-    )
-    if is_list and all(array.ndim <= 2 and array.shape[0] ** array.ndim == array.size for array in arrays.values()):
-        return {"": np.stack(list(arrays.values()))}
-    return arrays
+    for name in arrays:
+        if name not in groups and not any(name in companions for companions in groups.values()):
+            hints.remarks.skip(f"{source}[{name}]")
+    first = 1
+    for name, companions in groups.items():
+        others = {f"{other}_2" if other == PUZZLE else other: grids.get(other, arrays[other]) for other in companions}
+        yield from read_columns({PUZZLE: grids[name], **others}, first, source, hints)
+        first += columns[name].length

@@ -8,7 +8,6 @@ from pgm_torch.io.sudoku.records import NoPuzzles
 _AS_CSV, _UNPACK, _AS_TEXT = "save it as CSV or .npy", "unpack it first", "type or copy its puzzles as text"
 _BINARY = (
     (rb"\xd0\xcf\x11\xe0", "an old .xls or a locked workbook", "save it as .xlsx or CSV"),
-    (rb"PAR1\x15|PAR1.?\0", "a Parquet file", _AS_CSV),
     (rb"ARROW1\0|FEA1\0|\xff{4}", "an Arrow or Feather file", _AS_CSV),
     (rb"\x89HDF", "an HDF5 file", _AS_CSV),
     (rb"MATLAB \d", "a MATLAB file", _AS_CSV),

@@ -9,11 +9,22 @@ import numpy as np
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.quiet import ignoring_warnings
 from pgm_torch.io.streams import Source, check_document_size
-from pgm_torch.io.sudoku.containers.arrays import as_grids, as_records, find_form, with_digit_axis
-from pgm_torch.io.sudoku.records import Batch, Hints, NoPuzzles, Record
-from pgm_torch.io.sudoku.symbols import Decoder
-from pgm_torch.io.sudoku.text.parser import TextParser
+from pgm_torch.io.sudoku.batches import Batch
+from pgm_torch.io.sudoku.containers.arrays import (
+    Grids,
+    array_numbering,
+    as_grids,
+    find_form,
+    with_digit_axis,
+    with_offset,
+)
+from pgm_torch.io.sudoku.containers.bundles import as_strings, read_columns
+from pgm_torch.io.sudoku.records import PUZZLE, Hints, NoPuzzles, answer_name
+from pgm_torch.io.sudoku.text.reader import read_text
 
+NPY_START = b"\x93NUMPY"
+# An array of up to this size is held until the next one in its file shows whether that holds its solutions.
+_MOST_BYTES_HELD = 1 << 26
 _BYTES_AT_ONCE = 1 << 20
 
 
@@ -66,22 +77,64 @@ def _blocks(source: Source, header: _Header, width: int) -> Iterator[np.ndarray]
         yield _take(source, min(step, total - start), header.dtype)
 
 
-def as_strings(array: np.ndarray) -> list[str]:
-    """Whatever bytes it holds, which NumPy itself would not always decode."""
-    codec = "latin-1" if array.dtype.kind == "S" else "utf-32-be" if array.dtype.byteorder == ">" else "utf-32-le"
-    return [item.tobytes().decode(codec, "replace").rstrip("\0") for item in array.reshape(-1, 1)]
+class _Appended:
+    """The arrays that were saved to one file, one after another."""
+
+    def __init__(self, source: Source, hints: Hints) -> None:
+        self._source, self._hints = source, hints
+        self._first = 1
+        self._held: list[Grids] = []
+
+    def _batches(self, puzzles: Grids, answers: Grids | None = None) -> Iterator[Batch]:
+        columns = {PUZZLE: puzzles} if answers is None else {PUZZLE: puzzles, answer_name(0): answers}
+        yield from read_columns(columns, self._first, self._source.name, self._hints)
+        self._first += len(puzzles.digits)
+
+    def _release(self) -> Iterator[Batch]:
+        held, self._held = self._held, []
+        for grids in held:
+            yield from self._batches(grids)
+
+    def _blocks(self, header: _Header) -> Iterator[Grids]:
+        source = self._source
+        sample = np.frombuffer(source.peek(), header.dtype, len(source.peek()) // header.dtype.itemsize)
+        form = find_form(header.shape, sample[: prod(header.shape)], source.name, self._hints)
+        for number, block in enumerate(_blocks(source, header, form.numbers)):
+            if number == 0:
+                self._hints = array_numbering(self._hints, form, block, source.name)
+                form = with_offset(with_digit_axis(form, block), self._hints)
+            yield as_grids(block, form)
+
+    def _answers_the_held(self, blocks: list[Grids]) -> bool:
+        counts = [sum(len(grids.digits) for grids in array) for array in (self._held, blocks)]
+        return counts[0] == counts[1] > 0 and blocks[0].one(0).answers(self._held[0].one(0))
+
+    def _of_array(self, header: _Header) -> Iterator[Batch]:
+        if header.dtype.kind in "SU" and len(header.shape) == 1:
+            yield from self._release()
+            texts = ("".join(line + "\n" for line in as_strings(block)) for block in _blocks(self._source, header, 1))
+            yield from read_text(texts, self._source.name, self._hints)
+        elif prod(header.shape) * header.dtype.itemsize > _MOST_BYTES_HELD:
+            yield from self._release()
+            for grids in self._blocks(header):
+                yield from self._batches(grids)
+        elif self._answers_the_held(blocks := list(self._blocks(header))) and not self._hints.as_older_run:
+            answers, start = np.concatenate([grids.digits for grids in blocks]), 0
+            for grids in self._held:
+                yield from self._batches(grids, Grids(answers[start : start + len(grids.digits)], None, {}, {}))
+                start += len(grids.digits)
+            self._held = []
+        else:
+            yield from self._release()
+            self._held = blocks
+
+    def batches(self) -> Iterator[Batch]:
+        while self._source.peek().startswith(NPY_START):
+            yield from self._of_array(_header(self._source))
+        yield from self._release()
+        if self._source.peek().strip():
+            raise InputError(f"{self._source.name}: what follows the array is no array")
 
 
-def parse_npy(source: Source, hints: Hints) -> Iterator[Record | Batch]:
-    header = _header(source)
-    if header.dtype.kind in "SU" and len(header.shape) == 1:
-        texts = ("".join(line + "\n" for line in as_strings(block)) for block in _blocks(source, header, 1))
-        yield from TextParser(source.name, hints, Decoder(hints)).parse(texts)
-        return
-    source = Source(source, source.name)
-    sample = np.frombuffer(source.head, header.dtype, len(source.head) // header.dtype.itemsize)
-    form, number = find_form(header.shape, sample, source.name, hints), 1
-    for block in _blocks(source, header, form.numbers):
-        form = with_digit_axis(form, block)
-        yield from as_records(as_grids(block, form), None, number, source.name)
-        number += block.size // form.numbers
+def read_npy(source: Source, hints: Hints) -> Iterator[Batch]:
+    return _Appended(source, hints).batches()

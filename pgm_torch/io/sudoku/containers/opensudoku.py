@@ -6,8 +6,8 @@ from xml.parsers import expat
 
 from pgm_torch.common.errors import InputError
 from pgm_torch.io.streams import readable
-from pgm_torch.io.sudoku.records import Record
-from pgm_torch.io.sudoku.symbols import Decoder
+from pgm_torch.io.sudoku.records import Record, record_of
+from pgm_torch.io.sudoku.values.symbols import Decoder
 
 OPENSUDOKU_START = re.compile(r"\s*(<[?!][^>]*>\s*)*<opensudoku\b")
 
@@ -18,7 +18,8 @@ def parse_opensudoku(blocks: Iterable[str], source: str, decoder: Decoder) -> It
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         if tag == "game":
-            found.append(decoder.decode(attributes.get("data", "").strip(), blank_lines + parser.CurrentLineNumber))
+            puzzle = decoder.decode(attributes.get("data", "").strip())
+            found.append(record_of(puzzle, blank_lines + parser.CurrentLineNumber))
 
     def refuse_entity(*_: object) -> None:
         raise InputError(f"{source}: the XML defines entities, which can grow past any limit")

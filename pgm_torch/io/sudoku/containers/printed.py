@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from pgm_torch.common.errors import InputError
-from pgm_torch.io.sudoku.containers.arrays import as_records
-from pgm_torch.io.sudoku.containers.bundles import array_grids
-from pgm_torch.io.sudoku.records import Batch, Hints, Record
+from pgm_torch.io.sudoku.batches import Batch
+from pgm_torch.io.sudoku.containers.bundles import array_grids, read_columns
+from pgm_torch.io.sudoku.records import PUZZLE, Hints
 
 _CALL = r"[\w.]{0,12}(?:array|tensor)\("
 _VALUE = r"(?:-?\d[\d.e+]*|True|False)"
@@ -41,7 +41,7 @@ def _nested_lists(text: str, source: str) -> list[Any]:
     return open_lists[0]
 
 
-def parse_printed(text: str, source: str, hints: Hints) -> Iterator[Record | Batch]:
+def read_printed(text: str, source: str, hints: Hints) -> Iterator[Batch]:
     """Any number of arrays. A puzzle's number in the file stands for its line."""
     number = 1
     for values in _nested_lists(text, source):
@@ -52,5 +52,5 @@ def parse_printed(text: str, source: str, hints: Hints) -> Iterator[Record | Bat
                 f"{source}:{number}: a printed array whose rows differ in length, or are no numbers"
             ) from None
         grids = array_grids(array, source, hints)
-        yield from as_records(grids, None, number, source)
+        yield from read_columns({PUZZLE: grids}, number, source, hints)
         number += len(grids.digits)

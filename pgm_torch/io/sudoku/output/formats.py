@@ -9,9 +9,18 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-_BY_SUFFIX = {".csv": "csv", ".json": "json", ".jsonl": "jsonl", ".ndjson": "jsonl", ".npy": "npy"}
+from pgm_torch.io.parquet import import_pyarrow, json_lines_as_parquet
+
+_BY_SUFFIX = {
+    ".csv": "csv",
+    ".json": "json",
+    ".jsonl": "jsonl",
+    ".ndjson": "jsonl",
+    ".npy": "npy",
+    ".parquet": "parquet",
+}
 _NOT_WRITTEN = (
-    ".xlsx .xls .ods .tsv .npz .pt .pth .pkl .pickle .parquet .feather .arrow .h5 .hdf5 .mat .db .sqlite .xml "
+    ".xlsx .xls .ods .tsv .npz .pt .pth .pkl .pickle .feather .arrow .h5 .hdf5 .mat .db .sqlite .xml "
     ".opensudoku .html .yaml .yml .toml .pdf .docx .png .jpg .jpeg .zip .xz .bz2 .zst .7z .tar .tgz .gz"
 )
 
@@ -40,22 +49,25 @@ def _as_one_array(parts: BinaryIO, target: BinaryIO) -> None:
         target.write(np.pad(part, [(0, 0), *[(0, size - part.shape[1])] * 2]).tobytes())
 
 
+_JOINS = {"json": _as_json_list, "npy": _as_one_array, "parquet": json_lines_as_parquet}
+
+
 class Format(NamedTuple):
     kind: str
-    """ "lines", "csv", "json", "jsonl" or "npy"."""
+    """ "lines", "csv", "json", "jsonl", "npy" or "parquet"."""
     gzipped: bool = False
 
     @property
     def keeps_text(self) -> bool:
-        return self.kind in ("csv", "json", "jsonl")
+        return self.kind in ("csv", "json", "jsonl", "parquet")
 
     @property
     def needs_finishing(self) -> bool:
-        return self.gzipped or self.kind in ("json", "npy")
+        return self.gzipped or self.kind in ("json", "npy", "parquet")
 
     def finish(self, parts: BinaryIO, target: BinaryIO) -> None:
         """From what was written chunk by chunk to the file itself."""
-        join = {"json": _as_json_list, "npy": _as_one_array}.get(self.kind, shutil.copyfileobj)
+        join = _JOINS.get(self.kind, shutil.copyfileobj)
         # Digits gain little from a slower level. With no name and no time, the same answers give the same bytes.
         with gzip.GzipFile("", "wb", 1, target, mtime=0) if self.gzipped else nullcontext(target) as file:
             join(parts, file)  # type: ignore[operator, arg-type]
@@ -67,11 +79,13 @@ def choose_format(path: str | None, asked: str | None) -> tuple[Format, str | No
     gzipped = name.suffix == ".gz" and asked != "lines"
     suffix = PurePath(name.stem).suffix if gzipped else name.suffix
     chosen = Format(asked or _BY_SUFFIX.get(suffix, "lines"), gzipped)
+    if chosen.kind == "parquet":
+        import_pyarrow(path or "the output")
     if suffix not in _NOT_WRITTEN.split() or (asked and suffix != ".gz"):
         return chosen, None
     others = (
         "--format lines is never compressed"
         if asked
-        else "the forms are .txt, .csv, .json, .jsonl and .npy, each also as .gz"
+        else "the forms are .txt, .csv, .json, .jsonl, .npy and .parquet, each also as .gz"
     )
     return chosen, f"{path}: this will hold {'plain ' * (not gzipped)}lines of text, not {suffix}; {others}"

@@ -1,76 +1,49 @@
-"""A batch of answers as bytes: lines, CSV or JSON rows that keep the input's fields, or an array."""
+"""A batch with our columns added, as CSV or as JSON Lines. Both keep the input's own fields."""
 
 import csv
 import io
 import json
+import re
 from collections.abc import Mapping, Sequence
-from string import ascii_uppercase, digits
+from typing import Any
 
 import numpy as np
 
 from pgm_torch.io.output import encode, inert
 from pgm_torch.io.streams import readable
+from pgm_torch.io.sudoku.batches import Batch
 from pgm_torch.io.sudoku.bulk import IS_ALPHANUMERIC
-from pgm_torch.io.sudoku.records import Batch
-from pgm_torch.io.sudoku.texts import Texts, as_lines
+from pgm_torch.io.sudoku.output.texts import as_json, as_text, puzzle_texts
+from pgm_torch.io.sudoku.records import PUZZLE, Record
+from pgm_torch.io.sudoku.tables.layout import distinct_keys
+from pgm_torch.io.sudoku.texts import Texts, as_lines, decoded
+from pgm_torch.io.sudoku.values.grids import has_words
 from pgm_torch.io.tables import beside_fields, beside_headings
 
 Columns = Mapping[str, Texts]
 
-_NEEDS_QUOTES = '",\r'
+_NEEDS_QUOTES = '",\r\n'
+# JSON can spell half of a character, which no file can hold.
+_HALF_CHARACTER = re.compile(r"[\ud800-\udfff]")
 
 
-def grid_lines(grids: np.ndarray, alphabet: str = "") -> bytes:
-    """Grids [B, N, N], a line each: one character a cell, or spaced numbers above 9x9. Blanks are dots."""
-    size = grids.shape[1]
-    cells = grids.reshape(len(grids), size * size)
-    if size > 9 and not alphabet:
-        names = [".", *map(str, range(1, size + 1))]
-        return "".join(" ".join(names[cell] for cell in row) + "\n" for row in cells.tolist()).encode()
-    lines = np.full((len(grids), size * size + 1), 255, np.uint8)
-    lines[:, :-1] = cells
-    return lines.tobytes().translate(("." + (alphabet or "123456789")).ljust(256, "\n").encode())
-
-
-def answer_lines(grids: np.ndarray, alphabet: str, replaced: Mapping[int, str], marked: Mapping[int, str]) -> bytes:
-    """`grid_lines`, with a word in the place of some lines and a word after others."""
-    text = grid_lines(grids, alphabet)
-    if not replaced and not marked:
-        return text
-    lines = text.split(b"\n")
-    for index, word in replaced.items():
-        lines[index] = word.encode()
-    for index, word in marked.items():
-        lines[index] += b" " + word.encode()
-    return b"\n".join(lines)
-
-
-def _puzzle_texts(batch: Batch) -> Texts:
-    if batch.puzzles.ndim == 3:
-        return Texts.of_lines(grid_lines(batch.puzzles, batch.alphabet))
-    if batch.is_soft:
-        is_clue = batch.puzzles.max(3) > batch.puzzles.min(3)
-        return Texts.of_lines(grid_lines(np.where(is_clue, batch.puzzles.argmax(3) + 1, 0)))
-    symbols = np.frombuffer((digits[1:] + ascii_uppercase + "0")[: batch.size].encode(), np.uint8)
-    return Texts.of([marks.tobytes().decode() for marks in np.where(batch.puzzles, symbols, np.uint8(ord(".")))])
-
-
-def cell_names(marked: np.ndarray) -> Texts:
-    """For each of bool [B, N, N], its marked cells in words such as "r1c5 r7c2"."""
-    return Texts.of([" ".join(f"r{row}c{column}" for row, column in np.argwhere(each) + 1) for each in marked])
-
-
-def note_columns(batch: Batch) -> Columns:
-    """What stood before and after each puzzle on its line."""
-    empty = Texts.of([""])[np.zeros(len(batch), int)]
-    return {"id": batch.ids or empty, "rating": batch.ratings or empty}
+def _objects(batch: Batch) -> Sequence[Record]:
+    """An object that is only a plain puzzle is written as the puzzles of a text file are."""
+    assert batch.table
+    if batch.table.header != (PUZZLE,) or not batch.size:
+        return batch.records
+    return [
+        record if record.fields.keys() != {PUZZLE} or has_words(record.fields[PUZZLE]) else Record(0, {PUZZLE: text})
+        for record, text in zip(batch.records, puzzle_texts(batch.puzzles, batch.alphabet).tolist())
+    ]
 
 
 def _as_fields(texts: Texts) -> Texts:
     """For CSV with commas."""
-    starts_plainly = IS_ALPHANUMERIC[texts.first_bytes()] | (texts.first_bytes() == ord("#")) | (texts.lengths == 0)
+    starts_plainly = IS_ALPHANUMERIC[texts.first_bytes()] | np.isin(texts.first_bytes(), list(b"#."))
     whole = as_lines([texts])
-    if starts_plainly.all() and not any(ord(character) in whole for character in _NEEDS_QUOTES):
+    has_marks = whole.count(b"\n") > len(texts) or any(ord(mark) in whole for mark in _NEEDS_QUOTES[:-1])
+    if (starts_plainly | (texts.lengths == 0)).all() and not has_marks:
         return texts
     fields = map(inert, texts.tolist())
     return Texts.of(
@@ -78,41 +51,91 @@ def _as_fields(texts: Texts) -> Texts:
     )
 
 
+def _column_of(values: list[Any]) -> Texts:
+    texts = [value if type(value) is str else as_text(value) for value in values]
+    if not all(map(str.isascii, texts)):
+        texts = [_HALF_CHARACTER.sub("\ufffd", text) for text in texts]
+    return _as_fields(Texts.of(texts))
+
+
+def late_fields(batch: Batch) -> list[dict[str, Any]]:
+    """For each object, its fields that came too late in the file to get columns. Empty if none has any."""
+    assert batch.table
+    header = set(batch.table.header)
+    if all(record.fields.keys() <= header for record in batch.records):
+        return []
+    return [{key: value for key, value in record.fields.items() if key not in header} for record in batch.records]
+
+
+def _objects_as_csv(batch: Batch, added: Columns) -> bytes:
+    """Late fields go into one more cell, as JSON."""
+    assert batch.table
+    objects = _objects(batch)
+    theirs = [_column_of([record.fields.get(key) for record in objects]) for key in batch.table.header]
+    if not (late := late_fields(batch)):
+        return as_lines([*theirs, *added.values()])
+    columns = [column.tolist() for column in (*theirs, *added.values())]
+    last_cells = _column_of([fields or None for fields in late]).tolist()
+    return encode("".join(",".join([*row, last] if last else row) + "\n" for *row, last in zip(*columns, last_cells)))
+
+
 def csv_rows(batch: Batch, added: Columns, notes: Columns, with_header: bool) -> bytes:
     """The batch's own columns, made safe for spreadsheets, followed by the `added` ones and by the `notes`."""
-    header, delimiter = batch.table or (("puzzle",), ",")
+    header, delimiter = batch.table or ((PUZZLE,), ",")
     text = io.StringIO()
     writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
     if with_header:
-        writer.writerow([*map(inert, header), *beside_headings(header, [*added, *notes])])
-    if batch.table and batch.records:
+        theirs = [_HALF_CHARACTER.sub("\ufffd", key) for key in header] if batch.has_objects else header
+        writer.writerow(map(inert, [*theirs, *beside_headings([*header, *notes], list(added)), *notes]))
+    if batch.has_objects:
+        return encode(text.getvalue()) + _objects_as_csv(batch, added)
+    if batch.records:
         rows = zip(batch.records, zip(*map(Texts.tolist, added.values())))
-        writer.writerows(beside_fields(record.fields or [], len(header), ours) for record, ours in rows)
+        writer.writerows(beside_fields(record.row or [], len(header), ours) for record, ours in rows)
         return encode(text.getvalue())
-    columns = [batch.rows or _puzzle_texts(batch), *added.values(), *map(_as_fields, notes.values())]
-    return encode(text.getvalue()) + as_lines(columns, delimiter)
+    own = batch.rows or puzzle_texts(batch.puzzles, batch.alphabet)
+    return encode(text.getvalue()) + as_lines([own, *added.values(), *map(_as_fields, notes.values())], delimiter)
 
 
-def _distinct_keys(header: Sequence[str], width: int) -> list[str]:
-    keys: list[str] = []
-    for number, heading in enumerate([*map(readable, header), *[""] * (width - len(header))], 1):
-        keys.append(heading if heading and heading not in keys else f"{heading or 'column'}_{number}")
-    return keys
+def _their_fields(batch: Batch) -> Sequence[Record]:
+    """The fields of a table or of a text file are strings."""
+    if batch.has_objects:
+        return _objects(batch)
+    if not batch.table:
+        columns = {PUZZLE: puzzle_texts(batch.puzzles, batch.alphabet), **batch.notes}
+        rows = zip(*map(Texts.tolist, columns.values()))
+        return [
+            Record(0, {key: readable(text) for key, text in zip(columns, row) if text or key == PUZZLE}) for row in rows
+        ]
+    table_rows = [record.row or [] for record in batch.records]
+    if batch.rows:
+        table_rows = list(csv.reader(batch.rows.tolist(), delimiter=batch.table.delimiter))
+    keys = distinct_keys(batch.table.header, max(map(len, table_rows), default=0))
+    return [Record(0, dict(zip(keys, map(readable, row)))) for row in table_rows]
+
+
+def _members(added: Columns, taken: Sequence[str], count: int) -> list[str]:
+    """The `added` fields of each record as JSON text, under keys that are not `taken`. Their values need no escapes."""
+    columns = []
+    for key, texts in zip(beside_headings(taken, list(added)), added.values()):
+        start = f", {json.dumps(key)}: "
+        values = decoded(as_lines([texts])).split("\n")[:-1]
+        columns.append([f'{start}"{value}"' if value else f"{start}null" for value in values])
+    return list(map("".join, zip(*columns))) if columns else [""] * count
 
 
 def json_lines(batch: Batch, added: Columns) -> bytes:
-    """An object a line, with the batch's own fields as text. An added field that is empty is null."""
-    header, delimiter = batch.table or (("puzzle", "id", "rating"), "")
-    rows: list[Sequence[str]] = [record.fields or [] for record in batch.records]
-    if batch.rows:
-        rows = list(csv.reader(batch.rows.tolist(), delimiter=delimiter))
-    elif not batch.table:
-        rows = list(zip(*map(Texts.tolist, (_puzzle_texts(batch), *note_columns(batch).values()))))
-    keys, lines = _distinct_keys(header, max(map(len, rows), default=0)), []
-    ours = dict(zip(beside_headings(header, list(added)), map(Texts.tolist, added.values())))
-    for index, fields in enumerate(rows):
-        theirs = {key: readable(field) for key, field in zip(keys, fields) if field or batch.table or key == "puzzle"}
-        lines.append(json.dumps(theirs | {key: column[index] or None for key, column in ours.items()}) + "\n")
+    """An object a line. An added field that is empty is null."""
+    records = _their_fields(batch)
+    taken = [*batch.table.header] if batch.table else [PUZZLE, *batch.notes]
+    if batch.has_objects:
+        taken += {key for fields in late_fields(batch) for key in fields}
+    lines = []
+    for record, ours in zip(records, _members(added, taken, len(batch))):
+        if record.fields:
+            lines.append(f"{(record.text or as_json(record.fields))[:-1]}{ours}}}\n")
+        else:
+            lines.append(f"{{{ours.removeprefix(', ')}}}\n")
     return "".join(lines).encode()
 
 

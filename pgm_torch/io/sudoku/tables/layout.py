@@ -1,153 +1,179 @@
-"""Finding a table's delimiter, its header, and the columns of its puzzles and solutions."""
+"""Finding a table's delimiter and its header. What its columns hold is left to `fields`."""
 
-import csv
 import re
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import islice, pairwise, takewhile
+from typing import NamedTuple
 
-from pgm_torch.common.errors import InputError, nearest_hint
 from pgm_torch.io.streams import readable
-from pgm_torch.io.sudoku.names import PUZZLE_NAMES, SOLUTION_NAMES, plain_name
-from pgm_torch.io.sudoku.records import GRID_AREAS, Hints, Table
-from pgm_torch.io.sudoku.symbols import BLANK_MARKS
-from pgm_torch.io.sudoku.tables.cell_columns import find_cell_columns
+from pgm_torch.io.sudoku.fields.names import names_answers, names_prompts, plain_name, rank_as_puzzle
+from pgm_torch.io.sudoku.records import Hints, Table
+from pgm_torch.io.sudoku.tables.cell_columns import CellColumns, find_cell_columns
 from pgm_torch.io.sudoku.text.labels import blurred
-from pgm_torch.io.sudoku.text.lines import is_puzzle_word, is_rounded
-from pgm_torch.io.tables import unmarked
+from pgm_torch.io.sudoku.text.lines import looks_like_a_puzzle
+from pgm_torch.io.sudoku.values.grids import cells_in, has_words
+from pgm_torch.io.tables import closes_its_quotes, table_rows
 
-_LINES_TO_SNIFF = 200
+_ROWS_TO_SNIFF = 200
+# Where several fit equally, the first is taken: the others may stand within its fields.
+_DELIMITERS = ";\t,"
+_LINE = re.compile(r".*\n")
 
 
 @dataclass(frozen=True)
 class Layout:
     table: Table
     skipped_lines: int
-    puzzle: int
-    solution: int | None
-    titles: int = 0
+    """Those up to the header's end."""
+    titles: int
     """How many of the skipped lines are titles or comments."""
-    ids: frozenset[str] = frozenset()
+    ids: frozenset[str]
     """The first fields of the first rows, `blurred`."""
-    cells: tuple[int, ...] = ()
-    """If each cell has a column: which, counted from `puzzle` or `solution`."""
+    cell_columns: CellColumns | None = None
 
 
-def is_puzzle(field: str) -> bool:
-    word = unmarked(field)
-    if len(tokens := word.split(" ")) > 36:
-        return len(tokens) in GRID_AREAS and all(len(token) <= 2 for token in tokens)
-    return (is_puzzle_word(word) and not re.search(r"[\s,;]", word)) or is_rounded(word)
+class _Row(NamedTuple):
+    line: int
+    """The number of its last line."""
+    fields: list[str]
 
 
-def _has_blanks(word: str) -> bool:
-    return not set(word.split() if " " in word else word).isdisjoint("0xX" + BLANK_MARKS)
+def distinct_keys(header: tuple[str, ...], width: int) -> list[str]:
+    """A name of its own for each of `width` columns."""
+    keys: list[str] = []
+    for number, heading in enumerate([*map(readable, header), *[""] * (width - len(header))], 1):
+        keys.append(heading if heading and heading not in keys else f"{heading or 'column'}_{number}")
+    return keys
 
 
-def _split(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
-    """The rows that are not empty, each with the number of its last line."""
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        return [(reader.line_num, fields) for fields in reader if any(map(str.strip, fields))]
-    except csv.Error:
-        return []
+def _first_rows(head: str, delimiter: str) -> list[_Row]:
+    """Those that are not empty."""
+    rows, line = list[_Row](), 0
+    lines = (match[0] for match in _LINE.finditer(head))
+
+    def is_runaway(_: list[str], taken: list[str]) -> bool:
+        """Once there are fields of several lines, one that is not closed has only been cut by the end of `head`."""
+        return not closes_its_quotes(taken, delimiter) and not _has_fields_of_several_lines(rows)
+
+    for fields, length, _ in islice(table_rows(lines, delimiter, is_runaway), _ROWS_TO_SNIFF):
+        line += length
+        if any(map(str.strip, fields)):
+            rows.append(_Row(line, fields))
+    return rows
 
 
-def _named(header: list[str], names: Iterable[str], columns: Iterable[int]) -> int | None:
-    headings = {plain_name(header[column]): column for column in columns if column < len(header)}
-    return next((headings[name] for name in names if name in headings), None)
+def _id_patterns(data: list[_Row]) -> frozenset[str]:
+    firsts = (row.fields[0] for row in data)
+    return frozenset(blurred(first) for first in firsts if re.search(r"\d", first) and not looks_like_a_puzzle(first))
 
 
-def _chosen_column(wanted: str | int, header: list[str], width: int, source: str) -> int:
-    headings = [readable(heading).strip().lower() for heading in header]
-    if str(wanted).strip().lower() in headings:
-        return headings.index(str(wanted).strip().lower())
-    if str(wanted).isdecimal() and 1 <= int(wanted) <= width:
-        return int(wanted) - 1
-    known = f"{', '.join(headings)}, or " if headings else ""
-    raise InputError(f"{source}: no column {wanted!r}{nearest_hint(wanted, headings)}; expected {known}1 to {width}")
+def _numbered_header(width: int) -> list[str]:
+    return [f"column_{number}" for number in range(1, width + 1)]
 
 
-def _find_header(above: list[tuple[int, list[str]]], width: int, hints: Hints) -> tuple[int, list[str]]:
-    """Among the rows above the first puzzle: the last that names a column, or else that is all words."""
-    names = {*PUZZLE_NAMES, *SOLUTION_NAMES, plain_name(str(hints.column))}
-    wide = [(line, fields) for line, fields in above if sum(map(bool, fields)) >= min(width, 2)]
-    naming = [row for row in wide if names & set(map(plain_name, row[1]))]
-    wordy = [row for row in wide if len(row[1]) >= width and not any(map(str.isdigit, row[1]))]
-    titles_end = max((line for line, _ in above if line < min((row[0] for row in wide), default=line + 1)), default=0)
-    return (naming or wordy or [(titles_end, [])])[-1]
+def _names_a_column(row: _Row, hints: Hints) -> bool:
+    for heading in row.fields:
+        is_short = len(heading.split()) <= 2
+        has_role = rank_as_puzzle(heading) is not None or names_answers(heading) or names_prompts(heading)
+        if (is_short and has_role) or plain_name(heading) == plain_name(str(hints.column)):
+            return True
+    return False
 
 
-def _id_patterns(data: list[tuple[int, list[str]]]) -> frozenset[str]:
-    return frozenset(
-        blurred(fields[0]) for _, fields in data if re.search(r"\d", fields[0]) and not is_puzzle(fields[0])
+def _find_header(above: list[_Row], width: int, hints: Hints) -> _Row:
+    """The last of the rows above the data that names a column, or else that is all words.
+
+    With no header, this is an empty row at the last title.
+    """
+    wide = [row for row in above if sum(map(bool, row.fields)) >= min(width, 2)]
+    naming = [row for row in wide if _names_a_column(row, hints) and not any(map(str.isdigit, row.fields[:1]))]
+    wordy = [row for row in wide if len(row.fields) >= width and not any(map(str.isdigit, row.fields))]
+    if naming or wordy:
+        return (naming or wordy)[-1]
+    titles = list(takewhile(lambda row: row not in wide, above))
+    return _Row(titles[-1].line if titles else 0, [])
+
+
+def _layout_of(rows: list[_Row], data: list[_Row], delimiter: str, hints: Hints) -> Layout:
+    """`data` are those of the `rows` that hold grids."""
+    first, ids = data[0], _id_patterns(data)
+
+    def is_above_the_data(row: _Row) -> bool:
+        """A damaged record may come first, and shows itself by its id."""
+        is_like_the_data = len(row.fields) == len(first.fields) and blurred(row.fields[0]) in ids - {"0"}
+        return row.line < first.line and not is_like_the_data
+
+    above = list(takewhile(is_above_the_data, rows))
+    header = _find_header(above, sum(map(bool, first.fields)), hints)
+    titles = sum(row.line < header.line if header.fields else row.line <= header.line for row in above)
+    headings = header.fields or _numbered_header(max(len(row.fields) for row in data))
+    return Layout(Table(tuple(headings), delimiter), header.line, titles, ids)
+
+
+def _best_delimiter(splits: dict[str, list[_Row]], is_data: Callable[[_Row], bool]) -> tuple[str, list[_Row]]:
+    found = {delimiter: list(filter(is_data, rows)) for delimiter, rows in splits.items()}
+    return max(found.items(), key=lambda pair: len(pair[1]))
+
+
+def _with_lines_of_cells(splits: dict[str, list[_Row]], hints: Hints) -> Layout | None:
+    """A table in which some column has a whole grid as one word."""
+    narrowest = 2 if hints.column is None else 1
+    delimiter, data = _best_delimiter(
+        splits, lambda row: len(row.fields) >= narrowest and any(map(looks_like_a_puzzle, row.fields))
     )
+    bare_lines = sum(len(row.fields) == 1 and looks_like_a_puzzle(row.fields[0]) for row in splits[delimiter])
+    if not data or (bare_lines > len(data) and hints.column is None):
+        return None
+    return _layout_of(splits[delimiter], data, delimiter, hints)
 
 
-def _layout_by_cells(splits: dict[str, list[tuple[int, list[str]]]], source: str) -> Layout | None:
+def _with_drawn_grids(splits: dict[str, list[_Row]], hints: Hints) -> Layout | None:
+    """A table whose grids are lists, drawings or prose. Plain text has those too, so this needs a telling header."""
+
+    def is_data(row: _Row) -> bool:
+        is_one_prompt = "\n" in row.fields[0] and has_words(row.fields[0])
+        may_be_a_row = len(row.fields) > 1 or is_one_prompt or hints.column is not None
+        return may_be_a_row and any(map(cells_in, row.fields))
+
+    delimiter, data = _best_delimiter(splits, is_data)
+    if not data:
+        return None
+    layout = _layout_of(splits[delimiter], data, delimiter, hints)
+    header = _Row(0, list(layout.table.header))
+    is_structured = any("\n" in field or field.startswith("[") for field in data[0].fields)
+    is_as_wide = len(header.fields) == len(data[0].fields)
+    return layout if is_as_wide and (_names_a_column(header, hints) or is_structured) else None
+
+
+def _with_cell_columns(splits: dict[str, list[_Row]], source: str) -> Layout | None:
     for delimiter, rows in splits.items():
-        if found := find_cell_columns([fields for _, fields in rows], source):
-            header = (
-                rows[found.first_row - 1][1] if found.has_header else [f"column_{c + 1}" for c in range(found.width)]
-            )
-            skipped = rows[found.first_row - 1][0] if found.first_row else 0
-            titles, ids = found.first_row - found.has_header, _id_patterns(rows[found.first_row :])
-            return Layout(
-                Table(tuple(header), delimiter), skipped, found.puzzle, found.solution, titles, ids, found.cells
-            )
+        if found := find_cell_columns([row.fields for row in rows], source):
+            above, data = rows[: found.first_row], rows[found.first_row :]
+            header = above.pop().fields if found.has_header else _numbered_header(found.width)
+            skipped_lines = rows[found.first_row - 1].line if found.first_row else 0
+            return Layout(Table(tuple(header), delimiter), skipped_lines, len(above), _id_patterns(data), found)
     return None
+
+
+def _has_fields_of_several_lines(rows: list[_Row]) -> bool:
+    """In a row that is as wide as the one before it, unlike one with a stray quote."""
+    for before, row in pairwise(rows):
+        if len(row.fields) == len(before.fields) > 1 and any("\n" in field for field in row.fields):
+            return True
+    return False
 
 
 def find_layout(head: str, source: str, hints: Hints) -> Layout | None:
     """How the table that starts with `head` is laid out, or None if the text is no table of puzzles."""
-    lines = [line + "\n" for line in head.split("\n", _LINES_TO_SNIFF)[:-1]]
-    narrowest = 1 if hints.column is not None else 2
-    splits = {delimiter: _split(lines, delimiter) for delimiter in ";\t,"}
-    found = {
-        delimiter: [row for row in rows if len(row[1]) >= narrowest and any(map(is_puzzle, row[1]))]
-        for delimiter, rows in splits.items()
-    }
-    delimiter = max(found, key=lambda each: len(found[each]))
-    data = found[delimiter]
-    bare = sum(len(fields) == 1 and is_puzzle(fields[0]) for _, fields in splits[delimiter])
-    if not data:
-        return _layout_by_cells(splits, source) if hints.column is None else None
-    if bare > len(data) and hints.column is None:
-        return None
-
-    first_line, first = data[0]
-    ids = _id_patterns(data)
-
-    def is_above(row: tuple[int, list[str]]) -> bool:
-        return row[0] < first_line and not (len(row[1]) == len(first) and blurred(row[1][0]) in ids - {"0"})
-
-    above = list(takewhile(is_above, splits[delimiter]))
-    header_line, header = _find_header(above, sum(map(bool, first)), hints)
-    width = max(len(header), *(len(fields) for _, fields in data))
-    words = [
-        [unmarked(fields[c]) for _, fields in data if c < len(fields) and is_puzzle(fields[c])] for c in range(width)
-    ]
-    # Ids and hashes can pass for small puzzles, so only the longest words count.
-    longest = max(len(word) for column in words for word in column)
-    columns = [c for c in range(width) if any(len(word) >= 0.85 * longest or is_rounded(word) for word in words[c])]
-    with_blanks = [c for c in columns if any(map(_has_blanks, words[c]))]
-
-    if hints.column is not None:
-        puzzle: int | None = _chosen_column(hints.column, header, width, source)
-    else:
-        puzzle = _named(header, PUZZLE_NAMES, columns)
-    if puzzle is None:
-        solution = _named(header, SOLUTION_NAMES, columns)
-        options = [c for c in with_blanks or columns if c != solution]
-        if len(options) > 1 and not any(is_rounded(words[c][0]) for c in options):
-            names = " and ".join(repr(header[c]) if c < len(header) else str(c + 1) for c in options)
-            raise InputError(f"{source}:{first_line}: columns {names} all hold puzzles; choose one with --column")
-        puzzle = options[0] if options else _named(header, PUZZLE_NAMES[:4], range(width))
-        puzzle = columns[0] if puzzle is None else puzzle
-    others = [c for c in columns if c != puzzle]
-    solution = _named(header, SOLUTION_NAMES, others)
-    if solution is None:
-        solution = next((c for c in others if c not in with_blanks), None)
-    headings = header or [f"column_{c + 1}" for c in range(width)]
-    titles = sum(line <= header_line for line, _ in above) - bool(header)
-    return Layout(Table(tuple(headings), delimiter), header_line, puzzle, solution, titles, ids)
+    splits = {delimiter: _first_rows(head, delimiter) for delimiter in _DELIMITERS}
+    # Split at a wrong delimiter, the lines within a quoted field look like rows of their own.
+    for delimiter, rows in splits.items():
+        if _has_fields_of_several_lines(rows):
+            only = {delimiter: rows}
+            if layout := _with_lines_of_cells(only, hints) or _with_drawn_grids(only, hints):
+                return layout
+    layout = _with_lines_of_cells(splits, hints) or _with_drawn_grids(splits, hints)
+    if layout is None and hints.column is None:
+        return _with_cell_columns(splits, source)
+    return layout

@@ -3,81 +3,106 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import chain, groupby
+from itertools import chain, groupby, islice
+from typing import Any
 
-from pgm_torch.io.streams import readable
-from pgm_torch.io.sudoku.records import GRID_AREAS, Batch, Hints, Record
-from pgm_torch.io.sudoku.symbols import Decoder
-from pgm_torch.io.sudoku.tables.layout import Layout, is_puzzle
-from pgm_torch.io.sudoku.tables.runs import find_runs
+from pgm_torch.io.sudoku.batches import Batch
+from pgm_torch.io.sudoku.fields.interpreter import SAMPLED_RECORDS, Interpreter
+from pgm_torch.io.sudoku.records import Hints, Record, Remarks, check_run_without_puzzles
+from pgm_torch.io.sudoku.tables.layout import Layout, distinct_keys
+from pgm_torch.io.sudoku.tables.runs import Place, find_runs, grid_places
 from pgm_torch.io.sudoku.text.labels import blurred
-from pgm_torch.io.sudoku.text.lines import as_cells, decode_word
-from pgm_torch.io.tables import table_rows, unmarked
+from pgm_torch.io.sudoku.text.lines import as_cells, looks_like_a_puzzle
+from pgm_torch.io.tables import closes_its_quotes, table_rows, unmarked
 
 _SOME_CELLS = re.compile(r"[0-9.]{10}")
 
 
-def _holds_puzzle_after_break(field: str) -> bool:
-    later = re.split(r"[,;\t\n]", field.partition("\n")[2])
-    return any(map(is_puzzle, later)) or sum(len(each) == 1 for each in later) >= 81
+def _lines(blocks: Iterable[Any]) -> Iterator[str]:
+    return (line + "\n" for block in blocks for line in block.split("\n")[:-1])
 
 
-def _is_comment(fields: list[str], layout: Layout) -> bool:
-    """Not if it looks like the other rows, in its id or in what it has in the place of a puzzle."""
-    if not fields[0].lstrip().startswith(("#", "//", "```")):
-        return False
-    has_cells = 0 < layout.puzzle < len(fields) and _SOME_CELLS.match(unmarked(fields[layout.puzzle]))
-    is_as_wide = len(fields) == len(layout.table.header)
-    is_numbered = re.fullmatch(r"#\d+", fields[0].strip()) and is_as_wide
-    looks_like_a_row = has_cells or is_numbered or blurred(fields[0]) in layout.ids or (is_as_wide and layout.cells)
-    return not looks_like_a_row and not any(map(is_puzzle, fields[1:]))
+class _Rows:
+    def __init__(self, layout: Layout, source: str, remarks: Remarks) -> None:
+        self._layout, self._source, self._remarks = layout, source, remarks
+        self._header, self._delimiter = layout.table
+        self.line = layout.skipped_lines + 1
+        """The number of the next line."""
+        self._keys = distinct_keys(self._header, len(self._header))
+        self._grids = grid_places(layout)
+        of_cells = {place.first + cell for place in self._grids.values() for cell in place.cells}
+        self._other_columns = [column for column in range(len(self._keys)) if column not in of_cells]
 
+    def _is_runaway(self, _: list[str], lines: list[str]) -> bool:
+        """Whether a field that spans these lines has swallowed other rows, since its quote was never closed."""
+        later_rows = [line.split(self._delimiter) for line in lines[1:]]
+        if not closes_its_quotes(lines, self._delimiter):
+            return any(len(row) > 1 and self._holds_a_grid(row) for row in later_rows)
+        # It may have been closed by chance, by a quote in another row.
+        return any(len(row) == len(self._header) > 1 and self._holds_a_grid(row) for row in later_rows[:-1])
 
-def _decode(fields: list[str], first: int, line: int, layout: Layout, decoder: Decoder) -> Record | None:
-    """The grid that starts in column `first`, or None if that is empty."""
-    if layout.cells:
-        if len(fields) != len(layout.table.header):
-            return Record(line, problem=f"a row of {len(fields)} fields, but the table has {len(layout.table.header)}")
-        cells = [fields[first + cell].strip() for cell in layout.cells]
-        return decoder.decode(as_cells(cells) or cells, line) if set(cells) - {"", "-"} else None
-    word = unmarked(fields[first]) if first < len(fields) else ""
-    # Large grids are often written as numbers with spaces between.
-    if " " in word and len(tokens := word.split()) in GRID_AREAS:
-        return decoder.decode(tokens, line)
-    return decode_word(decoder, word if word.isascii() else readable(word), line) if word else None
+    def _holds_a_grid(self, row: list[str]) -> bool:
+        return bool(self._grids) or any(map(looks_like_a_puzzle, row))
 
+    def _is_comment(self, row: list[str]) -> bool:
+        """Not if it looks like the other rows, in its id or in what it has in the place of a puzzle."""
+        if not row[0].lstrip().startswith(("#", "//", "```")):
+            return False
+        if any(_SOME_CELLS.match(unmarked(field)) or looks_like_a_puzzle(field) for field in row[1:]):
+            return False
+        is_as_wide = len(row) == len(self._header)
+        is_numbered = re.fullmatch(r"#\d+", row[0].strip())
+        return blurred(row[0]) not in self._layout.ids and not (is_as_wide and (is_numbered or self._grids))
 
-def _parse_row(fields: list[str], line: int, layout: Layout, decoder: Decoder) -> Record:
-    record = _decode(fields, layout.puzzle, line, layout, decoder)
-    record = record or Record(line, problem=f"column {layout.puzzle + 1} holds no puzzle")
-    if layout.solution is not None and (solution := _decode(fields, layout.solution, line, layout, decoder)):
-        record = record.with_solution(solution)
-    return record._replace(table=layout.table, fields=fields)
+    def _cells(self, row: list[str], place: Place) -> list[str] | None:
+        cells = [row[place.first + cell].strip() for cell in place.cells]
+        return (as_cells(cells) or cells) if set(cells) - {"", "-"} else None
 
+    def _record(self, row: list[str]) -> Record:
+        if not self._grids:
+            keys = self._keys if len(row) <= len(self._keys) else distinct_keys(self._header, len(row))
+            return Record(self.line, dict(zip(keys, row)), row=row)
+        if len(row) != len(self._header):
+            problem = f"a row of {len(row)} fields, but the table has {len(self._header)}"
+            return Record(self.line, {}, row=row, problem=problem)
+        fields: dict[str, Any] = {self._keys[column]: row[column] for column in self._other_columns}
+        fields |= {name: self._cells(row, place) for name, place in self._grids.items()}
+        return Record(self.line, fields, row=row)
 
-def parse_table(
-    head: str, blocks: Iterable[str], layout: Layout, source: str, hints: Hints
-) -> Iterator[Record | Batch]:
-    """`head` is the first block of lines, and `blocks` are the others."""
-    decoder, line = Decoder(hints, head), layout.skipped_lines + 1
-    hints.skipped.lines += layout.titles
-    blocks = chain([head.split("\n", layout.skipped_lines)[-1]], blocks)
-    parts = (part for block in blocks for part in find_runs(block, layout, source, hints))
-    # Text is joined across blocks, since a quoted field may go on in the next.
-    for is_text, group in groupby(parts, lambda part: isinstance(part, str)):
-        if not is_text:
-            for batch in (part for part in group if isinstance(part, Batch)):
-                yield replace(batch, lines=line + batch.lines)
-                line += len(batch)
-            continue
-        lines = (text + "\n" for part in group for text in str(part).split("\n")[:-1])
-        for fields, length, sound in table_rows(lines, layout.table.delimiter, _holds_puzzle_after_break):
-            if not sound:
-                problem = "a quote is never closed, or a field is far too long"
-                yield Record(line, problem=problem, table=layout.table, fields=fields)
-            elif any(map(str.strip, fields)) and tuple(fields) != layout.table.header:
-                if _is_comment(fields, layout):
-                    hints.skipped.lines += 1
+    def records(self, lines: Iterator[str]) -> Iterator[Record]:
+        skipped = 0
+        for row, length, is_sound in table_rows(lines, self._delimiter, self._is_runaway):
+            skipped += 1
+            if not is_sound:
+                yield Record(self.line, {}, row=row, problem="a quote is never closed, or a field is far too long")
+            elif any(map(str.strip, row)) and tuple(row) != self._header:
+                if self._is_comment(row):
+                    self._remarks.skipped_lines += 1
                 else:
-                    yield _parse_row(fields, line, layout, decoder)
-            line += length
+                    skipped = 0
+                    yield self._record(row)
+            if skipped:
+                check_run_without_puzzles(skipped, self._source, self.line)
+            self.line += length
+
+
+def read_table(head: str, blocks: Iterable[str], layout: Layout, source: str, hints: Hints) -> Iterator[Batch]:
+    """`head` is the first block of lines, and `blocks` are the others."""
+    hints.remarks.skipped_lines += layout.titles
+    head = head.split("\n", layout.skipped_lines)[-1]
+    first = list(islice(_Rows(layout, source, Remarks()).records(_lines([head])), SAMPLED_RECORDS))
+    interpreter, rows = Interpreter(source, hints, first, layout.table), _Rows(layout, source, hints.remarks)
+
+    def items() -> Iterator[Record | Batch]:
+        parts = (part for block in chain([head], blocks) for part in find_runs(block, layout, interpreter))
+        # Text is joined across blocks, since a quoted field may go on in the next.
+        for is_text, group in groupby(parts, lambda part: isinstance(part, str)):
+            if is_text:
+                yield from rows.records(_lines(group))
+                continue
+            for batch in group:
+                assert isinstance(batch, Batch)
+                yield replace(batch, lines=rows.line + batch.lines)
+                rows.line += len(batch)
+
+    return interpreter.batches(items())

@@ -1,18 +1,40 @@
 """Runs of regular rows with 9x9 puzzles, parsed in bulk. L is the number of lines, and F of fields."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pgm_torch.io.sudoku.batches import Batch
 from pgm_torch.io.sudoku.bulk import IS_ALPHANUMERIC, SHORTEST_BLOCK, Lines, as_grids
-from pgm_torch.io.sudoku.records import Batch, Hints
-from pgm_torch.io.sudoku.tables.layout import Layout
-from pgm_torch.io.sudoku.texts import Texts, byte_set
+from pgm_torch.io.sudoku.fields.interpreter import Interpreter
+from pgm_torch.io.sudoku.fields.shortcut import has_unknown_rules, may_hold_rules
+from pgm_torch.io.sudoku.records import PUZZLE, answer_name
+from pgm_torch.io.sudoku.tables.layout import Layout, distinct_keys
+from pgm_torch.io.sudoku.texts import Texts, as_lines, byte_set, decoded
 
 _LONGEST_ROW = 4096
 # A field that starts otherwise may be trimmed when it is read, or be made inert when it is written.
 _IS_PLAIN_START = IS_ALPHANUMERIC | byte_set(b"._*?#([")
+
+
+class Place(NamedTuple):
+    """Where in a row a field's grid is."""
+
+    first: int
+    cells: tuple[int, ...] = ()
+    """If each cell has a column of its own: which, counted from `first`."""
+
+
+def grid_places(layout: Layout) -> dict[str, Place]:
+    """The fields that a table with a column for each cell has in the place of those columns."""
+    if (found := layout.cell_columns) is None:
+        return {}
+    places = {PUZZLE: Place(found.puzzle, found.cells)}
+    if found.solution is not None:
+        places[answer_name(0)] = Place(found.solution, found.cells)
+    return places
 
 
 class _Quoting(NamedTuple):
@@ -54,8 +76,9 @@ def _fields(lines: Lines, breaks: np.ndarray, width: int) -> _Fields:
     return _Fields(starts + is_quoted, stops - starts - 2 * is_quoted, np.diff(last_breaks, prepend=-1) == width)
 
 
-def _grids(lines: Lines, fields: _Fields, first: int, cells: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The grids [L, 9, 9] that start in column `first`, and whether they are sound [L]."""
+def _grids(lines: Lines, fields: _Fields, place: Place) -> tuple[np.ndarray, np.ndarray]:
+    """The grids [L, 9, 9], and whether they are sound [L]."""
+    first, cells = place
     if not cells:
         grids, are_cells = lines.grids_at(fields.starts[:, first])
         return grids, are_cells & (fields.lengths[:, first] == 81)
@@ -70,16 +93,27 @@ def _rows(lines: Lines, needless_quotes: np.ndarray) -> Texts:
     return Texts(lines.raw, lines.starts, lines.ends - lines.starts)
 
 
-def find_runs(block: str, layout: Layout, source: str, hints: Hints) -> Iterator[Batch | str]:
+def _have_no_surprises(lines: Lines, fields: _Fields, keys: dict[int, str], interpreter: Interpreter) -> np.ndarray:
+    """[L]: nothing stands in a column that has been empty so far, and no column names a rule."""
+    roles, hints, regular = interpreter.roles, interpreter.hints, fields.sound.copy()
+    for column, name in keys.items():
+        if name not in roles.known:
+            regular &= fields.lengths[:, column] == 0
+        if may_hold_rules(name, roles) and not hints.as_older_run and regular.any():
+            texts = Texts(lines.raw, fields.starts[regular, column], fields.lengths[regular, column].clip(0))
+            if has_unknown_rules(name, decoded(as_lines([texts])).split("\n"), hints):
+                regular[:] = False
+    return regular
+
+
+def find_runs(block: str, layout: Layout, interpreter: Interpreter) -> Iterator[Batch | str]:
     """The runs in whole lines of a table, with their lines counted from 0, and the text between them."""
-    width, last_column = len(layout.table.header), max(layout.puzzle, layout.solution or 0)
-    if (
-        len(block) < SHORTEST_BLOCK
-        or not hints.in_bulk
-        or not hints.allow_plain_9x9
-        or len(layout.cells) > 81
-        or last_column >= width
-    ):
+    roles, hints, width = interpreter.roles, interpreter.hints, len(layout.table.header)
+    keys = distinct_keys(layout.table.header, width)
+    places = {key: Place(column) for column, key in enumerate(keys)} | grid_places(layout)
+    are_9x9 = all(name in places and len(places[name].cells) <= 81 for name in (roles.puzzle, *roles.answers))
+    may_run = hints.in_bulk and hints.allow_plain_9x9 and are_9x9 and roles.puzzle not in roles.answers
+    if not may_run or len(block) < SHORTEST_BLOCK:
         yield block
         return
     lines = Lines(block, layout.table.delimiter)
@@ -88,22 +122,27 @@ def find_runs(block: str, layout: Layout, source: str, hints: Hints) -> Iterator
         return
     quoting = _quoting(lines, layout.table.delimiter)
     fields = _fields(lines, quoting.breaks, width)
-    puzzles, regular = _grids(lines, fields, layout.puzzle, layout.cells)
+    puzzles, regular = _grids(lines, fields, places[roles.puzzle])
     regular &= quoting.sound & fields.sound & (lines.ends - lines.starts <= _LONGEST_ROW)
-    expected = None
-    if layout.solution is not None:
-        expected, is_given = _grids(lines, fields, layout.solution, layout.cells)
-        regular &= is_given
+    answers = {}
+    for name in roles.answers:
+        answers[name], are_sound = _grids(lines, fields, places[name])
+        regular &= are_sound
+    of_cells = {place.first + cell for place in places.values() for cell in place.cells}
+    other_keys = {column: key for column, key in enumerate(keys) if column not in of_cells}
+    regular &= _have_no_surprises(lines, fields, other_keys, interpreter)
     if hints.keep_text:
         regular &= (_IS_PLAIN_START[lines.raw[fields.starts]] | (fields.lengths == 0)).all(1)
     # A run's first line is left to the text before it, where it shows up any quote that was never closed.
     regular &= np.concatenate([[False], regular[:-1]])
-    rows = _rows(lines, quoting.needless) if hints.keep_text else None
+    whole = Batch(
+        interpreter.source,
+        np.arange(len(lines)),
+        puzzles,
+        answers=answers,
+        checked_fields=interpreter.checked_fields,
+        table=layout.table,
+        rows=_rows(lines, quoting.needless) if hints.keep_text else None,
+    )
     for run in lines.split(regular):
-        if isinstance(run, str):
-            yield run
-            continue
-        given = None if expected is None else expected[run]
-        yield Batch(
-            source, np.arange(run.stop - run.start), puzzles[run], "", layout.table, (), given, rows and rows[run]
-        )
+        yield run if isinstance(run, str) else replace(whole[run], lines=np.arange(run.stop - run.start))

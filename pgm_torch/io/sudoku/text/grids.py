@@ -4,58 +4,37 @@ Rows gather into a *paragraph*, which a blank line, rule or comment ends. Paragr
 they can still make whole grids, since those lines may just as well stand between a grid's bands.
 """
 
-from collections import Counter
 from collections.abc import Iterator
-from itertools import groupby
 from math import isqrt
 
 from pgm_torch.common.limits import MAX_GRID_SIZE
-from pgm_torch.io.sudoku.records import GRID_SIZES, Hints, Record
-from pgm_torch.io.sudoku.symbols import Decoder
+from pgm_torch.io.sudoku.records import GRID_SIZES, Grid, Hints, Record, record_of
 from pgm_torch.io.sudoku.text.indexes import may_be_index_row, without_indexes
-from pgm_torch.io.sudoku.text.lines import Row
+from pgm_torch.io.sudoku.text.lines import Row, usual_width
+from pgm_torch.io.sudoku.text.margins import is_empty_row, without_margins
+from pgm_torch.io.sudoku.values.symbols import Decoder, joined_cells
 
 # A paragraph this long is grids back to back, and is passed on in parts to keep memory bounded.
 _LONG_PARAGRAPH = 10_000
+# A line of one of these widths may be a whole 4x4 or 6x6 puzzle, or a row of a large one.
+_DOUBTFUL_WIDTHS = (16, 36)
+LONGEST_COUNT = 7
+"""A number with no more digits than this may be a count of puzzles, or an id."""
+# A stray line with more cells than this was a puzzle of its own, unless a grid has rows of its width.
+_WIDEST_STRAY_ROW = 12
 
 
-def _usual_width(rows: list[Row]) -> int:
-    return Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+def _is_drawn_line(row: Row) -> bool:
+    return set(row.cells) in ({"-"}, {"_"}, {"*"})
 
 
-def _is_empty(row: Row) -> bool:
-    return row.delimited and not any(row.cells)
-
-
-def _without_spacers(rows: list[Row], size: int) -> list[Row] | None:
-    """Drop a table's empty rows between grids and keep those within them. None if that is not clear."""
-    filled = [row for row in rows if not _is_empty(row)]
-    runs = [len(list(run)) for empty, run in groupby(rows, _is_empty) if not empty]
-    if len(filled) == size or all(length % size == 0 for length in runs):
-        return filled
-    readings = []
-    for start in range(min(rows.index(filled[0]) + 1, size)):
-        for stride in (size + 1, size + 2, size):
-            grids = [rows[first : first + size] for first in range(start, len(rows), stride)]
-            kept = [row for grid in grids if not all(map(_is_empty, grid)) for row in grid]
-            if len(kept) % size == 0 and sum(not _is_empty(row) for row in kept) == len(filled):
-                readings.append(kept)
-                break
-    return readings[0] if len(readings) == 1 else None
-
-
-def _fit_table(rows: list[Row]) -> list[Row]:
-    """Rows of a table without the empty rows and columns around its grids."""
-    if all(map(_is_empty, rows)):
-        return rows if len(rows) == len(rows[0].cells) else []
-    width = _usual_width(rows)
-    used = [column for row in rows for column, cell in enumerate(row.cells) if cell]
-    for size in sorted(GRID_SIZES, reverse=True):
-        starts = range(max(max(used) + 1 - size, 0), min(min(used), width - size) + 1)
-        if len(starts) == 1 and (kept := _without_spacers(rows, size)) and len(kept) % size == 0:
-            part = slice(starts[0], starts[0] + size)
-            return [row._replace(cells=row.cells[part]) if len(row.cells) == width else row for row in kept]
-    return rows
+def _starts_with_count(rows: list[Row]) -> bool:
+    """Whether the first row is a number that is not as wide as the row below, give or take a lost cell."""
+    top = rows[0].cells
+    if not isinstance(top, str) or not top.isdigit() or len(top) > LONGEST_COUNT:
+        return False
+    width_below = next((len(row.cells) for row in rows[1:] if not _is_drawn_line(row)), 0)
+    return width_below not in (len(top), len(top) + 1)
 
 
 def _repeats_a_digit(row: Row) -> bool:
@@ -65,11 +44,12 @@ def _repeats_a_digit(row: Row) -> bool:
 
 class GridAssembler:
     def __init__(self, decoder: Decoder, hints: Hints) -> None:
-        self._decoder, self._size, self._skipped = decoder, hints.size, hints.skipped
+        self._decoder, self._size, self._remarks = decoder, hints.size, hints.remarks
         self.amid_lines = False
         """The file has one-line puzzles, so a row that belongs to no grid is one of those, cut short."""
         self._paragraph: list[Row] = []
         self._pending: list[Row] = []
+        """The rows of earlier paragraphs, which do not make a whole grid yet."""
         self._marks_in_use: set[str] = set()
 
     @property
@@ -85,88 +65,105 @@ class GridAssembler:
             yield from self.end_paragraph()
 
     def end_paragraph(self) -> Iterator[Record]:
-        rows, self._paragraph = self._tidy(self._paragraph), []
+        rows = self._true_rows(self._paragraph)
+        self._paragraph = []
         if not rows:
             return
-        size = _usual_width(rows)
-        if (size in (16, 36) or size == (self._size or 0) ** 2) and (
-            small := self._as_small_puzzles(rows, size)
-        ) is not None:
+        small_puzzles = self._as_small_puzzles(rows)
+        if small_puzzles or not self._may_go_on_with(rows):
             yield from self._give_up()
-            yield from small
+        if small_puzzles:
+            yield from small_puzzles
             return
-        pending = len(self._pending)
-        overshoots = len(rows) < size < pending % size + len(rows)
-        if pending and (len(rows) % size == 0 or overshoots or pending > _LONG_PARAGRAPH):
-            yield from self._give_up()
         self._pending += rows
-        if len(rows) < len(self._pending) <= MAX_GRID_SIZE + 1 and may_be_index_row(self._pending[0]):
+        has_joined_up = len(rows) < len(self._pending) <= MAX_GRID_SIZE + 1
+        if has_joined_up and may_be_index_row(self._pending[0]):
             self._pending = without_indexes(self._pending)
-        size = _usual_width(self._pending)
+        size = usual_width(self._pending)
         if len(self._pending) % size == 0:
             whole, self._pending = self._pending, []
-            yield from (self._grid(whole[first : first + size]) for first in range(0, len(whole), size))
+            for first in range(0, len(whole), size):
+                yield self._grid(whole[first : first + size])
 
     def end_section(self) -> Iterator[Record]:
         """A title, a one-line puzzle or the file's end: no grid goes on past these."""
         yield from self.end_paragraph()
         yield from self._give_up()
 
-    def _tidy(self, rows: list[Row]) -> list[Row]:
-        """`rows` without what only looks like a row: a count or id on top, rules of dashes, indexes, spacers."""
-        drawn = [row for row in rows if set(row.cells) not in ({"-"}, {"_"}, {"*"})]
-        if rows and rows[0] in drawn[:1] and not self._pending:
-            top, below = rows[0].cells, len(drawn[1].cells) if len(drawn) > 1 else 0
-            if isinstance(top, str) and top.isdigit() and len(top) < 8 and not 0 <= below - len(top) <= 1:
-                rows, drawn = rows[1:], drawn[1:]
-                self._skipped.lines += 1
-        self._marks_in_use.update(*(row.cells for row in drawn))
-        width = _usual_width(drawn or self._pending or rows) if rows else 0
-        kept = set(map(id, drawn))
-        rows = [r for r in rows if id(r) in kept or (len(r.cells) == width and r.cells[0] in self._marks_in_use)]
-        if not rows or self._pending:
+    def _may_go_on_with(self, rows: list[Row]) -> bool:
+        """Whether a paragraph can be the next band of the pending grid."""
+        size, pending = usual_width(rows), len(self._pending)
+        is_whole_by_itself = len(rows) % size == 0
+        overshoots = len(rows) < size < pending % size + len(rows)
+        return not is_whole_by_itself and not overshoots and pending <= _LONG_PARAGRAPH
+
+    def _without_drawn_lines(self, rows: list[Row]) -> list[Row]:
+        """A line of dashes is a row of blanks only if it is as wide as the others, and they have such blanks."""
+        others = [row for row in rows if not _is_drawn_line(row)]
+        self._marks_in_use.update(*(row.cells for row in others))
+        width = usual_width(others or self._pending or rows)
+        return [
+            row
+            for row in rows
+            if not _is_drawn_line(row) or (len(row.cells) == width and row.cells[0] in self._marks_in_use)
+        ]
+
+    def _true_rows(self, rows: list[Row]) -> list[Row]:
+        """`rows` without what only looks like a row: a count or id on top, rules of dashes, indexes and margins."""
+        starts_a_grid = not self._pending
+        if rows and starts_a_grid and _starts_with_count(rows):
+            rows = rows[1:]
+            self._remarks.skipped_lines += 1
+        if rows:
+            rows = self._without_drawn_lines(rows)
+        if not rows or not starts_a_grid:
             return rows
         rows = without_indexes(rows)
-        return _fit_table(rows) if all(row.delimited for row in rows) else rows
+        return without_margins(rows) if all(row.delimited for row in rows) else rows
 
-    def _as_small_puzzles(self, rows: list[Row], width: int) -> list[Record] | None:
-        """Lines of 16 cells may each be a 4x4 puzzle, and lines of 36 a 6x6 one."""
+    def _as_small_puzzles(self, rows: list[Row]) -> list[Record]:
+        """A record for each line, if each is a whole puzzle. Otherwise none."""
+        width = usual_width(rows)
         side = isqrt(width)
-        if self._size == width:
-            return None
-        if self._size != side and 2 * sum(map(_repeats_a_digit, rows)) <= len(rows):
-            clues = {cell for row in rows + self._pending for cell in row.cells if cell.isalnum()} - {
-                "0",
-                "x",
-                "X",
-            }
-            fills_grids = len(rows + self._pending) % width == 0
-            if not clues <= set("123456"[:side]) or (fills_grids and not clues):
-                return None
-            if fills_grids and not any(map(_repeats_a_digit, rows)):
+        is_as_told = self._size is not None and width == self._size**2
+        if not is_as_told and (width not in _DOUBTFUL_WIDTHS or self._size == width):
+            return []
+        most_repeat_a_digit = 2 * sum(map(_repeats_a_digit, rows)) > len(rows)
+        if not is_as_told and not most_repeat_a_digit:
+            all_rows = rows + self._pending
+            clues = {cell for row in all_rows for cell in row.cells if cell.isalnum()} - set("0xX")
+            fills_large_grids = len(all_rows) % width == 0
+            if not clues <= set("123456"[:side]) or (fills_large_grids and not clues):
+                return []
+            if fills_large_grids and not any(map(_repeats_a_digit, rows)):
                 problem = f"these lines may be {side}x{side} puzzles or the rows of a {width}x{width} one; give --size"
-                return [Record(rows[0].line, problem=problem)]
-        return [self._decoder.decode(row.cells, row.line) for row in rows]
+                return [record_of(Grid(problem=problem), rows[0].line)]
+        return [record_of(self._decoder.decode(row.cells), row.line) for row in rows]
 
     def _grid(self, rows: list[Row]) -> Record:
         for row in rows:
             if len(row.cells) != len(rows):
-                return Record(row.line, problem=f"a row of {len(row.cells)} cells in a grid of {len(rows)} rows")
-        if all(isinstance(row.cells, str) for row in rows):
-            return self._decoder.decode("".join(map(str, (row.cells for row in rows))), rows[0].line)
-        return self._decoder.decode([cell for row in rows for cell in row.cells], rows[0].line)
+                problem = f"a row of {len(row.cells)} cells in a grid of {len(rows)} rows"
+                return record_of(Grid(problem=problem), row.line)
+        return record_of(self._decoder.decode(joined_cells([row.cells for row in rows])), rows[0].line)
 
     def _give_up(self) -> Iterator[Record]:
         """Report rows that make no whole grid, as the number of grids that they most likely were."""
         rows, self._pending = self._pending, []
         if not rows:
             return
-        size = _usual_width(rows)
-        if self.amid_lines and not (size in GRID_SIZES and size < 2 * len(rows)):
-            yield from (self._decoder.wrong_length(len(row.cells), row.line) for row in rows)
+        size = usual_width(rows)
+        is_most_of_a_grid = size in GRID_SIZES and size < 2 * len(rows)
+        if self.amid_lines and not is_most_of_a_grid:
+            for row in rows:
+                yield record_of(self._decoder.wrong_length(len(row.cells)), row.line)
             return
         problem = f"{len(rows)} row(s) of {size} cells do not make a whole grid"
-        if any(map(_is_empty, rows)):
+        if any(map(is_empty_row, rows)):
             problem += "; write blanks as 0 to show which empty rows belong to it"
-        count = len(rows) if size not in GRID_SIZES and size > 12 else max(1, round(len(rows) / size))
-        yield from (Record(rows[grid * len(rows) // count].line, problem=problem) for grid in range(count))
+        if size not in GRID_SIZES and size > _WIDEST_STRAY_ROW:
+            count = len(rows)
+        else:
+            count = max(1, round(len(rows) / size))
+        for number in range(count):
+            yield record_of(Grid(problem=problem), rows[number * len(rows) // count].line)

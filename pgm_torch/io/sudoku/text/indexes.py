@@ -6,7 +6,7 @@ from pgm_torch.io.sudoku.records import GRID_SIZES
 from pgm_torch.io.sudoku.text.lines import Row
 
 
-def _counts_up(labels: Sequence[str]) -> bool:
+def counts_up(labels: Sequence[str]) -> bool:
     if all(label.isdecimal() and len(label) < 10 for label in labels):
         numbers = list(map(int, labels))
     elif all(len(label) == 1 and label.isalpha() for label in labels):
@@ -20,7 +20,7 @@ def may_be_index_row(row: Row) -> bool:
     """Column numbers from 0 or 1, perhaps after the heading of an index column."""
     labels = row.cells if row.cells[0] in ("0", "1") else row.cells[1:]
     return (
-        not isinstance(row.cells, str) and len(labels) in GRID_SIZES and labels[0] in ("0", "1") and _counts_up(labels)
+        not isinstance(row.cells, str) and len(labels) in GRID_SIZES and labels[0] in ("0", "1") and counts_up(labels)
     )
 
 
@@ -28,7 +28,7 @@ def _has_index_column(rows: list[Row], size: int) -> bool:
     if size not in GRID_SIZES or len(rows) % size or any(isinstance(row.cells, str) for row in rows):
         return False
     labels = [row.cells[0] for row in rows]
-    return all(_counts_up(labels[first : first + size]) for first in range(0, len(rows), size))
+    return all(counts_up(labels[first : first + size]) for first in range(0, len(rows), size))
 
 
 def _without_first_column(rows: list[Row]) -> list[Row]:

@@ -1,18 +1,21 @@
 """What one line of text is: a puzzle, a grid's row, a rule, or words."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from pgm_torch.common.limits import MAX_GRID_SIZE
-from pgm_torch.io.sudoku.pencilmarks import lists_candidates
-from pgm_torch.io.sudoku.records import GRID_AREAS, Record
-from pgm_torch.io.sudoku.symbols import BLANK_MARKS, Decoder
+from pgm_torch.io.sudoku.records import GRID_AREAS, Grid
+from pgm_torch.io.sudoku.values.pencilmarks import lists_candidates
+from pgm_torch.io.sudoku.values.symbols import BLANK_MARKS, Decoder
+from pgm_torch.io.tables import unmarked
 
 _MARKS = re.escape(BLANK_MARKS)
 _BARS = "|!│┃║¦"
 _COMMENT = re.compile(r"^\s*(#|//|%|```).*|\s(#|//).*|(?<=\S{16})#.*")
 _HASH_ID = re.compile(r"\s*#(?=\w{0,8}\d\w{0,3}[:.)]?(\s|$))")
+SPACES_FOR_BLANKS = re.compile(r"(?=.*  )[1-9 ]{81}")
 _HODOKU = re.compile(r"(\s*:[\w-]*:\w*:)([\d.+]+)")
 _WORD = re.compile(rf"[^\s,;:=/\"'\[\](){{}}{_BARS}]+")
 _PLAIN = re.compile(rf"[0-9xX{_MARKS}]")
@@ -35,6 +38,10 @@ class Row(NamedTuple):
     cells: Sequence[str]
     delimited: bool = False
     """It came from a table, where an empty field is a blank."""
+
+
+def usual_width(rows: list[Row]) -> int:
+    return Counter(len(row.cells) for row in rows).most_common(1)[0][0]
 
 
 def without_comment(text: str) -> str:
@@ -71,6 +78,14 @@ def is_puzzle_word(word: str) -> bool:
     return len(word) > MAX_GRID_SIZE and (_plain_share(word) > 0.7 or (len(word) > 200 and " " not in word))
 
 
+def looks_like_a_puzzle(field: str) -> bool:
+    """Whether a table's field is one line of cells, sound or damaged."""
+    word = unmarked(field)
+    if len(tokens := word.split(" ")) > MAX_GRID_SIZE:
+        return len(tokens) in GRID_AREAS and all(len(token) <= 2 for token in tokens)
+    return (is_puzzle_word(word) and not re.search(r"[\s,;]", word)) or is_rounded(word)
+
+
 def puzzle_words(text: str) -> list[str]:
     """The longest words of a line that are whole puzzles."""
     words = [word for word in _WORD.findall(text) if is_puzzle_word(word) or is_rounded(word)]
@@ -91,7 +106,8 @@ def as_cells(fields: list[str]) -> list[str] | None:
         return fields
     cells = [f"{float(field):g}" if _WHOLE_FLOAT.fullmatch(field) else field for field in fields]
     cells = [cell[1] if len(cell) == 2 and cell[0] == "0" else cell for cell in cells]
-    valid = sum(bool(_CELL.fullmatch(cell)) for cell in cells if cell)
+    # A formula stands where a cell should, so it makes its grid malformed and not its row a title.
+    valid = sum(bool(_CELL.fullmatch(cell)) or cell.startswith("=") for cell in cells if cell)
     return cells if len(cells) >= 4 and valid >= 0.6 * sum(map(bool, cells)) else None
 
 
@@ -131,9 +147,7 @@ def parse_row(text: str, line: int, lettered: bool) -> Row | None:
     return Row(line, cells, delimited)
 
 
-def decode_word(decoder: Decoder, word: str, line: int) -> Record:
-    return (
-        Record(line, problem=_ROUNDED_PROBLEM.format(word))
-        if len(word) < 40 and is_rounded(word)
-        else decoder.decode(word, line)
-    )
+def decode_word(decoder: Decoder, word: str) -> Grid:
+    if len(word) <= MAX_GRID_SIZE and is_rounded(word):
+        return Grid(problem=_ROUNDED_PROBLEM.format(word))
+    return decoder.decode(word)

@@ -7,11 +7,21 @@ from dataclasses import replace
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import MAX_GRID_SIZE
 from pgm_torch.io.streams import readable
-from pgm_torch.io.sudoku.records import Batch, Hints, NoPuzzles, Record
-from pgm_torch.io.sudoku.symbols import Decoder, is_too_large, too_large
-from pgm_torch.io.sudoku.text.grids import GridAssembler
+from pgm_torch.io.sudoku.batches import Batch
+from pgm_torch.io.sudoku.records import (
+    PUZZLE,
+    Grid,
+    Hints,
+    NoPuzzles,
+    Record,
+    answer_name,
+    check_run_without_puzzles,
+    record_of,
+)
+from pgm_torch.io.sudoku.text.grids import LONGEST_COUNT, GridAssembler
 from pgm_torch.io.sudoku.text.labels import NOTE_ENDS, Labelled, first_labelled, like_neighbours
 from pgm_torch.io.sudoku.text.lines import (
+    SPACES_FOR_BLANKS,
     Row,
     decode_word,
     is_rule,
@@ -22,11 +32,11 @@ from pgm_torch.io.sudoku.text.lines import (
     without_placed_marks,
 )
 from pgm_torch.io.sudoku.text.runs import Run, find_runs
+from pgm_torch.io.sudoku.values.symbols import Decoder, is_too_large, too_large
 
-_SPACES_FOR_BLANKS = re.compile(r"(?=.*  )[1-9 ]{81}")
 # A 9x9 puzzle with an id, a rating or a comment. The general rules read it the same, at ten times the cost.
 _USUAL_LINE = re.compile(r"((?:\w{1,36}[ \t]+)?)([0-9.]{81})((?:[ \t]+(?:#.*|.{0,36}))?)")
-_LINES_TO_SNIFF = 200
+_LINES_TO_SNIFF, _MOST_TITLES_KEPT = 200, 1000
 
 
 def _check_not_too_large(lines: list[str], source: str) -> None:
@@ -63,7 +73,7 @@ class TextParser:
             _check_not_too_large(lines, self._source)
 
     def _parse(self, blocks: Iterable[str]) -> Iterator[Record | Batch]:
-        line = 1
+        line = line_after_record = 1
         for block in blocks:
             if line == 1:
                 self._sniff(block)
@@ -72,11 +82,15 @@ class TextParser:
                     yield from self.end_section()
                     yield replace(part.batch, lines=line + part.batch.lines)
                     line += len(part.batch)
-                    self._one_line(part.last, self._decoder.decode(part.last.puzzle, line))
+                    line_after_record = line
+                    self._one_line(part.last, self._decoder.decode(part.last.puzzle), line)
                     continue
                 for text in part.split("\n")[:-1]:
-                    yield from self.parse_line(text, line)
+                    for record in self.parse_line(text, line):
+                        line_after_record = line + 1
+                        yield record
                     line += 1
+                    check_run_without_puzzles(line - line_after_record, self._source, line)
         yield from self.end_section()
 
     def end_section(self) -> Iterator[Record]:
@@ -85,7 +99,7 @@ class TextParser:
 
     def parse_line(self, text: str, line: int) -> Iterator[Record]:
         if self._in_list and (usual := _USUAL_LINE.fullmatch(text)):
-            yield self._one_line(Labelled(*usual.groups()), self._decoder.decode(usual[2], line))
+            yield self._one_line(Labelled(*usual.groups()), self._decoder.decode(usual[2]), line)
             return
         text = without_placed_marks(text)
         shown = text if text.isascii() else readable(text).replace("\xa0", " ")
@@ -98,12 +112,13 @@ class TextParser:
         delimiters = sum(map(content.count, ",;\t"))
         if (not content.strip(" ,;\t") and (delimiters < 3 or self._in_list)) or is_rule(content):
             self._in_list = self._in_list and content != shown
-            self._hints.skipped.lines += content != shown
+            if content != shown:
+                self._hints.remarks.skipped_lines += 1
             yield from self._grids.end_paragraph()
             return
         row = parse_row(content, line, self._lettered)
         if row and len(row.cells) > MAX_GRID_SIZE and any(row.cells) and set(row.cells) - set("-_*"):
-            record = self._one_line(Labelled("", content, ""), self._decoder.decode(row.cells, line))
+            record = self._one_line(Labelled("", content, ""), self._decoder.decode(row.cells), line)
         elif row and not self._is_count(row):
             self._in_list = False
             yield from self._grids.add(row)
@@ -115,52 +130,55 @@ class TextParser:
             yield record
 
     def _is_count(self, row: Row) -> bool:
-        return self._in_list and isinstance(row.cells, str) and len(row.cells) < 8 and row.cells.isdigit()
+        return self._in_list and isinstance(row.cells, str) and len(row.cells) <= LONGEST_COUNT and row.cells.isdigit()
 
-    def _one_line(self, parts: Labelled, record: Record) -> Record:
+    def _one_line(self, parts: Labelled, puzzle: Grid, line: int) -> Record:
         """Take note of a line that is one record, and give the record its id and rating."""
         self._in_list = self._grids.amid_lines = True
-        if record.cells:
+        if puzzle.cells:
             self._last_line = parts
-        if not self._hints.keep_text:
-            return record
-        return record._replace(id=parts.before.strip(NOTE_ENDS), rating=parts.after.strip(NOTE_ENDS))
+        fields: dict[str, Grid | str] = {PUZZLE: puzzle}
+        if self._hints.keep_text:
+            for name, text in (("id", parts.before), ("rating", parts.after)):
+                if note := text.strip(NOTE_ENDS):
+                    fields[name] = note
+        return Record(line, fields)
 
     def _puzzle_or_damaged(self, text: str, content: str, line: int) -> Record | None:
         """`content` is `text` without its comment."""
-        if _SPACES_FOR_BLANKS.fullmatch(content):
-            return self._one_line(Labelled("", content, ""), self._decoder.decode(content, line))
+        if SPACES_FOR_BLANKS.fullmatch(content):
+            return self._one_line(Labelled("", content, ""), self._decoder.decode(content), line)
         words = puzzle_words(content)
         if not words:
             parts = like_neighbours(content, [*self._first_lines, self._last_line])
-            return parts and self._one_line(parts, self._decoder.wrong_length(len(parts.puzzle), line))
+            return parts and self._one_line(parts, self._decoder.wrong_length(len(parts.puzzle)), line)
         # Alone on its line, a word this short may be a row of a large grid.
         if len(words[0]) in (16, 36) and content.strip(" \t\"',;") == words[0]:
             return None
-        records = [decode_word(self._decoder, word, line) for word in words]
-        with_blanks = [record for record in records if record.problem or 0 in record.cells]
-        puzzle = (with_blanks or records)[0]
-        word = words[records.index(puzzle)]
+        grids = [decode_word(self._decoder, word) for word in words]
+        unsolved = [index for index, grid in enumerate(grids) if not grid.is_full]
+        chosen = unsolved[0] if unsolved else 0
+        word, puzzle = words.pop(chosen), grids.pop(chosen)
         before, _, after = (text if word in text else content).partition(word)
-        if len(with_blanks) > 1 and not puzzle.problem:
-            puzzle = Record(line, problem="several puzzles on one line; put each on its own, or give --column")
-        elif others := [(other, record) for other, record in zip(words, records) if record is not puzzle]:
-            solution, record = others[0]
-            puzzle, before, after = (
-                puzzle._replace(expected=record.cells),
-                before.replace(solution, ""),
-                after.replace(solution, ""),
-            )
-        return self._one_line(Labelled(before, word, after), puzzle)
+        if len(unsolved) > 1 and not puzzle.problem:
+            puzzle = Grid(problem="several puzzles on one line; put each on its own, or give --column")
+            words, grids = [], []
+        for answer in words:
+            before, after = before.replace(answer, ""), after.replace(answer, "")
+        record = self._one_line(Labelled(before, word, after), puzzle, line)
+        for number, grid in enumerate(grids):
+            record.fields[answer_name(number)] = grid
+        return record
 
     def _words(self, content: str, line: int) -> Record | None:
         """Words are a title, except in the midst of a list of puzzles, where they have replaced one."""
         pattern = re.sub(r"[\d\s]+", "", content).lower()
         if self._in_list and pattern not in self._titles and ":" not in content:
             if content.strip().isdigit():
-                return self._decoder.wrong_length(len(content.strip()), line)
-            return Record(line, problem=f"expected a puzzle; got {content.strip()[:40]!r} (comments start with #)")
-        if len(self._titles) < 1000:
+                return record_of(self._decoder.wrong_length(len(content.strip())), line)
+            problem = f"expected a puzzle; got {content.strip()[:40]!r} (comments start with #)"
+            return record_of(Grid(problem=problem), line)
+        if len(self._titles) < _MOST_TITLES_KEPT:
             self._titles.add(pattern)
-        self._hints.skipped.lines += 1
+        self._hints.remarks.skipped_lines += 1
         return None

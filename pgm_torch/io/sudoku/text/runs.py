@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pgm_torch.io.sudoku.bulk import IS_ALPHANUMERIC, SHORTEST_BLOCK, Lines
-from pgm_torch.io.sudoku.records import Batch, Hints
+from pgm_torch.io.sudoku.batches import Batch
+from pgm_torch.io.sudoku.bulk import IS_ALPHANUMERIC, SHORTEST_BLOCK, Lines, full_among_puzzles
+from pgm_torch.io.sudoku.records import Hints
 from pgm_torch.io.sudoku.text.labels import NOTE_ENDS, Labelled
 from pgm_torch.io.sudoku.texts import Texts, decoded
 
@@ -57,7 +58,10 @@ def find_runs(block: str, source: str, hints: Hints) -> Iterator[Run | str]:
     grids, are_cells = lines.grids_at(starts)
     is_bare = lines.ends - lines.starts == 81
     is_usual = _has_plain_notes(lines, starts) if hints.in_bulk and not is_bare.all() else is_bare
-    for run in lines.split((starts >= 0) & are_cells & is_usual):
+    regular = (starts >= 0) & are_cells & is_usual
+    if not hints.as_older_run:
+        regular &= ~full_among_puzzles(grids)
+    for run in lines.split(regular):
         if isinstance(run, str):
             yield run
             continue
@@ -67,7 +71,8 @@ def find_runs(block: str, source: str, hints: Hints) -> Iterator[Run | str]:
                 _notes(lines, lines.starts[run], starts[run]),
                 _notes(lines, starts[run] + 81, lines.ends[run]),
             )
-            batch = replace(batch, ids=ids, ratings=ratings) if ids.lengths.any() or ratings.lengths.any() else batch
+            if ids.lengths.any() or ratings.lengths.any():
+                batch = replace(batch, notes={"id": ids, "rating": ratings})
         last, start = run.stop - 1, starts[run.stop - 1]
         before, after = lines.data[lines.starts[last] : start], lines.data[start + 81 : lines.ends[last]]
         yield Run(batch, Labelled(decoded(before), decoded(lines.data[start : start + 81]), decoded(after)))

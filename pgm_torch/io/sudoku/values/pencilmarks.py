@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from pgm_torch.io.sudoku.records import Record
+from pgm_torch.io.sudoku.records import Grid
 
 LINE_LENGTH = 729
 _DIGITS = "123456789"
@@ -19,23 +19,23 @@ def lists_candidates(tokens: Sequence[str]) -> bool:
     return len(tokens) in (9, 81) and all(map(_CANDIDATES.fullmatch, tokens)) and max(map(len, tokens)) > 1
 
 
-def _from_line(text: str, line: int) -> Record | None:
+def _from_line(text: str) -> Grid | None:
     marks = text.encode("ascii", "replace").translate(_FLAGS)
     if marks.count(1) > _MOST_BY_CHANCE and _LINE.fullmatch(text):
-        return Record(line, bytes(81), marks=marks)
+        return Grid(bytes(81), marks=marks)
     in_place = sum(text[place::9].count(digit) for place, digit in enumerate(_DIGITS))
     if in_place <= max(_MOST_BY_CHANCE, 0.6 * marks.count(1)):
         return None
     if len(text) != LINE_LENGTH:
-        return Record(line, problem=f"pencilmarks of {len(text)} characters, but a puzzle has {LINE_LENGTH}")
+        return Grid(problem=f"pencilmarks of {len(text)} characters, but a puzzle has {LINE_LENGTH}")
     place = next(place for place, mark in enumerate(text) if mark not in (".", "0", _DIGITS[place % 9]))
-    return Record(line, problem=f"pencilmark {place + 1} is {text[place]!r}; expected {place % 9 + 1} or a dot")
+    return Grid(problem=f"pencilmark {place + 1} is {text[place]!r}; expected {place % 9 + 1} or a dot")
 
 
-def read_pencilmarks(cells: Sequence[str], line: int) -> Record | None:
+def read_pencilmarks(cells: Sequence[str]) -> Grid | None:
     """None if `cells`, a string or a list of tokens, are not meant as pencilmarks."""
     if isinstance(cells, str):
-        return _from_line(cells, line) if len(cells) > 100 else None
+        return _from_line(cells) if len(cells) > 100 else None
     if len(cells) != 81 or not lists_candidates(cells):
         return None
-    return Record(line, bytes(81), marks=bytes(digit in cell for cell in cells for digit in _DIGITS))
+    return Grid(bytes(81), marks=bytes(digit in cell for cell in cells for digit in _DIGITS))

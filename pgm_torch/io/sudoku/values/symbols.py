@@ -8,11 +8,11 @@ from string import ascii_uppercase, digits
 
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import MAX_GRID_SIZE
-from pgm_torch.io.sudoku.pencilmarks import LINE_LENGTH, read_pencilmarks
-from pgm_torch.io.sudoku.records import GRID_AREAS, GRID_SIZES, Hints, Record
+from pgm_torch.io.sudoku.records import GRID_AREAS, GRID_SIZES, Grid, Hints
+from pgm_torch.io.sudoku.values.pencilmarks import LINE_LENGTH, read_pencilmarks
 
 BLANK_MARKS = ".-_*?·•–—"  # noqa: RUF001
-_BLANKS = frozenset([*BLANK_MARKS, "", " ", "-1", "..", "--", "__"])
+BLANKS = frozenset([*BLANK_MARKS, "", " ", "-1", "..", "--", "__"])
 NOT_A_CELL = 255
 # For `bytes.translate`: a 9x9 puzzle's characters as digits.
 NINE_BY_NINE = bytes(
@@ -21,7 +21,18 @@ NINE_BY_NINE = bytes(
 _LONG_WORD = re.compile(r"[0-9A-Za-z.]{81,}")
 _HEAD_LENGTH = 1 << 12
 
+# What each numbering adds to a number, to give the digits 1 to N and 0 for a blank.
+OFFSETS = {"standard": 0, "zero-based": 1, "plus-one": -1}
+
 Alphabet = tuple[str, ...]
+Cells = Sequence[str]
+"""A string with a character for each cell, or a list of tokens."""
+
+
+def joined_cells(rows: list[Cells]) -> Cells:
+    if all(isinstance(row, str) for row in rows):
+        return "".join(map(str, rows))
+    return [cell for row in rows for cell in row]
 
 
 def expand_alphabet(spec: str) -> str:
@@ -49,10 +60,17 @@ def _describe(alphabet: Alphabet) -> str:
     return "".join(f"{run[0]}-{run[-1]}" for run in re.findall(r"\d+|\D+", "".join(alphabet)))
 
 
-def _repeats_in_a_line(digits: bytes) -> bool:
-    size = isqrt(len(digits))
-    lines = [line for i in range(size) for line in (digits[i * size : (i + 1) * size], digits[i::size])]
-    return any(len(set(line) - {0}) < size - line.count(0) for line in lines)
+def _repeats_in_a_line(grid: Grid) -> bool:
+    by_columns = b"".join(grid.cells[column :: grid.size] for column in range(grid.size))
+    return grid.repeats_in_a_row or Grid(by_columns).repeats_in_a_row
+
+
+def _renumbered(token: str, offset: int) -> str:
+    if not token.isdecimal() or len(token) > 2:
+        return token
+    if int(token) + offset < 0:
+        return "0, which this numbering lacks"
+    return str(int(token) + offset)
 
 
 def too_large(size: int) -> str:
@@ -78,60 +96,62 @@ class Decoder:
         self._last: Alphabet = ()
         self._size = hints.size
         words = [word for word in _LONG_WORD.findall(head[:_HEAD_LENGTH]) if len(word) in GRID_AREAS]
-        self._usual = Record(0)
+        self._offset = OFFSETS[hints.numbering or "standard"]
+        self._may_be_9x9 = hints.allow_plain_9x9
+        self._usual = Grid()
         """The last sound puzzle, or at first one from the head. It tells what a damaged one should have been."""
         if words:
-            self.decode(words[0], 0)
+            self.decode(words[0])
             self._last = ()
 
-    def decode(self, cells: Sequence[str], line: int) -> Record:
-        """`cells` is a string with a character for each, or a list of tokens."""
-        record = self._decode(cells, line)
-        if record.cells:
-            self._usual = record
-        return record
+    def decode(self, cells: Cells) -> Grid:
+        grid = self._decode(cells)
+        if grid.cells:
+            self._usual = grid
+        return grid
 
-    def wrong_length(self, count: int, line: int) -> Record:
-        """A malformed record of `count` cells."""
+    def wrong_length(self, count: int) -> Grid:
+        """The fault of a puzzle with `count` cells."""
         usual = self._size**2 if self._size else len(self._usual.cells)
         if self._usual.marks and count > 100:
-            return Record(line, problem=f"pencilmarks of {count} characters, but a puzzle has {LINE_LENGTH}")
+            return Grid(problem=f"pencilmarks of {count} characters, but a puzzle has {LINE_LENGTH}")
         if count >= 1.5 * usual:
             if isqrt(count) ** 2 == count > MAX_GRID_SIZE**2:
-                return Record(line, problem=too_large(isqrt(count)))
+                return Grid(problem=too_large(isqrt(count)))
             usual = 81 if 36 < count < 91 else min(GRID_AREAS - {count}, key=lambda area: abs(area - count))
-        return Record(line, problem=f"a puzzle of {count} cells, but a {isqrt(usual)}x{isqrt(usual)} one has {usual}")
+        return Grid(problem=f"a puzzle of {count} cells, but a {isqrt(usual)}x{isqrt(usual)} one has {usual}")
 
-    def _decode(self, cells: Sequence[str], line: int) -> Record:
-        may_be_9x9 = not self._given and self._size in (None, 9)
-        if may_be_9x9 and len(cells) == 81 and isinstance(cells, str):
-            quick = cells.encode("ascii", "backslashreplace").translate(NINE_BY_NINE)
+    def _decode(self, cells: Cells) -> Grid:
+        is_line = isinstance(cells, str)
+        if self._may_be_9x9 and len(cells) == 81 and (is_line or set(map(len, cells)) == {1}):
+            line = cells if isinstance(cells, str) else "".join(cells)
+            quick = line.encode("ascii", "backslashreplace").translate(NINE_BY_NINE)
             if NOT_A_CELL not in quick:
-                return Record(line, quick)
-        if may_be_9x9 and (pencilmarks := read_pencilmarks(cells, line)):
+                return Grid(quick)
+        if self._may_be_9x9 and (pencilmarks := read_pencilmarks(cells)):
             return pencilmarks
         if self._size and len(cells) != self._size**2:
-            return Record(
-                line, problem=f"a puzzle of {len(cells)} cells, but --size or the regions ask for {self._size**2}"
-            )
+            return Grid(problem=f"a puzzle of {len(cells)} cells, but --size or the regions ask for {self._size**2}")
         if len(cells) not in GRID_AREAS and not self._size:
-            return self.wrong_length(len(cells), line)
+            return self.wrong_length(len(cells))
         tokens = [cell.upper() for cell in cells]
+        if self._offset:
+            tokens = [_renumbered(token, self._offset) for token in tokens]
         # A line that is cut short can have the length of a smaller grid, but it seldom passes for one.
-        may_be_cut = isinstance(cells, str) and len(cells) < len(self._usual.marks or self._usual.cells)
+        may_be_cut = is_line and len(cells) < len(self._usual.marks or self._usual.cells)
         try:
-            alphabet = self._choose(tokens, spelled_out=isinstance(cells, str))
+            alphabet = self._choose(tokens, spelled_out=is_line)
         except InputError as error:
-            return self.wrong_length(len(cells), line) if may_be_cut else Record(line, problem=str(error))
+            return self.wrong_length(len(cells)) if may_be_cut else Grid(problem=str(error))
         values = {symbol: value for value, symbol in enumerate(alphabet, 1)}
-        digits = bytes(values.get(token, 0) for token in tokens)
-        if may_be_cut and len(cells) > MAX_GRID_SIZE and _repeats_in_a_line(digits):
-            return self.wrong_length(len(cells), line)
-        return Record(line, digits, "" if alphabet == _numbers(len(alphabet)) else "".join(alphabet))
+        digits = bytes([values.get(token, 0) for token in tokens])
+        if may_be_cut and len(cells) > MAX_GRID_SIZE and _repeats_in_a_line(Grid(digits)):
+            return self.wrong_length(len(cells))
+        return Grid(digits, "" if alphabet == _numbers(len(alphabet)) else "".join(alphabet))
 
     def _choose(self, tokens: list[str], spelled_out: bool) -> Alphabet:
         size, present = isqrt(len(tokens)), set(tokens)
-        symbols = present - _BLANKS
+        symbols = present - BLANKS
         if len(self._given) == size:
             options = [self._given]
         elif size <= 9 or not (spelled_out or any(symbol.isalpha() and symbol != "X" for symbol in symbols)):
@@ -151,7 +171,7 @@ class Decoder:
 
         if any(tokens[start : start + size].count("0") > 1 for start in range(0, len(tokens), size)):
             fitting = [option for option in fitting if "0" not in option] or fitting
-        elif "0" in symbols and present & _BLANKS:
+        elif "0" in symbols and present & BLANKS:
             fitting = [option for option in fitting if "0" in option]
             if not fitting:
                 raise InputError(

@@ -1,0 +1,1 @@
+"""From records of named fields to puzzles and the answers to check, in the same way for every form of file."""

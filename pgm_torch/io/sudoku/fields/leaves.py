@@ -1,0 +1,69 @@
+"""The *leaves* of a record: its values at every depth, under names such as `reward.truth` or `messages.user`."""
+
+from typing import Any
+
+from pgm_torch.io.sudoku.fields.names import mentions_answers, rank_as_puzzle
+from pgm_torch.io.sudoku.values.grids import has_many_cells, is_single
+
+_SPEAKERS = {"human": "user", "gpt": "assistant", "model": "assistant", "ai": "assistant", "bot": "assistant"}
+# A word between two messages keeps the rows of one from joining those of the next.
+_BETWEEN_MESSAGES = "\nthen\n"
+_DEEPEST = 8
+
+
+def _speaker(message: Any) -> str | None:
+    speaker = message.get("role", message.get("from")) if isinstance(message, dict) else None
+    return _SPEAKERS.get(speaker.lower(), speaker.lower()) if isinstance(speaker, str) else None
+
+
+def is_chat(value: Any) -> bool:
+    return isinstance(value, list) and any(map(_speaker, value))
+
+
+def _text_of(content: Any) -> str:
+    """A message's content may be a list of parts."""
+    if isinstance(content, dict):
+        return _text_of(next((content[key] for key in ("content", "value", "text", "parts") if key in content), ""))
+    if isinstance(content, list) and any(isinstance(part, str | dict) for part in content):
+        return "\n".join(map(_text_of, content))
+    return "" if content is None else str(content)
+
+
+def _by_speaker(messages: list[Any]) -> dict[str, str]:
+    texts: dict[str, list[str]] = {}
+    for message in messages:
+        if speaker := _speaker(message):
+            text = _text_of(message)
+            if speaker == "user" and has_many_cells(text):
+                texts.pop("assistant", None)  # Those replies were to an earlier grid.
+            texts.setdefault(speaker, []).append(text)
+    return {speaker: _BETWEEN_MESSAGES.join(parts) for speaker, parts in texts.items()}
+
+
+def _add_leaves(found: dict[str, Any], name: str, value: Any, depth: int) -> None:
+    if is_single(value) or depth > _DEEPEST:
+        found[name] = value
+        return
+    members: dict[Any, Any] = {}
+    if isinstance(value, dict):
+        members = value
+    elif is_chat(value):
+        members = _by_speaker(value)
+    elif len(value) == 1:
+        _add_leaves(found, name, value[0], depth + 1)
+    elif mentions_answers(name):  # Several samples from one model.
+        members = dict(enumerate(value, 1))
+    elif rank_as_puzzle(name) is not None:  # A grid that has lost its shape.
+        found[name] = value
+    for key, member in members.items():
+        _add_leaves(found, f"{name}.{key}", member, depth + 1)
+
+
+def leaves(fields: dict[str, Any]) -> dict[str, Any]:
+    """Other collections, such as the steps of a solving, are left out."""
+    if not any(isinstance(value, list | dict) for value in fields.values()):
+        return fields
+    found: dict[str, Any] = {}
+    for name, value in fields.items():
+        _add_leaves(found, name, value, 0)
+    return found

@@ -1,0 +1,191 @@
+"""The one place that turns a field's value into a grid."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+from math import isnan, isqrt
+from typing import Any
+
+from pgm_torch.common.limits import MAX_GRID_SIZE
+from pgm_torch.io.streams import readable
+from pgm_torch.io.sudoku.records import GRID_AREAS, PUZZLE, Grid, Hints, Remarks
+from pgm_torch.io.sudoku.text.lines import SPACES_FOR_BLANKS, decode_word, is_rounded
+from pgm_torch.io.sudoku.text.parser import TextParser
+from pgm_torch.io.sudoku.values.prose import grids_in_prose
+from pgm_torch.io.sudoku.values.symbols import BLANK_MARKS, Cells, Decoder, is_too_large, too_large
+from pgm_torch.io.tables import unmarked
+
+_ONE_WORD = re.compile(r"[^\s,;:|/<>\[\](){}\\]*")
+_WORDS = re.compile(r"[A-Za-z][a-z]*[g-wyz][a-z]*[ :>]|[^\W\d\x00-\x7f]{2}")
+_CELL_CHARACTER = re.compile(rf"[0-9{re.escape(BLANK_MARKS)}]")
+_SMALLEST_AREA = min(GRID_AREAS)
+# In characters: the longest row that a list may hold as a string, and the longest drawing of one grid.
+_LONGEST_ROW, _LONGEST_DRAWING = 2 * MAX_GRID_SIZE + 2, 1 << 14
+_KINDS_OF_BLANK = 2
+_SHOWN_CHARACTERS, _ROWS_LOOKED_AT = 40, 2
+
+
+def is_empty(value: Any) -> bool:
+    if isinstance(value, str):
+        return not value.strip()
+    return value is None or (isinstance(value, float) and isnan(value))
+
+
+def has_words(value: Any) -> bool:
+    return isinstance(value, str) and bool(_WORDS.search(value))
+
+
+def has_many_cells(value: Any) -> bool:
+    """Whether it could hold a grid, sound or damaged."""
+    if isinstance(value, list | Grid):
+        return True
+    text = str(value)
+    return is_rounded(text) or len(_CELL_CHARACTER.findall(text, 0, _LONGEST_DRAWING)) >= _SMALLEST_AREA
+
+
+def _is_row(value: Any) -> bool:
+    """A list of single cells. A few of them may be bad."""
+    if not isinstance(value, list) or any(isinstance(cell, list | dict) for cell in value):
+        return False
+    long_strings = sum(isinstance(cell, str) and len(cell) > 2 for cell in value)
+    return 2 * long_strings <= len(value)
+
+
+def is_rows(value: list[Any]) -> bool:
+    """Whether each member of a list may be a row of a grid."""
+    for row in value:
+        if isinstance(row, str):
+            if len(row) > _LONGEST_ROW or (len(row) > MAX_GRID_SIZE and " " not in row):
+                return False
+            if "\n" in row.strip() or row.count("[") > 1 or (has_words(row) and cells_in(row)):
+                return False
+        elif not _is_row(row) or len(row) > MAX_GRID_SIZE:
+            return False
+    return True
+
+
+def is_single(value: Any) -> bool:
+    """Whether a value is one thing, such as a grid or a text, and no collection of those."""
+    if not isinstance(value, list):
+        return not isinstance(value, dict)
+    if _is_row(value):
+        return True
+    is_square = all(isinstance(row, list) and len(row) == len(value) for row in value)
+    if not is_rows(value):
+        return is_square and all(map(_is_row, value)) and is_too_large(value)
+    widths = {len(found[0]) if (found := cells_in(row)) else len(row) for row in value[:_ROWS_LOOKED_AT]}
+    are_small_grids = not widths.isdisjoint(GRID_AREAS) and len(value) not in widths
+    return not are_small_grids
+
+
+def as_token(cell: Any) -> str:
+    if is_empty(cell):
+        return "."
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return str(cell).strip()
+
+
+def _cells_of_list(value: list[Any]) -> list[Cells]:
+    if _is_row(value):
+        return [list(map(as_token, value))] if len(value) in GRID_AREAS else []
+    if all(isinstance(row, str) for row in value):
+        return grids_in_prose("\n".join(value))
+    if len(value) ** 2 in GRID_AREAS and all(isinstance(row, list) and len(row) == len(value) for row in value):
+        return [[as_token(cell) for row in value for cell in row]]
+    return []
+
+
+def _as_word(text: str) -> str | None:
+    word = unmarked(text)
+    if not (_ONE_WORD.fullmatch(word) or is_rounded(word)):
+        return None
+    return word if word.isascii() else readable(word)
+
+
+def cells_in(value: Any) -> list[Cells]:
+    """The cells of every whole grid in a value, in order. Their symbols have not been checked."""
+    if isinstance(value, list):
+        return _cells_of_list(value)
+    if isinstance(value, bool) or not isinstance(value, str | int) or len(text := str(value)) < _SMALLEST_AREA:
+        return []
+    if SPACES_FOR_BLANKS.fullmatch(text):
+        return [text]
+    if (word := _as_word(text)) is not None and (len(word) in GRID_AREAS or not word.endswith((".", "*", "`"))):
+        has_few_symbols = len(set(word.upper())) <= isqrt(len(word)) + _KINDS_OF_BLANK  # A hash or a name has more.
+        return [word] if len(word) in GRID_AREAS and has_few_symbols else []
+    return grids_in_prose(text)
+
+
+def as_lines(rows: Iterable[Any]) -> list[str]:
+    """Rows from a list, as a text file would have them."""
+    return [",".join(map(as_token, row)) if isinstance(row, list) else str(row) for row in rows]
+
+
+class GridReader:
+    """Reads the values of one file."""
+
+    def __init__(self, hints: Hints, head: str = "") -> None:
+        self._hints = replace(hints, keep_text=False, remarks=Remarks())
+        self._decoder = Decoder(hints, head)
+        self.has_chosen = False
+        """Some value held several puzzles, of which one was taken."""
+
+    def of_lines(self, lines: list[str]) -> list[Grid]:
+        """By the rules of text files, which know more ways to draw a grid, and say what is wrong with one."""
+        parser = TextParser("", self._hints, self._decoder)
+        records = [record for line in lines for record in parser.parse_line(line, 0)]
+        return [record.fields[PUZZLE] for record in (*records, *parser.end_section())]
+
+    def grids(self, value: Any) -> list[Grid]:
+        """All that a value holds, the damaged ones too."""
+        if isinstance(value, Grid):
+            return [value]
+        if isinstance(value, list) and _is_row(value):
+            return [self._decoder.decode(list(map(as_token, value)))]
+        if isinstance(value, list) and all(isinstance(row, list) for row in value) and is_too_large(value):
+            return [Grid(problem=too_large(len(value)))]
+        if isinstance(value, str) and (word := _as_word(value)) and not SPACES_FOR_BLANKS.fullmatch(value):
+            if len(word) in GRID_AREAS:
+                return [self._decoder.decode(word)]
+            if not cells_in(word):
+                return [] if word.isalpha() else [decode_word(self._decoder, word)]
+        found = list(map(self._decoder.decode, cells_in(value)))
+        if any(grid.cells for grid in found) or has_words(value) or not has_many_cells(value):
+            return found
+        lines = as_lines(value) if isinstance(value, list) else str(value).splitlines()
+        drawn = self.of_lines(lines) if sum(map(len, lines)) <= _LONGEST_DRAWING else []
+        if len(drawn) == 1 and drawn[0].cells:
+            return drawn
+        return found or [grid for grid in drawn if grid.problem]
+
+    def puzzle(self, value: Any, name: str) -> Grid:
+        """Of several puzzles the last is taken, since a prompt shows its examples first."""
+        if isinstance(value, Grid):
+            return value
+        if is_empty(value):
+            return Grid(problem=f"the field {name!r} holds no puzzle")
+        found = self.grids(value)
+        if len(found) == 1:
+            return found[0]
+        if not found:
+            return Grid(problem=f"expected a puzzle; got {readable(str(value))[:_SHOWN_CHARACTERS]!r}")
+        size = max(grid.size for grid in found)
+        largest = [grid for grid in found if grid.size == size]
+        puzzles = [grid for grid in largest if grid.has_blanks] or largest[-1:]
+        last = puzzles[-1]
+        # The last may only show how far the solving has come.
+        first_state = next((grid for grid in puzzles if last.share_kept(grid) == 1), last)
+        if any(grid.share_kept(first_state) < 1 for grid in puzzles if grid.cells):
+            self.has_chosen = True
+        return first_state
+
+    def answer(self, value: Any, puzzle: Grid) -> Grid:
+        """The last full grid that is meant for the puzzle. A reply may also show drafts, or list its columns."""
+        if isinstance(value, Grid):
+            return value
+        found = self.grids(value)
+        if len(found) == 1:
+            return found[0]
+        full = [grid for grid in found if grid.is_full and grid.size == puzzle.size]
+        return ([grid for grid in full if grid.answers(puzzle)] or full or [Grid()])[-1]
