@@ -18,6 +18,10 @@ _FORMS = {
     "bare lines": ("", "{puzzle}"),
     "quizzes,solutions": ("quizzes,solutions\n", "{puzzle},{solution}"),
     "with a source and a rating": ("source,question,answer,rating\n", "set_{number},{puzzle},{solution},{rating}"),
+    "the same four fields as JSON Lines": (
+        "",
+        '{{"source": "set_{number}", "question": "{puzzle}", "answer": "{solution}", "rating": {rating}}}',
+    ),
     "id, puzzle and rating on a line": ("", "{number:012x} {puzzle}  {rating}"),
 }
 
@@ -60,6 +64,7 @@ def file_forms(setting: Setting) -> Rows:
         for name, values in (("JSON strings", lines), ("JSON nested lists", puzzles.tolist())):
             Path(folder, name).write_text("[" + ", ".join([json.dumps(values)[1:-1]] * repeats) + "]")
         cases = [(name, suffix) for name in _FORMS for suffix in ("txt", "csv")]
+        cases += [("with a source and a rating", "jsonl"), ("the same four fields as JSON Lines", "jsonl")]
         cases += [("JSON strings", "txt"), ("JSON nested lists", "txt")]
         seconds = setting.race(
             {

@@ -181,4 +181,4 @@ def fit_restoring(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", metavar="FOLDER", help="whole photographs, from which scrambled pictures are generated")
     add("-o", "--output", metavar="FILE", help="the weights, as JSON (default: a new file in the current folder)")
-    add("--cases", type=whole_number(1), default=3000, metavar="N", help="pictures to generate (default: 1500)")
+    add("--cases", type=whole_number(1), default=3000, metavar="N", help="pictures to generate (default: 3000)")

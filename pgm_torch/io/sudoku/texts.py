@@ -46,8 +46,12 @@ class Texts:
         return Texts(self.raw, self.starts[chosen], self.lengths[chosen])
 
     def tolist(self) -> list[str]:
-        spans = zip(self.starts.tolist(), self.lengths.tolist())
-        return [decoded(self.raw[start : start + length].tobytes()) for start, length in spans]
+        if not len(self):
+            return []
+        first = int(self.starts.min())
+        data = self.raw[first : (self.starts + self.lengths).max()].tobytes()
+        spans = zip((self.starts - first).tolist(), self.lengths.tolist())
+        return [decoded(data[start : start + length]) for start, length in spans]
 
     def first_bytes(self) -> np.ndarray:
         """Those of empty texts mean nothing."""

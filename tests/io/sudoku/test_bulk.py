@@ -90,7 +90,8 @@ def test_both_paths_agree(save, header, seed, keep_text):
         patch.setattr(streams, "_BLOCK_BYTES", 6000)
         in_bulk = outcome(path, keep_text=keep_text)[0]
         patch.setattr(bulk, "_SHORTEST_RUN", 10**9)
-        assert outcome(path, keep_text=keep_text) == (in_bulk, 0)
+        one_by_one, taken_in_bulk = outcome(path, keep_text=keep_text)
+        assert one_by_one == in_bulk and taken_in_bulk <= 0
 
 
 @pytest.mark.parametrize("values", [LINES, PUZZLES.tolist(), PUZZLES.flatten(1).tolist()], ids=range(3))

@@ -20,6 +20,7 @@ from pgm_torch.io.sudoku.values.symbols import NINE_BY_NINE
 JSON_START = re.compile(r'\s*(\{\s*["}]|\[\s*(["\[{\]]|(-?[\d.]+|null)\s*,))')
 # A 9x9 puzzle in each usual form, with no white space and 0 for every cell.
 _TEMPLATES = [json.dumps(form, separators=(",", ":")).encode() for form in ("0" * 81, [0] * 81, [[0] * 9] * 9)]
+_STARTS_WITH_CELLS = re.compile(r'[\s\["]*[\d.]')
 _SPACE, _SPACE_OR_COMMA = re.compile(r"\s*"), re.compile(r"[\s,]*")
 # Even the smallest puzzle has this many characters, so a document with more empty lists than that allows holds none.
 _SHORTEST_RECORD = 16
@@ -27,7 +28,7 @@ _SHORTEST_RECORD = 16
 
 def puzzles_in_bulk(text: str, hints: Hints) -> np.ndarray | None:
     """Puzzles [B, 9, 9], if the text is nothing but those, all in one usual form."""
-    if not hints.in_bulk or not hints.allow_plain_9x9 or "{" in text:
+    if not hints.in_bulk or not hints.allow_plain_9x9 or "{" in text or not _STARTS_WITH_CELLS.match(text):
         return None
     compact = text.encode().translate(None, b" \t\r\n")
     for template in _TEMPLATES:

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
@@ -103,7 +103,7 @@ class _Lines:
                 yield Batch(self._source, np.array(numbers), puzzles)
             elif block.startswith("{") and (values := _objects(lines)) and self._nesting.are_records(values):
                 self._has_objects = True
-                yield [Record(line, fields, True, text) for line, fields, text in zip(numbers, values, lines)]
+                yield list(map(Record, numbers, values, repeat(True), lines))
             else:
                 yield from self._line_by_line(lines, numbers)
 

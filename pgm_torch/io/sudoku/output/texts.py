@@ -10,6 +10,9 @@ import numpy as np
 from pgm_torch.io.sudoku.records import Grid
 from pgm_torch.io.sudoku.texts import Texts
 
+# What JSON has no type for, such as a date from a Parquet file, becomes a string.
+_ENCODER, _ENCODER_FOR_CELLS = json.JSONEncoder(default=str), json.JSONEncoder(default=str, ensure_ascii=False)
+
 
 def grid_lines(grids: np.ndarray, alphabet: str = "") -> bytes:
     """Grids [B, N, N], a line each: one character a cell, or spaced numbers above 9x9. Blanks are dots."""
@@ -53,8 +56,7 @@ def cell_names(marked: np.ndarray) -> Texts:
 
 
 def as_json(value: Any) -> str:
-    """What JSON has no type for, such as a date from a Parquet file, becomes a string."""
-    return json.dumps(value, default=str)
+    return _ENCODER.encode(value)
 
 
 def as_text(value: Any) -> str:
@@ -65,5 +67,5 @@ def as_text(value: Any) -> str:
         cells = np.frombuffer(value.cells, np.uint8).reshape(1, value.size, value.size)
         return grid_lines(cells, value.alphabet).decode().strip()
     if isinstance(value, list | dict | bool):
-        return json.dumps(value, default=str, ensure_ascii=False)
+        return _ENCODER_FOR_CELLS.encode(value)
     return str(value)

@@ -5,6 +5,7 @@ import io
 import json
 import re
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -32,10 +33,13 @@ def _objects(batch: Batch) -> Sequence[Record]:
     assert batch.table
     if batch.table.header != (PUZZLE,) or not batch.size:
         return batch.records
-    return [
-        record if record.fields.keys() != {PUZZLE} or has_words(record.fields[PUZZLE]) else Record(0, {PUZZLE: text})
-        for record, text in zip(batch.records, puzzle_texts(batch.puzzles, batch.alphabet).tolist())
-    ]
+    objects = []
+    for record, line in zip(batch.records, puzzle_texts(batch.puzzles, batch.alphabet).tolist()):
+        value = record.fields.get(PUZZLE)
+        if len(record.fields) == 1 and (value == line or not has_words(value)):
+            record = Record(record.line, {PUZZLE: line}, True, f'{{"{PUZZLE}": "{line}"}}')
+        objects.append(record)
+    return objects
 
 
 def _as_fields(texts: Texts) -> Texts:
@@ -52,7 +56,8 @@ def _as_fields(texts: Texts) -> Texts:
 
 
 def _column_of(values: list[Any]) -> Texts:
-    texts = [value if type(value) is str else as_text(value) for value in values]
+    are_plain = set(map(type, values)) <= {str, int, float}
+    texts = list(map(str if are_plain else as_text, values))
     if not all(map(str.isascii, texts)):
         texts = [_HALF_CHARACTER.sub("\ufffd", text) for text in texts]
     return _as_fields(Texts.of(texts))
@@ -62,7 +67,7 @@ def late_fields(batch: Batch) -> list[dict[str, Any]]:
     """For each object, its fields that came too late in the file to get columns. Empty if none has any."""
     assert batch.table
     header = set(batch.table.header)
-    if all(record.fields.keys() <= header for record in batch.records):
+    if header.issuperset(chain.from_iterable([record.fields for record in batch.records])):
         return []
     return [{key: value for key, value in record.fields.items() if key not in header} for record in batch.records]
 
@@ -70,8 +75,8 @@ def late_fields(batch: Batch) -> list[dict[str, Any]]:
 def _objects_as_csv(batch: Batch, added: Columns) -> bytes:
     """Late fields go into one more cell, as JSON."""
     assert batch.table
-    objects = _objects(batch)
-    theirs = [_column_of([record.fields.get(key) for record in objects]) for key in batch.table.header]
+    objects = [record.fields for record in _objects(batch)]
+    theirs = [_column_of([fields.get(key) for fields in objects]) for key in batch.table.header]
     if not (late := late_fields(batch)):
         return as_lines([*theirs, *added.values()])
     columns = [column.tolist() for column in (*theirs, *added.values())]
@@ -97,21 +102,21 @@ def csv_rows(batch: Batch, added: Columns, notes: Columns, with_header: bool) ->
     return encode(text.getvalue()) + as_lines([own, *added.values(), *map(_as_fields, notes.values())], delimiter)
 
 
-def _their_fields(batch: Batch) -> Sequence[Record]:
-    """The fields of a table or of a text file are strings."""
+def _their_objects(batch: Batch) -> list[str]:
+    """As JSON text. The fields of a table or of a text file are strings."""
     if batch.has_objects:
-        return _objects(batch)
+        return [record.text or as_json(record.fields) for record in _objects(batch)]
     if not batch.table:
         columns = {PUZZLE: puzzle_texts(batch.puzzles, batch.alphabet), **batch.notes}
         rows = zip(*map(Texts.tolist, columns.values()))
         return [
-            Record(0, {key: readable(text) for key, text in zip(columns, row) if text or key == PUZZLE}) for row in rows
+            as_json({key: readable(text) for key, text in zip(columns, row) if text or key == PUZZLE}) for row in rows
         ]
     table_rows = [record.row or [] for record in batch.records]
     if batch.rows:
         table_rows = list(csv.reader(batch.rows.tolist(), delimiter=batch.table.delimiter))
     keys = distinct_keys(batch.table.header, max(map(len, table_rows), default=0))
-    return [Record(0, dict(zip(keys, map(readable, row)))) for row in table_rows]
+    return [as_json(dict(zip(keys, map(readable, row)))) for row in table_rows]
 
 
 def _members(added: Columns, taken: Sequence[str], count: int) -> list[str]:
@@ -126,16 +131,13 @@ def _members(added: Columns, taken: Sequence[str], count: int) -> list[str]:
 
 def json_lines(batch: Batch, added: Columns) -> bytes:
     """An object a line. An added field that is empty is null."""
-    records = _their_fields(batch)
     taken = [*batch.table.header] if batch.table else [PUZZLE, *batch.notes]
     if batch.has_objects:
         taken += {key for fields in late_fields(batch) for key in fields}
     lines = []
-    for record, ours in zip(records, _members(added, taken, len(batch))):
-        if record.fields:
-            lines.append(f"{(record.text or as_json(record.fields))[:-1]}{ours}}}\n")
-        else:
-            lines.append(f"{{{ours.removeprefix(', ')}}}\n")
+    for theirs, ours in zip(_their_objects(batch), _members(added, taken, len(batch))):
+        opened = theirs[:-1].rstrip()
+        lines.append(opened + (ours.removeprefix(", ") if opened == "{" else ours) + "}\n")
     return "".join(lines).encode()
 
 

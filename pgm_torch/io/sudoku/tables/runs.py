@@ -10,11 +10,12 @@ from pgm_torch.io.sudoku.batches import Batch
 from pgm_torch.io.sudoku.bulk import IS_ALPHANUMERIC, SHORTEST_BLOCK, Lines, as_grids
 from pgm_torch.io.sudoku.fields.interpreter import Interpreter
 from pgm_torch.io.sudoku.fields.shortcut import has_unknown_rules, may_hold_rules
+from pgm_torch.io.sudoku.fields.variants import may_name_rules
 from pgm_torch.io.sudoku.records import PUZZLE, answer_name
 from pgm_torch.io.sudoku.tables.layout import Layout, distinct_keys
 from pgm_torch.io.sudoku.texts import Texts, as_lines, byte_set, decoded
 
-_LONGEST_ROW = 4096
+_LONGEST_ROW, _SHORTEST_PROMPT = 4096, 16
 # A field that starts otherwise may be trimmed when it is read, or be made inert when it is written.
 _IS_PLAIN_START = IS_ALPHANUMERIC | byte_set(b"._*?#([")
 
@@ -93,15 +94,24 @@ def _rows(lines: Lines, needless_quotes: np.ndarray) -> Texts:
     return Texts(lines.raw, lines.starts, lines.ends - lines.starts)
 
 
+def _distinct(texts: Texts) -> list[str]:
+    """Such a column mostly has one value throughout, which is quick to see."""
+    lines = as_lines([texts])
+    first = lines[: texts.lengths[0] + 1]
+    return decoded(first if lines == first * len(texts) else lines).split("\n")[:-1]
+
+
 def _have_no_surprises(lines: Lines, fields: _Fields, keys: dict[int, str], interpreter: Interpreter) -> np.ndarray:
     """[L]: nothing stands in a column that has been empty so far, and no column names a rule."""
     roles, hints, regular = interpreter.roles, interpreter.hints, fields.sound.copy()
     for column, name in keys.items():
         if name not in roles.known:
             regular &= fields.lengths[:, column] == 0
-        if may_hold_rules(name, roles) and not hints.as_older_run and regular.any():
-            texts = Texts(lines.raw, fields.starts[regular, column], fields.lengths[regular, column].clip(0))
-            if has_unknown_rules(name, decoded(as_lines([texts])).split("\n"), hints):
+        if may_hold_rules(name, roles) and not hints.as_older_run:
+            lengths = fields.lengths[:, column]
+            looked_at = regular & (lengths >= (1 if may_name_rules(name) else _SHORTEST_PROMPT))
+            texts = Texts(lines.raw, fields.starts[looked_at, column], lengths[looked_at])
+            if len(texts) and has_unknown_rules(name, _distinct(texts), hints):
                 regular[:] = False
     return regular
 

@@ -121,13 +121,25 @@ class Decoder:
             usual = 81 if 36 < count < 91 else min(GRID_AREAS - {count}, key=lambda area: abs(area - count))
         return Grid(problem=f"a puzzle of {count} cells, but a {isqrt(usual)}x{isqrt(usual)} one has {usual}")
 
+    def _in_plain_digits(self, cells: Cells) -> Grid | None:
+        """A shortcut for grids of up to 9x9 with nothing unusual about them."""
+        area = len(cells)
+        is_expected = area == 81 or (area == len(self._usual.cells) < 81 and not self._usual.marks)
+        if not is_expected or self._given or self._offset or self._size not in (None, isqrt(area)):
+            return None
+        if not isinstance(cells, str):
+            if set(map(len, cells)) != {1}:
+                return None
+            cells = "".join(cells)
+        digits = cells.encode("ascii", "backslashreplace").translate(NINE_BY_NINE)
+        if NOT_A_CELL in digits or (area < 81 and max(digits) > isqrt(area)):
+            return None
+        return Grid(digits)
+
     def _decode(self, cells: Cells) -> Grid:
         is_line = isinstance(cells, str)
-        if self._may_be_9x9 and len(cells) == 81 and (is_line or set(map(len, cells)) == {1}):
-            line = cells if isinstance(cells, str) else "".join(cells)
-            quick = line.encode("ascii", "backslashreplace").translate(NINE_BY_NINE)
-            if NOT_A_CELL not in quick:
-                return Grid(quick)
+        if quick := self._in_plain_digits(cells):
+            return quick
         if self._may_be_9x9 and (pencilmarks := read_pencilmarks(cells)):
             return pencilmarks
         if self._size and len(cells) != self._size**2:
