@@ -100,3 +100,12 @@ def test_an_option_that_is_newer_than_the_run_must_have_its_default(run):
     command = ("sudoku", "solve", "puzzles.txt", "--chunk-size", 2, "--device", "cpu", "-o", "answers.txt", "--resume")
     assert "check_unique was False" in run(*command, "--check-unique").err
     assert "6 solved" in run(*command).err
+
+
+@pytest.mark.parametrize("release", [SECOND], indirect=True)
+def test_a_run_that_dropped_fields_goes_on_without_them(run):
+    command = "sudoku solve objects.jsonl --chunk-size 2 --device cpu -o objects.csv --resume"
+    assert "6 given solutions checked, 0 wrong" in run(*command.split()).err
+    given = map(json.loads, Path("objects.jsonl").read_text().splitlines())
+    rows = [f"{record['puzzle']},{record['solution']},solved" for record in given]
+    assert Path("objects.csv").read_text().splitlines() == ["puzzle,solution,status", *rows]

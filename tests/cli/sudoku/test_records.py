@@ -275,3 +275,12 @@ def test_long_runs_without_puzzles_are_refused(content, solve):
         archive.writestr("a.gz", gzip.compress(content.encode()))
     done = solve("-o", "out")
     assert done.status == 2 and "the limit is 100,000" in done.err.splitlines()[-1]
+
+
+def test_json_as_people_type_it(solve):
+    first, second = ({"url": "a//b,]", "puzzle": puzzle} for puzzle in PUZZLES[:2])
+    line = json.dumps(first)[:-1] + ",}"
+    for text in (f"// A set\n[\n// One\n{line},\n{json.dumps(second)},\n]", f"{line}\n{json.dumps(second)}"):
+        Path("in").write_text(text)
+        output = read_objects(solve("--format", "jsonl").out)
+        assert [(row["url"], row["solution"]) for row in output] == [("a//b,]", line) for line in SOLUTIONS[:2]]

@@ -24,6 +24,7 @@ def numbered(pattern, line, between=" ", blank="."):
 
 SPELLINGS = {
     "a line": lambda line: line,
+    "full width": lambda line: "".join(chr(ord(cell) + 0xFEE0) for cell in line),
     "spaced": lambda line: " ".join(line),
     "rows": lambda line: "\n".join(rows(line, "", "0")),
     "rows on a line": lambda line: " ".join(rows(line, "", "0")),

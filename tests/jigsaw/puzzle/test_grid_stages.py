@@ -94,3 +94,19 @@ def test_likeness_tells_a_line_from_a_stranger_of_the_same_colour():
     assert likeness(first, first + 30, 1, 1) > 0.9
     assert abs(likeness(first, second, 1, 1)) < 0.1
     assert likeness(0 * first, 0 * first, 1, 1) == 0
+
+
+@pytest.mark.parametrize("factor", [1, 2.5, 4])
+def test_enlarged_pixels_are_measured_and_are_no_seams(factor, coffee):
+    small = Image.fromarray(board(coffee)).resize((140, 100), Image.Resampling.NEAREST)
+    pixels = np.array(small.resize((int(140 * factor), int(100 * factor)), Image.Resampling.NEAREST))
+    best = likely_grids(torch.from_numpy(pixels).permute(2, 0, 1))[0]
+    assert best.enlargement == pytest.approx(factor, abs=0.05) and best.grid.shape == (5, 7)
+
+
+def test_a_clipped_board_beside_a_preview(coffee):
+    screen = np.full((520, 760, 3), (30, 90, 160), np.uint8)
+    screen[40:425, 30:572] = board(coffee)[:-15, :-18]
+    screen[40:140, 600:750] = coffee[:, ::4, ::4].permute(1, 2, 0).numpy()
+    best = likely_grids(torch.from_numpy(screen).permute(2, 0, 1))[0]
+    assert (best.grid.shape, best.clipped) == ((5, 7), (15, 18))

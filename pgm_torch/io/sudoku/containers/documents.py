@@ -17,7 +17,10 @@ from pgm_torch.io.sudoku.fields.interpreter import Item, in_pages, interpret
 from pgm_torch.io.sudoku.records import Hints, Record
 from pgm_torch.io.sudoku.values.symbols import NINE_BY_NINE
 
-JSON_START = re.compile(r'\s*(\{\s*["}]|\[\s*(["\[{\]]|(-?[\d.]+|null)\s*,))')
+_GAP = r"\s*(?://.*\n\s*)*"
+JSON_START = re.compile(rf'{_GAP}(\{{{_GAP}["}}]|\[{_GAP}(["\[{{\]]|(-?[\d.]+|null)\s*,))')
+# People write comments and trailing commas, which JSON forbids. Strings are matched only to be passed over.
+_LIBERTIES = re.compile(r'("[^"\\]*(?:\\.[^"\\]*)*")|//.*|,(?=\s*(?:[\]}]|\Z))')
 # A 9x9 puzzle in each usual form, with no white space and 0 for every cell.
 _TEMPLATES = [json.dumps(form, separators=(",", ":")).encode() for form in ("0" * 81, [0] * 81, [[0] * 9] * 9)]
 _STARTS_WITH_CELLS = re.compile(r'[\s\["]*[\d.]')
@@ -54,6 +57,10 @@ def json_values(text: str) -> list[Any]:
     return values
 
 
+def without_liberties(text: str) -> str:
+    return _LIBERTIES.sub(r"\1", text)
+
+
 def _members_before_the_cut(text: str, error: json.JSONDecodeError) -> list[Any]:
     """The whole members of a list whose file ends too soon. There are none for any other fault."""
     is_cut = error.msg.startswith("Unterminated") or not text[error.pos + 1 :].strip()
@@ -77,7 +84,11 @@ def _parsed(text: str, source: str) -> tuple[Any, bool]:
             f"{source}: the JSON is mostly empty lists or objects; the limit is {MAX_RUN_WITHOUT_PUZZLES:,} of those"
         )
     try:
-        values = json_values(text)
+        try:
+            values = json_values(text)
+        except json.JSONDecodeError:
+            text = without_liberties(text)
+            values = json_values(text)
     except json.JSONDecodeError as error:
         if members := _members_before_the_cut(text, error):
             return members, True

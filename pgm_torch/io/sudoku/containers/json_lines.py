@@ -11,7 +11,7 @@ import numpy as np
 from pgm_torch.common.errors import InputError
 from pgm_torch.io.streams import readable
 from pgm_torch.io.sudoku.batches import Batch
-from pgm_torch.io.sudoku.containers.documents import JSON_START, json_values, puzzles_in_bulk
+from pgm_torch.io.sudoku.containers.documents import JSON_START, json_values, puzzles_in_bulk, without_liberties
 from pgm_torch.io.sudoku.containers.nesting import Nesting, is_row_of_a_grid
 from pgm_torch.io.sudoku.fields.interpreter import Item, in_pages, interpret
 from pgm_torch.io.sudoku.records import Hints, Record, check_run_without_puzzles
@@ -83,7 +83,9 @@ class _Lines:
                 self._hints.remarks.skipped_lines += 1
             return []
         self._blank_lines = 0
-        if (values := _values_of(text)) is None:
+        if (values := _values_of(text)) is None and (values := _values_of(without_liberties(text))):
+            text = without_liberties(text).strip()
+        if not values:
             is_object = self._has_objects or text.startswith("{")
             return [Record(line, {_UNREAD: text}, is_object, problem="the line is cut short, or is not valid JSON")]
         records = [record for value in values for record in self._nesting.records(value, in_list=True)]

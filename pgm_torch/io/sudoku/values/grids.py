@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from math import isnan, isqrt
 from typing import Any
+from unicodedata import normalize
 
 from pgm_torch.common.limits import MAX_GRID_SIZE
 from pgm_torch.io.streams import readable
@@ -100,7 +101,9 @@ def _as_word(text: str) -> str | None:
     word = unmarked(text)
     if not (_ONE_WORD.fullmatch(word) or is_rounded(word)):
         return None
-    return word if word.isascii() else readable(word)
+    if word.endswith(".0") and len(word) - 2 in GRID_AREAS and word[:-2].isdigit():  # A table took it for a number.
+        return word[:-2]
+    return word if word.isascii() else normalize("NFKC", readable(word))
 
 
 def cells_in(value: Any) -> list[Cells]:
@@ -114,7 +117,7 @@ def cells_in(value: Any) -> list[Cells]:
     if (word := _as_word(text)) is not None and (len(word) in GRID_AREAS or not word.endswith((".", "*", "`"))):
         has_few_symbols = len(set(word.upper())) <= isqrt(len(word)) + _KINDS_OF_BLANK  # A hash or a name has more.
         return [word] if len(word) in GRID_AREAS and has_few_symbols else []
-    return grids_in_prose(text)
+    return grids_in_prose(text if text.isascii() else normalize("NFKC", text))
 
 
 def as_lines(rows: Iterable[Any]) -> list[str]:
