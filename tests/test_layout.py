@@ -32,10 +32,11 @@ def test_an_underscore_means_private_to_one_file():
     assert [path for path in ROOT.rglob("_*.py") if not path.name.startswith("__")] == []
 
 
-def test_drivers_use_only_what_is_exported_for_them():
-    exported = {"jigsaw", "jigsaw.for_drivers", "sudoku", "sudoku.for_drivers", "inference.for_drivers"}
+def test_drivers_reach_no_kernel_and_no_message():
+    """They load, call and write. Rooms are closed to them by the next test."""
     used = {module for importer, module, _ in imports() if within(importer, "cli", "report")}
-    assert {module for module in used if within(module, "jigsaw", "sudoku", "inference", "kernels")} == exported
+    machinery = ("kernels", "inference.engine", "inference.exact", "inference.routing", "inference.logspace")
+    assert "sudoku" in used and [module for module in used if within(module, *machinery)] == []
 
 
 def test_a_room_is_entered_by_its_door():

@@ -25,14 +25,19 @@ BENCHMARKS = {
 
 def benchmark(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("sections", nargs="*", metavar="SECTION", help=f"default: all of {', '.join(BENCHMARKS)}")
-    add("--data", default=os.environ.get("PGM_TORCH_DATA"), help="the public data sets (default: $PGM_TORCH_DATA)")
-    add("--tdoku", metavar="LIBRARY", help="tdoku, built as a shared library")
-    add("--gaps", metavar="COMMAND", help="the gaps program")
-    add("--repeats", type=whole_number(1), default=3, metavar="N", help="timed runs, or seeds (default: 3)")
+    add("sections", nargs="*", metavar="SECTION", help=f"What to measure (default: all): {', '.join(BENCHMARKS)}.")
+    add(
+        "--data",
+        default=os.environ.get("PGM_TORCH_DATA"),
+        metavar="FOLDER",
+        help="The folder of the public data sets (default: $PGM_TORCH_DATA).",
+    )
+    add("--tdoku", metavar="LIBRARY", help="The sudoku solver tdoku, built as a shared library, to time beside ours.")
+    add("--gaps", metavar="COMMAND", help="The jigsaw solver gaps, to time beside ours.")
+    add("--repeats", type=whole_number(1), default=3, metavar="N", help="How many timed runs or seeds (default: 3).")
 
 
 def check_gpu(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--count", type=whole_number(1), default=10_000, metavar="N", help="how many sudokus to use (default: 10000)")
-    add("--piece-size", type=whole_number(8), default=24, metavar="PX", help="the side of a jigsaw piece (default: 24)")
+    add("--count", type=whole_number(1), default=10_000, metavar="N", help="How many sudokus to use (default: 10000).")
+    add("--piece-size", type=whole_number(8), default=24, metavar="PX", help="A jigsaw piece's side (default: 24).")

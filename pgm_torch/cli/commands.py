@@ -15,6 +15,10 @@ class Command(NamedTuple):
     """The module of that folder whose `run` does the work. It is slow to import."""
     flags: str
     """The function of that folder's `flags` module, which is quick to import, that declares the flags."""
+    examples: tuple[str, str]
+    """The arguments of two runs, which end the help."""
+    presets: tuple[str, ...] = ()
+    """The names of the shipped presets that suit it."""
 
     def declare_flags(self, parser: ArgumentParser) -> None:
         getattr(import_module(f"pgm_torch.{self.folder}.flags"), self.flags)(parser)
@@ -23,60 +27,132 @@ class Command(NamedTuple):
         return import_module(f"pgm_torch.{self.folder}.{self.driver}")
 
 
+_SUDOKU_PRESETS = ("wu_sudoku", "ananthagopal_sequential", "ananthagopal_randomized", "ananthagopal_sinkhorn")
+
 COMMANDS = {
     "sudoku solve": Command(
-        "Solve sudokus, one output line for each.", "[FILE ...] [-o FILE]", "cli.sudoku", "solve", "solve"
+        summary="Solve the sudokus in some files, check any answers beside them, and write one result for each.",
+        usage="[FILE ...] [-o FILE]",
+        folder="cli.sudoku",
+        driver="solve",
+        flags="solve",
+        examples=("puzzles.txt -o answers.txt", "puzzles.txt -o answers.csv --method sum-product --finish"),
+        presets=_SUDOKU_PRESETS,
     ),
     "sudoku generate": Command(
-        "Make sudokus with exactly one solution.", "[--count N] [-o FILE]", "cli.sudoku", "generate", "generate"
+        summary="Make random sudokus that each have exactly one solution.",
+        usage="[--count N] [-o FILE]",
+        folder="cli.sudoku",
+        driver="generate",
+        flags="generate",
+        examples=("--count 1000 -o puzzles.txt", "--count 100 --clues 28-32 --difficulty hidden -o easy.jsonl"),
     ),
     "jigsaw unscramble": Command(
-        "Restore a scrambled picture.", "INPUT [-o PICTURE]", "cli.jigsaw", "unscramble", "unscramble"
+        summary="Put a scrambled picture, a screenshot of a puzzle or a folder of pieces back together.",
+        usage="INPUT [-o PICTURE]",
+        folder="cli.jigsaw",
+        driver="unscramble",
+        flags="unscramble",
+        examples=("scrambled.png -o solved.png", "scrambled.png --piece-size 28 --doubts doubts.png"),
     ),
     "jigsaw scramble": Command(
-        "Make a puzzle and its answer key.", "IMAGE ... [-o PATH]", "cli.jigsaw", "scramble", "scramble"
+        summary="Cut pictures into shuffled pieces, and write the puzzle and its answer key.",
+        usage="IMAGE ... [-o PATH]",
+        folder="cli.jigsaw",
+        driver="scramble",
+        flags="scramble",
+        examples=("img.png --piece-size 28 -o scrambled.png", "img.png --grid 6x8 --rotations -o pieces"),
     ),
     "jigsaw bp": Command(
-        "Scramble an image and solve it by belief propagation.", "[IMAGE]", "cli.jigsaw", "demo", "bp"
+        summary="Scramble a picture, solve it by belief propagation, and draw the result beside the original.",
+        usage="[IMAGE] [-o PICTURE]",
+        folder="cli.jigsaw",
+        driver="demo",
+        flags="bp",
+        examples=("img.png -o sheet.png", "img.png --thumbnail-scale 0 --animation beliefs.gif"),
+        presets=("wu_jigsaw",),
     ),
-    "jigsaw ga": Command("Scramble an image and solve it genetically.", "[IMAGE]", "cli.jigsaw", "demo", "ga"),
+    "jigsaw ga": Command(
+        summary="Scramble a picture, solve it with a genetic algorithm, and draw the result beside the original.",
+        usage="[IMAGE] [-o PICTURE]",
+        folder="cli.jigsaw",
+        driver="demo",
+        flags="ga",
+        examples=("img.png -o sheet.png", "img.png --config joshi --animation generations.gif"),
+        presets=("joshi",),
+    ),
     "jigsaw evaluate": Command(
-        "Score a method on a folder of images.", "FOLDER [-o FILE]", "cli.jigsaw", "evaluate", "evaluate"
+        summary="Scramble and solve every picture in a folder, and give a table of one method's scores.",
+        usage="FOLDER [-o FILE]",
+        folder="cli.jigsaw",
+        driver="evaluate",
+        flags="evaluate",
+        examples=("photos --piece-size 28", "photos --method greedy --rotations -o scores.csv"),
+        presets=("wu_jigsaw", "joshi", "paikin_tal"),
     ),
     "jigsaw compare": Command(
-        "Repeat Tybon's comparison of search methods.", "[IMAGE]", "cli.jigsaw", "compare", "compare"
+        summary="Time several search methods on small jigsaws, as in the comparison in Tybon's thesis.",
+        usage="[IMAGE] [-o FILE]",
+        folder="cli.jigsaw",
+        driver="compare",
+        flags="compare",
+        examples=("img.png --plot times.png", "--sizes 3x3 4x4 --methods tabu csp --missing"),
+        presets=("tybon",),
     ),
     "jigsaw train": Command(
-        "Fit the learned measure to your own pictures.", "FOLDER [-o FILE]", "cli.jigsaw", "train", "train"
+        summary="Train the network that scores how well two pieces fit, on pictures of your own.",
+        usage="FOLDER [-o FILE]",
+        folder="cli.jigsaw",
+        driver="train",
+        flags="train",
+        examples=("photos -o own.pt", "photos -o quick.pt --steps 100"),
     ),
     "jigsaw fit-restoring": Command(
-        "Fit the weights with which unscramble chooses a grid.",
-        "FOLDER [-o FILE]",
-        "cli.jigsaw",
-        "fit_restoring",
-        "fit_restoring",
+        summary="Fit the weights with which unscramble chooses a picture's grid and gives its confidence.",
+        usage="FOLDER [-o FILE]",
+        folder="cli.jigsaw",
+        driver="fit_restoring",
+        flags="fit_restoring",
+        examples=("photos -o weights.json", "photos -o quick.json --cases 100"),
     ),
     "infer": Command(
-        "Give the posteriors of a Bayesian network or other model.",
-        "MODEL [--given VAR=STATE ...]",
-        "cli.models",
-        "infer",
-        "infer",
+        summary="Give the posterior probabilities of a Bayesian network or another model, given some evidence.",
+        usage="MODEL [--given VAR=STATE ...]",
+        folder="cli.models",
+        driver="infer",
+        flags="infer",
+        examples=("commute.bif --given late=yes", "commute.bif --evidence rows.csv --query strike -o posteriors.csv"),
     ),
     "fit": Command(
-        "Learn a Bayesian network's tables from rows that may have missing cells.",
-        "NETWORK ROWS [-o FILE]",
-        "cli.models",
-        "fit",
-        "fit",
+        summary="Learn a Bayesian network's tables from rows of data, in which cells may be missing.",
+        usage="NETWORK ROWS [-o FILE]",
+        folder="cli.models",
+        driver="fit",
+        flags="fit",
+        examples=("commute.bif rows.csv -o fitted.bif", "commute.bif rows.csv -o fitted.bif --pseudo-count 1"),
     ),
-    "uai": Command("Answer the UAI competition's tasks on a model.", "MODEL [EVIDENCE]", "cli.models", "uai", "uai"),
+    "uai": Command(
+        summary="Answer the tasks of the UAI inference competition for a model, in the competition's formats.",
+        usage="MODEL [EVIDENCE]",
+        folder="cli.models",
+        driver="uai",
+        flags="uai",
+        examples=("model.uai model.uai.evid", "model.uai --task MAR MPE PR -o result"),
+    ),
     "check-gpu": Command(
-        "Check every GPU kernel against the CPU, and time the main jobs on both.",
-        "[--device cuda:N]",
-        "benchmarks",
-        "gpu.check",
-        "check_gpu",
+        summary="Check every GPU kernel against the CPU, and time the main jobs on both.",
+        usage="[--device cuda:N]",
+        folder="benchmarks",
+        driver="gpu.check",
+        flags="check_gpu",
+        examples=("--device cuda:0", "--count 100000"),
     ),
-    "benchmark": Command("Measure the figures in the docs.", "[SECTION ...]", "benchmarks", "command", "benchmark"),
+    "benchmark": Command(
+        summary="Measure the speeds and accuracies that the manual reports.",
+        usage="[SECTION ...]",
+        folder="benchmarks",
+        driver="command",
+        flags="benchmark",
+        examples=("ising scaling", "fused --data sets --tdoku libtdoku.so"),
+    ),
 }

@@ -1,28 +1,46 @@
 """The command tree, and presets, which supply defaults that flags override."""
 
 from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
+from textwrap import fill
 from typing import Any, NoReturn
 
 from pgm_torch import __version__
 from pgm_torch.cli.commands import COMMANDS, Command
 from pgm_torch.cli.values import whole_number
 from pgm_torch.common.errors import InputError, nearest_hint
+from pgm_torch.io.presets import find_preset, preset_summary, read_preset
+
+_INDENT = " " * 6
 
 
 class _Parser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
 
+    def format_help(self) -> str:
+        """The presets and examples are added here, since argparse would run their lines together."""
+        text, command = super().format_help(), self.get_default("command")
+        if command is None:
+            return text
+        if command.presets:
+            text += "\npresets for --config:\n" + "".join(map(_preset_in_help, command.presets))
+        return text + "\nexamples:\n" + "".join(f"  {self.prog} {example}\n" for example in command.examples)
+
+
+def _preset_in_help(name: str) -> str:
+    summary = preset_summary(find_preset(name))
+    return f"  {name}\n{fill(summary, initial_indent=_INDENT, subsequent_indent=_INDENT)}\n"
+
 
 def _build(parser: ArgumentParser, command: Command) -> ArgumentParser:
     parser.description, parser.usage = command.summary, f"%(prog)s {command.usage} [options]"
     parser.allow_abbrev = False  # An abbreviation would break as soon as a similar flag is added.
     command.declare_flags(parser)
-    shared = parser.add_argument_group("options of every command")
-    shared.add_argument("--config", metavar="PRESET", help="a preset's name or a TOML file; flags override it")
-    shared.add_argument("--device", help="cpu, cuda or cuda:N (default: CUDA if there is one and the job is long)")
-    shared.add_argument("--seed", type=whole_number(0), default=0, help="for all random choices (default: 0)")
-    shared.add_argument("--json", action="store_true", help="give the summary as JSON")
+    add = parser.add_argument_group("options of every command").add_argument
+    add("--config", metavar="PRESET", help="Take defaults for the flags from a named preset or a TOML file.")
+    add("--device", help="Run on cpu, cuda or cuda:N. By default, long jobs use CUDA if there is a GPU.")
+    add("--seed", type=whole_number(0), default=0, help="The seed of all random choices (default: 0).")
+    add("--json", action="store_true", help="Print the summary as one line of JSON.")
     defaults = {action.dest: action.default for action in parser._actions}  # Before a preset changes them.
     parser.set_defaults(command=command, parser=parser, defaults=defaults)
     return parser
@@ -36,7 +54,7 @@ def _command_tree() -> ArgumentParser:
         family, _, leaf = name.rpartition(" ")
         if family not in branches:
             members = ", ".join(other.split()[1] for other in COMMANDS if other.startswith(family))
-            branch = branches[""].add_parser(family, help=members)
+            branch = branches[""].add_parser(family, help=f"The commands for {family}s: {members}.")
             branches[family] = branch.add_subparsers(required=True, metavar="COMMAND")
         _build(branches[family].add_parser(leaf, help=command.summary), command)
     return root
@@ -59,10 +77,9 @@ def _preset_value(action: Action, value: Any) -> Any:
 
 
 def _apply_preset(parser: ArgumentParser, name: str) -> None:
-    from pgm_torch.io.presets import find_preset, read_preset
-
     path = find_preset(name)
-    flags = {a.dest: a for a in parser._actions if a.option_strings and a.dest not in ("help", "config")}
+    flags = {action.dest: action for action in parser._actions if action.option_strings}
+    del flags["help"], flags["config"]
     for key, value in read_preset(path).items():
         if key not in flags:
             raise InputError(f"{path}: unknown key {key!r}{nearest_hint(key, flags)} for {parser.prog}")

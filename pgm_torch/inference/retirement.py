@@ -21,10 +21,12 @@ class Retirement:
         self.active = self.active[staying]
 
     def results(self) -> list[Tensor]:
+        """Each kind of result [..., B], in the batch's first order."""
         if len(self._parts) == 1:
             return list(self._parts[0][1:])
-        order, *results = (torch.cat(parts, -1) for parts in zip(*self._parts))
-        return [select(result, order.argsort()) for result in results]
+        elements, *results = (torch.cat(parts, -1) for parts in zip(*self._parts))
+        order = elements.argsort()
+        return [select(result, order.to(result.device)) for result in results]
 
 
 def select(values: Tensor, positions: Tensor) -> Tensor:

@@ -44,3 +44,8 @@ def read_preset(path: Path) -> dict[str, Any]:
     except InputError as error:
         raise InputError(f"{path}: not a usable preset: {error}") from None
     return settings
+
+
+def preset_summary(path: Path) -> str:
+    """The comment on a shipped preset's first line."""
+    return path.read_text().partition("\n")[0].removeprefix("# ")

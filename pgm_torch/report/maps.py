@@ -10,7 +10,8 @@ from matplotlib.patches import Patch
 from torch import Tensor
 
 from pgm_torch.jigsaw import Board
-from pgm_torch.jigsaw.for_drivers import Boards, as_grids, belongs, buddy_verdicts, overlay, true_sides, upright
+from pgm_torch.jigsaw.puzzle import Boards
+from pgm_torch.jigsaw.scores import as_grids, belongs, buddy_verdicts, overlay, true_sides, upright
 from pgm_torch.report.colours import BAD, EMPTY, FOREIGN, GOOD, NEUTRAL, TURNED
 
 _CELL = 24

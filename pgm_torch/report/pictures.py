@@ -9,7 +9,8 @@ from PIL import Image, ImageColor, ImageDraw, ImageFont
 from torch import Tensor
 
 from pgm_torch.jigsaw import Board, render
-from pgm_torch.jigsaw.for_drivers import as_grids, from_pillow, in_order, overlay, to_board, to_pillow, upright
+from pgm_torch.jigsaw.puzzle import from_pillow, in_order, to_board, to_pillow
+from pgm_torch.jigsaw.scores import as_grids, overlay, upright
 from pgm_torch.report.colours import BAD
 
 # All sizes are in pixels.

@@ -90,6 +90,7 @@ def solve(
     decimation: int | None = None,
     tolerance: float | None = None,
     restarts: int | None = None,
+    balancing_steps: int | None = None,
 ) -> Result:
     """Solve puzzles [B, N, N], where 0 is a blank. One [N, N] puzzle is a batch of one.
 
@@ -150,6 +151,7 @@ def solve(
         "decimation": decimation,
         "tolerance": tolerance,
         "restarts": restarts,
+        "balancing_steps": balancing_steps,
     }
     options: dict[str, object] = {name: value for name, value in tuning.items() if value is not None}
 

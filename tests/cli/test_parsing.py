@@ -1,3 +1,5 @@
+import re
+from argparse import SUPPRESS
 from pathlib import Path
 
 import pytest
@@ -96,14 +98,22 @@ def test_help_is_short_and_covers_every_flag(name):
     required = COMMANDS[name].usage.partition("[")[0].replace("...", "").split()
     parser = parse(required, name).parser
     assert parser.format_usage().count("\n") == 1
-    assert [action.dest for action in parser._actions if not action.help] == []
+    texts = [action.help for action in parser._actions if action.dest != "help" and action.help != SUPPRESS]
+    assert [text for text in texts if not re.match(r"[A-Z].*\.( \(default: .*\))?$", text or "")] == []
+    for example in COMMANDS[name].examples:
+        assert parse(example.split(), name).command and f"{example}\n" in parser.format_help()
+    assert all(preset in parser.format_help() for preset in COMMANDS[name].presets)
+
+
+def test_every_preset_is_listed_in_some_help():
+    assert {preset for command in COMMANDS.values() for preset in command.presets} == set(shipped_presets())
 
 
 @pytest.mark.parametrize(
     ("command", "refused"),
     [
-        ("jigsaw bp", ["--rotations", "--missing", "--unknown-size", "--plot"]),
-        ("jigsaw ga", ["--anchors", "--thumbnail-scale"]),
+        ("jigsaw bp", ["--rotations", "--missing", "--unknown-size", "--plot", "--population", "--slack"]),
+        ("jigsaw ga", ["--anchors", "--thumbnail-scale", "--damping"]),
     ],
 )
 def test_help_offers_no_flag_that_the_commands_method_refuses(command, refused):

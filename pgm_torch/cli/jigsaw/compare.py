@@ -16,7 +16,7 @@ from pgm_torch.common.progress import tracked, work_clock
 from pgm_torch.io.images import read_image
 from pgm_torch.io.output import check_outputs, unused_path, write_text
 from pgm_torch.io.pictures import check_picture_path, write_figure
-from pgm_torch.jigsaw.for_drivers import STRATEGIES
+from pgm_torch.jigsaw.solvers import STRATEGIES
 from pgm_torch.report.text import table
 
 

@@ -17,7 +17,8 @@ from pgm_torch.common.errors import InputError
 from pgm_torch.io.images import read_image
 from pgm_torch.io.output import check_outputs, unused_path
 from pgm_torch.io.pictures import check_picture_path, write_figure, write_image, write_sheet
-from pgm_torch.jigsaw.for_drivers import FORMULAS, check_table_fits, looks_scrambled
+from pgm_torch.jigsaw.restoring import looks_scrambled
+from pgm_torch.jigsaw.seams import FORMULAS, check_table_fits
 from pgm_torch.report import pictures
 
 # These say how to make a puzzle from the picture, or what to tell the solver of it.

@@ -6,7 +6,8 @@ from pgm_torch.cli.console import note, summarize
 from pgm_torch.cli.jigsaw.photographs import list_photographs, read_photographs
 from pgm_torch.common.progress import work_clock
 from pgm_torch.io.output import check_outputs, unused_path, write_text
-from pgm_torch.jigsaw.for_drivers import as_json, fit_stages
+from pgm_torch.jigsaw.puzzle import as_json
+from pgm_torch.jigsaw.training import fit_stages
 
 
 def run(options: Namespace) -> int:

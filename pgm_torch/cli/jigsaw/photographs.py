@@ -7,7 +7,7 @@ from PIL import Image
 from pgm_torch.cli.console import note
 from pgm_torch.common.progress import tracked
 from pgm_torch.io.images import list_images, read_image
-from pgm_torch.jigsaw.for_drivers import to_pillow
+from pgm_torch.jigsaw.puzzle import to_pillow
 
 # All pictures are held in memory, so each is shrunk to this.
 _LONGEST_SIDE = 2048

@@ -15,7 +15,7 @@ from pgm_torch.common.progress import tracked
 from pgm_torch.io.images import is_image, read_image
 from pgm_torch.io.output import check_outputs, draft_of, remove_stale_drafts, unused_path
 from pgm_torch.io.pictures import check_picture_path, write_image
-from pgm_torch.jigsaw.for_drivers import in_order
+from pgm_torch.jigsaw.puzzle import in_order
 
 
 def _write_folder(folder: Path, pieces: Tensor) -> list[str]:

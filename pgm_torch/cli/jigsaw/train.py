@@ -15,7 +15,7 @@ from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import tracked, work_clock
 from pgm_torch.io.output import check_outputs, unused_path
 from pgm_torch.io.weights import read_weights, write_weights
-from pgm_torch.jigsaw.for_drivers import Training
+from pgm_torch.jigsaw.training import Training
 
 _STEPS_PER_CHECKPOINT = 500
 

@@ -20,7 +20,8 @@ from pgm_torch.common.limits import MAX_PIXELS
 from pgm_torch.common.progress import work_clock
 from pgm_torch.common.tensors import random_source
 from pgm_torch.jigsaw import Board
-from pgm_torch.jigsaw.for_drivers import Damage, chosen_form, resized
+from pgm_torch.jigsaw.puzzle import Damage, resized
+from pgm_torch.jigsaw.solvers import chosen_form
 
 _USUAL_COUNT = 450
 _SAMPLE = "sample_data/grace_hopper.jpg"

@@ -19,7 +19,8 @@ from pgm_torch.io.images import is_image, read_image
 from pgm_torch.io.output import check_outputs, unused_path
 from pgm_torch.io.pictures import check_picture_path, write_image
 from pgm_torch.io.pieces import holds_pieces, read_pieces
-from pgm_torch.jigsaw.for_drivers import NotScrambled, read_key
+from pgm_torch.jigsaw.puzzle import read_key
+from pgm_torch.jigsaw.restoring import NotScrambled
 
 _ADVICE = "give --shape or --piece-size, or the board's place with --region"
 # For guessing at the number of pieces before the grid is found.

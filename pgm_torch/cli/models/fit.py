@@ -11,7 +11,7 @@ from pgm_torch.cli.models.method import device_for, limits_of
 from pgm_torch.cli.models.rows import warn_of_other_columns
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import tracked
-from pgm_torch.inference.for_drivers import check_bayesian
+from pgm_torch.inference.model.bayesian import check_bayesian
 from pgm_torch.io.models.evidence import EvidenceTable, Vocabulary
 from pgm_torch.io.models.reader import read_model
 from pgm_torch.io.output import check_outputs

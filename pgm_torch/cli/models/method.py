@@ -11,7 +11,7 @@ from pgm_torch import Beliefs, FactorGraph
 from pgm_torch.cli.console import given, summarize, warn
 from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.models.flags import PROPAGATION
-from pgm_torch.inference.for_drivers import Inferred, Method, infer
+from pgm_torch.inference.choice import Inferred, Method, infer
 
 _CPU_SECONDS_PER_VARIABLE = 1e-3
 

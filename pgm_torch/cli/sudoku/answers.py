@@ -24,7 +24,7 @@ from pgm_torch.io.sudoku.output.texts import answer_lines, cell_names, grid_line
 from pgm_torch.io.sudoku.output.writer import array_bytes, csv_rows, json_lines, late_fields
 from pgm_torch.io.sudoku.texts import Texts
 from pgm_torch.sudoku import Status
-from pgm_torch.sudoku.for_drivers import backend_in_use
+from pgm_torch.sudoku.api import backend_in_use
 
 # By status, with one more for records that could not be read.
 WORDS = (*(status.name.lower().replace("_", " ") for status in Status), "malformed")

@@ -17,7 +17,7 @@ from pgm_torch.io.output import write_text
 from pgm_torch.io.pictures import check_picture_path, write_figure
 from pgm_torch.io.sudoku.batches import Batch, joined
 from pgm_torch.report.text import table
-from pgm_torch.sudoku.for_drivers import DEFAULTS
+from pgm_torch.sudoku.probabilistic import DEFAULTS
 
 
 def _puzzles(batches: list[Batch], quiet: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ from pgm_torch.cli.devices import CUDA_START_SECONDS, choose_device, count_gpus
 from pgm_torch.cli.ranks import world_size
 from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.progress import work_clock
-from pgm_torch.sudoku.for_drivers import prepare_gpu
+from pgm_torch.sudoku.api import prepare_gpu
 
 # Where a backend that is asked for by name runs, unless a device is named too.
 _DEVICES = {"fused": "cpu", "triton": "cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda"}

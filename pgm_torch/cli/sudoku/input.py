@@ -13,7 +13,6 @@ from pgm_torch.cli import ranks
 from pgm_torch.cli.runs import Chunk, Plan
 from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.inference.for_drivers import MOST_TEMPERING_FOR_SUMS
 from pgm_torch.io.journal import Progress
 from pgm_torch.io.output import encode
 from pgm_torch.io.streams import check_readable
@@ -22,7 +21,7 @@ from pgm_torch.io.sudoku.output.texts import as_json
 from pgm_torch.io.sudoku.reader import read_batches
 from pgm_torch.io.sudoku.records import Hints
 from pgm_torch.io.sudoku.texts import as_lines
-from pgm_torch.sudoku.for_drivers import PUZZLES_PER_TRITON_CHUNK
+from pgm_torch.sudoku.probabilistic import MOST_TEMPERING_FOR_SUMS, PUZZLES_PER_TRITON_CHUNK
 
 
 class Part(NamedTuple):

@@ -8,7 +8,9 @@ import numpy as np
 
 from pgm_torch.common.errors import InputError
 from pgm_torch.io.sudoku.regions import read_extra_regions, read_regions
-from pgm_torch.sudoku.for_drivers import Box, choose_box, diagonals, rank_boxes
+from pgm_torch.sudoku.boxes import rank_boxes
+from pgm_torch.sudoku.geometry import Box, choose_box
+from pgm_torch.sudoku.variants import diagonals
 
 
 def _detect_box(puzzles: np.ndarray, wanted: tuple[int, int] | None) -> tuple[Box, str | None]:

@@ -24,7 +24,7 @@ from pgm_torch.io.output import check_outputs
 from pgm_torch.io.sudoku.output.formats import Format
 from pgm_torch.io.sudoku.records import Hints
 from pgm_torch.report.text import side_by_side
-from pgm_torch.sudoku.for_drivers import choose_box
+from pgm_torch.sudoku.geometry import choose_box
 
 # A rough time for all methods together on one core, which decides where --compare runs.
 _SECONDS_TO_COMPARE_EACH = 1e-2

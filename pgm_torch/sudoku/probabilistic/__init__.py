@@ -1,5 +1,6 @@
 """The methods that pass soft messages and never backtrack."""
 
+from pgm_torch.sudoku.probabilistic.fused import MOST_TEMPERING_FOR_SUMS
 from pgm_torch.sudoku.probabilistic.methods import DEFAULTS, choose_settings
 from pgm_torch.sudoku.probabilistic.on_gpu import GUARD as MESSAGE_GUARD
 from pgm_torch.sudoku.probabilistic.run import (
@@ -14,6 +15,7 @@ from pgm_torch.sudoku.probabilistic.run import (
 __all__ = [
     "DEFAULTS",
     "MESSAGE_GUARD",
+    "MOST_TEMPERING_FOR_SUMS",
     "PUZZLES_PER_TRITON_CHUNK",
     "Request",
     "choose_settings",

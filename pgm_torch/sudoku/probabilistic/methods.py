@@ -35,8 +35,11 @@ class Settings:
     decimation: int | None = None
     tolerance: float | None = None
     restarts: int | None = None
+    balancing_steps: int | None = None
 
 
+# A tolerance of 1 is met by any matrix, so it leaves the balancing to `balancing_steps`.
+_NO_TOLERANCE = 1.0
 DEFAULTS = {
     "sum-product": Settings(
         64, "locked", messages="auto", schedule="sequential", damping=0, tempering=0.5, decimation=0, restarts=4
@@ -46,12 +49,12 @@ DEFAULTS = {
     ),
     "sequential": Settings(50),
     "randomized": Settings(50),
-    "sinkhorn": Settings(256, tolerance=1.0),
+    "sinkhorn": Settings(256, tolerance=_NO_TOLERANCE, balancing_steps=5),
 }
-_BALANCING_ROUNDS = 5
 # Fixing cells any sooner spoils puzzles that more rounds would have solved.
 _ROUNDS_BEFORE_DECIMATION = 24
 _ROUNDS_BEFORE_RESTARTS = 8
+_ROUNDS_BETWEEN_GUARDS = 10
 # The scale, in nats, of the Gumbel noise that a restart adds to the priors.
 _NUDGE = 0.7
 _NUDGES_PER_COPY = 16
@@ -66,10 +69,13 @@ def choose_settings(method: str, options: dict[str, object]) -> Settings:
     if "decimation" in options:  # It takes the place of restarts, as a way out of a fixed point.
         options = {"restarts": 0} | options
     settings = replace(DEFAULTS[method], **options)  # type: ignore[arg-type]
+    check_integer("balancing_steps", options.get("balancing_steps", 1), 1, 10**6)
     check_integer("restarts", options.get("restarts", 0))
     check_integer("rounds", settings.rounds, 0, 10**6)
     check_integer("decimation", options.get("decimation", 0))
     check_number("tolerance", options.get("tolerance", 0))
+    if "balancing_steps" in options and (settings.tolerance or 0) < _NO_TOLERANCE:
+        raise InputError("give either balancing_steps or a tolerance, since each says when balancing ends")
     check_choice("decoding", settings.decoding, ["argmax", "relative"])
     check_choice("elimination", settings.elimination, ["none", "naked", "hidden", "locked"])
     return settings
@@ -115,7 +121,7 @@ class _BeliefPropagation:
             self._restart()
         self._state.run_round()
         self._rounds += 1
-        if self._rounds % 10 == 0:
+        if self._rounds % _ROUNDS_BETWEEN_GUARDS == 0:
             self._state.guard_overflow()
 
     def _restart(self) -> None:
@@ -186,13 +192,14 @@ class _CellByCell:
 class _SinkhornSudoku:
     """Each unit's matrix of digits by cells is made doubly stochastic: rows, then columns, then boxes."""
 
-    def __init__(self, prior: Tensor, operations: Operations, tolerance: float) -> None:
+    def __init__(self, prior: Tensor, operations: Operations, settings: Settings) -> None:
         self._beliefs = prior.clone(memory_format=torch.contiguous_format)
-        self._operations, self._tolerance = operations, tolerance
+        self._operations, self._tolerance = operations, settings.tolerance or 0
+        self._steps = settings.balancing_steps or 1
 
     def run_round(self) -> None:
-        if self._tolerance >= 1:
-            self._operations.balance_units(self._beliefs, _BALANCING_ROUNDS)
+        if self._tolerance >= _NO_TOLERANCE:
+            self._operations.balance_units(self._beliefs, self._steps)
         else:
             self._operations.each_kind_of_unit(self._beliefs, self._balanced)
 
@@ -208,7 +215,7 @@ class _SinkhornSudoku:
 
 def start(method: str, prior: Tensor, operations: Operations, settings: Settings, seed: int) -> Method:
     if method == "sinkhorn":
-        return _SinkhornSudoku(prior, operations, settings.tolerance or 0)
+        return _SinkhornSudoku(prior, operations, settings)
     if method in ("sequential", "randomized"):
         return _CellByCell(prior, operations.shape, method == "randomized", seed)
     return _BeliefPropagation(prior, operations, settings, method == "max-product", seed)

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from pgm_torch.inference.engine import MessagePassing, Updates
-from pgm_torch.inference.fused import MessageKernels, fuse_if_possible, suits_kernels
 from pgm_torch.inference.logspace import MAX_PRODUCT, Semiring
 from pgm_torch.inference.model.all_different import ExactAllDifferent
 from pgm_torch.inference.model.factors import Factors
 from pgm_torch.sudoku.geometry import Shape, unit_lists
 from pgm_torch.sudoku.probabilistic.decoding import Decoded, peer_lists
+from pgm_torch.sudoku.probabilistic.fused import MessageKernels, fuse_if_possible, suits_kernels
 from pgm_torch.sudoku.probabilistic.operations import Operations
 
 

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from pgm_torch.common.tensors import random_source
 from pgm_torch.inference.engine import MessagePassing, Updates
-from pgm_torch.inference.fused import MessageKernels, fuse_if_possible
 from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.inference.model.factors import Factors
 from pgm_torch.kernels.gpu.guard import Guard, KernelFault
 from pgm_torch.sudoku.geometry import Box
 from pgm_torch.sudoku.probabilistic.decoding import Decoded
+from pgm_torch.sudoku.probabilistic.fused import MessageKernels, fuse_if_possible
 from pgm_torch.sudoku.probabilistic.methods import DEFAULTS, start
 from pgm_torch.sudoku.probabilistic.operations import Operations
 

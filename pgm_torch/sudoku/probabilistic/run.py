@@ -13,8 +13,8 @@ from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.kernels.gpu.guard import KernelFault
 from pgm_torch.sudoku.backends import choose_backend
 from pgm_torch.sudoku.geometry import Shape, Variant, clashes, completes, settled
+from pgm_torch.sudoku.probabilistic.decodings import Decodings
 from pgm_torch.sudoku.probabilistic.elimination import log_prior, narrowed
-from pgm_torch.sudoku.probabilistic.ledger import Ledger
 from pgm_torch.sudoku.probabilistic.methods import Settings, restarts_after, start
 from pgm_torch.sudoku.probabilistic.on_cpu import OnCpu, VariantOnCpu
 from pgm_torch.sudoku.probabilistic.on_gpu import GUARD, OnGpu
@@ -22,6 +22,7 @@ from pgm_torch.sudoku.probabilistic.operations import Operations
 from pgm_torch.sudoku.result import Result, Status, concatenate
 
 _FEWEST_PER_THREAD, _MOST_SHARES = 32, 16
+_LARGEST_SMALL_GRID, _ROUNDS_DECODED_IN_FULL = 9, 16
 _BELIEFS_PER_CHUNK = {"cpu": 3 << 19, "cuda": 1 << 25}
 # For the Triton kernels. After round 8, only about 6% of 17-clue puzzles remain, and they must still fill a GPU.
 PUZZLES_PER_TRITON_CHUNK = 1 << 17
@@ -42,9 +43,15 @@ def _wants_full_decoding(rounds: int, settings: Settings, shape: Shape) -> bool:
 
     On small grids it also comes before each restart.
     """
-    due = rounds.bit_count() == 1 if rounds >= 16 else rounds > 0 and shape.size <= 9
-    due |= shape.size <= 9 and restarts_after(rounds, settings)
-    return settings.decoding == "relative" and (due or rounds == settings.rounds)
+    if settings.decoding != "relative":
+        return False
+    is_small = shape.size <= _LARGEST_SMALL_GRID
+    if rounds == settings.rounds or (is_small and restarts_after(rounds, settings)):
+        return True
+    if rounds < _ROUNDS_DECODED_IN_FULL:
+        return is_small and rounds > 0
+    is_power_of_two = rounds.bit_count() == 1
+    return is_power_of_two
 
 
 def _is_poll(rounds: int, settings: Settings) -> bool:
@@ -53,46 +60,49 @@ def _is_poll(rounds: int, settings: Settings) -> bool:
     return rounds % interval == 0 or rounds == settings.rounds
 
 
-def _iterate(prior: Tensor, operations: Operations, request: Request) -> Ledger:
+def _iterate(prior: Tensor, operations: Operations, request: Request) -> Decodings:
     settings = request.settings
     state = start(request.method, prior, operations, settings, request.seed)
-    ledger = Ledger(prior, request.beliefs, settings.rounds * request.history)
+    history_rounds = settings.rounds if request.history else 0
+    decodings = Decodings(prior.shape[2], request.beliefs, history_rounds)
     for rounds in tracked(range(settings.rounds + 1), "rounds"):
         if rounds:
             state.run_round()
         beliefs = state.log_beliefs()
-        ledger.note(rounds, best := operations.most_likely(beliefs))
+        best = operations.most_likely(beliefs)
+        decodings.note(rounds, best)
         if _wants_full_decoding(rounds, settings, operations.shape):
-            ledger.note(rounds, operations.by_relative_probability(beliefs))
+            decodings.note(rounds, operations.by_relative_probability(beliefs))
         if not _is_poll(rounds, settings):
             continue
-        staying = ledger.look(beliefs, best.digits, rounds == settings.rounds)
-        if staying is not None and not len(staying):
+        staying = decodings.look(beliefs, best.digits, rounds == settings.rounds)
+        if staying is None:
+            continue
+        if not len(staying):
             break
-        if staying is not None:
-            state.keep(staying)
-    return ledger
+        state.keep(staying)
+    return decodings
 
 
 def _solve_with(kind: type[Operations], shape: Shape, request: Request, clues: Tensor) -> Result:
     prior, certain, operations = log_prior(clues), settled(clues), kind(shape, clues.device)
     if (level := request.settings.elimination) != "none":
         prior = narrowed(prior, partial(operations.eliminate, level=level))
-    ledger = _iterate(prior, operations, request)
-    solved, rounds, digits = (
-        torch.from_numpy(array).to(clues.device) for array in (ledger.solved, ledger.rounds, ledger.digits)
-    )
-    grids = torch.where(solved[:, None, None], digits.view(certain.shape), certain).contiguous()
+    decodings = _iterate(prior, operations, request)
+    outcome = decodings.outcome()
+    solved, rounds = outcome.solved.to(clues.device), outcome.rounds.to(clues.device)
+    digits = outcome.digits.T.reshape(certain.shape).contiguous().to(clues.device)
+    grids = torch.where(solved[:, None, None], digits, certain).contiguous()
     if kind is OnGpu and (solved & ~completes(grids, clues if clues.dtype == torch.bool else certain, shape)).any():
         raise KernelFault("it called a grid solved that is not")
 
     status = torch.where(solved, Status.SOLVED, Status.GAVE_UP).to(torch.uint8)
     failed = (~solved).nonzero()[:, 0]
     status[failed[clashes(certain[failed], shape)]] = Status.INVALID
-    history = torch.from_numpy(ledger.history).to(clues.device) if request.history else None
+    history = torch.from_numpy(decodings.history).to(clues.device) if request.history else None
     beliefs = None
-    if ledger.log_beliefs is not None:
-        beliefs = SUM_PRODUCT.probabilities(ledger.log_beliefs, 0).permute(2, 1, 0).reshape(*certain.shape, shape.size)
+    if outcome.log_beliefs is not None:
+        beliefs = SUM_PRODUCT.probabilities(outcome.log_beliefs, 0).permute(2, 1, 0).reshape(*certain.shape, shape.size)
     return Result(grids, status, rounds=rounds, beliefs=beliefs, unsatisfied=history)
 
 

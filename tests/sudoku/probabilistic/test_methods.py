@@ -122,3 +122,15 @@ def test_threads_and_their_chunks_change_no_answer(method, one_thread, monkeypat
     assert len(alone.rounds.unique()) > 1
     for field in ("grids", "status", "rounds", "unsatisfied"):
         assert torch.equal(getattr(shared, field), getattr(alone, field))
+
+
+def test_balancing_steps_say_plainly_what_a_tolerance_of_one_does():
+    puzzles = sudoku.generate(20)
+
+    def beliefs(**options):
+        return sudoku.solve(puzzles, "sinkhorn", rounds=2, elimination="none", beliefs=True, **options).beliefs
+
+    assert torch.equal(beliefs(tolerance=1.0), beliefs(balancing_steps=5))
+    assert not torch.equal(beliefs(), beliefs(balancing_steps=1))
+    with pytest.raises(ValueError, match="either balancing_steps or a tolerance"):
+        beliefs(balancing_steps=1, tolerance=0.01)
