@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo test lint bench check-gpu check-install
+.PHONY: setup demo test lint docs bench check-gpu check-install
 
 setup: $(READY)
 
@@ -23,6 +23,12 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The API reference, in build/api/index.html. The package loads its names on first use, so they are imported for pdoc.
+docs: $(READY)
+	$(BIN)/python -c 'from pgm_torch import *; from pdoc.__main__ import cli; cli()' \
+		pgm_torch --docformat google --no-show-source --output-directory build/api
+	grep --quiet 'id="FactorGraph.add_tables"' build/api/pgm_torch.html
 
 # For example: make bench ARGS="--device cuda --data sets --tdoku libtdoku.so"
 bench: $(READY)

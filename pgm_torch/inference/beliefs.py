@@ -22,28 +22,33 @@ ABSENT = -1
 
 @dataclass(frozen=True)
 class Beliefs:
-    """What inference found. Leading axes are the graph's batch."""
+    """What inference found, for a graph of V variables with at most S states each. `...` is the graph's batch.
+
+    Attributes:
+        marginals: `[..., V, S]`. The probability of each state. It is 0 past a variable's own states, and for a
+            variable that is masked out. Max-product gives scaled max-marginals.
+        assignment: long `[..., V]`. Each variable's likeliest state, or -1 if it is masked out. Max-product gives
+            the best assignment that it found.
+        log_score: `[...]`. The log of the product of all factors at `assignment`.
+        log_z: `[...]`. The natural log of the partition function Z or, under max-product, the best log score. On a
+            graph with loops, belief propagation gives Bethe's estimate of it.
+        rounds: long `[...]`. How many rounds of messages were run.
+        converged: bool `[...]`. Whether the messages stopped changing.
+        contradiction: bool `[...]`. Whether it is proved that no assignment is possible. The marginals are then 0,
+            and `log_z` is minus infinity.
+        cardinalities: How many states each variable has.
+        exact: Whether the answers are exact, up to rounding.
+    """
 
     marginals: Tensor
-    """[..., V, S]: probabilities, 0 past a variable's own states and for an absent variable.
-
-    Max-product gives scaled max-marginals.
-    """
     assignment: Tensor
-    """long [..., V]: each variable's best state, or -1 if it is absent. Max-product gives its best assignment."""
     log_score: Tensor
-    """[...]: the log of the product of all factors at `assignment`."""
     log_z: Tensor
-    """[...]: log Z as a natural log, or under max-product the best log score. On loops, Bethe's estimate of it."""
     rounds: Tensor
-    """long [...]."""
     converged: Tensor
-    """bool [...]."""
     contradiction: Tensor
-    """bool [...]: it is proved that no assignment is possible. Marginals are then 0, and log Z is -inf."""
     cardinalities: tuple[int, ...]
     exact: bool = False
-    """The answers are exact, up to rounding."""
     _names: Names = field(default=Names(), repr=False)
     _compute_logs: Callable[[], Tensor] | None = field(default=None, repr=False, compare=False)
 

@@ -36,14 +36,18 @@ _UNIFORM_SHARE = 1e-3
 
 @dataclass(frozen=True)
 class Fitted:
-    """What `fit` learned."""
+    """What `fit` learned.
+
+    Attributes:
+        graph: A graph with the same variables, names and parents, and the fitted tables.
+        log_likelihoods: float64 `[rounds + 1]`. The log probability of all rows, under the starting tables and after
+            each round.
+        converged: Whether the last round gained less than the tolerance.
+    """
 
     graph: FactorGraph
-    """The same variables, names and parents, with the fitted tables."""
     log_likelihoods: Tensor
-    """float64 [rounds + 1]: the log probability of all rows, under the starting tables and after each round."""
     converged: bool
-    """The last round gained less than the tolerance."""
 
 
 class _Tables:
@@ -163,15 +167,28 @@ def fit(
     max_work: float | None = None,
     device: Device = None,
 ) -> Fitted:
-    """Learn the tables of a Bayesian network by EM, starting from those of `graph`, which is left as it is.
+    """Learn a Bayesian network's tables from rows of data by expectation-maximisation (EM).
 
-    In a Bayesian network, each variable comes last in the scope of one table, which sums to 1 along its last axis.
-    Every variable gets a table of its own, even if some share one in `graph`.
+    Args:
+        graph: The network, whose tables are the starting point and are left as they are. Each variable must come last
+            in the scope of one table, which sums to 1 along its last axis. In the result, every variable has a table
+            of its own, even if some shared one here.
+        rows: States `[R, V]`, with -1, None or NaN for a missing cell. A mapping of columns or a data frame will do
+            too.
+        pseudo_count: This is added to every count, so that a state which the rows lack keeps some probability.
+        max_rounds: The most rounds of EM to run.
+        tolerance: Stop when a round raises the mean log-likelihood of a row by less than this.
+        max_memory: As for `exact_inference`.
+        max_work: As for `exact_inference`.
+        device: Where to compute. By default, that is where the graph's weights are.
 
-    rows: states [R, V], with -1, None or NaN for a missing cell; or a mapping or a data frame, as `observe` takes.
-    pseudo_count: added to the count of every entry, so that a state which the rows lack keeps some probability.
-    max_rounds, tolerance: it stops when a round gains less than `tolerance` nats for each row.
-    max_memory, max_work: as for `exact_inference`.
+    Example:
+        >>> import torch
+        >>> from pgm_torch import FactorGraph, exact_inference, fit
+        >>> coin = FactorGraph([2]).add_tables([0], torch.tensor([0.5, 0.5]).log())
+        >>> fitted = fit(coin, [[0], [1], [1], [1]])
+        >>> exact_inference(fitted.graph).marginal(0).round(decimals=2).tolist()
+        [0.25, 0.75]
     """
     check_number("pseudo_count", pseudo_count, 0, 1e100)
     check_integer("max_rounds", max_rounds, 1)

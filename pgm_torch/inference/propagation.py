@@ -130,20 +130,36 @@ def belief_propagation(
     seed: int = 0,
     device: Device = None,
 ) -> Beliefs:
-    """Marginals ("sum-product") or the best assignment ("max-product"): exact on trees, else estimates.
+    """Pass messages to find marginals or the best assignment. On a tree they are exact, and otherwise estimates.
 
-    A tree or forest takes one pass each way, which counts as two rounds. That is unless the options ask for
-    something else: tempering, a single round, a tolerance of 0, or approximate all-different messages.
+    A tree or forest takes one pass each way, which counts as two rounds. It is iterated like any other graph if the
+    options ask for tempering, a single round, a tolerance of 0, or approximate all-different messages.
 
-    schedule: "flooding" updates all factors at once, "sequential" one after another, and "random" in a
-        new order each round, drawn from `seed`.
-    damping: the share of the old log message that each update keeps.
-    tempering: a power on every message. Below 1 it offsets the evidence that loops count twice.
-    temperature: sum-product works on the distribution to the power 1 / temperature.
-    tolerance: an element stops when no probability moves more than this in a round. The default is
-        1e-5, or 1e-7 in float64, and 0 runs all `max_rounds`.
-    local_search: improve the assignment that max-product estimates, by simulated annealing. It takes up to a few
-        seconds for each element of the batch.
+    Args:
+        graph: The model and its evidence, for a batch `...` of examples.
+        mode: "sum-product" for the marginals, or "max-product" for the best assignment.
+        schedule: "flooding" updates all factors at once, "sequential" one after another, and "random" in a new order
+            each round.
+        damping: The share of the old log message that each update keeps.
+        tempering: The power to which every message is raised. Below 1, it offsets evidence that loops count twice.
+        temperature: Sum-product works on the distribution to the power 1 / temperature.
+        max_rounds: The most rounds to run.
+        tolerance: An example stops when no probability moves more than this in a round. The default is 1e-5, or 1e-7
+            in float64, and 0 runs all the rounds.
+        local_search: Improve the assignment that max-product estimates, by simulated annealing. It takes up to a few
+            seconds for each example.
+        seed: The seed of the random schedule and of the local search.
+        device: Where to compute. By default, that is where the graph's weights are.
+
+    Returns:
+        The marginals `[..., V, S]`, the assignment `[..., V]`, and whether each example converged.
+
+    Example:
+        >>> from pgm_torch import FactorGraph, belief_propagation
+        >>> ring = FactorGraph([2, 2, 2]).add_pairwise([[0, 1], [1, 2], [2, 0]], [[1.0, 0], [0, 1]])
+        >>> beliefs = belief_propagation(ring.observe(0, 1))
+        >>> beliefs.assignment.tolist(), bool(beliefs.converged)
+        ([1, 1, 1], True)
     """
     check_choice("mode", mode, MODES)
     check_number("temperature", temperature, 1e-300, 1e300)

@@ -73,11 +73,22 @@ def sample(
     max_work: float | None = None,
     device: Device = None,
 ) -> Tensor:
-    """`count` independent, exact draws of all variables, given the evidence: long [count, ..., V].
+    """Draw exact, independent samples of all variables, given the evidence.
 
-    The middle axes are the graph's batch, and an absent variable gets -1. A seed gives the same draws on any device.
-    The cost and its limits are as for `exact_inference`, except that a Bayesian network with no evidence may be
-    of any width. Evidence that is impossible raises `InputError`.
+    The cost and its limits are as for `exact_inference`, except that a Bayesian network with no evidence may be of
+    any width. A seed gives the same draws on any device.
+
+    Returns:
+        long `[count, ..., V]`, where `...` is the graph's batch. A variable that is masked out gets -1.
+
+    Raises:
+        InputError: The evidence is impossible.
+
+    Example:
+        >>> from pgm_torch import FactorGraph, sample
+        >>> pair = FactorGraph([2, 2]).add_all_different([[0, 1]]).observe(0, 1)
+        >>> sample(pair, 2).tolist()
+        [[1, 0], [1, 0]]
     """
     check_integer("count", count)
     limits = checked_limits(max_memory, max_work)

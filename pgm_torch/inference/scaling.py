@@ -26,14 +26,20 @@ _ROUNDING = 1e-5
 
 @dataclass(frozen=True)
 class Plan:
+    """What `sinkhorn` made of a batch of n by m matrices.
+
+    Attributes:
+        log_plan: `[..., n, m]`. The log of the scaled matrix.
+        converged: bool `[...]`. Whether every row and column sum is within the tolerance of its target. It is never
+            true of a matrix that cannot reach its targets.
+        error: `[...]`. The largest gap between a row or column sum and its target, relative to the largest target.
+        rounds: long `[...]`. How many rounds were run.
+    """
+
     log_plan: Tensor
-    """[..., n, m]: the log of the scaled matrix."""
     converged: Tensor
-    """bool [...]: every row and column sum is within the tolerance. Never true of an infeasible matrix."""
     error: Tensor
-    """[...]: the largest gap between a row or column sum and its target, relative to the largest target."""
     rounds: Tensor
-    """long [...]."""
 
 
 def _sums(plan: Tensor, scale: Tensor, dim: int) -> Tensor:
@@ -194,11 +200,27 @@ def sinkhorn(
     max_rounds: int = 1000,
     device: Device = None,
 ) -> Plan:
-    """Scale each matrix exp(log_weights / temperature) [..., n, m] to the given row and column sums.
+    """Scale the rows and columns of each matrix to given sums. This is differentiable.
 
-    The marginals, [..., n] and [..., m], are not logs. One that is left out shares the other's total
-    evenly; with neither, each row sums to 1. Leading axes broadcast, so one matrix may take a batch of
-    marginals. `tolerance` defaults to 1e-5, or 1e-9 in float64, and 0 runs all `max_rounds`.
+    Leading axes broadcast, so one matrix may take a batch of marginals. If one of the marginals is left out, it
+    shares the other's total evenly. With neither, each row sums to 1.
+
+    Args:
+        log_weights: `[..., n, m]`. The matrix that is scaled is `exp(log_weights / temperature)`.
+        row_marginals: `[..., n]`. The sum that each row should have. These are not logs.
+        column_marginals: `[..., m]`. The same for the columns.
+        temperature: A lower one brings the result closer to the best assignment.
+        tolerance: Stop when every sum is this close to its target. The default is 1e-5, or 1e-9 in float64, and 0 runs
+            all the rounds.
+        max_rounds: The most rounds to run.
+        device: Where to compute. By default, that is where the input is.
+
+    Example:
+        >>> import torch
+        >>> from pgm_torch import sinkhorn
+        >>> sinkhorn(torch.tensor([[1.0, 1], [1, 4]]).log()).log_plan.exp()
+        tensor([[0.6667, 0.3333],
+                [0.3333, 0.6667]])
     """
     weights = as_float(log_weights, "log_weights", device)
     if weights.ndim < 2 or 0 in weights.shape[-2:]:

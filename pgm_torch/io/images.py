@@ -147,7 +147,7 @@ def decode_image(file: BinaryIO, name: str) -> Tensor:
 
 
 def read_image(path: PathLike) -> Tensor:
-    """An image as uint8 sRGB [3, H, W]: upright, on white where it is transparent, and its first frame."""
+    """Read an image's first frame as uint8 sRGB `[3, H, W]`. It is upright, and on white where it is transparent."""
     with _opened(path) as file:
         return decode_image(file, str(path))
 

@@ -98,17 +98,30 @@ def solve(
     progress: Callable[[Board], None] | None = None,
     **options: Any,
 ) -> Result:
-    """Assemble pieces [P, C, H, W]: RGB, grey or RGBA, as uint8 or floats in [0, 1]. Each is placed exactly once.
+    """Assemble pieces into one board or several. Each piece is placed exactly once.
 
-    shape: each board's (rows, cols), or None if unknown. Spare places become holes.
-    method: "auto", "bp", "greedy", "genetic", or one of Tybon's: "csp", "annealing", "tabu",
-        "permutation", "stochastic" and "structured". His also take pieces as edge labels [P, 4],
-        clockwise from the right, where equal labels may meet.
-    rotations: pieces may have been given quarter turns. "auto" tries that if the upright result is poor.
-    puzzles: how many pictures the bag holds, or "auto" to estimate that.
-    thumbnail: a small copy [3, h, w] of the picture, for "bp" and "auto".
-    progress: called with the current board after each generation or decoded round.
-    options: those of the method, such as `measure`; docs/jigsaw.md lists them.
+    Args:
+        pieces: `[P, C, H, W]`, in RGB, grey or RGBA, as uint8 or as floats from 0 to 1. Tybon's methods also take edge
+            labels `[P, 4]`, clockwise from the right, where equal labels may meet.
+        shape: Each board's (rows, cols), or None if that is unknown. Spare places become holes.
+        method: "auto", "bp", "greedy" or "genetic"; or one of Tybon's search methods, "csp", "annealing", "tabu",
+            "permutation", "stochastic" and "structured".
+        rotations: Whether pieces may have been given quarter turns. "auto" tries that if the upright result is poor.
+        puzzles: How many pictures the pieces come from, or "auto" to estimate that.
+        thumbnail: A small copy `[3, h, w]` of the picture, for "bp" and "auto".
+        device: Where to compute. By default, that is where the input is.
+        seed: The seed of all random choices.
+        progress: A function that is called with the current board after each generation or decoded round.
+        **options: The method's own options, such as `measure`. The manual's page on jigsaws lists them.
+
+    Example:
+        >>> from matplotlib.cbook import get_sample_data
+        >>> from pgm_torch import jigsaw
+        >>> image = jigsaw.read_image(get_sample_data("grace_hopper.jpg", asfileobj=False))
+        >>> pieces, truth = jigsaw.scramble(image, 100)
+        >>> result = jigsaw.solve(pieces)
+        >>> tuple(result.boards[0].pieces.shape), jigsaw.score(result, truth)[0].perfect
+        ((6, 5), True)
     """
     check_switch("rotations", rotations, (None, "auto"))
     if progress is not None and not callable(progress):
@@ -137,9 +150,24 @@ def list_solutions(
     measure: str = DEFAULT_MEASURE,
     slack: float = DEFAULT_SLACK,
 ) -> list[Board]:
-    """Up to `limit` boards on which only allowed edges meet, for pieces or edge labels as in `solve`.
+    """List the boards on which only edges that may meet do so.
 
-    Boards differ if any place has another piece or turn, so a board turned as a whole counts again.
+    Boards differ if any place has another piece or turn, so a board that is turned as a whole counts again.
+
+    Args:
+        pieces: Pictures `[P, C, H, W]` or edge labels `[P, 4]`, as for `solve`.
+        shape: The board's (rows, cols).
+        limit: The most boards to list.
+        rotations: Whether pieces may be turned.
+        border: For edge labels, the label that must face outward, and only there.
+        measure: For pictures, how the fit of two edges is scored.
+        slack: For pictures, the best pairs of edges may meet: this many times as many as the board has seams.
+
+    Example:
+        >>> from pgm_torch import jigsaw
+        >>> labels = [[1, 2, 0, 0], [0, 3, 1, 0], [4, 0, 0, 2], [0, 0, 4, 3]]
+        >>> [board.pieces.tolist() for board in jigsaw.list_solutions(labels, (2, 2), border=0)]
+        [[[0, 1], [2, 3]]]
     """
     check_integer("limit", limit, 1, 2**62)
     check_switch("rotations", rotations)
@@ -151,7 +179,7 @@ def list_solutions(
 
 
 def count_solutions(pieces: Any, shape: tuple[int, int], limit: int = 1000, **options: Any) -> int:
-    """How many boards `list_solutions` finds. 0 proves that there is none."""
+    """Count the boards that `list_solutions` finds with the same arguments. 0 proves that there is none."""
     return len(list_solutions(pieces, shape, limit, **options))
 
 

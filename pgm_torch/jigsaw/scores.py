@@ -25,37 +25,46 @@ from pgm_torch.jigsaw.puzzle import (
 
 @dataclass(frozen=True)
 class Scores:
-    """For one true puzzle, on the solved board that suits each score best. All shares are from 0 to 1."""
+    """How well one true puzzle was solved, on the board that suits each score best. All shares are from 0 to 1.
+
+    Attributes:
+        direct: The share of pieces that are in their true place and turn.
+        neighbour: The share of truly adjacent pairs of pieces that are adjacent in the same way.
+        perfect: Whether every piece is in its true place and turn.
+        largest_component: The share of pieces in the largest region that true seams hold together.
+        edas: Hammoudeh's direct score, which also counts other puzzles' pieces on the board as errors.
+        sedas: The same, from the best origin that is no further from the corner than the nearest piece is.
+        enas: His neighbour score: the share of sides that have their true neighbour, or that rightly have none.
+        direct_by_appearance: As `direct`, but pieces with the same pixels may change places. It needs the pieces.
+    """
 
     direct: float
-    """The share of pieces in their true place and turn."""
     neighbour: float
-    """The share of truly adjacent pairs that are kept."""
     perfect: bool
     largest_component: float
-    """The share of pieces in the largest region that true seams hold together."""
     edas: float
-    """Hammoudeh's direct score, which also counts other puzzles' pieces on the board as errors."""
     sedas: float
-    """The same, from the best origin that is no further from the corner than the nearest piece is."""
     enas: float
-    """His neighbour score: the share of sides that have their true neighbour, or rightly none."""
     direct_by_appearance: float | None
-    """As `direct`, with pixel-identical pieces interchangeable. It needs the pieces."""
 
 
 @dataclass(frozen=True)
 class BuddyScores:
-    """Counts of sides that have a best buddy."""
+    """Counts of the sides that have a best buddy, which is a side whose best match they are, and that is theirs.
+
+    Attributes:
+        correct: The buddy is the true neighbour.
+        interior_errors: The side has a true neighbour, and its buddy is another.
+        exterior_errors: The side is at the border or by a hole, so any buddy is wrong.
+    """
 
     correct: int
     interior_errors: int
-    """The side has a true neighbour, and its buddy is another."""
     exterior_errors: int
-    """The side is at the border or by a hole, so any buddy is wrong."""
 
     @property
     def accuracy(self) -> float:
+        """The share of the buddies that are correct."""
         return self.correct / max(self.correct + self.interior_errors + self.exterior_errors, 1)
 
 
@@ -132,7 +141,11 @@ def _score_on_board(grid: np.ndarray, true_grid: np.ndarray, count: int, looks: 
 
 
 def score(solved: Boards, truth: Boards, pieces: Any = None) -> list[Scores]:
-    """Scores for each true puzzle. Pieces count by identity, as in the literature, even if they look alike."""
+    """Score solved boards against the truth from `scramble`, with one result for each true puzzle.
+
+    Pieces count by their identity, as in the literature, even if they look alike. Give the `pieces` `[P, C, h, w]` to
+    get `direct_by_appearance` too.
+    """
     grids, true_grids, count = as_grids(solved, truth)
     looks = None if pieces is None else _appearances(as_pieces(pieces, False), count)
     results = []
@@ -160,7 +173,7 @@ def buddy_verdicts(buddies: Tensor, true_grids: list[np.ndarray]) -> tuple[np.nd
 
 
 def score_buddies(buddies: Tensor, truth: Boards) -> BuddyScores:
-    """How many of `best_buddies` are true neighbours, with interior and exterior errors apart."""
+    """Count how many of `best_buddies`, `[4, P, P]` or `[4, 4, P, P]`, are true neighbours."""
     _, true_grids, count = as_grids(truth, truth)
     shapes = ([4, count, count], [4, 4, count, count])
     if not isinstance(buddies, Tensor) or buddies.dtype != torch.bool or list(buddies.shape) not in shapes:

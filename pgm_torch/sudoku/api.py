@@ -92,37 +92,54 @@ def solve(
     restarts: int | None = None,
     balancing_steps: int | None = None,
 ) -> Result:
-    """Solve puzzles [B, N, N], where 0 is a blank. One [N, N] puzzle is a batch of one.
+    """Solve a batch of sudokus.
 
-    Pencilmarks are bool [B, N, N, N]: whether each cell may hold each digit. Soft clues are numbers
-    [B, N, N, N]: a probability for each digit in each cell, where a cell with equal ones is a blank. For those, the
-    exact method finds the valid grid of the highest probability.
+    The options from `rounds` on tune the probabilistic methods. For those, None means the method's own default.
 
-    method: "exact", or a probabilistic one: "sum-product", "max-product", "sequential", "randomized" or
-        "sinkhorn".
-    backend: "fused" (CPU), "triton" (CUDA, 9x9), "torch" (any device) or "auto".
-    box: a box's (height, width). The default is the squarest, wider than tall.
-    regions: labels [N, N] or [B, N, N] of irregular regions, which take the place of boxes.
-    extra_regions: more units that hold each digit once: "diagonals", or cell numbers [R, N], counted row by row from 0.
-    max_guesses: the exact search gives up on a puzzle after this many; with regions, after about as many conflicts.
-        For soft clues the default is 65,536.
-    proper: for the exact method, find the likeliest reading of soft clues that has just one solution. Hard clues
-        have one reading, so a puzzle with several solutions is then UNSOLVABLE.
-    check_unique: the exact search also looks for a second solution.
-    finish: the exact solver takes the puzzles on which a probabilistic method gave up.
-    beliefs, history: fill `Result.beliefs` and `Result.unsatisfied`.
+    Args:
+        puzzles: Clues `[B, N, N]`, with 0 for a blank; one puzzle `[N, N]` is a batch of one. Pencilmarks are bool
+            `[B, N, N, N]`, and say whether each cell may hold each digit. Soft clues are floats `[B, N, N, N]`, with a
+            probability for each digit in each cell; the exact method then finds the likeliest valid grid.
+        method: "exact", or a probabilistic one: "sum-product", "max-product", "sequential", "randomized" or "sinkhorn".
+        device: Where to compute. By default, that is where the input is.
+        backend: The code that runs the method: "fused" on the CPU, "triton" on CUDA for 9x9, "torch" on any device, or
+            "auto" for the quickest of them.
+        seed: The seed of a probabilistic method's random choices.
+        box: A box's (height, width). By default, it is as square as can be, and wider than tall.
+        regions: Labels `[N, N]` or `[B, N, N]` of irregular regions, which take the place of boxes.
+        extra_regions: More regions that hold each digit once: "diagonals", or cell numbers `[R, N]`, counted row by row
+            from 0.
+        max_guesses: The exact search gives up on a puzzle after this many guesses or, with regions, about as many
+            conflicts. For soft clues, the default is 65,536.
+        check_unique: The exact search also looks for a second solution, and fills `Result.unique`.
+        proper: The exact search finds the likeliest reading of soft clues that has just one solution. Ordinary clues
+            have one reading, so a puzzle with several solutions is then `UNSOLVABLE`.
+        finish: The exact search takes the puzzles on which a probabilistic method gave up.
+        beliefs: Fill `Result.beliefs`.
+        history: Fill `Result.unsatisfied`.
+        rounds: The most rounds to run.
+        elimination: The logic that removes candidates before the first round: "none", "naked" singles, "hidden" singles
+            too, or "locked" candidates as well.
+        decoding: "argmax" takes each cell's best digit. "relative" also tries Wu's way, which fixes the surest first.
+        messages: For sum-product and max-product, as in `FactorGraph.add_all_different`.
+        schedule: For the same two, as in `belief_propagation`.
+        damping: For the same two, as in `belief_propagation`.
+        tempering: For the same two, as in `belief_propagation`.
+        decimation: For the same two, fix the surest cell every so many rounds, from round 24. 0 means never.
+        restarts: For the same two, forget the messages and add noise every so many rounds, from round 8. 0 means never.
+            Sum-product restarts by default, unless `decimation` is given.
+        balancing_steps: For sinkhorn, how many steps balance each row, column and box in a round. The default is 5.
+        tolerance: For sinkhorn, balance each one until its sums are this close to 1, instead of for a number of steps.
+            A tolerance of 1 or more is the same as none.
 
-    The rest tune the probabilistic methods, and None means the method's own default.
-    rounds: the most to run.
-    elimination: what to settle before the first round: "none", Wu's "naked" singles, "hidden" ones too, or
-        "locked" candidates as well.
-    decoding: "argmax", or Wu's "relative" probability as well.
-    messages, schedule, damping, tempering: for sum- and max-product, as in `FactorGraph.add_all_different`
-        and `belief_propagation`.
-    decimation: for the same two, fix the surest cell every so many rounds from round 24; 0 for never.
-    restarts: for the same two, forget the messages and nudge the priors every so many rounds from round 8; 0 for
-        never. It is sum-product's default, unless `decimation` is given.
-    tolerance: for sinkhorn, balance each unit to within this; 1 takes five steps, whatever they reach.
+    Returns:
+        The grids `[B, N, N]` and the status `[B]` of each puzzle.
+
+    Example:
+        >>> from pgm_torch import sudoku
+        >>> result = sudoku.solve([[1, 0, 0, 4], [0, 4, 1, 0], [2, 0, 0, 3], [0, 3, 2, 0]])
+        >>> result.solved.tolist(), result.grids[0].tolist()
+        ([True], [[1, 2, 3, 4], [3, 4, 1, 2], [2, 1, 4, 3], [4, 3, 2, 1]])
     """
     check_choice("method", method, METHODS)
     check_seed(seed)
@@ -204,7 +221,17 @@ def count_solutions(
     regions: Any = None,
     extra_regions: Any = None,
 ) -> Tensor:
-    """How many solutions each puzzle has, counting no further than `limit`: long [B]. The rest is as for `solve`."""
+    """Count each puzzle's solutions, up to `limit`. The other arguments are as for `solve`.
+
+    Returns:
+        long `[B]`.
+
+    Example:
+        >>> import torch
+        >>> from pgm_torch import sudoku
+        >>> sudoku.count_solutions(torch.zeros(4, 4), limit=1000).tolist()
+        [288]
+    """
     check_integer("limit", limit, 1, 2**62)
     clues = as_puzzles(puzzles, device)
     groups = group_by_shape(clues, box, regions, extra_regions)

@@ -20,15 +20,18 @@ _CELLS_PER_CHUNK = 1 << 23
 
 @dataclass(frozen=True)
 class Verdict:
-    """What `check` found in each of B answers."""
+    """What `check` found in each of B answers.
+
+    Attributes:
+        valid: bool `[B]`. Whether the answer is a solution of its puzzle.
+        kept_clues: bool `[B]`. Whether it has every clue in its place, or only digits that the pencilmarks allow.
+        broken_units: bool `[B, U]`. The units that lack a digit. They are the N rows, the N columns, the N boxes row by
+            row (or the regions, in the order of their first cells), and then any extra regions.
+    """
 
     valid: Tensor
-    """bool [B]: the answer is a solution of its puzzle."""
     kept_clues: Tensor
-    """bool [B]: the answer has every clue in its place, or only digits that the pencilmarks allow."""
     broken_units: Tensor
-    """bool [B, U]: the units that lack a digit. They are the N rows, the N columns, the N boxes row by row (or the
-    regions, in the order of their first cells), and then any extra regions."""
 
 
 def _as_answers(grids: Any, size: int, device: torch.device) -> Tensor:
@@ -73,10 +76,22 @@ def check(
     regions: Any = None,
     extra_regions: Any = None,
 ) -> Verdict:
-    """Judge answers `grids` [B, N, N] or [B, N * N] to `puzzles`, which are clues [B, N, N] or pencilmarks.
+    """Judge answers by the rules. Any solution is valid, so a puzzle may have several right answers.
 
-    Any solution is valid, so a puzzle may have several. An answer may hold any numbers: one that is no digit breaks
-    its units. One puzzle may also take a whole batch of answers. The keywords are as for `solve`.
+    The keywords are as for `solve`.
+
+    Args:
+        puzzles: Clues `[B, N, N]`, or pencilmarks `[B, N, N, N]`. One puzzle may take a whole batch of answers.
+        grids: The answers, `[B, N, N]` or `[B, N * N]`. They may hold any numbers; one that is no digit breaks its
+            units.
+
+    Example:
+        >>> from pgm_torch import sudoku
+        >>> puzzles = sudoku.generate(2)
+        >>> answers = sudoku.solve(puzzles).grids
+        >>> answers[1, 0, 0] = 0
+        >>> sudoku.check(puzzles, answers).valid.tolist()
+        [True, False]
     """
     clues = as_puzzles(puzzles, device)
     answers = _as_answers(grids, clues.shape[1], clues.device)

@@ -70,16 +70,31 @@ def generate(
     box: tuple[int, int] | None = None,
     device: Device = None,
 ) -> Tensor:
-    """Random puzzles, uint8 [count, size, size], each with exactly one solution.
+    """Make random puzzles that each have exactly one solution.
 
-    Clues leave a random full grid in random order, as long as the solution stays unique. Up to 9x9 no
-    clue of the result can go; larger grids keep a clue whose removal would be slow to justify. A seed gives
-    the same puzzles for every `device`. A GPU does the work where the triton backend can, and else the CPU.
+    Clues are removed from a random full grid in random order, as long as the solution stays unique. Up to 9x9, no
+    further clue of the result could be removed. Larger grids keep a clue whose removal would be slow to justify.
 
-    clues: stop at this many. It may also be a range, or a pair (fewest, most) that includes both.
-    difficulty: "naked", "hidden", "locked" or "guessing", or a `Difficulty`: just what `rate` will say of each puzzle.
+    Args:
+        count: How many puzzles to make.
+        size: The side N of the grid.
+        seed: A seed gives the same puzzles on every device.
+        clues: Stop at this many clues. It may also be a range, or a pair (fewest, most) that includes both.
+        difficulty: "naked", "hidden", "locked" or "guessing", or a `Difficulty`. `rate` will say this of each puzzle.
+        box: As for `solve`.
+        device: Where the puzzles go. A GPU also does the work where the triton backend can.
 
-    A request that too few grids can meet raises `InputError`, which says what can be had.
+    Returns:
+        uint8 `[count, N, N]`, with 0 for a blank.
+
+    Raises:
+        InputError: Too few grids can meet the request. The message says what can be had.
+
+    Example:
+        >>> from pgm_torch import sudoku
+        >>> puzzles = sudoku.generate(2, clues=30)
+        >>> puzzles.count_nonzero(dim=(1, 2)).tolist()
+        [30, 30]
     """
     check_integer("count", count)
     check_integer("size", size, 1)

@@ -87,13 +87,26 @@ def log_marginals(
     regions: Any = None,
     extra_regions: Any = None,
 ) -> Tensor:
-    """The log probability [B, N, N, N] of each digit in each cell, as sum-product estimates it. It is differentiable.
+    """Estimate the log probability of each digit in each cell under the rules, by sum-product. This is differentiable.
 
-    log_weights: [B, N, N, N], such as a network's logits. Equal weights are a blank, and minus infinity forbids a
-        digit. A cell for which the messages prove that no digit is possible gets minus infinity for all.
-    rounds: how many to run. A round passes messages from the rows, then the columns, and then the other units.
-    tempering: a power on every message. Below 1 it offsets the evidence that loops count twice.
-    box, regions, extra_regions: as for `solve`.
+    `device`, `box`, `regions` and `extra_regions` are as for `solve`.
+
+    Args:
+        log_weights: `[B, N, N, N]`, such as a network's logits, with the digits last. A cell with equal weights is a
+            blank, and minus infinity forbids a digit.
+        rounds: How many rounds to run. Each passes messages from the rows, then the columns, and then the other units.
+        tempering: The power to which every message is raised. Below 1, it offsets evidence that loops count twice.
+
+    Returns:
+        `[B, N, N, N]`. A cell for which the messages prove that no digit is possible has minus infinity for all.
+
+    Example:
+        >>> import torch
+        >>> from pgm_torch import sudoku
+        >>> logits = torch.zeros(1, 4, 4, 4)
+        >>> logits[0, 0, 0, 0] = 5  # The corner is very likely a 1, so its neighbour is unlikely to be one.
+        >>> int(sudoku.log_marginals(logits)[0, 0, 1].argmin()) + 1
+        1
     """
     check_integer("rounds", rounds, 0, 10**6)
     updates = Updates(SUM_PRODUCT, "sequential", tempering=tempering)

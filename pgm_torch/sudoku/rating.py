@@ -20,28 +20,35 @@ _CELLS_PER_CHUNK = 1 << 22
 
 
 class Difficulty(IntEnum):
-    """Each level may use the logic of those before it."""
+    """The simplest logic that solves a puzzle. Each level may use the logic of those before it.
+
+    Attributes:
+        NAKED: Naked singles: a cell has one candidate left.
+        HIDDEN: Hidden singles: a digit has one place left in a row, column or box.
+        LOCKED: Locked candidates: a digit's places in a box lie in one line, or its places in a line lie in one box.
+        GUESSING: None of those is enough. A person might use a harder technique in place of a guess.
+    """
 
     NAKED = 0
-    """Naked singles: a cell has one candidate left."""
     HIDDEN = 1
-    """Hidden singles: a digit has one place left in a unit."""
     LOCKED = 2
-    """Locked candidates: a digit's places in a box lie in one line, or its places in a line lie in one box."""
     GUESSING = 3
-    """None of those is enough. A person might use a harder technique in place of a guess."""
 
 
 @dataclass(frozen=True)
 class Rating:
-    """What `rate` found for each of B puzzles."""
+    """What `rate` found for each of B puzzles.
+
+    Attributes:
+        difficulty: uint8 `[B]`, to compare with `Difficulty`. For a puzzle with no solution, it is the simplest logic
+            that shows there is none.
+        guesses: long `[B]`. How many guesses the exact search needs to find a solution.
+        unique: bool `[B]`. Whether the puzzle has exactly one solution. One with several always needs guessing.
+    """
 
     difficulty: Tensor
-    """uint8 [B], to compare with `Difficulty`. With no solution, it is the simplest logic that shows there is none."""
     guesses: Tensor
-    """long [B]: how many the exact search needs to find a solution."""
     unique: Tensor
-    """bool [B]: the puzzle has exactly one solution. One with several always needs guessing."""
 
 
 def is_decided_by(level: Difficulty, puzzles: Tensor, box: Box) -> Tensor:
@@ -62,7 +69,19 @@ def difficulties(puzzles: Tensor, box: Box) -> Tensor:
 
 
 def rate(puzzles: Any, *, box: tuple[int, int] | None = None, device: Device = None) -> Rating:
-    """The simplest logic that solves each of puzzles [B, N, N], or of pencilmarks, and the guesses that it takes."""
+    """Find the simplest logic that solves each puzzle, and how many guesses the exact search needs.
+
+    Args:
+        puzzles: Clues `[B, N, N]`, or pencilmarks `[B, N, N, N]`.
+        box: As for `solve`.
+        device: As for `solve`.
+
+    Example:
+        >>> from pgm_torch import sudoku
+        >>> rating = sudoku.rate(sudoku.generate(1, difficulty="locked"))
+        >>> sudoku.Difficulty(int(rating.difficulty[0])).name
+        'LOCKED'
+    """
     clues = as_puzzles(puzzles, device)
     shape = choose_box(clues.shape[1], box)
     levels = in_chunks(lambda part: difficulties(clues[part], shape), len(clues), _CELLS_PER_CHUNK // shape.size**2)

@@ -8,42 +8,52 @@ from torch import Tensor
 
 
 class Status(IntEnum):
+    """What became of a puzzle.
+
+    Attributes:
+        SOLVED: The grid keeps the clues and the rules.
+        INVALID: The clues clash: a row, column or box holds a digit twice.
+        UNSOLVABLE: The clues do not clash, but it is proved that no grid completes them. With `proper`, it is proved
+            that no reading of them has just one solution.
+        GAVE_UP: A probabilistic method failed, or the exact search ran out of guesses.
+    """
+
     SOLVED = 0
     INVALID = 1
-    """The clues clash: a unit holds a digit twice."""
     UNSOLVABLE = 2
-    """The clues do not clash, but it is proved that no grid completes them; with `proper`, that no reading of them
-    has just one solution."""
     GAVE_UP = 3
-    """A probabilistic method failed, or the exact search ran out of guesses."""
 
 
 @dataclass(frozen=True)
 class Result:
-    """The outcome for each of B puzzles. A field that the method does not produce is None."""
+    """The outcome for each of B puzzles of side N. A field that was not asked for, or that the method lacks, is None.
+
+    Attributes:
+        grids: uint8 `[B, N, N]`. The solution where there is one. Otherwise the clues or, for pencilmarks, the cells
+            that have one candidate.
+        status: uint8 `[B]`, to compare with `Status`.
+        guesses: long `[B]`. How many guesses the exact search made, not counting those of the clause-learning solver.
+        unique: bool `[B]`, with `check_unique`. Whether the puzzle is proved to have exactly one solution.
+        rounds: long `[B]`. How many rounds a probabilistic method ran.
+        beliefs: `[B, N, N, N]`, with `beliefs`. The estimated probability of each digit in each cell.
+        unsatisfied: uint8 `[B, rounds]`, with `history`. How many rows, columns and boxes are broken after each round.
+        finished: bool `[B]`, with `finish`. Whether the puzzle was handed on to the exact search.
+        overruled: bool `[B, N, N]`, for soft clues. The cells in which the solution does not have the likeliest digit.
+    """
 
     grids: Tensor
-    """uint8 [B, N, N]: the solution where there is one, else the clues, or the cells with one candidate."""
     status: Tensor
-    """uint8 [B], to compare with `Status`."""
     guesses: Tensor | None = None
-    """long [B]: branches of the exact search, not counting the clause learner's."""
     unique: Tensor | None = None
-    """bool [B], with `check_unique`: proved to have exactly one solution."""
     rounds: Tensor | None = None
-    """long [B]: rounds that a probabilistic method ran."""
     beliefs: Tensor | None = None
-    """[B, N, N, N], with `beliefs`: the probability of each digit in each cell."""
     unsatisfied: Tensor | None = None
-    """uint8 [B, rounds], with `history`: units that the decoded grid breaks after each round."""
     finished: Tensor | None = None
-    """bool [B], with `finish`: handed on to the exact solver."""
     overruled: Tensor | None = None
-    """bool [B, N, N], for soft clues: the cells in which the solution does not have the most probable digit."""
 
     @property
     def solved(self) -> Tensor:
-        """bool [B]."""
+        """bool `[B]`. Whether each puzzle was solved."""
         return self.status == Status.SOLVED
 
 

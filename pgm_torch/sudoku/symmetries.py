@@ -90,11 +90,27 @@ def augment(
 def augment(
     puzzles: Any, solutions: Any = None, seed: int = 0, *, box: tuple[int, int] | None = None, device: Device = None
 ) -> Tensor | tuple[Tensor, Tensor]:
-    """Give each of puzzles [B, N, N] a random symmetry of its own, and its solution the same. Results are uint8.
+    """Give each puzzle a random symmetry of its own, and its solution the same one.
 
-    A symmetry renames the digits, and shuffles the bands, the rows within each, the stacks, and the columns within
-    each. If boxes are square, it transposes the grid half of the time. A seed means the same on any device, so pass a
-    new one at each step of training. Returns the puzzles, or the pair if `solutions` are given.
+    A symmetry renames the digits. It shuffles the rows of boxes, the rows within each of those, and the columns in
+    the same way. If boxes are square, it transposes the grid half of the time.
+
+    Args:
+        puzzles: Clues `[B, N, N]`.
+        solutions: Their solutions `[B, N, N]`, or None.
+        seed: A seed means the same on any device, so pass a new one at each step of training.
+        box: As for `solve`.
+        device: As for `solve`.
+
+    Returns:
+        The new puzzles as uint8 `[B, N, N]`, or the pair of puzzles and solutions if those were given.
+
+    Example:
+        >>> from pgm_torch import sudoku
+        >>> puzzles = sudoku.generate(3)
+        >>> puzzles, solutions = sudoku.augment(puzzles, sudoku.solve(puzzles).grids, seed=1)
+        >>> sudoku.check(puzzles, solutions).valid.tolist()
+        [True, True, True]
     """
     given = [_as_digits(puzzles, "puzzles", device)]
     if solutions is not None:

@@ -136,7 +136,7 @@ def _probabilistic_methods(parser: ArgumentParser) -> None:
     add(
         "--tolerance",
         type=number(0),
-        help="Balance each row, column and box until its sums are this close to 1.",
+        help="Balance each one until its sums are this close to 1.",
     )
 
 
@@ -187,7 +187,7 @@ def generate(parser: ArgumentParser) -> None:
     add(
         "--difficulty",
         choices=DIFFICULTIES,
-        help="The simplest logic that solves each puzzle: naked singles, hidden singles, locked candidates or guessing.",
+        help="The simplest logic that solves each puzzle: naked or hidden singles, locked candidates, or guessing.",
     )
     add("--size", type=whole_number(4), metavar="N", help="The side of the grid (default: 9).")
     add("--box", type=dimensions, metavar="HxW", help="The height and width of a box, such as 2x3.")

@@ -85,14 +85,29 @@ def exact_inference(
     max_work: float | None = None,
     device: Device = None,
 ) -> Beliefs:
-    """Exact marginals and log Z ("sum-product"), or a best assignment with its score ("max-product").
+    """Find the exact marginals and log Z, or a best assignment and its score. This is differentiable.
 
-    Time and memory grow exponentially with the graph's treewidth. A graph that cannot be answered within both
-    limits raises `InputError`, which says how much it needs.
+    Time and memory grow exponentially with the graph's treewidth.
 
-    max_memory: in bytes. If one element of the batch needs more, it is answered in slices, which takes more work.
-    max_work: for one element of the batch. Two CPU cores do about 5e7 units a second. The default is 5e9, and
-        grows in proportion if `max_memory` is raised.
+    Args:
+        graph: The model and its evidence, for a batch `...` of examples.
+        mode: "sum-product" for the marginals, or "max-product" for a best assignment.
+        max_memory: In bytes. If one example needs more, it is answered in slices, which takes more work.
+        max_work: The work for one example. Two CPU cores do about 5e7 units a second. The default is 5e9, and grows in
+            proportion if `max_memory` is raised.
+        device: Where to compute. By default, that is where the graph's weights are.
+
+    Returns:
+        The marginals `[..., V, S]`, the assignment `[..., V]` and log Z `[...]`.
+
+    Raises:
+        InputError: The graph cannot be answered within both limits. The message says how much it needs.
+
+    Example:
+        >>> from pgm_torch import FactorGraph, exact_inference
+        >>> chain = FactorGraph([2, 2, 2]).add_pairwise([[0, 1], [1, 2]], [[1.0, 0], [0, 1]])
+        >>> exact_inference(chain.observe(0, 1)).marginal(2)
+        tensor([0.3932, 0.6068])
     """
     check_choice("mode", mode, MODES)
     limits = checked_limits(max_memory, max_work)

@@ -43,16 +43,26 @@ def _broadcast(batch_shape: Shape, added: Shape, name: str) -> Shape:
 
 
 class FactorGraph:
-    """A distribution over discrete variables, as a product of factors. All weights are natural logs.
+    """A distribution over discrete variables, as a product of factors.
 
-    Variables are numbered from 0, and `cardinalities` [V] gives each one's number of states. It may
-    instead map each one's name to its states' names, which then serve wherever numbers do. Minus infinity
-    forbids a state. Each `add_` method takes one factor or a whole group, and returns the graph.
+    All weights are natural logs, and minus infinity forbids a state. Each `add_` method takes one factor or a
+    whole group, and returns the graph. Tables, evidence and masks may have leading axes, written `...`, which are
+    a batch of examples and broadcast with each other.
 
-    Tables, evidence and masks may have leading axes, which are a batch of examples and broadcast with each other.
-    Weights that come as arrays or lists of numbers are copied. A tensor of weights, or a mask, is read each time that
-    inference runs, so a graph that is built once follows its `nn.Parameter`s. Scopes and observed states are always
-    copied.
+    Weights that come as arrays or lists of numbers are copied. A tensor of weights, or a mask, is read each time
+    that inference runs, so a graph that is built once follows its `nn.Parameter`s. Scopes and observed states are
+    always copied.
+
+    Args:
+        cardinalities: How many states each of the V variables has; the variables are numbered from 0. It may instead
+            map each variable's name to its states' names, which then serve wherever numbers do.
+
+    Example:
+        >>> from pgm_torch import FactorGraph
+        >>> graph = FactorGraph({"rain": ["no", "yes"], "wet": ["no", "yes"]})
+        >>> graph = graph.add_pairwise([["rain", "wet"]], [[0.0, -2.0], [-2.0, 0.0]]).observe({"wet": "yes"})
+        >>> graph.cardinalities
+        (2, 2)
     """
 
     def __init__(self, cardinalities: Any) -> None:
@@ -73,6 +83,7 @@ class FactorGraph:
 
     @property
     def cardinalities(self) -> tuple[int, ...]:
+        """How many states each variable has."""
         return tuple(self._counts.tolist())
 
     @property
@@ -87,9 +98,12 @@ class FactorGraph:
         return twin
 
     def add_tables(self, scopes: Any, log_tables: Any) -> "FactorGraph":
-        """Factors over scopes [F, A] (or one, [A]), with tables [..., F, c1, ..., cA].
+        """Add F factors, each a table over A variables.
 
-        With 1 in place of F, the factors of each example share a table. One table [c1, ..., cA] serves them all.
+        Args:
+            scopes: `[F, A]`. The variables of each factor. `[A]` is one factor.
+            log_tables: `[..., F, c1, ..., cA]`, where each c is a variable's number of states. With 1 in place of F,
+                the factors of each example share a table. One table `[c1, ..., cA]` serves all factors and examples.
         """
         scopes = self._scopes(scopes)
         tables = Weights(log_tables, "log_tables")
@@ -111,7 +125,12 @@ class FactorGraph:
         return self
 
     def add_pairwise(self, pairs: Any, log_matrix: Any) -> "FactorGraph":
-        """Factors over pairs [F, 2] that share one matrix [..., c1, c2]."""
+        """Add F factors on pairs of variables that share one matrix, so that their messages are one matmul.
+
+        Args:
+            pairs: `[F, 2]`. The two variables of each factor.
+            log_matrix: `[..., c1, c2]`. The weight of each pair of states.
+        """
         pairs = self._scopes(pairs)
         matrix = Weights(log_matrix, "log_matrix")
         if not len(pairs):
@@ -126,9 +145,12 @@ class FactorGraph:
         return self
 
     def add_all_different(self, scopes: Any, messages: str = "auto") -> "FactorGraph":
-        """Factors that forbid any two variables of a scope [F, A] the same state.
+        """Add F factors that each forbid any two of their A variables to take the same state.
 
-        `messages` is "exact", "bethe", "product" or "sinkhorn"; "auto" is exact up to 9 states, else Bethe.
+        Args:
+            scopes: `[F, A]`. The variables of each factor.
+            messages: How belief propagation computes the messages: "exact", "bethe", "product" or "sinkhorn". "auto" is
+                exact up to 9 states, and Bethe's form above that.
         """
         check_choice("messages", messages, ["auto", *FORMS])
         scopes = self._scopes(scopes)

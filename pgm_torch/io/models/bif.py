@@ -274,5 +274,5 @@ def parse_bif(path: PathLike, text: str) -> FactorGraph:
 
 
 def read_bif(path: PathLike) -> FactorGraph:
-    """A Bayesian network as a float64 graph, with its variables and states named and in the file's order."""
+    """Read a Bayesian network from a BIF file, as a float64 graph whose variables and states keep their names."""
     return parse_bif(path, read_text(path))

@@ -97,9 +97,20 @@ def format_bif(graph: FactorGraph) -> str:
 
 
 def write_bif(path: PathLike, graph: FactorGraph) -> None:
-    """Store a Bayesian network, with every probability in full precision. Variables with no names get their numbers.
+    """Write a Bayesian network to a BIF file, with every probability in full precision.
 
-    Any other graph raises `InputError`, which says why it is none.
+    Variables with no names get their numbers.
+
+    Raises:
+        InputError: The graph is no Bayesian network. The message says why.
+
+    Example:
+        >>> import torch
+        >>> from pgm_torch import FactorGraph, read_bif, write_bif
+        >>> coin = FactorGraph({"coin": ["heads", "tails"]}).add_tables(["coin"], torch.tensor([0.5, 0.5]).log())
+        >>> write_bif("coin.bif", coin)
+        >>> read_bif("coin.bif").states
+        {'coin': ('heads', 'tails')}
     """
     check_outputs([check_path(path)])
     write_text(path, format_bif(graph))

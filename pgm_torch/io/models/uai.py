@@ -172,7 +172,7 @@ def _read_evidence(path: PathLike, graph: FactorGraph) -> None:
 
 
 def read_uai(path: PathLike, evidence: PathLike | None = None) -> FactorGraph:
-    """A UAI model as a float64 graph, with an evidence file applied. Several samples make a batch."""
+    """Read a UAI model as a float64 graph, and apply an `evidence` file to it. Several samples make a batch."""
     graph = parse_uai(path, read_text(path))
     if evidence is not None:
         _read_evidence(evidence, graph)

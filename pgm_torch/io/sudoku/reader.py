@@ -162,15 +162,28 @@ def read(
     size: int | None = None,
     numbering: str | None = None,
 ) -> Tensor:
-    """The puzzles in a file, as uint8 [B, N, N] with 0 for a blank; or bool [B, N, N, N] if any are pencilmarks.
+    """Read the puzzles in a file of any form. The keywords settle what a file may leave open.
 
-    An array of probabilities gives soft clues, as floats [B, N, N, N]. A malformed record raises `InputError`.
-    The options settle what a file may leave open.
+    Args:
+        path: A file of text, a table, JSON, Parquet or arrays, which may be compressed. "-" is standard input.
+        column: The name of the column, key or array that holds the puzzles; or the column's number from 1.
+        alphabet: The symbols of the digits in order, such as "0-9A-F".
+        size: The side N of the grid.
+        numbering: "standard"; "zero-based", for digits from 0 with -1 as the blank; or "plus-one", with 1 as the blank.
 
-    column: the name of the puzzle's column, key or array; or the column's number from 1.
-    alphabet: the symbols in order, such as "0-9A-F".
-    size: the grid's side.
-    numbering: "standard"; "zero-based", for digits from 0 with -1 as the blank; or "plus-one", with 1 as the blank.
+    Returns:
+        uint8 `[B, N, N]`, with 0 for a blank. If any puzzle has pencilmarks, it is bool `[B, N, N, N]`. An array of
+        probabilities gives soft clues, as floats `[B, N, N, N]`.
+
+    Raises:
+        InputError: A record is malformed, or the sizes are mixed. The message names the line.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from pgm_torch import sudoku
+        >>> _ = Path("puzzles.csv").write_text("id,puzzle\\n7,1..4.41.2..3.32.")
+        >>> sudoku.read("puzzles.csv")[0, 0].tolist()
+        [1, 0, 0, 4]
     """
     parts: list[np.ndarray] = []
     # The caller may pass a record's regions or diagonals to `solve`.

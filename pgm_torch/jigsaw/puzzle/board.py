@@ -20,31 +20,42 @@ STEPS = ((0, 1), (1, 0), (0, -1), (-1, 0))
 
 @dataclass(frozen=True)
 class Board:
+    """Where each piece of one puzzle goes.
+
+    Attributes:
+        pieces: long `[rows, cols]`. The index of the piece in each place, or -1 for an empty place.
+        turns: long `[rows, cols]`. The k of `torch.rot90(piece, k, (1, 2))` that sets the piece upright.
+        confidence: `[2, rows, cols]`, from the method "auto". The chance that the neighbour to the right, and the one
+            below, is the true one. It is 0 where there is no neighbour.
+    """
+
     pieces: Tensor
-    """long [rows, cols]: an index into the pieces, or -1 for an empty place."""
     turns: Tensor
-    """long [rows, cols]: the k of `torch.rot90(piece, k, (1, 2))` that sets the piece right."""
     confidence: Tensor | None = None
-    """[2, rows, cols], from `auto`: how likely the seam to the right, and the one below, is true. 0 if none."""
 
 
 @dataclass(frozen=True)
 class Result:
-    boards: tuple[Board, ...]
-    """One for each puzzle. Every piece is on exactly one, once."""
-    confidence: float | None = None
-    """From `auto`: the mean confidence of all seams, which estimates the neighbour accuracy."""
-    satisfied: bool | None = None
-    """From Tybon's methods: whether every seam joins edges that may meet."""
-    exhausted: bool | None = None
-    """From Tybon's methods: the budget ran out. A `csp` that is neither this nor satisfied is a proof."""
-    history: Tensor | None = None
-    """From `bp`, the energy [K] of each board that it decoded; from `genetic`, the best and the mean cost [K, 2]."""
-    history_rounds: Tensor | None = None
-    """long [K]: the rounds, or generations, that had run at each entry of `history`.
+    """What `solve` made of some pieces. A field that the method does not produce is None.
 
-    `bp` decodes after every second round from the sixth, and after its last. `genetic` starts at generation 0.
+    Attributes:
+        boards: One board for each puzzle. Every piece is on exactly one of them, once.
+        confidence: From "auto". The mean confidence of all seams, which estimates the share of right neighbours.
+        satisfied: From Tybon's search methods. Whether every seam joins two edges that may meet.
+        exhausted: From the same methods. Whether the budget ran out. If "csp" is neither exhausted nor satisfied, it
+            has proved that there is no solution.
+        history: From "bp", the energy `[K]` of each board that it decoded. From "genetic", the best and the mean cost
+            `[K, 2]` of each generation.
+        history_rounds: long `[K]`. How many rounds or generations had run at each entry of `history`. "bp" decodes
+            after every second round from the sixth, and after its last. "genetic" starts at generation 0.
     """
+
+    boards: tuple[Board, ...]
+    confidence: float | None = None
+    satisfied: bool | None = None
+    exhausted: bool | None = None
+    history: Tensor | None = None
+    history_rounds: Tensor | None = None
 
 
 Boards = Result | Board | Sequence[Board]

@@ -77,7 +77,7 @@ def _read(path: PathLike) -> tuple[tuple[Board, ...], list[str] | None]:
 
 
 def read_layout(path: PathLike) -> tuple[Board, ...]:
-    """The boards of a saved layout or answer key."""
+    """Read the boards of a saved layout or answer key."""
     return _read(path)[0]
 
 

@@ -22,11 +22,26 @@ def scramble(
     missing: float = 0,
     seed: int = 0,
 ) -> tuple[Tensor, tuple[Board, ...]]:
-    """Cut an image [C, H, W], or a list of them, into one shuffled bag of pieces [P, C, h, w].
+    """Cut pictures into pieces, and shuffle those together.
 
-    An image that does not divide evenly is cropped at the right and the bottom. `missing` is the number
-    of pieces to lose from each image or, if below 1, their share. Also returns the truth: a board for
-    each image, which no solver needs.
+    Args:
+        images: A picture `[C, H, W]`, or a list of them. One that does not divide evenly is cropped at the right and
+            the bottom.
+        piece_size: A piece's side in pixels, or its (height, width).
+        rotations: Give the pieces random quarter turns.
+        missing: How many pieces to take away from each picture or, if it is below 1, their share.
+        seed: The seed of the shuffle.
+
+    Returns:
+        The pieces `[P, C, h, w]`, and the true board of each picture, which `score` takes.
+
+    Example:
+        >>> from matplotlib.cbook import get_sample_data
+        >>> from pgm_torch import jigsaw
+        >>> image = jigsaw.read_image(get_sample_data("grace_hopper.jpg", asfileobj=False))
+        >>> pieces, truth = jigsaw.scramble(image, 100)
+        >>> tuple(pieces.shape), tuple(jigsaw.render(pieces, truth).shape)
+        ((30, 3, 100, 100), (3, 600, 500))
     """
     size = as_pair(piece_size if isinstance(piece_size, Sequence) else (piece_size, piece_size), "piece_size")
     check_switch("rotations", rotations)

@@ -141,17 +141,31 @@ def unscramble(
     seed: int = 0,
     **options: Any,
 ) -> Restored:
-    """Find the grid of a scrambled image [C, H, W] or file, and restore it.
+    """Find where a scrambled picture was cut, and put it back together.
 
-    Loose pieces [C, h, w] will do too, listed or by name. They may differ in size by a few pixels. So will a picture of
-    pieces that lie scattered on a plain background.
+    `method`, `rotations`, `puzzles`, `device`, `seed` and any other options are as for `solve`.
 
-    piece_size, shape: the pieces' pixels, and the board's (rows, cols). Either is enough to cut the picture.
-    region: the board's (top, left, height, width) in pixels. With it, `shape` is always the cut. Without it, another
-        cut wins if it is clearly better, and the result's `notes` say so.
-    keep_frame: give the whole image with its pieces moved, and not the board alone.
-    unknown_size: the board's shape need not be the grid's.
-    The rest are as for `solve`. If no grid makes the picture better, and none was described, this raises `InputError`.
+    Args:
+        image: A picture `[C, H, W]` or its file. It may be a screenshot, or show pieces scattered on a plain
+            background. Loose pieces `[C, h, w]` will do too, in a list or by name; their sizes may differ by a few
+            pixels.
+        piece_size: A piece's side in pixels, or its (height, width). By default, it is found.
+        shape: The board's (rows, cols). This or `piece_size` is enough to cut the picture.
+        region: The board's (top, left, height, width) in pixels. With it, `shape` is always the cut. Without it,
+            another cut wins if it is clearly better, and the result's `notes` say so.
+        keep_frame: Give the whole image with its pieces moved, and not the board alone.
+        unknown_size: Let the restored board have another shape than the scrambled one.
+
+    Raises:
+        InputError: No grid makes the picture better, and none was described.
+
+    Example:
+        >>> from matplotlib.cbook import get_sample_data
+        >>> from pgm_torch import jigsaw
+        >>> image = jigsaw.read_image(get_sample_data("grace_hopper.jpg", asfileobj=False))
+        >>> restored = jigsaw.unscramble(image.roll((200, 128), (1, 2)), shape=(3, 4))
+        >>> restored.picture.equal(image)
+        True
     """
     check_switch("keep_frame", keep_frame)
     check_switch("unknown_size", unknown_size)

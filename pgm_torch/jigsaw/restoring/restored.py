@@ -16,27 +16,33 @@ On fresh cases from the training pictures, that leaves under 1% wrong in silence
 
 @dataclass(frozen=True)
 class Restored:
+    """What `unscramble` made of a picture.
+
+    Attributes:
+        pictures: The restored pictures `[C, H, W]`, one for each board.
+        grid: Where the input was cut. It is None for loose or scattered pieces.
+        result: The boards. Pieces are numbered row by row in the grid, and a slider's empty tile is on no board.
+        pieces: `[P, C, h, w]`. The pieces that were cut out.
+        scrambled: False if the result is no better than the order in which the pieces came.
+        doubtful: Whether the result may well be wrong, at least in places.
+        confidence: The estimated chance that at least nine in ten pieces are in their true places.
+        notes: Sentences on anything that was done which the caller may not expect.
+        scrambled_elsewhere: Whether the picture is also scrambled outside the board that was restored.
+    """
+
     pictures: tuple[Tensor, ...]
-    """[C, H, W], one for each board."""
     grid: Grid | None
-    """Where the picture was cut; None for loose or scattered pieces."""
     result: Result
-    """Its pieces are numbered row by row in the grid. A slider's empty tile is on no board."""
     pieces: Tensor
-    """[P, C, h, w]."""
     scrambled: bool
-    """False if the result is no better than the order in which the pieces came."""
     doubtful: bool
-    """It may well be wrong, at least in places."""
     confidence: float | None = None
-    """The estimated chance that nine in ten pieces or more are in their true places."""
     notes: tuple[str, ...] = ()
-    """What was done that the caller may not expect, in sentences."""
     scrambled_elsewhere: bool = False
-    """The picture is also scrambled outside the board that was restored."""
 
     @property
     def picture(self) -> Tensor:
+        """The first restored picture, `[C, H, W]`."""
         return self.pictures[0]
 
 

@@ -19,11 +19,17 @@ ZERO_SECOND_BEST = -1.0
 
 @at_full_precision
 def dissimilarity(pieces: Any, measure: str = "mgc", *, rotations: bool = False, device: Device = None) -> Tensor:
-    """How badly each edge fits each other edge. A piece against itself is infinite.
+    """Measure how badly each edge fits each other edge. Sides are numbered clockwise from the right.
 
-    Sides are numbered clockwise from the right. Without rotations the result is [4, P, P]: side s of
-    piece i against the facing side of piece j. With them it is [4, 4, P, P]: side s of i against side t of j.
-    measure: "squared", "euclidean", "lpq", "predictive", "l1", "mgc" or "tybon".
+    Args:
+        pieces: `[P, C, H, W]`.
+        measure: "squared", "euclidean", "lpq", "predictive", "l1", "mgc" or "tybon".
+        rotations: Compare every side with every other, and not only with the one that faces it.
+        device: Where to compute. By default, that is where the input is.
+
+    Returns:
+        `[4, P, P]`, for side s of piece i against the facing side of piece j. With rotations it is `[4, 4, P, P]`, for
+        side s of piece i against side t of piece j. A piece against itself is infinite.
     """
     check_choice("measure", measure, FORMULAS)
     check_switch("rotations", rotations)

@@ -49,24 +49,35 @@ class Axis:
 
 @dataclass(frozen=True)
 class Grid:
+    """Where a picture is cut into pieces.
+
+    Attributes:
+        rows: How it is cut from top to bottom, in pixels. Row k starts at `origin + k * pitch` and ends `gap` before
+            the next, and there are `count` rows.
+        cols: The same from left to right.
+    """
+
     rows: Axis
     cols: Axis
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of rows and of columns."""
         return self.rows.count, self.cols.count
 
     @property
     def piece_size(self) -> tuple[int, int]:
-        """A resized board's pieces stay square, so that they can still be turned."""
+        """A piece's height and width. A resized board's pieces stay square, so that they can be turned."""
         height, width = self.rows.size, self.cols.size
         is_nearly_square = abs(self.rows.pitch - self.rows.gap - self.cols.pitch + self.cols.gap) < _NEARLY_SQUARE
         return (min(height, width),) * 2 if is_nearly_square else (height, width)
 
     def is_like(self, other: "Grid", pixels: float) -> bool:
+        """Whether both grids have the same lines, to within so many pixels."""
         return self.rows.is_like(other.rows, pixels) and self.cols.is_like(other.cols, pixels)
 
     def moved(self, down: int, right: int) -> "Grid":
+        """The same grid, shifted by so many pixels."""
         rows, cols = self.rows, self.cols
         return Grid(replace(rows, origin=rows.origin + down), replace(cols, origin=cols.origin + right))
 
@@ -96,5 +107,5 @@ class Grid:
         return [image[:, top : top + height, left : left + width] for top, left in product(tops, lefts)]
 
     def cut(self, image: Tensor) -> Tensor:
-        """[P, C, h, w]."""
+        """The pieces `[P, C, h, w]` of an image `[C, H, W]`, row by row."""
         return torch.stack(self.windows(image))
