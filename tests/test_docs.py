@@ -39,7 +39,7 @@ def test_documented_commands_parse():
 def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+            assert target.startswith("https://") or (page.parent / target).exists(), f"{page.name}: {target}"
 
 
 def test_the_papers_page_names_modules_that_exist():
@@ -52,3 +52,11 @@ def test_the_readmes_network_is_in_the_project(run):
     name, path, *flags = command.split()
     done = run(name, ROOT / path, *flags, "--json")
     assert done.summary()["posteriors"]["overslept"]["yes"] == pytest.approx(0.351, abs=0.001)
+
+
+def test_links_to_sections_lead_to_a_heading():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)\)", page.read_text()):
+            headings = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text(), re.MULTILINE)
+            anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+            assert anchor in anchors, f"{page.name}: {target}#{anchor}"
