@@ -62,7 +62,9 @@ class StatusLine:
             return ""
         *_, inner = tasks
         outer = next((task for task in tasks if task.total or task.done), inner)
-        detail = "" if inner is outer else f" {inner.name}" + f" {inner.done}/{inner.total}" * bool(inner.total)
+        detail = ""
+        if inner is not outer:
+            detail = f" {inner.name} {inner.done}/{inner.total}" if inner.total else f" {inner.name}"
         if outer.total:
             form = "{desc}: {percentage:3.0f}%|{bar:16}| {n:,}/{total:,} [{elapsed}<{remaining}]"
         else:

@@ -5,25 +5,26 @@ from argparse import ArgumentTypeError
 from collections.abc import Callable
 
 SCHEDULES = ("flooding", "sequential", "random")
+_TOO_LARGE, _NO_UPPER_BOUND = 2**62, 1e300
 
 
 def whole_number(low: int) -> Callable[[str], int]:
     def convert(text: str) -> int:
-        if not text.strip().isdecimal() or not low <= int(text) < 2**62:
+        if not text.strip().isdecimal() or not low <= int(text) < _TOO_LARGE:
             raise ArgumentTypeError(f"expected a whole number of at least {low}; got {text!r}")
         return int(text)
 
     return convert
 
 
-def number(low: float, high: float = 1e300) -> Callable[[str], float]:
+def number(low: float, high: float = _NO_UPPER_BOUND) -> Callable[[str], float]:
     def convert(text: str) -> float:
         try:
             if low <= (value := float(text)) <= high:
                 return value
         except ValueError:
             pass
-        bounds = f"of at least {low:g}" if high == 1e300 else f"from {low:g} to {high:g}"
+        bounds = f"of at least {low:g}" if high == _NO_UPPER_BOUND else f"from {low:g} to {high:g}"
         raise ArgumentTypeError(f"expected a number {bounds}; got {text!r}")
 
     return convert

@@ -61,7 +61,9 @@ def _run_and_compare(state: MessagePassing, tolerance: float) -> tuple[Tensor, T
     state.run_round()
     after = _snapshot(state)
     change = torch.maximum(*((old - new).abs_().amax(1).amax(0) for old, new in zip(before, after)))
-    return change <= tolerance, (after[1].amax(0) < 0.5).any(0)
+    # Beliefs are scaled to a peak of 1, unless they are all 0.
+    has_no_state = after[1].amax(0) < 1 / 2
+    return change <= tolerance, has_no_state.any(0)
 
 
 def _settle(

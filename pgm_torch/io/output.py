@@ -9,7 +9,6 @@ import tempfile
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from itertools import count
 from pathlib import Path
 from typing import BinaryIO
 
@@ -138,9 +137,12 @@ def write_text(path: PathLike | None, text: str) -> None:
 
 def unused_path(stem: str, suffix: str, family: bool = False) -> Path:
     """A name that no file has. With `family`, the numbered names that are made from it are free too."""
-    stems = (stem if number == 1 else f"{stem}-{number}" for number in count(1))
-    free = (each for each in stems if not any(os.path.lexists(each + tail + suffix) for tail in ("", "_1" * family)))
-    return Path(next(free) + suffix)
+    endings = [suffix, f"_1{suffix}"] if family else [suffix]
+    candidate, number = stem, 1
+    while any(os.path.lexists(candidate + ending) for ending in endings):
+        number += 1
+        candidate = f"{stem}-{number}"
+    return Path(candidate + suffix)
 
 
 def inert(field: str) -> str:

@@ -31,6 +31,8 @@ _COMPRESSIONS = {
     "lzma": ("xz", rb"\xfd7zXZ\0"),
     "bz2": ("bz2", rb"BZh[1-9](1AY&SY|\x17rE8P)"),
 }
+# UTF-16 with no mark shows itself by zero bytes, which are mostly at even places or mostly at odd ones.
+_SHARE_OF_ZEROS_IN_UTF16 = 1 / 8
 
 
 class Source:
@@ -127,7 +129,8 @@ def _encoding(head: bytes) -> str:
         if head.startswith(mark):
             return encoding
     even, odd = head[::2].count(0), head[1::2].count(0)
-    if 8 * max(even, odd) > len(head) and max(even, odd) > 2 * min(even, odd):
+    has_many_zeros = max(even, odd) > _SHARE_OF_ZEROS_IN_UTF16 * len(head)
+    if has_many_zeros and max(even, odd) > 2 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
     return "utf-8"
 

@@ -24,16 +24,18 @@ class Timing(NamedTuple):
     seconds: float
     """The median."""
     hit_budget: int
-    """Runs that did."""
+    """How many runs used up their budget."""
     correct: int
     runs: int
 
     def __str__(self) -> str:
-        time_taken = f"{1000 * self.seconds:,.0f}" if 2 * self.hit_budget < self.runs else "budget"
-        stopped = f", {self.hit_budget} hit budget" * (0 < 2 * self.hit_budget < self.runs)
-        return time_taken + f" ({self.correct}/{self.runs} right{stopped})" * (
-            self.correct < self.runs or bool(stopped)
-        )
+        has_median = 2 * self.hit_budget < self.runs
+        time_taken = f"{1000 * self.seconds:,.0f}" if has_median else "budget"
+        if has_median and self.hit_budget:
+            return f"{time_taken} ({self.correct}/{self.runs} right, {self.hit_budget} hit budget)"
+        if self.correct < self.runs:
+            return f"{time_taken} ({self.correct}/{self.runs} right)"
+        return time_taken
 
 
 def time_method(

@@ -82,7 +82,8 @@ def _scramble_and_solve(options: Namespace, image: Tensor, paths: dict[str, Path
     for text in puzzle.notes:
         note(text)
     if trial.result.satisfied is False:
-        warn("no board was found on which all edges fit" + "; the budget ran out" * bool(trial.result.exhausted))
+        reason = "; the budget ran out" if trial.result.exhausted else ""
+        warn(f"no board was found on which all edges fit{reason}")
 
     (board,), (scores,) = trial.result.boards, trial.scores
     write_sheet(paths["sheet"], pictures.sheet(puzzle.pieces, board, puzzle.truth[0], describe(scores)))

@@ -25,6 +25,7 @@ from pgm_torch.jigsaw.solvers import chosen_form
 
 _USUAL_COUNT = 450
 _SAMPLE = "sample_data/grace_hopper.jpg"
+_THUMBNAIL_SCALE_FOR_BP = 2
 
 
 def sample_photograph() -> Path:
@@ -98,7 +99,9 @@ def _hints(puzzle: Puzzle, options: Namespace, seed: int) -> tuple[dict[str, Any
     """What the options let the solver know, and the same in words."""
     hints: dict[str, Any] = {}
     words = []
-    scale = options.thumbnail_scale if options.thumbnail_scale is not None else 2 * (options.method == "bp")
+    scale = options.thumbnail_scale
+    if scale is None and options.method == "bp":
+        scale = _THUMBNAIL_SCALE_FOR_BP
     if scale:
         rows, cols = (min(max(1, round(n / scale)), side) for n, side in zip(puzzle.shape, puzzle.picture.shape[1:]))
         hints["thumbnail"] = resized(puzzle.picture, (rows, cols))

@@ -54,7 +54,8 @@ def _write(
     if options.layout:
         size = pieces.shape[2], pieces.shape[3]
         jigsaw.write_layout(options.layout, boards, piece_size=size, names=names, grid=restored.grid)
-    return pictures + doubts + [options.layout] * bool(options.layout)
+        return [*pictures, *doubts, options.layout]
+    return pictures + doubts
 
 
 def _grid_in_words(grid: jigsaw.Grid) -> str:
@@ -138,7 +139,8 @@ def _separate_puzzles(folder: Path, answers: Path) -> dict[Path, Path]:
     sources = []
     for path in sorted(folder.iterdir()):
         if not path.name.startswith(".") and (holds_pieces(path) or is_image(path)):
-            sources += [path] * (path.resolve() != answers.resolve())
+            if path.resolve() != answers.resolve():
+                sources.append(path)
         else:
             note_stray(path)
     if not sources:

@@ -23,6 +23,8 @@ from pgm_torch.io.sudoku.records import Hints
 from pgm_torch.io.sudoku.texts import as_lines
 from pgm_torch.sudoku.probabilistic import MOST_TEMPERING_FOR_SUMS, PUZZLES_PER_TRITON_CHUNK
 
+_LARGEST_MIDDLING_GRID = 16
+
 
 class Part(NamedTuple):
     batch: Batch
@@ -104,7 +106,7 @@ def _chunk_size_for(batch: Batch, sizes: list[int]) -> int:
     small, middling, large = sizes
     if batch.size <= 9:
         return middling if batch.is_soft else small
-    return middling if batch.size <= 16 and not batch.is_soft else large
+    return middling if batch.size <= _LARGEST_MIDDLING_GRID and not batch.is_soft else large
 
 
 def _in_chunks(batches: Iterable[Batch], sizes: list[int]) -> Iterator[list[Part]]:

@@ -16,10 +16,12 @@ _CALL_ENTRIES = 1 << 15
 _WORK_OF_A_CHOICE = 12_000
 _SAMPLE = 2500
 _NOISE = 0.6
+# A variable with more neighbours is hopeless for now, so no time is spent on its exact cost.
+_MOST_NEIGHBOURS = 64
 
 
 def _table_size(variable: int, neighbours: Neighbours, counts: list[int]) -> float:
-    if len(neighbours[variable]) > 64:
+    if len(neighbours[variable]) > _MOST_NEIGHBOURS:
         return inf
     return counts[variable] * prod(counts[other] for other in neighbours[variable])
 
@@ -83,7 +85,7 @@ def _greedy(graph: Neighbours, counts: list[int], attempt: int) -> list[int] | N
         del current[variable]
         around = _eliminate(variable, neighbours)
         further = (
-            Counter(chain(*(neighbours[other] for other in around if len(neighbours[other]) <= 64)))
+            Counter(chain(*(neighbours[other] for other in around if len(neighbours[other]) <= _MOST_NEIGHBOURS)))
             if new_links
             else {}
         )

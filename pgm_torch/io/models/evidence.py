@@ -198,5 +198,6 @@ class EvidenceTable:
             ]
         except InputError as error:
             return EvidenceRow(line, fields, [], str(error))
-        is_short = len(fields) <= self._columns[-1]
-        return EvidenceRow(line, fields, states, remark="the row ends early; took the rest as not observed" * is_short)
+        if len(fields) <= self._columns[-1]:
+            return EvidenceRow(line, fields, states, remark="the row ends early; took the rest as not observed")
+        return EvidenceRow(line, fields, states)

@@ -19,6 +19,8 @@ from pgm_torch.io.streams import PathLike, read_text
 
 # pyAgrum ends the line of each scope with three spaces and its child's name as a comment.
 _PYAGRUM_SCOPE = re.compile(r"^\d[\d ]*\d   # \S", re.MULTILINE)
+# Any longer number would overflow 64 bits.
+_MOST_DIGITS = 18
 
 
 class _Tokens:
@@ -46,7 +48,7 @@ class _Tokens:
 
     def integer(self, what: str, low: int, high: int) -> int:
         (word,) = self.take(1, what)
-        if not (word.isdecimal() and len(word) < 19 and low <= int(word) <= high):
+        if not (word.isdecimal() and len(word) <= _MOST_DIGITS and low <= int(word) <= high):
             wanted = f"{low:,}" if low == high else f"a whole number from {low} to {high:,}"
             raise self.error(f"{what} must be {wanted}; got {word[:30]!r}")
         return int(word)
@@ -137,7 +139,7 @@ def _graph_of(counts: list[int], factors: list[Factor]) -> FactorGraph:
 
 def _counts_samples(tokens: _Tokens) -> bool:
     """Whether evidence starts with a number of samples, as in 2010, and not of variables, as since 2014."""
-    numbers = [int(word) if word.isdecimal() and len(word) < 19 else 0 for word in tokens.words]
+    numbers = [int(word) if word.isdecimal() and len(word) <= _MOST_DIGITS else 0 for word in tokens.words]
     if len(numbers) == 1 + 2 * numbers[0]:
         # The words fit both, so the lines decide: samples stand one to a line, under their number.
         first, *others = tokens.lines

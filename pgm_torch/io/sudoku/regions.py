@@ -24,7 +24,11 @@ def _as_maps(rows: list[list[str]]) -> list[np.ndarray]:
     if len(widths := set(map(len, rows))) != 1:
         return []
     width = widths.pop()
-    sizes = [isqrt(width)] * (isqrt(width) ** 2 == width) + [width] * (len(rows) % width == 0)
+    sizes = []
+    if isqrt(width) ** 2 == width:  # Each line may be a whole map.
+        sizes.append(isqrt(width))
+    if len(rows) % width == 0:  # Each line may be a row.
+        sizes.append(width)
     return [np.array(rows).reshape(-1, size, size) for size in sizes if 4 <= size <= MAX_GRID_SIZE]
 
 

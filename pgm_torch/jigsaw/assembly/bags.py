@@ -11,11 +11,13 @@ _SURE_OFFER = 9.0
 # A core this small, beside the largest, is taken for a part of some puzzle and not for a puzzle.
 _SMALLEST_SHARE = 0.3
 _MOST_CORES = 64
+# A seam counts toward a closed loop if it has this chance of being true.
+_FIRM_SEAM = 0.3
 
 
 def _firm_part(grid: np.ndarray, evidence: LoopEvidence) -> np.ndarray:
     """The largest region that closed loops hold together. One lucky seam can join two pictures' borders."""
-    right, down = evidence.of_grid(grid) > 0.3
+    right, down = evidence.of_grid(grid) > _FIRM_SEAM
     blocks = np.pad(right[:-1, :-1] & right[1:, :-1] & down[:-1, :-1] & down[:-1, 1:], ((0, 1), (0, 1)))
     labels = components(grid, np.stack([blocks | np.roll(blocks, 1, 0), blocks | np.roll(blocks, 1, 1)]))
     return np.where(labels == np.bincount(labels[labels >= 0]).argmax(), grid, -1)

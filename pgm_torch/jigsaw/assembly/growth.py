@@ -9,6 +9,9 @@ from pgm_torch.jigsaw.seams import Links, Seams
 from pgm_torch.kernels.cpu.jigsaw.growth import Frame, Rules, grow_boards
 from pgm_torch.kernels.cpu.jigsaw.seams import Lists
 
+# A frame with no hole is worth trying if it can hold this share of the pieces as they grew.
+_SHARE_IN_A_NEAR_FRAME = 0.7
+
 
 def make_rules(
     standards: np.ndarray,
@@ -74,7 +77,8 @@ def _window_sums(weights: np.ndarray, shape: Shape) -> np.ndarray:
 def crop(grid: np.ndarray, shape: Shape, seams: Seams) -> np.ndarray:
     """The fullest part of `grid` that fits `shape`, turned if that helps and is allowed."""
     options = [grid, turn_grid(grid, 1, seams.count)] if seams.rotations else [grid]
-    grid, sums = max(((each, _window_sums(each >= 0, shape)) for each in options), key=lambda pair: pair[1].max())
+    with_sums = [(option, _window_sums(option >= 0, shape)) for option in options]
+    grid, sums = max(with_sums, key=lambda pair: pair[1].max())
     row, col = np.unravel_index(sums.argmax(), sums.shape)
     return grid[row : row + shape[0], col : col + shape[1]]
 
@@ -85,9 +89,9 @@ def likely_shapes(grid: np.ndarray) -> list[Shape]:
     count = int(filled.sum())
     rows, cols = (int((2 * line >= np.median(np.repeat(line, line))).sum()) for line in (filled.sum(1), filled.sum(0)))
     while rows * cols < count:
-        rows, cols = max((rows + 1, cols), (rows, cols + 1), key=lambda each: _window_sums(filled, each).max())
+        rows, cols = max((rows + 1, cols), (rows, cols + 1), key=lambda shape: _window_sums(filled, shape).max())
     exact = [(height, count // height) for height in range(1, count + 1) if count % height == 0]
-    best = max(exact, key=lambda each: _window_sums(filled, each).max())
-    return list(
-        dict.fromkeys([best, (rows, cols)] if _window_sums(filled, best).max() >= 0.7 * count else [(rows, cols)])
-    )
+    best = max(exact, key=lambda shape: _window_sums(filled, shape).max())
+    if best != (rows, cols) and _window_sums(filled, best).max() >= _SHARE_IN_A_NEAR_FRAME * count:
+        return [best, (rows, cols)]
+    return [(rows, cols)]

@@ -12,6 +12,8 @@ from pgm_torch.jigsaw.seams import SEAM_WORTH, Seams
 
 # Places in one assignment problem, whose every pair needs its costs: from a table, or on demand.
 _MOST_TABLED, _MOST_ON_DEMAND = 250, 48
+# In nats. Anything less may be rounding.
+_LEAST_GAIN = 1e-2
 
 
 def _reassign(grid: np.ndarray, places: np.ndarray, seams: Seams) -> bool:
@@ -29,7 +31,7 @@ def _reassign(grid: np.ndarray, places: np.ndarray, seams: Seams) -> bool:
     gains = gains.reshape(len(places), *variants.shape)
     best, turn = gains.max(1), gains.argmax(1)
     place, piece = linear_sum_assignment(best, maximize=True)
-    if best[place, piece].sum() < gains[occupied, 0, np.arange(len(occupied))].sum() + 1e-2:
+    if best[place, piece].sum() < gains[occupied, 0, np.arange(len(occupied))].sum() + _LEAST_GAIN:
         return False
     grid.flat[places] = -1
     grid.flat[places[place]] = variants[turn[place, piece], piece]

@@ -19,6 +19,8 @@ from pgm_torch.jigsaw.puzzle.problem import Shape
 YCBCR = ((0.299, 0.587, 0.114), (-0.1687, -0.3313, 0.5), (0.5, -0.4187, -0.0813))
 _XYZ = ((0.412453, 0.357580, 0.180423), (0.212671, 0.715160, 0.072169), (0.019334, 0.119193, 0.950227))
 _D65_WHITE = (0.95047, 1.0, 1.08883)
+# How far beyond 0 and 1 a float pixel may be.
+_ROUNDING = 1e-3
 
 
 def as_pixels(data: Any, name: str, layout: str, device: Device = None) -> Tensor:
@@ -42,7 +44,7 @@ def as_pixels(data: Any, name: str, layout: str, device: Device = None) -> Tenso
     whole = not pixels.is_floating_point()
     low, high = pixels.min().item(), pixels.max().item()
     # Resizing can leave floats a rounding error outside their range.
-    if not (low >= -1e-3 and high <= (255 if whole else 1.001)):
+    if not (low >= -_ROUNDING and high <= (255 if whole else 1 + _ROUNDING)):
         raise InputError(f"{name} must be uint8, or floats from 0 to 1; got {pixels.dtype} from {low:g} to {high:g}")
     return pixels.to(torch.uint8) if whole else pixels.float()
 
@@ -86,6 +88,7 @@ def unit_range(pixels: Tensor) -> Tensor:
 def to_lab(rgb: Tensor) -> Tensor:
     """CIELAB [..., 3, H, W], of sRGB floats in [0, 1]. The constants are those of the two standards."""
     rgb = rgb.double()  # In float32 the product would use TF32 on a GPU.
+    # The numbers are those that define sRGB and CIELAB.
     linear = torch.where(rgb > 0.04045, ((rgb + 0.055) / 1.055) ** 2.4, rgb / 12.92)
     to_xyz = rgb.new_tensor(_XYZ) / rgb.new_tensor(_D65_WHITE)[:, None]
     xyz = torch.einsum("dc,...chw->...dhw", to_xyz, linear)

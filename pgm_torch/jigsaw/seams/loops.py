@@ -28,6 +28,7 @@ _SHARPNESS = 0.7
 
 # Tables of favoured neighbours [4, V], each with its bonus.
 Links = list[tuple[np.ndarray, np.ndarray | float]]
+_MOST_PIECES_ON_ONE_THREAD = 1000
 
 
 def round_the_block(links: np.ndarray, direction: int) -> np.ndarray:
@@ -63,7 +64,8 @@ def _closing(seams: Seams, chances: np.ndarray) -> Tensor:
     if seams.rotations:  # Any side is the right side of another variant.
         right = one_side(RIGHT)
         return torch.stack([right.roll(-side * seams.count, 0) for side in range(4)])
-    return torch.stack(thread_map(one_side, range(4), torch.get_num_threads() if seams.count > 1000 else 1))
+    threads = torch.get_num_threads() if seams.count > _MOST_PIECES_ON_ONE_THREAD else 1
+    return torch.stack(thread_map(one_side, range(4), threads))
 
 
 def match_chances(seams: Seams) -> np.ndarray:

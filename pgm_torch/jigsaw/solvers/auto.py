@@ -29,6 +29,9 @@ _PIECES_PER_GENERATION, _PIECES_IN_ALL = 24_000, 200_000
 _NOISE, _INHERITANCE = 4.0, 2.0
 # Regions are merged first in puzzles of more pieces than this, if more than this share of their sides are in doubt.
 _MOST_PIECES_WITHOUT_MERGING, _MOST_DOUBT_WITHOUT_MERGING = 2400, 0.05
+_CHANCE_OF_A_FRESH_START, _CHANCE_OF_GROWING_FREELY = 0.5, 0.3
+# In nats: the range from which a child draws the score that makes a seam good, and a gain that counts for nothing.
+_GOOD_SEAM, _SAME_FITNESS = (-2, 12), 0.1
 
 Member = tuple[float, np.ndarray]
 
@@ -51,11 +54,11 @@ class _Assembler:
 
     def _start(self, parents: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
         """A sure piece, or a region of the better parent that its good seams hold together."""
-        if not parents or rng.random() < 0.5:
+        if not parents or rng.random() < _CHANCE_OF_A_FRESH_START:
             tries = rng.integers(self._seams.variants, size=4)
             return seed_grid(tries[self._evidence.sureness[tries].argmax()])
         scores = self._seams.grid_scores(parents[0]) + TRUST * self._evidence.of_grid(parents[0])
-        labels = components(parents[0], scores > rng.uniform(-2, 12))
+        labels = components(parents[0], scores > rng.uniform(*_GOOD_SEAM))
         return np.where(labels == rng.choice(labels[labels >= 0]), parents[0], -1)
 
     def _child(self, population: list[Member], shape: Shape | None, rng: np.random.Generator) -> Member:
@@ -67,7 +70,7 @@ class _Assembler:
             (neighbour_table([grid], seams.count, seams.rotations), _INHERITANCE * rng.random()) for grid in parents
         ]
         rules, start = make_rules(seams.standards, links, _NOISE * rng.random()), self._start(parents, rng)
-        if shape and rng.random() < 0.3:
+        if shape and rng.random() < _CHANCE_OF_GROWING_FREELY:
             # One stray piece can misplace the frame, so some boards first grow without it.
             start = crop(grow(seams, rules, [start], None, int(rng.integers(2**31)))[0], shape, seams)
         return self._member(grow(seams, rules, [start], shape, int(rng.integers(2**31)))[0])
@@ -80,8 +83,9 @@ class _Assembler:
             children = thread_map(breed, self._problem.rng.spawn(size), torch.get_num_threads())
             population = sorted(population[:2] + children, key=lambda member: -member[0])[: size // 2]
             self._problem.show(population[0][1])
-            best, idle = population[0][0], 0 if population[0][0] > best + 0.1 else idle + 1
-            if idle == _PATIENCE or best - population[-1][0] < 0.1:
+            idle = 0 if population[0][0] > best + _SAME_FITNESS else idle + 1
+            best = population[0][0]
+            if idle == _PATIENCE or best - population[-1][0] < _SAME_FITNESS:
                 break
         return population[0]
 

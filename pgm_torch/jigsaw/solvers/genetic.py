@@ -18,11 +18,18 @@ from pgm_torch.kernels.cpu.threads import thread_map
 
 # The crossover's phases as bonuses: what both parents agree on, then best buddies, then the best fit.
 _AGREED, _BUDDY = 4000.0, 1000.0
+# Even the worst board may become a parent: its odds are this share of the range of the costs, and never 0.
+_SHARE_FOR_THE_WORST, _LEAST_ODDS = 0.01, 1e-6
 
 
 def _relative_costs(seams: Seams) -> Tensor:
     """[2, V + 1, V + 1]: costs beyond the sides' standards, so that busy edges are not pushed to the border."""
     return torch.nn.functional.pad(-seams.score_table(), (0, 1, 0, 1), value=SEAM_WORTH)
+
+
+def _odds_as_parents(costs: np.ndarray, selection: str) -> np.ndarray:
+    advantage = costs.max() - costs if selection == "roulette" else np.zeros_like(costs)
+    return advantage + _SHARE_FOR_THE_WORST * np.ptp(costs) + _LEAST_ODDS
 
 
 def _random_grid(problem: Problem) -> np.ndarray:
@@ -77,11 +84,11 @@ def solve(
         table_entries = torch.from_numpy(np.stack(grids) % table.shape[1])  # A hole is the last.
         costs = to_numpy(board_costs(table, table_entries, torch.float64))
         ranking = costs.argsort(kind="stable")
-        best_cost, best = min((best_cost, best), (costs.min(), grids[ranking[0]]), key=lambda each: each[0])
+        best_cost, best = min((best_cost, best), (costs.min(), grids[ranking[0]]), key=lambda pair: pair[0])
         history.append((costs.min(), costs.mean()))
         problem.show(grids[ranking[0]])
         if generation < generations:
-            odds = (costs.max() - costs) * (selection == "roulette") + 0.01 * np.ptp(costs) + 1e-6
+            odds = _odds_as_parents(costs, selection)
             tables = [neighbour_table([grid], seams.count, seams.rotations) for grid in grids]
             breed = partial(_child, problem, seams, buddies, mutation, tables, odds / odds.sum())
             children = thread_map(breed, problem.rng.spawn(population - elites), torch.get_num_threads())

@@ -21,6 +21,9 @@ from pgm_torch.jigsaw.training.staging import (
 )
 from pgm_torch.jigsaw.training.subjects import Random, cartoon, on_plain_background, plain_colour, scan
 
+# In pixels. JPEG would blend strips that are narrower than its blocks beyond repair.
+_JPEG_BLOCK = 8
+
 
 def _perhaps(rng: Random, chance: float, limit: int) -> int:
     """A width in pixels from 1 to below `limit`, by that chance, or else 0."""
@@ -88,7 +91,8 @@ def drawn_lines(photo: Image.Image, rng: Random) -> Case:
 def strips(photo: Image.Image, rng: Random) -> Case:
     width = round(2 ** rng.uniform(1, 6.3))
     shape = (1, photo.width // width) if rng.random() < 0.5 else (photo.height // width, 1)
-    return saved(scrambled(photo, shape, rng), rng, 0.3 * (width >= 8))
+    chance_of_jpeg = 0.3 if width >= _JPEG_BLOCK else 0
+    return saved(scrambled(photo, shape, rng), rng, chance_of_jpeg)
 
 
 def small(photo: Image.Image, rng: Random) -> Case:

@@ -1,5 +1,6 @@
 """Loading the tensors in a torch file, under names that say where in it they were."""
 
+import pickle
 import zipfile
 from collections.abc import Iterator
 from contextlib import suppress
@@ -85,7 +86,7 @@ def _pickle_protocol(file: BinaryIO) -> int:
     with suppress(Exception), zipfile.ZipFile(file) as archive:  # The file may be damaged in any way.
         name = next(name for name in archive.namelist() if name.endswith("data.pkl"))
         opcode, protocol = archive.open(name).read(2)
-        return protocol if opcode == 0x80 else 0
+        return protocol if opcode == ord(pickle.PROTO) else 0
     return 0
 
 

@@ -88,4 +88,5 @@ def choose_format(path: str | None, asked: str | None) -> tuple[Format, str | No
         if asked
         else "the forms are .txt, .csv, .json, .jsonl, .npy and .parquet, each also as .gz"
     )
-    return chosen, f"{path}: this will hold {'plain ' * (not gzipped)}lines of text, not {suffix}; {others}"
+    content = "lines of text" if gzipped else "plain lines of text"
+    return chosen, f"{path}: this will hold {content}, not {suffix}; {others}"

@@ -10,14 +10,12 @@ from math import isqrt
 from pgm_torch.common.limits import MAX_GRID_SIZE
 from pgm_torch.io.sudoku.records import GRID_SIZES, Grid, Hints, Record, record_of
 from pgm_torch.io.sudoku.text.indexes import may_be_index_row, without_indexes
-from pgm_torch.io.sudoku.text.lines import Row, usual_width
+from pgm_torch.io.sudoku.text.lines import DOUBTFUL_WIDTHS, Row, usual_width
 from pgm_torch.io.sudoku.text.margins import is_empty_row, without_margins
 from pgm_torch.io.sudoku.values.symbols import Decoder, joined_cells
 
 # A paragraph this long is grids back to back, and is passed on in parts to keep memory bounded.
 _LONG_PARAGRAPH = 10_000
-# A line of one of these widths may be a whole 4x4 or 6x6 puzzle, or a row of a large one.
-_DOUBTFUL_WIDTHS = (16, 36)
 LONGEST_COUNT = 7
 """A number with no more digits than this may be a count of puzzles, or an id."""
 # A stray line with more cells than this was a puzzle of its own, unless a grid has rows of its width.
@@ -126,7 +124,7 @@ class GridAssembler:
         width = usual_width(rows)
         side = isqrt(width)
         is_as_told = self._size is not None and width == self._size**2
-        if not is_as_told and (width not in _DOUBTFUL_WIDTHS or self._size == width):
+        if not is_as_told and (width not in DOUBTFUL_WIDTHS or self._size == width):
             return []
         most_repeat_a_digit = 2 * sum(map(_repeats_a_digit, rows)) > len(rows)
         if not is_as_told and not most_repeat_a_digit:

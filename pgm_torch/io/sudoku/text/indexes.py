@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from pgm_torch.io.sudoku.records import GRID_SIZES
 from pgm_torch.io.sudoku.text.lines import Row
 
+_MOST_DIGITS = 9
+
 
 def counts_up(labels: Sequence[str]) -> bool:
-    if all(label.isdecimal() and len(label) < 10 for label in labels):
+    if all(label.isdecimal() and len(label) <= _MOST_DIGITS for label in labels):
         numbers = list(map(int, labels))
     elif all(len(label) == 1 and label.isalpha() for label in labels):
         numbers = list(map(ord, labels))

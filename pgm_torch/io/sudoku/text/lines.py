@@ -3,6 +3,8 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from math import isqrt
+from string import digits
 from typing import NamedTuple
 
 from pgm_torch.common.limits import MAX_GRID_SIZE
@@ -29,6 +31,13 @@ _ROUNDED_PROBLEM = (
     "a spreadsheet has turned the puzzle into the number {}, and its digits are lost. "
     "Import the original again with that column as Text, or write blanks as dots"
 )
+DOUBTFUL_WIDTHS = (16, 36)
+"""A line of one of these widths may be a whole 4x4 or 6x6 puzzle, or a row of a large one."""
+# The shares of a damaged puzzle's characters, and of a damaged row's, that are still digits or blanks.
+_CELLS_IN_A_PUZZLE, _CELLS_IN_A_ROW = 0.7, 0.6
+# In characters: a SHA-256 hash, and any word that could be no puzzle.
+_LONGEST_HASH, _LONGEST_ID = 64, 200
+_FEWEST_CELLS, _MOST_STRAY_LETTERS = 4, 2
 
 
 class Row(NamedTuple):
@@ -71,11 +80,15 @@ def is_rounded(word: str) -> bool:
 
 def is_puzzle_word(word: str) -> bool:
     """Whether `word` is a whole puzzle, sound or damaged, and not a grid's row or an id."""
-    if len(word) in (16, 36):
-        return not word.strip("0123456"[: 5 if len(word) == 16 else 7] + "xX" + BLANK_MARKS)
+    if len(word) in DOUBTFUL_WIDTHS:
+        small_digits = digits[: isqrt(len(word)) + 1]
+        return not word.strip(small_digits + "xX" + BLANK_MARKS)
+    is_mostly_cells = _plain_share(word) > _CELLS_IN_A_PUZZLE
     if len(word) > 81 and len(word) in GRID_AREAS:
-        return bool(_PUZZLE_WORD.fullmatch(word)) or _plain_share(word) > 0.7
-    return len(word) > MAX_GRID_SIZE and (_plain_share(word) > 0.7 or (len(word) > 200 and " " not in word))
+        return is_mostly_cells or bool(_PUZZLE_WORD.fullmatch(word))
+    if len(word) > _LONGEST_ID and " " not in word:
+        return True
+    return len(word) > MAX_GRID_SIZE and is_mostly_cells
 
 
 def looks_like_a_puzzle(field: str) -> bool:
@@ -91,8 +104,9 @@ def puzzle_words(text: str) -> list[str]:
     words = [word for word in _WORD.findall(text) if is_puzzle_word(word) or is_rounded(word)]
     # A word of the right length beats a longer hash; a run of dashes of the wrong length is a rule.
     words = [word for word in words if len(word) in GRID_AREAS or word.strip("-_*+")]
-    best = max(((len(word) in GRID_AREAS and len(word) > 64, len(word)) for word in words), default=None)
-    return [word for word in words if best and len(word) == best[1]]
+    whole = [word for word in words if len(word) in GRID_AREAS and len(word) > _LONGEST_HASH]
+    length = max(map(len, whole or words), default=0)
+    return [word for word in words if len(word) == length]
 
 
 def is_rule(text: str) -> bool:
@@ -108,7 +122,7 @@ def as_cells(fields: list[str]) -> list[str] | None:
     cells = [cell[1] if len(cell) == 2 and cell[0] == "0" else cell for cell in cells]
     # A formula stands where a cell should, so it makes its grid malformed and not its row a title.
     valid = sum(bool(_CELL.fullmatch(cell)) or cell.startswith("=") for cell in cells if cell)
-    return cells if len(cells) >= 4 and valid >= 0.6 * sum(map(bool, cells)) else None
+    return cells if len(cells) >= _FEWEST_CELLS and valid >= _CELLS_IN_A_ROW * sum(map(bool, cells)) else None
 
 
 def _split_table(text: str) -> list[str] | None:
@@ -122,29 +136,41 @@ def _split_table(text: str) -> list[str] | None:
     return [field.strip() for field in fields] if all(len(field.strip()) <= 2 for field in fields) else None
 
 
+def _are_run_together(words: list[str], lettered: bool) -> bool:
+    """Whether words such as `53. .7. ...` are a row's cells, in digits or in letters."""
+    cells = "".join(words)
+    letters_of_words = [_PLAIN.sub("", word) for word in words]
+    has_long_word = max(map(len, letters_of_words), default=0) > _MOST_STRAY_LETTERS
+    has_many_words = sum(map(bool, letters_of_words)) > _MOST_STRAY_LETTERS
+    if _plain_share(cells) > _CELLS_IN_A_ROW and not has_long_word and not has_many_words:
+        return True
+    are_even_groups = len(set(map(len, words))) == 1 and len(cells) > 9 and bool(_PUZZLE_WORD.fullmatch(cells))
+    letters = "".join(letters_of_words).upper()
+    repeated_letters = len(letters) - len(set(letters))
+    return (are_even_groups or lettered) and repeated_letters <= 1 and len(words) != 2
+
+
+def _are_headings(cells: Sequence[str]) -> bool:
+    """Such as A to I, above a grid of digits."""
+    letters = sum(cell.isalpha() and cell not in "xX" for cell in cells)
+    return sum(map(bool, cells)) <= 9 and letters >= _FEWEST_CELLS
+
+
 def parse_row(text: str, line: int, lettered: bool) -> Row | None:
     """The cells on a line, or None for words. `lettered` allows letters in grids up to 9x9."""
-    fields = _split_table(text)
-    cells: Sequence[str] | None = None
+    fields, words = _split_table(text), _WORD.findall(text)
+    cells = None
     if fields and not any(" " in field for field in fields):
         cells = as_cells(fields)
-    delimited = cells is not None
+    is_delimited = cells is not None
     if cells is None:
-        words = _WORD.findall(text)
         cells = as_cells(words)
-    if cells is None:
-        cells = "".join(words)
-        even = len(set(map(len, words))) == 1 and len(cells) > 9 and bool(_PUZZLE_WORD.fullmatch(cells))
-        symbols = re.sub(_PLAIN, "", cells).upper()
-        as_letters = (even or lettered) and len(set(symbols)) >= len(symbols) - 1 and len(words) != 2
-        lettering = [_PLAIN.sub("", word) for word in words]
-        wordy = max(map(len, lettering), default=0) > 2 or sum(map(bool, lettering)) > 2
-        as_digits = _plain_share(cells) > 0.6 and not wordy
-        if len(cells) < 4 or _DATE.fullmatch(text.strip()) or not (as_digits or as_letters):
-            return None
-    elif sum(map(bool, cells)) <= 9 and not lettered and sum(cell.isalpha() and cell not in "xX" for cell in cells) > 3:
-        return None  # Column headings, such as A to I.
-    return Row(line, cells, delimited)
+    if cells is not None:
+        return None if not lettered and _are_headings(cells) else Row(line, cells, is_delimited)
+    in_one_word = "".join(words)
+    if len(in_one_word) < _FEWEST_CELLS or _DATE.fullmatch(text.strip()) or not _are_run_together(words, lettered):
+        return None
+    return Row(line, in_one_word)
 
 
 def decode_word(decoder: Decoder, word: str) -> Grid:

@@ -21,6 +21,7 @@ from pgm_torch.io.sudoku.records import (
 from pgm_torch.io.sudoku.text.grids import LONGEST_COUNT, GridAssembler
 from pgm_torch.io.sudoku.text.labels import NOTE_ENDS, Labelled, first_labelled, like_neighbours
 from pgm_torch.io.sudoku.text.lines import (
+    DOUBTFUL_WIDTHS,
     SPACES_FOR_BLANKS,
     Row,
     decode_word,
@@ -153,7 +154,7 @@ class TextParser:
             parts = like_neighbours(content, [*self._first_lines, self._last_line])
             return parts and self._one_line(parts, self._decoder.wrong_length(len(parts.puzzle)), line)
         # Alone on its line, a word this short may be a row of a large grid.
-        if len(words[0]) in (16, 36) and content.strip(" \t\"',;") == words[0]:
+        if len(words[0]) in DOUBTFUL_WIDTHS and content.strip(" \t\"',;") == words[0]:
             return None
         grids = [decode_word(self._decoder, word) for word in words]
         unsolved = [index for index, grid in enumerate(grids) if not grid.is_full]

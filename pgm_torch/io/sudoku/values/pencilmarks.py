@@ -12,6 +12,10 @@ _FLAGS = bytes(chr(code) in _DIGITS for code in range(256))
 _CANDIDATES = re.compile(r"(?!.*(.).*\1)[1-9]+")
 # A 27x27 puzzle also has 729 cells. With more digits in these places, its columns would repeat some.
 _MOST_BY_CHANCE = 27
+# A damaged line is taken for pencilmarks if this share of its digits are in their own places.
+_SHARE_IN_PLACE = 0.6
+SHORTEST_LINE = 100
+"""A shorter line is a damaged puzzle, and not damaged pencilmarks."""
 
 
 def lists_candidates(tokens: Sequence[str]) -> bool:
@@ -24,7 +28,7 @@ def _from_line(text: str) -> Grid | None:
     if marks.count(1) > _MOST_BY_CHANCE and _LINE.fullmatch(text):
         return Grid(bytes(81), marks=marks)
     in_place = sum(text[place::9].count(digit) for place, digit in enumerate(_DIGITS))
-    if in_place <= max(_MOST_BY_CHANCE, 0.6 * marks.count(1)):
+    if in_place <= max(_MOST_BY_CHANCE, _SHARE_IN_PLACE * marks.count(1)):
         return None
     if len(text) != LINE_LENGTH:
         return Grid(problem=f"pencilmarks of {len(text)} characters, but a puzzle has {LINE_LENGTH}")
@@ -35,7 +39,7 @@ def _from_line(text: str) -> Grid | None:
 def read_pencilmarks(cells: Sequence[str]) -> Grid | None:
     """None if `cells`, a string or a list of tokens, are not meant as pencilmarks."""
     if isinstance(cells, str):
-        return _from_line(cells) if len(cells) > 100 else None
+        return _from_line(cells) if len(cells) > SHORTEST_LINE else None
     if len(cells) != 81 or not lists_candidates(cells):
         return None
     return Grid(bytes(81), marks=bytes(digit in cell for cell in cells for digit in _DIGITS))

@@ -9,7 +9,7 @@ from string import ascii_uppercase, digits
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import MAX_GRID_SIZE
 from pgm_torch.io.sudoku.records import GRID_AREAS, GRID_SIZES, Grid, Hints
-from pgm_torch.io.sudoku.values.pencilmarks import LINE_LENGTH, read_pencilmarks
+from pgm_torch.io.sudoku.values.pencilmarks import LINE_LENGTH, SHORTEST_LINE, read_pencilmarks
 
 BLANK_MARKS = ".-_*?·•–—"  # noqa: RUF001
 BLANKS = frozenset([*BLANK_MARKS, "", " ", "-1", "..", "--", "__"])
@@ -27,6 +27,9 @@ OFFSETS = {"standard": 0, "zero-based": 1, "plus-one": -1}
 Alphabet = tuple[str, ...]
 Cells = Sequence[str]
 """A string with a character for each cell, or a list of tokens."""
+# A line with so many times the usual number of cells was meant for another size, which is 9x9 in this range.
+_TOO_LONG_TO_BE_DAMAGED, _LIKELY_9X9 = 1.5, range(37, 91)
+_SMALLEST_AREA_ABOVE_THE_LIMIT = min(area for area in GRID_AREAS if area > MAX_GRID_SIZE)
 
 
 def joined_cells(rows: list[Cells]) -> Cells:
@@ -84,7 +87,7 @@ def is_too_large(rows: Sequence[Sequence[object]]) -> bool:
         return False
     large = set(map(str, range(isqrt(size) + 2, size + 1)))
     with_large_numbers = sum(len(large.intersection(map(str, row))) > 2 for row in rows)
-    return 2 * with_large_numbers > size or size < 64
+    return 2 * with_large_numbers > size or size < _SMALLEST_AREA_ABOVE_THE_LIMIT
 
 
 class Decoder:
@@ -113,12 +116,13 @@ class Decoder:
     def wrong_length(self, count: int) -> Grid:
         """The fault of a puzzle with `count` cells."""
         usual = self._size**2 if self._size else len(self._usual.cells)
-        if self._usual.marks and count > 100:
+        if self._usual.marks and count > SHORTEST_LINE:
             return Grid(problem=f"pencilmarks of {count} characters, but a puzzle has {LINE_LENGTH}")
-        if count >= 1.5 * usual:
+        if count >= _TOO_LONG_TO_BE_DAMAGED * usual:
             if isqrt(count) ** 2 == count > MAX_GRID_SIZE**2:
                 return Grid(problem=too_large(isqrt(count)))
-            usual = 81 if 36 < count < 91 else min(GRID_AREAS - {count}, key=lambda area: abs(area - count))
+            nearest_area = min(GRID_AREAS - {count}, key=lambda area: abs(area - count))
+            usual = 81 if count in _LIKELY_9X9 else nearest_area
         return Grid(problem=f"a puzzle of {count} cells, but a {isqrt(usual)}x{isqrt(usual)} one has {usual}")
 
     def _in_plain_digits(self, cells: Cells) -> Grid | None:

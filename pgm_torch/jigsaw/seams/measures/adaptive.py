@@ -21,6 +21,7 @@ _DEPTH = 4
 _SAMPLE = 256
 _BLEEDING = 1.25
 _CLEARLY_CLEAN = 0.6
+_SMALLEST_TO_SHOW_BLEEDING = 8
 
 
 class Recipe(NamedTuple):
@@ -113,7 +114,7 @@ def colour_bleed(pieces: Tensor) -> float:
 
 
 def has_bled(pieces: Tensor) -> bool:
-    return min(pieces.shape[2:]) >= 8 and colour_bleed(pieces) > _BLEEDING
+    return min(pieces.shape[2:]) >= _SMALLEST_TO_SHOW_BLEEDING and colour_bleed(pieces) > _BLEEDING
 
 
 def price(pieces: Tensor, rotations: bool, tabled: bool) -> Seams:
