@@ -48,7 +48,7 @@ def test_the_papers_page_names_modules_that_exist():
 
 
 def test_the_readmes_network_is_in_the_project(run):
-    (command,) = re.findall(r"^pgm-torch (infer [^#]*)", (ROOT / "README.md").read_text(), re.MULTILINE)
+    (command,) = re.findall(r"^pgm-torch (infer [^#\n]*)", (ROOT / "README.md").read_text(), re.MULTILINE)
     name, path, *flags = command.split()
     done = run(name, ROOT / path, *flags, "--json")
     assert done.summary()["posteriors"]["overslept"]["yes"] == pytest.approx(0.351, abs=0.001)

@@ -51,8 +51,8 @@ def _solve_file(source: Path, target: Path, setting: Setting) -> None:
 
 def file_forms(setting: Setting) -> Rows:
     """Seconds for a million puzzles from file to file, beyond start-up."""
-    (puzzles,) = (each[:10_000] for each in setting.sudokus("17_clue").values())
-    lines, solutions = (grid_lines(each.numpy()).decode().split() for each in (puzzles, sudoku.solve(puzzles).grids))
+    (puzzles,) = (whole_set[:10_000] for whole_set in setting.sudokus("17_clue").values())
+    lines, solutions = (grid_lines(grids.numpy()).decode().split() for grids in (puzzles, sudoku.solve(puzzles).grids))
     fields = [
         {"number": number, "puzzle": puzzle, "solution": solution, "rating": number % 120 / 10}
         for number, (puzzle, solution) in enumerate(zip(lines, solutions))
@@ -60,7 +60,9 @@ def file_forms(setting: Setting) -> Rows:
     repeats = _MILLION // len(puzzles)
     with tempfile.TemporaryDirectory() as folder:
         for name, (header, row) in _FORMS.items():
-            Path(folder, name).write_text(header + "".join(row.format(**each) + "\n" for each in fields) * repeats)
+            Path(folder, name).write_text(
+                header + "".join(row.format(**row_fields) + "\n" for row_fields in fields) * repeats
+            )
         for name, values in (("JSON strings", lines), ("JSON nested lists", puzzles.tolist())):
             Path(folder, name).write_text("[" + ", ".join([json.dumps(values)[1:-1]] * repeats) + "]")
         cases = [(name, suffix) for name in _FORMS for suffix in ("txt", "csv")]

@@ -103,7 +103,10 @@ def matmul_share(setting: Setting) -> Rows:
     pairs = partial(AllPairs, adaptive.describe(pieces, False, adaptive.CLEAN), RIGHT)
     cases: dict[str, tuple[Callable[[], object], torch.dtype]] = {
         "adaptive measure, 3,000 pieces": (lambda: whole_table(pairs(), strips), torch.float32),
-        "squared, 3,000 pieces": (lambda: whole_table(formulas.squared(strips, strips), strips), torch.float64),
+        "squared, 3,000 pieces": (
+            lambda: whole_table(formulas.squared_differences(strips, strips), strips),
+            torch.float64,
+        ),
         "mgc, 3,000 pieces": (lambda: whole_table(formulas.mgc(strips, strips), strips), torch.float64),
         "BP round, 432 pieces": (jigsaw_round(18, 24, setting.device), torch.float32),
         "BP round, 1,728 pieces": (jigsaw_round(36, 48, setting.device), torch.float32),

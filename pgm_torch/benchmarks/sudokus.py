@@ -89,7 +89,7 @@ def fused(setting: Setting) -> Rows:
 
 
 def fused_avx2(setting: Setting) -> Rows:
-    """The same, with the kernel held to AVX2. tdoku is whichever build was given."""
+    """The section `fused` again, with our kernel held to AVX2. tdoku is whichever build was given."""
     paths = [
         item for flag, path in (("--data", setting.data), ("--tdoku", setting.tdoku)) if path for item in (flag, path)
     ]
@@ -188,7 +188,7 @@ def message_passing(setting: Setting) -> Rows:
 
 def easy_rate(setting: Setting) -> Rows:
     """sum-product on easy puzzles, with more and with less elimination before the messages."""
-    (puzzles,) = (each[:_SAMPLE].to(setting.device) for each in setting.sudokus("graded_easy").values())
+    (puzzles,) = (whole_set[:_SAMPLE].to(setting.device) for whole_set in setting.sudokus("graded_easy").values())
     for elimination, messages in (("locked", "auto"), ("naked", "bethe"), ("naked", "exact")):
         solve = partial(sudoku.solve, puzzles, "sum-product", elimination=elimination, messages=messages)
         result = solve()
@@ -238,7 +238,7 @@ def variants(setting: Setting) -> Rows:
         "irregular": {"regions": staircases},
     }
     cases = {name: (_variant_puzzles(_SAMPLE, setting.seed, **rules), rules) for name, rules in kinds.items()}
-    (clues,) = (each[:_SAMPLE, ..., None] for each in setting.sudokus("17_clue").values())
+    (clues,) = (whole_set[:_SAMPLE, ..., None] for whole_set in setting.sudokus("17_clue").values())
     cases["pencilmarks"] = (clues == torch.arange(1, 10)) | (clues == 0), {}
     for name, (puzzles, rules) in cases.items():
         row: dict[str, object] = {"kind": name}

@@ -17,7 +17,7 @@ _LAYER_BATCH, _LAYER_LAPS = 64, 5
 _GRADED = ("graded_simple", "graded_easy", "graded_intermediate", "graded_expert")
 
 
-def recognised(digits: Tensor, margin: float, seed: int) -> Tensor:
+def simulate_recogniser(digits: Tensor, margin: float, seed: int) -> Tensor:
     """What a calibrated recogniser makes of digits [B, N, N]: the true posteriors [B, N, N, N], equal in a blank.
 
     Each digit gets a standard normal score, to which the true one adds `margin`.
@@ -34,7 +34,7 @@ def _likeliest_row(
     def share_right(result: sudoku.Result) -> str:
         return f"{(result.grids == truth).flatten(1).all(1).float().mean():.1%}"
 
-    soft = recognised(shown, margin, setting.seed)
+    soft = simulate_recogniser(shown, margin, setting.seed)
     best_digits = torch.where(shown > 0, soft.argmax(3) + 1, 0)
     solve = partial(sudoku.solve, soft, proper=proper)
     with threads(1):

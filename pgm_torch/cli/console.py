@@ -50,6 +50,6 @@ def showing_progress() -> Iterator[None]:
         yield
 
 
-def given(options: Namespace, *names: str) -> dict[str, Any]:
+def options_set(options: Namespace, *names: str) -> dict[str, Any]:
     """Those of the options that were set, so that the library's own defaults hold for the rest."""
     return {name: value for name in names if (value := getattr(options, name, None)) is not None}

@@ -27,19 +27,19 @@ def check_shareable(paths: Iterable[str]) -> None:
         raise InputError("under torchrun every rank reads the input, so it must be a file, not standard input")
 
 
-def _terminated(number: int, frame: Any) -> NoReturn:
+def _on_termination(number: int, frame: Any) -> NoReturn:
     raise ConnectionAbortedError("stopped by SIGTERM, which torchrun sends when another rank has died")
 
 
 @contextmanager
-def joined() -> Iterator[None]:
+def connect_ranks() -> Iterator[None]:
     """Connect the ranks for the length of the block, unless an outer block already has."""
     if world_size() == 1 or dist.is_initialized():
         yield
         return
     # Results are small and already on the host, so gloo serves whatever the ranks compute on.
     _communicate(lambda: dist.init_process_group("gloo", timeout=timedelta(days=1)))
-    signal.signal(signal.SIGTERM, _terminated)
+    signal.signal(signal.SIGTERM, _on_termination)
     try:
         yield
     finally:

@@ -106,7 +106,7 @@ def run_in_chunks(job: Job[Content], options: Namespace, path: str | None) -> Co
     def fingerprint(chunk: Chunk[Content]) -> tuple[int, int]:
         return chunk.items, chunk.checksum
 
-    with ranks.joined():
+    with ranks.connect_ranks():
         ranks.check_agreement(job.settings)
         progress = ranks.from_leader(_starting_point(job, options, path) if is_leader() else Progress({}))
         chunks, total = job.chunks(progress.plan), None

@@ -71,7 +71,7 @@ def preparing(name: str, notice: str = "") -> Iterator[None]:
         _seconds_preparing += max(0, work_clock() - started)
 
 
-def tracked(items: Iterable[Item], name: str, total: int | None = None) -> Iterator[Item]:
+def track_progress(items: Iterable[Item], name: str, total: int | None = None) -> Iterator[Item]:
     """`items`, counted as a task. The total defaults to their number, if they have one."""
     with task(name, len(items) if total is None and isinstance(items, Sized) else total) as counted:
         for item in items:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pgm_torch.common.devices import Device, resolve_device, why_unsupported
 from pgm_torch.common.errors import InputError, check_seed, is_out_of_memory
-from pgm_torch.common.transforms import is_transforming, outside_transforms, refuse_vmap, unwrapped
+from pgm_torch.common.transforms import is_transforming, outside_transforms, refuse_vmap, unwrap_tensor
 
 
 def holds_tensors(data: Any) -> bool:
@@ -84,5 +84,5 @@ def random_source(seed: int, purpose: str) -> np.random.Generator:
 def to_numpy(tensor: Tensor) -> np.ndarray:
     if is_transforming():
         with outside_transforms():
-            return unwrapped(tensor).detach().contiguous().cpu().numpy()
+            return unwrap_tensor(tensor).detach().contiguous().cpu().numpy()
     return tensor.detach().contiguous().cpu().numpy()

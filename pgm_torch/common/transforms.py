@@ -29,7 +29,7 @@ def outside_transforms() -> Iterator[None]:
         yield
 
 
-def unwrapped(tensor: Tensor) -> Tensor:
+def unwrap_tensor(tensor: Tensor) -> Tensor:
     """The plain tensor within the wrappers of any transforms. Raises `InputError` if `vmap` is among them."""
     while _functorch.is_functorch_wrapped_tensor(tensor):
         if _functorch.is_batchedtensor(tensor):
@@ -43,7 +43,7 @@ def unwrapped(tensor: Tensor) -> Tensor:
 
 
 def refuse_vmap(tensor: Tensor) -> None:
-    unwrapped(tensor)
+    unwrap_tensor(tensor)
 
 
 def is_differentiated(tensor: Tensor) -> bool:

@@ -73,7 +73,7 @@ class _Block(NamedTuple):
 def _independent_parts(group: Factors) -> list[Factors]:
     """Factors that share no variable can be updated together, just as if one after another."""
     colours = colour(group.scopes)
-    return [group.subset(np.flatnonzero(colours == each)) for each in range(colours.max() + 1)]
+    return [group.subset(np.flatnonzero(colours == colour)) for colour in range(colours.max() + 1)]
 
 
 class MessagePassing:

@@ -10,7 +10,7 @@ from torch import Tensor
 from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, TooWide, check_choice, check_integer, check_number, check_switch
 from pgm_torch.common.precision import at_full_precision
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import random_source
 from pgm_torch.inference.beliefs import MODES, Answer, Beliefs, to_beliefs
 from pgm_torch.inference.engine import MessagePassing, Updates
@@ -71,7 +71,7 @@ def _settle(
 ) -> list[Tensor]:
     """Log beliefs [S, V, B], log Z [B], rounds [B] and converged [B]. None converges before `fewest_rounds` [B]."""
     finished = Retirement(state.messages.shape[2], state.messages.device)
-    for rounds in tracked(range(1, max_rounds + 1), "rounds"):
+    for rounds in track_progress(range(1, max_rounds + 1), "rounds"):
         last = rounds == max_rounds
         if polls := last or (tolerance and rounds % ROUNDS_PER_POLL == 0):
             converged, impossible = _run_and_compare(state, tolerance)
@@ -94,7 +94,7 @@ def _settle(
     return finished.results()
 
 
-def _nudged(evidence: Tensor, size: float, seed: int) -> Tensor:
+def _add_noise(evidence: Tensor, size: float, seed: int) -> Tensor:
     """Evidence [S, V, B] plus noise from 0 to `size`, which is the same for every element of the batch."""
     noise = random_source(seed, "break ties").random((*evidence.shape[:2], 1))
     return evidence + size * torch.from_numpy(noise).to(evidence)
@@ -107,7 +107,7 @@ def _rounds_for_gradients(model: Model, updates: Updates, max_rounds: int, toler
     Messages can start at their fixed point, as on a grid with no evidence, and stop long before their derivatives
     have settled. A nudged copy of the model does not start there, so it shows how long that takes.
     """
-    probe = MessagePassing(model.groups, _nudged(model.evidence, _PROBE_NUDGE, updates.seed), updates, model.present)
+    probe = MessagePassing(model.groups, _add_noise(model.evidence, _PROBE_NUDGE, updates.seed), updates, model.present)
     _, _, rounds, _ = _settle(probe, max_rounds, _PROBE_SLACK * tolerance, None)
     return rounds
 
@@ -190,7 +190,7 @@ def belief_propagation(
     if best and _has_ties(log_beliefs, 10 * precision).any():
         # The best states of single variables may belong to different optima. A nudge picks out one.
         with torch.no_grad():
-            nudged = _nudged(evidence, 1000 * precision, seed)
+            nudged = _add_noise(evidence, 1000 * precision, seed)
             _settle(MessagePassing(groups, nudged, updates, model.present), max_rounds, tolerance, best)
     assignment = best.assignment if best else log_beliefs.max(0).indices
     if local_search:

@@ -86,7 +86,7 @@ class _Bucket(NamedTuple):
     """[2, pairs, K]: the rows of their edges."""
 
 
-def _paired(edge_rows: np.ndarray, padding: int) -> np.ndarray:
+def _pair_rows(edge_rows: np.ndarray, padding: int) -> np.ndarray:
     """Rows [D, K], padded to make at least one whole pair: [2, pairs, K]."""
     degree, width = edge_rows.shape
     filler = np.full((degree % 2 if degree else 2, width), padding)
@@ -104,7 +104,7 @@ class Cavities:
         edge_count = wiring.padding - variable_count
         self._buckets, recipients = [], []
         for variables, rows in wiring.tables(np.arange(variable_count)):
-            pairs = _paired(rows[1:], wiring.padding)
+            pairs = _pair_rows(rows[1:], wiring.padding)
             chosen = slice(variable_count) if len(variables) == variable_count else wiring.tensor(variables)
             self._buckets.append(_Bucket(chosen, wiring.tensor(pairs)))
             recipients.append(pairs[::-1].flatten())

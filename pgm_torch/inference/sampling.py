@@ -11,7 +11,7 @@ from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_integer
 from pgm_torch.common.limits import MAX_EXACT_BYTES, MAX_SAMPLED_STATES
 from pgm_torch.common.precision import at_full_precision
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import random_source
 from pgm_torch.inference.beliefs import with_batch_first
 from pgm_torch.inference.exact.choosing import draw_from
@@ -34,7 +34,7 @@ def _chunks(count: int, size: int) -> list[slice]:
 
 def _draw_parents_first(conditionals: list[Conditional], states: Tensor, random: np.random.Generator) -> None:
     """Fill states [count, V] from a Bayesian network with no evidence, however wide it is."""
-    for variable in tracked(parents_first(conditionals), "drawing variables"):
+    for variable in track_progress(parents_first(conditionals), "drawing variables"):
         parents, table = conditionals[variable]
         cumulative = torch.from_numpy(table.cumsum(-1)).to(states.device)
         for draws in _chunks(len(states), ENTRIES_PER_CHUNK_OF_DRAWS // table.shape[-1]):
@@ -54,7 +54,7 @@ def _draw_from_tree(model: Model, states: Tensor, limits: Limits, random: np.ran
     solver, count = tree_solver(model, SUM_PRODUCT, limits, for_draws=True), len(states)
     rows_per_draw = ENTRIES_PER_CHUNK_OF_DRAWS // entries_per_draw(solver.plan.tree)
     rows_per_chunk = min(limits.memory // solver.bytes_per_row, rows_per_draw)
-    for rows in tracked(_chunks(states.shape[2], rows_per_chunk), "drawing"):
+    for rows in track_progress(_chunks(states.shape[2], rows_per_chunk), "drawing"):
         parts, log_z = solver.inference.draw(solver.network.leaves(rows), count, random)
         _check_possible(model, log_z, rows)
         # With the draws as the first axis, they are written as states are.

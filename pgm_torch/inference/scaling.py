@@ -12,7 +12,7 @@ from torch import Tensor
 from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_integer, check_number
 from pgm_torch.common.precision import at_full_precision
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import as_float, check_log_weights
 from pgm_torch.inference.logspace import SUM_PRODUCT, exp_of_small, finite_or_zero, safe_log, shift_to_peak
 from pgm_torch.inference.retirement import Retirement, select
@@ -126,7 +126,7 @@ def _targets(weights: Tensor, row_marginals: Any, column_marginals: Any) -> tupl
     n, m = weights.shape[-2:]
     rows = _marginal(row_marginals, "row_marginals", weights, n)
     columns = _marginal(column_marginals, "column_marginals", weights, m)
-    batches = [weights.shape[:-2], *(each.shape[:-1] for each in (rows, columns) if each is not None)]
+    batches = [weights.shape[:-2], *(sums.shape[:-1] for sums in (rows, columns) if sums is not None)]
     try:
         batch = np.broadcast_shapes(*batches)
     except ValueError:
@@ -159,7 +159,7 @@ def _with_total_of(rows: Tensor, columns: Tensor) -> Tensor:
 def _settle(log_plan: Tensor, rows: Tensor, columns: Tensor, tolerance: float, max_rounds: int) -> list[Tensor]:
     """The logs [n, m, B], the error [B] and the rounds [B]. It goes back to the logs only when the scales drift."""
     finished, scaling = Retirement(log_plan.shape[2], log_plan.device), None
-    for done in tracked(range(0, max_rounds, ROUNDS_PER_POLL), "scaling"):
+    for done in track_progress(range(0, max_rounds, ROUNDS_PER_POLL), "scaling"):
         rounds = min(done + ROUNDS_PER_POLL, max_rounds)
         if scaling is None or scaling.has_drifted(rows, columns):
             scaling = _log_round(log_plan if scaling is None else scaling.logs(), rows, columns)[0]
@@ -183,8 +183,8 @@ def _take(scaling: _Scaling, positions: Tensor) -> _Scaling:
     """Some of the matrices, in the memory order that they have."""
     return _Scaling(
         *(
-            select(each, positions) if each.is_contiguous() else each.permute(2, 0, 1)[positions].permute(1, 2, 0)
-            for each in scaling
+            select(factor, positions) if factor.is_contiguous() else factor.permute(2, 0, 1)[positions].permute(1, 2, 0)
+            for factor in scaling
         )
     )
 

@@ -81,7 +81,7 @@ def _explaining(name: str) -> Iterator[None]:
 
 
 @contextmanager
-def _opened(path: PathLike) -> Iterator[BinaryIO]:
+def _open_seekable(path: PathLike) -> Iterator[BinaryIO]:
     """The file, made seekable."""
     name = check_path(path)
     with _explaining(name), open(name, "rb") as file:
@@ -148,7 +148,7 @@ def decode_image(file: BinaryIO, name: str) -> Tensor:
 
 def read_image(path: PathLike) -> Tensor:
     """Read an image's first frame as uint8 sRGB `[3, H, W]`. It is upright, and on white where it is transparent."""
-    with _opened(path) as file:
+    with _open_seekable(path) as file:
         return decode_image(file, str(path))
 
 
@@ -172,7 +172,7 @@ def is_image(path: Path) -> bool:
     if not path.is_file() or path.suffix.lower() in IMAGE_SUFFIXES:
         return path.is_file()
     try:
-        with _opened(path) as file:
+        with _open_seekable(path) as file:
             return bool(_HEIF_START.match(file.read(12)) or Image.open(file, formats=_FORMATS))
     except InputError:
         return False

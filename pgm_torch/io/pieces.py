@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import MAX_PIECES, MAX_PIXELS, MAX_ZIPPED_PIECES_BYTES
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.io.images import IMAGE_SUFFIXES, decode_image, list_images, read_image
 
 
@@ -19,11 +19,11 @@ def holds_pieces(path: Path) -> bool:
     return path.suffix.lower() == ".zip" or (path.suffix.lower() not in IMAGE_SUFFIXES and zipfile.is_zipfile(path))
 
 
-def _gathered(source: Path, count: int, pieces: Iterable[tuple[str, Tensor]]) -> dict[str, Tensor]:
+def _collect_pieces(source: Path, count: int, pieces: Iterable[tuple[str, Tensor]]) -> dict[str, Tensor]:
     if count > MAX_PIECES:
         raise InputError(f"{source}: a puzzle may have at most {MAX_PIECES:,} pieces; got {count:,}")
     found: dict[str, Tensor] = {}
-    for name, piece in tracked(pieces, "reading pieces", count):
+    for name, piece in track_progress(pieces, "reading pieces", count):
         if count * piece[0].numel() > MAX_PIXELS:
             raise InputError(f"{source}: the pieces may have at most {MAX_PIXELS:,} pixels in all")
         if found.setdefault(name, piece) is not piece:
@@ -33,7 +33,7 @@ def _gathered(source: Path, count: int, pieces: Iterable[tuple[str, Tensor]]) ->
 
 def _from_zip(source: Path, archive: zipfile.ZipFile, on_stray: Callable[[Path], None]) -> dict[str, Tensor]:
     entries = []
-    for entry in sorted(archive.infolist(), key=lambda each: each.filename):
+    for entry in sorted(archive.infolist(), key=lambda member: member.filename):
         path = PurePosixPath(entry.filename)
         if path.suffix.lower() in IMAGE_SUFFIXES and not path.name.startswith(".") and not entry.is_dir():
             entries.append((path, entry))
@@ -49,14 +49,14 @@ def _from_zip(source: Path, archive: zipfile.ZipFile, on_stray: Callable[[Path],
         (path.name if is_one_folder else str(path), decode_image(io.BytesIO(archive.read(entry)), f"{source}: {path}"))
         for path, entry in entries
     )
-    return _gathered(source, len(entries), pieces)
+    return _collect_pieces(source, len(entries), pieces)
 
 
 def read_pieces(source: Path, on_stray: Callable[[Path], None]) -> dict[str, Tensor]:
     """uint8 [3, h, w] under each file's name, in the order of the names."""
     if source.is_dir():
         paths = list_images(source, on_stray)
-        return _gathered(source, len(paths), ((path.name, read_image(path)) for path in paths))
+        return _collect_pieces(source, len(paths), ((path.name, read_image(path)) for path in paths))
     try:
         with zipfile.ZipFile(source) as archive:
             return _from_zip(source, archive, on_stray)

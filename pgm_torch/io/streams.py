@@ -83,7 +83,7 @@ class Unpacking:
             raise InputError(f"{self._fault} ({error})") from None
 
 
-def unpacked(source: Source) -> Source:
+def unpack_source(source: Source) -> Source:
     for module, (kind, signature) in _COMPRESSIONS.items():
         if re.match(signature, source.head):
             return Source(Unpacking(import_module(module).open(source), source.name, kind), source.name)
@@ -116,10 +116,10 @@ def open_source(path: PathLike) -> Iterator[Source]:
     name = check_path(path)
     try:
         if name == "-":
-            yield unpacked(Source(sys.stdin.buffer, "<stdin>"))
+            yield unpack_source(Source(sys.stdin.buffer, "<stdin>"))
         else:
             with open(name, "rb") as file:
-                yield unpacked(Source(file, name))
+                yield unpack_source(Source(file, name))
     except OSError as error:
         raise InputError(f"{name}: cannot be read: {error.strerror or error}") from None
 

@@ -63,7 +63,7 @@ def table_rows(
         taken.clear()
 
 
-def unmarked(field: str) -> str:
+def strip_text_marks(field: str) -> str:
     """A field without the marks that keep it as text in a spreadsheet."""
     return field.strip().strip("='\"")
 

@@ -14,7 +14,7 @@ from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_integer, check_switch
 from pgm_torch.common.limits import MAX_PIECES
 from pgm_torch.common.precision import at_full_precision
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import as_tensor, random_source
 from pgm_torch.jigsaw.assembly import sort_bag
 from pgm_torch.jigsaw.puzzle import Board, Problem, Result, as_pair, as_pieces, as_pixels, to_board, to_grid, to_rgb
@@ -63,7 +63,7 @@ def _solve_bag(method: str, problem: Problem, options: dict[str, Any]) -> Result
         problem.pieces, problem.rotations, options.get("measure", "auto" if method == "auto" else DEFAULT_MEASURE)
     )
     boards, confidence = [], 0.0
-    for members in tracked(sort_bag(seams, problem.puzzles, problem.shape), "puzzles"):
+    for members in track_progress(sort_bag(seams, problem.puzzles, problem.shape), "puzzles"):
         chosen = torch.from_numpy(members).to(problem.pieces.device)
         result = _solve_one(method, replace(problem, pieces=problem.pieces[chosen], puzzles=1, progress=None), options)
         places = result.boards[0].pieces

@@ -91,11 +91,15 @@ def _in_place(grid: np.ndarray, true_grid: np.ndarray, origin: tuple[int, int] =
 
 def upright(grid: np.ndarray, true_grid: np.ndarray, count: int) -> np.ndarray:
     """`grid` turned so that most pieces are in place, or else so that most are the right way up."""
-    turns = [turn_grid(grid, k, count) for k in range(4)]
-    return max(turns, key=lambda each: (_in_place(each, true_grid), np.isin(each[each >= 0], true_grid).sum()))
+
+    def agreement(turned: np.ndarray) -> tuple[int, int]:
+        right_way_up = np.isin(turned[turned >= 0], true_grid)
+        return _in_place(turned, true_grid), int(right_way_up.sum())
+
+    return max((turn_grid(grid, turns, count) for turns in range(4)), key=agreement)
 
 
-def _shifted(grid: np.ndarray, true_grid: np.ndarray) -> int:
+def _in_place_after_shift(grid: np.ndarray, true_grid: np.ndarray) -> int:
     nearest = int(np.argwhere(grid >= 0).sum(1).min(initial=sum(grid.shape)))
     return max(_in_place(grid, true_grid, (r, c)) for r in range(nearest + 1) for c in range(nearest + 1 - r))
 
@@ -123,18 +127,22 @@ def _score_on_board(grid: np.ndarray, true_grid: np.ndarray, count: int, looks: 
     size, own = int((true_grid >= 0).sum()), belongs(grid, true_grid, count)
     with_strangers = size + int((grid >= 0).sum() - own.sum())
     turns = [turn_grid(grid, k, count) for k in range(4)]
-    in_place = max(_in_place(each, true_grid) for each in turns)
+    in_place = max(_in_place(turned_board, true_grid) for turned_board in turns)
     sides = true_sides(grid, [true_grid], count) & own
     kept = np.stack([sides[d] & (beside(grid, d) >= 0) for d in (RIGHT, DOWN)])
     pairs = sum(int(((true_grid >= 0) & (beside(true_grid, d) >= 0)).sum()) for d in (RIGHT, DOWN))
-    alike = None if looks is None else max(_in_place(looks[each], looks[true_grid]) for each in turns) / size
+    alike = (
+        None
+        if looks is None
+        else max(_in_place(looks[turned_board], looks[true_grid]) for turned_board in turns) / size
+    )
     return {
         "direct": in_place / size,
         "neighbour": int(kept.sum()) / pairs if pairs else 1.0,
         "perfect": in_place == with_strangers,
         "largest_component": int(np.bincount(components(grid, kept)[own]).max(initial=0)) / size,
         "edas": in_place / with_strangers,
-        "sedas": max(_shifted(each, true_grid) for each in turns) / with_strangers,
+        "sedas": max(_in_place_after_shift(turned_board, true_grid) for turned_board in turns) / with_strangers,
         "enas": int(sides.sum()) / (4 * with_strangers),
         "direct_by_appearance": alike,
     }
@@ -150,8 +158,8 @@ def score(solved: Boards, truth: Boards, pieces: Any = None) -> list[Scores]:
     looks = None if pieces is None else _appearances(as_pieces(pieces, False), count)
     results = []
     for true_grid in true_grids:
-        each = [_score_on_board(grid, true_grid, count, looks) for grid in grids]
-        best = {key: max((one[key] for one in each), key=lambda value: value or 0) for key in each[0]}
+        per_board = [_score_on_board(grid, true_grid, count, looks) for grid in grids]
+        best = {key: max((one[key] for one in per_board), key=lambda value: value or 0) for key in per_board[0]}
         results.append(Scores(**best))
     return results
 

@@ -44,7 +44,7 @@ def accuracy_maps(solved: Board, truth: Boards, buddies: Tensor) -> Figure:
     With several true puzzles, the maps are for the one that has most pieces on `solved`.
     """
     (grid,), true_grids, count = as_grids(solved, truth)
-    true_grid = max(true_grids, key=lambda each: belongs(grid, each, count).sum())
+    true_grid = max(true_grids, key=lambda candidate: belongs(grid, candidate, count).sum())
     grid = upright(grid, true_grid, count)
     figure, panels = _three_panels(grid.shape)
 

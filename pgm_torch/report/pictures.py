@@ -21,7 +21,7 @@ _MARGIN, _LINE_HEIGHT, _FONT_SIZE = 10, 26, 18
 _MARK_OPACITY = 204
 
 
-def _fitted(picture: Image.Image, width: int, height: int) -> Image.Image:
+def _resize_to_fit(picture: Image.Image, width: int, height: int) -> Image.Image:
     """`picture` at the largest size that fits, in its own proportions."""
     scale = min(width / picture.width, height / picture.height)
     size = max(1, round(scale * picture.width)), max(1, round(scale * picture.height))
@@ -32,7 +32,7 @@ def shrunk(image: Tensor) -> Tensor:
     """A uint8 image [3, H, W], reduced if it is too large for an animation."""
     if max(image.shape[1:]) <= _LONGEST_SIDE:
         return image
-    return from_pillow(_fitted(to_pillow(image), _LONGEST_SIDE, _LONGEST_SIDE))
+    return from_pillow(_resize_to_fit(to_pillow(image), _LONGEST_SIDE, _LONGEST_SIDE))
 
 
 def _with_marks(picture: Image.Image, is_marked: np.ndarray) -> Image.Image:
@@ -61,7 +61,7 @@ def sheet(pieces: Tensor, solved: Board, truth: Board, caption: str) -> Tensor:
     """One picture [3, H, W] of uint8 pieces [P, 3, h, w]: scrambled, solved, original, and with errors marked."""
 
     def panel(board: Board) -> Image.Image:
-        return _fitted(to_pillow(render(pieces, board)), _PANEL_WIDTH, _MOST_PANEL_HEIGHT)
+        return _resize_to_fit(to_pillow(render(pieces, board)), _PANEL_WIDTH, _MOST_PANEL_HEIGHT)
 
     (grid,), (true_grid,), count = as_grids(solved, truth)
     grid = upright(grid, true_grid, count)

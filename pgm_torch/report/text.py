@@ -5,6 +5,10 @@ from typing import Any
 
 import numpy as np
 
+# Numbers from here up are shown whole, and probabilities below the next one with an exponent.
+_LARGE_NUMBER = 100
+_TINY_PROBABILITY = 1e-4
+
 
 def _grid_lines(grid: np.ndarray, box: tuple[int, int]) -> list[str]:
     height, width = box
@@ -31,10 +35,11 @@ def table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str] | None =
     def show(key: str, value: Any) -> str:
         if value is None or isinstance(value, str):
             return "".join(char if char.isprintable() else "?" for char in value or "-")
-        return format(
-            value,
-            (formats or {}).get(key, "" if not isinstance(value, float) else ".3g" if value < 100 else ",.0f"),
-        )
+        if formats and key in formats:
+            return format(value, formats[key])
+        if not isinstance(value, float):
+            return format(value)
+        return format(value, ".3g" if value < _LARGE_NUMBER else ",.0f")
 
     keys = list(dict.fromkeys(key for row in rows for key in row))
     cells = [
@@ -51,7 +56,7 @@ def posterior_table(posteriors: Mapping[str, Mapping[str, float]], observed: Col
         {
             "variable": variable,
             "state": state,
-            "probability": f"{chance:.2e}" if 0 < chance < 1e-4 else f"{chance:.6f}",
+            "probability": f"{chance:.2e}" if 0 < chance < _TINY_PROBABILITY else f"{chance:.6f}",
             " ": ("given" if variable in observed else "#" * round(20 * chance)).ljust(20),
         }
         for variable, states in posteriors.items()

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from pgm_torch.sudoku.api import solve
-from pgm_torch.sudoku.geometry import Box, box_shapes, clashes, settled
+from pgm_torch.sudoku.geometry import Box, box_shapes, clashes, known_digits
 
 _PUZZLES_TO_TRY = 32
 
@@ -15,7 +15,7 @@ def rank_boxes(puzzles: np.ndarray) -> tuple[list[Box], bool]:
     if len(shapes) == 1:
         return shapes, True
     sample = torch.tensor(puzzles[:_PUZZLES_TO_TRY])
-    wide, tall = (int((~clashes(settled(sample), box)).sum()) for box in shapes)
+    wide, tall = (int((~clashes(known_digits(sample), box)).sum()) for box in shapes)
     if wide == tall:
         wide, tall = (int(solve(sample, box=box, max_guesses=1000).solved.sum()) for box in shapes)
     return shapes if wide >= tall else shapes[::-1], wide != tall

@@ -7,7 +7,7 @@ from torch import Tensor
 from pgm_torch.common.chunks import in_chunks
 from pgm_torch.common.devices import Device, resolve_device
 from pgm_torch.common.errors import check_integer
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import random_source
 from pgm_torch.sudoku.exact import complete_seeds, exact_backend, exact_chunk_size, find_solutions
 from pgm_torch.sudoku.geometry import Box, choose_box, units
@@ -15,14 +15,14 @@ from pgm_torch.sudoku.rating import Difficulty
 from pgm_torch.sudoku.requests import Descents, Request, generate_to_request
 
 
-def _shuffled(rng: np.random.Generator, *shape: int) -> np.ndarray:
+def _permutations(rng: np.random.Generator, *shape: int) -> np.ndarray:
     """Independent permutations along the last axis."""
     return rng.permuted(np.broadcast_to(np.arange(shape[-1], dtype=np.int16), shape), axis=-1)
 
 
 def _line_order(rng: np.random.Generator, count: int, bands: int, lines: int) -> np.ndarray:
     """Random orders of lines [count, N] that keep each band together."""
-    order = _shuffled(rng, count, bands)[..., None] * lines + _shuffled(rng, count, bands, lines)
+    order = _permutations(rng, count, bands)[..., None] * lines + _permutations(rng, count, bands, lines)
     return order.reshape(count, bands * lines)
 
 
@@ -35,14 +35,14 @@ def _full_grids(rng: np.random.Generator, count: int, box: Box) -> np.ndarray:
     pending = np.arange(count)
     while len(pending):
         seeds = np.zeros((len(pending), size * size), np.uint8)
-        seeds[:, diagonal] = _shuffled(rng, len(pending), *diagonal.shape) + 1
+        seeds[:, diagonal] = _permutations(rng, len(pending), *diagonal.shape) + 1
         found = complete_seeds(torch.from_numpy(seeds).view(-1, size, size), box)
         grids[pending] = found.grids.numpy()
         pending = pending[found.counts.numpy() == 0]
     # The search favours low digits in certain places; symmetries of the grid hide that.
     grids = np.take_along_axis(grids, _line_order(rng, count, box.width, box.height)[:, :, None], 1)
     grids = np.take_along_axis(grids, _line_order(rng, count, box.height, box.width)[:, None, :], 2)
-    names = (_shuffled(rng, count, size) + 1).astype(np.uint8)
+    names = (_permutations(rng, count, size) + 1).astype(np.uint8)
     return np.take_along_axis(names, grids.reshape(count, size * size) - 1, 1).reshape(grids.shape)
 
 
@@ -50,7 +50,7 @@ def _remove_clues(grids: Tensor, order: Tensor, box: Box) -> Tensor:
     """Try to blank the cells of grids [B, N, N] in the order [B, N * N], keeping each solution unique."""
     puzzles = grids.clone()
     cells = puzzles.flatten(1)
-    for cell in tracked(order.split(1, 1), "removing clues"):
+    for cell in track_progress(order.split(1, 1), "removing clues"):
         cell = cell.long()
         clue = cells.gather(1, cell)
         cells.scatter_(1, cell, 0)
@@ -106,7 +106,7 @@ def generate(
     def remove_clues(count: int) -> tuple[Tensor, Tensor, Tensor]:
         """Full grids, the order in which their cells were tried, and the puzzles that were left."""
         grids = torch.from_numpy(np.ascontiguousarray(_full_grids(rng, count, shape)))
-        order = torch.from_numpy(_shuffled(rng, count, size * size))
+        order = torch.from_numpy(_permutations(rng, count, size * size))
 
         def work(part: slice) -> Tensor:
             return _remove_clues(grids[part].to(worker), order[part].to(worker), shape).cpu()

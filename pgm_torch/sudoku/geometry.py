@@ -98,7 +98,7 @@ def broken_units(grids: Tensor, shape: Shape) -> Tensor:
     return sums != (1 << shape.size) - 1
 
 
-def unsatisfied(grids: Tensor, shape: Shape) -> Tensor:
+def count_broken_units(grids: Tensor, shape: Shape) -> Tensor:
     """How many units of grids [B, N, N] lack a digit: [B]."""
     return broken_units(grids, shape).sum(1)
 
@@ -109,7 +109,7 @@ def clashes(puzzles: Tensor, shape: Shape) -> Tensor:
     return ((digits[..., 1:] == digits[..., :-1]) & (digits[..., 1:] > 0)).flatten(1).any(1)
 
 
-def settled(puzzles: Tensor) -> Tensor:
+def known_digits(puzzles: Tensor) -> Tensor:
     """Clues [B, N, N] as they are, or the digits of the cells with one candidate in weights [B, N, N, N]."""
     if puzzles.ndim == 3:
         return puzzles
@@ -129,4 +129,6 @@ def keeps_clues(grids: Tensor, puzzles: Tensor) -> Tensor:
 
 def completes(grids: Tensor, puzzles: Tensor, shape: Shape) -> Tensor:
     """Whether grids [B, N, N] keep their puzzles' clues or pencilmarks, and all the rules: bool [B]."""
-    return keeps_clues(grids, puzzles) & (grids.flatten(1).amax(1) <= shape.size) & (unsatisfied(grids, shape) == 0)
+    return (
+        keeps_clues(grids, puzzles) & (grids.flatten(1).amax(1) <= shape.size) & (count_broken_units(grids, shape) == 0)
+    )

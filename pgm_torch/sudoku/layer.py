@@ -65,7 +65,7 @@ def _propagate(log_weights: Tensor, shape: Shape, rounds: int, tempering: float)
     evidence = shift_to_peak(log_weights.flatten(1, 2).permute(2, 1, 0).contiguous(), 0)
     units = unit_lists(shape)
     colours = colour(units)
-    kinds = [_KindOfUnit(units[colours == each], evidence) for each in range(colours.max() + 1)]
+    kinds = [_KindOfUnit(units[colours == colour], evidence) for colour in range(colours.max() + 1)]
     for number in range(1, rounds + 1):
         for kind in kinds:
             kind.update(sum((other.messages for other in kinds if other is not kind), evidence), tempering)

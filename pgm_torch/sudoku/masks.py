@@ -3,10 +3,17 @@
 import torch
 from torch import Tensor
 
+_LARGEST_SIZE_IN_16_BITS = 9
+_LARGEST_SIZE_IN_32_BITS = 25
+
 
 def mask_type(size: int) -> torch.dtype:
     """A signed type in which a whole unit's masks, or a cell's branching score, cannot overflow."""
-    return torch.int16 if size <= 9 else torch.int32 if size <= 25 else torch.int64
+    if size <= _LARGEST_SIZE_IN_16_BITS:
+        return torch.int16
+    if size <= _LARGEST_SIZE_IN_32_BITS:
+        return torch.int32
+    return torch.int64
 
 
 def without_lowest_bit(masks: Tensor) -> Tensor:

@@ -64,5 +64,5 @@ def concatenate(parts: list[Result]) -> Result:
     return Result(**{name: torch.cat([getattr(part, name) for part in parts]) for name in names})
 
 
-def reordered(result: Result, positions: Tensor | slice) -> Result:
+def reorder_result(result: Result, positions: Tensor | slice) -> Result:
     return Result(**{name: value[positions] for name, value in vars(result).items() if value is not None})

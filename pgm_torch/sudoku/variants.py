@@ -9,10 +9,10 @@ from torch import Tensor
 
 from pgm_torch.common.errors import InputError, check_choice, check_integer
 from pgm_torch.common.limits import MAX_GRID_SIZE
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import as_tensor, to_numpy
 from pgm_torch.sudoku.geometry import Shape, Variant, choose_box
-from pgm_torch.sudoku.result import Result, concatenate, reordered
+from pgm_torch.sudoku.result import Result, concatenate, reorder_result
 
 Regions = tuple[tuple[int, ...], ...]
 
@@ -69,9 +69,9 @@ def group_by_shape(puzzles: Tensor, box: tuple[int, int] | None, regions: Any, e
             f"regions must have shape [{size}, {size}] or [{count}, {size}, {size}]; got {list(labels.shape)}"
         )
     members: dict[Regions, list[int]] = {}
-    for index, each in enumerate(labels.reshape(-1, size * size)):
+    for index, region_map in enumerate(labels.reshape(-1, size * size)):
         name = f"regions[{index}]" if labels.ndim == 3 else "regions"
-        members.setdefault(_labelled_regions(each, size, name), []).append(index)
+        members.setdefault(_labelled_regions(region_map, size, name), []).append(index)
     if len(members) <= 1:
         rows = _labelled_regions(np.arange(size).repeat(size), size, "rows")  # For a batch of no puzzles.
         return [Group(Variant(size, None, next(iter(members), rows) + extra), slice(None))]
@@ -90,5 +90,5 @@ def batch_order(groups: list[Group]) -> Tensor | slice:
 def solve_groups(solve: Callable[[Tensor, Shape], Result], puzzles: Tensor, groups: list[Group]) -> Result:
     if len(groups) == 1:
         return solve(puzzles, groups[0].shape)
-    results = [solve(puzzles[group.members], group.shape) for group in tracked(groups, "sets of regions")]
-    return reordered(concatenate(results), batch_order(groups))
+    results = [solve(puzzles[group.members], group.shape) for group in track_progress(groups, "sets of regions")]
+    return reorder_result(concatenate(results), batch_order(groups))

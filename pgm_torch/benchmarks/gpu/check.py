@@ -17,8 +17,8 @@ from pgm_torch.cli.console import summarize
 from pgm_torch.cli.jigsaw.trial import sample_photograph
 from pgm_torch.common.devices import parse_device, why_absent
 from pgm_torch.common.errors import InputError
-from pgm_torch.common.progress import tracked, work_clock
-from pgm_torch.jigsaw.puzzle import resized
+from pgm_torch.common.progress import track_progress, work_clock
+from pgm_torch.jigsaw.puzzle import resize_image
 from pgm_torch.report.text import table
 
 _PASSED = "ok"
@@ -48,7 +48,9 @@ def _jobs(puzzles: Tensor, piece_size: int, seed: int) -> dict[str, Job]:
     picture = jigsaw.read_image(sample_photograph())
     pieces, (truth,) = jigsaw.scramble(picture, piece_size, seed=seed)
     rows, cols = truth.pieces.shape
-    thumbnail = resized(picture[:, : rows * piece_size, : cols * piece_size], (max(rows // 2, 1), max(cols // 2, 1)))
+    thumbnail = resize_image(
+        picture[:, : rows * piece_size, : cols * piece_size], (max(rows // 2, 1), max(cols // 2, 1))
+    )
 
     def solve_sudokus(method: str, batch: Tensor, device: torch.device) -> Tensor:
         backend = "fused" if device.type == "cpu" else "triton"  # By name, so that it cannot fall back.
@@ -66,7 +68,7 @@ def _jobs(puzzles: Tensor, piece_size: int, seed: int) -> dict[str, Job]:
     }
 
 
-def _timed(job: Job, device: torch.device) -> tuple[Tensor, float]:
+def _time_second_run(job: Job, device: torch.device) -> tuple[Tensor, float]:
     """The second run's answers and seconds. They include the copies to the device and back."""
     job(device)
     started = work_clock()
@@ -77,8 +79,8 @@ def _job_row(name: str, job: Job, device: torch.device) -> dict[str, Any]:
     times = {}
 
     def agrees() -> bool:
-        expected, times["CPU seconds"] = _timed(job, torch.device("cpu"))
-        answers, times["GPU seconds"] = _timed(job, device)
+        expected, times["CPU seconds"] = _time_second_run(job, torch.device("cpu"))
+        answers, times["GPU seconds"] = _time_second_run(job, device)
         times["speed-up"] = times["CPU seconds"] / times["GPU seconds"]
         return float((answers != expected).float().mean()) <= _TOLERATED_SHARE
 
@@ -106,9 +108,11 @@ def run(options: Namespace) -> int:
     if reason:
         raise InputError(f"there is no GPU to check: {reason}")
     puzzles = sudoku.generate(options.count, seed=options.seed)
-    rows = [_kernel_row(name, check, puzzles, device) for name, check in tracked(CHECKS.items(), "checking kernels")]
+    rows = [
+        _kernel_row(name, check, puzzles, device) for name, check in track_progress(CHECKS.items(), "checking kernels")
+    ]
     jobs = _jobs(puzzles, options.piece_size, options.seed)
-    rows += [_job_row(name, job, device) for name, job in tracked(jobs.items(), "timing jobs")]
+    rows += [_job_row(name, job, device) for name, job in track_progress(jobs.items(), "timing jobs")]
 
     machine = _machine(device)
     print(", ".join(f"{name} {value}" for name, value in machine.items()), table(rows), sep="\n\n", end="", flush=True)

@@ -30,7 +30,7 @@ def skip_overflow_checks() -> None:
     interpreter_builder.options = replace(interpreter_builder.options, sanitize_overflow=False)
 
 
-def counted(name: str, work: Callable[[], object]) -> dict[str, Any]:
+def count_operations(name: str, work: Callable[[], object]) -> dict[str, Any]:
     with second_device(**PROXIES) as device:
         work()
     return {
@@ -51,11 +51,13 @@ def run_command(command: str, *flags: str) -> None:
 def launches(name: str, puzzles: Tensor) -> list[dict[str, Any]]:
     puzzles = puzzles[:10_000]
     return [
-        counted("the search's first checks, once in a process", partial(exact_backend, "triton", DEVICE, 9)),
-        counted("the demo's 10,000 puzzles", partial(run_command, "sudoku solve", "--backend", "triton")),
-        counted("message passing's first checks, once", partial(probabilistic_backend, "triton", DEVICE, 9)),
+        count_operations("the search's first checks, once in a process", partial(exact_backend, "triton", DEVICE, 9)),
+        count_operations("the demo's 10,000 puzzles", partial(run_command, "sudoku solve", "--backend", "triton")),
+        count_operations("message passing's first checks, once", partial(probabilistic_backend, "triton", DEVICE, 9)),
         *(
-            counted(f"{method}, {len(puzzles):,} of {name}", partial(sudoku.solve, puzzles, method, DEVICE, "triton"))
+            count_operations(
+                f"{method}, {len(puzzles):,} of {name}", partial(sudoku.solve, puzzles, method, DEVICE, "triton")
+            )
             for method in ("sum-product", "sinkhorn")
         ),
     ]

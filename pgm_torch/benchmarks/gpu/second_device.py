@@ -49,7 +49,7 @@ class Remote(Tensor):
         return format(self.cpu(), spec)
 
 
-def _unwrapped(values: Any) -> Any:
+def _unwrap_tensors(values: Any) -> Any:
     return tree_map_only(Remote, lambda remote: remote.held, values)
 
 
@@ -58,7 +58,9 @@ def _check_placement(name: str, arguments: Any, tensors: list[Tensor]) -> None:
     if name in _INDEXING:
         tensors = [arguments[0], *arguments[2:3]]
     writes_to_host = name.endswith("_") and not isinstance(arguments[0], Remote)
-    if name not in _COPYING and (writes_to_host or any(each.ndim and not isinstance(each, Remote) for each in tensors)):
+    if name not in _COPYING and (
+        writes_to_host or any(tensor.ndim and not isinstance(tensor, Remote) for tensor in tensors)
+    ):
         raise RuntimeError(f"{name} expected all tensors to be on the same device")
 
 
@@ -71,8 +73,8 @@ class Operators(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = func.overloadpacket.__name__, kwargs or {}
-        tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, Tensor)]
-        reads_remote = any(isinstance(each, Remote) for each in tensors)
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+        reads_remote = any(isinstance(tensor, Remote) for tensor in tensors)
         ends_remote = kwargs["device"] == DEVICE if kwargs.get("device") else reads_remote
         if not reads_remote and not ends_remote:
             return func(*args, **kwargs)
@@ -85,7 +87,9 @@ class Operators(TorchDispatchMode):
             self.waits[name] += 1
         if name in _COPYING and crosses:
             self.bytes_copied += tensors[-1].nbytes
-        result = func(*_unwrapped(args), **_unwrapped(kwargs) | ({"device": "cpu"} if kwargs.get("device") else {}))
+        result = func(
+            *_unwrap_tensors(args), **_unwrap_tensors(kwargs) | ({"device": "cpu"} if kwargs.get("device") else {})
+        )
         if not func._schema.is_mutable:
             return tree_map_only(Tensor, Remote, result) if ends_remote else result
         changed = kwargs.get("out", args[0])
@@ -117,12 +121,12 @@ def _interpreting_on(operators: Operators, proxies: Mapping[str, Callable[..., N
     run = GridExecutor.__call__
 
     def launch(executor: Any, *arguments: Any, **keywords: Any) -> None:
-        if any(type(each) is Tensor for each in arguments):
+        if any(type(argument) is Tensor for argument in arguments):
             raise ValueError("a pointer argument cannot be accessed from Triton")
         name = executor.fn.__name__
         operators.launches[name] += 1
         with _disable_current_modes():
-            proxies.get(name, partial(run, executor))(*_unwrapped(arguments), **keywords)
+            proxies.get(name, partial(run, executor))(*_unwrap_tensors(arguments), **keywords)
 
     with mock.patch.object(GridExecutor, "__call__", launch):
         yield

@@ -11,7 +11,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from pgm_torch.benchmarks.gpu.counts import counted, run_command
+from pgm_torch.benchmarks.gpu.counts import count_operations, run_command
 from pgm_torch.benchmarks.setting import Rows, Setting, run_python
 from pgm_torch.cli.jigsaw.trial import sample_photograph
 
@@ -52,7 +52,7 @@ def gpu_kernels(setting: Setting) -> Rows:
         yield row | {"estimated puzzles a second on an A100": float(f"{steps_per_second / row['mean steps']:.2g}")}
 
 
-def _emulated(part: str, *arguments: object) -> dict[str, Any]:
+def _run_in_emulator(part: str, *arguments: object) -> dict[str, Any]:
     with chdir(_CHECKOUT):
         output, _, _ = run_python("-m", "tests.emulator", part, *arguments, TRITON_INTERPRET="0")
     return json.loads(output.splitlines()[-1])[part]
@@ -65,7 +65,7 @@ def gpu_emulated(setting: Setting) -> Rows:
     from pgm_torch.benchmarks.gpu.binaries import TARGETS
 
     for target in TARGETS:
-        outcome = _emulated("kernels", target)
+        outcome = _run_in_emulator("kernels", target)
         yield {
             "target": f"sm_{target}",
             "kernels run": len(outcome["launched"]),
@@ -74,7 +74,7 @@ def gpu_emulated(setting: Setting) -> Rows:
     if setting.data:
         names = ("17_clue", "top1465", "graded_expert", "many_solutions")
         paths = [(setting.data / "sudoku" / f"{name}.txt").resolve() for name in names]
-        for name, outcome in _emulated("sets", 80, *filter(Path.exists, paths)).items():
+        for name, outcome in _run_in_emulator("sets", 80, *filter(Path.exists, paths)).items():
             yield {"set": name, "puzzles": outcome["puzzles"], "same grids and guesses": outcome["agrees"]}
 
 
@@ -82,6 +82,6 @@ def gpu_jigsaws(setting: Setting) -> Rows:
     """Launches, waits and copies of the jigsaw commands on the sample photograph, counted on a stand-in device."""
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         run_command("jigsaw scramble", str(sample_photograph()), "--piece-size", "25", "-o", "scrambled.png")
-        yield counted("jigsaw_bp.py", partial(run_command, "jigsaw bp"))
-        yield counted("jigsaw_ga.py", partial(run_command, "jigsaw ga"))
-        yield counted("unscramble.py", partial(run_command, "jigsaw unscramble", "scrambled.png"))
+        yield count_operations("jigsaw_bp.py", partial(run_command, "jigsaw bp"))
+        yield count_operations("jigsaw_ga.py", partial(run_command, "jigsaw ga"))
+        yield count_operations("unscramble.py", partial(run_command, "jigsaw unscramble", "scrambled.png"))

@@ -9,7 +9,7 @@ from PIL import Image
 
 from pgm_torch import InputError, jigsaw
 from pgm_torch.benchmarks.setting import Rows, Setting
-from pgm_torch.jigsaw.puzzle.damage import Damage, from_pillow, recoded, to_pillow
+from pgm_torch.jigsaw.puzzle.damage import Damage, compress_lossily, from_pillow, to_pillow
 from pgm_torch.jigsaw.puzzle.grid.candidates import likely_grids
 from pgm_torch.jigsaw.puzzle.pieces import in_order
 from pgm_torch.jigsaw.training.cases import RESTORED
@@ -20,11 +20,11 @@ _MOSTLY_WRONG = 0.5
 
 
 def _photographs(setting: Setting) -> list[Image.Image]:
-    paths = [path for each in setting.photographs("mit432", "mcgill540").values() for path in each]
+    paths = [path for photographs in setting.photographs("mit432", "mcgill540").values() for path in photographs]
     return [to_pillow(jigsaw.read_image(path)) for path in paths]
 
 
-def _restored(image: Image.Image, setting: Setting) -> jigsaw.Restored | None:
+def _try_to_restore(image: Image.Image, setting: Setting) -> jigsaw.Restored | None:
     try:
         return jigsaw.unscramble(from_pillow(image), device=setting.device)
     except InputError:
@@ -37,9 +37,9 @@ def grids(setting: Setting) -> Rows:
     for kind, disguise in KINDS.items():
         rng, outcomes[kind] = np.random.default_rng([setting.seed, *kind.encode()]), []
         for case in (disguise(photograph, rng) for _ in range(setting.repeats) for photograph in photographs):
-            restored = _restored(case.image, setting)
+            restored = _try_to_restore(case.image, setting)
             outcomes[kind].append((case.share_in_place(restored), restored.doubtful) if restored else (0, True))
-    for kind, cases in (outcomes | {"all": [case for each in outcomes.values() for case in each]}).items():
+    for kind, cases in (outcomes | {"all": [case for of_kind in outcomes.values() for case in of_kind]}).items():
         yield {
             "kind": kind,
             "cases": len(cases),
@@ -52,13 +52,13 @@ def grids(setting: Setting) -> Rows:
 
 def unscrambled(setting: Setting) -> Rows:
     """`unscramble` on photographs that were never scrambled."""
-    for name, save in (("PNG", Image.Image.copy), ("JPEG, quality 70", partial(recoded, quality=70))):
-        results = [_restored(save(photograph), setting) for photograph in _photographs(setting)]
+    for name, save in (("PNG", Image.Image.copy), ("JPEG, quality 70", partial(compress_lossily, quality=70))):
+        results = [_try_to_restore(save(photograph), setting) for photograph in _photographs(setting)]
         yield {
             "saved as": name,
             "refused": results.count(None),
-            "rearranged, with a warning": sum(each.doubtful for each in results if each),
-            "in silence": sum(not each.doubtful for each in results if each),
+            "rearranged, with a warning": sum(result.doubtful for result in results if result),
+            "in silence": sum(not result.doubtful for result in results if result),
         }
 
 
@@ -74,7 +74,7 @@ def piece_size(setting: Setting) -> Rows:
                 )
                 pieces = damage.done_to(pieces, cols, np.random.default_rng(setting.seed))
                 best = likely_grids(jigsaw.render(pieces, in_order(len(pieces), cols, pieces.device)))[:1]
-                found.append([each.grid.piece_size for each in best] == [(size, size)])
+                found.append([candidate.grid.piece_size for candidate in best] == [(size, size)])
         yield {"saved as": name, "scrambles": len(found), "found": f"{fmean(found):.1%}"}
 
 

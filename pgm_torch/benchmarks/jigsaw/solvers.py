@@ -56,7 +56,7 @@ def _table(setting: Setting, cases: dict[str, str], seeds: int) -> Rows:
 
 
 def auto(setting: Setting) -> Rows:
-    """`auto`: direct % / neighbour % / perfect images, and seconds each."""
+    """The method `auto` on clean pieces, as the mean over the seeds."""
     cases = {
         "known size and rotation": "", "unknown rotation": "--rotations", "unknown size": "--unknown-size",
         "10% missing": "--missing 0.1", "14 px pieces": "--piece-size 14",
@@ -65,7 +65,7 @@ def auto(setting: Setting) -> Rows:
 
 
 def damaged(setting: Setting) -> Rows:
-    """`auto` on damaged pieces, with one seed: neighbour % / mean confidence %, and seconds each."""
+    """The method `auto` on damaged pieces, with one seed. The confidence is a mean, and the time a median."""
     cases = {
         **{f"JPEG, quality {quality}": f"--jpeg-quality {quality}" for quality in (90, 75, 50)},
         "enlarged twice": "--enlarge 2", "noise of sigma 25": "--noise 25",
@@ -94,7 +94,7 @@ def damaged(setting: Setting) -> Rows:
 
 
 def other_solvers(setting: Setting) -> Rows:
-    """The same for `greedy` and `genetic`, with one seed."""
+    """The methods `greedy` and `genetic` on clean pieces, with one seed."""
     cases = {
         "greedy": "--method greedy",
         "genetic": "--method genetic",
@@ -104,7 +104,7 @@ def other_solvers(setting: Setting) -> Rows:
 
 
 def bp(setting: Setting) -> Rows:
-    """The same for `bp`, with and without a thumbnail of one pixel for 2x2 pieces, for one seed."""
+    """The method `bp`, with and without a thumbnail of one pixel for 2x2 pieces, for one seed."""
     sizes = {
         "100 pieces": "--resize 200 --piece-size 20",
         "400 pieces": "--resize 200 --piece-size 10",
@@ -197,7 +197,7 @@ def _picture(puzzle: Puzzle) -> Tensor:
 
 def tybon(setting: Setting) -> Rows:
     """Tybon's methods with unknown rotation: ten runs, each with another photograph and seed."""
-    paths = [path for each in setting.photographs(*_SETS).values() for path in each[::4]]
+    paths = [path for photographs in setting.photographs(*_SETS).values() for path in photographs[::4]]
     cases = [("annealing", (4, 5), 0, 4), ("tabu", (4, 5), 0, 4), ("permutation", (4, 5), 0, 30)]
     for method, shape, missing, budget in cases + [("csp", (10, 15), missing, 2) for missing in range(6)]:
         timed = partial(time_method, shape=shape, missing=missing, device=setting.device, method=method, seconds=budget)
@@ -224,8 +224,10 @@ def gaps(setting: Setting) -> Rows:
         places = _identify(tiles, puzzle.pieces).view(puzzle.shape)
         solve = partial(jigsaw.solve, puzzle.pieces, puzzle.shape, device=setting.device)
         ours = setting.race({"auto": solve})["auto"]
-        scores = [jigsaw.score(each, puzzle.truth)[0] for each in (solve(), jigsaw.Board(places, places * 0))]
-        accuracy = [f"{100 * each.direct:.1f} / {100 * each.neighbour:.1f}" for each in scores]
+        scores = [
+            jigsaw.score(arrangement, puzzle.truth)[0] for arrangement in (solve(), jigsaw.Board(places, places * 0))
+        ]
+        accuracy = [f"{100 * score.direct:.1f} / {100 * score.neighbour:.1f}" for score in scores]
         yield {
             "image": path.name,
             "auto": accuracy[0],

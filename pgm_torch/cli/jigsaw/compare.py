@@ -12,7 +12,7 @@ from pgm_torch.cli.console import summarize
 from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.jigsaw.trial import sample_photograph
 from pgm_torch.common.errors import InputError
-from pgm_torch.common.progress import tracked, work_clock
+from pgm_torch.common.progress import track_progress, work_clock
 from pgm_torch.io.images import read_image
 from pgm_torch.io.output import check_outputs, unused_path, write_text
 from pgm_torch.io.pictures import check_picture_path, write_figure
@@ -87,7 +87,7 @@ def run(options: Namespace) -> int:
             case: {
                 name: time_method(image, shape, lost, seeds, device, **settings) for name, settings in columns.items()
             }
-            for case, (shape, lost) in tracked(cases.items(), title)
+            for case, (shape, lost) in track_progress(cases.items(), title)
         }
         for title, (cases, columns) in plans.items()
         if cases

@@ -7,7 +7,7 @@ from pathlib import Path
 from torch import Tensor
 
 from pgm_torch import jigsaw
-from pgm_torch.cli.console import given, note, summarize, warn
+from pgm_torch.cli.console import note, options_set, summarize, warn
 from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.jigsaw import unscramble
 from pgm_torch.cli.jigsaw.flags import SOLVER_OPTIONS
@@ -53,7 +53,7 @@ def _restore_instead(options: Namespace, image: Tensor) -> int:
     if unused := _flags_given(options, _DRAWING_FLAGS):
         warn(f"only the restored picture is written; ignored {unused}")
     restoring = parse(["INPUT"], "jigsaw unscramble")
-    vars(restoring).update(given(options, *_FLAGS_PASSED_ON), input=options.image)
+    vars(restoring).update(options_set(options, *_FLAGS_PASSED_ON), input=options.image)
     return unscramble.run(restoring, image)
 
 
@@ -107,7 +107,7 @@ def _scramble_and_solve(options: Namespace, image: Tensor, paths: dict[str, Path
     if options.animation:
         write_image(
             paths["animation"],
-            [pictures.shrunk(jigsaw.render(puzzle.pieces, each)) for each in [*steps, board]],
+            [pictures.shrunk(jigsaw.render(puzzle.pieces, stage)) for stage in [*steps, board]],
         )
 
     print(describe(scores), flush=True)

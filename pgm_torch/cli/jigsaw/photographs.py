@@ -5,7 +5,7 @@ from pathlib import Path
 from PIL import Image
 
 from pgm_torch.cli.console import note
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.io.images import list_images, read_image
 from pgm_torch.jigsaw.puzzle import to_pillow
 
@@ -23,7 +23,7 @@ def list_photographs(folder: str) -> list[Path]:
 
 def read_photographs(paths: list[Path]) -> list[Image.Image]:
     photographs = []
-    for path in tracked(paths, "reading pictures"):
+    for path in track_progress(paths, "reading pictures"):
         photographs.append(to_pillow(read_image(path)))
         photographs[-1].thumbnail((_LONGEST_SIDE, _LONGEST_SIDE), Image.Resampling.LANCZOS)
     return photographs

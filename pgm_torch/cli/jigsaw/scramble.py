@@ -11,7 +11,7 @@ from pgm_torch import jigsaw
 from pgm_torch.cli.console import note, summarize, warn
 from pgm_torch.cli.jigsaw.trial import make_puzzle
 from pgm_torch.common.errors import InputError, check_integer
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.io.images import is_image, read_image
 from pgm_torch.io.output import check_outputs, draft_of, remove_stale_drafts, unused_path
 from pgm_torch.io.pictures import check_picture_path, write_image
@@ -22,7 +22,7 @@ def _write_folder(folder: Path, pieces: Tensor) -> list[str]:
     names, draft = [f"{index:0{len(str(len(pieces)))}}.png" for index in range(len(pieces))], draft_of(folder)
     draft.mkdir()
     try:
-        for name, piece in tracked(zip(names, pieces), "writing pieces", len(names)):
+        for name, piece in track_progress(zip(names, pieces), "writing pieces", len(names)):
             write_image(draft / name, [piece])
         if folder.exists():
             folder.rmdir()  # Windows cannot rename onto a folder, even an empty one.

@@ -12,7 +12,7 @@ from pgm_torch.cli.console import note, summarize
 from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.jigsaw.photographs import list_photographs, read_photographs
 from pgm_torch.common.errors import InputError
-from pgm_torch.common.progress import tracked, work_clock
+from pgm_torch.common.progress import track_progress, work_clock
 from pgm_torch.io.output import check_outputs, unused_path
 from pgm_torch.io.weights import read_weights, write_weights
 from pgm_torch.jigsaw.training import Training
@@ -45,7 +45,7 @@ def run(options: Namespace) -> int:
     if checkpoint.exists():
         _resume(training, checkpoint, facts)
     losses = deque[float](maxlen=_STEPS_PER_CHECKPOINT)
-    for _ in tracked(range(training.done, options.steps), "training"):
+    for _ in track_progress(range(training.done, options.steps), "training"):
         losses.append(training.step())
         if training.done % _STEPS_PER_CHECKPOINT == 0 and training.done < options.steps:
             write_weights(checkpoint, training.network.state_dict(), run=facts, checkpoint=training.checkpoint())

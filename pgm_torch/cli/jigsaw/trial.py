@@ -13,17 +13,20 @@ import torch
 from torch import Tensor
 
 from pgm_torch import jigsaw
-from pgm_torch.cli.console import given
+from pgm_torch.cli.console import options_set
 from pgm_torch.cli.jigsaw.flags import SOLVER_OPTIONS
 from pgm_torch.common.errors import InputError, check_integer
 from pgm_torch.common.limits import MAX_PIXELS
 from pgm_torch.common.progress import work_clock
 from pgm_torch.common.tensors import random_source
 from pgm_torch.jigsaw import Board
-from pgm_torch.jigsaw.puzzle import Damage, resized
+from pgm_torch.jigsaw.puzzle import Damage, resize_image
 from pgm_torch.jigsaw.solvers import chosen_form
 
 _USUAL_COUNT = 450
+# A number of pieces that is this close to the usual one is as good as any.
+_NEAR_ENOUGH = 50
+_SMALLEST_SIDE = 4
 _SAMPLE = "sample_data/grace_hopper.jpg"
 _THUMBNAIL_SCALE_FOR_BP = 2
 
@@ -64,10 +67,16 @@ def _piece_size(image: Tensor, options: Namespace) -> tuple[int, int]:
             raise InputError(f"a grid of {rows}x{cols} does not fit in an image of {height}x{width} px")
         size = height // rows, width // cols
         return (min(size), min(size)) if options.rotations else size
-    sides = range(min(4, height, width), min(height, width, int(2 * sqrt(height * width / _USUAL_COUNT)) + 4) + 1)
-    # Among sizes that give 400 to 500 pieces, the one that crops least.
-    counts = {side: (height // side) * (width // side) for side in sides}
-    side = min(sides, key=lambda each: (max(abs(counts[each] - _USUAL_COUNT), 50), -counts[each] * each**2))
+    smallest = min(_SMALLEST_SIDE, height, width)
+    largest = min(height, width, int(2 * sqrt(height * width / _USUAL_COUNT)) + _SMALLEST_SIDE)
+
+    def rank(side: int) -> tuple[int, int]:
+        """Among the sizes that give about the usual number of pieces, the one that crops least comes first."""
+        count = (height // side) * (width // side)
+        pixels_kept = count * side**2
+        return max(abs(count - _USUAL_COUNT), _NEAR_ENOUGH), -pixels_kept
+
+    side = min(range(smallest, largest + 1), key=rank)
     return side, side
 
 
@@ -83,7 +92,9 @@ def make_puzzle(images: Sequence[Tensor], options: Namespace, seed: int) -> Puzz
     pieces, truth = jigsaw.scramble(
         kept, (height, width), rotations=options.rotations, missing=options.missing, seed=seed
     )
-    kept = [each[:, : len(board.pieces) * height, : board.pieces.shape[1] * width] for each, board in zip(kept, truth)]
+    kept = [
+        picture[:, : len(board.pieces) * height, : board.pieces.shape[1] * width] for picture, board in zip(kept, truth)
+    ]
     notes = [
         f"cropped {a.shape[1]}x{a.shape[2]} px to {b.shape[1]}x{b.shape[2]}, which whole pieces fill"
         for a, b in zip(images, kept)
@@ -104,7 +115,7 @@ def _hints(puzzle: Puzzle, options: Namespace, seed: int) -> tuple[dict[str, Any
         scale = _THUMBNAIL_SCALE_FOR_BP
     if scale:
         rows, cols = (min(max(1, round(n / scale)), side) for n, side in zip(puzzle.shape, puzzle.picture.shape[1:]))
-        hints["thumbnail"] = resized(puzzle.picture, (rows, cols))
+        hints["thumbnail"] = resize_image(puzzle.picture, (rows, cols))
         form = chosen_form(options.evidence or "auto", hints["thumbnail"], puzzle.shape)
         how = "by mean colour" if form == "mean" else "pixel by pixel"
         words.append(f"a {rows}x{cols} px thumbnail (one pixel for {scale:g}x{scale:g} pieces), {how}")
@@ -121,7 +132,7 @@ def _hints(puzzle: Puzzle, options: Namespace, seed: int) -> tuple[dict[str, Any
 def solver_options(options: Namespace) -> dict[str, Any]:
     if options.weights and options.measure not in (None, "learned"):
         raise InputError(f"--weights are for the learned measure; got --measure {options.measure}")
-    return given(options, *SOLVER_OPTIONS) | ({"measure": Path(options.weights)} if options.weights else {})
+    return options_set(options, *SOLVER_OPTIONS) | ({"measure": Path(options.weights)} if options.weights else {})
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from pgm_torch import jigsaw
-from pgm_torch.cli.console import given, note, report, summarize, warn
+from pgm_torch.cli.console import note, options_set, report, summarize, warn
 from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.jigsaw.photographs import note_stray
 from pgm_torch.cli.jigsaw.trial import describe, solver_options, solving_seconds
 from pgm_torch.common.errors import InputError
-from pgm_torch.common.progress import tracked, work_clock
+from pgm_torch.common.progress import track_progress, work_clock
 from pgm_torch.io.images import is_image, read_image
 from pgm_torch.io.output import check_outputs, unused_path
 from pgm_torch.io.pictures import check_picture_path, write_image
@@ -33,7 +33,7 @@ class _Done(NamedTuple):
     status: int
 
 
-def _numbered(path: str | Path, count: int) -> list[Path]:
+def _numbered_paths(path: str | Path, count: int) -> list[Path]:
     path = Path(path)
     return [path] if count == 1 else [path.with_stem(f"{path.stem}_{number + 1}") for number in range(count)]
 
@@ -42,8 +42,8 @@ def _write(
     options: Namespace, output: str | Path, restored: jigsaw.Restored, names: list[str] | None, inputs: list[Any]
 ) -> list[Path]:
     boards, pieces = restored.result.boards, restored.pieces
-    pictures = _numbered(output, len(boards))
-    doubts = _numbered(options.doubts, len(boards)) if options.doubts else []
+    pictures = _numbered_paths(output, len(boards))
+    doubts = _numbered_paths(options.doubts, len(boards)) if options.doubts else []
     check_outputs([*pictures, *doubts, options.layout], inputs)
     for path, picture in zip(pictures, restored.pictures):
         write_image(path, [picture])
@@ -95,8 +95,10 @@ def _restore(options: Namespace, source: Path, output: str | Path, image: Tensor
         puzzle, count = image, image[0].numel() // (height * width)  # type: ignore[assignment]
 
     device = choose_device(options.device, solving_seconds(count, options.method))
-    settings = given(options, "piece_size", "shape", "region", "keep_frame", "unknown_size", "method", "rotations")
-    settings |= given(options, "puzzles", "seed") | solver_options(options)
+    settings = options_set(
+        options, "piece_size", "shape", "region", "keep_frame", "unknown_size", "method", "rotations"
+    )
+    settings |= options_set(options, "puzzles", "seed") | solver_options(options)
     settings["thumbnail"] = read_image(options.thumbnail) if options.thumbnail else None
     started = work_clock()
     try:
@@ -127,7 +129,7 @@ def _restore(options: Namespace, source: Path, output: str | Path, image: Tensor
     lines += [f"wrote {', '.join(written)}"]
     if truth:
         scores = jigsaw.score(result, truth, restored.pieces)
-        facts["scores"] = [asdict(each) for each in scores]
+        facts["scores"] = [asdict(score) for score in scores]
         lines += map(describe, scores)
     return _Done(lines, facts | {"files": written}, int(result.satisfied is False))
 
@@ -150,14 +152,14 @@ def _separate_puzzles(folder: Path, answers: Path) -> dict[Path, Path]:
 
 
 def _restore_each(options: Namespace, folder: Path) -> _Done:
-    if single := list(given(options, "doubts", "layout", "key", "thumbnail")):
+    if single := list(options_set(options, "doubts", "layout", "key", "thumbnail")):
         raise InputError(f"--{single[0]} is for one puzzle, so it cannot go with --each")
     answers = Path(options.output or unused_path(f"{folder.resolve().name}_solved", ""))
     if answers.resolve() == folder.resolve() or answers.is_file():
         raise InputError(f"{answers}: with --each, the output must be a folder other than the input")
     outputs, entries = _separate_puzzles(folder, answers), []
     answers.mkdir(parents=True, exist_ok=True)
-    for source, output in tracked(outputs.items(), "puzzles"):
+    for source, output in track_progress(outputs.items(), "puzzles"):
         try:
             entries.append({"input": str(source)} | _restore(options, source, output).facts)
         except (InputError, MemoryError) as error:

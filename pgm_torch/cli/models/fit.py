@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from pgm_torch import fit, write_bif
-from pgm_torch.cli.console import given, summarize, warn
+from pgm_torch.cli.console import options_set, summarize, warn
 from pgm_torch.cli.models.method import device_for, limits_of
 from pgm_torch.cli.models.rows import warn_of_other_columns
 from pgm_torch.common.errors import InputError
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.inference.model.bayesian import check_bayesian
 from pgm_torch.io.models.evidence import EvidenceTable, Vocabulary
 from pgm_torch.io.models.reader import read_model
@@ -23,7 +23,7 @@ _PASSES = 50
 def _read_rows(table: EvidenceTable, variable_count: int) -> tuple[np.ndarray, int]:
     """The states [R, V] of the sound rows, and the number of malformed ones."""
     sound, malformed = [], 0
-    for row in tracked(table, "reading rows"):
+    for row in track_progress(table, "reading rows"):
         if row.problem or row.remark:
             warn(f"{table.name}:{row.line}: {row.problem or row.remark}")
         if row.problem:
@@ -47,7 +47,7 @@ def run(options: Namespace) -> int:
     states, malformed = _read_rows(table, len(graph.cardinalities))
 
     device = device_for(options, graph, _PASSES * len(states))
-    settings = given(options, "pseudo_count", "tolerance") | limits_of(options)
+    settings = options_set(options, "pseudo_count", "tolerance") | limits_of(options)
     fitted = fit(graph, states, max_rounds=options.rounds, device=device, **settings)
     write_bif(options.output or "-", fitted.graph)
 

@@ -13,7 +13,7 @@ from pgm_torch.io.output import check_outputs, write_text
 from pgm_torch.report.text import posterior_table
 
 
-def _queried(vocabulary: Vocabulary, words: list[str] | None) -> list[int]:
+def _queried_variables(vocabulary: Vocabulary, words: list[str] | None) -> list[int]:
     names = [
         name for word in words or () for name in (word.split(",") if vocabulary.find_variable(word) is None else [word])
     ]
@@ -27,7 +27,7 @@ def run(options: Namespace) -> int:
         raise InputError("--resume is for a run on a table of --evidence")
     graph = read_model(options.model)
     vocabulary = Vocabulary(graph)
-    observed, queried = vocabulary.assignments(options.given or ()), _queried(vocabulary, options.query)
+    observed, queried = vocabulary.assignments(options.given or ()), _queried_variables(vocabulary, options.query)
     graph.observe(list(observed), list(observed.values()))
     if options.evidence:
         return infer_rows(options, graph, vocabulary, queried)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from pgm_torch import Beliefs, FactorGraph
-from pgm_torch.cli.console import given, summarize, warn
+from pgm_torch.cli.console import options_set, summarize, warn
 from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.models.flags import PROPAGATION
 from pgm_torch.inference.choice import Inferred, Method, infer
@@ -29,14 +29,14 @@ def limits_of(options: Namespace) -> dict[str, Any]:
 def run_method(
     options: Namespace, graph: FactorGraph, mode: str, device: torch.device, local_search: bool = False
 ) -> Inferred:
-    propagation = {PROPAGATION[flag]: value for flag, value in given(options, *PROPAGATION).items()}
+    propagation = {PROPAGATION[flag]: value for flag, value in options_set(options, *PROPAGATION).items()}
     method = Method(options.method, limits_of(options), propagation, local_search)
     return infer(graph, mode, method, device, options.seed)
 
 
 def method_of(options: Namespace, beliefs: Beliefs) -> str:
     """Belief propagation that was asked for keeps its name, though on a tree it is exact too."""
-    return "exact" if beliefs.exact and options.method != "bp" and not given(options, *PROPAGATION) else "bp"
+    return "exact" if beliefs.exact and options.method != "bp" and not options_set(options, *PROPAGATION) else "bp"
 
 
 def estimate_notice(inferred: Inferred) -> str | None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pgm_torch import sudoku
-from pgm_torch.cli.console import given, warn
+from pgm_torch.cli.console import options_set, warn
 from pgm_torch.cli.runs import Outcome
 from pgm_torch.cli.sudoku.checks import Verdicts, check_columns, count_verdicts, judge
 from pgm_torch.cli.sudoku.device import DeviceChoice
@@ -80,7 +80,7 @@ class ChunkSolver:
     def _run_solver(self, puzzles: np.ndarray, rules: dict[str, Any], tally: Counter[str]) -> sudoku.Result:
         """Solve on the device that the job now calls for, and tally the time and the backend."""
         (count, size), options = puzzles.shape[:2], self._options
-        settings = given(options, *SOLVER_OPTIONS)
+        settings = options_set(options, *SOLVER_OPTIONS)
 
         def solve_on_cpu(chosen: slice) -> sudoku.Result:
             return sudoku.solve(puzzles[chosen], device="cpu", **rules_of(rules, chosen), **settings)

@@ -8,14 +8,14 @@ import torch
 
 from pgm_torch import sudoku
 from pgm_torch.cli import ranks
-from pgm_torch.cli.console import given, summarize, warn
+from pgm_torch.cli.console import options_set, summarize, warn
 from pgm_torch.cli.sudoku.flags import METHODS, TUNING
 from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.errors import InputError
-from pgm_torch.common.progress import tracked, work_clock
+from pgm_torch.common.progress import track_progress, work_clock
 from pgm_torch.io.output import write_text
 from pgm_torch.io.pictures import check_picture_path, write_figure
-from pgm_torch.io.sudoku.batches import Batch, joined
+from pgm_torch.io.sudoku.batches import Batch, concatenate_puzzles
 from pgm_torch.report.text import table
 from pgm_torch.sudoku.probabilistic import DEFAULTS
 
@@ -28,7 +28,9 @@ def _puzzles(batches: list[Batch], quiet: bool) -> tuple[np.ndarray, np.ndarray]
     sound = [batch.puzzles for batch in batches if batch.size and len(batch)]
     if len(sizes := sorted({puzzles.shape[1] for puzzles in sound})) != 1:
         raise InputError(f"--compare and --plot need puzzles of one size; got sizes {sizes}")
-    return joined(sound), np.flatnonzero(np.concatenate([np.full(len(batch), batch.size) for batch in batches]))
+    return concatenate_puzzles(sound), np.flatnonzero(
+        np.concatenate([np.full(len(batch), batch.size) for batch in batches])
+    )
 
 
 def compare(options: Namespace, batches: list[Batch], rules: Rules, device: torch.device) -> None:
@@ -41,11 +43,17 @@ def compare(options: Namespace, batches: list[Batch], rules: Rules, device: torc
     if remark and options.compare:
         warn(remark)
     rows, histories = [], {}
-    for method in tracked(METHODS if options.compare or options.method == "exact" else [options.method], "methods"):
-        settings: dict[str, Any] = given(options, "backend", "seed") | {"method": method, "device": device, **keywords}
+    for method in track_progress(
+        METHODS if options.compare or options.method == "exact" else [options.method], "methods"
+    ):
+        settings: dict[str, Any] = options_set(options, "backend", "seed") | {
+            "method": method,
+            "device": device,
+            **keywords,
+        }
         if method != "exact":
             own = [name for name in TUNING if getattr(DEFAULTS[method], name) is not None]
-            settings |= given(options, *own) | {"history": bool(options.plot)}
+            settings |= options_set(options, *own) | {"history": bool(options.plot)}
         if rules.are_plain:
             sudoku.solve(puzzles[:0], **settings)
         started = work_clock()

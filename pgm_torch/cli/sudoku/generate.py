@@ -6,7 +6,7 @@ from argparse import Namespace
 from pgm_torch.cli.console import summarize
 from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.sudoku.answers import output_format
-from pgm_torch.cli.sudoku.input import generated
+from pgm_torch.cli.sudoku.input import generate_batch
 from pgm_torch.io.output import check_outputs, write_whole
 from pgm_torch.io.sudoku.output.texts import grid_lines
 from pgm_torch.io.sudoku.output.writer import array_bytes, json_lines
@@ -18,7 +18,7 @@ def run(options: Namespace) -> int:
     check_outputs([options.output], [options.config])
     device = choose_device(options.device, options.count * _SECONDS_EACH)
     form = output_format(options)
-    batch = generated(options, device=device, clues=options.clues, difficulty=options.difficulty)
+    batch = generate_batch(options, device=device, clues=options.clues, difficulty=options.difficulty)
     puzzles = batch.puzzles
     if form.kind == "npy":
         parts = array_bytes(puzzles)

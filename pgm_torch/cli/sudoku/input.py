@@ -38,7 +38,7 @@ class Part(NamedTuple):
     """The same for the fields that hold answers."""
 
 
-def generated(options: Namespace, **keywords: Any) -> Batch:
+def generate_batch(options: Namespace, **keywords: Any) -> Batch:
     """`keywords` are for `sudoku.generate`."""
     size = options.size or (options.box[0] * options.box[1] if options.box else 9)
     puzzles = sudoku.generate(options.count, size, options.seed, box=options.box, **keywords)
@@ -126,7 +126,7 @@ def _in_chunks(batches: Iterable[Batch], sizes: list[int]) -> Iterator[list[Part
         yield chunk
 
 
-def chunked(batches: Iterable[Batch], as_version_1: bool, plan: Plan) -> Iterator[Chunk[list[Part]]]:
+def split_into_chunks(batches: Iterable[Batch], as_version_1: bool, plan: Plan) -> Iterator[Chunk[list[Part]]]:
     checksum, notes, checked_fields = 0, dict[str, Any](), dict[str, Any]()
     last_columns: object = None
     for chunk in _in_chunks(batches, plan["chunk_sizes"]):

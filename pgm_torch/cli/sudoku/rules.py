@@ -52,12 +52,12 @@ class Rules:
             raise InputError("--regions take the place of boxes, so leave out --box")
         self._maps = read_regions(options.regions) if options.regions else None
         self._extra = read_extra_regions(options.extra_regions) if options.extra_regions else None
-        given = [each for each in (self._maps, self._extra) if each is not None]
-        sizes = {each.shape[1] for each in given} | {options.size} - {None}
+        given = [regions for regions in (self._maps, self._extra) if regions is not None]
+        sizes = {regions.shape[1] for regions in given} | {options.size} - {None}
         if len(sizes) > 1:
             raise InputError(f"the regions and --size must be for grids of one size; got {sorted(sizes)}")
         self.size: int | None = sizes.pop() if sizes else None
-        self.checksums = [zlib.crc32(each.tobytes()) for each in given]
+        self.checksums = [zlib.crc32(regions.tobytes()) for regions in given]
 
     @property
     def names(self) -> frozenset[str]:

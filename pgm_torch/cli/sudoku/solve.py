@@ -16,7 +16,7 @@ from pgm_torch.cli.sudoku.answers import WORDS, ChunkSolver, output_format
 from pgm_torch.cli.sudoku.checks import shares_right
 from pgm_torch.cli.sudoku.device import DeviceChoice
 from pgm_torch.cli.sudoku.flags import BACKENDS, SOLVER_OPTIONS
-from pgm_torch.cli.sudoku.input import chunked, from_files, generated, plan_chunks
+from pgm_torch.cli.sudoku.input import from_files, generate_batch, plan_chunks, split_into_chunks
 from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.journal import VERSION, companions, first_version
@@ -80,7 +80,7 @@ def _settings(options: Namespace, rules: Rules, form: Format) -> dict[str, Any]:
     return settings | {"csv": as_csv, "the format": form, "regions": rules.checksums or None}
 
 
-@ranks.joined()
+@ranks.connect_ranks()
 def run(options: Namespace) -> int:
     if is_leader():
         inputs = [*options.files, options.config, options.regions, options.extra_regions]
@@ -108,7 +108,7 @@ def run(options: Namespace) -> int:
         in_bulk=not as_version_1,
         as_older_run=is_older_run,
     )
-    example = None if options.files else generated(options)
+    example = None if options.files else generate_batch(options)
     batches = from_files(options, hints) if example is None else iter([example])
     if example is not None:
         settings["box"] = options.box = choose_box(example.size, options.box)
@@ -122,7 +122,10 @@ def run(options: Namespace) -> int:
             return 0
 
     path = os.devnull if example is not None and not options.output else options.output
-    plan, chunks = partial(plan_chunks, options, rules, choice.may_use_gpu), partial(chunked, batches, as_version_1)
+    plan, chunks = (
+        partial(plan_chunks, options, rules, choice.may_use_gpu),
+        partial(split_into_chunks, batches, as_version_1),
+    )
     work, finish = ChunkSolver(options, rules, choice, form), form.finish if form.needs_finishing else None
     job = Job("puzzles", settings, plan, chunks, work, finish, may_read_ahead=all(map(os.path.isfile, options.files)))
     tally = run_in_chunks(job, options, path)

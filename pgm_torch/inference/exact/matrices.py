@@ -77,7 +77,7 @@ def _offsets(runs: list[tuple[int, int]]) -> Tensor:
     return torch.from_numpy(offsets)
 
 
-def _gathered(values: Tensor, runs: list[tuple[int, int]]) -> Tensor:
+def _copy_in_blocks(values: Tensor, runs: list[tuple[int, int]]) -> Tensor:
     """A copy in blocks, each by the sums of some offsets along the first runs and all offsets along the last."""
     entries_after = values.numel() // np.cumprod([size for size, _ in runs])
     middle = min(int((entries_after > _ENTRIES_IN_A_ROW).sum()) + 1, len(runs) - 1)
@@ -89,26 +89,26 @@ def _gathered(values: Tensor, runs: list[tuple[int, int]]) -> Tensor:
     return result
 
 
-def _copied(values: Tensor) -> Tensor:
+def _contiguous_copy(values: Tensor) -> Tensor:
     """The entries in order, in new memory."""
     runs = _runs(values)
     sizes, strides = zip(*runs)
     if len(runs) > 2 and sizes[-1] < _SHORTEST_QUICK_LOOP:
-        return _gathered(values, runs)
+        return _copy_in_blocks(values, runs)
     return new_table(list(sizes), values).copy_(values.as_strided(sizes, strides))
 
 
-def merged(values: Tensor, *groups: Axes) -> Tensor:
+def merge_axes(values: Tensor, *groups: Axes) -> Tensor:
     """`values` with each group of axes made into one. The axes that no group names have size 1."""
     named = [axis for group in groups for axis in group]
     arranged = values.permute(*named, *(axis for axis in range(values.ndim) if axis not in named))
     shape = [prod(values.shape[axis] for axis in group) for group in groups]
     if arranged.is_contiguous() or not _is_plain(values):
         return arranged.reshape(shape)
-    return _copied(arranged).view(shape)
+    return _contiguous_copy(arranged).view(shape)
 
 
-def unmerged(result: Tensor, x: Tensor, y: Tensor, *groups: Axes) -> Tensor:
+def unmerge_axes(result: Tensor, x: Tensor, y: Tensor, *groups: Axes) -> Tensor:
     """A view of `result`, which has an axis for each group, with the kept axes of `x` and `y` in their order."""
     axes = [axis for group in groups for axis in group]
     sizes = [max(x.shape[axis], y.shape[axis]) for axis in axes]
@@ -122,8 +122,8 @@ def _matrices(values: Tensor, batch: Axes, rows: Axes, columns: Axes) -> Tensor:
         return min((values.stride(axis) for axis in axes if values.shape[axis] > 1), default=inf)
 
     if least_stride(rows) < least_stride(columns):
-        return merged(values, batch, columns, rows).mT
-    return merged(values, batch, rows, columns)
+        return merge_axes(values, batch, columns, rows).mT
+    return merge_axes(values, batch, rows, columns)
 
 
 def product_by_matmul(x: Tensor, y: Tensor, summed: int) -> Tensor:
@@ -136,4 +136,4 @@ def product_by_matmul(x: Tensor, y: Tensor, summed: int) -> Tensor:
         result = torch.bmm(first, second, out=new_table([*first.shape[:2], second.shape[2]], x, y))
     else:
         result = first @ second
-    return unmerged(result, x, y, roles.shared, roles.left, roles.right)
+    return unmerge_axes(result, x, y, roles.shared, roles.left, roles.right)

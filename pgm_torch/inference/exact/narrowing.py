@@ -14,7 +14,7 @@ from pgm_torch.inference.exact.network import Leaves, Network
 from pgm_torch.inference.exact.structure import Alike, Structure, group_by_count
 
 
-def _joined(parts: list[Tensor], groups: list[Tensor], states: int) -> Tensor:
+def _join_groups(parts: list[Tensor], groups: list[Tensor], states: int) -> Tensor:
     """Logs [S, G, B] for each group of variables as one tensor [states, V, B], padded with minus infinity."""
     whole = parts[0].new_full((states, sum(map(len, groups)), max(part.shape[2] for part in parts)), -inf)
     for part, variables in zip(parts, groups):
@@ -52,7 +52,7 @@ class Narrowing:
         return values[(*indices, factors[:, None], rows)]
 
     def narrow(self, leaves: Leaves, kept: Tensor) -> Leaves:
-        whole = _joined(leaves.evidence, self._wide_groups, self._wide_counts[-1])
+        whole = _join_groups(leaves.evidence, self._wide_groups, self._wide_counts[-1])
         at_kept = whole.gather(0, kept.expand(-1, -1, whole.shape[2]))
         evidence = [at_kept[:count, variables] for count, variables in zip(self._narrow_counts, self._narrow_groups)]
         tables = [
@@ -63,7 +63,7 @@ class Narrowing:
 
     def widen_logs(self, parts: list[Tensor], kept: Tensor) -> list[Tensor]:
         """Logs [S, G, B] for each tensor of narrow evidence, as the same for the network's."""
-        narrow = _joined(parts, self._narrow_groups, len(kept))
+        narrow = _join_groups(parts, self._narrow_groups, len(kept))
         empty = narrow.new_full((self._wide_counts[-1], *narrow.shape[1:]), -inf)
         whole = empty.scatter(0, kept.expand_as(narrow), narrow)
         return [whole[:count, variables] for count, variables in zip(self._wide_counts, self._wide_groups)]

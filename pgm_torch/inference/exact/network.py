@@ -131,7 +131,7 @@ class Network:
         Returns the variable that each copy stands for.
         """
         observed = to_numpy(((self._model.evidence > -inf).sum(0, dtype=torch.int32) <= 1).all(1))
-        uses = np.bincount(np.concatenate([np.arange(self._own), *(each.scopes.ravel() for each in self.tables)]))
+        uses = np.bincount(np.concatenate([np.arange(self._own), *(group.scopes.ravel() for group in self.tables)]))
         is_cut = np.pad(observed & (uses[: self._own] > 2), (0, len(self.counts) - self._own))
         originals = [np.zeros(0, int)]
         for index, tables in enumerate(self.tables):

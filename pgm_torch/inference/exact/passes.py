@@ -7,7 +7,7 @@ from math import inf
 import torch
 from torch import Tensor
 
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.inference.exact.planning import Step, Tree
 from pgm_torch.inference.exact.products import Product, Table, log_product
 from pgm_torch.inference.logspace import Semiring
@@ -27,7 +27,7 @@ def send_down(tree: Tree, send: Callable[[int, Tensor | None], Iterable[Tensor |
     """What reaches each tensor of evidence. `send` takes a step's number and what came from above, if anything."""
     readers = tree.readers()
     messages: dict[int, Tensor] = {}
-    for number, step in tracked(list(enumerate(tree.steps))[::-1], "passing messages down"):
+    for number, step in track_progress(list(enumerate(tree.steps))[::-1], "passing messages down"):
         sent = send(number, step.above(messages) if step.above else None)
         messages.update((2 * number + side, message) for side, message in enumerate(sent) if message is not None)
         for source in step.above.sources if step.above else ():
@@ -49,7 +49,7 @@ def _messages(step: Step, operands: tuple[Table, Table], above: Tensor, product:
 def up_in_logs(tree: Tree, leaves: list[Tensor], semiring: Semiring) -> tuple[list[Tensor], Tensor]:
     """The log leaves, followed by the result of every step; and log Z [B] times the temperature."""
     upward = list(leaves)
-    for step in tracked(tree.steps, "passing messages up"):
+    for step in track_progress(tree.steps, "passing messages up"):
         upward.append(log_product(semiring, *operands_of(step, upward), step.form.kept))
     roots = [result for step, result in zip(tree.steps, upward[len(leaves) :]) if not step.above]
     return upward, reduce(torch.add, (root.sum(0) for root in roots))
@@ -74,7 +74,7 @@ def in_probabilities(tree: Tree, leaves: list[Tensor], product: Product) -> tupl
     Between rescalings all grows by a bounded factor, so it is enough to look at the messages there.
     """
     upward, operands, scales = list(leaves), [], {}
-    for number, step in enumerate(tracked(tree.steps, "passing messages up")):
+    for number, step in enumerate(track_progress(tree.steps, "passing messages up")):
         operands.append(operands_of(step, upward))
         result = product(*operands[-1], step.form.kept)
         if step.rescales:

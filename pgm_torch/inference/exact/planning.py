@@ -95,7 +95,7 @@ class Tree(NamedTuple):
                 gather.to(device)
 
 
-def _grouped(products: Contraction) -> list[list[int]]:
+def _group_into_steps(products: Contraction) -> list[list[int]]:
     """The nodes of each step, in an order in which they can be computed."""
     groups = defaultdict(list)
     for node, form in enumerate(products.forms, products.first):
@@ -105,7 +105,7 @@ def _grouped(products: Contraction) -> list[list[int]]:
 
 def plan_tree(products: Contraction, evidence: list[list[int]], tables: list[list[int]]) -> Tree:
     """The leaves' tensors hold the variables of each of `evidence`, the tables of each of `tables`, and a constant."""
-    groups, places = _grouped(products), dict[int, Place]()
+    groups, places = _group_into_steps(products), dict[int, Place]()
     table_nodes = [[len(products.counts) + table for table in members] for members in tables]
     leaves = [*evidence, *table_nodes, [products.first - 1]]
     for tensor, nodes in enumerate(leaves + groups):
@@ -122,12 +122,12 @@ def plan_tree(products: Contraction, evidence: list[list[int]], tables: list[lis
     for nodes, sides in zip(groups, operands):
         form = products.forms[nodes[0] - products.first]
         first, second = (Gather([places[node] for node in side]) for side in sides)
-        load = sum(max(bits[source] for source in each.sources) for each in (first, second))
+        load = sum(max(bits[source] for source in operand.sources) for operand in (first, second))
         load += log2(prod(form.sizes[: form.summed]))
         rescales = load > _BITS_BETWEEN_RESCALINGS or not form.kept
         above = Gather([messages[node] for node in nodes]) if form.kept else None
         sends = tuple(
-            any(not len(evidence) <= source < len(leaves) for source in each.sources) for each in (first, second)
+            any(not len(evidence) <= source < len(leaves) for source in operand.sources) for operand in (first, second)
         )
         steps.append(Step(form, len(nodes), (first, second), above, (sends[0], sends[1]), rescales))
         bits.append(4.0 if rescales else load)

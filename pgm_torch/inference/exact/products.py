@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pgm_torch.common.transforms import is_differentiated, recomputed_in_backward
 from pgm_torch.inference.exact.contraction import Scope
-from pgm_torch.inference.exact.matrices import Roles, merged, new_table, product_by_matmul, unmerged
+from pgm_torch.inference.exact.matrices import Roles, merge_axes, new_table, product_by_matmul, unmerge_axes
 from pgm_torch.inference.logspace import Semiring
 
 # With this many terms for each entry of the three tables, rearranging them for a matmul pays.
@@ -38,7 +38,7 @@ class Table(NamedTuple):
 Product = Callable[[Table, Table, Scope], Tensor]
 
 
-def _aligned(a: Table, b: Table, kept: Scope) -> tuple[Tensor, Tensor, int]:
+def _align_axes(a: Table, b: Table, kept: Scope) -> tuple[Tensor, Tensor, int]:
     """Both with the axes that are not `kept` first, and the number of those."""
     summed = tuple(sorted({*a.axes, *b.axes} - {*kept}))
     return a.along(summed + kept), b.along(summed + kept), len(summed)
@@ -70,7 +70,7 @@ def _log_product_in_blocks(semiring: Semiring, x: Tensor, y: Tensor, summed: int
     summed_axes, *kept_groups = Roles.of(x, y, summed)
     kept_groups.sort(key=lambda axes: prod(sizes[axis] for axis in axes))
     first, second = (
-        merged(table.expand(*sizes[:summed], *table.shape[summed:]), summed_axes, *kept_groups) for table in (x, y)
+        merge_axes(table.expand(*sizes[:summed], *table.shape[summed:]), summed_axes, *kept_groups) for table in (x, y)
     )
     shape = list(map(max, first.shape, second.shape))
     summed_cuts, *kept_cuts = (
@@ -85,11 +85,11 @@ def _log_product_in_blocks(semiring: Semiring, x: Tensor, y: Tensor, summed: int
             total = block if total is None else semiring.add(total, block)
         assert total is not None
         result[kept] = total
-    return unmerged(result, x, y, *kept_groups)
+    return unmerge_axes(result, x, y, *kept_groups)
 
 
 def log_product(semiring: Semiring, a: Table, b: Table, kept: Scope) -> Tensor:
-    x, y, summed = _aligned(a, b, kept)
+    x, y, summed = _align_axes(a, b, kept)
     *sizes, rows = map(max, x.shape, y.shape)
     if _is_large_and_narrow(prod(sizes), rows, TERMS_IN_A_BLOCK):
         return _log_product_in_blocks(semiring, x, y, summed)
@@ -110,7 +110,7 @@ def _suits_matmul(shapes: tuple[Scope, Scope], axes: tuple[Scope, Scope], kept: 
 
 
 def product_in_torch(a: Table, b: Table, kept: Scope) -> Tensor:
-    x, y, summed = _aligned(a, b, kept)
+    x, y, summed = _align_axes(a, b, kept)
     if _suits_matmul((a.values.shape, b.values.shape), (a.axes, b.axes), kept):
         result = product_by_matmul(x, y, summed)
         # The next product may want the batch last in memory too.

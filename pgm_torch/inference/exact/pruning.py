@@ -31,7 +31,7 @@ def _is_small(tables: Tables) -> bool:
     return len(tables.scopes) * prod(tables.log_values.shape[:-2]) <= _MOST_ENTRIES
 
 
-def _allowed(tables: Tables) -> np.ndarray:
+def _allowed_entries(tables: Tables) -> np.ndarray:
     """bool [c1, ..., cA, F]: the entries that some row allows."""
     allowed = to_numpy((tables.log_values > -inf).any(-1))
     if tables.dropped is not None:
@@ -59,7 +59,7 @@ def _keep_supported(allowed: np.ndarray, scopes: np.ndarray, possible: np.ndarra
 def _possible_states(network: Network) -> np.ndarray:
     """bool [S, V], by arc consistency: a state stays if each of its tables allows it with states that stay."""
     possible = network.states_of_any_row()
-    constraints = [(_allowed(tables), tables.scopes) for tables in network.tables if _is_small(tables)]
+    constraints = [(_allowed_entries(tables), tables.scopes) for tables in network.tables if _is_small(tables)]
     constraints = [(allowed, scopes) for allowed, scopes in constraints if not allowed.all()]
     changed = np.ones(possible.shape[1], bool)
     for _ in range(_MOST_ROUNDS):

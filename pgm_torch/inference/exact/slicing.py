@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.common.transforms import recomputed_in_backward
 from pgm_torch.inference.exact.narrowing import Narrowing
 from pgm_torch.inference.exact.network import Leaves, Network
@@ -35,7 +35,7 @@ class SlicedTree:
 
     def _slices(self) -> Iterator[Tensor]:
         """The states [S, V, 1] that each slice keeps."""
-        for choice in tracked(product(*map(range, self._counts)), "slices", prod(self._counts)):
+        for choice in track_progress(product(*map(range, self._counts)), "slices", prod(self._counts)):
             chosen = torch.tensor(choice, dtype=torch.long, device=self._states.device)
             kept = self._states.clone()
             # Swapping keeps each variable's states distinct.

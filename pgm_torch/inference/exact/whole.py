@@ -28,7 +28,7 @@ class Solved(NamedTuple):
     """long [1, G, B] for each tensor of evidence."""
 
 
-def _scaled(log_values: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def _scale_to_peak(log_values: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """A leaf's tensor as probabilities that peak at 1, and the log [B] of what its `count` nodes were divided by."""
     state_axes = tuple(range(log_values.ndim - 2))
     peaks = finite_or_zero(log_values.detach().amax(state_axes)) if state_axes else log_values
@@ -62,7 +62,7 @@ class WholeTree:
         """The leaves as probabilities, and the log [B] of all that they were divided by."""
         scaled = []
         for number, (leaf, count) in enumerate(zip(leaves.in_order(), self._tree.leaf_counts), -len(leaves.evidence)):
-            scaled.append(self._scaled_tables.get(number) or _scaled(leaf, count))
+            scaled.append(self._scaled_tables.get(number) or _scale_to_peak(leaf, count))
             if number in self._constant_tables:
                 self._scaled_tables[number] = scaled[-1]
         probabilities, log_scales = zip(*scaled)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.errors import TooWide
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import random_source
 from pgm_torch.inference.exact.network import Network
 from pgm_torch.inference.local.crossover import crossover
@@ -59,7 +59,7 @@ def _sweep(
         landscape.change(colour, noisy.max(1).indices, states, entries)
 
 
-def _annealed(
+def _anneal_assignments(
     landscape: Landscape, best: Tensor, cooling: Tensor, may_break_constraints: bool, random: np.random.Generator
 ) -> Tensor:
     """States [V, C] of chains that start from `best` [V]. `cooling` [sweeps, C] is in shares of the typical cost."""
@@ -83,9 +83,9 @@ def _search(landscape: Landscape, best: Tensor, random: np.random.Generator) -> 
     first_shares = np.geomspace(_HOTTEST_START, _COOLEST_START, chains)
     cooling = torch.from_numpy(np.geomspace(first_shares, _COLDEST, sweeps)).to(best.device)
     cycles_without_gain = 0
-    for cycle in tracked(range(_MOST_CYCLES), "cycles of local search"):
+    for cycle in track_progress(range(_MOST_CYCLES), "cycles of local search"):
         before = best
-        for chain in _annealed(landscape, best, cooling, cycle % 2 == 0, random).T:
+        for chain in _anneal_assignments(landscape, best, cooling, cycle % 2 == 0, random).T:
             best = crossover(landscape, best, chain)
         cycles_without_gain = cycles_without_gain + 1 if best.equal(before) else 0
         if cycles_without_gain == _CYCLES_WITHOUT_GAIN:

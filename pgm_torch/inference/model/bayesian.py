@@ -44,7 +44,7 @@ def _tables_by_child(model: Model) -> dict[int, Conditional]:
     return found
 
 
-def _normalized(conditional: Conditional, name: str, rounding: float) -> Conditional:
+def _normalize_conditional(conditional: Conditional, name: str, rounding: float) -> Conditional:
     sums = conditional.table.sum(-1, keepdims=True)
     if (wrong := sums[(abs(sums - 1) > rounding) & (sums > 0)]).size or not sums.any():
         raise NotBayesian(
@@ -72,7 +72,9 @@ def conditionals_of(model: Model, rounding: float = ROUNDING_OF_PROBABILITIES) -
             raise NotBayesian(f"variable {name} is observed, or has evidence beside its table")
         if variable not in by_child and count > 1 and not weights.any():
             raise NotBayesian(f"variable {name} has no table of its own, which is one whose scope ends with it")
-        conditionals.append(_normalized(by_child.get(variable) or Conditional((), np.exp(weights)), name, rounding))
+        conditionals.append(
+            _normalize_conditional(by_child.get(variable) or Conditional((), np.exp(weights)), name, rounding)
+        )
     try:
         parents_first(conditionals)
     except CycleError as error:

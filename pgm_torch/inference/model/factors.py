@@ -58,7 +58,7 @@ class Factors(ABC):
         return self
 
 
-def _padded(messages: list[Tensor], states: int) -> Tensor:
+def _pad_messages(messages: list[Tensor], states: int) -> Tensor:
     """Messages [c, F, B] of various lengths c as one tensor [S, A, F, B]."""
     full = [m if len(m) == states else torch.cat([m, m[:1].expand(states - len(m), -1, -1)]) for m in messages]
     return torch.stack(full, 1)
@@ -90,7 +90,7 @@ class TableFactors(Factors):
 
     def messages(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> tuple[Tensor, None]:
         trimmed = [message[:count] for message, count in zip(incoming.unbind(1), self.log_tables.shape)]
-        outgoing = _padded(_marginalize(self.log_tables, trimmed, semiring), self.states)
+        outgoing = _pad_messages(_marginalize(self.log_tables, trimmed, semiring), self.states)
         return outgoing.expand_as(incoming), None
 
     def log_values(self, assignment: Tensor) -> Tensor:
@@ -130,7 +130,7 @@ class PairwiseFactors(Factors):
             both = [self._by_matmul(m, lowest, x, semiring) for m, x in ((matrix, second), (matrix.T, first))]
         else:
             both = [_term_by_term(m, x, semiring) for m, x in ((self.log_matrix, second), (self.log_matrix.T, first))]
-        return _padded([message.view(len(message), *incoming.shape[2:]) for message in both], self.states), None
+        return _pad_messages([message.view(len(message), *incoming.shape[2:]) for message in both], self.states), None
 
     def _depth(self, dtype: torch.dtype, semiring: Semiring) -> float:
         """How far below its peak a message's entry can still change a rounded product."""

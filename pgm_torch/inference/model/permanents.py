@@ -44,7 +44,7 @@ def minors_in_torch(incoming: Tensor, semiring: Semiring) -> Tensor:
         terms = a.index_select(0, a_index.flatten()) + b.index_select(0, b_index.flatten())
         return semiring.sum(terms.unflatten(0, a_index.shape), 0)
 
-    weights = [each.contiguous() for each in incoming.unbind(1)]
+    weights = [row.contiguous() for row in incoming.unbind(1)]
     tables = [_tables_on(len(incoming), size, incoming.device) for size in range(len(weights))]
     # before[k][T]: the first k variables use exactly the states T. after[T]: the later ones avoid T.
     before = [torch.zeros_like(weights[0][:1])]

@@ -69,19 +69,19 @@ def _programs(states: int, arity: int) -> _Programs:
         *_, larger, state, step_from, step_to = tables[k]
         joins.append(_Join(minors[:, k], before[k][step_from], after[step_to]))
         after = join(after[larger], weights[state, k])
-    values = np.concatenate([each.instructions() for each in joins])
-    derivatives = np.concatenate([each.derivative(used).instructions() for each in joins])
+    values = np.concatenate([join.instructions() for join in joins])
+    derivatives = np.concatenate([join.derivative(used).instructions() for join in joins])
     return _Programs(values.astype(np.int32), derivatives.astype(np.int32), used)
 
 
 def _in_wide_range(logs: np.ndarray, upstream: np.ndarray | None) -> np.ndarray:
     """As `_minors_or_gradient` with no normalising, by the slower kernel."""
     from pgm_torch.kernels.cpu.inference.wide_minors import EXPONENT, LANES, MANTISSA, log_minors, log_minors_gradient
-    from pgm_torch.kernels.cpu.simd import aligned
+    from pgm_torch.kernels.cpu.simd import aligned_array
 
     states, arity, columns = logs.shape
     programs, result = _programs(states, arity), np.empty((states * arity, columns))
-    numbers = aligned(2 * programs.numbers * 2 * LANES, np.dtype(float)).reshape(-1, 2, LANES)
+    numbers = aligned_array(2 * programs.numbers * 2 * LANES, np.dtype(float)).reshape(-1, 2, LANES)
     one, its_derivative = numbers[2 * states * arity :: programs.numbers]
     one[MANTISSA], one[EXPONENT] = 1, 0
     its_derivative[MANTISSA], its_derivative[EXPONENT] = 0, -inf

@@ -161,7 +161,7 @@ def _distribution(block: _Block, declared: Container[str]) -> _Distribution:
     return _Distribution(block.position, scope, block.entries)
 
 
-def _normalized(rows: np.ndarray) -> np.ndarray:
+def _normalize_rows(rows: np.ndarray) -> np.ndarray:
     """Rows [..., S] that sum to 1 exactly.
 
     Writers give zeros or NaNs for parents' states that never occur. Zeros stay, and a row of NaNs becomes uniform.
@@ -201,7 +201,7 @@ def _table(scanner: _Scanner, distribution: _Distribution, names: Names) -> np.n
                 target = default if heading == "default" else table[_row_of(heading, parents, names)]
             if not np.isnan(target).all():
                 raise InputError(f"the probabilities for {heading[:80]} are given twice")
-            target[...] = _normalized(values)
+            target[...] = _normalize_rows(values)
         position, table = distribution.position, np.where(np.isnan(table), default, table)
         if len(missing := np.argwhere(np.isnan(table))):
             row = ", ".join(names.states[parent][state] for parent, state in zip(parents, missing[0]))
@@ -223,7 +223,7 @@ def _check_network(scanner: _Scanner, declared: dict[str, int], distributions: l
         if name not in by_variable:
             raise scanner.error(f"{name} has no probability block", position)
     try:
-        TopologicalSorter({name: each.scope[1:] for name, each in by_variable.items()}).prepare()
+        TopologicalSorter({name: conditional.scope[1:] for name, conditional in by_variable.items()}).prepare()
     except CycleError as error:
         cycle = error.args[1]
         raise scanner.error(

@@ -11,7 +11,7 @@ from pgm_torch.common.errors import InputError, nearest_hint
 from pgm_torch.inference.model.graph import FactorGraph
 from pgm_torch.inference.model.names import Names
 from pgm_torch.io.streams import open_source, readable, text_blocks
-from pgm_torch.io.tables import table_rows, unmarked
+from pgm_torch.io.tables import strip_text_marks, table_rows
 from pgm_torch.io.workbooks import excel_sheets
 
 _DELIMITERS = ",;\t|"
@@ -48,7 +48,7 @@ class _Lookup:
     def find(self, text: str) -> int | None:
         if text in self._by_text:
             return self._by_text[text]
-        bare = unmarked(readable(text))
+        bare = strip_text_marks(readable(text))
         for spelling in (text.strip(), bare, bare.casefold()):
             if spelling in self._by_text:
                 return self._by_text[spelling]

@@ -194,7 +194,8 @@ def format_result(task: str, beliefs: Beliefs) -> str:
     counts = beliefs.cardinalities
     if task == "MAR":
         lines = [
-            _marginals_line(each, counts) for each in beliefs.marginals.reshape(-1, len(counts), max(counts)).tolist()
+            _marginals_line(marginals, counts)
+            for marginals in beliefs.marginals.reshape(-1, len(counts), max(counts)).tolist()
         ]
     elif task in ("MAP", "MPE"):
         lines = [_line([len(counts), *states]) for states in beliefs.assignment.reshape(-1, len(counts)).tolist()]

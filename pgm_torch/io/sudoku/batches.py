@@ -67,7 +67,7 @@ class Batch:
         return self.table is not None and not self.has_objects
 
 
-def joined(parts: list[np.ndarray]) -> np.ndarray:
+def concatenate_puzzles(parts: list[np.ndarray]) -> np.ndarray:
     """Puzzles of one size as one array, which is soft clues or else pencilmarks if any of them are."""
     if any(part.ndim == 4 for part in parts):
         digits = np.arange(1, parts[0].shape[1] + 1)

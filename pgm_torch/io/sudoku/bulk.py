@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from pgm_torch.io.output import encode
-from pgm_torch.io.sudoku.texts import byte_set, decoded
+from pgm_torch.io.sudoku.texts import byte_set, decode_text
 from pgm_torch.io.sudoku.values.symbols import NINE_BY_NINE, NOT_A_CELL
 
 # Shorter runs of regular lines are quicker one by one.
@@ -73,7 +73,7 @@ class Lines:
         """The numbers of long runs of lines that are `regular` [L], and the text between them."""
         done = 0
         for run in long_runs(regular):
-            yield decoded(self.data[self.span(done, run.start)])
+            yield decode_text(self.data[self.span(done, run.start)])
             yield run
             done = run.stop
-        yield decoded(self.data[self.span(done, len(self))])
+        yield decode_text(self.data[self.span(done, len(self))])

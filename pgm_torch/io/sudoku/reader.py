@@ -11,8 +11,8 @@ from torch import Tensor
 
 from pgm_torch.common.errors import InputError, check_choice, check_integer
 from pgm_torch.common.limits import MAX_DOCUMENT_BYTES, MAX_GRID_SIZE
-from pgm_torch.io.streams import PathLike, Source, join_blocks, open_source, readable, text_blocks, unpacked
-from pgm_torch.io.sudoku.batches import Batch, joined
+from pgm_torch.io.streams import PathLike, Source, join_blocks, open_source, readable, text_blocks, unpack_source
+from pgm_torch.io.sudoku.batches import Batch, concatenate_puzzles
 from pgm_torch.io.sudoku.containers.archives import ZIP_STARTS, Archive
 from pgm_torch.io.sudoku.containers.bundles import read_arrays
 from pgm_torch.io.sudoku.containers.documents import JSON_START, read_document
@@ -100,7 +100,7 @@ def _read_files(archive: Archive, name: str, hints: Hints, depth: int) -> Iterat
             hints.remarks.skip(member.name)
             continue
         try:
-            yield from _read_source(unpacked(member), hints, depth + 1)
+            yield from _read_source(unpack_source(member), hints, depth + 1)
             found = True
         except NoPuzzles as error:
             fault = error
@@ -197,4 +197,4 @@ def read(
         parts.append(batch.puzzles)
     for doubt in hints.remarks.notes:
         warnings.warn(doubt, stacklevel=2)
-    return torch.from_numpy(joined(parts) if parts else np.zeros((0, size or 9, size or 9), np.uint8))
+    return torch.from_numpy(concatenate_puzzles(parts) if parts else np.zeros((0, size or 9, size or 9), np.uint8))

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from pgm_torch.io.output import encode
 
 
-def decoded(data: bytes) -> str:
+def decode_text(data: bytes) -> str:
     return data.decode("utf-8", "surrogateescape")
 
 
@@ -51,7 +51,7 @@ class Texts:
         first = int(self.starts.min())
         data = self.raw[first : (self.starts + self.lengths).max()].tobytes()
         spans = zip((self.starts - first).tolist(), self.lengths.tolist())
-        return [decoded(data[start : start + length]) for start, length in spans]
+        return [decode_text(data[start : start + length]) for start, length in spans]
 
     def first_bytes(self) -> np.ndarray:
         """Those of empty texts mean nothing."""

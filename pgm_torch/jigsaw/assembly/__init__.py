@@ -1,13 +1,13 @@
 """Seams in, boards out: growing them, merging their regions, polishing them, and sorting a bag."""
 
-from pgm_torch.jigsaw.assembly.annealing import annealed
+from pgm_torch.jigsaw.assembly.annealing import anneal_board
 from pgm_torch.jigsaw.assembly.bags import sort_bag
 from pgm_torch.jigsaw.assembly.growth import crop, grow, likely_shapes, make_rules, seed_grid, used_by
 from pgm_torch.jigsaw.assembly.merging import merged_neighbours
 from pgm_torch.jigsaw.assembly.polishing import polish
 
 __all__ = [
-    "annealed",
+    "anneal_board",
     "crop",
     "grow",
     "likely_shapes",

@@ -6,7 +6,7 @@ from math import ceil
 import numpy as np
 import torch
 
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.seams import SEAM_WORTH, Seams
 from pgm_torch.kernels.cpu.jigsaw.shifts import Chain, anneal
@@ -28,7 +28,7 @@ def _chain(grid: np.ndarray, piece_of: np.ndarray) -> Chain:
     return Chain(board, board.copy(), places, is_inside, offsets, queue, swapped, seen, board.copy(), np.zeros(2))
 
 
-def annealed(grid: np.ndarray, seams: Seams, rng: np.random.Generator) -> np.ndarray:
+def anneal_board(grid: np.ndarray, seams: Seams, rng: np.random.Generator) -> np.ndarray:
     """The best of `grid` and of a few chains that start from it. It needs a table, and every piece on the grid."""
     if seams.table is None or not 2 < seams.count == (grid >= 0).sum():
         return grid
@@ -41,7 +41,7 @@ def annealed(grid: np.ndarray, seams: Seams, rng: np.random.Generator) -> np.nda
         draws = rngs[index].random((len(temperatures), len(chains[index].board), 4, 2), np.float32)
         anneal(gains, seams.candidates, piece_of, chains[index], temperatures, draws)
 
-    for temperatures in tracked(np.array_split(np.geomspace(_HOTTEST, _COLDEST, sweeps), _STAGES), "annealing"):
+    for temperatures in track_progress(np.array_split(np.geomspace(_HOTTEST, _COLDEST, sweeps), _STAGES), "annealing"):
         thread_map(partial(cool, temperatures), range(_CHAINS), torch.get_num_threads())
     best = max(chains, key=lambda chain: chain.gained[1]).best.reshape(-1, grid.shape[1] + 2)[1:-1, 1:-1]
     return np.where(best == seams.variants, -1, best)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.jigsaw.assembly.regions import make_joins, single_pieces, split_regions
 from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, STEPS
 from pgm_torch.jigsaw.seams import Seams
@@ -76,7 +76,7 @@ def merged_neighbours(seams: Seams) -> np.ndarray:
     """[4, V]: the variant on each side of each variant once the regions are merged, or -1."""
     regions = single_pieces(seams.variants)
     standards = seams.candidate_costs[..., -1] + np.float32(_SEAM_BONUS)
-    for least_score, first_lead, last_lead in tracked(_PASSES, "merging regions"):
+    for least_score, first_lead, last_lead in track_progress(_PASSES, "merging regions"):
         regions = _split_weak_seams(regions, seams, least_score)
         for least_lead in np.geomspace(first_lead, last_lead, _ROUNDS_PER_PASS):
             regions = _merge_once(regions, seams, standards, least_lead)

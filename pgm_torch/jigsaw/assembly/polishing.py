@@ -6,7 +6,7 @@ others fixed, is an assignment problem that can be solved exactly.
 
 import numpy as np
 
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.jigsaw.puzzle import beside
 from pgm_torch.jigsaw.seams import SEAM_WORTH, Seams
 
@@ -42,7 +42,7 @@ def polish(grid: np.ndarray, seams: Seams, passes: int = 4) -> np.ndarray:
     """`grid` after its empty places, and those with a seam that is not clearly best, have been reassigned."""
     grid, most = grid.copy(), _MOST_ON_DEMAND if seams.table is None else _MOST_TABLED
     colours = np.indices(grid.shape).sum(0) % 2
-    for _ in tracked(range(passes), "polishing"):
+    for _ in track_progress(range(passes), "polishing"):
         right, down = np.nan_to_num(seams.grid_scores(grid), nan=np.inf)
         weakest = np.minimum.reduce([right, down, np.roll(right, 1, 1), np.roll(down, 1, 0)])
         doubtful, gained = (weakest < 1) | (grid < 0), False

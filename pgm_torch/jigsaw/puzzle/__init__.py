@@ -16,9 +16,9 @@ from pgm_torch.jigsaw.puzzle.board import (
     to_board,
     to_grid,
     turn_grid,
-    turned,
+    turn_variants,
 )
-from pgm_torch.jigsaw.puzzle.damage import Damage, from_pillow, recoded, to_pillow
+from pgm_torch.jigsaw.puzzle.damage import Damage, compress_lossily, from_pillow, to_pillow
 from pgm_torch.jigsaw.puzzle.grid.candidates import Candidate, likely_grids, proposed_families
 from pgm_torch.jigsaw.puzzle.grid.frames import Frame, likely_frames
 from pgm_torch.jigsaw.puzzle.grid.geometry import Axis, Grid
@@ -37,7 +37,7 @@ from pgm_torch.jigsaw.puzzle.pieces import (
     edge_strips,
     in_order,
     render,
-    resized,
+    resize_image,
     to_lab,
     to_rgb,
     turn_pieces,
@@ -77,6 +77,7 @@ __all__ = [
     "beside",
     "chances",
     "components",
+    "compress_lossily",
     "cut",
     "edge_strips",
     "from_pillow",
@@ -89,9 +90,8 @@ __all__ = [
     "proposed_families",
     "read_key",
     "read_layout",
-    "recoded",
     "render",
-    "resized",
+    "resize_image",
     "scattered_outlines",
     "score",
     "scramble",
@@ -104,7 +104,7 @@ __all__ = [
     "to_rgb",
     "turn_grid",
     "turn_pieces",
-    "turned",
+    "turn_variants",
     "unit_range",
     "weights",
     "write_layout",

@@ -80,14 +80,14 @@ def to_board(grid: np.ndarray, count: int, device: torch.device, confidence: np.
     return Board(pieces, variants.clamp(min=0) // count, sureness)
 
 
-def turned(variants: np.ndarray, turns: int | np.ndarray, count: int) -> np.ndarray:
+def turn_variants(variants: np.ndarray, turns: int | np.ndarray, count: int) -> np.ndarray:
     """The same pieces, each turned further."""
     return np.where(variants < 0, -1, (variants + turns * count) % (4 * count))
 
 
 def turn_grid(grid: np.ndarray, turns: int, count: int) -> np.ndarray:
     """A grid turned as a whole."""
-    return turned(np.rot90(grid, turns), turns, count)
+    return turn_variants(np.rot90(grid, turns), turns, count)
 
 
 def beside(grid: np.ndarray, direction: int) -> np.ndarray:
@@ -107,7 +107,7 @@ def neighbour_table(grids: list[np.ndarray], count: int, rotations: bool) -> np.
             own, other = grid[placed], beside(grid, direction)[placed]
             table[direction, own] = other
             for turns in range(1, 4) if rotations else ():
-                table[(direction - turns) % 4, turned(own, turns, count)] = turned(other, turns, count)
+                table[(direction - turns) % 4, turn_variants(own, turns, count)] = turn_variants(other, turns, count)
     return table
 
 

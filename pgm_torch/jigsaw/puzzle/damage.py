@@ -22,7 +22,7 @@ def from_pillow(image: Image.Image) -> Tensor:
     return torch.from_numpy(np.array(image.convert("RGB"))).permute(2, 0, 1)
 
 
-def recoded(image: Image.Image, quality: int, codec: str = "JPEG") -> Image.Image:
+def compress_lossily(image: Image.Image, quality: int, codec: str = "JPEG") -> Image.Image:
     file = io.BytesIO()
     image.save(file, codec, quality=quality)
     return Image.open(file)
@@ -55,6 +55,6 @@ class Damage:
                 noisy = np.asarray(sheet) + self.noise * rng.standard_normal((*size[::-1], 3), np.float32)
                 sheet = Image.fromarray(noisy.round().clip(0, 255).astype(np.uint8))
             if self.quality:
-                sheet = recoded(sheet, self.quality, self.codec)
+                sheet = compress_lossily(sheet, self.quality, self.codec)
             pieces = cut(from_pillow(sheet), (height, width))[0][: len(pieces)]
         return pieces[:, :, self.erode : height - self.erode, self.erode : width - self.erode]

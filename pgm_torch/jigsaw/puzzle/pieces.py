@@ -96,7 +96,7 @@ def to_lab(rgb: Tensor) -> Tensor:
     return torch.stack([116 * y - 16, 500 * (x - y), 200 * (y - z)], -3).float()
 
 
-def resized(image: Tensor, size: Shape) -> Tensor:
+def resize_image(image: Tensor, size: Shape) -> Tensor:
     """An image [3, H, W] as floats [3, *size]: by area where it shrinks, and bilinear where it grows."""
     shrunk = adaptive_avg_pool2d(unit_range(image), (min(size[0], image.shape[1]), min(size[1], image.shape[2])))
     return interpolate(shrunk[None], size, mode="bilinear")[0]

@@ -6,7 +6,7 @@ from pgm_torch.jigsaw.restoring.cutting import pieces_to_match
 from pgm_torch.jigsaw.restoring.judging import describe_result, describe_solved
 from pgm_torch.jigsaw.restoring.loose import attempt_scattered
 from pgm_torch.jigsaw.restoring.noticing import looks_scrambled
-from pgm_torch.jigsaw.restoring.pasting import pasted
+from pgm_torch.jigsaw.restoring.pasting import paste_board
 from pgm_torch.jigsaw.restoring.restore import NotScrambled, unscramble
 from pgm_torch.jigsaw.restoring.restored import Restored
 
@@ -21,7 +21,7 @@ __all__ = [
     "describe_result",
     "describe_solved",
     "looks_scrambled",
-    "pasted",
+    "paste_board",
     "pieces_to_match",
     "unscramble",
     "worth_solving",

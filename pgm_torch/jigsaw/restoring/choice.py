@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.jigsaw.puzzle import Candidate, Shape, chances, score
 from pgm_torch.jigsaw.restoring.agreement import make_one_picture
 from pgm_torch.jigsaw.restoring.attempts import Attempt, Request, attempt, attempt_by_method
@@ -122,7 +122,7 @@ class Trials:
 
     def best_of(self, candidates: list[Candidate], may_stop_early: bool = True) -> Trial:
         """Solve the candidates, which come with the best first, for as long as another might win."""
-        for candidate in tracked(candidates[:_MOST_GRIDS], "trying grids"):
+        for candidate in track_progress(candidates[:_MOST_GRIDS], "trying grids"):
             if not self.made or self._is_worth_a_trial(candidate, may_stop_early):
                 self.made.append(self._solve(candidate))
         # An outline spoils the solving more than the lines, so the grid with the best lines is retried too.

@@ -13,7 +13,7 @@ from pgm_torch.common.errors import InputError
 from pgm_torch.jigsaw.puzzle import as_pixels, scattered_outlines, to_rgb
 from pgm_torch.jigsaw.restoring.attempts import Attempt, Request, attempt, attempt_by_method
 from pgm_torch.jigsaw.restoring.judging import chance_of_being_right, roughness_left
-from pgm_torch.jigsaw.restoring.pasting import MOST_UNEVENNESS, are_even, evened, fit_together, pasted
+from pgm_torch.jigsaw.restoring.pasting import MOST_UNEVENNESS, are_even, fit_together, paste_board, trim_to_one_size
 from pgm_torch.jigsaw.restoring.restored import LEAST_CONFIDENCE, Restored, final_result
 
 # Pieces that are so many times as long as they are wide may be strips.
@@ -44,12 +44,12 @@ def best_board(pieces: Tensor, distance: int, request: Request) -> Attempt:
     return attempt_by_method(tried, pieces, distance, None, request)
 
 
-def _restored(
+def _build_result(
     originals: Sequence[Tensor], pieces: Tensor, tried: Attempt, notes: list[str], filler: Tensor | None = None
 ) -> Restored:
     boards = tried.result.boards
     confidence = chance_of_being_right(tried) if all(fit_together(originals, board) for board in boards) else 0.0
-    pictures = tuple(pasted(originals, board, filler) for board in boards)
+    pictures = tuple(paste_board(originals, board, filler) for board in boards)
     is_doubtful = confidence < LEAST_CONFIDENCE
     return Restored(pictures, None, final_result(tried), pieces, True, is_doubtful, confidence, tuple(notes))
 
@@ -72,10 +72,10 @@ def restore_pieces(given: Mapping[str, Any], request: Request, device: Device) -
     names, originals = list(named), list(named.values())
     if len({(len(originals[index]), originals[index].dtype) for index in kept}) > 1:
         originals = list(map(as_bytes, originals))
-    pieces = evened([originals[index] for index in kept], [names[index] for index in kept])
+    pieces = trim_to_one_size([originals[index] for index in kept], [names[index] for index in kept])
     tried = best_board(as_bytes(pieces).to(resolve_device(device or pieces.device)), 0, request)
     notes = [f"skipped {name}, a blank tile of another size" for name in skipped]
-    restored = _restored([originals[index] for index in kept], pieces, tried, notes)
+    restored = _build_result([originals[index] for index in kept], pieces, tried, notes)
     return _numbered_as_given(restored, kept, len(named)) if skipped else restored
 
 
@@ -108,7 +108,7 @@ def attempt_scattered(image: Tensor, request: Request, device: Device) -> tuple[
     if not outlines:
         return None
     originals = [outline.cut(image) for outline in outlines]
-    pieces = evened(originals, []) if are_even(originals) else _as_squares(originals)
+    pieces = trim_to_one_size(originals, []) if are_even(originals) else _as_squares(originals)
     distance = 2 * max(outline.rim for outline in outlines)
     tried = best_board(as_bytes(pieces).to(resolve_device(device or image.device)), distance, request)
     if request.method == "auto" and roughness_left(tried) > _MOST_ROUGHNESS_LEFT:
@@ -117,4 +117,4 @@ def attempt_scattered(image: Tensor, request: Request, device: Device) -> tuple[
     largest = max(max(piece.shape[1:]) for piece in originals)
     background = image[:, 0].median(1).values[:, None, None].expand(-1, largest, largest)
     notes = [f"cut out {len(pieces):,} pieces that lay on a plain background"]
-    return tried, _restored(originals, pieces, tried, notes, background)
+    return tried, _build_result(originals, pieces, tried, notes, background)

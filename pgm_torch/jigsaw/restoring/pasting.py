@@ -17,7 +17,7 @@ def are_even(pieces: Sequence[Tensor]) -> bool:
     return bool(np.ptp([piece.shape[1:] for piece in pieces], axis=0).max() <= MOST_UNEVENNESS)
 
 
-def evened(pieces: Sequence[Tensor], names: Sequence[str]) -> Tensor:
+def trim_to_one_size(pieces: Sequence[Tensor], names: Sequence[str]) -> Tensor:
     """[P, C, h, w] from pieces that differ by a few pixels. Each loses lines from its middle, and keeps its edges."""
     sizes = np.array([piece.shape[1:] for piece in pieces])
     if not are_even(pieces):
@@ -30,15 +30,15 @@ def evened(pieces: Sequence[Tensor], names: Sequence[str]) -> Tensor:
         )
     height, width = sizes.min(0).tolist()
 
-    def shortened(piece: Tensor, axis: int, length: int) -> Tensor:
+    def shorten_piece(piece: Tensor, axis: int, length: int) -> Tensor:
         spare = piece.shape[axis] - length
         first, _, last = piece.split([length // 2, spare, length - length // 2], axis)
         return torch.cat([first, last], axis) if spare else piece
 
-    return torch.stack([shortened(shortened(piece, 1, height), 2, width) for piece in pieces])
+    return torch.stack([shorten_piece(shorten_piece(piece, 1, height), 2, width) for piece in pieces])
 
 
-def _placed(pieces: Sequence[Tensor], board: Board, filler: Tensor | None) -> list[list[Tensor | None]]:
+def _pieces_by_place(pieces: Sequence[Tensor], board: Board, filler: Tensor | None) -> list[list[Tensor | None]]:
     return [
         [
             filler if piece < 0 else pieces[piece].rot90(turn, (1, 2)) if turn else pieces[piece]
@@ -50,15 +50,15 @@ def _placed(pieces: Sequence[Tensor], board: Board, filler: Tensor | None) -> li
 
 def fit_together(pieces: Sequence[Tensor], board: Board) -> bool:
     """Whether the pieces of each row have one height, and those of each column one width."""
-    rows = _placed(pieces, board, None)
+    rows = _pieces_by_place(pieces, board, None)
     heights = [[piece.shape[1] for piece in row if piece is not None] for row in rows]
     widths = [[piece.shape[2] for piece in column if piece is not None] for column in zip(*rows)]
     return all(np.ptp(sizes) <= MOST_UNEVENNESS for sizes in heights + widths if sizes)
 
 
-def pasted(pieces: Sequence[Tensor], board: Board, filler: Tensor | None) -> Tensor:
+def paste_board(pieces: Sequence[Tensor], board: Board, filler: Tensor | None) -> Tensor:
     """The board alone. Each row and column is as large as its smallest piece. Holes show `filler`, or are black."""
-    rows = _placed(pieces, board, filler)
+    rows = _pieces_by_place(pieces, board, filler)
 
     def extent(line: Sequence[Tensor | None], axis: int) -> int:
         return min((piece.shape[axis] for piece in line if piece is not None), default=pieces[0].shape[axis])
@@ -76,6 +76,8 @@ def pasted(pieces: Sequence[Tensor], board: Board, filler: Tensor | None) -> Ten
 def pasted_in_frame(image: Tensor, grid: Grid, board: Board, filler: Tensor | None) -> Tensor:
     """The whole of `image` [C, H, W], with its pieces moved."""
     picture, pieces = image.clone(), grid.windows(image)
-    for window, piece in zip(grid.windows(picture), (piece for row in _placed(pieces, board, filler) for piece in row)):
+    for window, piece in zip(
+        grid.windows(picture), (piece for row in _pieces_by_place(pieces, board, filler) for piece in row)
+    ):
         window[:] = 0 if piece is None else piece
     return picture

@@ -7,7 +7,7 @@ from torch import Tensor
 from pgm_torch.common.errors import InputError
 from pgm_torch.jigsaw.puzzle import Board, Candidate, Frame, Grid
 from pgm_torch.jigsaw.restoring.cutting import with_whole_pieces
-from pgm_torch.jigsaw.restoring.pasting import pasted, pasted_in_frame
+from pgm_torch.jigsaw.restoring.pasting import paste_board, pasted_in_frame
 from pgm_torch.jigsaw.restoring.remainder import with_remainder
 
 
@@ -38,7 +38,7 @@ def pasted_on_grid(
             raise InputError("to keep the frame, the board must have the grid's own shape, {}x{}".format(*grid.shape))
         picture = pasted_in_frame(completed, grid, boards[0], empty_tile)
         return (_clipped_again(picture, image, candidate),), grid, pieces
-    pictures = tuple(pasted(pieces.unbind(), board, empty_tile) for board in boards)
+    pictures = tuple(paste_board(pieces.unbind(), board, empty_tile) for board in boards)
     if fills_grid and not any(candidate.clipped):
         within = region or Frame(0, image.shape[1], 0, image.shape[2])
         pictures = (with_remainder(pictures[0], image, grid, within),)

@@ -66,7 +66,7 @@ def with_remainder(picture: Tensor, image: Tensor, grid: Grid, within: Frame) ->
     return whole[:, kept_rows, kept_cols]
 
 
-def _extended(axis: Axis, pixels: np.ndarray, enlargement: float) -> Axis:
+def _extend_axis(axis: Axis, pixels: np.ndarray, enlargement: float) -> Axis:
     """With all the further pieces that fit, at each end at which uint8 pixels [3, H, W] run on."""
     before = int((axis.origin + _OVERHANG) // axis.pitch)
     after = int((pixels.shape[2] + _OVERHANG - axis.end) // axis.pitch)
@@ -85,4 +85,6 @@ def extended_grid(image: Tensor, candidate: Candidate, board: Board) -> Grid:
     pixels = to_numpy(pasted_in_frame(image, grid, board, None))
     rows, cols = (slice(max(round(axis.origin), 0), round(axis.end)) for axis in (grid.rows, grid.cols))
     down, across = pixels[:, :, cols].swapaxes(1, 2), pixels[:, rows]
-    return Grid(_extended(grid.rows, down, candidate.enlargement), _extended(grid.cols, across, candidate.enlargement))
+    return Grid(
+        _extend_axis(grid.rows, down, candidate.enlargement), _extend_axis(grid.cols, across, candidate.enlargement)
+    )

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.jigsaw.puzzle import DOWN, LEFT, RIGHT, UP, beside
 from pgm_torch.jigsaw.seams.prices import Seams
 from pgm_torch.kernels.cpu.jigsaw.loops import loop_support
@@ -74,7 +74,7 @@ def match_chances(seams: Seams) -> np.ndarray:
     scores = (seams.standards[..., None] + seams.standards.take(facing)) / 2 - seams.candidate_costs
     weights, partners = torch.from_numpy(scores * _SHARPNESS).clamp_(-30, 30).exp_(), torch.from_numpy(facing)
     chances, scales = _scale(weights, partners, torch.ones_like(weights[..., 0]))
-    for _ in tracked(range(_ROUNDS), "closing loops"):
+    for _ in track_progress(range(_ROUNDS), "closing loops"):
         chances, scales = _scale(weights * _closing(seams, chances.numpy()), partners, scales)
     return chances.numpy()
 

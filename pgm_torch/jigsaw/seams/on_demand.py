@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.chunks import fill_in_chunks
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.seams.bands import Description, as_judge, as_judged
 from pgm_torch.jigsaw.seams.prices import CANDIDATES, Seams, from_lists
@@ -85,7 +85,9 @@ def _shortlist(description: Description, direction: int) -> np.ndarray:
 
 def price_on_demand(description: Description) -> Seams:
     costs, directions = Costs(None, _packed_bands(description)), range(1 if description.rotations else 4)
-    shortlists = [_shortlist(description, direction) for direction in tracked(directions, "finding likely seams")]
+    shortlists = [
+        _shortlist(description, direction) for direction in track_progress(directions, "finding likely seams")
+    ]
 
     def cheapest(direction: int) -> Lists:
         shortlist = shortlists[direction]

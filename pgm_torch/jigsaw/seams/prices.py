@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, beside, turned
+from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, beside, turn_variants
 from pgm_torch.kernels.cpu.jigsaw.seams import Costs, Lists, pair_costs
 
 CANDIDATES = 24
@@ -46,7 +46,7 @@ class Seams:
 
     def scores(self, direction: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """[N, K]: how far first [N] with each of second [N, K] beats the standards. 0 for a variant of -1."""
-        first, second = (np.ascontiguousarray(each, np.int32) for each in (first, second))
+        first, second = (np.ascontiguousarray(indices, np.int32) for indices in (first, second))
         standards = (self.standards[direction, first][:, None] + self.standards[direction ^ 2, second]) / 2
         present = (first[:, None] >= 0) & (second >= 0)
         return standards * present - pair_costs(self.costs, direction, first, second)
@@ -69,8 +69,8 @@ class Seams:
 
 def _as_side(right: Lists, side: int, count: int) -> Lists:
     """With rotations, any side is the right one of another variant."""
-    owners = turned(np.arange(4 * count), side, count)
-    return Lists(turned(right.variants[owners], -side, count), right.costs[owners])
+    owners = turn_variants(np.arange(4 * count), side, count)
+    return Lists(turn_variants(right.variants[owners], -side, count), right.costs[owners])
 
 
 def from_lists(lists: list[Lists], count: int, costs: Costs) -> Seams:

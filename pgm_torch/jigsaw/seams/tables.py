@@ -67,4 +67,6 @@ def price_bands(description: Description, tabled: bool = False) -> Seams:
         return price_on_demand(description)
     directions = [RIGHT] if description.rotations else [RIGHT, DOWN]
     values = description.sides[RIGHT][0].values
-    return from_tables([whole_table(AllPairs(description, each), values) for each in directions], description.count)
+    return from_tables(
+        [whole_table(AllPairs(description, direction), values) for direction in directions], description.count
+    )

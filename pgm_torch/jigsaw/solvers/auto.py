@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 import torch
 
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.jigsaw.assembly import (
-    annealed,
+    anneal_board,
     crop,
     grow,
     likely_shapes,
@@ -78,7 +78,9 @@ class _Assembler:
     def _evolve(self, shape: Shape | None, generations: int, population: list[Member]) -> Member:
         size = max(4, min(_POPULATION, _PIECES_PER_GENERATION // self._seams.count))
         best, idle = -np.inf, 0
-        for _ in tracked(range(min(generations, 1 + _PIECES_IN_ALL // (size * self._seams.count))), "growing boards"):
+        for _ in track_progress(
+            range(min(generations, 1 + _PIECES_IN_ALL // (size * self._seams.count))), "growing boards"
+        ):
             breed = partial(self._child, population, shape)
             children = thread_map(breed, self._problem.rng.spawn(size), torch.get_num_threads())
             population = sorted(population[:2] + children, key=lambda member: -member[0])[: size // 2]
@@ -106,7 +108,7 @@ def solve(problem: Problem, *, measure: str = "auto") -> Result:
     seams = measure_seams(problem.pieces, problem.rotations, measure)
     evidence = LoopEvidence(seams)
     grid = problem.framed(_Assembler(seams, evidence, problem).assemble(problem.shape))
-    grid = polish(annealed(grid, seams, problem.rng) if seams.are_faint else grid, seams)
+    grid = polish(anneal_board(grid, seams, problem.rng) if seams.are_faint else grid, seams)
     if problem.thumbnail is not None:
         grid = consult_thumbnail(problem, seams, grid)
     return Result((problem.board(grid, evidence.confidence(grid)),), confidence=evidence.mean_confidence([grid]))

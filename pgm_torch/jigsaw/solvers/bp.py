@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pgm_torch.common.errors import InputError, check_choice, check_integer, check_number, check_switch
 from pgm_torch.common.limits import MAX_BP_BYTES
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.inference.beliefs import MODES
 from pgm_torch.inference.engine import MessagePassing, Updates
 from pgm_torch.inference.logspace import SUM_PRODUCT, Semiring
@@ -74,7 +74,7 @@ def _best_round(
     boards, energies, decoded_rounds = [], [], []
     # Boards are decoded on the host. Scoring them there too leaves one wait for the device in each decoding.
     potentials, evidence = potentials.cpu(), model.evidence[..., 0].cpu()
-    for done in tracked(range(rounds + 1), "rounds"):
+    for done in track_progress(range(rounds + 1), "rounds"):
         if done:
             model.run_round()
         if done == rounds or (done >= _FIRST_DECODING and done % _ROUNDS_PER_DECODING == 0):
@@ -153,8 +153,8 @@ def _distance_from_thumbnail(problem: Problem, grid: np.ndarray) -> float:
 def consult_thumbnail(problem: Problem, seams: Seams, grid: np.ndarray) -> np.ndarray:
     """`grid` turned to match the thumbnail; or, if that has less energy, what belief propagation makes of it."""
     turns = [turn_grid(grid, k, problem.count) for k in range(4 if problem.rotations else 1)]
-    turns = [each for each in turns if problem.shape in (None, each.shape)]
-    grid = min(turns, key=lambda each: _distance_from_thumbnail(problem, each))
+    turns = [turned for turned in turns if problem.shape in (None, turned.shape)]
+    grid = min(turns, key=lambda turned: _distance_from_thumbnail(problem, turned))
     if seams.table is None or grid.size != problem.count:
         return grid
     # With the turns settled, what remains is a puzzle of upright pieces.

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 
 from pgm_torch.common.errors import InputError, check_choice, check_integer
-from pgm_torch.jigsaw.puzzle import Shape, as_pair, cut, resized, to_lab, unit_range
+from pgm_torch.jigsaw.puzzle import Shape, as_pair, cut, resize_image, to_lab, unit_range
 
 FORMS = ("auto", "mean", "pixel")
 # Pixel by pixel, pieces are compared at no more than this many samples a side.
@@ -27,7 +27,7 @@ def colour_samples(pieces: Tensor, thumbnail: Tensor, shape: Shape, form: str) -
     side = 1
     if chosen_form(form, thumbnail, shape) == "pixel":
         side = min(max(2, isqrt(thumbnail[0].numel() // (shape[0] * shape[1]))), _MOST_SAMPLES, *pieces.shape[2:])
-    places = cut(resized(thumbnail, (shape[0] * side, shape[1] * side)), (side, side))[0]
+    places = cut(resize_image(thumbnail, (shape[0] * side, shape[1] * side)), (side, side))[0]
     samples = torch.cat([adaptive_avg_pool2d(unit_range(part), side) for part in pieces.split(1024)])
     return to_lab(samples), to_lab(places)
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.errors import check_choice, check_integer, check_number
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.assembly import grow, make_rules, seed_grid
 from pgm_torch.jigsaw.puzzle import Problem, Result, neighbour_table
@@ -80,7 +80,7 @@ def solve(
 
     grids, history = [_random_grid(problem) for _ in range(population)], []
     best_cost, best = np.inf, grids[0]
-    for generation in tracked(range(generations + 1), "generations"):
+    for generation in track_progress(range(generations + 1), "generations"):
         table_entries = torch.from_numpy(np.stack(grids) % table.shape[1])  # A hole is the last.
         costs = to_numpy(board_costs(table, table_entries, torch.float64))
         ranking = costs.argsort(kind="stable")

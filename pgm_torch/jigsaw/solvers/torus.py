@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.inference.engine import MessagePassing, Updates
 from pgm_torch.jigsaw.puzzle import Problem
@@ -87,7 +87,7 @@ class _Passes:
         pins[pieces, places] = weight
         evidence = torch.from_numpy(pins).to(self._bounded)
         model = build_model(self._bounded, evidence, self._shape, True, self._updates, as_torus=True)
-        for _ in tracked(range(min(rounds, self._most_rounds - self._rounds)), "rounds"):
+        for _ in track_progress(range(min(rounds, self._most_rounds - self._rounds)), "rounds"):
             model.run_round()
             self._rounds += 1
             if self._problem.progress:

@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from pgm_torch.jigsaw.training.chance import by_chance
+
 _FONTS = (
     "DejaVuSans",
     "DejaVuSerif",
@@ -20,6 +22,9 @@ _LETTERS = list(
     "eeeeeeeeeeeetttttttttaaaaaaaaoooooooiiiiiiinnnnnnnsssssshhhhhhrrrrrrddddllllcccuuummwwffggyyppbvk.,TA1"
 )
 _LETTERS += [" "] * (len(_LETTERS) // 5)
+# A random number between 0 and 1 picks a shape: the first whose bound it is below, or else a closed line.
+_ELLIPSE, _RECTANGLE, _POLYGON = 0.4, 0.5, 0.85
+_WHITE, _BLACK = (255, 255, 255), (0, 0, 0)
 
 
 @cache
@@ -43,9 +48,15 @@ def random_font(rng: np.random.Generator, size: int) -> ImageFont.FreeTypeFont:
 
 def page_of_text(rng: np.random.Generator, width: int, height: int, size: int | None = None) -> Image.Image:
     size = size or int(rng.integers(11, 30))
-    paper, ink = ((255,) * 3, (0,) * 3) if rng.random() < 0.5 else (random_colour(rng, 215), random_colour(rng, 0, 70))
-    paper, ink = (ink, paper) if rng.random() < 0.15 else (paper, ink)
-    page, font = Image.new("RGB", (width, height), paper), random_font(rng, size)
+    paper: tuple[int, ...] = _WHITE
+    ink: tuple[int, ...] = _BLACK
+    if not by_chance(rng, 0.5):
+        paper = random_colour(rng, 215)
+        ink = random_colour(rng, 0, 70)
+    if by_chance(rng, 0.15):
+        paper, ink = ink, paper
+    page = Image.new("RGB", (width, height), paper)
+    font = random_font(rng, size)
     pen = ImageDraw.Draw(page)
     for top in range(-int(rng.integers(size)), height, round(size * rng.uniform(1.1, 1.6))):
         pen.text((-int(rng.integers(size)), top), random_words(rng, 5 * width // (2 * size) + 4), ink, font)
@@ -57,15 +68,17 @@ def drawing(rng: np.random.Generator, width: int, height: int) -> Image.Image:
     palette = [random_colour(rng) for _ in range(rng.integers(4, 20))]
     canvas, extent = Image.new("RGB", (2 * width, 2 * height), palette[0]), 2 * np.array([width, height])
     pen, stroke = ImageDraw.Draw(canvas), int(rng.integers(2, 9))
-    outline = random_colour(rng, 0, 50) if rng.random() < 0.6 else None
+    outline = random_colour(rng, 0, 50) if by_chance(rng, 0.6) else None
     for reach in np.sort(rng.uniform(0.03, 0.4, rng.integers(25, 90)))[::-1] * extent.max():
         centre, fill, kind = rng.random(2) * extent, palette[rng.integers(len(palette))], rng.random()
         points = [tuple(point) for point in centre + reach * rng.uniform(-1, 1, (rng.integers(3, 6), 2))]
-        if kind < 0.5:
+        if kind < _RECTANGLE:
             half = reach * rng.uniform(0.2, 0.7, 2)
-            (pen.ellipse if kind < 0.4 else pen.rectangle)([*centre - half, *centre + half], fill, outline, stroke)
-        elif kind < 0.85:
+            draw = pen.ellipse if kind < _ELLIPSE else pen.rectangle
+            draw([*centre - half, *centre + half], fill, outline, stroke)
+            continue
+        if kind < _POLYGON:
             pen.polygon(points, fill)
-        if kind > 0.85 or (kind >= 0.5 and outline):
+        if kind > _POLYGON or outline:
             pen.line([*points, points[0]], outline or fill, stroke)
     return canvas.reduce(2)

@@ -42,7 +42,7 @@ class Case:
             return max(abs(axis.origin - true.origin), abs(axis.end - true.end)) <= slack
         # A line that is drawn over a seam is found as a gutter, so the middles of the seams are compared.
         outer_seams = np.array([1, true.count - 1])
-        ours, theirs = (each.origin + outer_seams * each.pitch - each.gap / 2 for each in (axis, true))
+        ours, theirs = (cut.origin + outer_seams * cut.pitch - cut.gap / 2 for cut in (axis, true))
         is_placed = abs(ours - theirs).max() <= _LEAST_SLACK
         return bool(is_placed and abs(axis.pitch - true.pitch) <= slack and axis.gap >= true.gap - _LEAST_SLACK)
 

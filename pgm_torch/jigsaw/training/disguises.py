@@ -8,15 +8,16 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from pgm_torch.jigsaw.training.cases import Case
+from pgm_torch.jigsaw.training.chance import by_chance
 from pgm_torch.jigsaw.training.staging import (
-    framed,
+    add_frame,
     in_window,
     laid_on,
     on_phone,
     random_shape,
-    saved,
-    scaled,
-    scrambled,
+    save_as_file,
+    scale_case,
+    scramble_photo,
     with_decorated_tiles,
 )
 from pgm_torch.jigsaw.training.subjects import Random, cartoon, on_plain_background, plain_colour, scan
@@ -32,84 +33,84 @@ def _perhaps(rng: Random, chance: float, limit: int) -> int:
 
 def _shown(case: Case, photo: Image.Image, panel: tuple[int, ...], rng: Random, chance_of_screen: float) -> Case:
     """Perhaps resized, in a window or on a phone, and as a JPEG."""
-    if rng.random() < 0.4:
-        case = scaled(case, rng.uniform(0.6, 1.5), rng)
+    if by_chance(rng, 0.4):
+        case = scale_case(case, rng.uniform(0.6, 1.5), rng)
     if rng.random() < chance_of_screen:
-        case = (in_window if rng.random() < 0.5 else on_phone)(case, photo, panel, rng)
-    return saved(case, rng, 0.4)
+        case = (in_window if by_chance(rng, 0.5) else on_phone)(case, photo, panel, rng)
+    return save_as_file(case, rng, 0.4)
 
 
 def plain(photo: Image.Image, rng: Random) -> Case:
     side = round(2 ** rng.uniform(4.3, 7))
-    return saved(scrambled(photo, (max(photo.height // side, 2), max(photo.width // side, 2)), rng), rng)
+    return save_as_file(scramble_photo(photo, (max(photo.height // side, 2), max(photo.width // side, 2)), rng), rng)
 
 
 def border(photo: Image.Image, rng: Random) -> Case:
-    widths = rng.integers(1, 60, 4).tolist() if rng.random() < 0.5 else [int(rng.integers(1, 30))] * 4
-    return saved(framed(scrambled(photo, random_shape(rng), rng), plain_colour(rng), *widths), rng)
+    widths = rng.integers(1, 60, 4).tolist() if by_chance(rng, 0.5) else [int(rng.integers(1, 30))] * 4
+    return save_as_file(add_frame(scramble_photo(photo, random_shape(rng), rng), plain_colour(rng), *widths), rng)
 
 
 def window(photo: Image.Image, rng: Random) -> Case:
     panel = plain_colour(rng)
-    case = scrambled(photo, random_shape(rng), rng, _perhaps(rng, 0.3, 7), panel)
-    case = scaled(case, rng.uniform(0.6, 1.3), rng) if rng.random() < 0.6 else case
-    return saved(in_window(case, photo, panel, rng), rng, 0.4)
+    case = scramble_photo(photo, random_shape(rng), rng, _perhaps(rng, 0.3, 7), panel)
+    case = scale_case(case, rng.uniform(0.6, 1.3), rng) if by_chance(rng, 0.6) else case
+    return save_as_file(in_window(case, photo, panel, rng), rng, 0.4)
 
 
 def resized(photo: Image.Image, rng: Random) -> Case:
-    return scaled(scrambled(photo, random_shape(rng), rng), 2 ** rng.uniform(-1, 1), rng)
+    return scale_case(scramble_photo(photo, random_shape(rng), rng), 2 ** rng.uniform(-1, 1), rng)
 
 
 def resized_jpeg(photo: Image.Image, rng: Random) -> Case:
-    return saved(resized(photo, rng), rng, 1)
+    return save_as_file(resized(photo, rng), rng, 1)
 
 
 def enlarged(photo: Image.Image, rng: Random) -> Case:
     """A small scramble whose pixels show as blocks, as a plotting library draws it."""
     factor, colour = rng.uniform(1.5, 5), plain_colour(rng)
-    case = scrambled(photo.resize([round(side / factor) for side in photo.size]), random_shape(rng, 6), rng)
-    return framed(scaled(case, factor, rng, Image.Resampling.NEAREST), colour, *rng.integers(0, 90, 4).tolist())
+    case = scramble_photo(photo.resize([round(side / factor) for side in photo.size]), random_shape(rng, 6), rng)
+    return add_frame(scale_case(case, factor, rng, Image.Resampling.NEAREST), colour, *rng.integers(0, 90, 4).tolist())
 
 
 def gutters(photo: Image.Image, rng: Random) -> Case:
     gap, colour = int(rng.integers(1, 13)), plain_colour(rng)
-    case = scrambled(photo, random_shape(rng), rng, gap, colour)
-    return saved(framed(case, colour, *[int(rng.choice([0, gap, int(rng.integers(1, 25))]))] * 4), rng)
+    case = scramble_photo(photo, random_shape(rng), rng, gap, colour)
+    return save_as_file(add_frame(case, colour, *[int(rng.choice([0, gap, int(rng.integers(1, 25))]))] * 4), rng)
 
 
 def drawn_lines(photo: Image.Image, rng: Random) -> Case:
-    case, colour, width = scrambled(photo, random_shape(rng), rng), plain_colour(rng), int(rng.integers(1, 4))
+    case, colour, width = scramble_photo(photo, random_shape(rng), rng), plain_colour(rng), int(rng.integers(1, 4))
     assert case.grid
     pen, (rows, cols), inset = ImageDraw.Draw(case.image), (case.grid.rows, case.grid.cols), int(rng.integers(2))
     for y in rows.pitch * np.arange(inset, rows.count + 1 - inset):
         pen.line([0, y, case.image.width, y], colour, width)
     for x in cols.pitch * np.arange(inset, cols.count + 1 - inset):
         pen.line([x, 0, x, case.image.height], colour, width)
-    return saved(case, rng)
+    return save_as_file(case, rng)
 
 
 def strips(photo: Image.Image, rng: Random) -> Case:
     width = round(2 ** rng.uniform(1, 6.3))
-    shape = (1, photo.width // width) if rng.random() < 0.5 else (photo.height // width, 1)
+    shape = (1, photo.width // width) if by_chance(rng, 0.5) else (photo.height // width, 1)
     chance_of_jpeg = 0.3 if width >= _JPEG_BLOCK else 0
-    return saved(scrambled(photo, shape, rng), rng, chance_of_jpeg)
+    return save_as_file(scramble_photo(photo, shape, rng), rng, chance_of_jpeg)
 
 
 def small(photo: Image.Image, rng: Random) -> Case:
-    case = scrambled(photo, [(1, 2), (2, 1), (2, 2), (2, 2), (2, 3), (3, 3)][rng.integers(6)], rng)
-    return saved(case, rng)
+    case = scramble_photo(photo, [(1, 2), (2, 1), (2, 2), (2, 2), (2, 3), (3, 3)][rng.integers(6)], rng)
+    return save_as_file(case, rng)
 
 
 def slider(photo: Image.Image, rng: Random) -> Case:
     """Its empty place is mostly that of the last tile."""
     colour, side = plain_colour(rng), int(rng.integers(3, 6))
-    case = scrambled(photo, (side, side), rng, int(rng.integers(0, 6)), colour)
+    case = scramble_photo(photo, (side, side), rng, int(rng.integers(0, 6)), colour)
     assert case.grid
-    place = int(case.order.argmax() if rng.random() < 0.85 else case.order.argmin())
+    place = int(case.order.argmax() if by_chance(rng, 0.85) else case.order.argmin())
     rows, cols = case.grid.rows, case.grid.cols
     top, left = round(place // side * rows.pitch), round(place % side * cols.pitch)
     case.image.paste(
-        colour if rng.random() < 0.7 else plain_colour(rng), (left, top, left + cols.size, top + rows.size)
+        colour if by_chance(rng, 0.7) else plain_colour(rng), (left, top, left + cols.size, top + rows.size)
     )
     case.order[place] = -1
     return _shown(case, photo, colour, rng, 0.6)
@@ -118,15 +119,15 @@ def slider(photo: Image.Image, rng: Random) -> Case:
 def game(photo: Image.Image, rng: Random) -> Case:
     """Decorated tiles, in a frame that may be thicker than the gutters, on a screen."""
     colour = plain_colour(rng)
-    case = scrambled(photo, random_shape(rng, 6), rng, _perhaps(rng, 0.7, 9), colour)
-    case = framed(with_decorated_tiles(case, colour, rng), colour, *[_perhaps(rng, 0.7, 25)] * 4)
-    return _shown(case, photo, colour if rng.random() < 0.5 else plain_colour(rng), rng, 0.9)
+    case = scramble_photo(photo, random_shape(rng, 6), rng, _perhaps(rng, 0.7, 9), colour)
+    case = add_frame(with_decorated_tiles(case, colour, rng), colour, *[_perhaps(rng, 0.7, 25)] * 4)
+    return _shown(case, photo, colour if by_chance(rng, 0.5) else plain_colour(rng), rng, 0.9)
 
 
 def clipped(photo: Image.Image, rng: Random) -> Case:
     """The last row, the last column or both are cut short."""
     colour, side = plain_colour(rng), int(rng.integers(3, 7))
-    case = scrambled(photo, (side, side), rng, _perhaps(rng, 0.5, 5), colour)
+    case = scramble_photo(photo, (side, side), rng, _perhaps(rng, 0.5, 5), colour)
     shares = rng.uniform(0.04, 0.25, 2) * [(1, 1), (1, 1), (1, 0), (0, 1)][rng.integers(4)]
     height, width = (np.array(case.image.size[::-1]) - shares * case.tiles.shape[2:4]).round().tolist()
     return _shown(replace(case, image=case.image.crop((0, 0, width, height))), photo, colour, rng, 0.6)
@@ -136,22 +137,22 @@ def remainder(photo: Image.Image, rng: Random) -> Case:
     """What is left over beyond the last whole square was never moved."""
     side = int(min(photo.size) / rng.uniform(2.1, 9))
     rows, cols = photo.height // side, photo.width // side
-    case = scrambled(photo.crop((0, 0, cols * side, rows * side)), (rows, cols), rng)
-    return saved(laid_on(case, photo.copy(), 0, 0), rng)
+    case = scramble_photo(photo.crop((0, 0, cols * side, rows * side)), (rows, cols), rng)
+    return save_as_file(laid_on(case, photo.copy(), 0, 0), rng)
 
 
 def turned(photo: Image.Image, rng: Random) -> Case:
-    case = scrambled(photo, random_shape(rng), rng, is_square=True)
+    case = scramble_photo(photo, random_shape(rng), rng, is_square=True)
     rows, cols, side, *_ = case.tiles.shape
     for row, col in np.ndindex(rows, cols):
         box = col * side, row * side, (col + 1) * side, (row + 1) * side
         case.image.paste(case.image.crop(box).rotate(90 * int(rng.integers(4))), box)
-    return saved(replace(case, are_turned=True), rng)
+    return save_as_file(replace(case, are_turned=True), rng)
 
 
 def scattered(photo: Image.Image, rng: Random) -> Case:
     """Apart from each other on a plain background, and perhaps tilted."""
-    case, are_tilted = scrambled(photo, random_shape(rng, 7), rng), rng.random() < 0.3
+    case, are_tilted = scramble_photo(photo, random_shape(rng, 7), rng), by_chance(rng, 0.3)
     tiles = case.tiles.reshape(-1, *case.tiles.shape[2:])[case.order]
     across, room = ceil(sqrt(len(tiles))) + int(rng.integers(2)), ceil(1.15 * hypot(*tiles.shape[1:3])) + 8
     image = Image.new("RGB", (across * room,) * 2, plain_colour(rng))
@@ -161,12 +162,12 @@ def scattered(photo: Image.Image, rng: Random) -> Case:
             piece = piece.rotate(rng.uniform(-30, 30), Image.Resampling.BICUBIC, expand=True)
         left, top = rng.integers(4, room - 3 - np.array(piece.size)).tolist()
         image.paste(piece, (place % across * room + left, place // across * room + top), piece)
-    return saved(replace(case, image=image, grid=None), rng, 0.2)
+    return save_as_file(replace(case, image=image, grid=None), rng, 0.2)
 
 
 def _small_board(picture: Image.Image, rng: Random) -> Case:
     colour = plain_colour(rng)
-    case = scrambled(picture, random_shape(rng, 8), rng, _perhaps(rng, 0.3, 5), colour)
+    case = scramble_photo(picture, random_shape(rng, 8), rng, _perhaps(rng, 0.3, 5), colour)
     return _shown(case, picture, colour, rng, 0.3)
 
 
@@ -184,8 +185,8 @@ def subject(photo: Image.Image, rng: Random) -> Case:
 
 def unscrambled(photo: Image.Image, rng: Random) -> Image.Image:
     """The picture as it is, though perhaps in a border or on a screen."""
-    case, colour = scrambled(photo, (1, 1), rng), plain_colour(rng)
-    return _shown(framed(case, colour, *[_perhaps(rng, 0.2, 30)] * 4), photo, colour, rng, 0.25).image
+    case, colour = scramble_photo(photo, (1, 1), rng), plain_colour(rng)
+    return _shown(add_frame(case, colour, *[_perhaps(rng, 0.2, 30)] * 4), photo, colour, rng, 0.25).image
 
 
 _BOARDS = plain, border, window, resized, resized_jpeg, gutters, drawn_lines, strips, small, slider, game, clipped

@@ -8,8 +8,9 @@ import torch
 from PIL import Image, ImageEnhance
 from torch import Tensor
 
-from pgm_torch.jigsaw.puzzle import Damage, cut, from_pillow, recoded
+from pgm_torch.jigsaw.puzzle import Damage, compress_lossily, cut, from_pillow
 from pgm_torch.jigsaw.training.artwork import drawing, page_of_text
+from pgm_torch.jigsaw.training.chance import by_chance
 
 # The pixels of one side of all pieces, which set the cost of a step.
 _EDGE_PIXELS = 3600
@@ -23,17 +24,17 @@ def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def _recoloured(image: Image.Image, rng: np.random.Generator) -> Image.Image:
+def _vary_colours(image: Image.Image, rng: np.random.Generator) -> Image.Image:
     """A few photographs must stand for many."""
-    if rng.random() < 0.4:
+    if by_chance(rng, 0.4):
         channels = image.split()
         image = Image.merge("RGB", [channels[index] for index in rng.permutation(3)])
-    if rng.random() < 0.5:
-        image = ImageEnhance.Color(image).enhance(0 if rng.random() < 0.12 else _log_uniform(rng, 0.5, 1.8))
-    if rng.random() < 0.5:
+    if by_chance(rng, 0.5):
+        image = ImageEnhance.Color(image).enhance(0 if by_chance(rng, 0.12) else _log_uniform(rng, 0.5, 1.8))
+    if by_chance(rng, 0.5):
         curve = 255 * np.linspace(0, 1, 256) ** _log_uniform(rng, 0.6, 1.8) * rng.uniform(0.8, 1.25)
         image = image.point(curve.round().clip(0, 255).astype(int).tolist() * 3)
-    if rng.random() < 0.2:  # Haze, dusk and sky.
+    if by_chance(rng, 0.2):  # Haze, dusk and sky.
         image = ImageEnhance.Contrast(image).enhance(_log_uniform(rng, 0.25, 0.8))
     return image
 
@@ -44,19 +45,19 @@ def _crop(photograph: Image.Image, width: int, height: int, rng: np.random.Gener
     left, top = (spare * rng.random(2)).tolist()
     box = left, top, min(left + scale * width, photograph.width), min(top + scale * height, photograph.height)
     image = photograph.resize((width, height), _FILTERS[rng.integers(len(_FILTERS))], box)
-    image = _recoloured(image.transpose(Image.Transpose.FLIP_LEFT_RIGHT) if rng.random() < 0.5 else image, rng)
-    return recoded(image, int(rng.integers(70, 98))) if rng.random() < 0.35 else image
+    image = _vary_colours(image.transpose(Image.Transpose.FLIP_LEFT_RIGHT) if by_chance(rng, 0.5) else image, rng)
+    return compress_lossily(image, int(rng.integers(70, 98))) if by_chance(rng, 0.35) else image
 
 
 def _damage(kind: str, side: int, rng: np.random.Generator) -> Damage:
     quality = int(rng.integers(35, 96))
-    sometimes = int(rng.integers(70, 96)) if rng.random() < 0.2 else None
+    sometimes = int(rng.integers(70, 96)) if by_chance(rng, 0.2) else None
     if kind == "compressed":
-        return Damage(quality=quality, codec="JPEG" if rng.random() < 0.9 else "WEBP")
+        return Damage(quality=quality, codec="JPEG" if by_chance(rng, 0.9) else "WEBP")
     if kind == "resized":
-        factor = max(8 / side, rng.uniform(1.4, 2.5) if rng.random() < 0.6 else rng.uniform(0.6, 1.4))
+        factor = max(8 / side, rng.uniform(1.4, 2.5) if by_chance(rng, 0.6) else rng.uniform(0.6, 1.4))
         resampling = _FILTERS[rng.integers(len(_FILTERS))]
-        return Damage(factor, quality=sometimes, erode=int(rng.random() < 0.25), resampling=resampling)
+        return Damage(factor, quality=sometimes, erode=int(by_chance(rng, 0.25)), resampling=resampling)
     if kind == "eroded":
         return Damage(quality=sometimes, erode=int(rng.integers(1, 2 + side // 14)))
     if kind == "noisy":
@@ -68,7 +69,7 @@ def example(photographs: Sequence[Image.Image], rng: np.random.Generator) -> Ten
     """Damaged pieces in their true places: uint8 [rows, cols, 3, H, W]."""
     source = rng.random()
     kind = str(rng.choice(list(_KINDS), p=list(_KINDS.values())))
-    if source < _SHARE_OF_TEXT and rng.random() < 0.6:  # Text is hard enough when it is clean.
+    if source < _SHARE_OF_TEXT and by_chance(rng, 0.6):  # Text is hard enough when it is clean.
         kind = "clean"
     side = int(rng.choice((20, 28, 32, 40, 48, 56, 64, 64) if kind == "eroded" else _SIDES))
     damage = _damage(kind, side, rng)

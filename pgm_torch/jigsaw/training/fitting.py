@@ -30,9 +30,9 @@ _RATE, _WEIGHT_DECAY, _WARM_UP_STEPS = 4e-3, 0.02, 60
 
 def _all_pairs(first: Reading, second: Reading, band_weights: Tensor) -> Tensor:
     """[P, P]: as `AllPairs`, with all bands at once and nothing in place, for gradients."""
-    a, b = (Edges(each.values.flatten(0, 1), each.precisions.flatten(0, 1)) for each in (first, second))
+    a, b = (Edges(edges.values.flatten(0, 1), edges.precisions.flatten(0, 1)) for edges in (first, second))
     a_judges, a_judged, b_judges, b_judged = (
-        factor.unflatten(0, (BANDS, -1)) for each in (a, b) for factor in (as_judge(each, FLOOR), as_judged(each))
+        factor.unflatten(0, (BANDS, -1)) for edges in (a, b) for factor in (as_judge(edges, FLOOR), as_judged(edges))
     )
     both = ((a_judges @ b_judged.mT) * (a_judged @ b_judges.mT)).clamp(min=FLOOR**2)
     return torch.einsum("b,bpq->pq", band_weights, both.log()) + first.offsets[:, None] + second.offsets

@@ -28,7 +28,7 @@ from pgm_torch.jigsaw.restoring import (
     attempt_scattered,
     describe_result,
     describe_solved,
-    pasted,
+    paste_board,
     pieces_to_match,
     worth_solving,
 )
@@ -119,7 +119,7 @@ def _is_restored(example: Example, trial: Trial) -> bool:
     if not isinstance(example, Case):
         return False
     board = trial.attempt.result.boards[0]
-    picture = pasted(pieces_to_match(_image(example), trial.candidate)[0].unbind(), board, None)
+    picture = paste_board(pieces_to_match(_image(example), trial.candidate)[0].unbind(), board, None)
     return example.share_restored(trial.candidate.grid, board, picture) >= RESTORED
 
 

@@ -10,8 +10,9 @@ import torch
 from PIL import Image, ImageOps
 
 from pgm_torch.common.errors import InputError
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.jigsaw.puzzle import Weights, weights
+from pgm_torch.jigsaw.training.chance import by_chance
 from pgm_torch.jigsaw.training.disguises import KINDS, unscrambled
 from pgm_torch.jigsaw.training.lessons import STAGES, Example
 from pgm_torch.jigsaw.training.regression import Choice, fit_weights
@@ -38,7 +39,7 @@ def _some_view(photograph: Image.Image, rng: np.random.Generator) -> Image.Image
     extent = size * rng.uniform(_LEAST_VIEW, 1, 2)
     corner = (size - extent) * rng.random(2)
     view = photograph.crop((*corner.tolist(), *(corner + extent).tolist()))
-    if rng.random() < 0.5:
+    if by_chance(rng, 0.5):
         view = ImageOps.mirror(view)
     if rng.random() < _GREY_SHARE:
         view = view.convert("L").convert("RGB")
@@ -74,7 +75,7 @@ def fit_stages(photographs: Sequence[Image.Image], cases: int, seed: int) -> Ite
     with ProcessPoolExecutor(torch.get_num_threads(), get_context("spawn"), _start_worker, (photographs,)) as workers:
         for stage in STAGES:
             lessons = workers.map(partial(_choices, stage, dict(fitted), seed), range(cases), chunksize=_CASES_AT_ONCE)
-            choices = [choice for _ in tracked(range(cases), f"fitting {stage}") for choice in next(lessons)]
+            choices = [choice for _ in track_progress(range(cases), f"fitting {stage}") for choice in next(lessons)]
             if not choices:
                 raise InputError(f"{cases} cases gave nothing from which to fit the stage {stage!r}; use more")
             fitted[stage] = fit_weights(choices)

@@ -5,18 +5,23 @@ from dataclasses import replace
 import numpy as np
 from PIL import Image, ImageDraw, ImageFilter
 
-from pgm_torch.jigsaw.puzzle import Axis, Grid, recoded
+from pgm_torch.jigsaw.puzzle import Axis, Grid, compress_lossily
 from pgm_torch.jigsaw.training.artwork import random_colour, random_font, random_words
 from pgm_torch.jigsaw.training.cases import Case
+from pgm_torch.jigsaw.training.chance import by_chance
 from pgm_torch.jigsaw.training.subjects import Random, plain_colour
 
 # Of the boards with at least so many tiles, this share is partly in order, with at least the last share moved.
 _FEWEST_IN_A_GAME, _GAMES_UNDER_WAY, _LEAST_MOVED = 9, 0.15, 0.55
+# A panel whose channels add up to more than this takes black text.
+_LIGHT_PANEL = 380
+# A margin wider than this, in pixels, shows a preview of the picture.
+_ROOM_FOR_A_PREVIEW = 130
 
 
 def random_shape(rng: Random, most: int = 12) -> tuple[int, int]:
     """Half are the small square boards of games."""
-    if rng.random() < 0.5:
+    if by_chance(rng, 0.5):
         side = int(rng.integers(3, 7))
         return side, side
     rows = int(rng.integers(2, most + 1))
@@ -33,7 +38,7 @@ def _random_order(count: int, rng: Random) -> np.ndarray:
     return np.roll(order, 1) if (np.diff(order) == 1).all() else order
 
 
-def scrambled(
+def scramble_photo(
     photo: Image.Image,
     shape: tuple[int, int],
     rng: Random,
@@ -43,7 +48,7 @@ def scrambled(
 ) -> Case:
     (rows, cols), pixels = shape, np.asarray(photo)
     height, width = photo.height // rows, photo.width // cols
-    if min(shape) > 1 and (is_square or rng.random() < 0.5):
+    if min(shape) > 1 and (is_square or by_chance(rng, 0.5)):
         height = width = min(height, width)
         # The tiles show the whole picture, with any frame that it has.
         pixels = np.asarray(photo.resize((cols * width, rows * height), Image.Resampling.LANCZOS))
@@ -60,12 +65,12 @@ def laid_on(case: Case, background: Image.Image, left: int, top: int) -> Case:
     return replace(case, image=background, grid=case.grid and case.grid.moved(top, left))
 
 
-def framed(case: Case, colour: tuple[int, ...], left: int, top: int, right: int, bottom: int) -> Case:
+def add_frame(case: Case, colour: tuple[int, ...], left: int, top: int, right: int, bottom: int) -> Case:
     size = left + case.image.width + right, top + case.image.height + bottom
     return laid_on(case, Image.new("RGB", size, colour), left, top)
 
 
-def scaled(case: Case, factor: float, rng: Random, method: Image.Resampling | None = None) -> Case:
+def scale_case(case: Case, factor: float, rng: Random, method: Image.Resampling | None = None) -> Case:
     assert case.grid
     size = round(factor * case.image.width), round(factor * case.image.height)
     filters = (Image.Resampling.BILINEAR, Image.Resampling.BICUBIC, Image.Resampling.LANCZOS)
@@ -77,38 +82,36 @@ def scaled(case: Case, factor: float, rng: Random, method: Image.Resampling | No
     return replace(case, image=case.image.resize(size, method), grid=Grid(rows, cols))
 
 
-def saved(case: Case, rng: Random, chance_of_jpeg: float = 0.3) -> Case:
+def save_as_file(case: Case, rng: Random, chance_of_jpeg: float = 0.3) -> Case:
     is_jpeg = rng.random() < chance_of_jpeg
-    return replace(case, image=recoded(case.image, int(rng.integers(70, 96)))) if is_jpeg else case
+    return replace(case, image=compress_lossily(case.image, int(rng.integers(70, 96)))) if is_jpeg else case
 
 
 def in_window(case: Case, photo: Image.Image, panel: tuple[int, ...], rng: Random) -> Case:
     """A panel with a title, buttons and perhaps a preview; and perhaps a shadow and a desktop round that."""
-    if rng.random() < 0.3:
-        case = framed(case, plain_colour(rng), *[int(rng.integers(1, 6))] * 4)
+    if by_chance(rng, 0.3):
+        case = add_frame(case, plain_colour(rng), *[int(rng.integers(1, 6))] * 4)
     left, top, right, bottom = rng.integers([8, 50, 8, 55], [200, 160, 260, 160]).tolist()
-    case = framed(case, panel, left, top, right, bottom)
-    (width, height), pen, font = (
-        case.image.size,
-        ImageDraw.Draw(case.image),
-        random_font(rng, int(rng.integers(12, 22))),
-    )
-    ink = (0, 0, 0) if sum(panel) > 380 else (255, 255, 255)
+    case = add_frame(case, panel, left, top, right, bottom)
+    width, height = case.image.size
+    pen = ImageDraw.Draw(case.image)
+    font = random_font(rng, int(rng.integers(12, 22)))
+    ink = (0, 0, 0) if sum(panel) > _LIGHT_PANEL else (255, 255, 255)
     pen.rectangle([0, 0, width, int(rng.integers(24, 44))], random_colour(rng))
     pen.text((10, 4), random_words(rng, 30), ink, font)
     for start in range(left, width - 90, 120)[: rng.integers(1, 5)]:
         pen.rounded_rectangle([start, height - 44, start + 90, height - 12], 5, random_colour(rng))
         pen.text((start + 8, height - 40), random_words(rng, 6), ink, font)
-    if right > 130:
+    if right > _ROOM_FOR_A_PREVIEW:
         case.image.paste(photo.resize((right - 40, (right - 40) * 3 // 4)), (width - right + 20, top))
         pen.multiline_text(
             (width - right + 20, top + right), "\n".join(random_words(rng, 10) for _ in range(5)), ink, font
         )
-    if rng.random() < 0.5:
+    if by_chance(rng, 0.5):
         return case
     x, y = rng.integers(10, 200, 2).tolist()
     size = width + x + int(rng.integers(20, 300)), height + y + int(rng.integers(20, 150))
-    desktop = photo.rotate(180).resize(size) if rng.random() < 0.5 else Image.new("RGB", size, plain_colour(rng))
+    desktop = photo.rotate(180).resize(size) if by_chance(rng, 0.5) else Image.new("RGB", size, plain_colour(rng))
     shadow = Image.new("L", size)
     shadow.paste(140, (x, y + 6, x + width, y + height + 6))
     desktop.paste((0, 0, 0), mask=shadow.filter(ImageFilter.BoxBlur(9)))
@@ -118,9 +121,9 @@ def in_window(case: Case, photo: Image.Image, panel: tuple[int, ...], rng: Rando
 def on_phone(case: Case, photo: Image.Image, panel: tuple[int, ...], rng: Random) -> Case:
     """A tall screen with a bar at the top, perhaps a preview, and text and a row of buttons below the board."""
     margin, bar = int(rng.integers(0, 40)), int(rng.integers(30, 90))
-    preview = int(rng.integers(80, 220)) if rng.random() < 0.3 else 0
+    preview = int(rng.integers(80, 220)) if by_chance(rng, 0.3) else 0
     above, below = bar + preview + int(rng.integers(10, 120)), int(rng.integers(150, 450))
-    case = framed(case, panel, margin, above, margin, below)
+    case = add_frame(case, panel, margin, above, margin, below)
     (width, height), pen = case.image.size, ImageDraw.Draw(case.image)
     pen.rectangle([0, 0, width, bar], random_colour(rng))
     if preview:

@@ -6,6 +6,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFilter, ImageOps
 
 from pgm_torch.jigsaw.training.artwork import drawing, page_of_text, random_colour
+from pgm_torch.jigsaw.training.chance import by_chance
 
 Random = np.random.Generator
 
@@ -24,18 +25,18 @@ def scan(photo: Image.Image, rng: Random) -> Image.Image:
 
 def cartoon(photo: Image.Image, rng: Random) -> Image.Image:
     """Flat colours: random shapes, or the photograph in a few colours with outlines."""
-    if rng.random() < 0.5:
+    if by_chance(rng, 0.5):
         return drawing(rng, *photo.size)
     small = photo.reduce(4).filter(ImageFilter.GaussianBlur(1.5)).resize(photo.size, Image.Resampling.BICUBIC)
     flat = np.array(small.quantize(int(rng.integers(6, 17)), dither=Image.Dither.NONE).convert("RGB"))
-    if rng.random() < 0.5:
+    if by_chance(rng, 0.5):
         flat[(flat != np.roll(flat, (2, 2), (0, 1))).any(2)] //= 3
     return Image.fromarray(flat).filter(ImageFilter.GaussianBlur(0.6))
 
 
 def on_plain_background(photo: Image.Image, rng: Random) -> Image.Image:
     """A rounded part of the photograph, or of a cartoon, near the middle."""
-    subject = cartoon(photo, rng) if rng.random() < 0.3 else photo
+    subject = cartoon(photo, rng) if by_chance(rng, 0.3) else photo
     angles = np.linspace(0, 2 * np.pi, 120)
     radii = np.ones_like(angles)
     for waves in range(2, 6):
@@ -45,7 +46,7 @@ def on_plain_background(photo: Image.Image, rng: Random) -> Image.Image:
     start, stop = rng.uniform(0.01, 0.13, 2), 1 - rng.uniform(0.01, 0.13, 2)
     mask = Image.new("L", photo.size)
     ImageDraw.Draw(mask).polygon(((start + outline * (stop - start)) * photo.size).ravel().tolist(), 255)
-    background = Image.new("RGB", photo.size, (255,) * 3 if rng.random() < 0.5 else plain_colour(rng))
+    background = Image.new("RGB", photo.size, (255,) * 3 if by_chance(rng, 0.5) else plain_colour(rng))
     return Image.composite(subject, background, mask.filter(ImageFilter.GaussianBlur(0.7)))
 
 

@@ -31,7 +31,7 @@ def fingerprint(*facts: object) -> str:
 def _sources(folder: Path) -> str:
     """A kernel inlines code from its own folder and from this one, and from nowhere else."""
     return fingerprint(
-        [path.read_bytes() for each in (folder, Path(__file__).parent) for path in sorted(each.glob("*.py"))]
+        [path.read_bytes() for directory in (folder, Path(__file__).parent) for path in sorted(directory.glob("*.py"))]
     )
 
 

@@ -225,7 +225,7 @@ def transpose_blocks(rows: list[Value]) -> list[Value]:
     return rows
 
 
-def aligned(count: int, dtype: np.dtype) -> np.ndarray:
+def aligned_array(count: int, dtype: np.dtype) -> np.ndarray:
     """An empty array that starts on a cache line, so that no register straddles two."""
     size = count * dtype.itemsize
     raw = np.empty(size + 64, np.uint8)

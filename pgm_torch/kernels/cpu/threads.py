@@ -28,7 +28,7 @@ if hasattr(os, "register_at_fork"):  # A forked child has none of its parent's t
 
 
 @contextmanager
-def _started(
+def _start_workers(
     function: Callable[[Item], Outcome], items: Iterable[Item], threads: int
 ) -> Iterator[list[Future[Outcome]]]:
     """`function` of each item, running on workers. They are told to stop when the block ends."""
@@ -70,7 +70,7 @@ def side_by_side(start: Callable[[], Callable[[], bool]], threads: int) -> None:
             if stop and stop.is_set():
                 raise KeyboardInterrupt
 
-    with _started(work, range(threads - 1), threads) as helpers:
+    with _start_workers(work, range(threads - 1), threads) as helpers:
         work(None)
         for helper in helpers:
             if not helper.cancel():  # One that has not begun by now would find nothing to do.
@@ -81,5 +81,5 @@ def thread_map(function: Callable[[Item], Outcome], items: Iterable[Item], threa
     """`function` of each item, in order, on up to `threads` threads. With several, the caller only waits."""
     if threads == 1:
         return list(map(function, items))
-    with _started(function, items, threads) as outcomes:
+    with _start_workers(function, items, threads) as outcomes:
         return [outcome.result() for outcome in outcomes]

@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.sudoku.backends import choose_backend
 from pgm_torch.sudoku.exact.clauses import solve_clauses
@@ -14,7 +14,7 @@ from pgm_torch.sudoku.exact.fused import search_fused
 from pgm_torch.sudoku.exact.on_gpu import GUARD, search_on_gpu
 from pgm_torch.sudoku.exact.propagation import fixed_point, to_masks, without_taken_digits
 from pgm_torch.sudoku.exact.search import search as search_in_torch
-from pgm_torch.sudoku.geometry import Box, Shape, Variant, clashes, settled
+from pgm_torch.sudoku.geometry import Box, Shape, Variant, clashes, known_digits
 from pgm_torch.sudoku.result import Result, Status
 
 
@@ -50,7 +50,7 @@ def _learn_clauses(
 ) -> Findings:
     """For puzzles on the host, which have `candidates` [N * N, B]."""
     found = nothing_found(on_host)
-    for index, masks in enumerate(tracked(to_numpy(candidates.T), "learning clauses")):
+    for index, masks in enumerate(track_progress(to_numpy(candidates.T), "learning clauses")):
         grid, found.counts[index], found.abandoned[index] = solve_clauses(masks, shape, limit, most_conflicts)
         if grid is not None:
             found.grids[index] = torch.from_numpy(grid)
@@ -104,7 +104,7 @@ def solve_exactly(puzzles: Tensor, shape: Shape, backend: str, max_guesses: int 
     if not found.all_solved and len(failed := ((found.counts == 0) | found.abandoned).nonzero()[:, 0]):
         status[failed] = Status.UNSOLVABLE
         status[found.abandoned] = Status.GAVE_UP
-        found.grids[failed] = clues = settled(puzzles[failed])
+        found.grids[failed] = clues = known_digits(puzzles[failed])
         status[failed[clashes(clues, shape)]] = Status.INVALID
     unique = (found.counts == 1) & ~found.abandoned if check_unique else None
     return Result(found.grids, status, guesses=found.guesses, unique=unique)
@@ -115,5 +115,5 @@ def only_if_unique(result: Result, puzzles: Tensor) -> Result:
     assert result.unique is not None
     has_others = result.solved & ~result.unique
     result.status[has_others] = Status.UNSOLVABLE
-    result.grids[has_others] = settled(puzzles[has_others])
+    result.grids[has_others] = known_digits(puzzles[has_others])
     return result

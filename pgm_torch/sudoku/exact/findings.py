@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pgm_torch.sudoku.geometry import settled
+from pgm_torch.sudoku.geometry import known_digits
 
 
 class Findings(NamedTuple):
@@ -20,4 +20,4 @@ class Findings(NamedTuple):
 
 def nothing_found(puzzles: Tensor) -> Findings:
     zeros = torch.zeros(len(puzzles), dtype=torch.long, device=puzzles.device)
-    return Findings(settled(puzzles).clone(), zeros, zeros.clone(), zeros.bool())
+    return Findings(known_digits(puzzles).clone(), zeros, zeros.clone(), zeros.bool())

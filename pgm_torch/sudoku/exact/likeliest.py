@@ -18,7 +18,7 @@ from pgm_torch.common.chunks import in_chunks
 from pgm_torch.common.progress import task
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.sudoku.exact.backends import find_solutions
-from pgm_torch.sudoku.geometry import Box, Shape, clashes, settled, unit_lists
+from pgm_torch.sudoku.geometry import Box, Shape, clashes, known_digits, unit_lists
 from pgm_torch.sudoku.result import Result, Status
 
 # Probabilities count as equal within this share of the larger, which allows for the rounding of float32.
@@ -187,7 +187,7 @@ def solve_likeliest(
 
     grids, status, guesses = (torch.from_numpy(array).to(probabilities.device) for array in answers)
     grids, failed = grids.view(probabilities.shape[:3]), (status != Status.SOLVED).nonzero()[:, 0]
-    grids[failed] = settled(probabilities[failed])
+    grids[failed] = known_digits(probabilities[failed])
     status[failed[clashes(grids[failed], shape)]] = Status.INVALID
     unique = torch.from_numpy(_is_proper(costs, answers, shape)).to(grids.device) if check_unique else None
     return Result(grids, status, guesses=guesses, unique=unique)

@@ -6,7 +6,7 @@ from torch import Tensor
 from pgm_torch.kernels.gpu.guard import Guard, KernelFault
 from pgm_torch.sudoku.exact.findings import Findings
 from pgm_torch.sudoku.exact.fused import search_fused
-from pgm_torch.sudoku.geometry import Box, completes, settled
+from pgm_torch.sudoku.geometry import Box, completes, known_digits
 
 _BOX = Box(3, 3)
 # Cases that take few steps, with their counts up to 3: one guess, clashing clues, no solution, and many.
@@ -24,7 +24,7 @@ def search_on_gpu(puzzles: Tensor, box: Box, limit: int, patience: int, renew: b
     from pgm_torch.kernels.gpu.sudoku import records
     from pgm_torch.kernels.gpu.sudoku.search import MOST, Search
 
-    search, searching = Search(settled(puzzles), limit, patience, renew), True
+    search, searching = Search(known_digits(puzzles), limit, patience, renew), True
     if puzzles.ndim == 4:
         search.restrict(puzzles)
     solutions, guesses, outcome = (

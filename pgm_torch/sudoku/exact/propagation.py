@@ -36,7 +36,7 @@ def _not(masks: Tensor) -> Tensor:
     return masks ^ -1  # Torch vectorises this on the CPU, but not `~`.
 
 
-def _boxed(cells: Tensor, box: Box) -> Tensor:
+def _view_by_boxes(cells: Tensor, box: Box) -> Tensor:
     return cells.view(box.width, box.height, box.height, box.width, cells.shape[1])
 
 
@@ -61,7 +61,7 @@ def _locked_candidates(segments: Tensor, lines: int, boxes: int) -> tuple[Tensor
 
 def sweep(cells: Tensor, box: Box) -> Tensor:
     """One pass of naked singles, locked candidates and hidden singles over cells [N * N, B]."""
-    grid = _boxed(cells, box)
+    grid = _view_by_boxes(cells, box)
     fixed = is_single(grid).bitwise_and_(grid)
     grid = (grid & _not(_union(_union(fixed, _ROW), _COLUMN))).bitwise_or_(fixed)
 
@@ -74,9 +74,9 @@ def sweep(cells: Tensor, box: Box) -> Tensor:
     return grid.bitwise_and_(is_empty(hidden).bitwise_or_(hidden)).view_as(cells)
 
 
-def contradicted(cells: Tensor, box: Box) -> Tensor:
+def has_contradiction(cells: Tensor, box: Box) -> Tensor:
     """Whether a cell is empty, or a box has lost a digit or holds one twice: bool [B]."""
-    grid = _boxed(cells, box)
+    grid = _view_by_boxes(cells, box)
     fixed = is_single(grid).bitwise_and_(grid)
     total = reduce(torch.add, reduce(torch.add, fixed.split(1, _ROW)).split(1, _COLUMN))
     repeated = total ^ _union(_union(fixed, _ROW), _COLUMN)
@@ -90,7 +90,7 @@ def choose_cell(cells: Tensor, box: Box) -> tuple[Tensor, Tensor]:
     Cells with two candidates come first, then three, then more; among equals, the most open peers.
     """
     area = box.size**2
-    second = without_lowest_bit(_boxed(cells, box))
+    second = without_lowest_bit(_view_by_boxes(cells, box))
     third = without_lowest_bit(second)
     is_open = is_empty(second).add_(1)
     in_row, in_column = (reduce(torch.add, is_open.split(1, dim)) for dim in (_COLUMN, _ROW))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch.sudoku.exact.findings import Findings, nothing_found
-from pgm_torch.sudoku.exact.propagation import choose_cell, contradicted, sweep, to_digits, to_masks
+from pgm_torch.sudoku.exact.propagation import choose_cell, has_contradiction, sweep, to_digits, to_masks
 from pgm_torch.sudoku.geometry import Box
 from pgm_torch.sudoku.masks import mask_type
 
@@ -54,7 +54,7 @@ def step(slots: Slots, stacks: Tensor, guesses: Tensor, deadline: Tensor, box: B
     cells = slots.cells
     for _ in range(SWEEPS_PER_STEP):
         before, cells = cells, sweep(cells, box)
-    dead = contradicted(cells, box)
+    dead = has_contradiction(cells, box)
     stalled = ((before ^ cells).amax(0) == 0) & ~dead
     cell, is_open = choose_cell(cells, box)
     may_guess = guesses[slots.puzzle] < deadline[slots.puzzle]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch.inference.logspace import SUM_PRODUCT
-from pgm_torch.sudoku.geometry import Shape, unit_lists, unsatisfied
+from pgm_torch.sudoku.geometry import Shape, count_broken_units, unit_lists
 
 
 @lru_cache(16)
@@ -31,8 +31,8 @@ class Decoded(NamedTuple):
     """uint8 [B]: the units that lack a digit, counted up to 255."""
 
 
-def judged(digits: Tensor, shape: Shape) -> Decoded:
-    broken = unsatisfied(digits.T.reshape(-1, shape.size, shape.size), shape)
+def check_digits(digits: Tensor, shape: Shape) -> Decoded:
+    broken = count_broken_units(digits.T.reshape(-1, shape.size, shape.size), shape)
     return Decoded(digits, broken.clamp(max=torch.iinfo(torch.uint8).max).to(torch.uint8))
 
 

@@ -89,7 +89,7 @@ def eliminate(cells: Tensor, shape: Shape, level: str) -> Tensor:
             return cells
 
 
-def narrowed(prior: Tensor, narrow: Callable[[Tensor], Tensor]) -> Tensor:
+def narrow_prior(prior: Tensor, narrow: Callable[[Tensor], Tensor]) -> Tensor:
     """Log weights, less the candidates that `narrow` takes from their masks."""
     bits = (1 << torch.arange(len(prior), device=prior.device)).to(mask_type(len(prior)))[:, None, None]
     cells = ((prior > -inf) * bits).sum(0, dtype=bits.dtype)

@@ -11,7 +11,7 @@ from pgm_torch.inference.model.factors import Factors
 from pgm_torch.inference.routing import colour
 from pgm_torch.inference.scaling import balance
 from pgm_torch.sudoku.geometry import Shape, unit_lists
-from pgm_torch.sudoku.probabilistic.decoding import Decoded, by_relative_probability, judged, most_likely
+from pgm_torch.sudoku.probabilistic.decoding import Decoded, by_relative_probability, check_digits, most_likely
 from pgm_torch.sudoku.probabilistic.elimination import eliminate
 
 
@@ -46,7 +46,7 @@ class Operations:
         self.each_kind_of_unit(log_beliefs, lambda matrices: balance(matrices, one, one, rounds)[0])
 
     def most_likely(self, log_beliefs: Tensor) -> Decoded:
-        return judged(most_likely(log_beliefs), self.shape)
+        return check_digits(most_likely(log_beliefs), self.shape)
 
     def by_relative_probability(self, log_beliefs: Tensor) -> Decoded:
-        return judged(by_relative_probability(log_beliefs, self.shape), self.shape)
+        return check_digits(by_relative_probability(log_beliefs, self.shape), self.shape)

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pgm_torch.common.progress import tracked
+from pgm_torch.common.progress import track_progress
 from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.kernels.gpu.guard import KernelFault
 from pgm_torch.sudoku.backends import choose_backend
-from pgm_torch.sudoku.geometry import Shape, Variant, clashes, completes, settled
+from pgm_torch.sudoku.geometry import Shape, Variant, clashes, completes, known_digits
 from pgm_torch.sudoku.probabilistic.decodings import Decodings
-from pgm_torch.sudoku.probabilistic.elimination import log_prior, narrowed
+from pgm_torch.sudoku.probabilistic.elimination import log_prior, narrow_prior
 from pgm_torch.sudoku.probabilistic.methods import Settings, restarts_after, start
 from pgm_torch.sudoku.probabilistic.on_cpu import OnCpu, VariantOnCpu
 from pgm_torch.sudoku.probabilistic.on_gpu import GUARD, OnGpu
@@ -65,7 +65,7 @@ def _iterate(prior: Tensor, operations: Operations, request: Request) -> Decodin
     state = start(request.method, prior, operations, settings, request.seed)
     history_rounds = settings.rounds if request.history else 0
     decodings = Decodings(prior.shape[2], request.beliefs, history_rounds)
-    for rounds in tracked(range(settings.rounds + 1), "rounds"):
+    for rounds in track_progress(range(settings.rounds + 1), "rounds"):
         if rounds:
             state.run_round()
         beliefs = state.log_beliefs()
@@ -85,9 +85,9 @@ def _iterate(prior: Tensor, operations: Operations, request: Request) -> Decodin
 
 
 def _solve_with(kind: type[Operations], shape: Shape, request: Request, clues: Tensor) -> Result:
-    prior, certain, operations = log_prior(clues), settled(clues), kind(shape, clues.device)
+    prior, certain, operations = log_prior(clues), known_digits(clues), kind(shape, clues.device)
     if (level := request.settings.elimination) != "none":
-        prior = narrowed(prior, partial(operations.eliminate, level=level))
+        prior = narrow_prior(prior, partial(operations.eliminate, level=level))
     decodings = _iterate(prior, operations, request)
     outcome = decodings.outcome()
     solved, rounds = outcome.solved.to(clues.device), outcome.rounds.to(clues.device)

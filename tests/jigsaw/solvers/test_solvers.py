@@ -3,7 +3,7 @@ import torch
 
 from pgm_torch import InputError, jigsaw
 from pgm_torch.jigsaw.puzzle.damage import Damage
-from pgm_torch.jigsaw.puzzle.pieces import resized
+from pgm_torch.jigsaw.puzzle.pieces import resize_image
 from pgm_torch.jigsaw.seams import tables
 from pgm_torch.jigsaw.seams.measures.adaptive import colour_bleed
 from pgm_torch.jigsaw.seams.measures.table import FORMULAS
@@ -83,7 +83,7 @@ def test_confidence_tells_a_picture_from_noise(cat):
 @pytest.mark.parametrize("options", [{}, {"evidence": "pixel"}, {"mode": "max-product"}, {"decoding": "greedy"}])
 def test_bp_with_a_thumbnail(options, cat, device):
     pieces, truth = jigsaw.scramble(cat, 30)
-    options = {"thumbnail": resized(cat, (5, 8)), "device": device} | options
+    options = {"thumbnail": resize_image(cat, (5, 8)), "device": device} | options
     assert jigsaw.score(jigsaw.solve(pieces, (10, 15), "bp", **options), truth)[0].perfect
     assert jigsaw.score(jigsaw.solve(pieces, (10, 15), "bp", rounds=0, **options), truth)[0].direct < 0.5
 
@@ -102,7 +102,7 @@ def test_bp_with_anchors_alone(cat):
 def test_a_thumbnail_sets_a_rotated_board_upright(shape, cat):
     for seed in range(3):
         pieces = jigsaw.scramble(cat, 50, rotations=True, seed=seed)[0]
-        result = jigsaw.solve(pieces, shape, rotations=True, thumbnail=resized(cat, (20, 30)))
+        result = jigsaw.solve(pieces, shape, rotations=True, thumbnail=resize_image(cat, (20, 30)))
         assert torch.equal(jigsaw.render(pieces, result.boards[0]), cat[:, :, :450])
 
 

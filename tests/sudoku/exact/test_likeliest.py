@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from pgm_torch import InputError, sudoku
-from pgm_torch.benchmarks.uncertain import recognised
+from pgm_torch.benchmarks.uncertain import simulate_recogniser
 from pgm_torch.kernels.cpu.sudoku.readings import list_readings
 from pgm_torch.sudoku import Status
 
@@ -68,7 +68,7 @@ def test_readings_come_once_each_and_cheapest_first():
 
 def test_the_rules_correct_a_recogniser(device):
     puzzles = sudoku.generate(200, seed=3)
-    truth, soft = sudoku.solve(puzzles).grids, recognised(puzzles, 3.8, 0)
+    truth, soft = sudoku.solve(puzzles).grids, simulate_recogniser(puzzles, 3.8, 0)
     result = sudoku.solve(soft, proper=True, device=device)
     is_right = (result.grids.cpu() == truth).flatten(1).all(1)
     misread = (soft.argmax(3) + 1 != puzzles) & (puzzles > 0)
@@ -80,7 +80,7 @@ def test_the_rules_correct_a_recogniser(device):
 @pytest.mark.parametrize("proper", [False, True])
 def test_weights_on_every_cell(size, proper):
     truth = sudoku.solve(sudoku.generate(4, size)).grids
-    soft = recognised(truth, 3.3, 0)
+    soft = simulate_recogniser(truth, 3.3, 0)
     assert (soft.argmax(3) + 1 != truth).any() and torch.equal(sudoku.solve(soft, proper=proper).grids, truth)
 
 
@@ -101,7 +101,7 @@ def test_certain_clues_that_clash_and_blank_grids():
 
 
 def test_blanks_that_are_not_quite_equal_get_a_warning():
-    soft = recognised(sudoku.generate(1), 5, 0) * torch.linspace(1, 1.01, 9)
+    soft = simulate_recogniser(sudoku.generate(1), 5, 0) * torch.linspace(1, 1.01, 9)
     with pytest.warns(UserWarning, match="exactly equal"):
         sudoku.solve(soft, proper=True)
 
@@ -114,7 +114,7 @@ def test_hard_clues_have_one_reading():
 
 
 def test_finish_hands_soft_clues_on():
-    soft = recognised(sudoku.generate(30), 3.8, 0)
+    soft = simulate_recogniser(sudoku.generate(30), 3.8, 0)
     result = sudoku.solve(soft, "sum-product", rounds=2, finish=True)
     assert result.solved.all() and result.finished.any()
     assert torch.equal(result.grids[result.finished], sudoku.solve(soft).grids[result.finished])

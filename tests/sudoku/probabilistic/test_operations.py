@@ -13,7 +13,7 @@ from pgm_torch.benchmarks.gpu.second_device import DEVICE, second_device
 from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.sudoku.exact.propagation import to_masks
 from pgm_torch.sudoku.geometry import Box, Variant
-from pgm_torch.sudoku.probabilistic.elimination import eliminate, log_prior, narrowed
+from pgm_torch.sudoku.probabilistic.elimination import eliminate, log_prior, narrow_prior
 from pgm_torch.sudoku.probabilistic.methods import DEFAULTS, start
 from pgm_torch.sudoku.probabilistic.on_cpu import OnCpu, VariantOnCpu
 from pgm_torch.sudoku.probabilistic.on_gpu import GUARD, OnGpu, try_operations
@@ -102,7 +102,7 @@ def test_zeros_of_elimination_are_sound_and_grow_with_its_level():
         puzzles = sudoku.generate(300, size)
         truth = log_prior(sudoku.solve(puzzles).grids) > -inf
         naked, hidden, locked = (
-            narrowed(log_prior(puzzles), partial(eliminate, shape=box, level=each)) > -inf
+            narrow_prior(log_prior(puzzles), partial(eliminate, shape=box, level=each)) > -inf
             for each in ("naked", "hidden", "locked")
         )
         assert (naked >= hidden).all() and (hidden >= locked).all() and (locked >= truth).all()

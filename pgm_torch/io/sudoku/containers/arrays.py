@@ -175,7 +175,7 @@ def as_grids(numbers: np.ndarray, form: Form) -> Grids:
     if form.classes and numbers.dtype.kind == "f":
         probabilities, faults = _as_probabilities(numbers[unsound], form)
         problems = {unsound[index]: fault for index, fault in faults.items()}
-        soft = {index: each for index, each in zip(unsound, probabilities) if index not in problems}
+        soft = {index: evidence for index, evidence in zip(unsound, probabilities) if index not in problems}
     else:
         problems = {index: f"a cell holds {numbers[index, ~sound[index]][0]}; expected {allowed}" for index in unsound}
     values = np.where(is_sound[:, None], numbers, 0)

@@ -76,7 +76,7 @@ def _members_before_the_cut(text: str, error: json.JSONDecodeError) -> list[Any]
         members.append(member)
 
 
-def _parsed(text: str, source: str) -> tuple[Any, bool]:
+def _parse_document(text: str, source: str) -> tuple[Any, bool]:
     """The document's value, and whether its end is missing."""
     empty_ones = text.count("[]") + text.count("{}")
     if empty_ones > max(MAX_RUN_WITHOUT_PUZZLES, len(text) / _SHORTEST_RECORD):
@@ -122,6 +122,6 @@ def read_document(text: str, source: str, hints: Hints) -> Iterator[Batch]:
         yield Batch(source, np.arange(1, len(puzzles) + 1), puzzles)
         return
     try:
-        yield from _batches(*_parsed(text, source), source, hints)
+        yield from _batches(*_parse_document(text, source), source, hints)
     except RecursionError:
         raise InputError(f"{source}: the JSON nests too deeply") from None

@@ -7,7 +7,7 @@ from pgm_torch.io.sudoku.fields.columns import Column, group_columns
 from pgm_torch.io.sudoku.fields.leaves import is_chat, leaves
 from pgm_torch.io.sudoku.fields.names import mentions_answers, rank_as_puzzle
 from pgm_torch.io.sudoku.records import GRID_AREAS, PUZZLE, Grid, Hints, Record, answer_name
-from pgm_torch.io.sudoku.text.labels import blurred
+from pgm_torch.io.sudoku.text.labels import blur_numbers
 from pgm_torch.io.sudoku.values.grids import GridReader, as_lines, cells_in, is_rows, is_single
 
 # So many of a column's first records may be damaged without hiding that it holds grids.
@@ -67,7 +67,7 @@ def _lists_puzzles(name: str, value: Any) -> bool:
 
 def _has_one_puzzle(fields: dict[str, Any], with_puzzles: list[str], in_list: bool) -> bool:
     """For an object in which no key is named for the puzzle."""
-    has_ids = sum(blurred(name) == blurred(with_puzzles[0]) for name in fields) > 1  # Such as "p1" and "p2".
+    has_ids = sum(blur_numbers(name) == blur_numbers(with_puzzles[0]) for name in fields) > 1  # Such as "p1" and "p2".
     if has_ids or in_list:
         return not has_ids
     if any(_lists_puzzles(name, value) for name, value in fields.items()):
@@ -143,8 +143,8 @@ class Nesting:
     def _of_object(self, fields: dict[str, Any], in_list: bool) -> list[Record]:
         parts = {name: self.records(value) for name, value in fields.items()}
         firsts = {name: _first_grid(records) for name, records in parts.items()}
-        kinds = {blurred(name) for name, first in firsts.items() if first is not None}
-        with_grids = [name for name in fields if blurred(name) in kinds]
+        kinds = {blur_numbers(name) for name, first in firsts.items() if first is not None}
+        with_grids = [name for name in fields if blur_numbers(name) in kinds]
         has_collections = any(not _is_one_value(fields[name]) and len(parts[name]) > 1 for name in with_grids)
         has_ids = len(with_grids) > len(kinds)
         is_empty_set = any(value == [] and rank_as_puzzle(name) is not None for name, value in fields.items())

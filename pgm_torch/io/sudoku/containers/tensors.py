@@ -28,7 +28,7 @@ def _is_one_grid(value: Any) -> bool:
     return is_square or (len(sides) == 1 and sides[0] in GRID_AREAS)
 
 
-def _stacked(members: list[Any]) -> Any:
+def _items_as_columns(members: list[Any]) -> Any:
     """A list of a data set's items, which may be grids, pairs or dicts, as columns. Any other list stays as it is."""
     first = members[0]
     if len({type(member) for member in members}) > 1:
@@ -60,7 +60,7 @@ def _positions(members: Any) -> list[str]:
 def _tensors(stored: Any, name: str = "") -> Iterator[tuple[str, torch.Tensor]]:
     if isinstance(stored, list | tuple) and stored:
         is_list_of_grids = len(stored) > 2 and all(_is_one_grid(member) and member.ndim < 3 for member in stored)
-        stored = _as_one_tensor(list(stored)) if is_list_of_grids else _stacked(list(stored))
+        stored = _as_one_tensor(list(stored)) if is_list_of_grids else _items_as_columns(list(stored))
     if isinstance(stored, torch.Tensor):
         yield name, stored
     elif isinstance(stored, dict | list | tuple) and name.count("/") < _DEEPEST:

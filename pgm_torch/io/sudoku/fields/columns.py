@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pgm_torch.io.sudoku.fields.names import mentions_answers, rank_as_puzzle
 from pgm_torch.io.sudoku.records import Grid
-from pgm_torch.io.sudoku.text.labels import blurred
+from pgm_torch.io.sudoku.text.labels import blur_numbers
 
 
 class Column(NamedTuple):
@@ -27,7 +27,7 @@ def _may_answer(name: str, other: str, columns: Mapping[str, Column]) -> bool:
     if mentions_answers(name):
         return True
     # Among keys such as "p1" and "p2", a full grid is one more puzzle unless it has the other's clues.
-    is_of_another_kind = blurred(name) != blurred(other) or answers.first.answers(puzzles.first)
+    is_of_another_kind = blur_numbers(name) != blur_numbers(other) or answers.first.answers(puzzles.first)
     return answers.is_full and not puzzles.is_full and is_of_another_kind
 
 

@@ -59,7 +59,7 @@ def _leaves_of(record: Record) -> Leaves:
     return leaves({name: value for name, value in record.fields.items() if name not in _NOTES_OF_A_LINE})
 
 
-def _stacked(parts: Sequence[bytes], *shape: int) -> np.ndarray:
+def _stack_bytes(parts: Sequence[bytes], *shape: int) -> np.ndarray:
     return np.frombuffer(b"".join(parts), np.uint8).reshape(len(parts), *shape)
 
 
@@ -68,8 +68,8 @@ def _stacked_puzzles(grids: list[Grid]) -> np.ndarray:
     if grids[0].probabilities is not None:
         return np.array([grid.probabilities for grid in grids])
     if grids[0].marks:
-        return _stacked([grid.marks for grid in grids], size, size, size).view(bool)
-    return _stacked([grid.cells for grid in grids], size, size)
+        return _stack_bytes([grid.marks for grid in grids], size, size, size).view(bool)
+    return _stack_bytes([grid.cells for grid in grids], size, size)
 
 
 def _stacked_answers(grids: list[Grid | None], size: int) -> np.ndarray:
@@ -80,7 +80,7 @@ def _stacked_answers(grids: list[Grid | None], size: int) -> np.ndarray:
             parts.append(not_given)
         else:
             parts.append(grid.cells if len(grid.cells) == size**2 else no_grid)
-    return _stacked(parts, size, size)
+    return _stack_bytes(parts, size, size)
 
 
 class Interpreter:

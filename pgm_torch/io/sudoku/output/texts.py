@@ -52,7 +52,7 @@ def puzzle_texts(puzzles: np.ndarray, alphabet: str) -> Texts:
 
 def cell_names(marked: np.ndarray) -> Texts:
     """For each of bool [B, N, N], its marked cells in words such as "r1c5 r7c2"."""
-    return Texts.of([" ".join(f"r{row}c{column}" for row, column in np.argwhere(each) + 1) for each in marked])
+    return Texts.of([" ".join(f"r{row}c{column}" for row, column in np.argwhere(cells) + 1) for cells in marked])
 
 
 def as_json(value: Any) -> str:

@@ -17,7 +17,7 @@ from pgm_torch.io.sudoku.bulk import IS_ALPHANUMERIC
 from pgm_torch.io.sudoku.output.texts import as_json, as_text, puzzle_texts
 from pgm_torch.io.sudoku.records import PUZZLE, Record
 from pgm_torch.io.sudoku.tables.layout import distinct_keys
-from pgm_torch.io.sudoku.texts import Texts, as_lines, decoded
+from pgm_torch.io.sudoku.texts import Texts, as_lines, decode_text
 from pgm_torch.io.sudoku.values.grids import has_words
 from pgm_torch.io.tables import beside_fields, beside_headings
 
@@ -124,7 +124,7 @@ def _members(added: Columns, taken: Sequence[str], count: int) -> list[str]:
     columns = []
     for key, texts in zip(beside_headings(taken, list(added)), added.values()):
         start = f", {json.dumps(key)}: "
-        values = decoded(as_lines([texts])).split("\n")[:-1]
+        values = decode_text(as_lines([texts])).split("\n")[:-1]
         columns.append([f'{start}"{value}"' if value else f"{start}null" for value in values])
     return list(map("".join, zip(*columns))) if columns else [""] * count
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import MAX_GRID_SIZE
-from pgm_torch.io.sudoku.text.labels import blurred
+from pgm_torch.io.sudoku.text.labels import blur_numbers
 
 _AREAS, _MOST_OTHER_COLUMNS = (81, 256), 8
 _BLANK = re.compile(r"0(\.0+)?|-1|[-.xX_*?]|")
@@ -48,8 +48,8 @@ def _faults(cells: list[str]) -> int:
 
 def _numbered_columns(header: list[str]) -> list[int]:
     """Those with the commonest kind of heading, such as c7 or r1c2, in the order of their numbers."""
-    kind = Counter(map(blurred, header)).most_common(1)[0][0] if header else ""
-    columns = [column for column, heading in enumerate(header) if blurred(heading) == kind and "0" in kind]
+    kind = Counter(map(blur_numbers, header)).most_common(1)[0][0] if header else ""
+    columns = [column for column, heading in enumerate(header) if blur_numbers(heading) == kind and "0" in kind]
     return sorted(columns, key=lambda column: [int(number[:9]) for number in re.findall(r"\d+", header[column])])
 
 
@@ -77,7 +77,7 @@ def find_cell_columns(rows: list[list[str]], source: str) -> CellColumns | None:
         return CellColumns(start + 1, True, width, tuple(numbered), 0, None)
 
     def misfit(first: int) -> tuple[int, int, bool, int]:
-        kinds_of_heading = len(set(map(blurred, header[first : first + area])))
+        kinds_of_heading = len(set(map(blur_numbers, header[first : first + area])))
         faults = sum(_faults(fields[first : first + area]) for fields in data)
         ends_empty = not any(fields[first + grids * area - 1] for fields in data) and all(
             data[0][first : first + area - 1]

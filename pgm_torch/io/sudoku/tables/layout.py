@@ -10,7 +10,7 @@ from pgm_torch.io.streams import readable
 from pgm_torch.io.sudoku.fields.names import names_answers, names_prompts, plain_name, rank_as_puzzle
 from pgm_torch.io.sudoku.records import Hints, Table
 from pgm_torch.io.sudoku.tables.cell_columns import CellColumns, find_cell_columns
-from pgm_torch.io.sudoku.text.labels import blurred
+from pgm_torch.io.sudoku.text.labels import blur_numbers
 from pgm_torch.io.sudoku.text.lines import looks_like_a_puzzle
 from pgm_torch.io.sudoku.values.grids import cells_in, has_words
 from pgm_torch.io.tables import closes_its_quotes, table_rows
@@ -29,7 +29,7 @@ class Layout:
     titles: int
     """How many of the skipped lines are titles or comments."""
     ids: frozenset[str]
-    """The first fields of the first rows, `blurred`."""
+    """The first fields of the first rows, `blur_numbers`."""
     cell_columns: CellColumns | None = None
 
 
@@ -65,7 +65,9 @@ def _first_rows(head: str, delimiter: str) -> list[_Row]:
 
 def _id_patterns(data: list[_Row]) -> frozenset[str]:
     firsts = (row.fields[0] for row in data)
-    return frozenset(blurred(first) for first in firsts if re.search(r"\d", first) and not looks_like_a_puzzle(first))
+    return frozenset(
+        blur_numbers(first) for first in firsts if re.search(r"\d", first) and not looks_like_a_puzzle(first)
+    )
 
 
 def _numbered_header(width: int) -> list[str]:
@@ -101,7 +103,7 @@ def _layout_of(rows: list[_Row], data: list[_Row], delimiter: str, hints: Hints)
 
     def is_above_the_data(row: _Row) -> bool:
         """A damaged record may come first, and shows itself by its id."""
-        is_like_the_data = len(row.fields) == len(first.fields) and blurred(row.fields[0]) in ids - {"0"}
+        is_like_the_data = len(row.fields) == len(first.fields) and blur_numbers(row.fields[0]) in ids - {"0"}
         return row.line < first.line and not is_like_the_data
 
     above = list(takewhile(is_above_the_data, rows))

@@ -11,9 +11,9 @@ from pgm_torch.io.sudoku.fields.interpreter import SAMPLED_RECORDS, Interpreter
 from pgm_torch.io.sudoku.records import Hints, Record, Remarks, check_run_without_puzzles
 from pgm_torch.io.sudoku.tables.layout import Layout, distinct_keys
 from pgm_torch.io.sudoku.tables.runs import Place, find_runs, grid_places
-from pgm_torch.io.sudoku.text.labels import blurred
+from pgm_torch.io.sudoku.text.labels import blur_numbers
 from pgm_torch.io.sudoku.text.lines import as_cells, looks_like_a_puzzle
-from pgm_torch.io.tables import closes_its_quotes, table_rows, unmarked
+from pgm_torch.io.tables import closes_its_quotes, strip_text_marks, table_rows
 
 _SOME_CELLS = re.compile(r"[0-9.]{10}")
 
@@ -48,11 +48,11 @@ class _Rows:
         """Not if it looks like the other rows, in its id or in what it has in the place of a puzzle."""
         if not row[0].lstrip().startswith(("#", "//", "```")):
             return False
-        if any(_SOME_CELLS.match(unmarked(field)) or looks_like_a_puzzle(field) for field in row[1:]):
+        if any(_SOME_CELLS.match(strip_text_marks(field)) or looks_like_a_puzzle(field) for field in row[1:]):
             return False
         is_as_wide = len(row) == len(self._header)
         is_numbered = re.fullmatch(r"#\d+", row[0].strip())
-        return blurred(row[0]) not in self._layout.ids and not (is_as_wide and (is_numbered or self._grids))
+        return blur_numbers(row[0]) not in self._layout.ids and not (is_as_wide and (is_numbered or self._grids))
 
     def _cells(self, row: list[str], place: Place) -> list[str] | None:
         cells = [row[place.first + cell].strip() for cell in place.cells]

@@ -13,7 +13,7 @@ from pgm_torch.io.sudoku.fields.shortcut import has_unknown_rules, may_hold_rule
 from pgm_torch.io.sudoku.fields.variants import may_name_rules
 from pgm_torch.io.sudoku.records import PUZZLE, answer_name
 from pgm_torch.io.sudoku.tables.layout import Layout, distinct_keys
-from pgm_torch.io.sudoku.texts import Texts, as_lines, byte_set, decoded
+from pgm_torch.io.sudoku.texts import Texts, as_lines, byte_set, decode_text
 
 _LONGEST_ROW, _SHORTEST_PROMPT = 4096, 16
 # A field that starts otherwise may be trimmed when it is read, or be made inert when it is written.
@@ -83,7 +83,7 @@ def _grids(lines: Lines, fields: _Fields, place: Place) -> tuple[np.ndarray, np.
     if not cells:
         grids, are_cells = lines.grids_at(fields.starts[:, first])
         return grids, are_cells & (fields.lengths[:, first] == 81)
-    starts, lengths = (each.take(np.add(first, cells), 1) for each in (fields.starts, fields.lengths))
+    starts, lengths = (of_fields.take(np.add(first, cells), 1) for of_fields in (fields.starts, fields.lengths))
     grids, are_cells = as_grids(np.where(lengths == 0, np.uint8(ord("0")), lines.raw[starts]))
     return grids, are_cells & (lengths.max(1) == 1) & grids.any((1, 2))
 
@@ -98,7 +98,7 @@ def _distinct(texts: Texts) -> list[str]:
     """Such a column mostly has one value throughout, which is quick to see."""
     lines = as_lines([texts])
     first = lines[: texts.lengths[0] + 1]
-    return decoded(first if lines == first * len(texts) else lines).split("\n")[:-1]
+    return decode_text(first if lines == first * len(texts) else lines).split("\n")[:-1]
 
 
 def _have_no_surprises(lines: Lines, fields: _Fields, keys: dict[int, str], interpreter: Interpreter) -> np.ndarray:

@@ -19,7 +19,7 @@ class Labelled(NamedTuple):
     after: str
 
 
-def blurred(label: str) -> str:
+def blur_numbers(label: str) -> str:
     """The same for labels that differ only in their numbers."""
     return re.sub(r"\d+", "0", label.strip().lower())
 
@@ -32,7 +32,7 @@ def _line_like(label: str, has_space: bool) -> re.Pattern[str]:
 
 
 def _by_label(text: str, neighbour: Labelled) -> Labelled | None:
-    label = blurred(neighbour.before)
+    label = blur_numbers(neighbour.before)
     match = _line_like(label, neighbour.before[-1].isspace()).fullmatch(text) if label else None
     if not match or len(match[3].split()) > max(len(neighbour.after.split()), 1):
         return None
@@ -52,7 +52,7 @@ def first_labelled(lines: list[str]) -> list[Labelled]:
     """One example of each of the first few kinds of line with a 9x9 puzzle."""
     matches = [match for line in lines if (match := _WHOLE_PUZZLE.search(line))]
     found = [Labelled(*match.string.partition(match[0])) for match in matches]
-    return list({blurred(each.before): each for each in found}.values())[:8]
+    return list({blur_numbers(labelled.before): labelled for labelled in found}.values())[:8]
 
 
 def like_neighbours(text: str, neighbours: list[Labelled]) -> Labelled | None:

@@ -11,7 +11,7 @@ from pgm_torch.common.limits import MAX_GRID_SIZE
 from pgm_torch.io.sudoku.records import GRID_AREAS, Grid
 from pgm_torch.io.sudoku.values.pencilmarks import lists_candidates
 from pgm_torch.io.sudoku.values.symbols import BLANK_MARKS, Decoder
-from pgm_torch.io.tables import unmarked
+from pgm_torch.io.tables import strip_text_marks
 
 _MARKS = re.escape(BLANK_MARKS)
 _BARS = "|!│┃║¦"
@@ -93,7 +93,7 @@ def is_puzzle_word(word: str) -> bool:
 
 def looks_like_a_puzzle(field: str) -> bool:
     """Whether a table's field is one line of cells, sound or damaged."""
-    word = unmarked(field)
+    word = strip_text_marks(field)
     if len(tokens := word.split(" ")) > MAX_GRID_SIZE:
         return len(tokens) in GRID_AREAS and all(len(token) <= 2 for token in tokens)
     return (is_puzzle_word(word) and not re.search(r"[\s,;]", word)) or is_rounded(word)

@@ -10,7 +10,7 @@ from pgm_torch.io.sudoku.batches import Batch
 from pgm_torch.io.sudoku.bulk import IS_ALPHANUMERIC, SHORTEST_BLOCK, Lines, full_among_puzzles
 from pgm_torch.io.sudoku.records import Hints
 from pgm_torch.io.sudoku.text.labels import NOTE_ENDS, Labelled
-from pgm_torch.io.sudoku.texts import Texts, decoded
+from pgm_torch.io.sudoku.texts import Texts, decode_text
 
 # With its space. Anything longer could be a puzzle itself.
 _LONGEST_NOTE = 37
@@ -33,7 +33,8 @@ def _puzzle_starts(lines: Lines) -> np.ndarray:
 def _has_plain_notes(lines: Lines, starts: np.ndarray) -> np.ndarray:
     """[L]: what stands around the puzzle is short, and no comment starts before it."""
     raw, before, after = lines.raw, starts - lines.starts, lines.ends - starts - 81
-    has_comment = raw.take(starts + 82, mode="clip") == ord("#")
+    next_word = starts + 81 + len(" ")
+    has_comment = raw.take(next_word, mode="clip") == ord("#")
     plain = (before == 0) | (before <= _LONGEST_NOTE) & IS_ALPHANUMERIC[raw[lines.starts]]
     plain &= (after <= _LONGEST_NOTE) | has_comment
     for places in (lines.find("#"), lines.find("/")):
@@ -75,4 +76,4 @@ def find_runs(block: str, source: str, hints: Hints) -> Iterator[Run | str]:
                 batch = replace(batch, notes={"id": ids, "rating": ratings})
         last, start = run.stop - 1, starts[run.stop - 1]
         before, after = lines.data[lines.starts[last] : start], lines.data[start + 81 : lines.ends[last]]
-        yield Run(batch, Labelled(decoded(before), decoded(lines.data[start : start + 81]), decoded(after)))
+        yield Run(batch, Labelled(decode_text(before), decode_text(lines.data[start : start + 81]), decode_text(after)))

@@ -14,7 +14,7 @@ from pgm_torch.io.sudoku.text.lines import SPACES_FOR_BLANKS, decode_word, is_ro
 from pgm_torch.io.sudoku.text.parser import TextParser
 from pgm_torch.io.sudoku.values.prose import grids_in_prose
 from pgm_torch.io.sudoku.values.symbols import BLANK_MARKS, Cells, Decoder, is_too_large, too_large
-from pgm_torch.io.tables import unmarked
+from pgm_torch.io.tables import strip_text_marks
 
 _ONE_WORD = re.compile(r"[^\s,;:|/<>\[\](){}\\]*")
 _WORDS = re.compile(r"[A-Za-z][a-z]*[g-wyz][a-z]*[ :>]|[^\W\d\x00-\x7f]{2}")
@@ -98,7 +98,7 @@ def _cells_of_list(value: list[Any]) -> list[Cells]:
 
 
 def _as_word(text: str) -> str | None:
-    word = unmarked(text)
+    word = strip_text_marks(text)
     if not (_ONE_WORD.fullmatch(word) or is_rounded(word)):
         return None
     if word.endswith(".0") and len(word) - 2 in GRID_AREAS and word[:-2].isdigit():  # A table took it for a number.

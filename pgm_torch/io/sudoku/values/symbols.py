@@ -56,7 +56,7 @@ def _numbers(size: int) -> Alphabet:
 
 def _usual_alphabets(size: int) -> list[Alphabet]:
     symbols = (digits[1:] + ascii_uppercase, digits + ascii_uppercase, ascii_uppercase)
-    return [tuple(each[:size]) for each in symbols if len(each) >= size]
+    return [tuple(alphabet[:size]) for alphabet in symbols if len(alphabet) >= size]
 
 
 def _describe(alphabet: Alphabet) -> str:
@@ -68,7 +68,7 @@ def _repeats_in_a_line(grid: Grid) -> bool:
     return grid.repeats_in_a_row or Grid(by_columns).repeats_in_a_row
 
 
-def _renumbered(token: str, offset: int) -> str:
+def _renumber_token(token: str, offset: int) -> str:
     if not token.isdecimal() or len(token) > 2:
         return token
     if int(token) + offset < 0:
@@ -152,7 +152,7 @@ class Decoder:
             return self.wrong_length(len(cells))
         tokens = [cell.upper() for cell in cells]
         if self._offset:
-            tokens = [_renumbered(token, self._offset) for token in tokens]
+            tokens = [_renumber_token(token, self._offset) for token in tokens]
         # A line that is cut short can have the length of a smaller grid, but it seldom passes for one.
         may_be_cut = is_line and len(cells) < len(self._usual.marks or self._usual.cells)
         try:

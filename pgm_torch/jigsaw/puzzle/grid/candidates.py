@@ -62,13 +62,13 @@ class Candidate(NamedTuple):
     def clear_grid(self) -> Grid:
         """Resizing smears gutters into the pieces, so there the gaps take in the blur."""
 
-        def widened(axis: Axis) -> Axis:
+        def widen_axis(axis: Axis) -> Axis:
             if not axis.gap or axis.is_whole:
                 return axis
             blur = min(self.blur, int(_MOST_BLUR_CUT_AWAY * axis.size))
             return replace(axis, origin=round(axis.origin + blur, 2), gap=axis.gap + 2 * blur)
 
-        return Grid(widened(self.grid.rows), widened(self.grid.cols))
+        return Grid(widen_axis(self.grid.rows), widen_axis(self.grid.cols))
 
 
 def _candidate(family: Family, row: int, col: int, grid_score: float) -> Candidate:

@@ -58,12 +58,12 @@ def _luma_and_chroma(pieces: Tensor, side: int, rotations: bool) -> Tensor:
     return torch.einsum("dc,vckz->zvdk", strips.new_tensor(YCBCR), strips).contiguous()
 
 
-def _padded(values: Tensor) -> Tensor:
+def _pad_ends(values: Tensor) -> Tensor:
     return torch.cat([values[..., :1], values, values[..., -1:]], -1)
 
 
 def _smooth(values: Tensor) -> Tensor:
-    padded = _padded(values)
+    padded = _pad_ends(values)
     return (padded[..., 2:] + padded[..., :-2] + values) / 3
 
 
@@ -77,7 +77,7 @@ def _describe_band(strips: Tensor, recipe: Recipe) -> Edges:
         values = _smooth(values)
     # A band that is read further in also takes its texture from there.
     across = outward_steps[2 if recipe.reach[0] < -1 else 0].square().sum(1, keepdim=True)
-    along = _padded(values).diff(dim=2).square().sum(1, keepdim=True)
+    along = _pad_ends(values).diff(dim=2).square().sum(1, keepdim=True)
     constant, by_across, by_along = recipe.variance
     variance = constant + _smooth(by_across * across + by_along * (along[..., 1:] + along[..., :-1]) / 2)
     return Edges(values, 1 / (variance * values.shape[2]))
@@ -85,7 +85,7 @@ def _describe_band(strips: Tensor, recipe: Recipe) -> Edges:
 
 def _as_side(right: Edges, recipe: Recipe, side: int, count: int) -> Edges:
     """Any side is the right side of another variant, though the bottom and left run the other way."""
-    values, precisions = (each.roll(-side * count, 0) for each in right)
+    values, precisions = (tensor.roll(-side * count, 0) for tensor in right)
     if side in (RIGHT, UP):
         return Edges(values, precisions)
     return Edges(values.flip(2) * (-1 if recipe.slope else 1), precisions.flip(2))

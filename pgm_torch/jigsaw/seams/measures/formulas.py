@@ -32,7 +32,7 @@ def _edge(strips: Tensor) -> Tensor:
     return strips[..., 0].flatten(1)
 
 
-def _predicted(strips: Tensor) -> Tensor:
+def _predict_next_line(strips: Tensor) -> Tensor:
     return (2 * strips[..., 0] - strips[..., 1]).flatten(1)
 
 
@@ -42,16 +42,16 @@ def _product(left: list[Tensor], right: list[Tensor]) -> Rows:
     return lambda rows: (first[rows] @ second).float().clamp_(min=0)
 
 
-def squared(a: Tensor, b: Tensor) -> Rows:
+def squared_differences(a: Tensor, b: Tensor) -> Rows:
     """Cho, Avidan and Freeman: the sum of squared differences along the seam."""
     x, y = _edge(a).double(), _edge(b).double()
-    xx, yy = ((1 - _ROUNDING) * each.square().sum(1, keepdim=True) for each in (x, y))
+    xx, yy = ((1 - _ROUNDING) * edges.square().sum(1, keepdim=True) for edges in (x, y))
     return _product([xx, -2 * x, torch.ones_like(xx)], [torch.ones_like(yy), y, yy])
 
 
 def euclidean(a: Tensor, b: Tensor) -> Rows:
     """Sholomon, David and Netanyahu."""
-    squares = squared(a, b)
+    squares = squared_differences(a, b)
     return lambda rows: squares(rows).sqrt_()
 
 
@@ -69,13 +69,13 @@ def lpq(a: Tensor, b: Tensor) -> Rows:
 
 def predictive(a: Tensor, b: Tensor) -> Rows:
     """Pomeranz et al.: as `lpq`, of the errors when each edge predicts the other."""
-    x, y = torch.cat([_predicted(a), _edge(a)], 1), torch.cat([_edge(b), _predicted(b)], 1)
+    x, y = torch.cat([_predict_next_line(a), _edge(a)], 1), torch.cat([_edge(b), _predict_next_line(b)], 1)
     return lambda rows: _sum_of_powers(x[rows], y).pow_(Q / P)
 
 
 def asymmetric_l1(a: Tensor, b: Tensor) -> Rows:
     """Paikin and Tal: the error when `a` predicts `b`."""
-    x, y = _predicted(a), _edge(b)
+    x, y = _predict_next_line(a), _edge(b)
     return lambda rows: torch.cdist(x[rows], y, p=1)
 
 

@@ -51,12 +51,12 @@ def _load(path: PathLike, device: torch.device) -> EdgeNetwork:
 
 
 @cache
-def _shipped(device: torch.device) -> EdgeNetwork:
+def _shipped_network(device: torch.device) -> EdgeNetwork:
     with torch.inference_mode(False):
         return _load(_SHIPPED, device)
 
 
-def _joined(readings: list[Reading]) -> Reading:
+def _join_readings(readings: list[Reading]) -> Reading:
     values, precisions, offsets = zip(*readings)
     return Reading(torch.cat(values, 1), torch.cat(precisions, 1), torch.cat(offsets))
 
@@ -65,11 +65,11 @@ def _read_side(network: EdgeNetwork, pieces: Tensor, side: int, statistics: Tens
     def read(part: slice) -> Reading:
         return network(clockwise_strips(pieces[part], side), statistics)
 
-    return _joined(list(in_chunks(read, len(pieces), max(1, _PIXELS_PER_CHUNK // pieces.shape[2 + side % 2]))))
+    return _join_readings(list(in_chunks(read, len(pieces), max(1, _PIXELS_PER_CHUNK // pieces.shape[2 + side % 2]))))
 
 
 def describe(pieces: Tensor, rotations: bool, weights: PathLike | None = None) -> Description:
-    network = _shipped(pieces.device) if weights is None else _load(weights, pieces.device)
+    network = _shipped_network(pieces.device) if weights is None else _load(weights, pieces.device)
     sample = pieces[:: -(-len(pieces) * max(pieces.shape[2:]) // _PIXELS_SAMPLED)]
     by_axis = [
         bag_statistics(torch.cat([clockwise_strips(sample, side), clockwise_strips(sample, side ^ 2)]))
@@ -79,7 +79,7 @@ def describe(pieces: Tensor, rotations: bool, weights: PathLike | None = None) -
     if not all(part.abs().max() < _LARGEST_READING for reading in readings for part in reading):
         raise InputError(f"{os.fspath(weights or _SHIPPED)}: these weights give costs that are not finite")
     if rotations:  # Turning brings a later side here.
-        readings = [_joined(readings[side:] + readings[:side]) for side in range(4)]
+        readings = [_join_readings(readings[side:] + readings[:side]) for side in range(4)]
     readings = [reading.reversed() if side in (DOWN, LEFT) else reading for side, reading in enumerate(readings)]
 
     # The longer seams say more, and strips have no others.

@@ -15,7 +15,7 @@ MEASURES: dict[str, Callable[[Tensor, bool, bool], Seams]] = {
     "auto": choice.price,
     "adaptive": adaptive.price,
     "learned": learned.price,
-    "squared": Formula(formulas.squared, 2),
+    "squared": Formula(formulas.squared_differences, 2),
     "euclidean": Formula(formulas.euclidean, 1),
     "lpq": Formula(formulas.lpq, formulas.Q),
     "predictive": Formula(formulas.predictive, formulas.Q),

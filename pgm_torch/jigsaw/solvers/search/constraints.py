@@ -13,6 +13,11 @@ from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, Problem
 from pgm_torch.jigsaw.seams import TRUST, LoopEvidence, forbid_self, measure_seams, round_the_block
 
 DEFAULT_SLACK = 1.25
+# Costs that differ by less than this are tied.
+_TIE = 1e-2
+# The bonus from which a seam counts as sure, and how many of an edge's likeliest partners may earn one.
+_SURE = 0.8 * TRUST
+_PARTNERS_WITH_A_BONUS = 8
 
 
 def variant_labels(problem: Problem) -> np.ndarray:
@@ -54,18 +59,22 @@ def edge_fit(problem: Problem, measure: str) -> EdgeFit:
     if problem.pieces.ndim == 2:
         labels = variant_labels(problem)
         same = np.stack([labels[:, None, side] == labels[:, side ^ 2] for side in (RIGHT, DOWN)])
-        return EdgeFit(problem, -forbid_self(torch.from_numpy(np.where(same, 0, inf)).float(), problem.count).numpy())
+        costs = torch.from_numpy(np.where(same, 0, inf)).float()
+        return EdgeFit(problem, -forbid_self(costs, problem.count).numpy())
     seams = measure_seams(problem.pieces, problem.rotations, measure, tabled=True)
-    merit, evidence = to_numpy(seams.score_table()), LoopEvidence(seams)
-    ties = seams.standards - seams.candidate_costs[..., 0] < 1e-2
-    tied = ties[:2, :, None] & ties[2:, None, :] & (merit > -1e-2)
+    merit = to_numpy(seams.score_table())
+    evidence = LoopEvidence(seams)
+    ties = seams.standards - seams.candidate_costs[..., 0] < _TIE
+    tied = ties[:2, :, None] & ties[2:, None, :] & (merit > -_TIE)
     likeliest, bonus = evidence.links[0]
-    sure = np.where(np.greater(bonus, 0.8 * TRUST), likeliest, -1)
+    sure = np.where(np.greater(bonus, _SURE), likeliest, -1)
     for side in (RIGHT, DOWN):
-        own, other = np.broadcast_arrays(np.arange(seams.variants)[:, None], seams.candidates[side, :, :8])
+        own, other = np.broadcast_arrays(
+            np.arange(seams.variants)[:, None], seams.candidates[side, :, :_PARTNERS_WITH_A_BONUS]
+        )
         merit[side, own, other] += TRUST * evidence.chance(side, own, other)
         # A true seam can look bad, as where an outline runs along the cut. Sure seams around it vouch for it.
         for implied in round_the_block(sure, side):
             own = np.flatnonzero((implied >= 0) & (implied % seams.count != np.arange(seams.variants) % seams.count))
-            merit[side, own, implied[own]] = np.maximum(merit[side, own, implied[own]], 0.8 * TRUST)
+            merit[side, own, implied[own]] = np.maximum(merit[side, own, implied[own]], _SURE)
     return EdgeFit(problem, merit, tied)

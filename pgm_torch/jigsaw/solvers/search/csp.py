@@ -110,32 +110,37 @@ def solve(
         check_number("slack", slack, 1)
     _check_border(problem, border)
     fit, budget = edge_fit(problem, measure), Budget(seconds, steps)
-    slacks = [slack] if slack is not None else _SLACKS[:1] if fit.is_labelled else _SLACKS
+    slacks = list(_SLACKS)
+    if slack is not None:
+        slacks = [slack]
+    elif fit.is_labelled:
+        slacks = slacks[:1]
     searchers: dict[float, _Searcher] = {}
 
-    def search(each: float, guesses: Iterable[np.ndarray]) -> Iterator[np.ndarray | None]:
-        searchers[each] = searchers.get(each) or _Searcher(fit, each, border)
-        yield from searchers[each].bursts(guesses, budget)
+    def search(level: float, guesses: Iterable[np.ndarray]) -> Iterator[np.ndarray | None]:
+        if level not in searchers:
+            searchers[level] = _Searcher(fit, level, border)
+        yield from searchers[level].bursts(guesses, budget)
 
     # Open searches take turns: the tightest first, and the predicted ones before the full ones.
     if holes == "blank-first":
-        searches = [search(each, _blanks_first(problem, fit.merit.shape[1])) for each in slacks]
+        searches = [search(level, _blanks_first(problem, fit.merit.shape[1])) for level in slacks]
     else:
-        searches = [search(each, [_no_guess(problem)]) for each in slacks]
+        searches = [search(level, [_no_guess(problem)]) for level in slacks]
     predicted = []
     if holes == "predict":
         assert problem.shape is not None
         predicted = predict_slots(fit.allowed(min(slacks[-1], DEFAULT_SLACK)), fit.merit, problem.shape, problem.count)
-        searches = [search(each, map(np.ravel, predicted)) for each in slacks if predicted] + searches
+        searches = [search(level, map(np.ravel, predicted)) for level in slacks if predicted] + searches
 
     values, exhausted = _take_turns(searches, budget, _FIRST_ALLOWANCE if holes != "blank-first" else 1 << 12)
     satisfied = values is not None
     if values is None and predicted and not fit.is_labelled:
         # No board keeps every constraint, but the prediction with its gaps filled by merit is a good one.
         filled = _Searcher(fit, _ANYTHING_GOES, None).bursts([predicted[0].ravel()], Budget(inf, None))
-        values = next((each for each in filled if each is not None), None)
+        values = next((answer for answer in filled if answer is not None), None)
     if values is None:
-        values = max((searcher.fullest for searcher in searchers.values()), key=lambda each: (each >= 0).sum())
+        values = max((searcher.fullest for searcher in searchers.values()), key=lambda board: (board >= 0).sum())
     return Result((problem.board(_as_grid(values, problem)),), satisfied=satisfied, exhausted=exhausted)
 
 

@@ -14,6 +14,8 @@ from pgm_torch.jigsaw.solvers.search.constraints import DEFAULT_SLACK, edge_fit
 from pgm_torch.kernels.cpu.threads import thread_map
 
 CHAINS = 8
+# A forbidden seam costs about 1, so costs that differ by less than this count the same number of them.
+HALF_A_SEAM = 0.5
 
 
 class Landscape:
@@ -63,7 +65,7 @@ def run_chains(
         calls = [(chain, boards[chain], best[chain], steps, seed) for chain, seed in enumerate(seeds)]
         costs = thread_map(lambda call: advance(*call), calls, torch.get_num_threads())
         winner = int(np.argmin(costs))
-        if costs[winner] < 0.5:
+        if costs[winner] < HALF_A_SEAM:
             break
     return landscape.result(best[winner])
 

@@ -9,7 +9,7 @@ from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.puzzle import Result
 from pgm_torch.jigsaw.seams import board_costs
 from pgm_torch.jigsaw.solvers.search.budget import Budget
-from pgm_torch.jigsaw.solvers.search.landscape import Landscape
+from pgm_torch.jigsaw.solvers.search.landscape import HALF_A_SEAM, Landscape
 
 _ISLANDS = 16
 _CROSSOVER, _MUTATION = 0.75, 0.5
@@ -35,7 +35,9 @@ def _next_generation(landscape: Landscape, boards: Tensor, costs: Tensor) -> Ten
 
     def draw(high: int, chance: float = 1) -> Tensor:
         """[islands, N, 1]: below `high`, but 0 unless `chance` strikes."""
-        return landscape.tensor(rng.integers(high, size=(islands, size, 1)) * (rng.random((islands, size, 1)) < chance))
+        numbers = rng.integers(high, size=(islands, size, 1))
+        strikes = rng.random((islands, size, 1)) < chance
+        return landscape.tensor(np.where(strikes, numbers, 0))
 
     def pick(index: Tensor) -> Tensor:
         return boards.flatten(0, 1)[index + size * torch.arange(islands, device=boards.device)[:, None]]
@@ -82,7 +84,9 @@ def search(landscape: Landscape, budget: Budget, *, population: int = 200) -> Re
             lowest, best = leaders.min(), to_numpy(boards.flatten(0, 1)[costs.argmin()])
         if lowest == 0:
             break
-        idle, records = np.where(leaders < records - 0.5, 0, idle + 1), np.minimum(records, leaders)
+        has_improved = leaders < records - HALF_A_SEAM
+        idle = np.where(has_improved, 0, idle + 1)
+        records = np.minimum(records, leaders)
         boards = _next_generation(landscape, boards, costs)
         for island in np.flatnonzero(idle >= _STAGNATION):
             boards[island], records[island] = _restart(landscape, boards[island]), np.inf

@@ -12,6 +12,7 @@ from pgm_torch.kernels.cpu.jigsaw.moves import tabu_search
 # The chance that a tabu move is tried all the same, and that a worse board is kept.
 _ASPIRATION = 0.2
 _PAIRS_PER_BURST = 40_000
+_FARTHEST_SWAP = 31
 
 
 def _line_swaps(shape: Shape) -> np.ndarray:
@@ -19,7 +20,7 @@ def _line_swaps(shape: Shape) -> np.ndarray:
     places, moves = np.arange(shape[0] * shape[1]).reshape(shape), []
     for axis, length in enumerate(shape):
         for pair in combinations(range(length), 2):
-            if pair[1] - pair[0] < 32:
+            if pair[1] - pair[0] <= _FARTHEST_SWAP:
                 order = np.arange(length)
                 order[list(pair)] = pair[::-1]
                 moves.append(places.take(order, axis).ravel())

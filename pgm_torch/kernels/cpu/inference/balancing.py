@@ -9,7 +9,7 @@ import numpy as np
 
 from pgm_torch.kernels.cpu.reals import Lanes, RealMemory, Reals, Slot
 from pgm_torch.kernels.cpu.runtime import kernel
-from pgm_torch.kernels.cpu.simd import REGISTER_BYTES, Memory, Value, aligned, vector_code
+from pgm_torch.kernels.cpu.simd import REGISTER_BYTES, Memory, Value, aligned_array, vector_code
 
 _WIDTH = REGISTER_BYTES // 4
 # As in the torch form: the least entry, and the most that later rounds may scale a row or column.
@@ -95,4 +95,6 @@ def _compile(size: int) -> Callable[..., None]:
 def balance_columns(logs: np.ndarray, groups: np.ndarray, rounds: int) -> None:
     """In float32 logs [N, columns, B], make each of groups [G, N] of columns in turn more doubly stochastic."""
     size = len(logs)
-    _compile(size)(logs, groups * logs.shape[2], rounds, aligned(size * (size + 3) * _WIDTH, np.dtype(np.float32)))
+    _compile(size)(
+        logs, groups * logs.shape[2], rounds, aligned_array(size * (size + 3) * _WIDTH, np.dtype(np.float32))
+    )

@@ -14,7 +14,7 @@ import numpy as np
 from pgm_torch.kernels.cpu.inference.subsets import LOW_BITS, SUMS, SUMS_WITH_DERIVATIVES, WIDTH, backward, forward
 from pgm_torch.kernels.cpu.reals import DOUBLE, Lanes, RealMemory, Reals, Slot
 from pgm_torch.kernels.cpu.runtime import kernel
-from pgm_torch.kernels.cpu.simd import Value, aligned, vector_code
+from pgm_torch.kernels.cpu.simd import Value, aligned_array, vector_code
 
 # Underflow loses terms below 1e-304, which is nothing beside a minor of this size.
 _LEAST_SAFE_MINOR = 1e-250
@@ -155,5 +155,5 @@ def minors_or_gradient(
     size = len(logs)
     # The odd length keeps the rows from competing for the same sets of the cache.
     vectors = 2 * max(1 << size, size * size) + 2 * size * size + 1
-    scratch = aligned(6 * vectors * WIDTH, np.dtype(float)).reshape(6, -1)
+    scratch = aligned_array(6 * vectors * WIDTH, np.dtype(float)).reshape(6, -1)
     _compile(size)(logs, upstream, normalize, start, stop, scratch, result, doubts)

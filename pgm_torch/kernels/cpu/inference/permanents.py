@@ -14,7 +14,7 @@ import numpy as np
 from pgm_torch.kernels.cpu.inference.subsets import LOW_BITS, SEMIRINGS, WIDTH, Matrix, backward, forward
 from pgm_torch.kernels.cpu.reals import DOUBLE, FLOAT, Lanes, RealMemory, Reals, Slot
 from pgm_torch.kernels.cpu.runtime import kernel
-from pgm_torch.kernels.cpu.simd import Memory, Value, aligned, vector_code
+from pgm_torch.kernels.cpu.simd import Memory, Value, aligned_array, vector_code
 
 _FLOOR = -80.0
 
@@ -92,7 +92,7 @@ def update_all_different(
     `rows` [F, N, 4] gives for each variable of each factor the three rows that come in, and the one that goes out.
     """
     size, blend = len(source), np.array([damping, weight], np.float32)
-    scratch = (aligned(count * WIDTH, np.dtype(float)) for count in (size * size, size * size, 1 << size))
+    scratch = (aligned_array(count * WIDTH, np.dtype(float)) for count in (size * size, size * size, 1 << size))
     _compile(size, int(maximize))(
         source, target, rows * source.shape[2], blend, *scratch, np.empty(size * WIDTH, np.float32)
     )

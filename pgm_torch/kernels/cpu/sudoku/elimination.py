@@ -32,7 +32,7 @@ def _union(cells: np.ndarray, members: np.ndarray) -> int:
 
 
 @step
-def _locked(cells: np.ndarray, crossing: np.ndarray, line: np.ndarray, box: np.ndarray) -> int:
+def _remove_locked_candidates(cells: np.ndarray, crossing: np.ndarray, line: np.ndarray, box: np.ndarray) -> int:
     """What a line has only where it crosses a box goes from the rest of the box, and the same the other way."""
     shared, in_line, in_box = _union(cells, crossing), _union(cells, line), _union(cells, box)
     gone = shared & (in_line ^ in_box)
@@ -58,4 +58,4 @@ def eliminate(
             for unit in units:
                 gone |= apply_singles(cells, unit, hidden)
             for index in range(0 if gone else len(crossings)):
-                gone |= _locked(cells, crossings[index], lines[index], boxes[index])
+                gone |= _remove_locked_candidates(cells, crossings[index], lines[index], boxes[index])

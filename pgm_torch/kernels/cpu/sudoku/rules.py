@@ -40,7 +40,7 @@ def _segments(box: Box) -> tuple[list[Value], list[Value]]:
     return [_union(row) for row in box], [_union(column) for column in zip(*box)]
 
 
-def _allowed(neighbours: list[list[Value]]) -> list[Value]:
+def _allowed_digits(neighbours: list[list[Value]]) -> list[Value]:
     """The digits that each line may hold in this box, given its segments in the band's other boxes."""
     lines = range(len(neighbours) + 1)
     if len(lines) <= 3:
@@ -108,8 +108,8 @@ def update_box(
     """Take in the messages of the box's band and stack, reason within the box, and publish the result."""
     beside = [first_segment(height, width, band, (stack + k) % height) for k in range(1, height)]
     below = [first_segment(height, width, (band + k) % width, stack) for k in range(1, width)]
-    in_row = _allowed([[segments[start + r] for r in range(height)] for start in beside])
-    in_column = _allowed([[segments[start + (height + c)] for c in range(width)] for start in below])
+    in_row = _allowed_digits([[segments[start + r] for r in range(height)] for start in beside])
+    in_column = _allowed_digits([[segments[start + (height + c)] for c in range(width)] for start in below])
 
     indices = box_cells(height, width, band, stack)
     before = [[cells[i] for i in row] for row in indices]

@@ -14,7 +14,7 @@ from pgm_torch.kernels.cpu.runtime import kernel
 from pgm_torch.kernels.cpu.simd import (
     BLOCK_BYTES,
     REGISTER_BYTES,
-    aligned,
+    aligned_array,
     count_bits,
     fetch_add,
     lowest_bit,
@@ -218,7 +218,7 @@ def search(
         """One thread's search, with memory of its own."""
         padded = size * size + BLOCK_BYTES
         heights = (padded, padded, size * (height + width), len(FLAGS), 3 * size * TALLY_ROWS, size * size)
-        memory = aligned(sum(heights) * lanes, dtype)
+        memory = aligned_array(sum(heights) * lanes, dtype)
         memory.fill(0)
         registers = [memory[first * lanes : stop * lanes] for first, stop in pairwise(accumulate(heights, initial=0))]
         stacks = np.empty(size**4 * lanes, dtype)  # Every guess fixes a cell, which bounds the depth.

@@ -19,7 +19,7 @@ _FLOOR, _CAP, _INFINITY = tl.constexpr(log(_TINY) / 2), tl.constexpr(_TINY**-0.1
 
 
 @step
-def _normalized(logs: tl.tensor, axis: tl.constexpr) -> tl.tensor:
+def _normalize_logs(logs: tl.tensor, axis: tl.constexpr) -> tl.tensor:
     shifted = logs - finite_or_zero(tl.max(logs, axis, keep_dims=True))
     return shifted - tl.log(tl.maximum(tl.sum(tl.exp(shifted), axis, keep_dims=True), 1.0))
 
@@ -30,8 +30,8 @@ def _scale(plan: tl.tensor, axis: tl.constexpr) -> tl.tensor:
 
 
 @step
-def _balanced(logs: tl.tensor, wanted: tl.tensor, rounds: tl.tensor, LANES: tl.constexpr) -> tl.tensor:
-    logs = _normalized(_normalized(logs, 1), 0)
+def _balance_logs(logs: tl.tensor, wanted: tl.tensor, rounds: tl.tensor, LANES: tl.constexpr) -> tl.tensor:
+    logs = _normalize_logs(_normalize_logs(logs, 1), 0)
     plan = tl.where(wanted, tl.exp(tl.maximum(logs, _FLOOR)), 0.0)
     by_row, by_column = tl.full((16, 1, LANES), 1.0, tl.float32), tl.full((1, 16, LANES), 1.0, tl.float32)
     while rounds > 1:
@@ -52,7 +52,7 @@ def balance_matrices(
     while group < count:
         member = tl.load(groups + group * 9 + column, column < 9, 0)
         entries = log_values + (row * columns + member) * batch + element
-        tl.store(entries, _balanced(tl.load(entries, wanted, -_INFINITY), wanted, rounds, LANES), wanted)
+        tl.store(entries, _balance_logs(tl.load(entries, wanted, -_INFINITY), wanted, rounds, LANES), wanted)
         tl.debug_barrier()
         group += 1
 

@@ -65,7 +65,7 @@ def _open_peers(is_open: tl.tuple) -> tl.tuple:
 
 
 @step
-def _unlinked(bands: tl.tuple, two_way: tl.tuple) -> tl.tuple:
+def _unlinked_cells(bands: tl.tuple, two_way: tl.tuple) -> tl.tuple:
     """One digit's cells that have no unit in which it is a candidate of two two-way cells."""
     rows, columns, boxes = units_with_several((bands[0] & two_way[0], bands[1] & two_way[1], bands[2] & two_way[2]))
     unlinked = ()
@@ -90,7 +90,7 @@ def choose_cell(state: tl.tuple) -> tl.tuple:
     two_way = (is_open[0] & ~counts[0][2], is_open[1] & ~counts[1][2], is_open[2] & ~counts[2][2])
     linked = is_open
     for digit in tl.static_range(9):
-        unlinked = _unlinked((state[3 * digit], state[3 * digit + 1], state[3 * digit + 2]), two_way)
+        unlinked = _unlinked_cells((state[3 * digit], state[3 * digit + 1], state[3 * digit + 2]), two_way)
         linked = (linked[0] & ~unlinked[0], linked[1] & ~unlinked[1], linked[2] & ~unlinked[2])
     peers, scores = _open_peers(is_open), ()
     for band in tl.static_range(3):  # Add the bonus. The sum is at most 23.

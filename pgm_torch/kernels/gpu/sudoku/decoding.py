@@ -13,6 +13,10 @@ from pgm_torch.kernels.gpu.runtime import kernel, lanes_for, launch, step
 
 _TINY = tl.constexpr(torch.finfo(torch.float32).tiny)
 _INFINITY, _LEAST = tl.constexpr(float("inf")), tl.constexpr(_TINY.value**0.5)
+_UNITS = tl.constexpr(27)
+_CELLS_IN_A_BAND = tl.constexpr(27)
+# A unit's digits as bits add up to this when each occurs once.
+_ALL_DIGITS = tl.constexpr(0b111_111_111)
 
 
 @kernel
@@ -22,7 +26,7 @@ def best_digits(
     """Each cell is decoded once for each of its units, which spares moving digits among threads."""
     unit, member = tl.arange(0, 32)[:, None, None], tl.arange(0, 16)[None, :, None]
     puzzle = tl.program_id(0) * LANES + tl.arange(0, LANES)[None, None, :]
-    is_member = (unit < 27) & (member < 9)
+    is_member = (unit < _UNITS) & (member < 9)
     place, wanted = (
         tl.load(units + unit * 9 + member, is_member, 0).to(tl.int32) * batch + puzzle,
         is_member & (puzzle < batch),
@@ -32,7 +36,7 @@ def best_digits(
         value = tl.load(logs + digit * 81 * batch + place, wanted, -_INFINITY)
         chosen, best = tl.where((value >= best) & (value > -_INFINITY), digit + 1, chosen), tl.maximum(best, value)
     tl.store(digits + place, chosen.to(tl.uint8), wanted & (unit < 9))
-    is_broken = (tl.sum((1 << chosen) >> 1, 1, keep_dims=True) != 511) & (unit < 27)
+    is_broken = (tl.sum((1 << chosen) >> 1, 1, keep_dims=True) != _ALL_DIGITS) & (unit < _UNITS)
     tl.store(broken + puzzle, tl.sum(is_broken.to(tl.int32), 0, keep_dims=True).to(tl.uint8), puzzle < batch)
 
 
@@ -40,7 +44,7 @@ def best_digits(
 def _count_broken(bits: tl.tensor, unit_of_cell: tl.tensor, unit: tl.tensor) -> tl.tensor:
     """Among the nine units of one kind, from each cell's digit as a bit [LANES, 128, 1]."""
     sums = tl.sum(tl.where(unit_of_cell == unit, bits, 0), 1, keep_dims=True)
-    return tl.sum(((sums != 511) & (unit < 9)).to(tl.int32), 2, keep_dims=True)
+    return tl.sum(((sums != _ALL_DIGITS) & (unit < 9)).to(tl.int32), 2, keep_dims=True)
 
 
 @kernel
@@ -56,7 +60,7 @@ def relative_digits(logs: tl.tensor, digits: tl.tensor, broken: tl.tensor, batch
         certainty = tl.max(beliefs, 2, keep_dims=True)
         highest = tl.max(certainty, 1, keep_dims=True)
         surest = tl.min(tl.where(certainty == highest, cell, 128), 1, keep_dims=True)
-        same_box = (cell // 27 == surest // 27) & (cell % 9 // 3 == surest % 9 // 3)
+        same_box = (cell // _CELLS_IN_A_BAND == surest // _CELLS_IN_A_BAND) & (cell % 9 // 3 == surest % 9 // 3)
         near = (cell // 9 == surest // 9) | (cell % 9 == surest % 9) | same_box
         own = tl.sum(tl.where(cell == surest, beliefs, 0.0), 1, keep_dims=True)
         share = tl.div_rn(own, tl.maximum(tl.sum(tl.where(near, beliefs, 0.0), 1, keep_dims=True), _TINY))
@@ -66,7 +70,7 @@ def relative_digits(logs: tl.tensor, digits: tl.tensor, broken: tl.tensor, batch
     tl.store(digits + cell * batch + puzzle, chosen.to(tl.uint8), is_cell)
     bits = tl.where(cell < 81, (1 << chosen) >> 1, 0)
     lines = _count_broken(bits, cell // 9, digit) + _count_broken(bits, cell % 9, digit)
-    boxes = _count_broken(bits, cell // 27 * 3 + cell % 9 // 3, digit)
+    boxes = _count_broken(bits, cell // _CELLS_IN_A_BAND * 3 + cell % 9 // 3, digit)
     tl.store(broken + puzzle, (lines + boxes).to(tl.uint8), puzzle < batch)
 
 
