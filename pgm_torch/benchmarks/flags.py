@@ -34,6 +34,9 @@ def benchmark(parser: ArgumentParser) -> None:
     )
     add("--tdoku", metavar="LIBRARY", help="The sudoku solver tdoku, built as a shared library, to time beside ours.")
     add("--gaps", metavar="COMMAND", help="The jigsaw solver gaps, to time beside ours.")
+    add(
+        "--plots", metavar="FOLDER", help="Draw the sections fused, networks and damaged as SECTION.png in this folder."
+    )
     add("--repeats", type=whole_number(1), default=3, metavar="N", help="How many timed runs or seeds (default: 3).")
 
 

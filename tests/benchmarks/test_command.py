@@ -7,6 +7,7 @@ import torch
 
 from pgm_torch import sudoku
 from pgm_torch.benchmarks import sudokus
+from pgm_torch.benchmarks.plots import PLOTS
 from pgm_torch.benchmarks.setting import Setting
 
 
@@ -34,6 +35,24 @@ def test_rates_are_the_times_over_the_puzzles(benchmark, own_sets, monkeypatch):
     assert rows[0]["guesses"] == pytest.approx(sudoku.solve(own_sets).guesses.double().mean().item())
     assert rows[3]["guesses"] > rows[2]["guesses"]
     assert done.out.startswith("## fused\n") and "hardest, uniqueness" in done.out
+    assert "speed-up with two threads" in done.out and "two against one" not in done.out
+
+
+def test_a_section_is_plotted_with_its_figures(benchmark, own_sets, monkeypatch):
+    monkeypatch.setattr(Setting, "seconds", lambda self, run: 0.004)
+    rows = benchmark("fused", "--data", "sets", "--plots", "sets").summary()["sections"]["fused"]
+    assert Path("sets/fused.png").read_bytes().startswith(b"\x89PNG")
+    (panel,) = PLOTS["fused"]([row | {"tdoku": 100} for row in rows]).axes
+    assert [bar.get_width() for bar in panel.patches] == pytest.approx([80] * 4 + [100] * 4)
+
+
+def test_the_plot_of_damaged_pieces_shows_accuracy_on_photographs():
+    rows = [
+        {"case": "JPEG", "mit432": "91.3 / 89.3", "mit432 s": "0.57", "mcgill540": "86.4 / 86.3", "mcgill540 s": "0.6"},
+        {"case": "text", "generated": "71.5 / 73.6", "generated s": "0.2"},
+    ]
+    (panel,) = PLOTS["damaged"](rows).axes
+    assert [bar.get_width() for bar in panel.patches] == [91.3, 86.4]
 
 
 def test_a_solver_that_fails_gets_no_figure(benchmark, own_sets, monkeypatch):
@@ -67,7 +86,10 @@ def test_the_manual_has_the_operator_counts_that_the_command_gives(benchmark):
         assert row["calls"] == pytest.approx(int(calls.replace(",", "")), rel=0.1) and row["waits"] == int(waits)
 
 
-@pytest.mark.parametrize(("arguments", "message"), [(["fuzed"], "did you mean 'fused'"), (["--data", "."], "sudoku/")])
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [(["fuzed"], "did you mean 'fused'"), (["--data", "."], "sudoku/"), (["--plots", "absent"], "a folder")],
+)
 def test_bad_options_name_their_cause(arguments, message, benchmark):
     done = benchmark(*arguments)
     assert done.status == 2 and message in done.err
