@@ -57,7 +57,8 @@ def uai_memory(setting: Setting) -> Rows:
 
 def _reference_score(path: Path) -> float:
     graph = read_uai(path, f"{path}.evid")
-    model, words = compile_graph(graph), path.with_suffix(".uai.MAP").read_text().split()
+    model = compile_graph(graph)
+    words = path.with_suffix(".uai.MAP").read_text().split()
     states = [[int(word)] for word in words[-len(graph.cardinalities) :]]
     return float(model.log_score(model.evidence.new_tensor(states).long()))
 

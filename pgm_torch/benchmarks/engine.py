@@ -14,7 +14,9 @@ from pgm_torch import FactorGraph, belief_propagation, read_uai, sinkhorn
 from pgm_torch.benchmarks.setting import Rows, Setting, threads
 from pgm_torch.common.quiet import ignoring_warnings
 
-_SIDE, _ISING_ROUNDS, _SINKHORN_ROUNDS = 100, 100, 50
+_SIDE = 100
+_ISING_ROUNDS = 100
+_SINKHORN_ROUNDS = 50
 _COUPLING = 0.8 * np.array([[1, -1], [-1, 1]], np.float32)
 
 
@@ -104,7 +106,8 @@ def large_scaling(setting: Setting) -> Rows:
     weights = torch.from_numpy(np.random.default_rng(setting.seed).random((4000, 4000), np.float32)).to(setting.device)
 
     def plain() -> torch.Tensor:
-        kernel, columns = (weights / 0.1).exp(), torch.ones_like(weights[0])
+        kernel = (weights / 0.1).exp()
+        columns = torch.ones_like(weights[0])
         for _ in range(100):
             rows = 1 / (kernel @ columns)
             columns = 1 / (rows @ kernel)

@@ -31,7 +31,8 @@ def files(setting: Setting) -> Rows:
     (puzzles,) = setting.sudokus("17_clue").values()
     text = grid_lines(puzzles.repeat(-(-1_000_000 // len(puzzles)), 1, 1)[:1_000_000].numpy())
     with tempfile.TemporaryDirectory() as folder:
-        source, solve = Path(folder) / "in.txt", ("-m", "pgm_torch", "sudoku", "solve")
+        source = Path(folder) / "in.txt"
+        solve = ("-m", "pgm_torch", "sudoku", "solve")
         job = (*solve, source, "-o", Path(folder) / "out.txt", "--device", setting.device)
         source.write_bytes(text[: 82 * 100])
         cases = {"--help": (*solve, "--help"), "import torch": ("-c", "import torch"), "100 puzzles": job}
@@ -52,7 +53,8 @@ def _solve_file(source: Path, target: Path, setting: Setting) -> None:
 def file_forms(setting: Setting) -> Rows:
     """Seconds for a million puzzles from file to file, beyond start-up."""
     (puzzles,) = (whole_set[:10_000] for whole_set in setting.sudokus("17_clue").values())
-    lines, solutions = (grid_lines(grids.numpy()).decode().split() for grids in (puzzles, sudoku.solve(puzzles).grids))
+    lines = grid_lines(puzzles.numpy()).decode().split()
+    solutions = grid_lines(sudoku.solve(puzzles).grids.numpy()).decode().split()
     fields = [
         {"number": number, "puzzle": puzzle, "solution": solution, "rating": number % 120 / 10}
         for number, (puzzle, solution) in enumerate(zip(lines, solutions))

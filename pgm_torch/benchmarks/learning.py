@@ -17,9 +17,11 @@ from pgm_torch import FactorGraph, exact_inference, fit, read_bif
 from pgm_torch.benchmarks.networks import load_in_pyagrum, sampled_rows
 from pgm_torch.benchmarks.setting import Rows, Setting, run_python, threads
 
-_LENGTH, _STATES = 100, 20
+_LENGTH = 100
+_STATES = 20
 _LAPS = 10
-_EM_ROUNDS, _PEER_EM_ROUNDS = 5, 1
+_EM_ROUNDS = 5
+_PEER_EM_ROUNDS = 1
 
 Run = Callable[[], Tensor]
 
@@ -93,7 +95,8 @@ def _own_tables_runs(tables: Tensor) -> dict[str, Run]:
 
 def chains(setting: Setting) -> Rows:
     """Milliseconds for chains of 100 variables with 20 states, on one thread, with the building of the graph."""
-    emissions, transitions = _weights(setting, 64, _LENGTH, _STATES), _weights(setting, _STATES, _STATES)
+    emissions = _weights(setting, 64, _LENGTH, _STATES)
+    transitions = _weights(setting, _STATES, _STATES)
     tables = _weights(setting, 64, _LENGTH - 1, _STATES, _STATES)
     cases = {
         "log Z and its gradient, batch 64": ("pytorch-crf", _log_z_runs(emissions, transitions), _LAPS),
@@ -146,10 +149,12 @@ def chain_memory(setting: Setting) -> Rows:
 def _pyagrum_round_seconds(path: Path, graph: FactorGraph, rows: np.ndarray) -> float:
     import pyagrum
 
-    network, names = load_in_pyagrum(path), list(graph.states.values())
+    network = load_in_pyagrum(path)
+    names = list(graph.states.values())
     lines = [",".join(names[v][state] if state >= 0 else "?" for v, state in enumerate(row)) for row in rows.tolist()]
     with tempfile.TemporaryDirectory() as folder:
-        (table := Path(folder, "rows.csv")).write_text("\n".join([",".join(graph.states), *lines, ""]))
+        table = Path(folder, "rows.csv")
+        table.write_text("\n".join([",".join(graph.states), *lines, ""]))
         learner = pyagrum.BNLearner(str(table), network, ["?"])
     learner.setNumberOfThreads(1)
     learner.useSmoothingPrior(1)

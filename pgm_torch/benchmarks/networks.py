@@ -16,7 +16,8 @@ from pgm_torch.inference.model.graph import FactorGraph
 from pgm_torch.io.streams import read_text
 
 _NETWORKS = ("alarm", "hepar2", "hailfinder", "insurance", "andes", "pigs", "munin2")
-_ROWS, _OBSERVED = 1000, 0.2
+_ROWS = 1000
+_OBSERVED = 0.2
 # The peer takes one row at a time, so its time for all is reckoned from this many.
 _PEER_ROWS = 20
 
@@ -32,7 +33,8 @@ def load_in_pyagrum(path: Path) -> Any:
     import pyagrum
 
     with tempfile.TemporaryDirectory() as folder:
-        (plain := Path(folder, "network.bif")).write_text(read_text(path))
+        plain = Path(folder, "network.bif")
+        plain.write_text(read_text(path))
         return pyagrum.loadBN(str(plain))
 
 
@@ -57,7 +59,8 @@ def networks(setting: Setting) -> Rows:
     for name in _NETWORKS if setting.data else ():
         path = Path(f"{setting.data}/bif/{name}.bif.gz")
         graph = read_bif(path)
-        rows, answers = sampled_rows(graph, _OBSERVED, setting.seed), dict[str, np.ndarray]()
+        rows = sampled_rows(graph, _OBSERVED, setting.seed)
+        answers = dict[str, np.ndarray]()
 
         def ours(graph: FactorGraph = graph, rows: np.ndarray = rows) -> np.ndarray:
             forget_plans()

@@ -48,7 +48,8 @@ class OperatorCounter(TorchDispatchMode):
 
 
 def search_step(puzzles: torch.Tensor) -> Callable[[], object]:
-    index, cells = torch.arange(len(puzzles), device=puzzles.device), to_masks(puzzles)
+    index = torch.arange(len(puzzles), device=puzzles.device)
+    cells = to_masks(puzzles)
     slots = search.Slots(cells, index, index, index * 0, index * 0)
     return partial(search.step, slots, cells.new_zeros(len(puzzles), 82, 81), index * 0, index * 0 + 99, _BOX)
 
@@ -69,7 +70,8 @@ def jigsaw_round(rows: int, cols: int, device: torch.device) -> Callable[[], obj
 def steps(batch: int, device: torch.device) -> dict[str, Callable[[], object]]:
     """One step of each torch path, ready to run."""
     puzzles = sudoku.generate(batch, device=device)
-    matrices, one = torch.zeros(9, 9, batch, device=device), torch.ones(1, 1, 1, device=device)
+    matrices = torch.zeros(9, 9, batch, device=device)
+    one = torch.ones(1, 1, 1, device=device)
     return {
         f"exact search, {search.SWEEPS_PER_STEP} sweeps and a guess": search_step(puzzles),
         "sudoku round, exact messages": method_round(puzzles, "sum-product"),
@@ -116,7 +118,8 @@ def matmul_share(setting: Setting) -> Rows:
         with FlopCounterMode(display=False) as counter:
             step()
         seconds = setting.race({"step": step, "matmul": partial(torch.mm, square, square)})
-        rate, peak = counter.get_total_flops() / seconds["step"], 2 * 2000**3 / seconds["matmul"]
+        rate = counter.get_total_flops() / seconds["step"]
+        peak = 2 * 2000**3 / seconds["matmul"]
         yield {
             "step": name,
             "ms": 1e3 * seconds["step"],

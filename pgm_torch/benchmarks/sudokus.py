@@ -22,9 +22,12 @@ from pgm_torch.io.sudoku.output.texts import grid_lines
 from pgm_torch.sudoku.probabilistic.methods import DEFAULTS
 
 _GRADED = ("graded_simple", "graded_easy", "graded_intermediate", "graded_expert")
-_SAMPLE, _BIG_SAMPLE = 400, 20
+_SAMPLE = 400
+_PRESET_SAMPLE = 100
+_BIG_SAMPLE = 20
 # Timed runs for each repeat, of a set that takes tenths of a second and of one that takes milliseconds.
-_LONG_LAPS, _SHORT_LAPS = 3, 15
+_LONG_LAPS = 3
+_SHORT_LAPS = 15
 
 
 def _tdoku(library: str, puzzles: Tensor, limit: int) -> Callable[[], float]:
@@ -153,7 +156,9 @@ def methods(setting: Setting) -> Rows:
     for label, options in (choices | {name: read_preset(find_preset(name)) for name in presets}).items():
         row: dict[str, object] = {"method": label}
         for name, whole in sets.items():
-            count = _BIG_SAMPLE if whole.shape[1] > 9 else _SAMPLE if label in choices else _SAMPLE // 4
+            count = _SAMPLE if label in choices else _PRESET_SAMPLE
+            if whole.shape[1] > 9:
+                count = _BIG_SAMPLE
             if whole.shape[1] == 9 or label in DEFAULTS:
                 puzzles = whole[:: max(1, len(whole) // count)][:count]
                 result = sudoku.solve(puzzles, device=setting.device, seed=setting.seed, **options)
@@ -219,7 +224,8 @@ def elimination(setting: Setting) -> Rows:
 
 def _variant_puzzles(count: int, seed: int, **rules: Any) -> Tensor:
     """Relabellings of a few minimal 9x9 puzzles under these rules."""
-    rng, starts = np.random.default_rng(seed), torch.zeros(8, 81, dtype=torch.uint8)
+    rng = np.random.default_rng(seed)
+    starts = torch.zeros(8, 81, dtype=torch.uint8)
     starts[:, :9] = torch.from_numpy(rng.permuted(np.tile(np.arange(1, 10), (8, 1)), axis=1))
     puzzles = sudoku.solve(starts.view(-1, 9, 9), **rules).grids.flatten(1)
     for cell in rng.permutation(81):

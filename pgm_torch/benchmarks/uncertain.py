@@ -12,8 +12,10 @@ from pgm_torch.benchmarks.setting import Rows, Setting, run_python, threads
 
 _PUZZLES = 2000
 # The margins at which the recogniser reads about 98%, 95% and 85% of digits rightly.
-_MARGIN_FOR_CLUES, _MARGINS_FOR_WHOLE_GRIDS = 3.8, (3.35, 2.65)
-_LAYER_BATCH, _LAYER_LAPS = 64, 5
+_MARGIN_FOR_CLUES = 3.8
+_MARGINS_FOR_WHOLE_GRIDS = (3.35, 2.65)
+_LAYER_BATCH = 64
+_LAYER_LAPS = 5
 _GRADED = ("graded_simple", "graded_easy", "graded_intermediate", "graded_expert")
 
 

@@ -20,7 +20,8 @@ def is_leader() -> bool:
 
 def report(kind: str, message: str) -> None:
     """One line. A file's name or content cannot break it, nor send codes to the terminal."""
-    plain = "".join(char if char.isprintable() else " " if char.isspace() else "?" for char in message)
+    on_one_line = "".join(" " if char.isspace() else char for char in message)
+    plain = "".join(char if char.isprintable() else "?" for char in on_one_line)
     print(f"{kind}: {plain}", file=sys.stderr, flush=True)
 
 
@@ -52,4 +53,5 @@ def showing_progress() -> Iterator[None]:
 
 def options_set(options: Namespace, *names: str) -> dict[str, Any]:
     """Those of the options that were set, so that the library's own defaults hold for the rest."""
-    return {name: value for name in names if (value := getattr(options, name, None)) is not None}
+    values = {name: getattr(options, name, None) for name in names}
+    return {name: value for name, value in values.items() if value is not None}

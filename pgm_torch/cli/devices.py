@@ -36,7 +36,8 @@ def choose_device(
         device = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % gpus)
     if gpus and while_starting:
         while_starting(device)
-    if not (reason := why_absent(device)):
+    reason = why_absent(device)
+    if not reason:
         return device
     if wanted or gpus:
         # Every rank but the first may be alone in this, so each that has a GPU speaks for itself.

@@ -19,7 +19,8 @@ class _Parser(ArgumentParser):
 
     def format_help(self) -> str:
         """The presets and examples are added here, since argparse would run their lines together."""
-        text, command = super().format_help(), self.get_default("command")
+        text = super().format_help()
+        command = self.get_default("command")
         if command is None:
             return text
         if command.presets:
@@ -33,7 +34,8 @@ def _preset_in_help(name: str) -> str:
 
 
 def _build(parser: ArgumentParser, command: Command) -> ArgumentParser:
-    parser.description, parser.usage = command.summary, f"%(prog)s {command.usage} [options]"
+    parser.description = command.summary
+    parser.usage = f"%(prog)s {command.usage} [options]"
     parser.allow_abbrev = False  # An abbreviation would break as soon as a similar flag is added.
     command.declare_flags(parser)
     add = parser.add_argument_group("options of every command").add_argument
@@ -96,7 +98,8 @@ def parse(argv: list[str], command: str | None) -> Namespace:
         command = next((name for name in COMMANDS if argv[: len(name.split())] == name.split()), None)
         if command is None:
             return _command_tree().parse_args(argv)
-        parser.prog, argv = f"pgm-torch {command}", argv[len(command.split()) :]
+        parser.prog = f"pgm-torch {command}"
+        argv = argv[len(command.split()) :]
     options = _build(parser, COMMANDS[command]).parse_intermixed_args(argv)
     if options.config:
         _apply_preset(parser, options.config)

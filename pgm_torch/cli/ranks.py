@@ -93,7 +93,8 @@ def shared_map(
     if size == 1:
         yield from map(work, items)
         return
-    rank, stream = dist.get_rank(), iter(items)
+    rank = dist.get_rank()
+    stream = iter(items)
     while True:
         turn = list(islice(stream, size))
         check_agreement({"the input": [fingerprint(item) for item in turn]})

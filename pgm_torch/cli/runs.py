@@ -109,7 +109,8 @@ def run_in_chunks(job: Job[Content], options: Namespace, path: str | None) -> Co
     with ranks.connect_ranks():
         ranks.check_agreement(job.settings)
         progress = ranks.from_leader(_starting_point(job, options, path) if is_leader() else Progress({}))
-        chunks, total = job.chunks(progress.plan), None
+        chunks = job.chunks(progress.plan)
+        total = None
         _skip_finished(chunks, progress)
         if is_watched() and job.may_read_ahead:
             chunks, total = _count_ahead(chunks)

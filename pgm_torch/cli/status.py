@@ -12,17 +12,22 @@ from typing import Any
 
 from pgm_torch.common.progress import Task
 
-_QUIET_SECONDS, _TICK_SECONDS = 1.0, 0.25
+_QUIET_SECONDS = 1.0
+_TICK_SECONDS = 0.25
+_USUAL_COLUMNS = 80
 
 
 class StatusLine:
     """Shows the open tasks. A thread of its own redraws it, so it moves even while an import or a kernel runs."""
 
     def __init__(self, say: Callable[[str], None]) -> None:
-        self._say, self._said = say, set[str]()
+        self._say = say
+        self._said = set[str]()
         self._tasks: dict[Task, float] = {}
-        self._terminal, self._lock = sys.stderr, threading.RLock()
-        self._width_drawn, self._may_draw_from = 0, time.monotonic() + _QUIET_SECONDS
+        self._terminal = sys.stderr
+        self._lock = threading.RLock()
+        self._width_drawn = 0
+        self._may_draw_from = time.monotonic() + _QUIET_SECONDS
 
     def started(self, task: Task) -> None:
         self._tasks[task] = time.monotonic()
@@ -43,7 +48,8 @@ class StatusLine:
                     if time.monotonic() >= self._may_draw_from:
                         self._draw(self._text(tqdm.format_meter))
 
-        finished, streams = threading.Event(), (sys.stdout, sys.stderr)
+        finished = threading.Event()
+        streams = (sys.stdout, sys.stderr)
         ticker = threading.Thread(target=tick, daemon=True)
         ticker.start()
         sys.stdout, sys.stderr = (self._making_way(stream) if stream.isatty() else stream for stream in streams)
@@ -73,7 +79,9 @@ class StatusLine:
         return meter(outer.done, outer.total, seconds, prefix=outer.name, ascii=True, bar_format=form) + detail
 
     def _draw(self, text: str) -> None:
-        text = text[: (os.get_terminal_size(self._terminal.fileno()).columns or 80) - 1] if text else ""
+        if text:
+            columns = os.get_terminal_size(self._terminal.fileno()).columns or _USUAL_COLUMNS
+            text = text[: columns - 1]
         if text or self._width_drawn:
             self._terminal.write(f"\r{text.ljust(self._width_drawn)}\r")
             self._terminal.flush()

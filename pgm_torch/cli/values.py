@@ -5,7 +5,8 @@ from argparse import ArgumentTypeError
 from collections.abc import Callable
 
 SCHEDULES = ("flooding", "sequential", "random")
-_TOO_LARGE, _NO_UPPER_BOUND = 2**62, 1e300
+_TOO_LARGE = 2**62
+_NO_UPPER_BOUND = 1e300
 
 
 def whole_number(low: int) -> Callable[[str], int]:

@@ -15,7 +15,8 @@ def in_chunks(work: Callable[[slice], Part], count: int, chunk: int) -> Iterator
 
     An empty batch gets one empty slice, so that its result has the right shape.
     """
-    start, chunk = 0, max(1, chunk)
+    start = 0
+    chunk = max(1, chunk)
     while True:
         stop = min(start + chunk, count)
         try:

@@ -15,7 +15,10 @@ class TooWide(InputError):
 
     def __init__(self, needs: str, memory: float, work: float | None = None, advice: str = "Use") -> None:
         super().__init__(needs, memory, work, advice)
-        self.needs, self.memory, self.work, self._advice = needs, memory, work, advice
+        self.needs = needs
+        self.memory = memory
+        self.work = work
+        self._advice = advice
 
     def __str__(self) -> str:
         estimate = "belief_propagation (--method bp) for an estimate"

@@ -43,7 +43,8 @@ class _FullMatmuls:
     """The settings belong to the whole process, so the first thread in changes them, and the last out restores."""
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
 
     def __enter__(self) -> None:
         with self._lock:

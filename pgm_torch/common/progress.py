@@ -44,7 +44,8 @@ def watched_by(watcher: Watcher) -> Iterator[None]:
 @contextmanager
 def task(name: str, total: int | None = None, notice: str = "") -> Iterator[Task]:
     """A stretch of work. The block adds to `done` as it goes."""
-    current, watcher = Task(name, total, notice=notice), _watcher.get()
+    current = Task(name, total, notice=notice)
+    watcher = _watcher.get()
     if watcher:
         watcher.started(current)
     try:

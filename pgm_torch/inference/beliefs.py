@@ -92,7 +92,8 @@ def with_batch_first(model: Model, states: Tensor) -> Tensor:
 def _by_variable(model: Model, values: Tensor, contradiction: Tensor, impossible: float) -> Tensor:
     """Values [S, V, B] as [..., V, S]. `impossible` is the value of a state that cannot occur."""
     states = int(model.cardinalities.max())
-    values, blank = values[:states], contradiction
+    values = values[:states]
+    blank = contradiction
     if model.present is not None:
         blank = blank | ~model.present
     if model.needs_gradient:
@@ -112,7 +113,8 @@ def to_beliefs(
     model: Model, answer: Answer, log_marginals: Callable[[], Tensor], rounds: Tensor, converged: Tensor, exact: bool
 ) -> Beliefs:
     """`log_marginals` computes them as [S, V, B], and `rounds` and `converged` are [B]."""
-    batch, contradiction = model.batch_shape, answer.log_z == -inf
+    batch = model.batch_shape
+    contradiction = answer.log_z == -inf
     return Beliefs(
         marginals=_by_variable(model, answer.marginals, contradiction, 0),
         assignment=with_batch_first(model, answer.assignment),

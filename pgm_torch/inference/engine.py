@@ -73,7 +73,7 @@ class _Block(NamedTuple):
 def _independent_parts(group: Factors) -> list[Factors]:
     """Factors that share no variable can be updated together, just as if one after another."""
     colours = colour(group.scopes)
-    return [group.subset(np.flatnonzero(colours == colour)) for colour in range(colours.max() + 1)]
+    return [group.subset(np.flatnonzero(colours == number)) for number in range(colours.max() + 1)]
 
 
 class MessagePassing:
@@ -82,7 +82,8 @@ class MessagePassing:
     def __init__(
         self, groups: list[Factors], evidence: Tensor, updates: Updates, present: Tensor | None = None
     ) -> None:
-        self._updates, self._random = updates, random_source(updates.seed, "schedule")
+        self._updates = updates
+        self._random = random_source(updates.seed, "schedule")
         states, self._variable_count, batch = evidence.shape
         if updates.schedule != "flooding":
             groups = [part for group in groups for part in _independent_parts(group)]
@@ -121,11 +122,13 @@ class MessagePassing:
 
     def run_round(self) -> None:
         """Update every factor's messages once. This never waits for the device."""
-        order = range(len(self._blocks))
         if self._updates.schedule == "flooding":
             self._update_at_once()
             return
-        for index in self._random.permutation(order) if self._updates.schedule == "random" else order:
+        order = list(range(len(self._blocks)))
+        if self._updates.schedule == "random":
+            order = self._random.permutation(order).tolist()
+        for index in order:
             self._update_alone(index)
 
     def _update_at_once(self) -> None:
@@ -138,11 +141,13 @@ class MessagePassing:
         self._update(index, block.of(self._incoming[index](self.messages), block.start))
 
     def _update(self, index: int, incoming: Tensor) -> None:
-        block, updates = self._blocks[index], self._updates
+        block = self._blocks[index]
+        updates = self._updates
         new, self._memories[index] = block.factors.messages(incoming, self._memories[index], updates.semiring)
         if block.dropped is not None:
             new = new.masked_fill(block.dropped, 0)
-        stored, new = block.of(self.messages), shift_to_peak(new, 0)
+        stored = block.of(self.messages)
+        new = shift_to_peak(new, 0)
         weight = updates.weight
         if updates.damping:
             stored.mul_(updates.damping).add_(new, alpha=weight)
@@ -168,7 +173,8 @@ class MessagePassing:
 
     def log_partition(self) -> Tensor:
         """The Bethe estimate of log Z, times the temperature: [B]. On a tree it is exact."""
-        semiring, cavities = self._updates.semiring, self._cavities(self.messages)
+        semiring = self._updates.semiring
+        cavities = self._cavities(self.messages)
         by_variable = semiring.sum(self.log_beliefs(), 0)
         by_factor = [
             block.log_partitions(block.of(cavities, self._variable_count), memory, semiring)

@@ -95,19 +95,20 @@ class _Rows:
         self._states, repeats = np.unique(states, axis=0, return_counts=True)
         device = tables.logs[0].device
         self._repeats = torch.from_numpy(repeats).to(device, torch.float64)
-        self._cardinalities, self._limits = cardinalities, limits
+        self._cardinalities = cardinalities
+        self._limits = limits
         # The hardest row that could occur observes only what all rows observe.
         hardest = np.where((states != NOT_OBSERVED).all(0), 0, NOT_OBSERVED)
         model = compile_graph(tables.as_graph(cardinalities).observe(hardest[None]))
         row_bytes = _MEMORY_FOR_GRADIENTS * tree_solver(model, SUM_PRODUCT, limits).bytes_per_row
-        self._chunk = max(
-            1, min(limits.memory // row_bytes, _MOST_ROWS_PER_CHUNK["cpu" if device.type == "cpu" else "cuda"])
-        )
+        most_rows = _MOST_ROWS_PER_CHUNK["cpu" if device.type == "cpu" else "cuda"]
+        self._chunk = max(1, min(limits.memory // row_bytes, most_rows))
 
     def expect(self, tables: _Tables) -> tuple[list[Tensor], float, int]:
         """The E step: the expected counts, the log-likelihood, and the number of rows that are impossible."""
         leaves = [logs.requires_grad_() for logs in tables.logs]
-        graph, counts = tables.as_graph(self._cardinalities), [torch.zeros_like(logs) for logs in leaves]
+        graph = tables.as_graph(self._cardinalities)
+        counts = [torch.zeros_like(logs) for logs in leaves]
         log_likelihood, impossible = 0.0, 0
         for start in range(0, len(self._states), self._chunk):
             rows = slice(start, start + self._chunk)
@@ -124,15 +125,18 @@ class _Rows:
 def _read_rows(graph: FactorGraph, rows: Any, names: Names) -> np.ndarray:
     """States [R, V]."""
     variable_count = len(graph.cardinalities)
-    arguments = (rows, None) if is_by_variable(rows) else (np.arange(variable_count), rows)
-    variables, seen = observations_on(graph, *arguments)
+    if is_by_variable(rows):
+        variables, seen = observations_on(graph, rows, None)
+    else:
+        variables, seen = observations_on(graph, np.arange(variable_count), rows)
     if not seen.size:
         raise InputError(f"rows must have shape [R, {variable_count}], with at least one row; got none")
     if len(set(variables.tolist())) < len(variables):
         raise InputError("a variable is given twice in rows, by its name and by its number")
     states = np.full((seen.size // len(variables), variable_count), NOT_OBSERVED)
     states[:, variables] = seen.reshape(-1, len(variables))
-    if len(hidden := np.flatnonzero((states == NOT_OBSERVED).all(0))):
+    hidden = np.flatnonzero((states == NOT_OBSERVED).all(0))
+    if len(hidden):
         warnings.warn(
             f"no row observes {', '.join(map(names.label, hidden.tolist()))[:200]}, so what is learned there depends "
             "on the starting tables; if those are uniform, it stays uniform",
@@ -201,13 +205,15 @@ def fit(
 
     with task("rounds of EM") as rounds:
         counts, log_likelihood = _first_expectation(distinct, tables)
-        history, converged = [log_likelihood], False
+        history = [log_likelihood]
+        converged = False
         objective = log_likelihood + tables.log_prior(pseudo_count)
         while not converged and rounds.done < max_rounds:
             tables.maximize(counts, pseudo_count)
             counts, log_likelihood, _ = distinct.expect(tables)
             history.append(log_likelihood)
-            before, objective = objective, log_likelihood + tables.log_prior(pseudo_count)
+            before = objective
+            objective = log_likelihood + tables.log_prior(pseudo_count)
             converged = abs(objective - before) < tolerance * len(states)
             rounds.done += 1
     tables.logs = [logs.detach().to(model.evidence.dtype) for logs in tables.logs]

@@ -7,6 +7,9 @@ from math import inf, log
 import torch
 from torch import Tensor
 
+# A probability above this is dominant: at most one entry can have it.
+_DOMINANT = 0.6
+
 
 def finite_or_zero(values: Tensor) -> Tensor:
     return values.nan_to_num(0.0, 0.0, 0.0)
@@ -78,6 +81,7 @@ class Semiring:
     def probabilities(self, values: Tensor, dim: int) -> Tensor:
         """Weights along `dim` that sum to 1, or are all 0 if everything is forbidden."""
         weights = torch.exp2(self.cool(shift_to_peak(values, dim)) * (1 / log(2)))
+        # The largest weight is 1 unless all are 0, so the bound only prevents a division by 0.
         return weights / weights.sum(dim, keepdim=True).clamp(min=0.5)
 
 
@@ -108,9 +112,11 @@ def log_complement(values: Tensor, dim: int, semiring: Semiring = SUM_PRODUCT) -
     if semiring.temperature != 1:
         return leave_one_out(logs, dim, semiring.add, -inf)
     # Subtracting is safe for all but a dominant entry, whose complement is the sum of the others.
-    unless_dominant = ((log(0.6) - logs.detach()) * inf).nan_to_num_(inf, inf, -inf)
+    # This is minus infinity for such an entry and plus infinity elsewhere, so that a minimum or maximum selects.
+    unless_dominant = ((log(_DOMINANT) - logs.detach()) * inf).nan_to_num_(inf, inf, -inf)
     others = semiring.sum(torch.minimum(logs, unless_dominant), dim, keepdim=True)
-    return torch.minimum((1 - exp_of_small(logs).clamp(max=0.6)).log(), torch.maximum(others, unless_dominant))
+    by_subtracting = (1 - exp_of_small(logs).clamp(max=_DOMINANT)).log()
+    return torch.minimum(by_subtracting, torch.maximum(others, unless_dominant))
 
 
 def keep_finite(values: Tensor) -> Tensor:

@@ -28,6 +28,11 @@ ROUNDS_PER_POLL = 5
 # With that slack it adds no rounds to a run whose messages had to move anyway.
 _PROBE_NUDGE = 0.1
 _PROBE_SLACK = 10
+_TOLERANCE_IN_FLOAT32 = 1e-5
+_TOLERANCE_IN_FLOAT64 = 1e-7
+# In multiples of those: how close two log beliefs must be to count as tied, and the noise that breaks a tie.
+_TIE = 10
+_TIE_BREAKER = 1000
 
 
 @torch.no_grad()
@@ -50,7 +55,8 @@ class _Best:
         everyone = len(active) == len(self._score)
         model = self._model if everyone else self._model.select(active)
         candidate = log_beliefs.max(0).indices
-        score, record = model.log_score(candidate), self._score[active]
+        score = model.log_score(candidate)
+        record = self._score[active]
         self.assignment[:, active] = torch.where(score >= record, candidate, self.assignment[:, active])
         self._score[active] = torch.maximum(score, record)
 
@@ -73,7 +79,8 @@ def _settle(
     finished = Retirement(state.messages.shape[2], state.messages.device)
     for rounds in track_progress(range(1, max_rounds + 1), "rounds"):
         last = rounds == max_rounds
-        if polls := last or (tolerance and rounds % ROUNDS_PER_POLL == 0):
+        polls = last or (tolerance > 0 and rounds % ROUNDS_PER_POLL == 0)
+        if polls:
             converged, impossible = _run_and_compare(state, tolerance)
         else:
             state.run_round()
@@ -170,9 +177,10 @@ def belief_propagation(
     if local_search and mode != "max-product":
         raise InputError(f"local_search is an option of max-product; got mode {mode!r}")
     semiring = Semiring(temperature) if mode == "sum-product" else MAX_PRODUCT
-    updates, model = Updates(semiring, schedule, damping, tempering, seed), compile_graph(graph, device)
+    updates = Updates(semiring, schedule, damping, tempering, seed)
+    model = compile_graph(graph, device)
     groups, evidence = model.groups, model.evidence
-    precision = 1e-7 if evidence.dtype == torch.float64 else 1e-5
+    precision = _TOLERANCE_IN_FLOAT64 if evidence.dtype == torch.float64 else _TOLERANCE_IN_FLOAT32
     tolerance = precision if tolerance is None else tolerance
     check_number("tolerance", tolerance)
 
@@ -187,10 +195,10 @@ def belief_propagation(
         fewest_rounds = _rounds_for_gradients(model, updates, max_rounds, tolerance)
     state = MessagePassing(groups, evidence, updates, model.present)
     log_beliefs, log_z, rounds, converged = _settle(state, max_rounds, tolerance, best, fewest_rounds)
-    if best and _has_ties(log_beliefs, 10 * precision).any():
+    if best and _has_ties(log_beliefs, _TIE * precision).any():
         # The best states of single variables may belong to different optima. A nudge picks out one.
         with torch.no_grad():
-            nudged = _add_noise(evidence, 1000 * precision, seed)
+            nudged = _add_noise(evidence, _TIE_BREAKER * precision, seed)
             _settle(MessagePassing(groups, nudged, updates, model.present), max_rounds, tolerance, best)
     assignment = best.assignment if best else log_beliefs.max(0).indices
     if local_search:

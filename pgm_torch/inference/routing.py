@@ -25,7 +25,7 @@ def colour(scopes: np.ndarray) -> np.ndarray:
         taken = 0
         for variable in scope:
             taken |= used.get(variable, 0)
-        free = ~taken & (taken + 1)
+        free = ~taken & (taken + 1)  # The lowest bit that is not set.
         used.update((variable, used.get(variable, 0) | free) for variable in scope)
         colours.append(free.bit_length() - 1)
     return np.array(colours)
@@ -102,7 +102,8 @@ class Cavities:
     def __init__(self, wiring: Wiring) -> None:
         variable_count = len(wiring.row_counts)
         edge_count = wiring.padding - variable_count
-        self._buckets, recipients = [], []
+        self._buckets = []
+        recipients = []
         for variables, rows in wiring.tables(np.arange(variable_count)):
             pairs = _pair_rows(rows[1:], wiring.padding)
             chosen = slice(variable_count) if len(variables) == variable_count else wiring.tensor(variables)

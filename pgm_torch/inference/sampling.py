@@ -43,7 +43,8 @@ def _draw_parents_first(conditionals: list[Conditional], states: Tensor, random:
 
 
 def _check_possible(model: Model, log_z: Tensor, rows: slice) -> None:
-    if len(impossible := (log_z == -inf).nonzero()):
+    impossible = (log_z == -inf).nonzero()
+    if len(impossible):
         element = [int(index) for index in np.unravel_index(rows.start + int(impossible[0, 0]), model.batch_shape)]
         where = f" for element {element} of the batch" if element else ""
         raise InputError(f"there is nothing to draw: the model and its evidence allow no assignment{where}")
@@ -51,7 +52,8 @@ def _check_possible(model: Model, log_z: Tensor, rows: slice) -> None:
 
 def _draw_from_tree(model: Model, states: Tensor, limits: Limits, random: np.random.Generator) -> None:
     """Fill states [count, V, B]. Sums go up the junction tree once, and each draw is chosen on the way down."""
-    solver, count = tree_solver(model, SUM_PRODUCT, limits, for_draws=True), len(states)
+    solver = tree_solver(model, SUM_PRODUCT, limits, for_draws=True)
+    count = len(states)
     rows_per_draw = ENTRIES_PER_CHUNK_OF_DRAWS // entries_per_draw(solver.plan.tree)
     rows_per_chunk = min(limits.memory // solver.bytes_per_row, rows_per_draw)
     for rows in track_progress(_chunks(states.shape[2], rows_per_chunk), "drawing"):
@@ -92,7 +94,8 @@ def sample(
     """
     check_integer("count", count)
     limits = checked_limits(max_memory, max_work)
-    model, random = compile_graph(graph, device), random_source(seed, "sample")
+    model = compile_graph(graph, device)
+    random = random_source(seed, "sample")
     if count * model.evidence[0].numel() > MAX_SAMPLED_STATES:
         raise InputError(
             f"{count:,} draws of {model.evidence[0].numel():,} states each pass the limit of {MAX_SAMPLED_STATES:,} "

@@ -22,6 +22,8 @@ ROUNDS_PER_POLL = 10
 _LARGE = 1024
 # Totals that differ by less than this share were meant to be equal, and were rounded in float32.
 _ROUNDING = 1e-5
+_TOLERANCE_IN_FLOAT32 = 1e-5
+_TOLERANCE_IN_FLOAT64 = 1e-9
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class _Scaling(NamedTuple):
     def has_drifted(self, rows: Tensor, columns: Tensor) -> bool:
         """Whether a scale is half-way to its cap, empty rows and columns aside. This waits for the device."""
         drifts = [
-            (scale.detach().log().abs() * (target > 0)).flatten()
+            torch.where(target > 0, scale.detach().log().abs(), 0).flatten()
             for scale, target in ((self.by_row, rows), (self.by_column, columns))
         ]
         return bool((torch.cat(drifts) > log(self.cap) / 2).any())
@@ -158,7 +160,8 @@ def _with_total_of(rows: Tensor, columns: Tensor) -> Tensor:
 
 def _settle(log_plan: Tensor, rows: Tensor, columns: Tensor, tolerance: float, max_rounds: int) -> list[Tensor]:
     """The logs [n, m, B], the error [B] and the rounds [B]. It goes back to the logs only when the scales drift."""
-    finished, scaling = Retirement(log_plan.shape[2], log_plan.device), None
+    finished = Retirement(log_plan.shape[2], log_plan.device)
+    scaling = None
     for done in track_progress(range(0, max_rounds, ROUNDS_PER_POLL), "scaling"):
         rounds = min(done + ROUNDS_PER_POLL, max_rounds)
         if scaling is None or scaling.has_drifted(rows, columns):
@@ -175,18 +178,21 @@ def _settle(log_plan: Tensor, rows: Tensor, columns: Tensor, tolerance: float, m
             break
         if len(leaving):
             finished.retire(leaving, staying, _take(scaling, leaving).logs(), error[leaving], spent)
-            scaling, rows, columns = _take(scaling, staying), select(rows, staying), select(columns, staying)
+            scaling = _take(scaling, staying)
+            rows = select(rows, staying)
+            columns = select(columns, staying)
     return finished.results()
 
 
 def _take(scaling: _Scaling, positions: Tensor) -> _Scaling:
     """Some of the matrices, in the memory order that they have."""
-    return _Scaling(
-        *(
-            select(factor, positions) if factor.is_contiguous() else factor.permute(2, 0, 1)[positions].permute(1, 2, 0)
-            for factor in scaling
-        )
-    )
+
+    def take(values: Tensor) -> Tensor:
+        if values.is_contiguous():
+            return select(values, positions)
+        return values.permute(2, 0, 1)[positions].permute(1, 2, 0)
+
+    return _Scaling(*map(take, scaling))
 
 
 @at_full_precision
@@ -228,16 +234,20 @@ def sinkhorn(
     check_log_weights(weights, "log_weights")
     check_number("temperature", temperature, 1e-300, 1e300)
     check_integer("max_rounds", max_rounds, 1)
-    tolerance = (1e-9 if weights.dtype == torch.float64 else 1e-5) if tolerance is None else tolerance
+    if tolerance is None:
+        tolerance = _TOLERANCE_IN_FLOAT64 if weights.dtype == torch.float64 else _TOLERANCE_IN_FLOAT32
     check_number("tolerance", tolerance)
 
     rows, columns = _targets(weights, row_marginals, column_marginals)
-    batch, (n, m) = rows.shape[:-1], weights.shape[-2:]
+    batch = rows.shape[:-1]
+    n, m = weights.shape[-2:]
     if temperature != 1:
-        weights = shift_to_peak(shift_to_peak(weights, -1), -2).div_(max(temperature, torch.finfo(weights.dtype).tiny))
+        shifted = shift_to_peak(shift_to_peak(weights, -1), -2)
+        weights = shifted.div_(max(temperature, torch.finfo(weights.dtype).tiny))
     log_plan = weights.expand(*batch, n, m).reshape(-1, n, m).permute(1, 2, 0)
     log_plan = log_plan.contiguous() if n * m <= _LARGE else log_plan
-    rows, columns = rows.reshape(-1, n).T[:, None].contiguous(), columns.reshape(-1, m).T[None].contiguous()
+    rows = rows.reshape(-1, n).T[:, None].contiguous()
+    columns = columns.reshape(-1, m).T[None].contiguous()
     if (row_marginals is not None or column_marginals is not None) and not (rows.all() and columns.all()):
         # Empty rows and columns go first, or they would draw weight in the first round.
         log_plan = log_plan.masked_fill((rows == 0) | (columns == 0), -inf)

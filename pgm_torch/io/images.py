@@ -28,6 +28,9 @@ _TURNS = {
     8: Image.Transpose.ROTATE_90,
 }  # fmt: skip
 _pillow_limit_lock = threading.Lock()
+_WHITE_IN_16_BITS = 65535
+# In levels of 255. A profile that changes no colour by more than this is as good as sRGB.
+_ROUNDING = 2
 
 
 def _open_heif(file: BinaryIO, name: str) -> Image.Image:
@@ -46,7 +49,8 @@ def _open_heif(file: BinaryIO, name: str) -> Image.Image:
 def _pillow_limit_raised() -> Iterator[None]:
     """Pillow's limit is lower than ours and belongs to the whole process, so huge images take turns."""
     with _pillow_limit_lock:
-        usual, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, MAX_PIXELS
+        usual = Image.MAX_IMAGE_PIXELS
+        Image.MAX_IMAGE_PIXELS = MAX_PIXELS
         try:
             yield
         finally:
@@ -103,9 +107,15 @@ def _to_eight_bits(image: Image.Image) -> Image.Image:
         return image
     values = np.nan_to_num(np.asarray(image).astype(np.float32))
     peak = float(values.max())
-    white = max(peak, 65535) if image.mode != "F" else 1 if peak <= 1 else max(peak, 255)
+    if image.mode != "F":
+        white = max(peak, _WHITE_IN_16_BITS)
+    elif peak <= 1:
+        white = 1
+    else:
+        white = max(peak, 255)
     grey = Image.fromarray((values * (255 / white)).round().clip(0, 255).astype(np.uint8))
-    if (clear := image.info.get("transparency")) is not None:
+    clear = image.info.get("transparency")
+    if clear is not None:
         grey.putalpha(Image.fromarray(values != clear).convert("L"))
     return grey
 
@@ -114,7 +124,8 @@ def _to_eight_bits(image: Image.Image) -> Image.Image:
 def _conversion(profile: bytes, mode: str) -> ImageCms.ImageCmsTransform | None:
     """From a profile to sRGB; or None if that would only add rounding. A profile's name cannot be trusted."""
     try:
-        source, target = ImageCms.ImageCmsProfile(io.BytesIO(profile)), ImageCms.createProfile("sRGB")
+        source = ImageCms.ImageCmsProfile(io.BytesIO(profile))
+        target = ImageCms.createProfile("sRGB")
         # Without its cache, a transform can be shared among threads.
         conversion = ImageCms.buildTransform(source, target, mode, "RGB", flags=ImageCms.Flags.NOCACHE)
     except (ImageCms.PyCMSError, OSError):
@@ -122,12 +133,15 @@ def _conversion(profile: bytes, mode: str) -> ImageCms.ImageCmsTransform | None:
     colours = (51 * np.indices((6, 6, 6))).astype(np.uint8).reshape(3, 1, -1).T
     probe = Image.fromarray(colours).convert(mode)
     change = np.asarray(conversion.apply(probe), int) - np.asarray(probe.convert("RGB"))
-    return conversion if abs(change).max() > 2 else None
+    return conversion if abs(change).max() > _ROUNDING else None
 
 
 def _as_shown(decoded: Image.Image) -> Image.Image:
-    profile, image = decoded.info.get("icc_profile"), _to_eight_bits(_upright(decoded))
-    shown = image if image.mode in ("L", "RGB", "CMYK") else image.convert("L" if image.mode == "LA" else "RGB")
+    profile = decoded.info.get("icc_profile")
+    image = _to_eight_bits(_upright(decoded))
+    shown = image
+    if image.mode not in ("L", "RGB", "CMYK"):
+        shown = image.convert("L" if image.mode == "LA" else "RGB")
     conversion = _conversion(profile, shown.mode) if isinstance(profile, bytes) else None
     shown = conversion.apply(shown) if conversion else shown.convert("RGB")
     if not image.has_transparency_data:
@@ -169,8 +183,10 @@ def list_images(folder: PathLike, on_stray: Callable[[Path], None]) -> list[Path
 
 def is_image(path: Path) -> bool:
     """A file that is named as an image counts, sound or not."""
-    if not path.is_file() or path.suffix.lower() in IMAGE_SUFFIXES:
-        return path.is_file()
+    if not path.is_file():
+        return False
+    if path.suffix.lower() in IMAGE_SUFFIXES:
+        return True
     try:
         with _open_seekable(path) as file:
             return bool(_HEIF_START.match(file.read(12)) or Image.open(file, formats=_FORMATS))

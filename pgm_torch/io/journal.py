@@ -19,7 +19,8 @@ from pgm_torch.io.output import is_stream, move_into_place, write_text, write_wh
 from pgm_torch.io.streams import PathLike
 from pgm_torch.io.versions import check_version
 
-FORMAT, VERSION = "pgm_torch.progress", 3
+FORMAT = "pgm_torch.progress"
+VERSION = 3
 
 # Reads all that was written in chunks from the first file, and writes the output to the second.
 Finish = Callable[[BinaryIO, BinaryIO], object]
@@ -63,7 +64,9 @@ def saved_progress(path: PathLike | None, settings: dict[str, Any], defaults: di
         plan = dict(saved["plan"]) if version > 1 else {}
         if version < VERSION:
             plan[f"began_as_version_{version}"] = True
-        chunks, size, checksum = (int(saved[key]) for key in ("chunks", "size", "checksum"))
+        chunks = int(saved["chunks"])
+        size = int(saved["size"])
+        checksum = int(saved["checksum"])
         progress = Progress(dict(saved["settings"]), chunks, size, checksum, Counter(saved["tally"]), plan)
         if partial.stat().st_size < progress.size:
             raise ValueError(f"{partial.name} has been cut short")
@@ -88,7 +91,9 @@ def first_version(path: PathLike | None) -> int:
 
 class Journal:
     def __init__(self, file: BinaryIO, progress: Progress, record: Path | None) -> None:
-        self._file, self.progress, self._record = file, progress, record
+        self._file = file
+        self.progress = progress
+        self._record = record
 
     def append(self, data: bytes, checksum: int, tally: Counter[str]) -> None:
         self._file.write(data)

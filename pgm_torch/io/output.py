@@ -138,7 +138,8 @@ def write_text(path: PathLike | None, text: str) -> None:
 def unused_path(stem: str, suffix: str, family: bool = False) -> Path:
     """A name that no file has. With `family`, the numbered names that are made from it are free too."""
     endings = [suffix, f"_1{suffix}"] if family else [suffix]
-    candidate, number = stem, 1
+    candidate = stem
+    number = 1
     while any(os.path.lexists(candidate + ending) for ending in endings):
         number += 1
         candidate = f"{stem}-{number}"

@@ -22,10 +22,15 @@ _SUFFIXES = {
 }  # fmt: skip
 _VECTOR_SUFFIXES = (".svg", ".pdf")
 _FIGURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".tif", ".tiff", *_VECTOR_SUFFIXES)
+_ANIMATION_SUFFIXES = (".gif", ".webp", ".png")
 
 
 def check_picture_path(path: PathLike | None, figure: bool = False, animation: bool = False) -> None:
-    known = _FIGURE_SUFFIXES if figure else (".gif", ".webp", ".png") if animation else _SUFFIXES
+    known = tuple(_SUFFIXES)
+    if figure:
+        known = _FIGURE_SUFFIXES
+    elif animation:
+        known = _ANIMATION_SUFFIXES
     if path is not None and not is_stream(path) and Path(path).suffix.lower() not in known:
         raise InputError(f"{path}: a picture's name must end in one of {', '.join(known)}")
 

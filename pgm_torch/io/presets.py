@@ -20,7 +20,8 @@ def shipped_presets() -> dict[str, Path]:
 
 def find_preset(name: str) -> Path:
     """A file, or else the shipped preset that is called `wu_sudoku` or `configs/wu_sudoku.toml`."""
-    path, shipped = Path(name), shipped_presets()
+    path = Path(name)
+    shipped = shipped_presets()
     if path.exists() and not path.is_dir():
         return path
     if path.stem in shipped and path.parent in (Path(), Path("configs")):

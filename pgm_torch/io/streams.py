@@ -39,12 +39,14 @@ class Source:
     """A stream of bytes whose `head` can be looked at without using it up, even on a pipe."""
 
     def __init__(self, stream: Any, name: str) -> None:
-        self.name, self._stream = name, stream
+        self.name = name
+        self._stream = stream
         self.head: bytes = stream.read(_HEAD_BYTES)
         self._unread = self.head
 
     def read(self, count: int = _BLOCK_BYTES, /) -> bytes:
-        taken, self._unread = self._unread[:count], self._unread[count:]
+        taken = self._unread[:count]
+        self._unread = self._unread[count:]
         return taken + self._stream.read(count - len(taken))
 
     def peek(self) -> bytes:
@@ -72,7 +74,8 @@ class Unpacking:
     """A stream of unpacked bytes, whose faults raise `InputError`."""
 
     def __init__(self, stream: Any, name: str, kind: str) -> None:
-        self._stream, self._fault = stream, f"{name}: the {kind} data is damaged or cut short"
+        self._stream = stream
+        self._fault = f"{name}: the {kind} data is damaged or cut short"
 
     def read(self, count: int, /) -> bytes:
         try:
@@ -103,10 +106,12 @@ def check_path(path: object) -> str:
 
 def check_readable(path: str) -> None:
     """Fail now, not after the files before it, and without opening what may be a pipe."""
-    if path != "-" and (os.path.isdir(path) or not os.access(path, os.R_OK)):
-        reason = (
-            "it is a folder" if os.path.isdir(path) else "permission denied" if os.path.exists(path) else "no such file"
-        )
+    if path == "-":
+        return
+    if os.path.isdir(path):
+        raise InputError(f"{path}: cannot be read: it is a folder")
+    if not os.access(path, os.R_OK):
+        reason = "permission denied" if os.path.exists(path) else "no such file"
         raise InputError(f"{path}: cannot be read: {reason}")
 
 
@@ -128,7 +133,8 @@ def _encoding(head: bytes) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     has_many_zeros = max(even, odd) > _SHARE_OF_ZEROS_IN_UTF16 * len(head)
     if has_many_zeros and max(even, odd) > 2 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
@@ -152,7 +158,9 @@ def text_blocks(source: Source, line_limit: int = MAX_LINE_LENGTH) -> Iterator[s
     universal = io.IncrementalNewlineDecoder(decoder, translate=True)
     # The unfinished line is kept in parts: joining them at every block would take quadratic time.
     unfinished: list[str] = []
-    unfinished_length, lines_before, more = 0, 0, True
+    unfinished_length = 0
+    lines_before = 0
+    more = True
     while more:
         raw = source.read(_BLOCK_BYTES)
         more = len(raw) == _BLOCK_BYTES
@@ -164,17 +172,22 @@ def text_blocks(source: Source, line_limit: int = MAX_LINE_LENGTH) -> Iterator[s
             raise InputError(f"{source.name}: expected text, but it holds binary data")
         if not more and (text or unfinished_length):
             text = text.removesuffix("\n") + "\n"
-        if unfinished_length + (text.find("\n") if "\n" in text else len(text)) > line_limit:
+        rest_of_line = text.find("\n") if "\n" in text else len(text)
+        if unfinished_length + rest_of_line > line_limit:
             raise InputError(f"{source.name}:{lines_before + 1}: a line may have at most {line_limit:,} characters")
-        if end := text.rfind("\n") + 1:
+        end = text.rfind("\n") + 1
+        if end:
             yield "".join([*unfinished, text[:end]])
-            unfinished, unfinished_length, lines_before = [], 0, lines_before + _count_lines(text)
+            unfinished = []
+            unfinished_length = 0
+            lines_before += _count_lines(text)
         unfinished.append(text[end:])
         unfinished_length += len(text) - end
 
 
 def join_blocks(blocks: Iterator[str], name: str) -> str:
-    whole, size = [], 0
+    whole = []
+    size = 0
     for block in blocks:
         whole.append(block)
         size += len(block)

@@ -12,11 +12,13 @@ from pgm_torch.io.output import write_whole
 from pgm_torch.io.streams import PathLike, check_path
 from pgm_torch.io.versions import check_version
 
-FORMAT, VERSION = "pgm_torch.weights", 1
+FORMAT = "pgm_torch.weights"
+VERSION = 1
 
 
 def write_weights(path: PathLike, weights: dict[str, Tensor], **extras: Any) -> None:
-    tensors, encoded = {name: tensor.detach().cpu() for name, tensor in weights.items()}, io.BytesIO()
+    tensors = {name: tensor.detach().cpu() for name, tensor in weights.items()}
+    encoded = io.BytesIO()
     torch.save({"format": FORMAT, "version": VERSION, "weights": tensors, **extras}, encoded)
     with write_whole(path) as file:
         file.write(encoded.getbuffer())

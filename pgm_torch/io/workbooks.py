@@ -64,7 +64,8 @@ def _as_csv(cells: _Cells, height: int, width: int) -> str:
 
 
 def _read_sheets(file: BinaryIO, name: str) -> list[Sheet]:
-    sheets, room = [], MAX_WORKBOOK_CELLS
+    sheets = []
+    room = MAX_WORKBOOK_CELLS
     with_values: list[Any] = []
     for number, sheet in enumerate(_worksheets(file, with_formulas=True)):
         if sheet.sheet_state != "visible":

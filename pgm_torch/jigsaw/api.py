@@ -17,7 +17,17 @@ from pgm_torch.common.precision import at_full_precision
 from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import as_tensor, random_source
 from pgm_torch.jigsaw.assembly import sort_bag
-from pgm_torch.jigsaw.puzzle import Board, Problem, Result, as_pair, as_pieces, as_pixels, to_board, to_grid, to_rgb
+from pgm_torch.jigsaw.puzzle import (
+    Board,
+    Problem,
+    Result,
+    as_pair,
+    as_pieces,
+    as_pixels,
+    to_board,
+    to_placement,
+    to_rgb,
+)
 from pgm_torch.jigsaw.rotation import may_be_turned, upright_or_turned
 from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, LoopEvidence, measure_seams
 from pgm_torch.jigsaw.solvers import DEFAULT_SLACK, METHODS, all_solutions, check_method
@@ -27,7 +37,8 @@ def _make_problem(
     pieces: Any, shape: Any, rotations: bool, puzzles: int | str, thumbnail: Any, device: Device, seed: int
 ) -> Problem:
     data = as_tensor(pieces, "pieces", device)
-    if not (data.ndim == 2 and data.shape[1] == 4 and len(data) and not data.is_floating_point()):
+    are_edge_labels = data.ndim == 2 and data.shape[1] == 4 and len(data) > 0 and not data.is_floating_point()
+    if not are_edge_labels:
         data = to_rgb(as_pieces(data, rotations))
     if puzzles != "auto":
         check_integer("puzzles (or 'auto')", puzzles, 1, len(data))
@@ -36,7 +47,7 @@ def _make_problem(
         rows, cols = shape = as_pair(shape, "shape")
         if rows * cols > 2 * MAX_PIECES:
             raise InputError(f"a board may have at most {2 * MAX_PIECES:,} places; got {rows}x{cols}")
-        if rows * cols * (count or len(data)) < len(data):
+        if count is not None and rows * cols * count < len(data):
             raise InputError(
                 f"{len(data)} pieces do not fit on {count} board(s) of {rows}x{cols} = {rows * cols} places"
             )
@@ -50,19 +61,19 @@ def _make_problem(
 def _solve_one(method: str, problem: Problem, options: dict[str, Any]) -> Result:
     if problem.count > 1 or (problem.pieces.ndim == 2 and method == "csp"):
         return METHODS[method].solve(problem, **options)
-    grid = problem.framed(np.zeros((1, 1), int))
+    placement = problem.fit_to_board(np.zeros((1, 1), int))
     if method == "auto":
-        return Result((problem.board(grid, np.zeros((2, *grid.shape))),), confidence=1.0)
+        return Result((problem.board(placement, np.zeros((2, *placement.shape))),), confidence=1.0)
     if METHODS[method].takes_labels:
-        return Result((problem.board(grid),), satisfied=True, exhausted=False)
-    return Result((problem.board(grid),))
+        return Result((problem.board(placement),), satisfied=True, exhausted=False)
+    return Result((problem.board(placement),))
 
 
 def _solve_bag(method: str, problem: Problem, options: dict[str, Any]) -> Result:
-    seams = measure_seams(
-        problem.pieces, problem.rotations, options.get("measure", "auto" if method == "auto" else DEFAULT_MEASURE)
-    )
-    boards, confidence = [], 0.0
+    usual_measure = "auto" if method == "auto" else DEFAULT_MEASURE
+    seams = measure_seams(problem.pieces, problem.rotations, options.get("measure", usual_measure))
+    boards = []
+    confidence = 0.0
     for members in track_progress(sort_bag(seams, problem.puzzles, problem.shape), "puzzles"):
         chosen = torch.from_numpy(members).to(problem.pieces.device)
         result = _solve_one(method, replace(problem, pieces=problem.pieces[chosen], puzzles=1, progress=None), options)
@@ -74,7 +85,9 @@ def _solve_bag(method: str, problem: Problem, options: dict[str, Any]) -> Result
 
 def _solve(method: str, problem: Problem, options: dict[str, Any]) -> Result:
     check_method(method, problem, options)
-    return (_solve_one if problem.puzzles == 1 or problem.count == 1 else _solve_bag)(method, problem, options)
+    if problem.puzzles == 1 or problem.count == 1:
+        return _solve_one(method, problem, options)
+    return _solve_bag(method, problem, options)
 
 
 def _upright_or_rotated(problem: Problem, options: dict[str, Any]) -> tuple[bool, Result]:
@@ -175,7 +188,7 @@ def list_solutions(
     check_method("csp", problem, {"measure": measure})
     if problem.count == 1 and problem.pieces.ndim > 2:  # One picture has no seam to judge, so any label will do.
         problem = replace(problem, pieces=torch.zeros(1, 4, dtype=torch.long, device=problem.pieces.device))
-    return [problem.board(grid) for grid in islice(all_solutions(problem, measure, slack, border), limit)]
+    return [problem.board(placement) for placement in islice(all_solutions(problem, measure, slack, border), limit)]
 
 
 def count_solutions(pieces: Any, shape: tuple[int, int], limit: int = 1000, **options: Any) -> int:
@@ -188,7 +201,9 @@ def with_confidence(result: Result, pieces: Tensor) -> Result:
     """Any method's result on pieces [P, 3, H, W], with the confidences that `auto` gives its own."""
     if result.confidence is not None or len(pieces) == 1:
         return result
-    grids = [to_grid(board, len(pieces)) for board in result.boards]
+    placements = [to_placement(board, len(pieces)) for board in result.boards]
     evidence = LoopEvidence(measure_seams(pieces, any(board.turns.any() for board in result.boards), "auto"))
-    boards = (to_board(grid, len(pieces), pieces.device, evidence.confidence(grid)) for grid in grids)
-    return replace(result, boards=tuple(boards), confidence=evidence.mean_confidence(grids))
+    boards = (
+        to_board(placement, len(pieces), pieces.device, evidence.confidence(placement)) for placement in placements
+    )
+    return replace(result, boards=tuple(boards), confidence=evidence.mean_confidence(placements))

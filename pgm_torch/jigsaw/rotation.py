@@ -5,14 +5,16 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
-from pgm_torch.jigsaw.puzzle import Result, to_grid, turn_grid
+from pgm_torch.jigsaw.puzzle import Result, to_placement, turn_placement
 from pgm_torch.jigsaw.seams import Smoothness
 
 _MOST_PIECES = 12_000
 # An upright result stands if it has this confidence, and at most this share of the excess jump of a random board.
-_CONFIDENT, _SMOOTH_SHARE = 0.6, 0.35
+_CONFIDENT = 0.6
+_SMOOTH_SHARE = 0.35
 # With four times the choice, a solver always does somewhat better. These gains, in confidence and in jump, are clear.
-_CLEARLY_SURER, _CLEARLY_SMOOTHER = 0.1, 0.12
+_CLEARLY_SURER = 0.1
+_CLEARLY_SMOOTHER = 0.12
 # If more than this share of the pieces have the same turn, the solver has only turned the picture as a whole.
 _ONE_TURN_SHARE = 0.9
 
@@ -34,7 +36,7 @@ def upright_or_turned(pieces: Tensor, solve: Callable[[bool], Result]) -> tuple[
     smoothness = Smoothness(pieces, rotations=True, distance=0)
 
     def excess(result: Result) -> float:
-        return smoothness.totals([to_grid(board, len(pieces)) for board in result.boards]).excess
+        return smoothness.totals([to_placement(board, len(pieces)) for board in result.boards]).excess
 
     upright = solve(False)
     confidence = upright.confidence or 0
@@ -43,14 +45,17 @@ def upright_or_turned(pieces: Tensor, solve: Callable[[bool], Result]) -> tuple[
     turned = solve(True)
     if _most_in_one_turn(turned) > _ONE_TURN_SHARE:
         return False, upright
-    surer_by, smoother_by = (turned.confidence or 0) - confidence, excess(upright) - excess(turned)
-    if (surer_by >= _CLEARLY_SURER and smoother_by > 0) or (smoother_by > _CLEARLY_SMOOTHER and surer_by > 0):
+    surer_by = (turned.confidence or 0) - confidence
+    smoother_by = excess(upright) - excess(turned)
+    is_clearly_surer = surer_by >= _CLEARLY_SURER and smoother_by > 0
+    is_clearly_smoother = smoother_by > _CLEARLY_SMOOTHER and surer_by > 0
+    if is_clearly_surer or is_clearly_smoother:
         return True, turned
     return False, upright
 
 
-def mostly_upright(grid: np.ndarray, count: int) -> np.ndarray:
-    """A grid of the variants of `count` pieces, turned as a whole so that the most are upright, in the same shape."""
-    choices = [turn_grid(grid, turns, count) for turns in range(4)]
-    of_same_shape = [choice for choice in choices if choice.shape == grid.shape]
+def mostly_upright(placement: np.ndarray, count: int) -> np.ndarray:
+    """The placement of `count` pieces, turned as a whole so that the most are upright, and in the same shape."""
+    choices = [turn_placement(placement, turns, count) for turns in range(4)]
+    of_same_shape = [choice for choice in choices if choice.shape == placement.shape]
     return max(of_same_shape, key=lambda choice: (choice < count).sum())

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pgm_torch.jigsaw import Board
 from pgm_torch.jigsaw.puzzle import Boards
-from pgm_torch.jigsaw.scores import as_grids, belongs, buddy_verdicts, overlay, true_sides, upright
+from pgm_torch.jigsaw.scores import as_placements, belongs, buddy_verdicts, overlay, true_sides, upright
 from pgm_torch.report.colours import BAD, EMPTY, FOREIGN, GOOD, NEUTRAL, TURNED
 
 _CELL = 24
@@ -43,29 +43,27 @@ def accuracy_maps(solved: Board, truth: Boards, buddies: Tensor) -> Figure:
 
     With several true puzzles, the maps are for the one that has most pieces on `solved`.
     """
-    (grid,), true_grids, count = as_grids(solved, truth)
-    true_grid = max(true_grids, key=lambda candidate: belongs(grid, candidate, count).sum())
-    grid = upright(grid, true_grid, count)
-    figure, panels = _three_panels(grid.shape)
+    (placement,), true_placements, count = as_placements(solved, truth)
+    true_placement = max(true_placements, key=lambda candidate: belongs(placement, candidate, count).sum())
+    placement = upright(placement, true_placement, count)
+    figure, panels = _three_panels(placement.shape)
 
-    has_buddy, _, correct = buddy_verdicts(buddies, true_grids)
-    turns, piece = np.divmod(true_grid, count)
+    has_buddy, _, correct = buddy_verdicts(buddies, true_placements)
+    turns, piece = np.divmod(true_placement, count)
     as_given = (np.arange(4)[:, None, None] + turns) % 4, piece
-    kinds = np.select(
-        [np.broadcast_to(true_grid < 0, (4, *true_grid.shape)), correct[as_given], has_buddy[as_given]],
-        [3, 0, 1],
-        2,
-    )
+    is_empty = np.broadcast_to(true_placement < 0, (4, *true_placement.shape))
+    kinds = np.select([is_empty, correct[as_given], has_buddy[as_given]], [3, 0, 1], 2)
     legend = {"adjacent buddy": GOOD, "non-adjacent buddy": BAD, "no buddy": NEUTRAL, "no piece": EMPTY}
     _draw_map(panels[0], kinds, legend, "best buddies")
 
-    expected, foreign = overlay(grid, true_grid), ~belongs(grid, true_grid, count)
-    in_place = (expected >= 0) & (grid % count == expected % count)
-    kinds = np.select([grid < 0, foreign, grid == expected, in_place], [4, 3, 0, 2], 1)
+    expected = overlay(placement, true_placement)
+    foreign = ~belongs(placement, true_placement, count)
+    in_place = (expected >= 0) & (placement % count == expected % count)
+    kinds = np.select([placement < 0, foreign, placement == expected, in_place], [4, 3, 0, 2], 1)
     legend = {"correct": GOOD, "wrong location": BAD, "wrong rotation": TURNED, "wrong puzzle": FOREIGN}
     _draw_map(panels[1], np.stack([kinds] * 4), legend | {"no piece": EMPTY}, "direct accuracy")
 
-    kinds = np.where(grid < 0, 3, np.where(foreign, 2, ~true_sides(grid, [true_grid], count)))
+    kinds = np.where(placement < 0, 3, np.where(foreign, 2, ~true_sides(placement, [true_placement], count)))
     legend = {
         "correct neighbour": GOOD,
         "wrong neighbour": BAD,

@@ -10,13 +10,16 @@ from torch import Tensor
 
 from pgm_torch.jigsaw import Board, render
 from pgm_torch.jigsaw.puzzle import from_pillow, in_order, to_board, to_pillow
-from pgm_torch.jigsaw.scores import as_grids, overlay, upright
+from pgm_torch.jigsaw.scores import as_placements, overlay, upright
 from pgm_torch.report.colours import BAD
 
 # All sizes are in pixels.
 _LONGEST_SIDE = 900
-_PANEL_WIDTH, _MOST_PANEL_HEIGHT = 450, 630
-_MARGIN, _LINE_HEIGHT, _FONT_SIZE = 10, 26, 18
+_PANEL_WIDTH = 450
+_MOST_PANEL_HEIGHT = 630
+_MARGIN = 10
+_LINE_HEIGHT = 26
+_FONT_SIZE = 18
 # How opaque the mark on a misplaced piece is, out of 255.
 _MARK_OPACITY = 204
 
@@ -45,10 +48,12 @@ def _with_marks(picture: Image.Image, is_marked: np.ndarray) -> Image.Image:
 
 def _side_by_side(panels: dict[str, Image.Image], caption: str) -> Image.Image:
     """The panels in a row, each under its title, and all under the caption."""
-    top, pitch = _MARGIN + 2 * _LINE_HEIGHT, _PANEL_WIDTH + _MARGIN
+    top = _MARGIN + 2 * _LINE_HEIGHT
+    pitch = _PANEL_WIDTH + _MARGIN
     height = max(panel.height for panel in panels.values())
     page = Image.new("RGB", (_MARGIN + len(panels) * pitch, top + height + _MARGIN), "white")
-    pen, font = ImageDraw.Draw(page), ImageFont.load_default(_FONT_SIZE)
+    pen = ImageDraw.Draw(page)
+    font = ImageFont.load_default(_FONT_SIZE)
     pen.text((page.width // 2, _MARGIN), caption, "black", font, anchor="ma")
     for column, (title, panel) in enumerate(panels.items()):
         middle = _MARGIN + column * pitch + _PANEL_WIDTH // 2
@@ -63,7 +68,7 @@ def sheet(pieces: Tensor, solved: Board, truth: Board, caption: str) -> Tensor:
     def panel(board: Board) -> Image.Image:
         return _resize_to_fit(to_pillow(render(pieces, board)), _PANEL_WIDTH, _MOST_PANEL_HEIGHT)
 
-    (grid,), (true_grid,), count = as_grids(solved, truth)
+    (grid,), (true_grid,), count = as_placements(solved, truth)
     grid = upright(grid, true_grid, count)
     is_wrong = (grid >= 0) & (grid != overlay(grid, true_grid))
     panels = {
@@ -78,7 +83,8 @@ def sheet(pieces: Tensor, solved: Board, truth: Board, caption: str) -> Tensor:
 def doubts(pieces: Tensor, board: Board) -> Tensor:
     """The solved picture [3, H, W], with each seam the redder the less sure it is."""
     assert board.confidence is not None
-    picture, present = render(pieces, board).cpu(), (board.pieces >= 0).cpu()
+    picture = render(pieces, board).cpu()
+    present = (board.pieces >= 0).cpu()
     red = torch.tensor(ImageColor.getrgb(BAD))[:, None, None]
     confidence = board.confidence.cpu()
     views = (

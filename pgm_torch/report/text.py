@@ -12,7 +12,8 @@ _TINY_PROBABILITY = 1e-4
 
 def _grid_lines(grid: np.ndarray, box: tuple[int, int]) -> list[str]:
     height, width = box
-    digits, lines = len(str(len(grid))), []
+    digits = len(str(len(grid)))
+    lines = []
     for index, row in enumerate(grid.tolist()):
         cells = [str(cell or ".").rjust(digits) for cell in row]
         line = " | ".join(" ".join(cells[start : start + width]) for start in range(0, len(row), width))

@@ -44,15 +44,19 @@ def _check_backend(backend: str, method: str, clues: Tensor, shape: Shape) -> No
     check_choice("backend", backend, BACKENDS)
     if backend == "auto":
         return
-    is_plain, are_soft = isinstance(shape, Box), clues.is_floating_point()
+    is_plain = isinstance(shape, Box)
+    are_soft = clues.is_floating_point()
     if method != "exact" and clues.dtype == torch.float64:
-        kind, used = "float64 clues", "torch"
+        kind = "float64 clues"
+        used = "torch"
     else:
         used = backend_in_use(method, backend, clues.device, shape.size, is_plain, are_soft)
         if method == "exact" and are_soft:
             kind = "soft clues in the exact method"
+        elif is_plain:
+            kind = f"{shape.size}x{shape.size} grids"
         else:
-            kind = f"{shape.size}x{shape.size} grids" if is_plain else "irregular or extra regions"
+            kind = "irregular or extra regions"
     if used != backend:
         warnings.warn(f"backend {backend!r} does not take {kind}, so backend {used!r} solves them", stacklevel=3)
 
@@ -155,7 +159,8 @@ def solve(
     if max_guesses is not None:
         check_integer("max_guesses", max_guesses, 0, 2**62)
     clues = as_puzzles(puzzles, device, soft=True)
-    groups, are_soft = group_by_shape(clues, box, regions, extra_regions), clues.is_floating_point()
+    groups = group_by_shape(clues, box, regions, extra_regions)
+    are_soft = clues.is_floating_point()
     _check_backend(backend, method, clues, groups[0].shape)
     tuning = {
         "rounds": rounds,
@@ -193,7 +198,9 @@ def solve(
     if are_soft and method != "sinkhorn":
         # Soft clues allow every grid, so greedy steps could end in some valid one, however unlikely.
         # Sinkhorn cannot do without them: with no hard zeros, its beliefs never sharpen.
-        options = {"decoding": "argmax", **({"restarts": 0} if method == "sum-product" else {}), **options}
+        options.setdefault("decoding", "argmax")
+        if method == "sum-product":
+            options.setdefault("restarts", 0)
     request = Request(method, choose_settings(method, options), seed, bool(beliefs), bool(history))
 
     def by_messages(batch: Tensor, shape: Shape) -> Result:
@@ -205,7 +212,8 @@ def solve(
             return result
         left = result.status == Status.GAVE_UP
         rest = exactly(batch[left], shape)
-        result.grids[left], result.status[left] = rest.grids, rest.status
+        result.grids[left] = rest.grids
+        result.status[left] = rest.status
         return replace(result, finished=left)
 
     return _with_overruled(solve_groups(by_messages, clues, groups), clues)

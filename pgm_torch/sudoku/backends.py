@@ -20,5 +20,6 @@ def choose_backend(backend: str, device: torch.device, size: int, guard: Guard, 
     if backend == "auto" and on_cpu:
         return "fused"
     if backend in ("auto", "triton"):
-        return "triton" if size == 9 and guard.allows(device, required=backend == "triton") else fallback
+        can_use_triton = size == 9 and guard.allows(device, required=backend == "triton")
+        return "triton" if can_use_triton else fallback
     return backend

@@ -7,6 +7,7 @@ from pgm_torch.sudoku.api import solve
 from pgm_torch.sudoku.geometry import Box, box_shapes, clashes, known_digits
 
 _PUZZLES_TO_TRY = 32
+_GUESSES_TO_TRY = 1000
 
 
 def rank_boxes(puzzles: np.ndarray) -> tuple[list[Box], bool]:
@@ -17,5 +18,7 @@ def rank_boxes(puzzles: np.ndarray) -> tuple[list[Box], bool]:
     sample = torch.tensor(puzzles[:_PUZZLES_TO_TRY])
     wide, tall = (int((~clashes(known_digits(sample), box)).sum()) for box in shapes)
     if wide == tall:
-        wide, tall = (int(solve(sample, box=box, max_guesses=1000).solved.sum()) for box in shapes)
-    return shapes if wide >= tall else shapes[::-1], wide != tall
+        wide, tall = (int(solve(sample, box=box, max_guesses=_GUESSES_TO_TRY).solved.sum()) for box in shapes)
+    if tall > wide:
+        shapes.reverse()
+    return shapes, wide != tall

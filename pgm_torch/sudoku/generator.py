@@ -14,6 +14,9 @@ from pgm_torch.sudoku.geometry import Box, choose_box, units
 from pgm_torch.sudoku.rating import Difficulty
 from pgm_torch.sudoku.requests import Descents, Request, generate_to_request
 
+# Above 9x9, a clue stays if so many guesses do not show that it can go.
+_GUESSES_FOR_LARGE_GRIDS = 16
+
 
 def _permutations(rng: np.random.Generator, *shape: int) -> np.ndarray:
     """Independent permutations along the last axis."""
@@ -50,11 +53,12 @@ def _remove_clues(grids: Tensor, order: Tensor, box: Box) -> Tensor:
     """Try to blank the cells of grids [B, N, N] in the order [B, N * N], keeping each solution unique."""
     puzzles = grids.clone()
     cells = puzzles.flatten(1)
+    max_guesses = None if box.size <= 9 else _GUESSES_FOR_LARGE_GRIDS
     for cell in track_progress(order.split(1, 1), "removing clues"):
         cell = cell.long()
         clue = cells.gather(1, cell)
         cells.scatter_(1, cell, 0)
-        found = find_solutions(puzzles, box, "auto", 2, None if box.size <= 9 else 16)
+        found = find_solutions(puzzles, box, "auto", limit=2, max_guesses=max_guesses)
         needed = (found.counts > 1) | found.abandoned
         cells.scatter_(1, cell, clue * needed[:, None])
     return puzzles
@@ -98,7 +102,8 @@ def generate(
     """
     check_integer("count", count)
     check_integer("size", size, 1)
-    shape, rng = choose_box(size, box), random_source(seed, "generate")
+    shape = choose_box(size, box)
+    rng = random_source(seed, "generate")
     request = Request.of(shape, clues, difficulty)
     target = resolve_device("cpu" if device is None else device)
     worker = target if exact_backend("auto", target, size) == "triton" else torch.device("cpu")

@@ -43,7 +43,8 @@ def box_shapes(size: int) -> list[Box]:
             f"a grid's side must be a box's height times its width (4, 6, 8, 9, 12, 16, 25, ...), "
             f"at most {MAX_GRID_SIZE}; got {size}"
         )
-    height, width = heights[-1], size // heights[-1]
+    height = heights[-1]
+    width = size // heights[-1]
     return [Box(height, width)] if height == width else [Box(height, width), Box(width, height)]
 
 
@@ -115,20 +116,22 @@ def known_digits(puzzles: Tensor) -> Tensor:
         return puzzles
     possible = (puzzles > 0).to(torch.uint8)
     digits = torch.arange(1, puzzles.shape[1] + 1, dtype=torch.uint8, device=puzzles.device)
-    return (possible * digits).amax(3) * (possible.sum(3, dtype=torch.uint8) == 1)
+    has_one_candidate = possible.sum(3, dtype=torch.uint8) == 1
+    return torch.where(has_one_candidate, (possible * digits).amax(3), 0)
 
 
 def keeps_clues(grids: Tensor, puzzles: Tensor) -> Tensor:
     """Whether grids [B, N, N] keep their puzzles' clues or pencilmarks: bool [B]."""
     if puzzles.ndim == 3:
         return ((grids == puzzles) | (puzzles == 0)).flatten(1).all(1)
-    allowed = puzzles.gather(3, (grids.long() - 1).clamp(0, puzzles.shape[1] - 1)[..., None])[..., 0] > 0
+    chosen = (grids.long() - 1).clamp(0, puzzles.shape[1] - 1)
+    allowed = puzzles.gather(3, chosen[..., None])[..., 0] > 0
     is_blank = (puzzles > 0).all(3)
     return torch.where(grids > 0, allowed, is_blank).flatten(1).all(1)
 
 
 def completes(grids: Tensor, puzzles: Tensor, shape: Shape) -> Tensor:
     """Whether grids [B, N, N] keep their puzzles' clues or pencilmarks, and all the rules: bool [B]."""
-    return (
-        keeps_clues(grids, puzzles) & (grids.flatten(1).amax(1) <= shape.size) & (count_broken_units(grids, shape) == 0)
-    )
+    are_digits = grids.flatten(1).amax(1) <= shape.size
+    keeps_rules = count_broken_units(grids, shape) == 0
+    return keeps_clues(grids, puzzles) & are_digits & keeps_rules

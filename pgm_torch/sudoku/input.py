@@ -38,13 +38,16 @@ def _check_probabilities(clues: Tensor) -> None:
 
 def as_puzzles(data: Any, device: Device, soft: bool = False) -> Tensor:
     """uint8 clues [B, N, N], bool pencilmarks [B, N, N, N] or, if `soft` allows them, probabilities of that shape."""
-    puzzles = as_tensor(data, "puzzles", "cpu" if device and not getattr(data, "is_cuda", False) else None).detach()
     # Checks come before any move to a GPU, which then need not be waited for.
+    is_on_gpu = getattr(data, "is_cuda", False)
+    puzzles = as_tensor(data, "puzzles", "cpu" if device and not is_on_gpu else None).detach()
     target = puzzles.device if device is None else resolve_device(device)
-    received, are_marks = list(puzzles.shape), puzzles.dtype == torch.bool
+    received = list(puzzles.shape)
+    are_marks = puzzles.dtype == torch.bool
+    axes_of_one_puzzle = 3 if are_marks else 2
     if received == [0]:
         puzzles = puzzles.view(0, 9, 9)
-    elif puzzles.ndim == 2 + are_marks:
+    elif puzzles.ndim == axes_of_one_puzzle:
         puzzles = puzzles[None]
     is_square = len(set(puzzles.shape[1:])) == 1
     if are_marks:

@@ -65,10 +65,11 @@ def _propagate(log_weights: Tensor, shape: Shape, rounds: int, tempering: float)
     evidence = shift_to_peak(log_weights.flatten(1, 2).permute(2, 1, 0).contiguous(), 0)
     units = unit_lists(shape)
     colours = colour(units)
-    kinds = [_KindOfUnit(units[colours == colour], evidence) for colour in range(colours.max() + 1)]
+    kinds = [_KindOfUnit(units[colours == kind], evidence) for kind in range(colours.max() + 1)]
     for number in range(1, rounds + 1):
         for kind in kinds:
-            kind.update(sum((other.messages for other in kinds if other is not kind), evidence), tempering)
+            from_cells = sum((other.messages for other in kinds if other is not kind), evidence)
+            kind.update(from_cells, tempering)
             if number % _ROUNDS_BETWEEN_GUARDS == 0 and number < rounds:
                 kind.guard_overflow()
     logs = SUM_PRODUCT.log_probabilities(sum((kind.messages for kind in kinds), evidence), 0)

@@ -85,6 +85,7 @@ def rate(puzzles: Any, *, box: tuple[int, int] | None = None, device: Device = N
     clues = as_puzzles(puzzles, device)
     shape = choose_box(clues.shape[1], box)
     levels = in_chunks(lambda part: difficulties(clues[part], shape), len(clues), _CELLS_PER_CHUNK // shape.size**2)
-    guesses, unique = solve(clues, box=shape).guesses, solve(clues, box=shape, check_unique=True).unique
+    guesses = solve(clues, box=shape).guesses
+    unique = solve(clues, box=shape, check_unique=True).unique
     assert guesses is not None and unique is not None
     return Rating(torch.cat(list(levels)), guesses, unique)

@@ -21,10 +21,14 @@ from pgm_torch.sudoku.rating import Difficulty, is_decided_by
 
 # A request is refused if fewer than `_FEWEST_FINDS` of the first so many descents meet it, which take a few seconds.
 # Grids above 9x9 are far slower, and get fewer tries.
-_TRIAL_DESCENTS, _FEWEST_TRIAL_DESCENTS, _FEWEST_FINDS = 1 << 13, 16, 4
+_TRIAL_DESCENTS = 1 << 13
+_FEWEST_TRIAL_DESCENTS = 16
+_FEWEST_FINDS = 4
 _FEWEST_DESCENTS_AT_ONCE = 16
 # It is also refused if the whole job would take more than this many trials, and as many descents for each puzzle.
 _MOST_EFFORT = 64
+# Above 9x9, the trial shrinks by this power of the grid's side.
+_POWER_OF_SIZE = 8
 
 
 class Descents(NamedTuple):
@@ -53,11 +57,13 @@ class Descents(NamedTuple):
             return torch.full_like(self.fewest, area + 1)
         if level == Difficulty.GUESSING:
             return self.fewest
-        low, high = self.fewest, torch.full_like(self.fewest, area)
+        low = self.fewest
+        high = torch.full_like(self.fewest, area)
         for _ in range(area.bit_length()):
             middle = (low + high) // 2
             is_enough = is_decided_by(Difficulty(level), self.with_clues(middle), box)
-            low, high = low.where(is_enough, middle + 1), middle.where(is_enough, high)
+            low = low.where(is_enough, middle + 1)
+            high = middle.where(is_enough, high)
         return high
 
     def stretch(self, difficulty: Difficulty | None, box: Box) -> tuple[Tensor, Tensor]:
@@ -104,13 +110,15 @@ class Request:
         fewest, most = descents.stretch(self.difficulty, self.box)
         wanted = fewest
         if self.clues is not None:
-            fewest, most = fewest.clamp(min=self.clues[0]), most.clamp(max=self.clues[1])
+            fewest = fewest.clamp(min=self.clues[0])
+            most = most.clamp(max=self.clues[1])
             wanted = torch.from_numpy(random.integers(*self.clues, len(fewest), endpoint=True)).to(fewest.device)
         return descents.with_clues(wanted.clamp(fewest, most))[fewest <= most]
 
     def refusal(self, descents: Descents, found: int, needed: float) -> InputError:
         """It says what these descents do offer, often enough to be safe to ask for."""
-        offers, counts = [], torch.arange(self.box.size**2 + 1, device=descents.fewest.device)[:, None]
+        offers = []
+        counts = torch.arange(self.box.size**2 + 1, device=descents.fewest.device)[:, None]
         for level in Difficulty:
             fewest, most = descents.stretch(level, self.box)
             finds = ((fewest <= counts) & (counts <= most)).sum(1)
@@ -127,9 +135,12 @@ def generate_to_request(
     count: int, request: Request, random: np.random.Generator, descend: Callable[[int], Descents]
 ) -> Tensor:
     """`descend` makes so many new descents."""
-    trial = max(_FEWEST_TRIAL_DESCENTS, int(_TRIAL_DESCENTS * min(1, 9 / request.box.size) ** 8))
+    relative_speed = min(1, 9 / request.box.size) ** _POWER_OF_SIZE
+    trial = max(_FEWEST_TRIAL_DESCENTS, int(_TRIAL_DESCENTS * relative_speed))
     needed = max(min(count, _FEWEST_FINDS), count * trial / (_MOST_EFFORT * (trial + count)))
-    parts, first_descents, tried = [descend(0).grids], [], 0
+    parts = [descend(0).grids]
+    first_descents = []
+    tried = 0
     with task("puzzles", count) as progress:
         while progress.done < count:
             expected_tries = ceil((count - progress.done) * (tried + 1) / (progress.done + 1))

@@ -46,8 +46,10 @@ def _line_order(random: np.random.Generator, bands: int, lines: int, count: int)
 
 
 def draw_symmetries(random: np.random.Generator, box: Box, count: int) -> Symmetries:
-    rows, columns = _line_order(random, box.width, box.height, count), _line_order(random, box.height, box.width, count)
-    row_step, column_step = np.full(count, box.size, np.uint16), np.ones(count, np.uint16)
+    rows = _line_order(random, box.width, box.height, count)
+    columns = _line_order(random, box.height, box.width, count)
+    row_step = np.full(count, box.size, np.uint16)
+    column_step = np.ones(count, np.uint16)
     if box.height == box.width:  # Transposing would turn other boxes on their side.
         transposed = random.integers(2, size=count, dtype=bool)
         row_step, column_step = np.where(transposed, column_step, row_step), np.where(transposed, row_step, column_step)
@@ -120,7 +122,8 @@ def augment(
                 f"solutions must have the puzzles' shape {list(given[0].shape)}; got {list(given[1].shape)}"
             )
     count, size, _ = given[0].shape
-    shape, random = choose_box(size, box), random_source(seed, "augment")
+    shape = choose_box(size, box)
+    random = random_source(seed, "augment")
     transform = transform_in_kernel if given[0].is_cpu and count >= _PUZZLES_FOR_KERNEL else transform_in_torch
     results = [torch.empty_like(grids) for grids in given]
     for start in range(0, count, _PUZZLES_PER_DRAW):

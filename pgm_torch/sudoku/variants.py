@@ -58,12 +58,14 @@ def _labelled_regions(labels: np.ndarray, size: int, name: str) -> Regions:
 def group_by_shape(puzzles: Tensor, box: tuple[int, int] | None, regions: Any, extra_regions: Any) -> list[Group]:
     count, size = puzzles.shape[:2]
     if regions is None:
-        boxes, extra = choose_box(size, box), _extra_regions(extra_regions, size)
+        boxes = choose_box(size, box)
+        extra = _extra_regions(extra_regions, size)
         return [Group(Variant(size, boxes, extra) if extra else boxes, slice(None))]
     if box is not None:
         raise InputError("regions take the place of boxes, so give either box or regions")
     check_integer("a grid's side", size, 2, MAX_GRID_SIZE)
-    labels, extra = to_numpy(as_tensor(regions, "regions", "cpu")), _extra_regions(extra_regions, size)
+    labels = to_numpy(as_tensor(regions, "regions", "cpu"))
+    extra = _extra_regions(extra_regions, size)
     if labels.shape not in ((size, size), (1, size, size), (count, size, size)):
         raise InputError(
             f"regions must have shape [{size}, {size}] or [{count}, {size}, {size}]; got {list(labels.shape)}"

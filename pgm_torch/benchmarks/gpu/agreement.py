@@ -35,7 +35,8 @@ def with_every_outcome(puzzles: Tensor) -> Tensor:
     """The puzzles, of which every fourth loses a clue, and so may have many solutions, and another gets a wrong one."""
     cells = puzzles.flatten(1).clone()
     first_clues = (cells > 0).byte().argmax(1)
-    fewer, wrong = torch.arange(1, len(cells), 4), torch.arange(3, len(cells), 4)
+    fewer = torch.arange(1, len(cells), 4)
+    wrong = torch.arange(3, len(cells), 4)
     cells[fewer, first_clues[fewer]] = 0
     cells[wrong, first_clues[wrong]] = cells[wrong, first_clues[wrong]] % 9 + 1
     return cells.view_as(puzzles)
@@ -58,7 +59,8 @@ def _search_of_every_outcome(puzzles: Tensor, device: torch.device) -> bool:
 
 
 def _elimination(puzzles: Tensor, device: torch.device) -> bool:
-    masks, levels = to_masks(puzzles), ("naked", "hidden", "locked")
+    masks = to_masks(puzzles)
+    levels = ("naked", "hidden", "locked")
     ours = tuple(OnGpu(_BOX, device).eliminate(masks.to(device), level) for level in levels)
     return _all_equal(ours, tuple(OnCpu(_BOX, _CPU).eliminate(masks, level) for level in levels))
 

@@ -25,7 +25,8 @@ TARGETS = (75, 80, 90, 120)
 
 def _dump(binary: bytes, flag: str) -> str:
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "kernel.cubin")).write_bytes(binary)
+        path = Path(folder, "kernel.cubin")
+        path.write_bytes(binary)
         tool = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuobjdump"
         return subprocess.run([tool, flag, path], capture_output=True, text=True, check=True).stdout
 
@@ -39,7 +40,8 @@ def _loop_lengths(assembly: str) -> list[int]:
 
 def _describe(compiled: Any) -> dict[str, Any]:
     binary = compiled.asm["cubin"]
-    usage, assembly = dict(re.findall(r"(\w+):(\d+)", _dump(binary, "-res-usage"))), _dump(binary, "-sass")
+    usage = dict(re.findall(r"(\w+):(\d+)", _dump(binary, "-res-usage")))
+    assembly = _dump(binary, "-sass")
     return {
         "registers": int(usage["REG"]),
         "spilled bytes": int(usage["STACK"]) + int(usage["LOCAL"]),

@@ -67,12 +67,14 @@ def _check_placement(name: str, arguments: Any, tensors: list[Tensor]) -> None:
 class Operators(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
-        self.launches, self.waits = Counter[str](), Counter[str]()
+        self.launches = Counter[str]()
+        self.waits = Counter[str]()
         self.bytes_copied = 0
         """Between the host and the device, either way."""
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = func.overloadpacket.__name__, kwargs or {}
+        name = func.overloadpacket.__name__
+        kwargs = kwargs or {}
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
         reads_remote = any(isinstance(tensor, Remote) for tensor in tensors)
         ends_remote = kwargs["device"] == DEVICE if kwargs.get("device") else reads_remote

@@ -33,9 +33,11 @@ def _try_to_restore(image: Image.Image, setting: Setting) -> jigsaw.Restored | N
 
 def grids(setting: Setting) -> Rows:
     """`unscramble` with no option: cases with 90% of pieces in place, and the others that had no warning."""
-    photographs, outcomes = _photographs(setting), dict[str, list[tuple[float, bool]]]()
+    photographs = _photographs(setting)
+    outcomes = dict[str, list[tuple[float, bool]]]()
     for kind, disguise in KINDS.items():
-        rng, outcomes[kind] = np.random.default_rng([setting.seed, *kind.encode()]), []
+        rng = np.random.default_rng([setting.seed, *kind.encode()])
+        outcomes[kind] = []
         for case in (disguise(photograph, rng) for _ in range(setting.repeats) for photograph in photographs):
             restored = _try_to_restore(case.image, setting)
             outcomes[kind].append((case.share_in_place(restored), restored.doubtful) if restored else (0, True))
@@ -68,10 +70,8 @@ def piece_size(setting: Setting) -> Rows:
         found = []
         for photograph in _photographs(setting):
             for size in (16, 21, 28, 32, 45, 64, 90, 128):
-                pieces, cols = (
-                    jigsaw.scramble(from_pillow(photograph), size, seed=setting.seed)[0],
-                    photograph.width // size,
-                )
+                pieces = jigsaw.scramble(from_pillow(photograph), size, seed=setting.seed)[0]
+                cols = photograph.width // size
                 pieces = damage.done_to(pieces, cols, np.random.default_rng(setting.seed))
                 best = likely_grids(jigsaw.render(pieces, in_order(len(pieces), cols, pieces.device)))[:1]
                 found.append([candidate.grid.piece_size for candidate in best] == [(size, size)])

@@ -47,9 +47,9 @@ def _table(setting: Setting, cases: dict[str, str], seeds: int) -> Rows:
         for name, paths in setting.photographs(*_SETS).items():
             _trial(setting, paths[:1], flags, setting.seed)
             trials = [_trial(setting, [path], flags, setting.seed + seed) for seed in range(seeds) for path in paths]
-            direct, neighbour, perfect = (
-                fmean(getattr(t.scores[0], key) for t in trials) for key in ("direct", "neighbour", "perfect")
-            )
+            direct = fmean(t.scores[0].direct for t in trials)
+            neighbour = fmean(t.scores[0].neighbour for t in trials)
+            perfect = fmean(t.scores[0].perfect for t in trials)
             row[name] = f"{100 * direct:.1f} / {100 * neighbour:.1f} / {perfect * len(paths):.3g}"
             row[f"{name} s"] = f"{fmean(trial.seconds for trial in trials):.2f}"
         yield row
@@ -74,10 +74,8 @@ def damaged(setting: Setting) -> Rows:
 
     def cells(name: str, paths: list[Path], flags: str) -> dict[str, str]:
         trials = [_trial(setting, [path], flags, setting.seed) for path in paths]
-        accuracy, confidence = (
-            fmean(t.scores[0].neighbour for t in trials),
-            fmean(t.result.confidence or 0 for t in trials),
-        )
+        accuracy = fmean(t.scores[0].neighbour for t in trials)
+        confidence = fmean(t.result.confidence or 0 for t in trials)
         return {
             name: f"{100 * accuracy:.1f} / {100 * confidence:.1f}",
             f"{name} s": f"{median(t.seconds for t in trials):.2f}",
@@ -137,7 +135,8 @@ def bp_command(setting: Setting) -> Rows:
 def bags(setting: Setting) -> Rows:
     """Bags of McGill images with unknown rotation and sizes: ENAS with k given, and how often k is found."""
     (paths,) = setting.photographs("mcgill540").values()
-    rng, flags = np.random.default_rng(setting.seed), "--rotations --unknown-size"
+    rng = np.random.default_rng(setting.seed)
+    flags = "--rotations --unknown-size"
     for count in range(2, min(5, len(paths)) + 1):
         chosen = [[paths[i] for i in rng.choice(len(paths), count, replace=False)] for _ in range(5)]
         told = [_trial(setting, bag, flags, setting.seed) for bag in chosen]
@@ -216,7 +215,8 @@ def gaps(setting: Setting) -> Rows:
     for path in next(iter(setting.photographs("mit432").values()))[5::10] if setting.gaps else ():
         puzzle = _puzzle([path], "", setting.seed)
         with tempfile.TemporaryDirectory() as folder:
-            source, target = Path(folder) / "in.png", Path(folder) / "out.png"
+            source = Path(folder) / "in.png"
+            target = Path(folder) / "out.png"
             write_image(source, [_picture(puzzle)])
             command = [*shlex.split(setting.gaps or ""), "run", str(source), str(target), "--size=28"]
             theirs = setting.seconds(partial(subprocess.run, command, check=True, capture_output=True))

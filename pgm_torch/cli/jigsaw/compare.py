@@ -28,10 +28,14 @@ class Timing(NamedTuple):
     correct: int
     runs: int
 
+    @property
+    def has_median(self) -> bool:
+        """If half of the runs were stopped, the median is only a lower bound."""
+        return 2 * self.hit_budget < self.runs
+
     def __str__(self) -> str:
-        has_median = 2 * self.hit_budget < self.runs
-        time_taken = f"{1000 * self.seconds:,.0f}" if has_median else "budget"
-        if has_median and self.hit_budget:
+        time_taken = f"{1000 * self.seconds:,.0f}" if self.has_median else "budget"
+        if self.has_median and self.hit_budget:
             return f"{time_taken} ({self.correct}/{self.runs} right, {self.hit_budget} hit budget)"
         if self.correct < self.runs:
             return f"{time_taken} ({self.correct}/{self.runs} right)"
@@ -45,7 +49,8 @@ def time_method(
     side = min(image.shape[1] // shape[0], image.shape[2] // shape[1])
     if not side:
         raise InputError(f"the image is too small for {shape[0]}x{shape[1]} pieces")
-    top, left = (image.shape[1] - side * shape[0]) // 2, (image.shape[2] - side * shape[1]) // 2
+    top = (image.shape[1] - side * shape[0]) // 2
+    left = (image.shape[2] - side * shape[1]) // 2
     middle = image[:, top : top + side * shape[0], left : left + side * shape[1]]
     runs: list[tuple[float, bool, bool]] = []
     for seed in seeds:
@@ -60,40 +65,52 @@ def time_method(
     return Timing(median_high(seconds), sum(exhausted), sum(correct), len(runs))
 
 
-def run(options: Namespace) -> int:
-    source, plot = options.image or sample_photograph(), options.plot or unused_path("jigsaw_methods", ".png")
-    check_picture_path(plot, figure=True)
-    check_outputs([options.output, plot], [source, options.config])
-    device, image = choose_device(options.device), read_image(source)
-    budget, seeds = (
-        {"seconds": options.seconds, "measure": options.measure},
-        range(options.seed, options.seed + options.repeats),
-    )
-    methods: dict[str, dict[str, Any]] = {method: {"method": method, **budget} for method in options.methods} | {
-        "auto": {}
-    }
-    strategies: dict[str, dict[str, Any]] = {
-        holes: {"method": "csp", "holes": holes, **budget} for holes in STRATEGIES[::-1]
-    } | {"auto": {}}
-    plans = {
-        "puzzle size": ({f"{rows}x{cols}": ((rows, cols), 0) for rows, cols in options.sizes}, methods),
-        "missing of {}x{}".format(*options.missing_size): (
-            {str(n): (options.missing_size, n) for n in options.missing},
-            strategies,
-        ),
-    }
-    tables = {
-        title: {
-            case: {
-                name: time_method(image, shape, lost, seeds, device, **settings) for name, settings in columns.items()
-            }
-            for case, (shape, lost) in track_progress(cases.items(), title)
+Tables = dict[str, dict[str, dict[str, Timing]]]
+"""By a table's title, then by its row, and then by its column."""
+
+
+def _time_all(options: Namespace, image: Tensor, device: torch.device) -> Tables:
+    budget = {"seconds": options.seconds, "measure": options.measure}
+    seeds = range(options.seed, options.seed + options.repeats)
+    methods = {method: {"method": method, **budget} for method in options.methods}
+    strategies = {holes: {"method": "csp", "holes": holes, **budget} for holes in STRATEGIES[::-1]}
+
+    def row(shape: tuple[int, int], missing: int, columns: dict[str, dict[str, Any]]) -> dict[str, Timing]:
+        with_auto: dict[str, dict[str, Any]] = columns | {"auto": {}}
+        return {
+            name: time_method(image, shape, missing, seeds, device, **settings) for name, settings in with_auto.items()
         }
-        for title, (cases, columns) in plans.items()
-        if cases
-    }
+
+    tables: Tables = {}
+    if options.sizes:
+        title = "puzzle size"
+        sizes = track_progress(dict.fromkeys(options.sizes), title)
+        tables[title] = {f"{rows}x{cols}": row((rows, cols), 0, methods) for rows, cols in sizes}
+    if options.missing:
+        title = "missing of {}x{}".format(*options.missing_size)
+        counts = track_progress(dict.fromkeys(options.missing), title)
+        tables[title] = {str(count): row(options.missing_size, count, strategies) for count in counts}
     if not tables:
         raise InputError("there is nothing to compare; give --sizes or --missing")
+    return tables
+
+
+def _curves(rows: dict[str, dict[str, Timing]]) -> dict[str, dict[str, tuple[float, bool]]]:
+    """For each column and row: the seconds, and whether they are only a lower bound."""
+    curves: dict[str, dict[str, tuple[float, bool]]] = {}
+    for case, row in rows.items():
+        for name, timing in row.items():
+            curves.setdefault(name, {})[case] = (timing.seconds, not timing.has_median)
+    return curves
+
+
+def run(options: Namespace) -> int:
+    source = options.image or sample_photograph()
+    plot = options.plot or unused_path("jigsaw_methods", ".png")
+    check_picture_path(plot, figure=True)
+    check_outputs([options.output, plot], [source, options.config])
+    device = choose_device(options.device)
+    tables = _time_all(options, read_image(source), device)
     texts = [
         table([{title: case} | {name: str(timing) for name, timing in row.items()} for case, row in rows.items()])
         for title, rows in tables.items()
@@ -105,16 +122,9 @@ def run(options: Namespace) -> int:
 
     from pgm_torch.report.plots import timing_plot
 
-    curves = {
-        title: {
-            name: {case: (row[name].seconds, 2 * row[name].hit_budget >= options.repeats) for case, row in rows.items()}
-            for name in plans[title][1]
-        }
-        for title, rows in tables.items()
-    }
-    write_figure(plot, timing_plot(curves))
+    write_figure(plot, timing_plot({title: _curves(rows) for title, rows in tables.items()}))
     facts = {
-        title: {case: {name: t._asdict() for name, t in row.items()} for case, row in rows.items()}
+        title: {case: {name: timing._asdict() for name, timing in row.items()} for case, row in rows.items()}
         for title, rows in tables.items()
     }
     summarize(

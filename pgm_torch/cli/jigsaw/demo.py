@@ -85,7 +85,8 @@ def _scramble_and_solve(options: Namespace, image: Tensor, paths: dict[str, Path
         reason = "; the budget ran out" if trial.result.exhausted else ""
         warn(f"no board was found on which all edges fit{reason}")
 
-    (board,), (scores,) = trial.result.boards, trial.scores
+    (board,) = trial.result.boards
+    (scores,) = trial.scores
     write_sheet(paths["sheet"], pictures.sheet(puzzle.pieces, board, puzzle.truth[0], describe(scores)))
     facts = {
         "pieces": len(puzzle.pieces),
@@ -105,10 +106,8 @@ def _scramble_and_solve(options: Namespace, image: Tensor, paths: dict[str, Path
 
         write_figure(paths["plot"], fitness_plot(trial.result.history.cpu().numpy()))
     if options.animation:
-        write_image(
-            paths["animation"],
-            [pictures.shrunk(jigsaw.render(puzzle.pieces, stage)) for stage in [*steps, board]],
-        )
+        frames = [pictures.shrunk(jigsaw.render(puzzle.pieces, stage)) for stage in [*steps, board]]
+        write_image(paths["animation"], frames)
 
     print(describe(scores), flush=True)
     facts |= {
@@ -117,10 +116,10 @@ def _scramble_and_solve(options: Namespace, image: Tensor, paths: dict[str, Path
         "device": str(device),
         "seconds": trial.seconds,
     }
+    count, _, height, width = puzzle.pieces.shape
+    rows, cols = puzzle.shape
     lines = [
-        "{:,} pieces of {}x{} px on a board of {}x{}".format(
-            len(puzzle.pieces), *puzzle.pieces.shape[2:], *puzzle.shape
-        ),
+        f"{count:,} pieces of {height}x{width} px on a board of {rows}x{cols}",
         f"evidence: {trial.evidence}",
         f"solved in {trial.seconds:.2f} s; method {options.method}, device {device}",
         f"wrote {', '.join(map(str, paths.values()))}",

@@ -27,8 +27,11 @@ from pgm_torch.io.output import check_outputs, encode, inert
 from pgm_torch.jigsaw import Scores
 from pgm_torch.report.text import table
 
-FORMAT, VERSION = "pgm_torch.evaluation", 1
+FORMAT = "pgm_torch.evaluation"
+VERSION = 1
 _SECONDS_EACH = 0.5
+# A tally holds whole numbers, so scores are added up in these parts of one.
+_PARTS_OF_A_SCORE = 1e9
 _SCORES = [field.name for field in fields(Scores)]
 Bag = tuple[list[Path], int]
 """Images, and the seed that scrambles them."""
@@ -61,7 +64,9 @@ def _bags(images: list[Path], options: Namespace, plan: Plan) -> Iterator[Chunk[
 
 def _evaluate(options: Namespace, device: torch.device, bag: Bag) -> Outcome:
     """A line of JSON for each image of one bag."""
-    (paths, seed), tally, warnings = bag, Counter[str](), []
+    paths, seed = bag
+    tally = Counter[str]()
+    warnings = []
     rows: list[dict[str, Any]] = [{"image": path.name, "seed": seed} for path in paths]
     try:
         puzzle = make_puzzle([read_image(path) for path in paths], options, seed)
@@ -78,7 +83,7 @@ def _evaluate(options: Namespace, device: torch.device, bag: Bag) -> Outcome:
         )
         for row, scores, board in zip(rows, trial.scores, puzzle.truth):
             row |= {"pieces": int((board.pieces >= 0).sum()), **asdict(scores)}
-            tally.update({name: round(1e9 * row[name]) for name in _SCORES}, scored=1)
+            tally.update({name: round(_PARTS_OF_A_SCORE * row[name]) for name in _SCORES}, scored=1)
     return Outcome("".join(json.dumps(row) + "\n" for row in rows).encode(), tally, warnings)
 
 
@@ -87,9 +92,8 @@ def _render(form: str, lines: bytes) -> bytes:
     scored = [row for row in rows if "direct" in row]
     means = {name: fmean(row[name] for row in scored) for name in _SCORES if scored}
     if form == "json":
-        return encode(
-            json.dumps({"format": FORMAT, "version": VERSION, "images": rows, "mean": means}, indent=1) + "\n"
-        )
+        document = {"format": FORMAT, "version": VERSION, "images": rows, "mean": means}
+        return encode(json.dumps(document, indent=1) + "\n")
     rows = [row | {"perfect": int(row["perfect"])} if "direct" in row else row for row in rows]
     rows.append({"image": "mean", **means})
     if form == "table":
@@ -112,16 +116,15 @@ def run(options: Namespace) -> int:
     ignored = ("parser", "command", "defaults", "folder", "output", "format", "resume", "config", "device", "json")
     settings = {name: value for name, value in vars(options).items() if name not in ignored}
     settings["the weights' checksum"] = file_checksum(options.weights)
-    chunks, work = partial(_bags, images, options), partial(_evaluate, options, device)
+    chunks = partial(_bags, images, options)
+    work = partial(_evaluate, options, device)
     job = Job("images", settings, _plan, chunks, work, lambda rows, output: output.write(_render(form, rows.read())))
     tally = run_in_chunks(job, options, options.output)
     if not is_leader():
         return 0
 
-    runs, means = (
-        max(tally["runs"], 1),
-        {name: tally[name] / 1e9 / max(tally["scored"], 1) for name in _SCORES},
-    )
+    runs = max(tally["runs"], 1)
+    means = {name: tally[name] / _PARTS_OF_A_SCORE / max(tally["scored"], 1) for name in _SCORES}
     facts = {"images": len(images), "failed": tally["failed"], "mean": means, "method": options.method}
     facts |= {"seconds_per_run": tally["microseconds"] / 1e6 / runs, "device": str(device)}
     text = f"{len(images)} images, {facts['seconds_per_run']:.2f} s a run; method {options.method}, device {device}"

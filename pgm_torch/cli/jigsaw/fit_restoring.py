@@ -14,7 +14,8 @@ def run(options: Namespace) -> int:
     paths = list_photographs(options.folder)
     output = options.output or unused_path("restoring", ".json")
     check_outputs([output], [*paths, options.config])
-    photographs, started = read_photographs(paths), work_clock()
+    photographs = read_photographs(paths)
+    started = work_clock()
     fitted = {}
     for stage, weights in fit_stages(photographs, options.cases, options.seed):
         fitted[stage] = weights

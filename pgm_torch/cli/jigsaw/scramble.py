@@ -17,9 +17,13 @@ from pgm_torch.io.output import check_outputs, draft_of, remove_stale_drafts, un
 from pgm_torch.io.pictures import check_picture_path, write_image
 from pgm_torch.jigsaw.puzzle import in_order
 
+_DEFAULT_JPEG_QUALITY = 95
+
 
 def _write_folder(folder: Path, pieces: Tensor) -> list[str]:
-    names, draft = [f"{index:0{len(str(len(pieces)))}}.png" for index in range(len(pieces))], draft_of(folder)
+    digits = len(str(len(pieces)))
+    names = [f"{index:0{digits}}.png" for index in range(len(pieces))]
+    draft = draft_of(folder)
     draft.mkdir()
     try:
         for name, piece in track_progress(zip(names, pieces), "writing pieces", len(names)):
@@ -48,12 +52,17 @@ def _full_key_name(puzzle: Path) -> Path:
     return puzzle.with_name(f"{puzzle.stem}{puzzle.suffix or '.folder'}.key.json")
 
 
-def run(options: Namespace) -> int:
+def _default_output(options: Namespace) -> Path:
     stem = f"{Path(options.images[0]).stem}_scrambled"
-    output = Path(
-        options.output or unused_path(stem, "" if options.missing else ".jpg" if options.jpeg_quality else ".png")
-    )
-    key, as_folder = options.key or _key_beside(output), not output.suffix
+    if options.missing:  # The pieces fill no picture, so they go in a folder.
+        return unused_path(stem, "")
+    return unused_path(stem, ".jpg" if options.jpeg_quality else ".png")
+
+
+def run(options: Namespace) -> int:
+    output = Path(options.output or _default_output(options))
+    key = options.key or _key_beside(output)
+    as_folder = not output.suffix
     if as_folder and output.exists() and not (output.is_dir() and not any(output.iterdir())):
         raise InputError(f"{output}: a folder of pieces must be new or empty")
     if not as_folder:
@@ -64,18 +73,21 @@ def run(options: Namespace) -> int:
         remove_stale_drafts(output)
     check_outputs([draft_of(output) if as_folder else output, key], [*options.images, options.config])
 
-    quality = options.jpeg_quality or 95
+    quality = options.jpeg_quality or _DEFAULT_JPEG_QUALITY
     check_integer("--jpeg-quality", quality, 1, 100)
     if output.suffix.lower() in (".jpg", ".jpeg"):
         options.jpeg_quality = None  # Writing the file does that damage.
     puzzle = make_puzzle([read_image(path) for path in options.images], options, options.seed)
     for text in puzzle.notes:
         note(text)
-    pieces, count, names = puzzle.pieces, len(puzzle.pieces), None
+    pieces = puzzle.pieces
+    count = len(puzzle.pieces)
+    names = None
     if as_folder:
         names = _write_folder(output.resolve(), pieces)
     else:
-        squarest = count // max(rows for rows in range(1, isqrt(count) + 1) if count % rows == 0)
+        most_rows = max(rows for rows in range(1, isqrt(count) + 1) if count % rows == 0)
+        squarest = count // most_rows
         cols = puzzle.shape[1] if len(puzzle.truth) == 1 else squarest
         write_image(output, [jigsaw.render(pieces, in_order(count, cols, pieces.device))], quality)
     size = pieces.shape[2], pieces.shape[3]

@@ -41,7 +41,8 @@ def run(options: Namespace) -> int:
     checksum = sum(zlib.crc32(photograph.tobytes()) for photograph in photographs)
     facts = {"steps": options.steps, "seed": options.seed, "pictures": checksum}
     device = choose_device(options.device, inf)
-    training, started = Training(photographs, options.steps, options.seed, device), work_clock()
+    training = Training(photographs, options.steps, options.seed, device)
+    started = work_clock()
     if checkpoint.exists():
         _resume(training, checkpoint, facts)
     losses = deque[float](maxlen=_STEPS_PER_CHECKPOINT)
@@ -53,7 +54,8 @@ def run(options: Namespace) -> int:
     write_weights(output, training.network.state_dict(), run=facts)
     checkpoint.unlink(missing_ok=True)
 
-    loss, seconds = median(losses), work_clock() - started
+    loss = median(losses)
+    seconds = work_clock() - started
     text = f"{options.steps:,} steps in {seconds:,.0f} s; median loss {loss:.3f}, device {device}\nwrote {output}"
     summary = {"steps": options.steps, "loss": loss, "seconds": seconds, "device": str(device), "files": [str(output)]}
     summarize(options, text, summary)

@@ -29,6 +29,9 @@ _NEAR_ENOUGH = 50
 _SMALLEST_SIDE = 4
 _SAMPLE = "sample_data/grace_hopper.jpg"
 _THUMBNAIL_SCALE_FOR_BP = 2
+# The numbers of pieces that take one core about a second, by belief propagation and by the other methods.
+_PIECES_IN_A_SECOND_OF_BP = 500
+_PIECES_IN_A_SECOND = 2000
 
 
 def sample_photograph() -> Path:
@@ -121,9 +124,8 @@ def _hints(puzzle: Puzzle, options: Namespace, seed: int) -> tuple[dict[str, Any
         words.append(f"a {rows}x{cols} px thumbnail (one pixel for {scale:g}x{scale:g} pieces), {how}")
     if options.anchors:
         check_integer("--anchors", options.anchors, 0, len(puzzle.pieces))
-        places = random_source(seed, "anchor").permutation(np.argwhere(puzzle.truth[0].pieces.numpy() >= 0))[
-            : options.anchors
-        ]
+        filled = np.argwhere(puzzle.truth[0].pieces.numpy() >= 0)
+        places = random_source(seed, "anchor").permutation(filled)[: options.anchors]
         hints["anchors"] = {int(puzzle.truth[0].pieces[row, col]): (row, col) for row, col in places.tolist()}
         words.append(f"{options.anchors} anchored pieces")
     return hints, " and ".join(words) or "none but the pieces"
@@ -132,7 +134,10 @@ def _hints(puzzle: Puzzle, options: Namespace, seed: int) -> tuple[dict[str, Any
 def solver_options(options: Namespace) -> dict[str, Any]:
     if options.weights and options.measure not in (None, "learned"):
         raise InputError(f"--weights are for the learned measure; got --measure {options.measure}")
-    return options_set(options, *SOLVER_OPTIONS) | ({"measure": Path(options.weights)} if options.weights else {})
+    settings = options_set(options, *SOLVER_OPTIONS)
+    if options.weights:
+        settings["measure"] = Path(options.weights)
+    return settings
 
 
 @dataclass(frozen=True)
@@ -172,4 +177,6 @@ def describe(scores: jigsaw.Scores) -> str:
 
 def solving_seconds(pieces: int, method: str) -> float:
     """A rough guess at one core's time for the part of a jigsaw that a GPU would take over."""
-    return (pieces / 500) ** 3 if method == "bp" else (pieces / 2000) ** 2
+    if method == "bp":
+        return (pieces / _PIECES_IN_A_SECOND_OF_BP) ** 3
+    return (pieces / _PIECES_IN_A_SECOND) ** 2

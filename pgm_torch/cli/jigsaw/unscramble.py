@@ -41,7 +41,8 @@ def _numbered_paths(path: str | Path, count: int) -> list[Path]:
 def _write(
     options: Namespace, output: str | Path, restored: jigsaw.Restored, names: list[str] | None, inputs: list[Any]
 ) -> list[Path]:
-    boards, pieces = restored.result.boards, restored.pieces
+    boards = restored.result.boards
+    pieces = restored.pieces
     pictures = _numbered_paths(output, len(boards))
     doubts = _numbered_paths(options.doubts, len(boards)) if options.doubts else []
     check_outputs([*pictures, *doubts, options.layout], inputs)
@@ -88,7 +89,8 @@ def _restore(options: Namespace, source: Path, output: str | Path, image: Tensor
     check_outputs([output, options.doubts, options.layout], [*inputs, options.weights])
     truth = read_key(options.key, len(names), names) if options.key and names else None
     if loose:
-        puzzle, count = loose, len(loose)
+        puzzle = loose
+        count = len(loose)
     else:
         image = read_image(source) if image is None else image
         height, width = options.piece_size or _USUAL_PIECE
@@ -105,7 +107,9 @@ def _restore(options: Namespace, source: Path, output: str | Path, image: Tensor
         restored = jigsaw.unscramble(puzzle, device=device, **settings)
     except NotScrambled as error:
         raise InputError(f"{source}: {error}; if it is, {_ADVICE}") from None
-    seconds, result, (count, _, *size) = work_clock() - started, restored.result, restored.pieces.shape
+    seconds = work_clock() - started
+    result = restored.result
+    count, _, *size = restored.pieces.shape
     if options.key and not truth:
         truth = read_key(options.key, count, None)
     written = list(map(str, _write(options, output, restored, names, inputs)))
@@ -115,18 +119,28 @@ def _restore(options: Namespace, source: Path, output: str | Path, image: Tensor
     _comment(options, restored, f"{source.name}: " if options.each else "")
 
     shapes = [tuple(board.pieces.shape) for board in result.boards]
-    facts = {"pieces": count, "piece_size": size, "boards": shapes, "confidence": restored.confidence}
-    facts |= {"seam_confidence": result.confidence, "notes": list(restored.notes)}
-    facts |= {"scrambled_elsewhere": restored.scrambled_elsewhere}
-    facts |= {"grid": restored.grid and asdict(restored.grid), "scrambled": restored.scrambled}
-    facts |= {"doubtful": restored.doubtful, "seconds": seconds, "method": options.method, "device": str(device)}
+    facts = {
+        "pieces": count,
+        "piece_size": size,
+        "boards": shapes,
+        "confidence": restored.confidence,
+        "seam_confidence": result.confidence,
+        "notes": list(restored.notes),
+        "scrambled_elsewhere": restored.scrambled_elsewhere,
+        "grid": restored.grid and asdict(restored.grid),
+        "scrambled": restored.scrambled,
+        "doubtful": restored.doubtful,
+        "seconds": seconds,
+        "method": options.method,
+        "device": str(device),
+    }
     boards = ", ".join(f"{rows}x{cols}" for rows, cols in shapes)
     lines = [f"{count:,} pieces of {size[0]}x{size[1]} px on {boards}; confidence {restored.confidence or 0:.0%}"]
-    lines += [_grid_in_words(restored.grid)] if restored.grid else []
-    lines += [
-        f"{'solved' if restored.scrambled else 'tried'} in {seconds:.2f} s; method {options.method}, device {device}"
-    ]
-    lines += [f"wrote {', '.join(written)}"]
+    if restored.grid:
+        lines.append(_grid_in_words(restored.grid))
+    verb = "solved" if restored.scrambled else "tried"
+    lines.append(f"{verb} in {seconds:.2f} s; method {options.method}, device {device}")
+    lines.append(f"wrote {', '.join(written)}")
     if truth:
         scores = jigsaw.score(result, truth, restored.pieces)
         facts["scores"] = [asdict(score) for score in scores]
@@ -157,7 +171,8 @@ def _restore_each(options: Namespace, folder: Path) -> _Done:
     answers = Path(options.output or unused_path(f"{folder.resolve().name}_solved", ""))
     if answers.resolve() == folder.resolve() or answers.is_file():
         raise InputError(f"{answers}: with --each, the output must be a folder other than the input")
-    outputs, entries = _separate_puzzles(folder, answers), []
+    outputs = _separate_puzzles(folder, answers)
+    entries = []
     answers.mkdir(parents=True, exist_ok=True)
     for source, output in track_progress(outputs.items(), "puzzles"):
         try:
@@ -166,7 +181,8 @@ def _restore_each(options: Namespace, folder: Path) -> _Done:
             cause = str(error) or "out of memory"
             report("error", cause if str(source) in cause else f"{source}: {cause}")
             entries.append({"input": str(source), "error": cause})
-    failed, doubtful = (sum(bool(entry.get(key)) for entry in entries) for key in ("error", "doubtful"))
+    failed = sum(bool(entry.get("error")) for entry in entries)
+    doubtful = sum(bool(entry.get("doubtful")) for entry in entries)
     line = f"{len(entries) - failed - doubtful:,} restored, {doubtful:,} doubtful, {failed:,} failed"
     facts = {"puzzles": entries, "doubtful": doubtful, "failed": failed, "folder": str(answers)}
     return _Done([line, f"wrote to {answers}"], facts, int(failed > 0))

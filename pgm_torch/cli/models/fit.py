@@ -22,7 +22,8 @@ _PASSES = 50
 
 def _read_rows(table: EvidenceTable, variable_count: int) -> tuple[np.ndarray, int]:
     """The states [R, V] of the sound rows, and the number of malformed ones."""
-    sound, malformed = [], 0
+    sound = []
+    malformed = 0
     for row in track_progress(table, "reading rows"):
         if row.problem or row.remark:
             warn(f"{table.name}:{row.line}: {row.problem or row.remark}")
@@ -52,7 +53,8 @@ def run(options: Namespace) -> int:
     write_bif(options.output or "-", fitted.graph)
 
     log_likelihoods = fitted.log_likelihoods.tolist()
-    rounds, missing = len(log_likelihoods) - 1, float((states < 0).mean())
+    rounds = len(log_likelihoods) - 1
+    missing = float((states < 0).mean())
     if not fitted.converged:
         warn(f"EM did not converge in {rounds} rounds, so the tables could fit better; try --rounds")
     lines = [

@@ -14,10 +14,13 @@ from pgm_torch.report.text import posterior_table
 
 
 def _queried_variables(vocabulary: Vocabulary, words: list[str] | None) -> list[int]:
-    names = [
-        name for word in words or () for name in (word.split(",") if vocabulary.find_variable(word) is None else [word])
-    ]
-    return list(dict.fromkeys(map(vocabulary.variable, names) if names else range(len(vocabulary.names.variables))))
+    if not words:
+        return list(range(len(vocabulary.names.variables)))
+    names = []
+    for word in words:
+        is_one_name = vocabulary.find_variable(word) is not None
+        names += [word] if is_one_name else word.split(",")
+    return list(dict.fromkeys(map(vocabulary.variable, names)))
 
 
 def run(options: Namespace) -> int:
@@ -27,12 +30,14 @@ def run(options: Namespace) -> int:
         raise InputError("--resume is for a run on a table of --evidence")
     graph = read_model(options.model)
     vocabulary = Vocabulary(graph)
-    observed, queried = vocabulary.assignments(options.given or ()), _queried_variables(vocabulary, options.query)
+    observed = vocabulary.assignments(options.given or ())
+    queried = _queried_variables(vocabulary, options.query)
     graph.observe(list(observed), list(observed.values()))
     if options.evidence:
         return infer_rows(options, graph, vocabulary, queried)
 
-    device, names = device_for(options, graph), vocabulary.names
+    device = device_for(options, graph)
+    names = vocabulary.names
     inferred = run_method(options, graph, "sum-product", device)
     beliefs = inferred.beliefs
     facts, phrase = review(options, "sum-product", inferred)
@@ -45,7 +50,6 @@ def run(options: Namespace) -> int:
         write_text(options.output, posterior_table(posteriors, given_names))
         phrase += f"; ln Z {facts['log_z']:.6g}"
     facts |= {"variables": len(names.variables), "device": str(device)}
-    summarize_answer(
-        options, [facts["estimate"]], f"{len(names.variables):,} variables on device {device}; {phrase}", facts
-    )
+    text = f"{len(names.variables):,} variables on device {device}; {phrase}"
+    summarize_answer(options, [facts["estimate"]], text, facts)
     return int(not facts["converged"])

@@ -14,11 +14,13 @@ from pgm_torch.cli.models.flags import PROPAGATION
 from pgm_torch.inference.choice import Inferred, Method, infer
 
 _CPU_SECONDS_PER_VARIABLE = 1e-3
+# So many more rows in a batch double its time.
+_ROWS_THAT_DOUBLE_IT = 100
 
 
 def device_for(options: Namespace, graph: FactorGraph, rows: float = 1) -> torch.device:
-    """A hundred rows at once take about as long as one alone."""
-    return choose_device(options.device, _CPU_SECONDS_PER_VARIABLE * len(graph.cardinalities) * (1 + rows / 100))
+    seconds_for_one_row = _CPU_SECONDS_PER_VARIABLE * len(graph.cardinalities)
+    return choose_device(options.device, seconds_for_one_row * (1 + rows / _ROWS_THAT_DOUBLE_IT))
 
 
 def limits_of(options: Namespace) -> dict[str, Any]:
@@ -36,7 +38,8 @@ def run_method(
 
 def method_of(options: Namespace, beliefs: Beliefs) -> str:
     """Belief propagation that was asked for keeps its name, though on a tree it is exact too."""
-    return "exact" if beliefs.exact and options.method != "bp" and not options_set(options, *PROPAGATION) else "bp"
+    was_bp_asked_for = options.method == "bp" or bool(options_set(options, *PROPAGATION))
+    return "exact" if beliefs.exact and not was_bp_asked_for else "bp"
 
 
 def estimate_notice(inferred: Inferred) -> str | None:
@@ -59,8 +62,10 @@ def summarize_answer(options: Namespace, notices: Iterable[str | None], text: st
 def review(options: Namespace, mode: str, inferred: Inferred) -> tuple[dict[str, Any], str]:
     """Warn of what went wrong, and return the facts of the run and a phrase for them."""
     beliefs = inferred.beliefs
-    converged, contradiction = bool(beliefs.converged.all()), bool(beliefs.contradiction.any())
-    rounds, method = int(beliefs.rounds.max()), method_of(options, beliefs)
+    converged = bool(beliefs.converged.all())
+    contradiction = bool(beliefs.contradiction.any())
+    rounds = int(beliefs.rounds.max())
+    method = method_of(options, beliefs)
     if contradiction:
         warn("the model and its evidence allow no assignment at all")
     elif not converged:

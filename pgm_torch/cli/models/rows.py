@@ -33,7 +33,11 @@ _STATUSES = ("ok", "not converged", "impossible", "malformed")
 # The tally keeps each notice of an estimate under this prefix, so that it outlasts a break in the run.
 _NOTICE = "notice: "
 # A chunk has about this many states in all its rows, within bounds.
-_STATES_PER_CHUNK, _FEWEST_ROWS, _MOST_ROWS = 1 << 21, 64, 1 << 14
+_STATES_PER_CHUNK = 1 << 21
+_FEWEST_ROWS = 64
+_MOST_ROWS = 1 << 14
+# It tells roughly how many rows a file holds.
+_BYTES_PER_CELL = 4
 
 
 class _Rows(NamedTuple):
@@ -48,7 +52,9 @@ def _plan(graph: FactorGraph, progress: Progress) -> Plan:
 
 def _chunks(table: EvidenceTable, plan: Plan) -> Iterator[Chunk[_Rows]]:
     """There is always one, so that a table with no rows still gets its header."""
-    stream, checksum, is_first = iter(table), zlib.crc32(encode(repr(table.header))), True
+    stream = iter(table)
+    checksum = zlib.crc32(encode(repr(table.header)))
+    is_first = True
     while (rows := list(islice(stream, plan["chunk_size"]))) or is_first:
         checksum = zlib.crc32(encode(repr([row.fields for row in rows])), checksum)
         yield Chunk(_Rows(rows, is_first), len(rows), checksum)
@@ -85,21 +91,23 @@ class _Answerer:
                 yield [*(f"{value:.9g}" for value in values), "ok" if converged else "not converged"]
 
     def __call__(self, chunk: _Rows) -> Outcome:
-        text, tally, warnings = io.StringIO(), Counter[str](), []
-        writer, width = csv.writer(text, delimiter=self.table.delimiter, lineterminator="\n"), len(self.table.header)
+        text = io.StringIO()
+        tally = Counter[str]()
+        warnings = []
+        writer = csv.writer(text, delimiter=self.table.delimiter, lineterminator="\n")
+        width = len(self.table.header)
         if chunk.needs_header:
-            writer.writerow(
-                map(
-                    inert,
-                    [*self.table.header, *beside_headings(self.table.header, [*self.headings, "log_z", "status"])],
-                )
-            )
+            our_headings = beside_headings(self.table.header, [*self.headings, "log_z", "status"])
+            writer.writerow(map(inert, [*self.table.header, *our_headings]))
         answers = self._answers([row for row in chunk.rows if not row.problem], tally)
         for row in chunk.rows:
             ours = [""] * (len(self.headings) + 1) + ["malformed"] if row.problem else next(answers)
             writer.writerow(beside_fields(row.fields, width, ours))
             tally[ours[-1]] += 1
-            if remark := "the evidence is impossible" if ours[-1] == "impossible" else row.problem or row.remark:
+            remark = row.problem or row.remark
+            if ours[-1] == "impossible":
+                remark = "the evidence is impossible"
+            if remark:
                 warnings.append(f"{self.table.name}:{row.line}: {remark}")
         return Outcome(encode(text.getvalue()), tally, warnings)
 
@@ -112,18 +120,24 @@ def warn_of_other_columns(table: EvidenceTable, vocabulary: Vocabulary, conseque
 
 def infer_rows(options: Namespace, graph: FactorGraph, vocabulary: Vocabulary, queried: list[int]) -> int:
     check_shareable([options.evidence])
-    names, is_file = vocabulary.names, os.path.isfile(options.evidence)
-    variables, states = map(list, zip(*((v, state) for v in queried for state in range(len(names.states[v])))))
-    headings = [
-        f"{names.variables[variable]}={names.states[variable][state]}" for variable, state in zip(variables, states)
-    ]
+    names = vocabulary.names
+    is_file = os.path.isfile(options.evidence)
+    variables, states, headings = [], [], []
+    for variable in queried:
+        for state, state_name in enumerate(names.states[variable]):
+            variables.append(variable)
+            states.append(state)
+            headings.append(f"{names.variables[variable]}={state_name}")
     settings = {
         name: getattr(options, name)
         for name in ("given", "query", "method", "max_memory", "max_work", "seed", *PROPAGATION)
     }
     table = EvidenceTable(options.evidence, vocabulary)
     warn_of_other_columns(table, vocabulary, "it is only copied")
-    device = device_for(options, graph, os.path.getsize(options.evidence) / (4 * len(table.header)) if is_file else 1)
+    expected_rows = 1.0
+    if is_file:
+        expected_rows = os.path.getsize(options.evidence) / (_BYTES_PER_CELL * len(table.header))
+    device = device_for(options, graph, expected_rows)
     work = _Answerer(options, graph, table, headings, (variables, states), device)
     job = Job(
         "rows",
@@ -136,10 +150,8 @@ def infer_rows(options: Namespace, graph: FactorGraph, vocabulary: Vocabulary, q
     tally = run_in_chunks(job, options, options.output)
     if not is_leader():
         return 0
-    total, method = (
-        sum(tally[status] for status in _STATUSES),
-        " and ".join(m for m in ("exact", "bp") if tally[f"by {m}"]) or "none",
-    )
+    total = sum(tally[status] for status in _STATUSES)
+    method = " and ".join(m for m in ("exact", "bp") if tally[f"by {m}"]) or "none"
     counts = ", ".join(f"{tally[status]:,} {status}" for status in _STATUSES if tally[status] or status == "ok")
     facts = {"rows": total, **{status.replace(" ", "_"): tally[status] for status in _STATUSES}}
     summarize_answer(

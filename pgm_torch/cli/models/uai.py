@@ -13,7 +13,8 @@ from pgm_torch.io.output import check_outputs, is_stream, write_text
 
 def _describe_score(beliefs: Beliefs, local_search: bool) -> tuple[dict[str, Any], str]:
     """Facts and words on the assignment of each set of evidence. JSON has no minus infinity, so that becomes null."""
-    scores, was_searched = beliefs.log_score.flatten().tolist(), local_search and not beliefs.exact
+    scores = beliefs.log_score.flatten().tolist()
+    was_searched = local_search and not beliefs.exact
     words = "; then local search" if was_searched else ""
     if len(scores) == 1:
         words += f"; ln score {scores[0]:.6g}"
@@ -23,7 +24,8 @@ def _describe_score(beliefs: Beliefs, local_search: bool) -> tuple[dict[str, Any
 def run(options: Namespace) -> int:
     if options.evidence and options.evidence_file:
         raise InputError("the evidence is given twice")
-    evidence, tasks = options.evidence or options.evidence_file, list(dict.fromkeys(options.task))
+    evidence = options.evidence or options.evidence_file
+    tasks = list(dict.fromkeys(options.task))
     alone = len(tasks) == 1 or is_stream(options.output)
     paths = {task: options.output if alone else f"{options.output}.{task}" for task in tasks}
     check_outputs(paths.values(), [options.model, evidence, options.config])
@@ -41,10 +43,12 @@ def run(options: Namespace) -> int:
         run_facts, phrase = review(options, mode, inferred)
         if mode == "max-product":
             score_facts, words = _describe_score(inferred.beliefs, local_search)
-            run_facts, phrase = run_facts | score_facts, phrase + words
+            run_facts |= score_facts
+            phrase += words
         runs.append(run_facts)
         phrases.append(phrase)
-    converged, count = all(run["converged"] for run in runs), len(graph.cardinalities)
+    converged = all(run["converged"] for run in runs)
+    count = len(graph.cardinalities)
     facts = {"variables": count, "device": str(device), "method": runs[0]["method"], "converged": converged}
     summarize_answer(
         options,

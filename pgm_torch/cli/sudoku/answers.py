@@ -55,7 +55,10 @@ class _Answers(NamedTuple):
 
 class ChunkSolver:
     def __init__(self, options: Namespace, rules: Rules, choice: DeviceChoice, form: Format) -> None:
-        self._options, self._rules, self._choice, self._form = options, rules, choice, form
+        self._options = options
+        self._rules = rules
+        self._choice = choice
+        self._form = form
         self._remarks_made: set[str] = set()
         self.first_grid = np.zeros(0)
 
@@ -63,12 +66,15 @@ class ChunkSolver:
         def kind(part: Part) -> tuple[tuple[int, ...], bool]:
             return part.batch.puzzles.shape[1:], part.batch.is_soft
 
-        outcome, texts = Outcome(b"", Counter(), []), {}
+        outcome = Outcome(b"", Counter(), [])
+        texts = {}
         for _, group in groupby(sorted(chunk, key=kind), kind):
             parts = list(group)
-            answers, stop = self._solve(parts, outcome), 0
+            answers = self._solve(parts, outcome)
+            stop = 0
             for part in parts:
-                start, stop = stop, stop + len(part.batch)
+                start = stop
+                stop += len(part.batch)
                 texts[part.first] = self._write(part, answers.part(start, stop), outcome)
         return outcome._replace(output=b"".join(texts[part.first] for part in chunk))
 
@@ -79,7 +85,8 @@ class ChunkSolver:
 
     def _run_solver(self, puzzles: np.ndarray, rules: dict[str, Any], tally: Counter[str]) -> sudoku.Result:
         """Solve on the device that the job now calls for, and tally the time and the backend."""
-        (count, size), options = puzzles.shape[:2], self._options
+        count, size = puzzles.shape[:2]
+        options = self._options
         settings = options_set(options, *SOLVER_OPTIONS)
 
         def solve_on_cpu(chosen: slice) -> sudoku.Result:
@@ -113,7 +120,8 @@ class ChunkSolver:
             self._warn_once(remark, outcome)
         result = self._run_solver(puzzles, rules, outcome.tally)
         grids, status = to_numpy(result.grids), to_numpy(result.status)
-        self.first_grid = self.first_grid if self.first_grid.size else grids[0]
+        if not self.first_grid.size:
+            self.first_grid = grids[0]
         if result.finished is not None:
             outcome.tally["solved by exact"] += int(to_numpy(result.finished)[status == Status.SOLVED].sum())
         if result.unique is not None:
@@ -125,10 +133,10 @@ class ChunkSolver:
         return _Answers(grids, status, multiple, overruled, verdicts)
 
     def _write(self, part: Part, answers: _Answers, outcome: Outcome) -> bytes:
-        batch, kind = part.batch, self._form.kind
-        outcome.tally.update(
-            dict(zip(WORDS, np.bincount(answers.status).tolist())), multiple=int(answers.multiple.sum())
-        )
+        batch = part.batch
+        kind = self._form.kind
+        outcome.tally.update(dict(zip(WORDS, np.bincount(answers.status).tolist())))
+        outcome.tally["multiple"] += int(answers.multiple.sum())
         outcome.warnings.extend(f"{batch.source}:{line}: {text}" for line, text in zip(batch.lines, batch.problems))
         count_verdicts(answers.verdicts, batch, outcome.tally, outcome.warnings)
         if kind == "lines":
@@ -136,7 +144,8 @@ class ChunkSolver:
             marked = dict.fromkeys(np.flatnonzero(answers.multiple).tolist(), "multiple")
             return answer_lines(answers.grids, batch.alphabet, failed, marked)
         if kind == "npy":
-            return array_bytes(answers.grids * (answers.status == Status.SOLVED)[:, None, None])
+            is_solved = answers.status == Status.SOLVED
+            return array_bytes(np.where(is_solved[:, None, None], answers.grids, 0))
         if kind == "csv":
             return self._as_csv(part, answers, outcome)
         columns = self._our_columns(batch, answers)
@@ -154,7 +163,8 @@ class ChunkSolver:
         return columns
 
     def _as_csv(self, part: Part, answers: _Answers, outcome: Outcome) -> bytes:
-        batch, columns = part.batch, self._our_columns(part.batch, answers)
+        batch = part.batch
+        columns = self._our_columns(part.batch, answers)
         checks = {}
         if batch.has_rows or part.checked_fields:
             checks = check_columns(answers.verdicts, part.checked_fields, len(batch))

@@ -16,7 +16,8 @@ from pgm_torch.io.sudoku.texts import Texts
 _VERDICTS = ("", "same", "also valid", "wrong")
 _UNCHECKED, _SAME, _ALSO_VALID, _WRONG = range(4)
 # In a run's tally, these stand before the name of a field.
-_CHECKED_IN, _WRONG_IN = "checked in ", "wrong in "
+_CHECKED_IN = "checked in "
+_WRONG_IN = "wrong in "
 
 Verdicts = Mapping[str, np.ndarray]
 """For each field that holds answers, an index into `_VERDICTS` for each record."""

@@ -26,11 +26,11 @@ def _puzzles(batches: list[Batch], quiet: bool) -> tuple[np.ndarray, np.ndarray]
         for line, problem in zip(batch.lines, () if quiet else batch.problems):
             warn(f"{batch.source}:{line}: {problem}")
     sound = [batch.puzzles for batch in batches if batch.size and len(batch)]
-    if len(sizes := sorted({puzzles.shape[1] for puzzles in sound})) != 1:
+    sizes = sorted({puzzles.shape[1] for puzzles in sound})
+    if len(sizes) != 1:
         raise InputError(f"--compare and --plot need puzzles of one size; got sizes {sizes}")
-    return concatenate_puzzles(sound), np.flatnonzero(
-        np.concatenate([np.full(len(batch), batch.size) for batch in batches])
-    )
+    size_of_each_record = np.concatenate([np.full(len(batch), batch.size) for batch in batches])
+    return concatenate_puzzles(sound), np.flatnonzero(size_of_each_record)
 
 
 def compare(options: Namespace, batches: list[Batch], rules: Rules, device: torch.device) -> None:
@@ -42,15 +42,12 @@ def compare(options: Namespace, batches: list[Batch], rules: Rules, device: torc
     keywords, remark = rules.choose(puzzles, numbers)
     if remark and options.compare:
         warn(remark)
-    rows, histories = [], {}
-    for method in track_progress(
-        METHODS if options.compare or options.method == "exact" else [options.method], "methods"
-    ):
-        settings: dict[str, Any] = options_set(options, "backend", "seed") | {
-            "method": method,
-            "device": device,
-            **keywords,
-        }
+    rows = []
+    histories = {}
+    methods = METHODS if options.compare or options.method == "exact" else [options.method]
+    for method in track_progress(methods, "methods"):
+        settings: dict[str, Any] = {"method": method, "device": device, **keywords}
+        settings |= options_set(options, "backend", "seed")
         if method != "exact":
             own = [name for name in TUNING if getattr(DEFAULTS[method], name) is not None]
             settings |= options_set(options, *own) | {"history": bool(options.plot)}

@@ -17,7 +17,9 @@ _DEVICES = {"fused": "cpu", "triton": "cpu" if os.environ.get("TRITON_INTERPRET"
 # A line of 81 cells. It tells roughly how many puzzles a file holds.
 _BYTES_PER_PUZZLE = 82
 # The first rate comes from samples that grow by this factor, until one takes long enough to be trusted.
-_SMALLEST_SAMPLE, _SAMPLE_GROWTH, _TRUSTED_SECONDS = 64, 8, 0.1
+_SMALLEST_SAMPLE = 64
+_SAMPLE_GROWTH = 8
+_TRUSTED_SECONDS = 0.1
 
 
 def _expected_puzzles(options: Namespace) -> float:
@@ -30,8 +32,10 @@ def _expected_puzzles(options: Namespace) -> float:
 
 class DeviceChoice:
     def __init__(self, options: Namespace, rules: Rules) -> None:
-        self._options, self._rules = options, rules
-        self._expected, self._done = _expected_puzzles(options), 0
+        self._options = options
+        self._rules = rules
+        self._expected = _expected_puzzles(options)
+        self._done = 0
         self._seconds_each: float | None = None
         wanted = options.device or _DEVICES.get(options.backend)
         self.device = choose_device(wanted, while_starting=self._prepare) if wanted else torch.device("cpu")

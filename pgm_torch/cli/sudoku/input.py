@@ -24,6 +24,8 @@ from pgm_torch.io.sudoku.texts import as_lines
 from pgm_torch.sudoku.probabilistic import MOST_TEMPERING_FOR_SUMS, PUZZLES_PER_TRITON_CHUNK
 
 _LARGEST_MIDDLING_GRID = 16
+# With more rounds than this, chunks shrink in proportion.
+_USUAL_ROUNDS = 64
 
 
 class Part(NamedTuple):
@@ -67,16 +69,18 @@ def _chunk_sizes(options: Namespace, rules: Rules, on_gpu: bool, progress: Progr
     if options.chunk_size:
         return [options.chunk_size] * 3
     if progress.chunks:  # Only version 1 has no plan, and these were its sizes.
-        return [1 << 16 if options.method == "exact" else 1 << 11, 1 << 10, 16]
+        return [65_536 if options.method == "exact" else 2048, 1024, 16]
     if options.method == "exact" and not rules.are_plain:
-        return [1 << 9, 1 << 5, 4]
+        return [512, 32, 4]
     if options.method == "exact":
-        return [1 << 18 if on_gpu else 1 << 16, 1 << 10, 16]  # A GPU's lanes want several each.
+        return [262_144 if on_gpu else 65_536, 1024, 16]  # A GPU's lanes want several puzzles each.
+    has_kernels = _has_kernels(options, rules)
     if on_gpu:
-        counts = (PUZZLES_PER_TRITON_CHUNK if _has_kernels(options, rules) else 1 << 14, 1 << 12, 1 << 10)
+        counts = (PUZZLES_PER_TRITON_CHUNK if has_kernels else 16_384, 4096, 1024)
     else:
-        counts = (4096 if _has_kernels(options, rules) else 128, 32, 8)
-    return [ceil(count * 64 / max(options.rounds or 0, 64)) for count in counts]
+        counts = (4096 if has_kernels else 128, 32, 8)
+    rounds = max(options.rounds or 0, _USUAL_ROUNDS)
+    return [ceil(count * _USUAL_ROUNDS / rounds) for count in counts]
 
 
 def plan_chunks(options: Namespace, rules: Rules, on_gpu: bool, progress: Progress) -> Plan:
@@ -116,18 +120,23 @@ def _in_chunks(batches: Iterable[Batch], sizes: list[int]) -> Iterator[list[Part
         while len(batch):
             limit = _chunk_size_for(batch, sizes)
             room = max(limit - held, 1)
-            part, batch = batch[:room], batch[room:]
+            part = batch[:room]
+            batch = batch[room:]
             chunk.append(Part(part, number))
-            held, number = held + len(part), number + len(part)
+            held += len(part)
+            number += len(part)
             if held >= limit:
                 yield chunk
-                chunk, held = [], 0
+                chunk = []
+                held = 0
     if chunk:
         yield chunk
 
 
 def split_into_chunks(batches: Iterable[Batch], as_version_1: bool, plan: Plan) -> Iterator[Chunk[list[Part]]]:
-    checksum, notes, checked_fields = 0, dict[str, Any](), dict[str, Any]()
+    checksum = 0
+    notes = dict[str, Any]()
+    checked_fields = dict[str, Any]()
     last_columns: object = None
     for chunk in _in_chunks(batches, plan["chunk_sizes"]):
         for part in chunk:

@@ -71,10 +71,11 @@ class Rules:
 
     def choose(self, puzzles: np.ndarray, numbers: np.ndarray) -> Choice:
         """For puzzles of one size, which have these `numbers` [B] among all records, from 0."""
-        extra = [
-            *(diagonals(puzzles.shape[1]) if self._options.diagonals else ()),
-            *(() if self._extra is None else self._extra),
-        ]
+        extra: list[Any] = []
+        if self._options.diagonals:
+            extra += diagonals(puzzles.shape[1])
+        if self._extra is not None:
+            extra += list(self._extra)
         if self._maps is None:
             box, remark = _detect_box(puzzles, self._options.box)
             return Choice({"box": box, "extra_regions": extra or None}, remark)
@@ -82,6 +83,5 @@ class Rules:
             raise InputError(
                 f"{self._options.regions}: {len(self._maps)} maps for more puzzles; give one map, or one for each"
             )
-        return Choice(
-            {"regions": self._maps[numbers if len(self._maps) > 1 else 0], "extra_regions": extra or None}, None
-        )
+        maps = self._maps[numbers] if len(self._maps) > 1 else self._maps[0]
+        return Choice({"regions": maps, "extra_regions": extra or None}, None)

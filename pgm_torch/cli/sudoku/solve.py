@@ -32,10 +32,12 @@ _SECONDS_TO_COMPARE_EACH = 1e-2
 
 def _summarize(options: Namespace, tally: Counter[str], skipped_lines: int, device: torch.device) -> None:
     backend = " and ".join(name for name in (*BACKENDS, "clauses") if tally[f"by {name}"]) or "none"
-    total, seconds = sum(tally[word] for word in WORDS), tally["microseconds"] / 1e6
+    total = sum(tally[word] for word in WORDS)
+    seconds = tally["microseconds"] / 1e6
     rate = (total - tally["malformed"]) / seconds if seconds else 0
     facts: dict[str, Any] = {"puzzles": total, **{word.replace(" ", "_"): tally[word] for word in WORDS}}
-    lines = [f"{total:,} puzzles: " + ", ".join(f"{tally[w]:,} {w}" for w in WORDS if tally[w] or w == "solved")]
+    counts = [f"{tally[word]:,} {word}" for word in WORDS if tally[word] or word == "solved"]
+    lines = [f"{total:,} puzzles: {', '.join(counts)}"]
     facts["skipped_lines"] = skipped_lines
     if skipped_lines:
         lines.append(f"{skipped_lines:,} {'line' if skipped_lines == 1 else 'lines'} skipped as titles or comments")
@@ -89,7 +91,8 @@ def run(options: Namespace) -> int:
     choice = DeviceChoice(options, rules)
     # A run that an older release began goes on as it began, or its columns and its checksums would differ.
     version = ranks.from_leader(first_version(options.output) if options.resume else VERSION)
-    as_version_1, is_older_run = version == 1, version < VERSION
+    as_version_1 = version == 1
+    is_older_run = version < VERSION
     was_written_as_lines = is_older_run and not options.format and ".parquet" in str(options.output).lower()
     if options.compare or was_written_as_lines:
         form = Format("lines", str(options.output).lower().endswith(".gz") and not options.compare)
@@ -115,18 +118,18 @@ def run(options: Namespace) -> int:
     if options.compare or options.plot:
         from pgm_torch.cli.sudoku.compare import compare
 
-        batches = iter(held := list(batches))
+        held = list(batches)
+        batches = iter(held)
         choice.expect(sum(map(len, held)) * _SECONDS_TO_COMPARE_EACH / torch.get_num_threads())
         compare(options, held, rules, choice.device)
         if options.compare:
             return 0
 
     path = os.devnull if example is not None and not options.output else options.output
-    plan, chunks = (
-        partial(plan_chunks, options, rules, choice.may_use_gpu),
-        partial(split_into_chunks, batches, as_version_1),
-    )
-    work, finish = ChunkSolver(options, rules, choice, form), form.finish if form.needs_finishing else None
+    plan = partial(plan_chunks, options, rules, choice.may_use_gpu)
+    chunks = partial(split_into_chunks, batches, as_version_1)
+    work = ChunkSolver(options, rules, choice, form)
+    finish = form.finish if form.needs_finishing else None
     job = Job("puzzles", settings, plan, chunks, work, finish, may_read_ahead=all(map(os.path.isfile, options.files)))
     tally = run_in_chunks(job, options, path)
     for text in (*hints.remarks.notes, *hints.remarks.skipped):

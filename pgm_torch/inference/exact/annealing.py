@@ -12,15 +12,19 @@ from pgm_torch.inference.exact.contraction import Contraction, Pair
 # gives the logarithm of a table's size.
 _BITS_PER_DOUBLING = 3
 # A move that multiplies its nodes' work by r is taken with probability r to the power of minus the strictness.
-_FIRST_STRICTNESS, _LAST_STRICTNESS = 1.5, 10.0
+_FIRST_STRICTNESS = 1.5
+_LAST_STRICTNESS = 10.0
 _SIZES = [2 ** (bits / _BITS_PER_DOUBLING) for bits in range(600)]
 # A move takes this much work, and as much again for every so many bits of all variables together.
-_WORK_OF_A_MOVE, _BITS_THAT_DOUBLE_IT = 60, 4000
+_WORK_OF_A_MOVE = 60
+_BITS_THAT_DOUBLE_IT = 4000
+_EVEN_CHANCE = 0.5
 
 
 def _movable_nodes(contraction: Contraction) -> list[int]:
     """All products but those at the bottom that are no larger than an operand, which no move could improve."""
-    scopes, movable = contraction.scopes, set()
+    scopes = contraction.scopes
+    movable = set()
     for node, (a, b) in enumerate(contraction.operands, contraction.first):
         if a in movable or b in movable or len(scopes[node]) > max(len(scopes[a]), len(scopes[b])):
             movable.add(node)
@@ -29,7 +33,8 @@ def _movable_nodes(contraction: Contraction) -> list[int]:
 
 class Annealer:
     def __init__(self, contraction: Contraction, work_of_a_term: float) -> None:
-        self._contraction, self._work_of_a_term = contraction, work_of_a_term
+        self._contraction = contraction
+        self._work_of_a_term = work_of_a_term
         self._movable = _movable_nodes(contraction)
         self._masks = [0] * len(contraction.scopes)
         bits = self._fill_masks()
@@ -41,7 +46,9 @@ class Annealer:
 
     def _fill_masks(self) -> int:
         """Returns the number of bits in use."""
-        scopes, of_variable, bits = self._contraction.scopes, dict[int, int](), 0
+        scopes = self._contraction.scopes
+        of_variable = dict[int, int]()
+        bits = 0
         for parent in self._movable:
             for node in (parent, *self._operands(parent)):
                 for variable in scopes[node]:
@@ -55,35 +62,42 @@ class Annealer:
     def run(self, sweeps: int, seed: int) -> Contraction:
         """The tree at the end of one cooling, which may be worse than the one at its start."""
         children = {node: self._operands(node) for node in self._movable}
-        masks, random = list(self._masks), Random(seed)
+        masks = list(self._masks)
+        random = Random(seed)
         for sweep in range(sweeps):
             strictness = _FIRST_STRICTNESS + (_LAST_STRICTNESS - _FIRST_STRICTNESS) * sweep / sweeps
             self._sweep(children, masks, strictness, random)
         return self._contraction.with_pairs(self._pairs(children))
 
     def _sweep(self, children: dict[int, Pair], masks: list[int], strictness: float, random: Random) -> None:
-        sizes, of_a_term, uniform = _SIZES, self._work_of_a_term, random.random
+        sizes = _SIZES
+        of_a_term = self._work_of_a_term
+        uniform = random.random
         for node in self._movable:
             inner, c = children[node]
-            if inner not in children or (c in children and uniform() < 0.5):
+            if inner not in children or (c in children and uniform() < _EVEN_CHANCE):
                 inner, c = c, inner
                 if inner not in children:
                     continue
             a, b = children[inner]
-            if uniform() < 0.5:
+            if uniform() < _EVEN_CHANCE:
                 a, b = b, a
-            old_mask, joined = masks[inner], masks[a] | masks[c]
+            old_mask = masks[inner]
+            joined = masks[a] | masks[c]
             new_mask = joined & (masks[b] | masks[node])
             old_terms = sizes[(masks[a] | masks[b]).bit_count()] + sizes[(old_mask | masks[c]).bit_count()]
             new_terms = sizes[joined.bit_count()] + sizes[(new_mask | masks[b]).bit_count()]
             old_work = of_a_term * old_terms + sizes[old_mask.bit_count()]
             new_work = of_a_term * new_terms + sizes[new_mask.bit_count()]
             if new_work <= old_work or uniform() < (old_work / new_work) ** strictness:
-                children[inner], children[node], masks[inner] = (a, c), (inner, b), new_mask
+                children[inner] = (a, c)
+                children[node] = (inner, b)
+                masks[inner] = new_mask
 
     def _pairs(self, children: dict[int, Pair]) -> list[Pair]:
         """The products numbered anew, so that each comes after its operands."""
-        first, operands = self._contraction.first, self._contraction.operands
+        first = self._contraction.first
+        operands = self._contraction.operands
         all_children = dict(enumerate(operands, first)) | children
         from_the_top = sorted(all_children.keys() - {node for pair in operands for node in pair})
         for node in from_the_top:

@@ -17,14 +17,17 @@ from pgm_torch.inference.model.factors import PairwiseFactors, TableFactors
 
 # A sweep costs a few torch calls for each link. A junction tree halves a chain in each wave, but multiplies whole
 # matrices, so it is quicker only on a chain that is longer than this and has fewer terms than this in such a product.
-_LONGEST_ALWAYS_SWEPT, _FEWEST_TERMS_TO_SWEEP = 256, 4096
+_LONGEST_ALWAYS_SWEPT = 256
+_FEWEST_TERMS_TO_SWEEP = 4096
 _LINKS_PER_RESCALING = 4
 # Underflow loses at most 1e-308 of a value. Rescaling multiplies that by at most the inverse of the least scale,
 # which leaves it far below the least message. A sweep that breaks either bound is done again in logs.
-_LEAST_SCALE, _LEAST_MESSAGE = 1e-140, 1e-150
+_LEAST_SCALE = 1e-140
+_LEAST_MESSAGE = 1e-150
 _ROUNDING_OF_SCORES = 1e-9
 # Arrays of a row's size, in float64, that a run holds at once.
-_COPIES_OF_WEIGHTS, _COPIES_OF_LINKS = 12, 6
+_COPIES_OF_WEIGHTS = 12
+_COPIES_OF_LINKS = 6
 
 
 class _Chain(NamedTuple):
@@ -39,9 +42,8 @@ class _Chain(NamedTuple):
 
     def reversed(self) -> "_Chain":
         links = self.links if len(self.links) == 1 else self.links.flip(0)
-        return _Chain(
-            self.variables.flip(0), links.transpose(1, 2), None if self.dropped is None else self.dropped.flip(0)
-        )
+        dropped = None if self.dropped is None else self.dropped.flip(0)
+        return _Chain(self.variables.flip(0), links.transpose(1, 2), dropped)
 
     def each_link(self, values: Tensor) -> Sequence[Tensor]:
         """Values [V - 1, ...] or [1, ...], link by link. Indexing each would make the backward pass quadratic."""
@@ -51,7 +53,8 @@ class _Chain(NamedTuple):
 def _sweep_in_logs(chain: _Chain, semiring: Semiring) -> tuple[Tensor, Tensor]:
     """What reaches each variable from those before it [V, S, B], and log Z [B] times the temperature."""
     first, *others = chain.variables.unbind()
-    belief, messages = first, [torch.zeros_like(first)]
+    belief = first
+    messages = [torch.zeros_like(first)]
     for position, (link, own) in enumerate(zip(chain.each_link(chain.links), others)):
         message = semiring.sum(belief.unsqueeze(1) + link, 0)
         if chain.dropped is not None:
@@ -86,7 +89,8 @@ class _ScaledSweep:
                 belief = belief / self._scales[position]
             messages.append(self._across(position, link, belief))
             belief = messages[-1] * self._weights[position + 1]
-        self._messages, self._total = torch.stack(messages), belief.sum(0)
+        self._messages = torch.stack(messages)
+        self._total = belief.sum(0)
 
         scales = torch.stack([*self._scales.values(), self._total])
         self.log_z = scales.log().sum(0) + peaks.sum((0, 1))
@@ -156,19 +160,22 @@ def _best_path(chain: _Chain, forward: Tensor) -> Tensor:
 
 class ChainSolver:
     def __init__(self, model: Model, semiring: Semiring, max_memory: int, tables: list[TableFactors]) -> None:
-        self._model, self._semiring, self._tables = model, semiring, tables
+        self._model = model
+        self._semiring = semiring
+        self._tables = tables
         states, length, _ = model.evidence.shape
         pairs = [group for group in tables if group.scopes.shape[1] == 2]
         has_one_table = len(pairs) == 1 and pairs[0].log_tables.shape[-2] == 1
         distinct_links = 1 if has_one_table else length
-        row_bytes = 8 * states * (_COPIES_OF_WEIGHTS * length + _COPIES_OF_LINKS * distinct_links * states)
+        row_bytes = (
+            torch.float64.itemsize * states * (_COPIES_OF_WEIGHTS * length + _COPIES_OF_LINKS * distinct_links * states)
+        )
         self.rows_per_chunk = max_memory // row_bytes
 
     def _chain(self, rows: slice) -> _Chain:
         present = None if self._model.present is None else self._model.present[:, rows]
-        variables = (
-            self._model.evidence[..., rows].transpose(0, 1).to(torch.float64, memory_format=torch.contiguous_format)
-        )
+        variables = self._model.evidence[..., rows].transpose(0, 1)
+        variables = variables.to(torch.float64, memory_format=torch.contiguous_format)
         starts, links = [], []
         for group in self._tables:
             tables = group.log_tables if group.log_tables.shape[-1] == 1 else group.log_tables[..., rows]

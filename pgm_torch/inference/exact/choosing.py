@@ -16,8 +16,10 @@ def _terms_at(step: Step, upward: list[Tensor], kept_states: list[Tensor], rows:
 
     `rows` [columns] says which row of the batch each column belongs to.
     """
-    nodes, summed = torch.arange(step.count, device=rows.device)[:, None], step.form.summed
-    chosen, first_only = [*kept_states, nodes, rows], torch.zeros_like(nodes).expand(-1, len(rows))
+    nodes = torch.arange(step.count, device=rows.device)[:, None]
+    summed = step.form.summed
+    chosen = [*kept_states, nodes, rows]
+    first_only = torch.zeros_like(nodes).expand(-1, len(rows))
     factors = []
     for operand in operands_of(step, upward):
         values = operand.along(tuple(range(len(step.form.sizes))))
@@ -33,11 +35,13 @@ def _choose_states(tree: Tree, upward: list[Tensor], count: int, choose: Callabl
 
     def send(number: int, above: Tensor | None) -> Iterator[Tensor | None]:
         """Here a message is a node's states, [axes, G, columns]."""
-        step, states = tree.steps[number], [] if above is None else list(above)
+        step = tree.steps[number]
+        states = [] if above is None else list(above)
         if step.form.summed:
             term = choose(_terms_at(step, upward, states, rows))
             for size in reversed(step.form.sizes[: step.form.summed]):
-                term, states = term // size, [term % size, *states]
+                states = [term % size, *states]
+                term = term // size
         for wanted, axes in zip(step.sends, step.form.operands):
             yield torch.stack([states[axis] for axis in axes]) if wanted else None
 

@@ -54,10 +54,13 @@ class Contraction:
     def __init__(
         self, tables: list[Scope], counts: list[int], order: list[int], pairs: list[Pair] | None = None
     ) -> None:
-        self._tables, self._order, self._rank = tables, order, np.argsort(order).tolist()
+        self._tables = tables
+        self._order = order
+        self._rank = np.argsort(order).tolist()
         self.counts = counts
         self.scopes = [*((variable,) for variable in range(len(counts))), *tables, ()]
-        self.depths, self.first = [0] * len(self.scopes), len(self.scopes)
+        self.first = len(self.scopes)
+        self.depths = [0] * self.first
         self.operands: list[Pair] = []
         self.forms: list[Form] = []
         self._holders: list[set[int]] = [set() for _ in counts]
@@ -86,8 +89,10 @@ class Contraction:
 
     def _eliminate_all(self) -> None:
         for variable in self._order:
-            if len(self._holders[variable]) > 2 and self._size(table := self._smallest_table(variable)) <= _SMALL_TABLE:
-                self._multiply(variable, table)
+            if len(self._holders[variable]) > 2:
+                table = self._smallest_table(variable)
+                if self._size(table) <= _SMALL_TABLE:
+                    self._multiply(variable, table)
         for variable in self._order:
             self._eliminate(variable)
 
@@ -95,19 +100,21 @@ class Contraction:
         holders = self._holders[variable]
         if len(holders) == 1:
             self._multiply(min(holders), self.first - 1)
-        while (
-            len(holders) > _MOST_HOLDERS_TO_COMPARE
-        ):  # A hub's many messages pair off, so that the tree stays shallow.
+        # A hub's many messages pair off, so that the tree stays shallow.
+        while len(holders) > _MOST_HOLDERS_TO_COMPARE:
             alike = sorted(holders, key=lambda node: (self._size(node), self.scopes[node], self.depths[node]))
             for index in range(0, len(alike) // 2, 2):
                 self._multiply(alike[index], alike[index + 1])
         while len(holders) > 2:
-            self._multiply(*min(combinations(sorted(holders), 2), key=lambda pair: self._size(*pair)))
+            cheapest = min(combinations(sorted(holders), 2), key=lambda pair: self._size(*pair))
+            self._multiply(*cheapest)
         if holders:
             self._multiply(*sorted(holders))
 
     def _multiply(self, a: int, b: int) -> None:
-        node, summed, kept = len(self.scopes), [], []
+        node = len(self.scopes)
+        summed = []
+        kept = []
         for variable in sorted({*self.scopes[a], *self.scopes[b]}, key=self._rank.__getitem__):
             holders = self._holders[variable]
             holders.discard(a)

@@ -12,7 +12,8 @@ from pgm_torch.inference.exact.planning import Step, Tree
 from pgm_torch.inference.exact.products import TERMS_IN_A_BLOCK
 
 # The work of one multiplication, in a matmul and in logs, and of the calls that make a step. They were timed on a CPU.
-WORK_OF_A_TERM_IN_MATMUL, WORK_OF_A_TERM_IN_LOGS = 1 / 64, 1 / 3
+WORK_OF_A_TERM_IN_MATMUL = 1 / 64
+WORK_OF_A_TERM_IN_LOGS = 1 / 3
 _WORK_OF_A_STEP = 8000
 _BYTES_PER_ENTRY = 8
 # A sum in logs holds its terms, their shifted values and the exponentials of those.

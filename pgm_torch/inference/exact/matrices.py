@@ -14,7 +14,8 @@ Axes = list[int]
 # Torch copies the last two axes in one tight loop, and is slow if those are shorter than this.
 _SHORTEST_QUICK_LOOP = 32
 # The offsets of a block of a copy stay in the cache.
-_ENTRIES_IN_A_ROW, _ENTRIES_IN_A_BLOCK = 1 << 13, 1 << 17
+_ENTRIES_IN_A_ROW = 1 << 13
+_ENTRIES_IN_A_BLOCK = 1 << 17
 # NumPy asks the system for huge pages from this size on, and torch does not. They fill several times as fast.
 _ENTRIES_FOR_HUGE_PAGES = 1 << 19
 
@@ -81,9 +82,11 @@ def _copy_in_blocks(values: Tensor, runs: list[tuple[int, int]]) -> Tensor:
     """A copy in blocks, each by the sums of some offsets along the first runs and all offsets along the last."""
     entries_after = values.numel() // np.cumprod([size for size, _ in runs])
     middle = min(int((entries_after > _ENTRIES_IN_A_ROW).sum()) + 1, len(runs) - 1)
-    outer, inner = _offsets(runs[:middle]), _offsets(runs[middle:])
+    outer = _offsets(runs[:middle])
+    inner = _offsets(runs[middle:])
     memory = values.as_strided((int(outer[-1] + inner[-1]) + 1,), (1,))
-    result, rows = new_table([len(outer), len(inner)], values), _ENTRIES_IN_A_BLOCK // len(inner)
+    result = new_table([len(outer), len(inner)], values)
+    rows = _ENTRIES_IN_A_BLOCK // len(inner)
     for starts, block in zip(outer.split(rows), result.split(rows)):
         torch.gather(memory.expand(len(starts), -1), 1, starts[:, None] + inner, out=block)
     return result

@@ -40,7 +40,8 @@ class Narrowing:
         is_shared = values.shape[-2] == 1
         if list(values.shape[:-2]) == alike.shape:
             return values if is_shared else values.index_select(-2, members)
-        indices, later_axes = [], np.count_nonzero(alike.shape)
+        indices = []
+        later_axes = np.count_nonzero(alike.shape)
         for count, variables in zip(alike.shape, scopes.T):
             if count:
                 later_axes -= 1

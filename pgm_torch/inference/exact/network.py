@@ -67,7 +67,8 @@ class Network:
 
     def __init__(self, model: Model, as_tree: bool) -> None:
         """With `as_tree`, no factor is replaced by any that form a loop."""
-        self._model, self._own = model, len(model.cardinalities)
+        self._model = model
+        self._own = len(model.cardinalities)
         self.counts: list[int] = model.cardinalities.tolist()
         self.tables: list[Tables] = []
         for group in model.groups:
@@ -90,7 +91,7 @@ class Network:
         self.counts += counts.tolist()
         return np.arange(len(self.counts) - len(counts), len(self.counts))
 
-    def _shared(
+    def _constraint_tables(
         self, scopes: np.ndarray, allowed: Callable[[list[int]], np.ndarray], dropped: Tensor | None
     ) -> Iterator[Tables]:
         """Factors that allow some states and forbid the others, with a table for each shape among them."""
@@ -98,9 +99,8 @@ class Network:
         shapes, which = np.unique(np.array(self.counts)[scopes], axis=0, return_inverse=True)
         for index, shape in enumerate(shapes.tolist()):
             if prod(shape) > MAX_TABLE_ENTRIES:
-                raise TooWide(
-                    f"a table of {8 * prod(shape) / 2**30:.3g} GiB for an all-different factor", 8 * prod(shape)
-                )
+                needed = torch.float64.itemsize * prod(shape)
+                raise TooWide(f"a table of {needed / 2**30:.3g} GiB for an all-different factor", needed)
             table = torch.from_numpy(allowed(shape)).to(device).double().log()
             members = np.flatnonzero(which.ravel() == index)
             own_dropped = None if dropped is None else dropped[torch.from_numpy(members).to(device)]
@@ -110,7 +110,7 @@ class Network:
         pairs = np.array(list(combinations(range(group.scopes.shape[1]), 2)), int)
         by_pair = None if dropped is None else dropped.repeat_interleave(len(pairs), 0)
         scopes = group.scopes[:, pairs].reshape(-1, 2)
-        self.tables += self._shared(scopes, lambda shape: np.eye(shape[0], shape[1]) == 0, by_pair)
+        self.tables += self._constraint_tables(scopes, lambda shape: np.eye(shape[0], shape[1]) == 0, by_pair)
 
     def _add_subset_chains(self, group: Factors, dropped: Tensor | None) -> None:
         """All-different as a chain. After each variable stands a new one: the set of states taken so far."""
@@ -121,7 +121,7 @@ class Network:
             # Where the factor is dropped, the new variable keeps to one state, so that it adds nothing to Z.
             first_only = (torch.arange(subsets, device=self._model.evidence.device) == 0).double().log()
             growing = partial(_growing_subsets, group.states, position)
-            for tables in self._shared(np.stack([taken, variables, more], 1), growing, dropped):
+            for tables in self._constraint_tables(np.stack([taken, variables, more], 1), growing, dropped):
                 self.tables.append(tables._replace(when_dropped=first_only[:, None, None]))
             taken = more
 
@@ -130,12 +130,14 @@ class Network:
 
         Returns the variable that each copy stands for.
         """
-        observed = to_numpy(((self._model.evidence > -inf).sum(0, dtype=torch.int32) <= 1).all(1))
+        possible_states = (self._model.evidence > -inf).sum(0, dtype=torch.int32)
+        observed = to_numpy((possible_states <= 1).all(1))
         uses = np.bincount(np.concatenate([np.arange(self._own), *(group.scopes.ravel() for group in self.tables)]))
         is_cut = np.pad(observed & (uses[: self._own] > 2), (0, len(self.counts) - self._own))
         originals = [np.zeros(0, int)]
         for index, tables in enumerate(self.tables):
-            scopes, cut = tables.scopes.copy(), is_cut[tables.scopes]
+            scopes = tables.scopes.copy()
+            cut = is_cut[tables.scopes]
             originals.append(scopes[cut])
             scopes[cut] = self._new_variables(self._model.cardinalities[originals[-1]])
             self.tables[index] = tables._replace(scopes=scopes)
@@ -158,7 +160,8 @@ class Network:
         leaves = []
         for variables in self.by_count:
             own, added, copies = np.split(variables, np.searchsorted(variables, [self._own, self._first_copy]))
-            states, parts = self.counts[variables[0]], []
+            states = self.counts[variables[0]]
+            parts = []
             if len(own):
                 parts.append(evidence[:states, torch.from_numpy(own).to(evidence.device)].double())
             if len(added):
@@ -172,10 +175,9 @@ class Network:
     def write(self, target: Tensor, values: list[Tensor], rows: slice = slice(None)) -> None:
         """Put values [S, G, B] for each of `by_count` into `rows` of target [S, V, B], but for added variables."""
         for variables, part in zip(self.by_count, values):
-            if len(own := variables[variables < self._own]):
-                target[: len(part), torch.from_numpy(own).to(target.device), rows] = part[:, : len(own)].to(
-                    target.dtype
-                )
+            own = torch.from_numpy(variables[variables < self._own])
+            if len(own):
+                target[: len(part), own.to(target.device), rows] = part[:, : len(own)].to(target.dtype)
 
 
 def _growing_subsets(states: int, size: int, shape: list[int]) -> np.ndarray:

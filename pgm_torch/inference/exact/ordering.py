@@ -14,7 +14,9 @@ HOPELESS = 2.0**48
 _CALL_ENTRIES = 1 << 15
 # The work, as `costs` counts it, that min-fill takes for each variable.
 _WORK_OF_A_CHOICE = 12_000
+# The variables in the part of a huge graph that is tried first.
 _SAMPLE = 2500
+# The largest share by which a later attempt raises a variable's cost at random.
 _NOISE = 0.6
 # A variable with more neighbours is hopeless for now, so no time is spent on its exact cost.
 _MOST_NEIGHBOURS = 64
@@ -39,9 +41,11 @@ def _eliminate_fringe(neighbours: Neighbours, counts: list[int], rows: int) -> l
 
     A wave is computed at once, and halves a chain: so its length costs only a logarithm in calls.
     """
-    order, candidates = [], set(neighbours)
+    order = []
+    candidates = set(neighbours)
     while candidates:
-        wave, candidates = sorted(candidates), set()
+        wave = sorted(candidates)
+        candidates = set()
         for variable in wave:
             if variable in candidates:
                 continue
@@ -57,13 +61,15 @@ def _greedy(graph: Neighbours, counts: list[int], attempt: int) -> list[int] | N
 
     Even attempts weigh a link by its table, and later ones add noise.
     """
-    neighbours, random = {variable: set(around) for variable, around in graph.items()}, Random(attempt)
+    neighbours = {variable: set(around) for variable, around in graph.items()}
+    random = Random(attempt)
     is_weighted = attempt % 2 == 0 and len(set(counts)) > 1
     most_noise = _NOISE if attempt > 1 else 0
     noise = {variable: 1 + most_noise * random.random() for variable in graph}
 
     def priority(variable: int) -> tuple[float, float, int]:
-        around, size = neighbours[variable], _table_size(variable, neighbours, counts)
+        around = neighbours[variable]
+        size = _table_size(variable, neighbours, counts)
         if size > HOPELESS:
             return inf, inf, variable
         # Every neighbour counts itself among those that it lacks.
@@ -74,7 +80,8 @@ def _greedy(graph: Neighbours, counts: list[int], attempt: int) -> list[int] | N
         return links * noise[variable], size * noise[variable], variable
 
     current = {variable: priority(variable) for variable in neighbours}
-    queue, order = sorted(current.values()), []
+    queue = sorted(current.values())
+    order = []
     while neighbours:
         new_links, _, variable = entry = heapq.heappop(queue)
         if current.get(variable) != entry:
@@ -84,12 +91,12 @@ def _greedy(graph: Neighbours, counts: list[int], attempt: int) -> list[int] | N
         order.append(variable)
         del current[variable]
         around = _eliminate(variable, neighbours)
-        further = (
-            Counter(chain(*(neighbours[other] for other in around if len(neighbours[other]) <= _MOST_NEIGHBOURS)))
-            if new_links
-            else {}
-        )
-        for other in around.union(other for other, shared in further.items() if shared > 1):
+        affected = set(around)
+        if new_links:
+            # A new link also spares work for any variable that is adjacent to both its ends.
+            modest = [neighbours[other] for other in around if len(neighbours[other]) <= _MOST_NEIGHBOURS]
+            affected.update(other for other, shared in Counter(chain(*modest)).items() if shared > 1)
+        for other in affected:
             current[other] = priority(other)
             heapq.heappush(queue, current[other])
     return order
@@ -117,7 +124,8 @@ class Orders:
         for variable, around in neighbours.items():
             around.discard(variable)
         self._start = _eliminate_fringe(neighbours, counts, rows)
-        self._core, self._counts = neighbours, counts
+        self._core = neighbours
+        self._counts = counts
         self.work_of_an_attempt = _WORK_OF_A_CHOICE * len(neighbours)
 
     def attempt(self, number: int) -> list[int] | None:

@@ -19,7 +19,8 @@ _DEEPEST_SAFE_FALL = 1000
 
 
 def operands_of(step: Step, upward: list[Tensor]) -> tuple[Table, Table]:
-    (first, second), axes = step.operands, step.form.operands
+    first, second = step.operands
+    axes = step.form.operands
     return Table(first(upward), axes[0]), Table(second(upward), axes[1])
 
 
@@ -73,7 +74,9 @@ def in_probabilities(tree: Tree, leaves: list[Tensor], product: Product) -> tupl
     Leaves are at most 1. An entry that underflows matters in proportion to the message that meets it.
     Between rescalings all grows by a bounded factor, so it is enough to look at the messages there.
     """
-    upward, operands, scales = list(leaves), [], {}
+    upward = list(leaves)
+    operands = []
+    scales = {}
     for number, step in enumerate(track_progress(tree.steps, "passing messages up")):
         operands.append(operands_of(step, upward))
         result = product(*operands[-1], step.form.kept)

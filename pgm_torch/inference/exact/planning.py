@@ -20,8 +20,9 @@ Place = tuple[int, int]
 """A tensor's number, and a position along its axis G."""
 
 _MOST_TERMS_TO_GROUP = 1 << 15
-# Products are rescaled once they hold this many bits of sums and factors, counting 4 for a leaf.
+# Products are rescaled once they hold this many bits of sums and factors. A leaf, or a rescaled product, holds a few.
 _BITS_BETWEEN_RESCALINGS = 100
+_BITS_OF_A_LEAF = 4.0
 
 
 class Gather:
@@ -54,10 +55,10 @@ class Gather:
             tensor = tensors[source]
             if tensor.shape[-2] == 1:
                 parts.append(tensor if count == 1 else tensor.expand(*tensor.shape[:-2], count, -1))
+            elif isinstance(positions, slice):
+                parts.append(tensor[..., positions, :])
             else:
-                parts.append(
-                    tensor[..., positions, :] if isinstance(positions, slice) else tensor.index_select(-2, positions)
-                )
+                parts.append(tensor.index_select(-2, positions))
         if len(parts) == 1:
             return parts[0]
         batch = max(part.shape[-1] for part in parts)
@@ -105,7 +106,8 @@ def _group_into_steps(products: Contraction) -> list[list[int]]:
 
 def plan_tree(products: Contraction, evidence: list[list[int]], tables: list[list[int]]) -> Tree:
     """The leaves' tensors hold the variables of each of `evidence`, the tables of each of `tables`, and a constant."""
-    groups, places = _group_into_steps(products), dict[int, Place]()
+    groups = _group_into_steps(products)
+    places = dict[int, Place]()
     table_nodes = [[len(products.counts) + table for table in members] for members in tables]
     leaves = [*evidence, *table_nodes, [products.first - 1]]
     for tensor, nodes in enumerate(leaves + groups):
@@ -118,7 +120,12 @@ def plan_tree(products: Contraction, evidence: list[list[int]], tables: list[lis
         for position, node in enumerate(nodes)
     }
 
-    steps, bits = [], [4.0] * len(leaves)
+    def wants_message(operand: Gather) -> bool:
+        are_bare_tables = all(len(evidence) <= source < len(leaves) for source in operand.sources)
+        return not are_bare_tables
+
+    steps = []
+    bits = [_BITS_OF_A_LEAF] * len(leaves)
     for nodes, sides in zip(groups, operands):
         form = products.forms[nodes[0] - products.first]
         first, second = (Gather([places[node] for node in side]) for side in sides)
@@ -126,10 +133,8 @@ def plan_tree(products: Contraction, evidence: list[list[int]], tables: list[lis
         load += log2(prod(form.sizes[: form.summed]))
         rescales = load > _BITS_BETWEEN_RESCALINGS or not form.kept
         above = Gather([messages[node] for node in nodes]) if form.kept else None
-        sends = tuple(
-            any(not len(evidence) <= source < len(leaves) for source in operand.sources) for operand in (first, second)
-        )
-        steps.append(Step(form, len(nodes), (first, second), above, (sends[0], sends[1]), rescales))
-        bits.append(4.0 if rescales else load)
+        sends = wants_message(first), wants_message(second)
+        steps.append(Step(form, len(nodes), (first, second), above, sends, rescales))
+        bits.append(_BITS_OF_A_LEAF if rescales else load)
     to_evidence = [Gather([messages[variable] for variable in variables]) for variables in evidence]
     return Tree(steps, to_evidence, list(map(len, leaves)))

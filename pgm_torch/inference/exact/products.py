@@ -76,7 +76,8 @@ def _log_product_in_blocks(semiring: Semiring, x: Tensor, y: Tensor, summed: int
     summed_cuts, *kept_cuts = (
         [slice(start, start + step) for start in range(0, size, step)] for size, step in zip(shape, _block_shape(shape))
     )
-    result, would_keep_terms = new_table(shape[1:], x, y), is_differentiated(x) or is_differentiated(y)
+    result = new_table(shape[1:], x, y)
+    would_keep_terms = is_differentiated(x) or is_differentiated(y)
     for kept in product(*kept_cuts):
         total = None
         for cut in summed_cuts:
@@ -132,7 +133,8 @@ def product_in_kernel(a: Table, b: Table, kept: Scope) -> Tensor:
     x, y = a.values.numpy(), b.values.numpy()
     if x.shape[-1] < y.shape[-1]:
         return product_in_kernel(b, a, kept)
-    if not (sum_products := _kernel_for((x.shape, y.shape), (a.axes, b.axes), kept)):
+    sum_products = _kernel_for((x.shape, y.shape), (a.axes, b.axes), kept)
+    if sum_products is None:
         return product_in_torch(a, b, kept)
     result = a.values.new_empty(sum_products.shape)
     sum_products(x, y, result.numpy(), torch.get_num_threads())

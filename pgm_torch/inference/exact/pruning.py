@@ -72,7 +72,8 @@ def _possible_states(network: Network) -> np.ndarray:
         if not changed.any():
             break
     if not possible.any(0).all():  # No assignment is possible, which any single one will then show.
-        possible[0], possible[1:] = True, False
+        possible[:] = False
+        possible[0] = True
     return possible
 
 
@@ -84,7 +85,8 @@ def _flat_axes(tables: Tables, possible: np.ndarray) -> np.ndarray:
         return flat
     values = to_numpy(tables.log_values)[..., 0]
     reachable = _reachable(values.shape[:-1], tables.scopes, possible)
-    for_highest, for_lowest = np.where(reachable, values, -inf), np.where(reachable, values, inf)
+    for_highest = np.where(reachable, values, -inf)
+    for_lowest = np.where(reachable, values, inf)
     for axis in range(values.ndim - 1):
         varies = for_highest.max(axis) > for_lowest.min(axis)
         flat[:, axis] = ~varies.reshape(-1, len(flat)).any(0)

@@ -59,7 +59,8 @@ def _log_marginals(model: Model, marginals: Tensor, make_solver: Callable[[], So
     """[S, V, B]. If a marginal that the evidence allows is tiny, inference runs again, in logs."""
     if ((marginals >= _LEAST_FOR_PLAIN_LOG) | (model.evidence == -inf)).all():
         return safe_log(marginals)
-    solver, logs = make_solver(), torch.full_like(marginals, -inf)
+    solver = make_solver()
+    logs = torch.full_like(marginals, -inf)
     _for_all_rows(partial(solver.log_marginals, into=logs), logs.shape[2], solver.rows_per_chunk)
     return logs
 
@@ -67,7 +68,8 @@ def _log_marginals(model: Model, marginals: Tensor, make_solver: Callable[[], So
 def infer_exactly(model: Model, semiring: Semiring, limits: Limits, only_as_tree: bool = False) -> Beliefs:
     """`only_as_tree` says that the model has no loop, and that none may be made by expanding its factors."""
     make_solver = partial(_solver, model, semiring, limits, only_as_tree)
-    solver, count = make_solver(), model.evidence.shape[2]
+    solver = make_solver()
+    count = model.evidence.shape[2]
     marginals = torch.zeros_like(model.evidence)
     answer = Answer(marginals, torch.zeros_like(marginals[0], dtype=torch.long), marginals.new_zeros(count))
     _for_all_rows(partial(solver.answer, into=answer), count, solver.rows_per_chunk)

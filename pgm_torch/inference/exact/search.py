@@ -20,14 +20,17 @@ from pgm_torch.inference.exact.structure import Structure
 # Enough for a training loop over sequences of many lengths.
 _PLANS_KEPT = 64
 # The search may take this share of the work of the best plan so far; new orders may take a part of that.
-_SHARE_FOR_SEARCH, _PART_FOR_ORDERS = 0.25, 0.25
+_SHARE_FOR_SEARCH = 0.25
+_PART_FOR_ORDERS = 0.25
 # The most work before a model is accepted or refused, and the most before one is run.
-_MOST_BEFORE_DECIDING, _MOST_IN_ALL = 1.5e8, 2e9
+_MOST_BEFORE_DECIDING = 1.5e8
+_MOST_IN_ALL = 2e9
 # With less work than this at stake, the first plan is taken as it is.
 _LEAST_WORTH_A_SEARCH = 1e7
 # Annealing has seldom gained more than this factor, so a plan that is further from the limit is given up.
 _MOST_TO_GAIN = 1e6
-_FIRST_SWEEPS, _FEWEST_SWEEPS = 100, 30
+_FIRST_SWEEPS = 100
+_FEWEST_SWEEPS = 30
 # The work of annealing again after each variable that is sliced.
 _WORK_AFTER_SLICING = 5e6
 # The work of building a contraction, for each of its nodes.
@@ -77,7 +80,8 @@ class FirstPlan(NamedTuple):
 @lru_cache(_PLANS_KEPT)
 def first_plan(job: Job) -> FirstPlan:
     """The plan from a single order, which is all that a small model needs."""
-    scopes, counts = job.structure.scopes(), list(job.structure.counts)
+    scopes = job.structure.scopes()
+    counts = list(job.structure.counts)
     orders = Orders(scopes, counts, job.rows)
     order = orders.attempt(0)
     if order is None:
@@ -93,7 +97,9 @@ class _Search:
     """The best contraction so far. Its budget is counted in work, not in time, so that it always finds the same."""
 
     def __init__(self, job: Job) -> None:
-        self._job, self._seeds, self._spent = job, count(), 0.0
+        self._job = job
+        self._seeds = count()
+        self._spent = 0.0
         self.best: Contraction | None = None
         self.work = inf
         """Of one slice of one row."""
@@ -110,11 +116,14 @@ class _Search:
         self._spent += _WORK_OF_A_NODE * len(contraction.scopes)
         work = contraction_work(contraction, self._job.work_of_a_term)
         if work < self.work:
-            self.best, self.work = contraction, work
+            self.best = contraction
+            self.work = work
 
     def try_orders(self) -> None:
-        scopes, counts = self._job.structure.scopes(), list(self._job.structure.counts)
-        orders, order = Orders(scopes, counts, self._job.rows), first_plan(self._job).order
+        scopes = self._job.structure.scopes()
+        counts = list(self._job.structure.counts)
+        orders = Orders(scopes, counts, self._job.rows)
+        order = first_plan(self._job).order
         for attempt in count(1):
             self._spent += orders.work_of_an_attempt
             if order is not None:
@@ -147,7 +156,8 @@ class _Search:
         if not shares:
             return False
         ((variable, _),) = shares.most_common(1)
-        self.sliced, self.work = (*self.sliced, variable), inf
+        self.sliced = (*self.sliced, variable)
+        self.work = inf
         self._consider(self.best.with_one_state(variable))
         self.anneal(self._spent + _WORK_AFTER_SLICING)
         return True

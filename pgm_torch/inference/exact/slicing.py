@@ -26,7 +26,8 @@ class SlicedTree:
     """It has the methods of `WholeTree`, for the leaves of the network before pruning."""
 
     def __init__(self, network: Network, pruned: Pruned, plan: Plan, narrow_tree: WholeTree) -> None:
-        self._narrowing, self._narrow_tree = Narrowing(network, plan.structure), narrow_tree
+        self._narrowing = Narrowing(network, plan.structure)
+        self._narrow_tree = narrow_tree
         self._states = torch.from_numpy(pruned.states).to(network.device)
         self._sliced = torch.tensor(plan.sliced, dtype=torch.long, device=network.device)
         self._counts = [pruned.structure.counts[variable] for variable in plan.sliced]
@@ -55,7 +56,8 @@ class SlicedTree:
 
     def _over_all_slices(self, solve_slice: Callable[[Leaves, Tensor], Solved], leaves: Leaves) -> Solved:
         """The slices' log marginals, each weighted by its Z; and the states of the slice with the largest Z."""
-        total, add = None, self._semiring.add
+        total = None
+        add = self._semiring.add
         would_keep_all_slices = bool(self._counts) and leaves.are_differentiated()
         for kept in self._slices():
             work = partial(solve_slice, leaves, kept)

@@ -20,7 +20,8 @@ from pgm_torch.inference.logspace import SUM_PRODUCT, Semiring
 from pgm_torch.inference.model.compiled import Model
 
 # On the CPU, a chunk is so many rows that its typical table stays in cache, but no fewer than fill its vectors.
-_CACHE_ENTRIES, _FEWEST_ROWS = 1 << 17, 64
+_CACHE_ENTRIES = 1 << 17
+_FEWEST_ROWS = 64
 # Narrowing the tables of every chunk takes time too, which a smaller share of states or axes does not repay.
 _LEAST_WORTH_PRUNING = 0.04
 # Less work than this would not repay loading the kernel.
@@ -56,7 +57,8 @@ class TreeSolver:
     def __init__(
         self, model: Model, semiring: Semiring, limits: Limits, as_tree: bool, for_draws: bool = False
     ) -> None:
-        self._model, self._limits = model, limits
+        self._model = model
+        self._limits = limits
         rows = model.evidence.shape[2]
         similar_rows = 1 << max(rows - 1, 0).bit_length()  # Batches of nearly one size share a plan.
         by_matmul = semiring == SUM_PRODUCT and not for_draws

@@ -44,7 +44,9 @@ class WholeTree:
     """`constant_tables` are the tensors of tables that will be the same in every call, and so are scaled once."""
 
     def __init__(self, tree: Tree, semiring: Semiring, product: Product, constant_tables: Collection[int] = ()) -> None:
-        self._tree, self.semiring, self._product = tree, semiring, product
+        self._tree = tree
+        self.semiring = semiring
+        self._product = product
         self._constant_tables = constant_tables
         self._scaled_tables: dict[int, tuple[Tensor, Tensor]] = {}
 
@@ -72,7 +74,8 @@ class WholeTree:
         """In scaled probabilities. Rows in which underflow may have mattered are done again in logs."""
         probabilities, log_scale = self._scaled_leaves(leaves)
         messages, log_z, sound = in_probabilities(self._tree, probabilities, self._product)
-        marginals, log_z = [own * rest for own, rest in zip(probabilities, messages)], log_z + log_scale
+        marginals = [own * rest for own, rest in zip(probabilities, messages)]
+        log_z = log_z + log_scale
         unsound = (~sound).nonzero()[:, 0]
         if not len(unsound):
             return marginals, log_z

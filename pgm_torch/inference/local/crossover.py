@@ -20,7 +20,8 @@ def crossover(landscape: Landscape, first: Tensor, second: Tensor) -> Tensor:
     from scipy.sparse.csgraph import connected_components
 
     scores = torch.cat(landscape.scores(torch.stack([first, second], 1)))
-    gains, count = to_numpy(scores[:, 1] - scores[:, 0]), len(first)
+    gains = to_numpy(scores[:, 1] - scores[:, 0])
+    count = len(first)
     differs = (first != second)[landscape.links.variables]
     # The nodes of this graph are the variables, followed by the tables.
     ends = to_numpy(landscape.links.variables[differs]), count + to_numpy(landscape.links.tables[differs])

@@ -61,7 +61,8 @@ class Landscape:
     """The network must have a table, and the leaves must be of one row."""
 
     def __init__(self, network: Network, leaves: Leaves) -> None:
-        self.device, self._counts = network.device, torch.tensor(network.counts, device=network.device)
+        self.device = network.device
+        self._counts = torch.tensor(network.counts, device=network.device)
         self.evidence = leaves.evidence[0].new_full((max(network.counts), len(network.counts)), -inf)
         """[S, V]."""
         for variables, part in zip(network.by_count, leaves.evidence):
@@ -75,7 +76,8 @@ class Landscape:
             starts.append(entry_count + prod(shape) * (members % distinct))
             for axis, variables in enumerate(group.scopes.T):
                 links.append([table_count + members, variables, np.full_like(members, prod(shape[axis + 1 :]))])
-            entry_count, table_count = entry_count + values[-1].numel(), table_count + len(members)
+            entry_count += values[-1].numel()
+            table_count += len(members)
         joined = np.concatenate(links, 1)
         self.links = Links(*torch.from_numpy(joined).to(self.device))
         self._starts = torch.from_numpy(np.concatenate(starts)).to(self.device)
@@ -89,7 +91,8 @@ class Landscape:
         self.colours = [self._colour(colours == colour) for colour in range(int(colours.max()) + 1)]
 
     def _colour(self, is_member: Tensor) -> Colour:
-        variables, own = is_member.nonzero()[:, 0], is_member[self.links.variables]
+        variables = is_member.nonzero()[:, 0]
+        own = is_member[self.links.variables]
         tables, linked, strides = (array[own] for array in self.links)
         states = torch.arange(int(self._counts[variables].max()), device=self.device)
         # A state that a variable lacks is forbidden by its evidence, so any entry of the table will do for it.

@@ -20,15 +20,21 @@ from pgm_torch.inference.local.landscape import Landscape
 from pgm_torch.inference.model.compiled import Model
 
 _CHAINS = 32
-_MOST_CYCLES, _CYCLES_WITHOUT_GAIN = 8, 4
+_MOST_CYCLES = 8
+_CYCLES_WITHOUT_GAIN = 4
 # The chains start at these shares of the typical cost of changing one variable, and cool to the last share.
-_HOTTEST_START, _COOLEST_START, _COLDEST = 10.0, 0.2, 0.07
+_HOTTEST_START = 10.0
+_COOLEST_START = 0.2
+_COLDEST = 0.07
 # In every other cycle, breaking a hard constraint costs only so many times that cost. A chain can then cross
 # between assignments that no single change connects, as when two variables must swap their states.
 _MILD_PENALTY = 3.0
 # Work is counted in entries that are read, not in time, so that a seed always gives the same answer.
-_WORK_OF_A_CYCLE, _WORK_OF_A_COLOUR, _WORK_OF_A_DRAW = 6e7, 2.5e4, 4
-_FEWEST_SWEEPS, _MOST_SWEEPS = 5, 200
+_WORK_OF_A_CYCLE = 6e7
+_WORK_OF_A_COLOUR = 2.5e4
+_WORK_OF_A_DRAW = 4
+_FEWEST_SWEEPS = 5
+_MOST_SWEEPS = 200
 # These last sweeps of a cycle take each variable's best state.
 _GREEDY_SWEEPS = 2
 _MOST_ENTRIES_AT_ONCE = 1 << 24
@@ -36,7 +42,8 @@ _MOST_ENTRIES_AT_ONCE = 1 << 24
 
 def _typical_cost(landscape: Landscape, best: Tensor) -> float:
     """The median gap in log score between a variable's best state and its next best, or 1 if there are no gaps."""
-    states, gaps = best[:, None], []
+    states = best[:, None]
+    gaps = []
     entries = landscape.entries(states)
     for colour in landscape.colours:
         scores = landscape.scores_of_changes(colour, states, entries)
@@ -63,7 +70,8 @@ def _anneal_assignments(
     landscape: Landscape, best: Tensor, cooling: Tensor, may_break_constraints: bool, random: np.random.Generator
 ) -> Tensor:
     """States [V, C] of chains that start from `best` [V]. `cooling` [sweeps, C] is in shares of the typical cost."""
-    states, cost = best[:, None].repeat(1, cooling.shape[1]), _typical_cost(landscape, best)
+    states = best[:, None].repeat(1, cooling.shape[1])
+    cost = _typical_cost(landscape, best)
     entries = landscape.entries(states)
     if may_break_constraints:
         landscape.set_penalty(_MILD_PENALTY * cost)

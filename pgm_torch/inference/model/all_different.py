@@ -41,7 +41,8 @@ class _LeanMessages(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, incoming: Tensor, semiring: Semiring, normalize: bool) -> Tensor:
         context.save_for_backward(incoming)
-        context.semiring, context.normalize = semiring, normalize
+        context.semiring = semiring
+        context.normalize = normalize
         context.suits_kernel = incoming.is_cpu and semiring == SUM_PRODUCT
         if context.suits_kernel:
             return minors_on_cpu(incoming, normalize)
@@ -49,7 +50,8 @@ class _LeanMessages(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
-        (incoming,), is_differentiated_again = context.saved_tensors, torch.is_grad_enabled()
+        (incoming,) = context.saved_tensors
+        is_differentiated_again = torch.is_grad_enabled()
         if context.suits_kernel and not is_differentiated_again and not is_batched(upstream):
             return gradient_on_cpu(incoming, upstream, context.normalize), None, None
         gradients: list[Tensor] = []
@@ -129,7 +131,8 @@ class SinkhornAllDifferent(Approximate):
         states, arity = incoming.shape[:2]
         scale = torch.zeros_like(incoming[:, :1]) if memory is None else memory
         matrices = (incoming + scale).flatten(2).transpose(0, 1)
-        rows, columns = incoming.new_ones(1, 1, 1), incoming.new_full((1, 1, 1), arity / states)
+        rows = incoming.new_ones(1, 1, 1)
+        columns = incoming.new_full((1, 1, 1), arity / states)
         scale = scale + balance(matrices, rows, columns, ROUNDS_PER_POLL)[1].reshape(scale.shape)
         return scale.expand_as(incoming), scale
 

@@ -46,7 +46,8 @@ def _tables_by_child(model: Model) -> dict[int, Conditional]:
 
 def _normalize_conditional(conditional: Conditional, name: str, rounding: float) -> Conditional:
     sums = conditional.table.sum(-1, keepdims=True)
-    if (wrong := sums[(abs(sums - 1) > rounding) & (sums > 0)]).size or not sums.any():
+    wrong = sums[(abs(sums - 1) > rounding) & (sums > 0)]
+    if wrong.size or not sums.any():
         raise NotBayesian(
             f"the table of variable {name} must hold log probabilities that sum to 1 over its states, "
             f"along the last axis; got a sum of {wrong[0] if wrong.size else 0:.6g}"
@@ -64,17 +65,18 @@ def conditionals_of(model: Model, rounding: float = ROUNDING_OF_PROBABILITIES) -
         raise NotBayesian("it has a mask")
     if model.evidence.shape[2] != 1:
         raise NotBayesian(f"its evidence or its tables are a batch, of shape {list(model.batch_shape)}")
-    by_child, evidence = _tables_by_child(model), to_numpy(model.evidence[..., 0].double())
+    by_child = _tables_by_child(model)
+    evidence = to_numpy(model.evidence[..., 0].double())
     conditionals = []
     for variable, count in enumerate(model.cardinalities.tolist()):
-        name, weights = model.names.label(variable), evidence[:count, variable]
+        name = model.names.label(variable)
+        weights = evidence[:count, variable]
         if variable in by_child and weights.any():
             raise NotBayesian(f"variable {name} is observed, or has evidence beside its table")
         if variable not in by_child and count > 1 and not weights.any():
             raise NotBayesian(f"variable {name} has no table of its own, which is one whose scope ends with it")
-        conditionals.append(
-            _normalize_conditional(by_child.get(variable) or Conditional((), np.exp(weights)), name, rounding)
-        )
+        conditional = by_child.get(variable) or Conditional((), np.exp(weights))
+        conditionals.append(_normalize_conditional(conditional, name, rounding))
     try:
         parents_first(conditionals)
     except CycleError as error:

@@ -45,11 +45,13 @@ def is_forest(model: Model) -> bool:
     """Whether the graph of variables and factors has no loop."""
     # A factor joins its variables as a star from the first would.
     stars = [np.broadcast_arrays(group.scopes[:, :1], group.scopes[:, 1:]) for group in model.groups]
-    count, links = len(model.cardinalities), sum(leaves.size for _, leaves in stars)
+    count = len(model.cardinalities)
+    links = sum(leaves.size for _, leaves in stars)
     if not 0 < links < count:
         return links == 0
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
     ends = tuple(np.concatenate([star[end].ravel() for star in stars]) for end in (0, 1))
-    return links == count - connected_components(coo_array((np.ones(links), ends), (count, count)), directed=False)[0]
+    components, _ = connected_components(coo_array((np.ones(links), ends), (count, count)), directed=False)
+    return links == count - components

@@ -12,10 +12,14 @@ from torch import Tensor
 from pgm_torch.inference.logspace import Semiring, finite_or_zero
 from pgm_torch.inference.retirement import select
 
+_TERMS_AT_ONCE_ON_CPU = 1 << 19
+_TERMS_AT_ONCE_ON_GPU = 1 << 25
+
 
 def split_columns(values: Tensor, terms_each: int) -> tuple[Tensor, ...]:
     """Parts of values [..., K] whose terms fit in the CPU's cache, or in a little of a GPU's memory."""
-    return values.split(max(1, (1 << 19 if values.is_cpu else 1 << 25) // terms_each), -1)
+    terms = _TERMS_AT_ONCE_ON_CPU if values.is_cpu else _TERMS_AT_ONCE_ON_GPU
+    return values.split(max(1, terms // terms_each), -1)
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,12 @@ class Factors(ABC):
 
 def _pad_messages(messages: list[Tensor], states: int) -> Tensor:
     """Messages [c, F, B] of various lengths c as one tensor [S, A, F, B]."""
-    full = [m if len(m) == states else torch.cat([m, m[:1].expand(states - len(m), -1, -1)]) for m in messages]
+    full = []
+    for message in messages:
+        if len(message) < states:
+            padding = message[:1].expand(states - len(message), -1, -1)
+            message = torch.cat([message, padding])
+        full.append(message)
     return torch.stack(full, 1)
 
 
@@ -76,7 +85,8 @@ def _eliminate(table: Tensor, incoming: list[Tensor], axes: range, semiring: Sem
 
 def _marginalize(table: Tensor, incoming: list[Tensor], semiring: Semiring) -> list[Tensor]:
     """All of a table's messages. Halving the axes shares the work, so the cost is not A times the table."""
-    arity, half = len(incoming), len(incoming) // 2
+    arity = len(incoming)
+    half = len(incoming) // 2
     if arity == 1:
         return [table]
     left = _marginalize(_eliminate(table, incoming, range(half, arity), semiring), incoming[:half], semiring)
@@ -123,14 +133,18 @@ class PairwiseFactors(Factors):
 
     def messages(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> tuple[Tensor, None]:
         rows, columns = self.log_matrix.shape
-        first, second = incoming[:rows, 0].flatten(1), incoming[:columns, 1].flatten(1)
+        first = incoming[:rows, 0].flatten(1)
+        second = incoming[:columns, 1].flatten(1)
         if dtype := self._matmul_type(semiring):
             lowest = self.log_matrix.detach().amin()
             matrix = ((self.log_matrix - lowest).to(dtype) / semiring.temperature).exp()
-            both = [self._by_matmul(m, lowest, x, semiring) for m, x in ((matrix, second), (matrix.T, first))]
+            to_first = self._by_matmul(matrix, lowest, second, semiring)
+            to_second = self._by_matmul(matrix.T, lowest, first, semiring)
         else:
-            both = [_term_by_term(m, x, semiring) for m, x in ((self.log_matrix, second), (self.log_matrix.T, first))]
-        return _pad_messages([message.view(len(message), *incoming.shape[2:]) for message in both], self.states), None
+            to_first = _term_by_term(self.log_matrix, second, semiring)
+            to_second = _term_by_term(self.log_matrix.T, first, semiring)
+        both = [message.view(len(message), *incoming.shape[2:]) for message in (to_first, to_second)]
+        return _pad_messages(both, self.states), None
 
     def _depth(self, dtype: torch.dtype, semiring: Semiring) -> float:
         """How far below its peak a message's entry can still change a rounded product."""
@@ -144,7 +158,8 @@ class PairwiseFactors(Factors):
         return None
 
     def _by_matmul(self, matrix: Tensor, offset: Tensor, message: Tensor, semiring: Semiring) -> Tensor:
-        peak, temperature = message.detach().amax(0), semiring.temperature
+        peak = message.detach().amax(0)
+        temperature = semiring.temperature
         shifted = (message - finite_or_zero(peak)).to(matrix.dtype)
         shifted = shifted if temperature == 1 else shifted / temperature
         product = matrix @ shifted.clamp_(min=-self._depth(matrix.dtype, semiring)).exp_()

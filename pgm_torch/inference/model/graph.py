@@ -30,6 +30,8 @@ from pgm_torch.inference.model.names import Names
 from pgm_torch.inference.model.observations import Observations, read_observations, variable_numbers
 from pgm_torch.inference.model.weights import Mask, Weights
 
+_MOST_STATES_FOR_EXACT_BY_DEFAULT = 9
+
 
 def _broadcast(batch_shape: Shape, added: Shape, name: str) -> Shape:
     if not added:
@@ -94,7 +96,9 @@ class FactorGraph:
     def copy(self) -> "FactorGraph":
         """A graph to which more can be added, such as other evidence, while this one stays as it is."""
         twin = copy(self)
-        twin._factors, twin._evidence, twin._masks = [*self._factors], [*self._evidence], [*self._masks]
+        twin._factors = [*self._factors]
+        twin._evidence = [*self._evidence]
+        twin._masks = [*self._masks]
         return twin
 
     def add_tables(self, scopes: Any, log_tables: Any) -> "FactorGraph":
@@ -112,7 +116,8 @@ class FactorGraph:
         shape = self._table_shape(scopes)
         if prod(shape) > MAX_TABLE_ENTRIES:
             raise InputError(f"a table of {prod(shape):,} entries passes the limit of {MAX_TABLE_ENTRIES:,}")
-        leading, own = tables.shape[: -len(shape)], tables.shape[-len(shape) :]
+        leading = tables.shape[: -len(shape)]
+        own = tables.shape[-len(shape) :]
         if own != shape or leading[-1:] not in ((), (1,), (len(scopes),)):
             sizes = ", ".join(map(str, shape))
             by_example = f", or [..., 1, {sizes}] for one in each example" if len(scopes) > 1 else ""
@@ -159,7 +164,7 @@ class FactorGraph:
         # More variables than states is infeasible, which states that nothing can take will show.
         states = max(int(self._counts[scopes].max()), scopes.shape[1])
         if messages == "auto":
-            messages = "exact" if states <= 9 else "bethe"
+            messages = "exact" if states <= _MOST_STATES_FOR_EXACT_BY_DEFAULT else "bethe"
         if messages == "exact" and states > MAX_EXACT_STATES:
             raise InputError(f"exact messages take at most {MAX_EXACT_STATES} states; got {states}. Use 'bethe'")
         self._factors.append(AddedAllDifferent(scopes, states, messages))
@@ -211,7 +216,8 @@ class FactorGraph:
     def _evidence_by_name(self, log_weights: Mapping[Any, Any]) -> Iterator[AddedEvidence]:
         for key, given in log_weights.items():
             chosen = self._variables([key])
-            variable, name = int(chosen[0]), f"log_weights[{key!r}]"
+            variable = int(chosen[0])
+            name = f"log_weights[{key!r}]"
             count = int(self._counts[variable])
             if not isinstance(given, Mapping):
                 weights = Weights(given, name)
@@ -255,7 +261,8 @@ class FactorGraph:
             raise InputError(f"scopes must have shape [F, A] or [A]; got {list(scopes.shape)}")
         scopes = scopes.reshape(-1, scopes.shape[-1])
         ordered = np.sort(scopes)
-        if np.count_nonzero(repeats := ordered[:, 1:] == ordered[:, :-1]):
+        repeats = ordered[:, 1:] == ordered[:, :-1]
+        if np.count_nonzero(repeats):
             raise InputError(f"a scope must not name a variable twice; got {scopes[repeats.any(1)][0].tolist()}")
         return scopes
 

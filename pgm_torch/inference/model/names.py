@@ -51,9 +51,9 @@ class Names:
 
     def variable(self, name: str) -> int:
         if name not in self._numbers:
-            hint = (
-                nearest_hint(name, self.variables) if self.variables else "; this graph's variables have only numbers"
-            )
+            hint = nearest_hint(name, self.variables)
+            if not self.variables:
+                hint = "; this graph's variables have only numbers"
             raise InputError(f"no variable is named {name!r}{hint}")
         return self._numbers[name]
 
@@ -78,7 +78,11 @@ class Names:
             return -1
         known = self.states[variable] if self.states else ()
         if isinstance(state, bool | np.bool_):
-            state = next((name for name in known if name.lower() == str(state).lower()), state if known else int(state))
+            spelled_alike = [name for name in known if name.lower() == str(state).lower()]
+            if spelled_alike:
+                state = spelled_alike[0]
+            elif not known:
+                state = int(state)
         if isinstance(state, Real) and not isinstance(state, bool) and float(state).is_integer():
             number = int(float(state))
             if str(number) in known and known.index(str(number)) != number:
@@ -99,4 +103,6 @@ def has_names(data: Any) -> bool:
     """Whether `data` is, or holds, anything that only `Names` can turn into a number."""
     if isinstance(data, np.ndarray):
         return data.dtype.kind in "OU"
-    return any(map(has_names, data)) if isinstance(data, list | tuple) else data is None or isinstance(data, str)
+    if isinstance(data, list | tuple):
+        return any(map(has_names, data))
+    return data is None or isinstance(data, str)

@@ -30,7 +30,8 @@ def variable_numbers(data: Any, names: Names, variable_count: int) -> np.ndarray
         numbers = [names.variable(cell) if isinstance(cell, str) else cell for cell in cells.flat]
         data = as_indices(numbers, "variables").reshape(cells.shape)
     variables = as_indices(data, "variables")
-    if (wrong := variables[(variables < 0) | (variables >= variable_count)]).size:
+    wrong = variables[(variables < 0) | (variables >= variable_count)]
+    if wrong.size:
         raise InputError(f"variables are numbered 0 to {variable_count - 1}; got {wrong[0]}")
     return variables
 
@@ -52,7 +53,8 @@ def _positions(data: Any) -> np.ndarray:
         return as_indices(numbers, "states")
     values = to_numpy(numbers.to(torch.float64))
     values = np.where(np.isnan(values), NOT_OBSERVED, values)
-    if (wrong := values[(values != values.round()) | (abs(values) > np.iinfo(np.int32).max)]).size:
+    wrong = values[(values != values.round()) | (abs(values) > np.iinfo(np.int32).max)]
+    if wrong.size:
         raise InputError(f"states must be whole numbers, or NaN for not observed; got {wrong[0]}")
     return values.astype(np.int64)
 
@@ -143,7 +145,9 @@ def read_observations(variables: Any, states: Any, names: Names, counts: np.ndar
         found = _from_arrays(np.arange(len(counts)), variables, names)
     else:
         found = _from_arrays(variable_numbers(variables, names, len(counts)), states, names)
-    if (wrong := np.argwhere((found.states < NOT_OBSERVED) | (found.states >= counts[found.variables]))).size:
-        variable, state = found.variables[wrong[0, -1]], found.states[tuple(wrong[0])]
+    wrong = np.argwhere((found.states < NOT_OBSERVED) | (found.states >= counts[found.variables]))
+    if wrong.size:
+        variable = found.variables[wrong[0, -1]]
+        state = found.states[tuple(wrong[0])]
         raise InputError(f"variable {names.label(variable)} has states 0 to {counts[variable] - 1}; got {state}")
     return found

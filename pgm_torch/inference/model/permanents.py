@@ -10,6 +10,12 @@ from torch import Tensor
 from pgm_torch.inference.logspace import Semiring
 
 
+def _numbered_subsets(states: int, size: int) -> dict[int, int]:
+    """The number of each subset of that size, under its bit mask."""
+    masks = [sum(1 << state for state in subset) for subset in combinations(range(states), size)]
+    return {mask: number for number, mask in enumerate(masks)}
+
+
 @cache
 def subset_tables(states: int, size: int) -> tuple[np.ndarray, ...]:
     """How the subsets of `size` states grow by one state into those of `size` + 1.
@@ -17,13 +23,15 @@ def subset_tables(states: int, size: int) -> tuple[np.ndarray, ...]:
     Three views of the same steps, each a pair of index tables whose first axis is summed over:
     by the larger subset (smaller, state), by the smaller (larger, state), and by state (smaller, larger).
     """
-    smaller, larger = (
-        {sum(1 << state for state in subset): i for i, subset in enumerate(combinations(range(states), count))}
-        for count in (size, size + 1)
-    )
-    steps = np.array(
-        [(i, larger[mask | 1 << s], s) for mask, i in smaller.items() for s in range(states) if not mask >> s & 1]
-    )
+    smaller = _numbered_subsets(states, size)
+    larger = _numbered_subsets(states, size + 1)
+    found = []
+    for mask, number in smaller.items():
+        for state in range(states):
+            bit = 1 << state
+            if not mask & bit:
+                found.append((number, larger[mask | bit], state))
+    steps = np.array(found)
     tables = []
     for key, groups in ((1, len(larger)), (0, len(smaller)), (2, states)):
         ordered = np.delete(steps[steps[:, key].argsort(kind="stable")], key, 1)

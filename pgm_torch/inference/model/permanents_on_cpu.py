@@ -50,7 +50,8 @@ class _Programs(NamedTuple):
 @cache
 def _programs(states: int, arity: int) -> _Programs:
     weights, minors = np.arange(2 * states * arity).reshape(2, states, arity)
-    one, joins = 2 * states * arity, []
+    one = 2 * states * arity
+    joins = []
     used = one + 1
 
     def join(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -69,8 +70,8 @@ def _programs(states: int, arity: int) -> _Programs:
         *_, larger, state, step_from, step_to = tables[k]
         joins.append(_Join(minors[:, k], before[k][step_from], after[step_to]))
         after = join(after[larger], weights[state, k])
-    values = np.concatenate([join.instructions() for join in joins])
-    derivatives = np.concatenate([join.derivative(used).instructions() for join in joins])
+    values = np.concatenate([step.instructions() for step in joins])
+    derivatives = np.concatenate([step.derivative(used).instructions() for step in joins])
     return _Programs(values.astype(np.int32), derivatives.astype(np.int32), used)
 
 
@@ -80,11 +81,13 @@ def _in_wide_range(logs: np.ndarray, upstream: np.ndarray | None) -> np.ndarray:
     from pgm_torch.kernels.cpu.simd import aligned_array
 
     states, arity, columns = logs.shape
-    programs, result = _programs(states, arity), np.empty((states * arity, columns))
+    programs = _programs(states, arity)
+    result = np.empty((states * arity, columns))
     numbers = aligned_array(2 * programs.numbers * 2 * LANES, np.dtype(float)).reshape(-1, 2, LANES)
     one, its_derivative = numbers[2 * states * arity :: programs.numbers]
     one[MANTISSA], one[EXPONENT] = 1, 0
-    its_derivative[MANTISSA], its_derivative[EXPONENT] = 0, -inf
+    its_derivative[MANTISSA] = 0
+    its_derivative[EXPONENT] = -inf
     weights = np.ascontiguousarray(logs, float).reshape(result.shape)
     if upstream is None:
         log_minors(weights, programs.values, numbers, result)
@@ -98,7 +101,9 @@ def _normalized_in_wide_range(logs: np.ndarray, upstream: np.ndarray | None) -> 
     minors = _in_wide_range(logs, None)
     totals = np.logaddexp.reduce(minors)
     normalized = minors - np.where(totals > -inf, totals, 0)
-    return normalized if upstream is None else _in_wide_range(logs, upstream - np.exp(normalized) * upstream.sum(0))
+    if upstream is None:
+        return normalized
+    return _in_wide_range(logs, upstream - np.exp(normalized) * upstream.sum(0))
 
 
 def _minors_or_gradient(logs: np.ndarray, upstream: np.ndarray | None, normalize: bool) -> np.ndarray:
@@ -107,8 +112,10 @@ def _minors_or_gradient(logs: np.ndarray, upstream: np.ndarray | None, normalize
     from pgm_torch.kernels.cpu.threads import side_by_side
 
     states, arity, columns = logs.shape
-    result, doubts = np.empty_like(logs), np.ones(columns)
-    is_quick, starts = arity == states >= _SMALLEST_QUICK_SIZE, count(0, _MATRICES_PER_CLAIM)
+    result = np.empty_like(logs)
+    doubts = np.ones(columns)
+    is_quick = arity == states >= _SMALLEST_QUICK_SIZE
+    starts = count(0, _MATRICES_PER_CLAIM)
     slowly = _normalized_in_wide_range if normalize else _in_wide_range
 
     def work_on_next() -> bool:

@@ -21,11 +21,11 @@ class Held(ABC):
         elif holds_tensors(data):
             self.source = list(data)
         else:
-            self.source = self._converted(data).clone()
+            self.source = self._convert(data).clone()
         self.shape = tuple(as_tensor(self.source, name).shape)
 
     @abstractmethod
-    def _converted(self, data: Any) -> Tensor: ...
+    def _convert(self, data: Any) -> Tensor: ...
 
     def read(self) -> Tensor:
         """The present values. They may share the caller's memory."""
@@ -34,7 +34,7 @@ class Held(ABC):
             raise InputError(
                 f"{self.name} had shape {list(self.shape)} when it was added, and now has {list(values.shape)}"
             )
-        return self._converted(values)
+        return self._convert(values)
 
 
 class Weights(Held):
@@ -44,7 +44,7 @@ class Weights(Held):
         super().__init__(data, name)
         check_log_weights(self.read(), name)
 
-    def _converted(self, data: Any) -> Tensor:
+    def _convert(self, data: Any) -> Tensor:
         if isinstance(data, Tensor) and data.dtype in (torch.float32, torch.float64):
             return data
         return as_float(data, self.name)
@@ -57,7 +57,7 @@ class Mask(Held):
         super().__init__(data, name)
         self.read()
 
-    def _converted(self, data: Any) -> Tensor:
+    def _convert(self, data: Any) -> Tensor:
         values = as_tensor(data, self.name)
         if values.dtype != torch.bool and len(others := values[(values != 0) & (values != 1)]):
             raise InputError(f"{self.name} must be booleans, or ones and zeros; got {others[0].item()}")

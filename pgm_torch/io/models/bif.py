@@ -41,14 +41,21 @@ _LIST_STYLES = [
 ]
 
 
+def _blank_out_comment(found: re.Match[str]) -> str:
+    """A quoted string stays. A comment leaves its line ends, so that errors name the right line."""
+    if found[0].startswith('"'):
+        return found[0]
+    return " " + "\n" * found[0].count("\n")
+
+
 class _Scanner:
     """Errors name the line of what was last taken."""
 
     def __init__(self, path: PathLike, text: str) -> None:
-        self._path, self.start, self._end = path, 0, 0
-        self._text = _COMMENT.sub(
-            lambda found: found[0] if found[0][0] == '"' else " " + "\n" * found[0].count("\n"), text
-        )
+        self._path = path
+        self.start = 0
+        self._end = 0
+        self._text = _COMMENT.sub(_blank_out_comment, text)
 
     def error(self, message: str, position: int | None = None) -> InputError:
         line = self._text.count("\n", 0, self.start if position is None else position) + 1
@@ -166,12 +173,14 @@ def _normalize_rows(rows: np.ndarray) -> np.ndarray:
 
     Writers give zeros or NaNs for parents' states that never occur. Zeros stay, and a row of NaNs becomes uniform.
     """
-    if (unknown := np.isnan(rows)).any():
+    unknown = np.isnan(rows)
+    if unknown.any():
         if (unknown.any(-1) != unknown.all(-1)).any():
             raise InputError("a row of probabilities must be all numbers or all NaN")
         rows = np.where(unknown, 1 / rows.shape[-1], rows)
     sums = rows.sum(-1, keepdims=True)
-    if (wrong := sums[(abs(sums - 1) > ROUNDING_OF_PROBABILITIES) & (sums > 0)]).size:
+    wrong = sums[(abs(sums - 1) > ROUNDING_OF_PROBABILITIES) & (sums > 0)]
+    if wrong.size:
         raise InputError(f"a variable's probabilities must sum to 1; got {wrong[0]:.6g}")
     return rows / np.where(sums > 0, sums, 1)
 
@@ -191,19 +200,24 @@ def _table(scanner: _Scanner, distribution: _Distribution, names: Names) -> np.n
         shape = [len(names.states[variable]) for variable in (*parents, child)]
         if len(set(scope)) < len(scope) or len(scope) > MAX_ARITY or prod(shape) > MAX_TABLE_ENTRIES:
             raise InputError(f"a table takes up to {MAX_ARITY} different variables, and {MAX_TABLE_ENTRIES:,} entries")
-        table, default = np.full(shape, np.nan), np.full(shape[-1], np.nan)
+        table = np.full(shape, np.nan)
+        default = np.full(shape[-1], np.nan)
         for position, heading, values in distribution.entries:  # noqa: B007
-            if len(values) != (wanted := table.size if heading == "table" else shape[-1]):
+            wanted = table.size if heading == "table" else shape[-1]
+            if len(values) != wanted:
                 raise InputError(f"expected {wanted} probabilities; got {len(values)}")
             if heading == "table":  # Here the variable's own state changes slowest.
-                target, values = table, np.moveaxis(values.reshape(shape[-1], *shape[:-1]), 0, -1)
+                target = table
+                values = np.moveaxis(values.reshape(shape[-1], *shape[:-1]), 0, -1)
             else:
                 target = default if heading == "default" else table[_row_of(heading, parents, names)]
             if not np.isnan(target).all():
                 raise InputError(f"the probabilities for {heading[:80]} are given twice")
             target[...] = _normalize_rows(values)
-        position, table = distribution.position, np.where(np.isnan(table), default, table)
-        if len(missing := np.argwhere(np.isnan(table))):
+        position = distribution.position
+        table = np.where(np.isnan(table), default, table)
+        missing = np.argwhere(np.isnan(table))
+        if len(missing):
             row = ", ".join(names.states[parent][state] for parent, state in zip(parents, missing[0]))
             raise InputError(f"{distribution.scope[0]} has no probabilities for ({row}), and no default")
     except InputError as error:
@@ -238,9 +252,8 @@ def parse_bif(path: PathLike, text: str) -> FactorGraph:
     declared: dict[str, int] = {}
     blocks = []
     while not (states and scanner.accept(r"\Z")):
-        keyword = scanner.expect(r"(network|variable|probability)\b|;", "'network', 'variable' or 'probability'")[
-            0
-        ].lower()
+        found = scanner.expect(r"(network|variable|probability)\b|;", "'network', 'variable' or 'probability'")
+        keyword = found[0].lower()
         if keyword == "network":
             scanner.expect(r"[^{};]*{", "the network's name and '{'")
             if scanner.block_goes_on():
@@ -259,16 +272,20 @@ def parse_bif(path: PathLike, text: str) -> FactorGraph:
             blocks.append(_read_block(scanner))
 
     distributions = [_distribution(block, declared) for block in blocks]
-    names, tables, entries = Names.of(states), [], 0
+    names = Names.of(states)
+    tables = []
+    entries = 0
     for distribution in distributions:
         tables.append(_table(scanner, distribution, names))
-        if (entries := entries + tables[-1].size) > MAX_TABLE_ENTRIES:  # A default can stand for any number of rows.
+        entries += tables[-1].size
+        if entries > MAX_TABLE_ENTRIES:  # A default can stand for any number of rows.
             raise scanner.error(
                 f"the tables pass the limit of {MAX_TABLE_ENTRIES:,} entries in all", distribution.position
             )
     _check_network(scanner, declared, distributions)
     graph = FactorGraph(true_names)
-    for (_, (child, *parents), _), table in zip(distributions, tables):
+    for distribution, table in zip(distributions, tables):
+        child, *parents = distribution.scope
         graph.add_tables([names.variable(name) for name in (*parents, child)], torch.from_numpy(table).log())
     return graph
 

@@ -32,7 +32,8 @@ def _is_portable(name: str, is_state: bool) -> bool:
 
 def _portable_names(names: Sequence[str], is_state: bool) -> list[str]:
     """Different names that every reader takes. Those that are so already stay."""
-    taken, portable = set(names), []
+    taken = set(names)
+    portable = []
     for name in names:
         if not _is_portable(name, is_state):
             stem = ("s_" if is_state else "v_") + re.sub(r"[^A-Za-z0-9_]", "_", name)
@@ -80,9 +81,11 @@ def format_bif(graph: FactorGraph) -> str:
     variables = _portable_names(list(true_names), is_state=False)
     states = [_portable_names(own, is_state=True) for own in true_names.values()]
 
-    lines, replaced = ["network unknown {", "}"], []
+    lines = ["network unknown {", "}"]
+    replaced = []
     for number, (true_variable, true_states) in enumerate(true_names.items()):
-        written, true = [variables[number], *states[number]], [true_variable, *true_states]
+        written = [variables[number], *states[number]]
+        true = [true_variable, *true_states]
         lines += _variable_block(written, true)
         replaced += [(old, new) for old, new in zip(true, written) if old != new]
     for child, conditional in enumerate(conditionals):

@@ -41,7 +41,8 @@ class _Lookup:
         for number, name in enumerate(names):
             if folded[name.casefold()] == 1:
                 self._by_text[name.casefold()] = number
-            if (value := _value(name)) is not None and values[value] == 1:
+            value = _value(name)
+            if value is not None and values[value] == 1:
                 self._by_value[value] = number
         self._by_text |= {name: number for number, name in enumerate(names)}
 
@@ -87,12 +88,16 @@ class Vocabulary:
         """From words such as `smoke=yes` or `smoke=yes,xray=no`."""
         given: dict[int, int] = {}
         for word in words:
-            for part in word.split(",") if all("=" in part for part in word.split(",")) else [word]:
+            parts = word.split(",")
+            if not all("=" in part for part in parts):  # The comma is part of a name.
+                parts = [word]
+            for part in parts:
                 name, equals, text = part.partition("=")
                 if not equals:
                     raise InputError(f"evidence is written as VARIABLE=STATE; got {part!r}")
                 variable = self.variable(name)
-                if given.setdefault(variable, state := self.state(variable, text)) != state:
+                state = self.state(variable, text)
+                if given.setdefault(variable, state) != state:
                     raise InputError(f"{name} is given two different states")
         return given
 
@@ -120,7 +125,9 @@ class EvidenceTable:
     """The header is the first line that names the most variables. Other columns, such as an id, are only kept."""
 
     def __init__(self, path: str, vocabulary: Vocabulary) -> None:
-        self.name, self._vocabulary, lines = "<stdin>" if path == "-" else path, vocabulary, _lines(path)
+        self.name = "<stdin>" if path == "-" else path
+        self._vocabulary = vocabulary
+        lines = _lines(path)
         head = list(islice(lines, _LINES_TO_SNIFF))
         self._header_line, self.delimiter, self.header = self._find_header(head)
         self._is_fenced = sum(bool(_FENCE.match(line)) for line in head[: self._header_line]) % 2 == 1
@@ -136,12 +143,14 @@ class EvidenceTable:
                 )
 
     def _find_header(self, head: list[str]) -> tuple[int, str, list[str]]:
-        best, most = (0, "", [""]), 0
+        best = (0, "", [""])
+        most = 0
         for (number, line), delimiter in product(enumerate(head, 1), _DELIMITERS):
             fields, _, _ = next(table_rows(iter([line]), delimiter, lambda *_: True))
             known = len(set(map(self._vocabulary.find_variable, fields)) - {None})
             if known > most or (known == most and number == best[0] and len(fields) > len(best[2])):
-                best, most = (number, delimiter, fields), known
+                best = (number, delimiter, fields)
+                most = known
             if most and delimiter == _DELIMITERS[-1] and self._vocabulary.names.variables[0].isdigit():
                 break  # Where variables have only numbers, a row of states looks like a header too.
         if not most:
@@ -160,7 +169,8 @@ class EvidenceTable:
 
     def __iter__(self) -> Iterator[EvidenceRow]:
         """If the table stands in a Markdown fence, the prose beyond the fence is left out."""
-        next_line, width = self._header_line + 1, len(self.header)
+        next_line = self._header_line + 1
+        width = len(self.header)
         is_in_fence = self._is_fenced
         blanks: list[EvidenceRow] = []
 
@@ -168,7 +178,8 @@ class EvidenceTable:
             return any(field.count(self.delimiter) >= width - 1 and "\n" in field for field in fields)
 
         for fields, length, sound in table_rows(self._lines, self.delimiter, is_runaway):
-            line, next_line = next_line, next_line + length
+            line = next_line
+            next_line += length
             is_prose = self._is_fenced and not is_in_fence
             if not sound:
                 yield EvidenceRow(line, fields, [], "a quote is never closed, or a field is far too long")

@@ -27,8 +27,10 @@ class _Tokens:
     """A file's words in order. Errors name the line of the word last taken."""
 
     def __init__(self, path: PathLike, text: str) -> None:
-        self._path, self._text = path, re.sub(r"#.*", "", text)
-        self.words, self.position = self._text.split(), 0
+        self._path = path
+        self._text = re.sub(r"#.*", "", text)
+        self.words = self._text.split()
+        self.position = 0
 
     @property
     def lines(self) -> list[list[str]]:
@@ -56,7 +58,8 @@ class _Tokens:
     def weights(self, count: int, what: str) -> np.ndarray:
         words = self.take(count, what)
         values = np.fromiter(map(float_or_nan, words), np.float64, count)
-        if (wrong := np.flatnonzero(~np.isfinite(values) | (values < 0))).size:
+        wrong = np.flatnonzero(~np.isfinite(values) | (values < 0))
+        if wrong.size:
             self.position += wrong[0] + 1 - count
             hint = " (write decimals with a point)" if "," in words[wrong[0]] else ""
             raise self.error(
@@ -81,14 +84,16 @@ def _read_scope(tokens: _Tokens, factor: int, counts: list[int]) -> list[int]:
     scope = [tokens.integer(f"a variable of factor {factor}", 0, len(counts) - 1) for _ in range(arity)]
     if len(set(scope)) < arity:
         raise tokens.error(f"factor {factor} names a variable twice: {scope}")
-    if (entries := prod(counts[variable] for variable in scope)) > MAX_TABLE_ENTRIES:
+    entries = prod(counts[variable] for variable in scope)
+    if entries > MAX_TABLE_ENTRIES:
         raise tokens.error(f"factor {factor} has {entries:,} entries; the limit is {MAX_TABLE_ENTRIES:,}")
     return scope
 
 
 def parse_uai(path: PathLike, text: str) -> FactorGraph:
     tokens = _Tokens(path, text)
-    if (kind := tokens.take(1, "MARKOV or BAYES")[0]).upper() not in ("MARKOV", "BAYES"):
+    kind = tokens.take(1, "MARKOV or BAYES")[0]
+    if kind.upper() not in ("MARKOV", "BAYES"):
         raise tokens.error(f"a UAI model starts with MARKOV or BAYES; got {kind[:30]!r}")
     variable_count = tokens.integer("the number of variables", 1, MAX_BELIEF_ENTRIES)
     most_states = min(MAX_BELIEF_ENTRIES // variable_count, MAX_TABLE_ENTRIES)
@@ -155,7 +160,8 @@ def _counts_samples(tokens: _Tokens) -> bool:
 
 
 def _read_evidence(path: PathLike, graph: FactorGraph) -> None:
-    tokens, counts = _Tokens(path, read_text(path)), graph.cardinalities
+    tokens = _Tokens(path, read_text(path))
+    counts = graph.cardinalities
     if not tokens.words:
         return
     samples = tokens.integer("the number of samples", 1, len(tokens.words)) if _counts_samples(tokens) else 1
@@ -186,7 +192,10 @@ def _line(numbers: Iterable[float]) -> str:
 
 
 def _marginals_line(marginals: list[list[float]], counts: Sequence[int]) -> str:
-    return _line([len(counts), *(n for count, row in zip(counts, marginals) for n in (count, *row[:count]))])
+    numbers: list[float] = [len(counts)]
+    for count, row in zip(counts, marginals):
+        numbers += [count, *row[:count]]
+    return _line(numbers)
 
 
 def format_result(task: str, beliefs: Beliefs) -> str:

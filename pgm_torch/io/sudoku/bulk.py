@@ -46,9 +46,10 @@ class Lines:
     def __init__(self, block: str, delimiter: str | None = None) -> None:
         self.data = encode(block)
         self.raw = raw = np.frombuffer(self.data, np.uint8)
-        self.breaks = np.flatnonzero(
-            raw <= ord(" ") if delimiter is None else (raw == ord("\n")) | (raw == ord(delimiter))
-        )
+        if delimiter is None:
+            self.breaks = np.flatnonzero(raw <= ord(" "))
+        else:
+            self.breaks = np.flatnonzero((raw == ord("\n")) | (raw == ord(delimiter)))
         self.ends = self.breaks[raw[self.breaks] == ord("\n")]
         self.starts = np.concatenate([[0], self.ends[:-1] + 1])
 

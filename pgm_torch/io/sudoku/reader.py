@@ -83,7 +83,8 @@ def _read_workbook(source: Source, hints: Hints) -> Iterator[Batch]:
             if not any(batch.size for batch in batches) and not _CELLS_OF_A_SHEET.search(sheet.text):
                 raise NoPuzzles(f"{name}: no puzzle found; expected lines of 81 cells, or grids")
         except NoPuzzles as error:
-            fault, hints.remarks.skipped_lines = fault or error, skipped_lines
+            fault = fault or error
+            hints.remarks.skipped_lines = skipped_lines
             hints.remarks.skip(name)
         else:
             has_puzzles = True
@@ -94,7 +95,8 @@ def _read_workbook(source: Source, hints: Hints) -> Iterator[Batch]:
 
 def _read_files(archive: Archive, name: str, hints: Hints, depth: int) -> Iterator[Batch]:
     """A member that holds no puzzles is no error, so long as another has some."""
-    found, fault = False, NoPuzzles(f"{name}: the zip file holds no puzzles")
+    found = False
+    fault = NoPuzzles(f"{name}: the zip file holds no puzzles")
     for path, member in archive.members():
         if _ABOUT_THE_DATA.search(path):
             hints.remarks.skip(member.name)
@@ -112,9 +114,11 @@ def _read_files(archive: Archive, name: str, hints: Hints, depth: int) -> Iterat
 def _read_zip(source: Source, hints: Hints, depth: int) -> Iterator[Batch]:
     if depth >= _MOST_NESTED_ARCHIVES:
         raise InputError(f"{source.name}: zip files nest too deeply; unpack them first")
-    file, name = source.as_file(), source.name
+    file = source.as_file()
+    name = source.name
     archive = Archive(file, name)
-    if (kind := archive.kind()) == "files":
+    kind = archive.kind()
+    if kind == "files":
         return _read_files(archive, name, hints, depth)
     archive.check_fits_whole()
     if kind == "arrays":

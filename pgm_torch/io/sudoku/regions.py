@@ -16,12 +16,17 @@ _NO_REGION = (".", "0")
 def _readings(path: PathLike) -> list[list[list[str]]]:
     """The labels on each line: as words, and as single characters."""
     lines = [line for line in map(without_comment, read_text(path).splitlines()) if not is_rule(line)]
-    return [[labels for line in lines if (labels := re.findall(pattern, line))] for pattern in (r"\w+|\.", r"[\w.]")]
+    readings = []
+    for pattern in (r"\w+|\.", r"[\w.]"):
+        rows = [re.findall(pattern, line) for line in lines]
+        readings.append([labels for labels in rows if labels])
+    return readings
 
 
 def _as_maps(rows: list[list[str]]) -> list[np.ndarray]:
     """The ways to take `rows` as whole maps [K, N, N]."""
-    if len(widths := set(map(len, rows))) != 1:
+    widths = set(map(len, rows))
+    if len(widths) != 1:
         return []
     width = widths.pop()
     sizes = []
@@ -34,21 +39,22 @@ def _as_maps(rows: list[list[str]]) -> list[np.ndarray]:
 
 def _fault(labels: np.ndarray, ignored: tuple[str, ...]) -> str | None:
     names, counts = np.unique(labels, return_counts=True)
-    wrong = [
-        (name, count) for name, count in zip(names.tolist(), counts) if count != len(labels) and name not in ignored
-    ]
-    return "each region needs {} cells, but region {} has {}".format(len(labels), *wrong[0]) if wrong else None
+    for name, count in zip(names.tolist(), counts):
+        if count != len(labels) and name not in ignored:
+            return f"each region needs {len(labels)} cells, but region {name} has {count}"
+    return None
 
 
 def _read_maps(path: PathLike, ignored: tuple[str, ...]) -> np.ndarray:
     problem = "expected a square grid with a label in each cell, on one line or row by row, and # before any comment"
-    for maps in [maps for rows in _readings(path) for maps in _as_maps(rows)][::-1]:
-        faults = (
-            f"map {number}: {fault}" for number, labels in enumerate(maps, 1) if (fault := _fault(labels, ignored))
-        )
-        if not (fault := next(faults, None)):
+    readings = [maps for rows in _readings(path) for maps in _as_maps(rows)]
+    for maps in reversed(readings):
+        for number, labels in enumerate(maps, 1):
+            if fault := _fault(labels, ignored):
+                problem = f"map {number}: {fault}"
+                break
+        else:
             return maps
-        problem = fault
     raise InputError(f"{path}: {problem}")
 
 

@@ -59,12 +59,15 @@ class Texts:
 
     def only(self, kept: np.ndarray) -> "Texts":
         """With the others empty."""
-        return Texts(self.raw, self.starts, self.lengths * kept)
+        return Texts(self.raw, self.starts, np.where(kept, self.lengths, 0))
 
-    def stripped(self, characters: bytes) -> "Texts":
-        is_padding, starts, lengths = byte_set(characters), self.starts, self.lengths
+    def strip(self, characters: bytes) -> "Texts":
+        is_padding = byte_set(characters)
+        starts = self.starts
+        lengths = self.lengths
         while (padded := is_padding[self.raw.take(starts, mode="clip")] & (lengths > 0)).any():
-            starts, lengths = starts + padded, lengths - padded
+            starts = starts + padded
+            lengths = lengths - padded
         while (padded := is_padding[self.raw[starts + lengths - 1]] & (lengths > 0)).any():
             lengths = lengths - padded
         return Texts(self.raw, starts, lengths)
@@ -74,7 +77,8 @@ def as_lines(columns: Sequence[Texts], delimiter: str = ",") -> bytes:
     """Equally long columns side by side."""
     widths = np.sum([column.lengths + 1 for column in columns], 0)
     ends = widths.cumsum()
-    lines, places = np.full(widths.sum(), ord(delimiter), np.uint8), ends - widths
+    lines = np.full(widths.sum(), ord(delimiter), np.uint8)
+    places = ends - widths
     lines[ends - 1] = ord("\n")
     for column in columns:
         # Texts of one length are copied at once, as rows of a window that slides over the bytes.

@@ -2,7 +2,7 @@
 
 from pgm_torch.jigsaw.assembly.annealing import anneal_board
 from pgm_torch.jigsaw.assembly.bags import sort_bag
-from pgm_torch.jigsaw.assembly.growth import crop, grow, likely_shapes, make_rules, seed_grid, used_by
+from pgm_torch.jigsaw.assembly.growth import crop, grow, likely_shapes, make_rules, seed_placement, used_by
 from pgm_torch.jigsaw.assembly.merging import merged_neighbours
 from pgm_torch.jigsaw.assembly.polishing import polish
 
@@ -14,7 +14,7 @@ __all__ = [
     "make_rules",
     "merged_neighbours",
     "polish",
-    "seed_grid",
+    "seed_placement",
     "sort_bag",
     "used_by",
 ]

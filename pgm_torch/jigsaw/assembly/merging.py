@@ -48,7 +48,8 @@ def _proposals(regions: Regions, seams: Seams) -> np.ndarray:
         matches = seams.candidates[direction, free]
         is_open = is_free[direction ^ 2][matches] & (families[matches] != families[free, None])
         rows, ranks = np.nonzero(is_open & (is_open.cumsum(1, dtype=np.int8) <= _PROPOSALS))
-        first, second = free[rows], matches[rows, ranks]
+        first = free[rows]
+        second = matches[rows, ranks]
         offsets = regions.places[first] + step - regions.places[second]
         labels = regions.labels[first], regions.labels[second]
         offsets[labels[0] > labels[1]] *= -1
@@ -57,7 +58,8 @@ def _proposals(regions: Regions, seams: Seams) -> np.ndarray:
 
 
 def _merge_once(regions: Regions, seams: Seams, standards: np.ndarray, least_lead: float) -> Regions:
-    joins, threads = _proposals(regions, seams), torch.get_num_threads()
+    joins = _proposals(regions, seams)
+    threads = torch.get_num_threads()
     judge = partial(join_gains, seams.costs, standards, _WORST_SEAM, regions)
     gains = np.concatenate(thread_map(judge, np.array_split(joins, 4 * threads), threads))
     gaining = np.flatnonzero(gains > 0)

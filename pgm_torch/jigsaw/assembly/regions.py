@@ -20,18 +20,20 @@ def make_regions(labels: np.ndarray, places: np.ndarray) -> Regions:
     places = places - np.minimum.reduceat(places[members], first_members)[labels]
     shapes = np.maximum.reduceat(places[members], first_members) + 1
 
-    grid_starts = _starts(shapes.prod(1))
-    (rows, cols), (heights, widths) = places.T, shapes[labels].T
-    cells = grid_starts[labels] + rows * widths + cols
-    grids = np.full(grid_starts[-1], -1)
-    grids[cells] = np.arange(len(labels))
+    placement_starts = _starts(shapes.prod(1))
+    rows, cols = places.T
+    heights, widths = shapes[labels].T
+    cells = placement_starts[labels] + rows * widths + cols
+    placements = np.full(placement_starts[-1], -1)
+    placements[cells] = np.arange(len(labels))
 
     neighbours = np.full((4, len(labels)), -1)
     for direction, (down, right) in enumerate(STEPS):
         is_inside = (rows + down >= 0) & (rows + down < heights) & (cols + right >= 0) & (cols + right < widths)
-        neighbours[direction, is_inside] = grids[(cells + down * widths + right)[is_inside]]
+        neighbours[direction, is_inside] = placements[(cells + down * widths + right)[is_inside]]
     rims = members[neighbours.min(0)[members] < 0]
-    return Regions(labels, places, neighbours, shapes, grids, grid_starts, rims, _starts(np.bincount(labels[rims])))
+    rim_starts = _starts(np.bincount(labels[rims]))
+    return Regions(labels, places, neighbours, shapes, placements, placement_starts, rims, rim_starts)
 
 
 def single_pieces(variants: int) -> Regions:

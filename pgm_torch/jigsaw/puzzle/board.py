@@ -1,7 +1,7 @@
 """Boards, and the results that hold them.
 
 Sides and directions are numbered clockwise from the right. Inside the solvers a piece with its turn is
-one number, a *variant*: turn * P + piece. A *grid* is an array of variants, -1 where it is empty.
+one number, a *variant*: turn * P + piece. A *placement* is an array of variants, -1 where it is empty.
 """
 
 from collections.abc import Sequence
@@ -62,19 +62,21 @@ Boards = Result | Board | Sequence[Board]
 
 
 def as_boards(boards: Boards) -> Sequence[Board]:
-    found = boards.boards if isinstance(boards, Result) else [boards] if isinstance(boards, Board) else boards
+    if isinstance(boards, Board):
+        return [boards]
+    found = boards.boards if isinstance(boards, Result) else boards
     if not isinstance(found, Sequence) or not found or not all(isinstance(board, Board) for board in found):
         raise InputError(f"expected a Result, a Board or a list of boards; got {type(boards).__name__}")
     return found
 
 
-def to_grid(board: Board, count: int) -> np.ndarray:
+def to_placement(board: Board, count: int) -> np.ndarray:
     pieces = to_numpy(board.pieces)
     return np.where(pieces < 0, -1, to_numpy(board.turns) % 4 * count + pieces)
 
 
-def to_board(grid: np.ndarray, count: int, device: torch.device, confidence: np.ndarray | None = None) -> Board:
-    variants = torch.from_numpy(grid.astype(np.int64, order="C")).to(device)
+def to_board(placement: np.ndarray, count: int, device: torch.device, confidence: np.ndarray | None = None) -> Board:
+    variants = torch.from_numpy(placement.astype(np.int64, order="C")).to(device)
     pieces = torch.where(variants < 0, -1, variants % count)
     sureness = None if confidence is None else torch.from_numpy(confidence.astype(np.float32)).to(device)
     return Board(pieces, variants.clamp(min=0) // count, sureness)
@@ -85,38 +87,41 @@ def turn_variants(variants: np.ndarray, turns: int | np.ndarray, count: int) -> 
     return np.where(variants < 0, -1, (variants + turns * count) % (4 * count))
 
 
-def turn_grid(grid: np.ndarray, turns: int, count: int) -> np.ndarray:
-    """A grid turned as a whole."""
-    return turn_variants(np.rot90(grid, turns), turns, count)
+def turn_placement(placement: np.ndarray, turns: int, count: int) -> np.ndarray:
+    """A placement turned as a whole."""
+    return turn_variants(np.rot90(placement, turns), turns, count)
 
 
-def beside(grid: np.ndarray, direction: int) -> np.ndarray:
+def beside(placement: np.ndarray, direction: int) -> np.ndarray:
     """What lies next to each place in `direction`, -1 past the border."""
-    (down, right), (rows, cols) = STEPS[direction], grid.shape
-    padded = np.full((rows + 2, cols + 2), -1, grid.dtype)
-    padded[1:-1, 1:-1] = grid
+    down, right = STEPS[direction]
+    rows, cols = placement.shape
+    padded = np.full((rows + 2, cols + 2), -1, placement.dtype)
+    padded[1:-1, 1:-1] = placement
     return padded[1 + down : 1 + down + rows, 1 + right : 1 + right + cols]
 
 
-def neighbour_table(grids: list[np.ndarray], count: int, rotations: bool) -> np.ndarray:
+def neighbour_table(placements: list[np.ndarray], count: int, rotations: bool) -> np.ndarray:
     """Each variant's neighbour in each direction, or -1: [4, V]. With `rotations`, for all four turns."""
     table = np.full((4, 4 * count if rotations else count), -1, np.int32)
-    for grid in grids:
-        placed = grid >= 0
+    for placement in placements:
+        placed = placement >= 0
         for direction in range(4):
-            own, other = grid[placed], beside(grid, direction)[placed]
+            own = placement[placed]
+            other = beside(placement, direction)[placed]
             table[direction, own] = other
             for turns in range(1, 4) if rotations else ():
                 table[(direction - turns) % 4, turn_variants(own, turns, count)] = turn_variants(other, turns, count)
     return table
 
 
-def components(grid: np.ndarray, joined: np.ndarray) -> np.ndarray:
+def components(placement: np.ndarray, joined: np.ndarray) -> np.ndarray:
     """Labels [rows, cols] of the regions that seams `joined` [2, rows, cols] hold together; -1 if empty."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
     right, down = (np.flatnonzero(seams) for seams in joined)
-    ends = np.concatenate([right, down]), np.concatenate([right + 1, down + grid.shape[1]])
-    _, labels = connected_components(coo_array((np.ones(len(ends[0])), ends), (grid.size, grid.size)), directed=False)
-    return np.where(grid < 0, -1, labels.reshape(grid.shape))
+    ends = np.concatenate([right, down]), np.concatenate([right + 1, down + placement.shape[1]])
+    links = coo_array((np.ones(len(ends[0])), ends), (placement.size, placement.size))
+    _, labels = connected_components(links, directed=False)
+    return np.where(placement < 0, -1, labels.reshape(placement.shape))

@@ -17,7 +17,8 @@ from pgm_torch.jigsaw.puzzle.board import Board, Boards, as_boards
 from pgm_torch.jigsaw.puzzle.grid.geometry import Grid
 from pgm_torch.jigsaw.puzzle.pieces import as_pair
 
-FORMAT, VERSION = "pgm_torch.layout", 1
+FORMAT = "pgm_torch.layout"
+VERSION = 1
 
 
 def write_layout(
@@ -51,7 +52,8 @@ def write_layout(
 
 
 def _read_board(entry: dict[str, Any]) -> Board:
-    pieces, turns = (torch.from_numpy(as_indices(entry[key], key)) for key in ("pieces", "turns"))
+    pieces = torch.from_numpy(as_indices(entry["pieces"], "pieces"))
+    turns = torch.from_numpy(as_indices(entry["turns"], "turns"))
     confidence = as_float(entry["confidence"], "confidence") if "confidence" in entry else None
     if pieces.ndim != 2 or turns.shape != pieces.shape or not (pieces >= 0).any():
         raise InputError(

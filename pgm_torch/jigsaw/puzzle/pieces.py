@@ -28,7 +28,8 @@ def as_pixels(data: Any, name: str, layout: str, device: Device = None) -> Tenso
 
     The channels are grey or RGB, perhaps with alpha after them. Grey may also come with no such axis.
     """
-    pixels, axes = as_tensor(data, name, device).detach(), layout.count(",") + 1
+    pixels = as_tensor(data, name, device).detach()
+    axes = layout.count(",") + 1
     received = list(pixels.shape)
     # An axis of three in the wrong place is far more likely colour than a side of three pixels.
     if pixels.ndim == axes - 1 and 3 not in (received[0], received[-1]):
@@ -88,7 +89,6 @@ def unit_range(pixels: Tensor) -> Tensor:
 def to_lab(rgb: Tensor) -> Tensor:
     """CIELAB [..., 3, H, W], of sRGB floats in [0, 1]. The constants are those of the two standards."""
     rgb = rgb.double()  # In float32 the product would use TF32 on a GPU.
-    # The numbers are those that define sRGB and CIELAB.
     linear = torch.where(rgb > 0.04045, ((rgb + 0.055) / 1.055) ** 2.4, rgb / 12.92)
     to_xyz = rgb.new_tensor(_XYZ) / rgb.new_tensor(_D65_WHITE)[:, None]
     xyz = torch.einsum("dc,...chw->...dhw", to_xyz, linear)
@@ -132,17 +132,19 @@ def render(pieces: Any, board: Boards) -> Tensor:
     pieces = as_pieces(pieces, bool((board.turns % 2).any()))
     if board.pieces.max() >= len(pieces):
         raise InputError(f"the board holds piece {int(board.pieces.max())}, but there are {len(pieces)} pieces")
-    places, turns = board.pieces.flatten().to(pieces.device), board.turns.flatten().to(pieces.device)
+    places = board.pieces.flatten().to(pieces.device)
+    turns = board.turns.flatten().to(pieces.device)
     tiles = turn_pieces(pieces[places], turns)
     tiles[places < 0] = 0
-    (rows, cols), (height, width) = board.pieces.shape, pieces.shape[2:]
+    rows, cols = board.pieces.shape
+    height, width = pieces.shape[2:]
     return tiles.view(rows, cols, -1, height, width).permute(2, 0, 3, 1, 4).reshape(-1, rows * height, cols * width)
 
 
 def in_order(count: int, cols: int, device: torch.device) -> Board:
     """Pieces laid out as they come, `cols` to a row."""
-    grid = np.arange(-(-count // cols) * cols).reshape(-1, cols)
-    return to_board(np.where(grid < count, grid, -1), count, device)
+    placement = np.arange(-(-count // cols) * cols).reshape(-1, cols)
+    return to_board(np.where(placement < count, placement, -1), count, device)
 
 
 def edge_strips(pieces: Tensor, side: int, depth: int, rotations: bool) -> Tensor:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from pgm_torch.jigsaw.puzzle.board import Board, to_board, turn_grid
+from pgm_torch.jigsaw.puzzle.board import Board, to_board, turn_placement
 
 Shape = tuple[int, int]
 
@@ -27,17 +27,18 @@ class Problem:
     def count(self) -> int:
         return len(self.pieces)
 
-    def board(self, grid: np.ndarray, confidence: np.ndarray | None = None) -> Board:
-        return to_board(grid, self.count, self.pieces.device, confidence)
+    def board(self, placement: np.ndarray, confidence: np.ndarray | None = None) -> Board:
+        return to_board(placement, self.count, self.pieces.device, confidence)
 
-    def show(self, grid: np.ndarray) -> None:
+    def show(self, placement: np.ndarray) -> None:
         if self.progress:
-            self.progress(self.board(grid))
+            self.progress(self.board(placement))
 
-    def framed(self, grid: np.ndarray) -> np.ndarray:
-        """`grid` turned and padded to the board's shape, if that is known."""
+    def fit_to_board(self, placement: np.ndarray) -> np.ndarray:
+        """`placement` turned and padded to the board's shape, if that is known."""
         if self.shape is None:
-            return grid
-        if any(have > wanted for have, wanted in zip(grid.shape, self.shape)):
-            grid = turn_grid(grid, 1, self.count)
-        return np.pad(grid, [(0, wanted - have) for have, wanted in zip(grid.shape, self.shape)], constant_values=-1)
+            return placement
+        if any(have > wanted for have, wanted in zip(placement.shape, self.shape)):
+            placement = turn_placement(placement, 1, self.count)
+        margins = [(0, wanted - have) for have, wanted in zip(placement.shape, self.shape)]
+        return np.pad(placement, margins, constant_values=-1)

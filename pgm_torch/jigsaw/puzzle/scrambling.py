@@ -52,7 +52,8 @@ def scramble(
         pictures = [to_rgb(picture) for picture in pictures]
     if len({picture.dtype for picture in pictures}) > 1:
         pictures = [unit_range(picture) for picture in pictures]
-    rng, grids = random_source(seed, "scramble"), []
+    rng = random_source(seed, "scramble")
+    placements = []
     bags: list[Tensor] = []
     for picture in pictures:
         tiles, shape = cut(picture, size)
@@ -60,15 +61,18 @@ def scramble(
         if lost >= len(tiles):
             raise InputError(f"missing must leave a piece; got {lost} of {len(tiles)}")
         kept = np.sort(rng.permutation(len(tiles))[lost:])
-        grid = np.full(len(tiles), -1)
-        grid[kept] = sum(map(len, bags)) + np.arange(len(kept))
+        placement = np.full(len(tiles), -1)
+        placement[kept] = sum(map(len, bags)) + np.arange(len(kept))
         bags.append(tiles[torch.from_numpy(kept)])
-        grids.append(grid.reshape(shape))
+        placements.append(placement.reshape(shape))
 
     pieces = as_pieces(torch.cat(bags), rotations)
-    order, turns = rng.permutation(len(pieces)), rng.integers(4 if rotations else 1, size=len(pieces))
+    order = rng.permutation(len(pieces))
+    turns = rng.integers(4 if rotations else 1, size=len(pieces))
     shuffled = turn_pieces(pieces[torch.from_numpy(order)], torch.from_numpy(turns).to(pieces.device))
     variants = (-turns % 4 * len(pieces) + np.arange(len(pieces)))[order.argsort()]
-    return shuffled, tuple(
-        to_board(np.where(grid < 0, -1, variants[grid]), len(pieces), pieces.device) for grid in grids
-    )
+    truth = []
+    for in_order in placements:
+        of_shuffled = np.where(in_order < 0, -1, variants[in_order])
+        truth.append(to_board(of_shuffled, len(pieces), pieces.device))
+    return shuffled, tuple(truth)

@@ -12,7 +12,8 @@ from importlib.resources import files
 import numpy as np
 from numpy.typing import ArrayLike
 
-FORMAT, VERSION = "pgm_torch.restoring", 1
+FORMAT = "pgm_torch.restoring"
+VERSION = 1
 
 Features = Mapping[str, ArrayLike]
 """For each name, a number, or an array with one for each proposal."""

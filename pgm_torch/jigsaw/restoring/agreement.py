@@ -6,7 +6,8 @@ from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.puzzle import Board, Grid
 
 # Boards agree if they move this share of the first one's pieces alike, to within so many pixels.
-_AGREEING_SHARE, _SAME_MOVE = 0.9, 2
+_AGREEING_SHARE = 0.9
+_SAME_MOVE = 2
 
 
 def _moves(grid: Grid, board: Board, points: np.ndarray) -> np.ndarray:

@@ -8,14 +8,18 @@ import torch
 from torch import Tensor
 
 from pgm_torch.jigsaw.api import solve, with_confidence
-from pgm_torch.jigsaw.puzzle import Result, Shape, to_board, to_grid
+from pgm_torch.jigsaw.puzzle import Result, Shape, to_board, to_placement
 from pgm_torch.jigsaw.rotation import mostly_upright
 from pgm_torch.jigsaw.seams import Smoothness, Totals, cut_at_border
 
 # What a slider may be like: its pieces, their shortest side in pixels, and how many times longer the other may be.
-_FEWEST_IN_A_SLIDER, _MOST_IN_A_SLIDER, _SMALLEST_TILE, _MOST_ELONGATION = 4, 150, 8, 3
+_FEWEST_IN_A_SLIDER = 4
+_MOST_IN_A_SLIDER = 150
+_SMALLEST_TILE = 8
+_MOST_ELONGATION = 3
 # In levels of 255: the most that an empty tile varies, and the least that it differs from other flat pieces.
-_FLAT, _DISTINCT = 2.5, 8
+_FLAT = 2.5
+_DISTINCT = 8
 # In mean log jump: a flat piece whose seams are this much worse than true ones is no part of the picture.
 _MISFIT = 0.5
 
@@ -66,7 +70,8 @@ def _empty_tile(pieces: Tensor) -> int | None:
     if shorter < _SMALLEST_TILE or longer > _MOST_ELONGATION * shorter:
         return None
     middles = pieces[:, :, height // 6 : -height // 6, width // 6 : -width // 6].flatten(2).float()
-    colours, spreads = middles.mean(2).cpu(), middles.std(2).amax(1).cpu()
+    colours = middles.mean(2).cpu()
+    spreads = middles.std(2).amax(1).cpu()
     flat = (spreads < _FLAT).nonzero()[:, 0]
     has_twin = (torch.cdist(colours[flat], colours[flat]) < _DISTINCT).sum(1) > 1
     alone = flat[~has_twin]
@@ -82,17 +87,20 @@ def _solve_round_a_hole(pieces: Tensor, empty: int, request: Request, smoothness
     """The board without the piece `empty`, unless that piece fits the hole."""
     others = torch.tensor([index for index in range(len(pieces)) if index != empty], device=pieces.device)
     result = _solve(pieces[others], request)
-    board = replace(result.boards[0], pieces=others[result.boards[0].pieces].where(result.boards[0].pieces >= 0, -1))
-    grid = to_grid(board, len(pieces))
-    return replace(result, boards=(board,)) if smoothness.excess_round(empty, grid < 0, grid) > _MISFIT else None
+    (board,) = result.boards
+    board = replace(board, pieces=others[board.pieces].where(board.pieces >= 0, -1))
+    placement = to_placement(board, len(pieces))
+    if smoothness.excess_round(empty, placement < 0, placement) <= _MISFIT:
+        return None
+    return replace(result, boards=(board,))
 
 
 def _with_border_outside(result: Result, pieces: Tensor, distance: int) -> tuple[Result, float]:
-    as_solved = to_grid(result.boards[0], len(pieces))
-    grid, chance = cut_at_border(pieces, mostly_upright(as_solved, len(pieces)), distance)
-    if np.array_equal(grid, as_solved):
+    as_solved = to_placement(result.boards[0], len(pieces))
+    placement, chance = cut_at_border(pieces, mostly_upright(as_solved, len(pieces)), distance)
+    if np.array_equal(placement, as_solved):
         return result, chance
-    board = to_board(grid, len(pieces), pieces.device)
+    board = to_board(placement, len(pieces), pieces.device)
     return with_confidence(replace(result, boards=(board,), confidence=None), pieces), chance
 
 
@@ -100,18 +108,21 @@ def attempt(
     pieces: Tensor, distance: int, came_as: Shape | None, request: Request, cuts_border: bool = True
 ) -> Attempt:
     """For uint8 pieces [P, 3, H, W] that lay in a grid of shape `came_as`, `distance` pixels apart."""
-    count, may_turn = len(pieces), bool(request.rotations) and pieces.shape[2] == pieces.shape[3]
-    smoothness, as_it_came = Smoothness(pieces, may_turn, distance), np.arange(count).reshape(came_as or (1, -1))
+    count = len(pieces)
+    may_turn = bool(request.rotations) and pieces.shape[2] == pieces.shape[3]
+    smoothness = Smoothness(pieces, may_turn, distance)
+    as_it_came = np.arange(count).reshape(came_as or (1, -1))
     result, border_chance = None, 1.0
     may_be_slider = request.method == "auto" and request.has_seams_alone and came_as and came_as == request.shape
-    if may_be_slider and (empty := _empty_tile(pieces)) is not None:
+    empty = _empty_tile(pieces) if may_be_slider else None
+    if empty is not None:
         result = _solve_round_a_hole(pieces, empty, request, smoothness)
         if result:
             as_it_came[as_it_came == empty] = -1
     result = result or _solve(pieces, request)
     if cuts_border and request.method in ("auto", "bp") and request.has_seams_alone:
         result, border_chance = _with_border_outside(result, pieces, distance)
-    after = smoothness.totals([to_grid(board, count) for board in result.boards])
+    after = smoothness.totals([to_placement(board, count) for board in result.boards])
     return Attempt(result, smoothness.totals([as_it_came]), after, border_chance)
 
 

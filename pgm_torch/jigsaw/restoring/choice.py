@@ -16,16 +16,22 @@ from pgm_torch.jigsaw.restoring.judging import chance_of_being_right, describe_s
 from pgm_torch.jigsaw.restoring.remainder import extended_grid
 from pgm_torch.jigsaw.seams import Smoothness
 
-_MOST_GRIDS, _MOST_PIECES_IN_ALL = 5, 600
+_MOST_GRIDS = 5
+_MOST_PIECES_IN_ALL = 600
 # A grid with more pieces, or with more pixels along its pieces' sides, takes over a second to solve.
-_MANY_PIECES, _MANY_EDGE_PIXELS = 400, 200_000
+_MANY_PIECES = 400
+_MANY_EDGE_PIXELS = 200_000
 # A result is convincing if it has this confidence, or if its grid has this score, so that any doubt is the solver's.
-_CONVINCING, _SURE_GRID = 0.85, 8.5
+_CONVINCING = 0.85
+_SURE_GRID = 8.5
 # A grid is solved if its lines score within so many nats of the best: while a result is convincing, and while none is.
-_CLOSE, _WITHIN_REACH = 2.0, 6.0
+_CLOSE = 2.0
+_WITHIN_REACH = 6.0
 # The tiles of a game may have outlines. So if no result is convincing, a small board is solved again without these
 # extra rims, in pixels, as far as they are within this share of a tile.
-_MOST_TILES_OF_A_GAME, _EXTRA_RIMS, _WIDEST_RIM = 100, (2, 5), 0.07
+_MOST_TILES_OF_A_GAME = 100
+_EXTRA_RIMS = (2, 5)
+_WIDEST_RIM = 0.07
 # Solving cannot make up for lines that score less than this.
 _HOPELESS = -6.0
 # In mean log jump: seams with less excess than this are smooth already.
@@ -35,7 +41,8 @@ _CLEARLY_BETTER = 3.0
 # In mean log jump: a larger board is as smooth as the chosen one if it is rougher by less than this.
 _AS_SMOOTH = 0.1
 # A second board counts if it has this share of the first one's area, and this share of it lies outside the first.
-_LEAST_SECOND_BOARD, _LEAST_OUTSIDE = 0.5, 0.5
+_LEAST_SECOND_BOARD = 0.5
+_LEAST_OUTSIDE = 0.5
 
 
 class Trial(NamedTuple):
@@ -53,7 +60,8 @@ class Trial(NamedTuple):
         """Whether both have nearly the same pieces, or make the same picture of different ones."""
         if self.candidate.is_like(other.candidate):
             return True
-        board, other_board = self.attempt.result.boards[0], other.attempt.result.boards[0]
+        board = self.attempt.result.boards[0]
+        other_board = other.attempt.result.boards[0]
         return make_one_picture(self.candidate.grid, board, other.candidate.grid, other_board)
 
 
@@ -82,7 +90,9 @@ class Trials:
     """The grids on which a uint8 image [3, H, W] has been solved. With `keeps_shape`, a board has its grid's shape."""
 
     def __init__(self, image: Tensor, request: Request, keeps_shape: bool) -> None:
-        self._image, self._request, self._keeps_shape = image, request, keeps_shape
+        self._image = image
+        self._request = request
+        self._keeps_shape = keeps_shape
         self.made: list[Trial] = []
 
     def _arguments(self, candidate: Candidate) -> tuple[Tensor, int, Shape, Request]:

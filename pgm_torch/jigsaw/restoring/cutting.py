@@ -37,7 +37,8 @@ def pieces_to_match(image: Tensor, candidate: Candidate) -> tuple[Tensor, int]:
     pieces = grid.cut(with_whole_pieces(image, candidate))
     blur = candidate.blur + candidate.extra_rim
     if candidate.enlargement > 1:
-        pieces, blur = _without_repeats(pieces, candidate.enlargement), int(blur / candidate.enlargement)
+        pieces = _without_repeats(pieces, candidate.enlargement)
+        blur = int(blur / candidate.enlargement)
     height, width = pieces.shape[2:]
     blur = min(blur, int(_MOST_TRIMMED_SHARE * min(height, width)))
     hidden = round(min(max(grid.rows.gap, grid.cols.gap), _MOST_HIDDEN))

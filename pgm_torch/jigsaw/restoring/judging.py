@@ -13,7 +13,8 @@ _LEAST_EXCESS = 0.1
 # Chances are kept this far from 0 and 1 before their logs are taken.
 _LEAST_CHANCE = 0.01
 # A piece is sure if its seams have this mean confidence. The least sure pieces are this share of all.
-_SURE_PIECE, _LEAST_SURE_SHARE = 0.7, 0.1
+_SURE_PIECE = 0.7
+_LEAST_SURE_SHARE = 0.1
 
 
 def _log_odds(chance: float) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,8 @@ def restore_pieces(given: Mapping[str, Any], request: Request, device: Device) -
         raise InputError("there must be at least one piece")
     skipped = odd_blanks(named)
     kept = [index for index, name in enumerate(named) if name not in skipped]
-    names, originals = list(named), list(named.values())
+    names = list(named)
+    originals = list(named.values())
     if len({(len(originals[index]), originals[index].dtype) for index in kept}) > 1:
         originals = list(map(as_bytes, originals))
     pieces = trim_to_one_size([originals[index] for index in kept], [names[index] for index in kept])
@@ -93,12 +95,8 @@ def _numbered_as_given(restored: Restored, kept: list[int], count: int) -> Resto
 def _as_squares(pieces: Sequence[Tensor]) -> Tensor:
     """[P, C, s, s]. Stretching keeps neighbours' edges alike, since those have one length."""
     side = int(np.median([piece.shape[1:] for piece in pieces]))
-    stretched = torch.cat(
-        [
-            torch.nn.functional.interpolate(piece[None].float(), (side, side), mode="bilinear", antialias=True)
-            for piece in pieces
-        ]
-    )
+    stretch = partial(torch.nn.functional.interpolate, size=(side, side), mode="bilinear", antialias=True)
+    stretched = torch.cat([stretch(piece[None].float()) for piece in pieces])
     return (stretched if pieces[0].is_floating_point() else stretched.round()).to(pieces[0].dtype)
 
 

@@ -14,7 +14,8 @@ from pgm_torch.jigsaw.restoring.choice import Trials, worth_solving
 _WEAKEST_LINES = 0.4
 _LOWEST_GRID_SCORE = -3.0
 # Solving so many pieces is a long wait, as for the squares behind a transparent picture. Their lines must score more.
-_MANY_PIECES, _LOWEST_SCORE_FOR_MANY = 1000, 6.0
+_MANY_PIECES = 1000
+_LOWEST_SCORE_FOR_MANY = 6.0
 # In nats: what the best grid must score once it is solved.
 _LOWEST_SOLVED_SCORE = 4.0
 # A finer grid is more likely the pixels of an enlarged picture.

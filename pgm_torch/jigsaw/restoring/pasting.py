@@ -39,13 +39,14 @@ def trim_to_one_size(pieces: Sequence[Tensor], names: Sequence[str]) -> Tensor:
 
 
 def _pieces_by_place(pieces: Sequence[Tensor], board: Board, filler: Tensor | None) -> list[list[Tensor | None]]:
-    return [
-        [
-            filler if piece < 0 else pieces[piece].rot90(turn, (1, 2)) if turn else pieces[piece]
-            for piece, turn in zip(*row)
-        ]
-        for row in zip(board.pieces.tolist(), board.turns.tolist())
-    ]
+
+    def upright(piece: int, turn: int) -> Tensor | None:
+        if piece < 0:
+            return filler
+        return pieces[piece].rot90(turn, (1, 2)) if turn else pieces[piece]
+
+    rows = zip(board.pieces.tolist(), board.turns.tolist())
+    return [list(map(upright, numbers, turns)) for numbers, turns in rows]
 
 
 def fit_together(pieces: Sequence[Tensor], board: Board) -> bool:
@@ -75,9 +76,9 @@ def paste_board(pieces: Sequence[Tensor], board: Board, filler: Tensor | None) -
 
 def pasted_in_frame(image: Tensor, grid: Grid, board: Board, filler: Tensor | None) -> Tensor:
     """The whole of `image` [C, H, W], with its pieces moved."""
-    picture, pieces = image.clone(), grid.windows(image)
-    for window, piece in zip(
-        grid.windows(picture), (piece for row in _pieces_by_place(pieces, board, filler) for piece in row)
-    ):
+    picture = image.clone()
+    pieces = grid.windows(image)
+    in_new_order = [piece for row in _pieces_by_place(pieces, board, filler) for piece in row]
+    for window, piece in zip(grid.windows(picture), in_new_order):
         window[:] = 0 if piece is None else piece
     return picture

@@ -14,7 +14,8 @@ from pgm_torch.jigsaw.restoring.remainder import with_remainder
 def _clipped_again(picture: Tensor, image: Tensor, candidate: Candidate) -> Tensor:
     """The `picture` with whole pieces, at the size of `image` [C, H, W] and with what lay beyond its clipped ones."""
     picture = picture[:, : image.shape[1], : image.shape[2]]
-    bottom, right = candidate.frame.bottom - candidate.blur, candidate.frame.right - candidate.blur
+    bottom = candidate.frame.bottom - candidate.blur
+    right = candidate.frame.right - candidate.blur
     if candidate.clipped[0]:
         picture[:, bottom:] = image[:, bottom:]
     if candidate.clipped[1]:
@@ -26,7 +27,8 @@ def pasted_on_grid(
     image: Tensor, candidate: Candidate, boards: Sequence[Board], keep_frame: bool, region: Frame | None
 ) -> tuple[tuple[Tensor, ...], Grid, Tensor]:
     """For an image [C, H, W]: a picture for each board, the grid on which it was cut, and the pieces [P, C, h, w]."""
-    grid, completed = candidate.clear_grid, with_whole_pieces(image, candidate)
+    grid = candidate.clear_grid
+    completed = with_whole_pieces(image, candidate)
     if any((board.turns % 2).any() for board in boards) and len(set(grid.piece_size)) > 1:
         grid = candidate.grid  # Turned pieces must stay square.
     pieces = grid.cut(completed)

@@ -14,7 +14,8 @@ from pgm_torch.jigsaw.restoring.pasting import pasted_in_frame
 
 # In mean log jump. A strip continues the picture if the line between them jumps at most this much more than the lines
 # beside it, and if sliding the strip along that line makes it worse by the second amount. A plain border fails that.
-_MOST_EXCESS, _LEAST_CONTINUITY = 0.3, 0.1
+_MOST_EXCESS = 0.3
+_LEAST_CONTINUITY = 0.1
 # In pixels from that line: where the sliding is tried.
 _DEPTH = 3
 # In pixels: how far a further piece may reach out of the picture.
@@ -24,8 +25,10 @@ _OVERHANG = 2
 def _lines_kept(axis: Axis, size: int, start: int, stop: int, length: int) -> tuple[np.ndarray, int]:
     """The picture's lines of pixels that are in a piece or in a strip, and how many are in the first strip."""
     in_pieces = (axis.starts(length)[:, None] + np.arange(size)).ravel()
-    before, after = np.arange(start, in_pieces[0]), np.arange(round(axis.end), stop)
-    before, after = (strip if len(strip) < axis.pitch else strip[:0] for strip in (before, after))
+    before = np.arange(start, in_pieces[0])
+    after = np.arange(round(axis.end), stop)
+    before = before if len(before) < axis.pitch else before[:0]
+    after = after if len(after) < axis.pitch else after[:0]
     return np.concatenate([before, in_pieces, after]), len(before)
 
 
@@ -60,7 +63,8 @@ def with_remainder(picture: Tensor, image: Tensor, grid: Grid, within: Frame) ->
     bottom, right = top + picture.shape[1], left + picture.shape[2]
     whole[:, top:bottom, left:right] = picture
     pixels = to_numpy(as_bytes(whole))
-    across, down = pixels[:, top:bottom], pixels[:, :, left:right].swapaxes(1, 2)
+    across = pixels[:, top:bottom]
+    down = pixels[:, :, left:right].swapaxes(1, 2)
     kept_rows = slice(0 if _continues(down, top) else top, None if _continues(down, bottom) else bottom)
     kept_cols = slice(0 if _continues(across, left) else left, None if _continues(across, right) else right)
     return whole[:, kept_rows, kept_cols]
@@ -83,8 +87,10 @@ def extended_grid(image: Tensor, candidate: Candidate, board: Board) -> Grid:
     if grid.rows.gap or grid.cols.gap or board.pieces.shape != grid.shape:
         return grid
     pixels = to_numpy(pasted_in_frame(image, grid, board, None))
-    rows, cols = (slice(max(round(axis.origin), 0), round(axis.end)) for axis in (grid.rows, grid.cols))
-    down, across = pixels[:, :, cols].swapaxes(1, 2), pixels[:, rows]
+    rows = slice(max(round(grid.rows.origin), 0), round(grid.rows.end))
+    cols = slice(max(round(grid.cols.origin), 0), round(grid.cols.end))
+    down = pixels[:, :, cols].swapaxes(1, 2)
+    across = pixels[:, rows]
     return Grid(
         _extend_axis(grid.rows, down, candidate.enlargement), _extend_axis(grid.cols, across, candidate.enlargement)
     )

@@ -70,7 +70,8 @@ def _choose(trials: Trials, image: Tensor, size: Shape | None, shape: Shape | No
                 return trials.clearly_better(told, rival)
         return told
     promising = worth_solving(image, candidates)
-    if not promising or not (chosen := trials.best_of(promising)).is_scrambled:
+    chosen = trials.best_of(promising) if promising else None
+    if chosen is None or not chosen.is_scrambled:
         raise NotScrambled("the picture does not look scrambled on any grid that was found")
     return chosen if region else trials.with_surroundings(chosen, candidates)
 
@@ -78,11 +79,10 @@ def _choose(trials: Trials, image: Tensor, size: Shape | None, shape: Shape | No
 def _notes(candidate: Candidate, size: Shape | None, shape: Shape | None) -> tuple[str, ...]:
     notes = []
     if shape and not size and candidate.grid.shape != shape:
+        rows, cols = candidate.grid.shape
         notes.append(
-            "cut the picture as {}x{}, which fits its seams clearly better than {}x{}; ".format(
-                *candidate.grid.shape, *shape
-            )
-            + "with a region, the shape is always the cut"
+            f"cut the picture as {rows}x{cols}, which fits its seams clearly better than {shape[0]}x{shape[1]}; "
+            "with a region, the shape is always the cut"
         )
     for name, lacking in zip(("row", "column"), candidate.clipped):
         if lacking:
@@ -97,7 +97,8 @@ def _restore_on_grid(
     keeps_shape = told.shape is None and not unknown_size and request.puzzles == 1
     trials = Trials(rgb.to(resolve_device(device or image.device)), request, keeps_shape)
     trial = trials.by_method(_choose(trials, rgb, *told))
-    result, notes = final_result(trial.attempt), _notes(trial.candidate, told.size, told.shape)
+    result = final_result(trial.attempt)
+    notes = _notes(trial.candidate, told.size, told.shape)
     pictures, grid, pieces = pasted_on_grid(image, trial.candidate, result.boards, keep_frame, told.region)
     if not trial.is_scrambled:
         return Restored(pictures, grid, replace(result, confidence=0.0), pieces, False, True, 0.0, notes)
@@ -177,7 +178,8 @@ def unscramble(
     is_undecided = isinstance(rotations, str) and rotations == "auto"
     request = Request(method, shape, "auto" if is_undecided else bool(rotations), puzzles, {"seed": seed, **options})
     image = read_image(image) if isinstance(image, str | os.PathLike) else image
-    if (loose := _by_name(image)) is not None:
+    loose = _by_name(image)
+    if loose is not None:
         if region or keep_frame:
             raise InputError("loose pieces have no region and no frame")
         return restore_pieces(loose, request, device)
@@ -187,7 +189,10 @@ def unscramble(
         raise InputError("to keep the frame, there must be one board, of the grid's own shape")
     told = _Told(size, shape, None if region is None else _as_frame(region, image))
     on_grid = partial(_restore_on_grid, image, request, told, keep_frame, unknown_size, device)
-    if told.size or told.region or not (scattered := attempt_scattered(image, request.by_auto, device)):
+    if told.size or told.region:
+        return on_grid()
+    scattered = attempt_scattered(image, request.by_auto, device)
+    if scattered is None:
         return on_grid()
     restored = _scattered_or_on_grid(scattered[1], on_grid)
     if restored.grid:

@@ -14,13 +14,16 @@ from torch import Tensor
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.puzzle import chances, likeness, score, some_of, turn_pieces, unit_range
 
-_POINTS_ON_A_LINE, _FEWEST_POINTS_ON_A_PIECE = 512, 8
+_POINTS_ON_A_LINE = 512
+_FEWEST_POINTS_ON_A_PIECE = 8
 # Cues that look at whole pieces use one in so many of those points.
 _SPARSE = 3
 # In pixels: how far from a line each of the deeper bands starts, and how thick it is.
 _DEEP_BANDS = ((3, 2), (6, 4), (12, 8), (24, 12))
 # In levels of 255: differences that mean nothing in a jump and along a line, and the most that a flat area varies.
-_NOISE, _NOISE_ALONG_A_LINE, _FLAT = 8, 0.5, 2.5
+_NOISE = 8
+_NOISE_ALONG_A_LINE = 0.5
+_FLAT = 2.5
 # A column of pixels belongs to the subject if it has this share of the detail of the busiest one.
 _LEAST_DETAIL = 0.1
 
@@ -46,7 +49,8 @@ class _Ring:
         """[3, rows, points, cols, w]: the pixels after each line, by their depth."""
         self._bands: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
         self.points_per_pixel = len(points) / pieces.shape[3]
-        self.width, self.is_hole = pieces.shape[4], is_hole
+        self.width = pieces.shape[4]
+        self.is_hole = is_hole
         self._is_seam = ~is_hole & ~np.roll(is_hole, 1, 1)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
@@ -105,7 +109,8 @@ def _of_fine_detail(ring: _Ring, distance: int) -> dict[str, np.ndarray]:
 
 
 def _of_plainness(ring: _Ring) -> dict[str, np.ndarray]:
-    at_line, deeper = ring.variety(0), ring.variety(ring.width // 3)
+    at_line = ring.variety(0)
+    deeper = ring.variety(ring.width // 3)
     is_flat = [band.std(2).max(0) < _FLAT for band in ring.bands(0)]
     return {
         "plain line between details": (deeper.min(0) - at_line.max(0)).clip(0),
@@ -126,7 +131,8 @@ def _of_subject(ring: _Ring) -> dict[str, np.ndarray]:
     following = np.searchsorted(busy, lines)
     margin_before = (lines - 1 - busy[following - 1]) % len(detail)
     margin_after = (busy[following % len(busy)] - lines) % len(detail)
-    narrower, wider = np.minimum(margin_before, margin_after), np.maximum(margin_before, margin_after)
+    narrower = np.minimum(margin_before, margin_after)
+    wider = np.maximum(margin_before, margin_after)
     return {
         "faces away from the detail": -(centre * directions[lines].conj()).real,
         "evenness of the margins": narrower / wider.clip(1),
@@ -137,7 +143,8 @@ def _of_blanks(ring: _Ring) -> dict[str, np.ndarray]:
     """A slider's blank belongs at the bottom right. It is a hole, or one flat piece among several."""
     rim = ring.width // 6
     is_flat = (ring.after[:, :, ::_SPARSE, :, rim : ring.width - rim].std((2, 4)).max(0) < _FLAT) & ~ring.is_hole
-    flat_share, holes = is_flat.sum(0) / max(is_flat.sum(), 1), ring.is_hole.sum(0)
+    flat_share = is_flat.sum(0) / max(is_flat.sum(), 1)
+    holes = ring.is_hole.sum(0)
     return {
         "hole before the line": np.roll(holes, 1),
         "hole after the line": holes,
@@ -146,17 +153,20 @@ def _of_blanks(ring: _Ring) -> dict[str, np.ndarray]:
     }
 
 
-def describe_lines(pieces: Tensor, grid: np.ndarray, distance: int) -> list[dict[str, np.ndarray]]:
+def describe_lines(pieces: Tensor, placement: np.ndarray, distance: int) -> list[dict[str, np.ndarray]]:
     """The features of the line before each row, and of that before each column.
 
-    `grid` holds variants of the pieces [P, 3, H, W], between which `distance` pixels are missing.
+    `placement` holds variants of the pieces [P, 3, H, W], between which `distance` pixels are missing.
     """
-    variants = torch.from_numpy(grid.clip(0).ravel()).long().to(pieces.device)
-    placed = turn_pieces(pieces[variants % len(pieces)], variants // len(pieces)).unflatten(0, grid.shape)
+    variants = torch.from_numpy(placement.clip(0).ravel()).long().to(pieces.device)
+    placed = turn_pieces(pieces[variants % len(pieces)], variants // len(pieces)).unflatten(0, placement.shape)
     described = []
-    for ring in (_Ring(placed.permute(1, 0, 2, 4, 3), grid.T < 0), _Ring(placed, grid < 0)):
+    for ring in (_Ring(placed.permute(1, 0, 2, 4, 3), placement.T < 0), _Ring(placed, placement < 0)):
         is_outside = np.arange(ring.is_hole.shape[1]) == 0
-        of_solver = {"the solver's choice": is_outside, "its choice, by log pieces": is_outside * np.log(grid.size)}
+        of_solver = {
+            "the solver's choice": is_outside,
+            "its choice, by log pieces": is_outside * np.log(placement.size),
+        }
         described.append(
             of_solver
             | _of_jumps(ring, distance)
@@ -168,13 +178,13 @@ def describe_lines(pieces: Tensor, grid: np.ndarray, distance: int) -> list[dict
     return described
 
 
-def cut_at_border(pieces: Tensor, grid: np.ndarray, distance: int = 0) -> tuple[np.ndarray, float]:
-    """The cyclic shift of `grid` that has the picture's border outside, and the chance that it is the true one."""
-    if (grid < 0).sum() > 1:  # The holes of a board that is too large for its pieces already show where it ends.
-        return grid, 1.0
+def cut_at_border(pieces: Tensor, placement: np.ndarray, distance: int = 0) -> tuple[np.ndarray, float]:
+    """The cyclic shift of `placement` that has the picture's border outside, and the chance that it is the true one."""
+    if (placement < 0).sum() > 1:  # The holes of a board that is too large for its pieces already show where it ends.
+        return placement, 1.0
     chance = 1.0
-    for axis, features in enumerate(describe_lines(pieces, grid, distance)):
+    for axis, features in enumerate(describe_lines(pieces, placement, distance)):
         of_lines = chances(score("border", features), may_all_be_wrong=False)
-        grid = np.roll(grid, -of_lines.argmax(), axis)
+        placement = np.roll(placement, -of_lines.argmax(), axis)
         chance *= float(of_lines.max())
-    return grid, chance
+    return placement, chance

@@ -15,6 +15,7 @@ from pgm_torch.jigsaw.seams.measures.table import FORMULAS
 
 # Hammoudeh's penalty for a side whose two best matches are both perfect, and so say nothing.
 ZERO_SECOND_BEST = -1.0
+_SMALLEST_SIGMA = 1e-6
 
 
 @at_full_precision
@@ -33,13 +34,16 @@ def dissimilarity(pieces: Any, measure: str = "mgc", *, rotations: bool = False,
     """
     check_choice("measure", measure, FORMULAS)
     check_switch("rotations", rotations)
-    pieces, formula = to_rgb(as_pieces(pieces, rotations, device)), FORMULAS[measure]
+    pieces = to_rgb(as_pieces(pieces, rotations, device))
+    formula = FORMULAS[measure]
     if rotations:
         # Turning by s brings side s to the right; turning by t + 2 brings side t to the left.
         table = formula.table(pieces, RIGHT, True).view(4, len(pieces), 4, len(pieces))
         return table.transpose(1, 2).roll(2, 1)
-    tables = [formula.table(pieces, side, False) for side in range(2 if formula.symmetric else 4)]
-    return torch.stack(tables if len(tables) == 4 else [*tables, *(table.T for table in tables)])
+    if not formula.symmetric:
+        return torch.stack([formula.table(pieces, side, False) for side in range(4)])
+    right, down = (formula.table(pieces, side, False) for side in range(2))
+    return torch.stack([right, down, right.T, down.T])
 
 
 def _as_table(data: Any) -> Tensor:
@@ -64,7 +68,9 @@ def _seen_from_other_side(table: Tensor) -> Tensor:
 def log_gaussian(table: Tensor) -> Tensor:
     """Wu's equation 4 as a log, where sigma is the gap between a side's best and second-best match."""
     best, second = _two_best(table)
-    return (-(table - best) / (2 * (second - best).clamp(min=1e-6).square())).nan_to_num(-inf, 0, -inf)
+    sigma = (second - best).clamp(min=_SMALLEST_SIGMA)
+    logs = -(table - best) / (2 * sigma.square())
+    return logs.nan_to_num(-inf, 0, -inf)
 
 
 def compatibility(table: Any, kind: str = "mutual") -> Tensor:

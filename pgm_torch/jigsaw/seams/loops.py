@@ -23,7 +23,9 @@ _SCALINGS = 4
 _OPEN_LOOP = 0.02
 # The weight of having no partner, where a side's second-best match has 1.
 _ALONE = 1.0
+# Scores in nats are multiplied by the first and kept within plus or minus the second, to give log weights.
 _SHARPNESS = 0.7
+_LARGEST_LOG_WEIGHT = 30
 
 
 # Tables of favoured neighbours [4, V], each with its bonus.
@@ -72,7 +74,8 @@ def match_chances(seams: Seams) -> np.ndarray:
     """The probability of each of `seams.candidates`: [4, V, K]."""
     facing = (np.arange(4)[:, None, None] ^ 2) * seams.variants + seams.candidates
     scores = (seams.standards[..., None] + seams.standards.take(facing)) / 2 - seams.candidate_costs
-    weights, partners = torch.from_numpy(scores * _SHARPNESS).clamp_(-30, 30).exp_(), torch.from_numpy(facing)
+    weights = torch.from_numpy(scores * _SHARPNESS).clamp_(-_LARGEST_LOG_WEIGHT, _LARGEST_LOG_WEIGHT).exp_()
+    partners = torch.from_numpy(facing)
     chances, scales = _scale(weights, partners, torch.ones_like(weights[..., 0]))
     for _ in track_progress(range(_ROUNDS), "closing loops"):
         chances, scales = _scale(weights * _closing(seams, chances.numpy()), partners, scales)
@@ -83,7 +86,8 @@ class LoopEvidence:
     """What loop consistency says, in the forms that solvers use."""
 
     def __init__(self, seams: Seams) -> None:
-        self._candidates, self._chances = seams.candidates, match_chances(seams)
+        self._candidates = seams.candidates
+        self._chances = match_chances(seams)
         self._calibration = seams.calibration
         best = torch.from_numpy(self._chances).topk(min(2, self._chances.shape[2]))
         chances = best.values.numpy()
@@ -98,17 +102,24 @@ class LoopEvidence:
 
     def chance(self, direction: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """That variants `b` lie in `direction` from variants `a`; 0 where either is -1."""
-        return (self._chance(direction, a, b) + self._chance(direction ^ 2, b, a)) / 2 * ((a >= 0) & (b >= 0))
+        from_both_ends = (self._chance(direction, a, b) + self._chance(direction ^ 2, b, a)) / 2
+        return np.where((a >= 0) & (b >= 0), from_both_ends, 0)
 
-    def of_grid(self, grid: np.ndarray) -> np.ndarray:
+    def seam_chances(self, placement: np.ndarray) -> np.ndarray:
         """[2, rows, cols]: the chance of each seam to the right and below."""
-        return np.stack([self.chance(direction, grid, beside(grid, direction)) for direction in (RIGHT, DOWN)])
+        return np.stack(
+            [self.chance(direction, placement, beside(placement, direction)) for direction in (RIGHT, DOWN)]
+        )
 
-    def confidence(self, grid: np.ndarray) -> np.ndarray:
-        """As `of_grid`, for users: how often such a seam is true, once a whole board bears it out."""
-        return self.of_grid(grid) ** self._calibration
+    def confidence(self, placement: np.ndarray) -> np.ndarray:
+        """As `seam_chances`, for users: how often such a seam is true, once a whole board bears it out."""
+        return self.seam_chances(placement) ** self._calibration
 
-    def mean_confidence(self, grids: list[np.ndarray]) -> float:
-        """Over all seams of the grids. It estimates the share that are true."""
-        seams = sum(((grid >= 0) & (beside(grid, side) >= 0)).sum() for grid in grids for side in (RIGHT, DOWN))
-        return float(sum(self.confidence(grid).sum() for grid in grids) / max(seams, 1))
+    def mean_confidence(self, placements: list[np.ndarray]) -> float:
+        """Over all seams of the placements. It estimates the share that are true."""
+        seams = sum(
+            ((placement >= 0) & (beside(placement, side) >= 0)).sum()
+            for placement in placements
+            for side in (RIGHT, DOWN)
+        )
+        return float(sum(self.confidence(placement).sum() for placement in placements) / max(seams, 1))

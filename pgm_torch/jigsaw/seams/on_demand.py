@@ -19,6 +19,7 @@ _GROUP = 16
 _PAIRS_PER_CHUNK = 1 << 22
 # Bands are padded to whole vectors of this many floats. The padding weighs nothing.
 _VECTOR = 16
+_FEWEST_ROWS_PER_CHUNK = 128
 
 
 def _pack(description: Description) -> tuple[np.ndarray, np.ndarray]:
@@ -68,7 +69,9 @@ def _lowest(errors: Tensor) -> Tensor:
 
 def _shortlist(description: Description, direction: int) -> np.ndarray:
     """Likely neighbours [V, S] by one matmul: some bands alone, as the first side judges them."""
-    bands, sides, variants = description.bands, description.sides, description.variants
+    bands = description.bands
+    sides = description.sides
+    variants = description.variants
     chosen = [index for index, band in enumerate(bands) if band.shortlists]
     judges = torch.cat([as_judge(sides[direction][i]) * (bands[i].weight / bands[i].floor) for i in chosen], 1)
     judged = torch.cat([as_judged(sides[direction ^ 2][i]) for i in chosen], 1).T
@@ -80,11 +83,12 @@ def _shortlist(description: Description, direction: int) -> np.ndarray:
         return _lowest(errors)
 
     shortlist = judges.new_empty(variants, _SHORTLIST, dtype=torch.int32)
-    return to_numpy(fill_in_chunks(shortlist, likeliest, max(128, _PAIRS_PER_CHUNK // variants)))
+    return to_numpy(fill_in_chunks(shortlist, likeliest, max(_FEWEST_ROWS_PER_CHUNK, _PAIRS_PER_CHUNK // variants)))
 
 
 def price_on_demand(description: Description) -> Seams:
-    costs, directions = Costs(None, _packed_bands(description)), range(1 if description.rotations else 4)
+    costs = Costs(None, _packed_bands(description))
+    directions = range(1 if description.rotations else 4)
     shortlists = [
         _shortlist(description, direction) for direction in track_progress(directions, "finding likely seams")
     ]

@@ -46,10 +46,11 @@ class Seams:
 
     def scores(self, direction: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """[N, K]: how far first [N] with each of second [N, K] beats the standards. 0 for a variant of -1."""
-        first, second = (np.ascontiguousarray(indices, np.int32) for indices in (first, second))
+        first = np.ascontiguousarray(first, np.int32)
+        second = np.ascontiguousarray(second, np.int32)
         standards = (self.standards[direction, first][:, None] + self.standards[direction ^ 2, second]) / 2
         present = (first[:, None] >= 0) & (second >= 0)
-        return standards * present - pair_costs(self.costs, direction, first, second)
+        return np.where(present, standards, 0) - pair_costs(self.costs, direction, first, second)
 
     def score_table(self) -> Tensor:
         """[2, V, V]: `scores` of all pairs, for right and down."""
@@ -57,14 +58,16 @@ class Seams:
         standards = torch.from_numpy(self.standards / 2).to(self.table)
         return (standards[:2, :, None] + standards[2:, None, :]).sub_(self.table)
 
-    def grid_scores(self, grid: np.ndarray) -> np.ndarray:
+    def seam_scores(self, placement: np.ndarray) -> np.ndarray:
         """[2, rows, cols]: the seams to the right and below; NaN where there is none."""
-        others = np.stack([beside(grid, direction) for direction in (RIGHT, DOWN)])
-        scores = [self.scores(d, grid.ravel(), others[d].reshape(-1, 1)).reshape(grid.shape) for d in (RIGHT, DOWN)]
-        return np.where((grid >= 0) & (others >= 0), scores, np.nan)
+        others = np.stack([beside(placement, direction) for direction in (RIGHT, DOWN)])
+        scores = [
+            self.scores(d, placement.ravel(), others[d].reshape(-1, 1)).reshape(placement.shape) for d in (RIGHT, DOWN)
+        ]
+        return np.where((placement >= 0) & (others >= 0), scores, np.nan)
 
-    def fitness(self, grid: np.ndarray) -> float:
-        return float(np.nansum(self.grid_scores(grid) + SEAM_WORTH))
+    def fitness(self, placement: np.ndarray) -> float:
+        return float(np.nansum(self.seam_scores(placement) + SEAM_WORTH))
 
 
 def _as_side(right: Lists, side: int, count: int) -> Lists:
@@ -81,9 +84,9 @@ def from_lists(lists: list[Lists], count: int, costs: Costs) -> Seams:
     return Seams(count, costs, candidates.astype(np.int32), candidate_costs)
 
 
-def board_costs(table: Tensor, grids: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-    """The sum of all seams of each of grids [..., rows, cols], under costs [2, V, V] for right and down."""
-    table_rows = grids * table.shape[1]
-    across = table[0].take(table_rows[..., :-1] + grids[..., 1:])
-    down = table[1].take(table_rows[..., :-1, :] + grids[..., 1:, :])
+def board_costs(table: Tensor, placements: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """The sum of all seams of each of placements [..., rows, cols], under costs [2, V, V] for right and down."""
+    table_rows = placements * table.shape[1]
+    across = table[0].take(table_rows[..., :-1] + placements[..., 1:])
+    down = table[1].take(table_rows[..., :-1, :] + placements[..., 1:, :])
     return across.sum((-2, -1), dtype=dtype) + down.sum((-2, -1), dtype=dtype)

@@ -17,9 +17,11 @@ from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, beside, edge_strips, likeness, 
 
 _MOST_PIXELS = 256
 # A seam is rough if its jump is this far above that within its pieces, and blank if sliding adds less than the second.
-_ROUGH, _BLANK = 0.5, 0.05
+_ROUGH = 0.5
+_BLANK = 0.05
 # A seam is broken if the likeness within its pieces exceeds the first, and its own is below the second share of that.
-_CLEAR_LIKENESS, _BROKEN_SHARE = 0.3, 0.4
+_CLEAR_LIKENESS = 0.3
+_BROKEN_SHARE = 0.4
 
 
 class Totals(NamedTuple):
@@ -52,13 +54,18 @@ class Smoothness:
     """For pieces [P, 3, H, W] between whose edges `distance` pixels are missing."""
 
     def __init__(self, pieces: Tensor, rotations: bool, distance: int) -> None:
-        self._count, self._lengths = len(pieces), pieces.shape[2:]
-        self._edges, self._steps, self._jump_inside, self._likeness_inside = [], [], [], []
+        self._count = len(pieces)
+        self._lengths = pieces.shape[2:]
+        self._edges = []
+        self._steps = []
+        self._jump_inside = []
+        self._likeness_inside = []
         for side in range(4):
             strips = edge_strips(pieces, side, distance + 2, rotations)
             kept = torch.from_numpy(some_of(strips.shape[2], _MOST_PIXELS)).to(pieces.device)
             colours = to_numpy((255 * strips[:, :, kept]).round().clamp(0, 255).short().transpose(0, 1))
-            edge, inner = colours[..., 0], colours[..., -1]
+            edge = colours[..., 0]
+            inner = colours[..., -1]
             # Only details that are as large as the distance can be expected to bridge it.
             step = ceil((distance + 1) * len(kept) / strips.shape[2])
             self._edges.append(edge)
@@ -69,7 +76,8 @@ class Smoothness:
     def _measure(self, direction: int, first: np.ndarray, second: np.ndarray) -> _Seams:
         """The seams from variants `first` [N] to `second` [N]."""
         opposite = direction ^ 2
-        edges, facing = self._edges[direction][:, first], self._edges[opposite][:, second]
+        edges = self._edges[direction][:, first]
+        facing = self._edges[opposite][:, second]
         jump = log_jump(edges, facing).mean(1)
         jump_inside = (self._jump_inside[direction][first] + self._jump_inside[opposite][second]) / 2
         slid = log_jump(edges, np.roll(facing, facing.shape[2] // 3, 2)).mean(1)
@@ -78,11 +86,11 @@ class Smoothness:
         is_broken = (inside > _CLEAR_LIKENESS) & (across < _BROKEN_SHARE * inside)
         return _Seams(jump - jump_inside, slid - jump, across, is_broken)
 
-    def excess_round(self, piece: int, hole: np.ndarray, grid: np.ndarray) -> float:
-        """The mean excess of the seams that `piece` would have in the places `hole` of `grid`."""
+    def excess_round(self, piece: int, hole: np.ndarray, placement: np.ndarray) -> float:
+        """The mean excess of the seams that `piece` would have in the places `hole` of `placement`."""
         excesses = []
         for direction in range(4):
-            others = beside(grid, direction)[hole]
+            others = beside(placement, direction)[hole]
             others = others[others >= 0]
             excesses.append(self._measure(direction, np.full_like(others, piece), others).excess)
         return float(np.concatenate(excesses).mean())
@@ -93,12 +101,12 @@ class Smoothness:
         others = np.roll(pieces, self._count // 2)
         return float(np.mean([self._measure(direction, pieces, others).excess for direction in (RIGHT, DOWN)]))
 
-    def totals(self, grids: list[np.ndarray]) -> Totals:
+    def totals(self, placements: list[np.ndarray]) -> Totals:
         measured, lengths = [], []
-        for grid, direction in product(grids, (RIGHT, DOWN)):
-            others = beside(grid, direction)
-            is_seam = (grid >= 0) & (others >= 0)
-            measured.append(self._measure(direction, grid[is_seam], others[is_seam]))
+        for placement, direction in product(placements, (RIGHT, DOWN)):
+            others = beside(placement, direction)
+            is_seam = (placement >= 0) & (others >= 0)
+            measured.append(self._measure(direction, placement[is_seam], others[is_seam]))
             lengths += [self._lengths[direction]] * int(is_seam.sum())
         if not lengths:
             return Totals(0, 0, 0, 0, 0, 0, 0)

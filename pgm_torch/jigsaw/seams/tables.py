@@ -20,6 +20,7 @@ from pgm_torch.kernels.cpu.jigsaw.seams import Costs, Lists
 Rows = Callable[[slice], Tensor]
 
 PAIRS_PER_CHUNK = 1 << 18
+_FEWEST_ROWS_PER_CHUNK = 128
 # With more variants than this, a measure in bands keeps no table.
 _MAX_TABLED = 2400
 
@@ -42,12 +43,13 @@ def check_table_fits(count: int, rotations: bool, user: str) -> None:
 def whole_table(rows: Rows, strips: Tensor) -> Tensor:
     """[V, V] for strips [V, ...], filled in chunks that are small enough to stay in cache."""
     count = len(strips)
-    return fill_in_chunks(strips.new_empty(count, count), rows, max(PAIRS_PER_CHUNK // count, 128))
+    return fill_in_chunks(strips.new_empty(count, count), rows, max(PAIRS_PER_CHUNK // count, _FEWEST_ROWS_PER_CHUNK))
 
 
 def from_tables(tables: list[Tensor], count: int) -> Seams:
     """From costs [V, V] for right and down, or with rotations for the right alone."""
-    right, rotations = forbid_self(tables[0], count), len(tables) == 1
+    right = forbid_self(tables[0], count)
+    rotations = len(tables) == 1
     down = right.roll((-count, -count), (0, 1)) if rotations else forbid_self(tables[1], count)
     table = torch.stack([right, down])
     by_side = [right] if rotations else [*table, *table.mT.contiguous()]
@@ -67,6 +69,5 @@ def price_bands(description: Description, tabled: bool = False) -> Seams:
         return price_on_demand(description)
     directions = [RIGHT] if description.rotations else [RIGHT, DOWN]
     values = description.sides[RIGHT][0].values
-    return from_tables(
-        [whole_table(AllPairs(description, direction), values) for direction in directions], description.count
-    )
+    tables = [whole_table(AllPairs(description, direction), values) for direction in directions]
+    return from_tables(tables, description.count)

@@ -13,7 +13,7 @@ from pgm_torch.common.progress import track_progress
 from pgm_torch.inference.beliefs import MODES
 from pgm_torch.inference.engine import MessagePassing, Updates
 from pgm_torch.inference.logspace import SUM_PRODUCT, Semiring
-from pgm_torch.jigsaw.puzzle import Problem, Result, turn_grid, turn_pieces
+from pgm_torch.jigsaw.puzzle import Problem, Result, turn_pieces, turn_placement
 from pgm_torch.jigsaw.seams import (
     DEFAULT_MEASURE,
     FORMULAS,
@@ -28,13 +28,16 @@ from pgm_torch.jigsaw.solvers.evidence import FORMS, anchor_evidence, colour_dis
 from pgm_torch.jigsaw.solvers.grid_model import assign, build_model
 
 # Bounds on a seam's log potential. No one seam can then overrule all else, and a matmul cannot underflow.
-_WORST_SEAM, _BEST_SEAM = -12.0, 12.0
+_WORST_SEAM = -12.0
+_BEST_SEAM = 12.0
 # The LAB distance from the thumbnail that costs one nat.
 _COLOUR_SCALE = 4.0
 # Max-product by matmul is the cold limit of sum-product. This is as cold as float64 allows.
 _COLD = 0.04
 _BYTES_PER_PAIR = 160
-_DEFAULT_ROUNDS, _FIRST_DECODING, _ROUNDS_PER_DECODING = 30, 6, 2
+_DEFAULT_ROUNDS = 30
+_FIRST_DECODING = 6
+_ROUNDS_PER_DECODING = 2
 # The energy stands still when it moves by less than this for each piece.
 _STILL = 0.02
 
@@ -61,9 +64,9 @@ def _gaussian_potentials(pieces: Tensor, measure: str) -> Tensor:
     return log_gaussian(tables)[:2].clamp_(min=_WORST_SEAM - _BEST_SEAM)
 
 
-def _energy(potentials: Tensor, evidence: Tensor, grid: np.ndarray) -> float:
+def _energy(potentials: Tensor, evidence: Tensor, placement: np.ndarray) -> float:
     """From potentials and evidence on the host."""
-    board = torch.from_numpy(grid)
+    board = torch.from_numpy(placement)
     return -float(board_costs(potentials, board) + evidence.gather(0, board.view(1, -1)).sum())
 
 
@@ -73,7 +76,8 @@ def _best_round(
     """The decoded board of least energy, and each one's energy by round. It stops when the energy stands still."""
     boards, energies, decoded_rounds = [], [], []
     # Boards are decoded on the host. Scoring them there too leaves one wait for the device in each decoding.
-    potentials, evidence = potentials.cpu(), model.evidence[..., 0].cpu()
+    potentials = potentials.cpu()
+    evidence = model.evidence[..., 0].cpu()
     for done in track_progress(range(rounds + 1), "rounds"):
         if done:
             model.run_round()
@@ -128,43 +132,44 @@ def solve(
     has_no_evidence = problem.thumbnail is None and not anchors
     if has_no_evidence and exclusion and compatibility == "ratio" and min(problem.shape) >= torus.SHORTEST_SIDE:
         rounds = torus.DEFAULT_ROUNDS if rounds is None else rounds
-        grid, energies = torus.solve_on_torus(problem, potentials, updates, rounds, decoding)
-        grid, _ = cut_at_border(problem.pieces, grid)
+        placement, energies = torus.solve_on_torus(problem, potentials, updates, rounds, decoding)
+        placement, _ = cut_at_border(problem.pieces, placement)
     else:
         model = build_model(potentials, weights, problem.shape, exclusion, updates)
-        grid, energies = _best_round(
-            problem, model, potentials, _DEFAULT_ROUNDS if rounds is None else rounds, decoding
-        )
+        rounds = _DEFAULT_ROUNDS if rounds is None else rounds
+        placement, energies = _best_round(problem, model, potentials, rounds, decoding)
     return Result(
-        (problem.board(grid),),
+        (problem.board(placement),),
         history=torch.tensor(list(energies.values()), device=weights.device),
         history_rounds=torch.tensor(list(energies), device=weights.device),
     )
 
 
-def _distance_from_thumbnail(problem: Problem, grid: np.ndarray) -> float:
+def _distance_from_thumbnail(problem: Problem, placement: np.ndarray) -> float:
     assert problem.thumbnail is not None
-    board, placed = problem.board(grid), torch.from_numpy(grid.ravel() >= 0)
+    board = problem.board(placement)
+    placed = torch.from_numpy(placement.ravel() >= 0)
     pieces = turn_pieces(problem.pieces[board.pieces.flatten()], board.turns.flatten())
-    samples, places = colour_samples(pieces, problem.thumbnail, (grid.shape[0], grid.shape[1]), "auto")
+    samples, places = colour_samples(pieces, problem.thumbnail, (placement.shape[0], placement.shape[1]), "auto")
     return float((samples - places)[placed].flatten(1).norm(dim=1).sum()) / samples.shape[-1]
 
 
-def consult_thumbnail(problem: Problem, seams: Seams, grid: np.ndarray) -> np.ndarray:
-    """`grid` turned to match the thumbnail; or, if that has less energy, what belief propagation makes of it."""
-    turns = [turn_grid(grid, k, problem.count) for k in range(4 if problem.rotations else 1)]
+def consult_thumbnail(problem: Problem, seams: Seams, placement: np.ndarray) -> np.ndarray:
+    """`placement` turned to match the thumbnail; or, if that has less energy, what belief propagation makes of it."""
+    turns = [turn_placement(placement, k, problem.count) for k in range(4 if problem.rotations else 1)]
     turns = [turned for turned in turns if problem.shape in (None, turned.shape)]
-    grid = min(turns, key=lambda turned: _distance_from_thumbnail(problem, turned))
-    if seams.table is None or grid.size != problem.count:
-        return grid
+    placement = min(turns, key=lambda turned: _distance_from_thumbnail(problem, turned))
+    if seams.table is None or placement.size != problem.count:
+        return placement
     # With the turns settled, what remains is a puzzle of upright pieces.
-    variants, board = grid.ravel(), problem.board(grid)
+    variants = placement.ravel()
+    board = problem.board(placement)
     pieces = turn_pieces(problem.pieces[board.pieces.flatten()], board.turns.flatten())
-    upright = replace(problem, pieces=pieces, shape=grid.shape, rotations=False, progress=None)
+    upright = replace(problem, pieces=pieces, shape=placement.shape, rotations=False, progress=None)
     chosen = board.turns.flatten() * problem.count + board.pieces.flatten()
     potentials = _ratio_potentials(seams)[:, chosen][:, :, chosen]
     weights = _thumbnail_evidence(upright, "auto")
-    model = build_model(potentials, weights, grid.shape, True, Updates(SUM_PRODUCT, damping=0.5))
+    model = build_model(potentials, weights, placement.shape, True, Updates(SUM_PRODUCT, damping=0.5))
     rival, energies = _best_round(upright, model, potentials, _DEFAULT_ROUNDS, "assignment")
-    as_grown = _energy(potentials.cpu(), weights.cpu(), np.arange(grid.size).reshape(grid.shape))
-    return variants[rival] if min(energies.values()) < as_grown else grid
+    as_grown = _energy(potentials.cpu(), weights.cpu(), np.arange(placement.size).reshape(placement.shape))
+    return variants[rival] if min(energies.values()) < as_grown else placement

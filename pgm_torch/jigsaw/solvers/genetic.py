@@ -10,16 +10,20 @@ from torch import Tensor
 from pgm_torch.common.errors import check_choice, check_integer, check_number
 from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.jigsaw.assembly import grow, make_rules, seed_grid
+from pgm_torch.jigsaw.assembly import grow, make_rules, seed_placement
 from pgm_torch.jigsaw.puzzle import Problem, Result, neighbour_table
 from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, SEAM_WORTH, Links, Seams, board_costs, measure_seams
 from pgm_torch.jigsaw.solvers.greedy import buddies_among, place
 from pgm_torch.kernels.cpu.threads import thread_map
 
 # The crossover's phases as bonuses: what both parents agree on, then best buddies, then the best fit.
-_AGREED, _BUDDY = 4000.0, 1000.0
+_AGREED = 4000.0
+_BUDDY = 1000.0
 # Even the worst board may become a parent: its odds are this share of the range of the costs, and never 0.
-_SHARE_FOR_THE_WORST, _LEAST_ODDS = 0.01, 1e-6
+_SHARE_FOR_THE_WORST = 0.01
+_LEAST_ODDS = 1e-6
+# In nats: the most that chance adds to a seam as a child grows.
+_NOISE = 8
 
 
 def _relative_costs(seams: Seams) -> Tensor:
@@ -32,12 +36,13 @@ def _odds_as_parents(costs: np.ndarray, selection: str) -> np.ndarray:
     return advantage + _SHARE_FOR_THE_WORST * np.ptp(costs) + _LEAST_ODDS
 
 
-def _random_grid(problem: Problem) -> np.ndarray:
+def _random_placement(problem: Problem) -> np.ndarray:
     assert problem.shape is not None
     turns = problem.rng.integers(4 if problem.rotations else 1, size=problem.count)
-    grid = np.full(problem.shape, -1)
-    grid.flat[problem.rng.permutation(grid.size)[: problem.count]] = turns * problem.count + np.arange(problem.count)
-    return grid
+    placement = np.full(problem.shape, -1)
+    places = problem.rng.permutation(placement.size)[: problem.count]
+    placement.flat[places] = turns * problem.count + np.arange(problem.count)
+    return placement
 
 
 def _child(
@@ -51,9 +56,9 @@ def _child(
         (np.where((mother == father) & kept, mother, -1), _AGREED),
         (np.where(kept, buddies, -1), _BUDDY),
     ]
-    rules = make_rules(seams.standards, links, noise=8)
-    start = seed_grid(int(rng.integers(seams.variants)))
-    return problem.framed(grow(seams, rules, [start], problem.shape, int(rng.integers(2**31)))[0])
+    rules = make_rules(seams.standards, links, noise=_NOISE)
+    start = seed_placement(int(rng.integers(seams.variants)))
+    return problem.fit_to_board(grow(seams, rules, [start], problem.shape, int(rng.integers(2**31)))[0])
 
 
 def solve(
@@ -75,24 +80,29 @@ def solve(
     seams = measure_seams(problem.pieces, problem.rotations, measure, tabled=True)
     problem = replace(problem, shape=problem.shape or place(seams, None).shape)
     # Children grow on the host, so scoring them there spares each generation two waits for the device.
-    table, device = _relative_costs(seams).cpu(), problem.pieces.device
+    table = _relative_costs(seams).cpu()
+    device = problem.pieces.device
     _, buddies = buddies_among(seams, np.ones((4, seams.variants), bool))
 
-    grids, history = [_random_grid(problem) for _ in range(population)], []
-    best_cost, best = np.inf, grids[0]
+    placements = [_random_placement(problem) for _ in range(population)]
+    history = []
+    best_cost = np.inf
+    best = placements[0]
     for generation in track_progress(range(generations + 1), "generations"):
-        table_entries = torch.from_numpy(np.stack(grids) % table.shape[1])  # A hole is the last.
+        table_entries = torch.from_numpy(np.stack(placements) % table.shape[1])  # A hole is the last.
         costs = to_numpy(board_costs(table, table_entries, torch.float64))
         ranking = costs.argsort(kind="stable")
-        best_cost, best = min((best_cost, best), (costs.min(), grids[ranking[0]]), key=lambda pair: pair[0])
+        if costs.min() < best_cost:
+            best_cost = costs.min()
+            best = placements[ranking[0]]
         history.append((costs.min(), costs.mean()))
-        problem.show(grids[ranking[0]])
+        problem.show(placements[ranking[0]])
         if generation < generations:
             odds = _odds_as_parents(costs, selection)
-            tables = [neighbour_table([grid], seams.count, seams.rotations) for grid in grids]
+            tables = [neighbour_table([placement], seams.count, seams.rotations) for placement in placements]
             breed = partial(_child, problem, seams, buddies, mutation, tables, odds / odds.sum())
             children = thread_map(breed, problem.rng.spawn(population - elites), torch.get_num_threads())
-            grids = [grids[index] for index in ranking[:elites]] + children
+            placements = [placements[index] for index in ranking[:elites]] + children
     return Result(
         (problem.board(best),),
         history=torch.tensor(history, device=device),

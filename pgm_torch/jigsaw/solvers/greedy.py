@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pgm_torch.jigsaw.assembly import crop, grow, likely_shapes, make_rules, seed_grid, used_by
+from pgm_torch.jigsaw.assembly import crop, grow, likely_shapes, make_rules, seed_placement, used_by
 from pgm_torch.jigsaw.puzzle import Problem, Result, Shape, beside
 from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, Seams, measure_seams
 
@@ -17,9 +17,11 @@ def buddies_among(seams: Seams, free: np.ndarray) -> tuple[np.ndarray, np.ndarra
     facing = np.arange(4)[:, None] ^ 2
     available = free[facing[..., None], seams.candidates]
     rank = available.cumsum(2) * available
-    first, second = (rank == 1).argmax(2)[..., None], (rank == 2).argmax(2)[..., None]
+    first = (rank == 1).argmax(2)[..., None]
+    second = (rank == 2).argmax(2)[..., None]
     second = np.where(second > first, second, rank.shape[2] - 1)
-    best_cost, standards = (np.take_along_axis(seams.candidate_costs, k, 2)[..., 0] for k in (first, second))
+    best_cost = np.take_along_axis(seams.candidate_costs, first, 2)[..., 0]
+    standards = np.take_along_axis(seams.candidate_costs, second, 2)[..., 0]
     clear = free & available.any(2) & (best_cost < standards)
     favourite = np.where(clear, np.take_along_axis(seams.candidates, first, 2)[..., 0], -1)
     mutual = (favourite >= 0) & (favourite[facing, favourite] == np.arange(seams.variants))
@@ -35,30 +37,30 @@ def _distinctive_seed(seams: Seams) -> int:
     return int(np.lexsort((np.asarray(strength), region, own))[-1])
 
 
-def _free_sides(grid: np.ndarray, seams: Seams) -> np.ndarray:
+def _free_sides(placement: np.ndarray, seams: Seams) -> np.ndarray:
     """bool [4, V]: the sides of unplaced pieces, and those on the frontier."""
-    free = np.tile(~used_by([grid], seams), (4, 1))
+    free = np.tile(~used_by([placement], seams), (4, 1))
     for side in range(4):
-        free[side, grid[(grid >= 0) & (beside(grid, side) < 0)]] = True
+        free[side, placement[(placement >= 0) & (beside(placement, side) < 0)]] = True
     return free
 
 
-def _place_all(seams: Seams, grid: np.ndarray, shape: Shape | None) -> np.ndarray:
-    while remaining := seams.count - int((grid >= 0).sum()):
-        standards, buddies = buddies_among(seams, _free_sides(grid, seams))
+def _place_all(seams: Seams, placement: np.ndarray, shape: Shape | None) -> np.ndarray:
+    while remaining := seams.count - int((placement >= 0).sum()):
+        standards, buddies = buddies_among(seams, _free_sides(placement, seams))
         quota = max(1, int(_SHARE_BETWEEN_UPDATES * remaining))
         rules = make_rules(standards, [(buddies, _POOL)], threshold=_POOL / 4, quota=quota)
-        (grid,) = grow(seams, rules, [grid], shape)
-    return grid
+        (placement,) = grow(seams, rules, [placement], shape)
+    return placement
 
 
 def place(seams: Seams, shape: Shape | None) -> np.ndarray:
     """The placer works without a frame. What it puts outside the frame is then placed again."""
-    free = _place_all(seams, seed_grid(_distinctive_seed(seams)), None)
+    free = _place_all(seams, seed_placement(_distinctive_seed(seams)), None)
     frames = [shape] if shape else likely_shapes(free)
     return max((_place_all(seams, crop(free, frame, seams), frame) for frame in frames), key=seams.fitness)
 
 
 def solve(problem: Problem, *, measure: str = DEFAULT_MEASURE) -> Result:
-    grid = place(measure_seams(problem.pieces, problem.rotations, measure), problem.shape)
-    return Result((problem.board(problem.framed(grid)),))
+    placement = place(measure_seams(problem.pieces, problem.rotations, measure), problem.shape)
+    return Result((problem.board(problem.fit_to_board(placement)),))

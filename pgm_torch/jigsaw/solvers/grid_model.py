@@ -40,11 +40,14 @@ def assign(log_beliefs: Tensor, decoding: str) -> np.ndarray:
 
         return linear_sum_assignment(weights, maximize=True)[1]
     # Wu's order, the highest belief first: a pair that is best in its row and its column is next in it.
-    chosen, places, pieces = np.zeros(len(weights), int), np.arange(len(weights)), np.arange(len(weights))
+    chosen = np.zeros(len(weights), int)
+    places = np.arange(len(weights))
+    pieces = np.arange(len(weights))
     while len(places):
         favourite = weights.argmax(1)
         mutual = weights.argmax(0)[favourite] == np.arange(len(places))
         chosen[places[mutual]] = pieces[favourite[mutual]]
-        places, pieces = places[~mutual], np.delete(pieces, favourite[mutual])
+        places = places[~mutual]
+        pieces = np.delete(pieces, favourite[mutual])
         weights = np.delete(weights[~mutual], favourite[mutual], 1)
     return chosen

@@ -13,8 +13,12 @@ from pgm_torch.jigsaw.solvers import auto, bp, genetic, greedy
 from pgm_torch.jigsaw.solvers.search import annealing, csp, permutation, stochastic, tabu
 from pgm_torch.jigsaw.solvers.search.landscape import solve_by
 
-_ROTATIONS, _NO_SHAPE, _HOLES = "rotations", "a board of unknown shape", "missing pieces"
-_BAGS, _THUMBNAIL, _LABELS = "several puzzles", "a thumbnail", "edge labels"
+_ROTATIONS = "rotations"
+_NO_SHAPE = "a board of unknown shape"
+_HOLES = "missing pieces"
+_BAGS = "several puzzles"
+_THUMBNAIL = "a thumbnail"
+_LABELS = "edge labels"
 _GROWS = {_ROTATIONS, _NO_SHAPE, _HOLES, _BAGS}
 _SEARCHES = {_ROTATIONS, _HOLES, _LABELS}
 
@@ -71,7 +75,8 @@ def _needs(problem: Problem) -> list[str]:
 
 def check_method(method: str, problem: Problem, options: dict[str, Any]) -> None:
     check_choice("method", method, METHODS)
-    needs, known = _needs(problem), METHODS[method].options
+    needs = _needs(problem)
+    known = METHODS[method].options
     if lacking := [kind for kind in needs if kind not in METHODS[method].takes]:
         able = [repr(name) for name, other in METHODS.items() if other.takes >= set(needs)]
         advice = f"use {' or '.join(able[:2])}" if able else "edge labels need 'csp', one board and its shape"
@@ -81,5 +86,6 @@ def check_method(method: str, problem: Problem, options: dict[str, Any]) -> None
             raise InputError(
                 f"method {method!r} has no option {name!r}{nearest_hint(name, known)}; it has {', '.join(known)}"
             )
-    if not is_weights_file(measure := options.get("measure", DEFAULT_MEASURE)):
+    measure = options.get("measure", DEFAULT_MEASURE)
+    if not is_weights_file(measure):
         check_choice("measure", measure, MEASURES)

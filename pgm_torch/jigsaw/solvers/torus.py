@@ -21,42 +21,46 @@ from pgm_torch.jigsaw.solvers.grid_model import assign, build_model
 # On a shorter side, a place would be its neighbour's neighbour both ways round.
 SHORTEST_SIDE = 3
 # The lengths of passes, and what counts as a sure seam, were chosen on the learned measure's training photographs.
-_ROUNDS_IN_FIRST_PASS, _ROUNDS_IN_LATER_PASS = 14, 8
+_ROUNDS_IN_FIRST_PASS = 14
+_ROUNDS_IN_LATER_PASS = 8
 DEFAULT_ROUNDS = 90
 # In nats. The picture's true border must be able to close the torus, so no seam may cost more than the first.
-_WORST_SEAM, _SURE_SEAM = -4.0, 2.0
+_WORST_SEAM = -4.0
+_SURE_SEAM = 2.0
 # The log evidence for the first piece, and for a region's pieces, which their neighbours can overrule.
-_FIRM_PIN, _LOOSE_PIN = 60.0, 8.0
+_FIRM_PIN = 60.0
+_LOOSE_PIN = 8.0
 # A pass that lowers the energy by less than this for each piece is the last.
 _LEAST_GAIN = 0.02
 # If the sure region then holds less than this share of the pieces, growth starts once more, from a piece outside it.
-_ENOUGH_SURE, _MOST_STARTS = 0.8, 2
+_ENOUGH_SURE = 0.8
+_MOST_STARTS = 2
 
 
-def _seams(potentials: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _seams(potentials: np.ndarray, placement: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The log potentials to the right of each place, and below it, on the torus."""
-    return potentials[0][grid, np.roll(grid, -1, 1)], potentials[1][grid, np.roll(grid, -1, 0)]
+    return potentials[0][placement, np.roll(placement, -1, 1)], potentials[1][placement, np.roll(placement, -1, 0)]
 
 
-def cut_open(potentials: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, float]:
-    """The cyclic shift of `grid` that has the least energy as an open board, and that energy."""
-    right, below = _seams(potentials, grid)
+def cut_open(potentials: np.ndarray, placement: np.ndarray) -> tuple[np.ndarray, float]:
+    """The cyclic shift of `placement` that has the least energy as an open board, and that energy."""
+    right, below = _seams(potentials, placement)
     after_columns, after_rows = right.sum(0), below.sum(1)
     score = after_columns.sum() - after_columns.min() + after_rows.sum() - after_rows.min()
-    return np.roll(grid, (-1 - after_rows.argmin(), -1 - after_columns.argmin()), (0, 1)), -float(score)
+    return np.roll(placement, (-1 - after_rows.argmin(), -1 - after_columns.argmin()), (0, 1)), -float(score)
 
 
-def largest_sure_region(potentials: np.ndarray, grid: np.ndarray) -> np.ndarray:
+def largest_sure_region(potentials: np.ndarray, placement: np.ndarray) -> np.ndarray:
     """Its places, as numbers. A seam joins two pieces only as one of four sure seams round a corner."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    right, below = (seams > _SURE_SEAM for seams in _seams(potentials, grid))
+    right, below = (seams > _SURE_SEAM for seams in _seams(potentials, placement))
     closes_loop = right & below & np.roll(right, -1, 0) & np.roll(below, -1, 1)
-    places = np.arange(grid.size).reshape(grid.shape)
+    places = np.arange(placement.size).reshape(placement.shape)
     corners = np.tile(places[closes_loop], 3)
     others = np.concatenate([np.roll(places, step, (0, 1))[closes_loop] for step in ((0, -1), (-1, 0), (-1, -1))])
-    links = coo_array((np.ones(len(corners)), (corners, others)), (grid.size, grid.size))
+    links = coo_array((np.ones(len(corners)), (corners, others)), (placement.size, placement.size))
     labels = connected_components(links, directed=False)[1]
     return np.flatnonzero(labels == np.bincount(labels).argmax())
 
@@ -66,11 +70,15 @@ class _Passes:
 
     def __init__(self, problem: Problem, potentials: Tensor, updates: Updates, rounds: int, decoding: str) -> None:
         assert problem.shape is not None
-        self._problem, self._shape, self._decoding = problem, problem.shape, decoding
-        self._bounded, self.on_host = potentials.clamp(min=_WORST_SEAM), to_numpy(potentials)
+        self._problem = problem
+        self._shape = problem.shape
+        self._decoding = decoding
+        self._bounded = potentials.clamp(min=_WORST_SEAM)
+        self.on_host = to_numpy(potentials)
         # Each update then builds on the last, so the picture grows twice as fast.
         self._updates = replace(updates, schedule="sequential")
-        self._most_rounds, self._rounds = rounds, 0
+        self._most_rounds = rounds
+        self._rounds = 0
         self.boards: dict[int, np.ndarray] = {}
         self.energies: dict[int, float] = {}
 
@@ -92,21 +100,22 @@ class _Passes:
             self._rounds += 1
             if self._problem.progress:
                 self._problem.show(self._decode(model))
-        grid, energy = cut_open(self.on_host, self._decode(model))
-        self.boards[self._rounds], self.energies[self._rounds] = grid, energy
-        return grid, energy
+        placement, energy = cut_open(self.on_host, self._decode(model))
+        self.boards[self._rounds] = placement
+        self.energies[self._rounds] = energy
+        return placement, energy
 
     def grow_from(self, piece: int) -> np.ndarray:
         """Run passes until one gains nothing. Returns the pieces of the last board's sure region."""
         middle = self._shape[0] // 2 * self._shape[1] + self._shape[1] // 2
-        grid, energy = self._run(np.array(piece), np.array(middle), _FIRM_PIN, _ROUNDS_IN_FIRST_PASS)
+        placement, energy = self._run(np.array(piece), np.array(middle), _FIRM_PIN, _ROUNDS_IN_FIRST_PASS)
         before = np.inf
         while True:
-            region = largest_sure_region(self.on_host, grid)
-            if self.are_used_up or len(region) == grid.size or before - energy < _LEAST_GAIN * grid.size:
-                return grid.ravel()[region]
+            region = largest_sure_region(self.on_host, placement)
+            if self.are_used_up or len(region) == placement.size or before - energy < _LEAST_GAIN * placement.size:
+                return placement.ravel()[region]
             before = energy
-            grid, energy = self._run(grid.ravel()[region], region, _LOOSE_PIN, _ROUNDS_IN_LATER_PASS)
+            placement, energy = self._run(placement.ravel()[region], region, _LOOSE_PIN, _ROUNDS_IN_LATER_PASS)
 
 
 def solve_on_torus(

@@ -23,8 +23,11 @@ _LETTERS = list(
 )
 _LETTERS += [" "] * (len(_LETTERS) // 5)
 # A random number between 0 and 1 picks a shape: the first whose bound it is below, or else a closed line.
-_ELLIPSE, _RECTANGLE, _POLYGON = 0.4, 0.5, 0.85
-_WHITE, _BLACK = (255, 255, 255), (0, 0, 0)
+_ELLIPSE = 0.4
+_RECTANGLE = 0.5
+_POLYGON = 0.85
+_WHITE = (255, 255, 255)
+_BLACK = (0, 0, 0)
 
 
 @cache
@@ -66,11 +69,15 @@ def page_of_text(rng: np.random.Generator, width: int, height: int, size: int | 
 def drawing(rng: np.random.Generator, width: int, height: int) -> Image.Image:
     """Overlapping shapes in a few flat colours, perhaps outlined. It is drawn at twice the size, to smooth it."""
     palette = [random_colour(rng) for _ in range(rng.integers(4, 20))]
-    canvas, extent = Image.new("RGB", (2 * width, 2 * height), palette[0]), 2 * np.array([width, height])
-    pen, stroke = ImageDraw.Draw(canvas), int(rng.integers(2, 9))
+    canvas = Image.new("RGB", (2 * width, 2 * height), palette[0])
+    extent = 2 * np.array([width, height])
+    pen = ImageDraw.Draw(canvas)
+    stroke = int(rng.integers(2, 9))
     outline = random_colour(rng, 0, 50) if by_chance(rng, 0.6) else None
     for reach in np.sort(rng.uniform(0.03, 0.4, rng.integers(25, 90)))[::-1] * extent.max():
-        centre, fill, kind = rng.random(2) * extent, palette[rng.integers(len(palette))], rng.random()
+        centre = rng.random(2) * extent
+        fill = palette[rng.integers(len(palette))]
+        kind = rng.random()
         points = [tuple(point) for point in centre + reach * rng.uniform(-1, 1, (rng.integers(3, 6), 2))]
         if kind < _RECTANGLE:
             half = reach * rng.uniform(0.2, 0.7, 2)

@@ -12,12 +12,15 @@ from pgm_torch.jigsaw.restoring import Restored
 RESTORED = 0.9
 """A picture counts as restored if this share of its tiles are in place."""
 # The points of a tile that are followed, and how far each may end from its place, as shares of the tile.
-_POINTS, _MOST_OFFSET = np.array([[0.3, 0.3], [0.3, 0.7], [0.7, 0.3], [0.7, 0.7]]), 0.19
+_POINTS = np.array([[0.3, 0.3], [0.3, 0.7], [0.7, 0.3], [0.7, 0.7]])
+_MOST_OFFSET = 0.19
 # In mean levels of 255: tiles that differ by less look the same, and small copies that differ by less are of one tile.
-_SAME_LOOK, _SAME_SMALL_COPY = 1, 6
+_SAME_LOOK = 1
+_SAME_SMALL_COPY = 6
 _SMALL_COPY = 4
 # How far a seam may lie from the true one, in pixels; and how far a piece's size may be off, as a share.
-_LEAST_SLACK, _SLACK_SHARE = 1.6, 0.03
+_LEAST_SLACK = 1.6
+_SLACK_SHARE = 0.03
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,8 @@ class Case:
             return max(abs(axis.origin - true.origin), abs(axis.end - true.end)) <= slack
         # A line that is drawn over a seam is found as a gutter, so the middles of the seams are compared.
         outer_seams = np.array([1, true.count - 1])
-        ours, theirs = (cut.origin + outer_seams * cut.pitch - cut.gap / 2 for cut in (axis, true))
+        ours = axis.origin + outer_seams * axis.pitch - axis.gap / 2
+        theirs = true.origin + outer_seams * true.pitch - true.gap / 2
         is_placed = abs(ours - theirs).max() <= _LEAST_SLACK
         return bool(is_placed and abs(axis.pitch - true.pitch) <= slack and axis.gap >= true.gap - _LEAST_SLACK)
 
@@ -61,15 +65,18 @@ class Case:
         rows, cols, height, width, _ = self.tiles.shape
         truth = Image.fromarray(self.tiles.swapaxes(1, 2).reshape(rows * height, cols * width, 3))
         size = cols * _SMALL_COPY, rows * _SMALL_COPY
-        ours, true = (np.asarray(image.resize(size, Image.Resampling.BOX), int) for image in (picture, truth))
+        ours = np.asarray(picture.resize(size, Image.Resampling.BOX), int)
+        true = np.asarray(truth.resize(size, Image.Resampling.BOX), int)
         differences = abs(ours - true).reshape(rows, _SMALL_COPY, cols, -1).mean((1, 3))
         return float((differences < _SAME_SMALL_COPY).mean())
 
     def share_followed_home(self, cut: Grid, board: Board) -> float:
         """Four points of each tile are followed into the board. Tiles that look the same may change places."""
         assert self.grid
-        places, shape = np.flatnonzero(self.order >= 0), np.array(self.grid.shape)
-        pieces, tiles = board.pieces.cpu().numpy(), self.tiles.reshape(shape.prod(), -1).astype(np.int16)
+        places = np.flatnonzero(self.order >= 0)
+        shape = np.array(self.grid.shape)
+        pieces = board.pieces.cpu().numpy()
+        tiles = self.tiles.reshape(shape.prod(), -1).astype(np.int16)
         destinations = np.full((np.prod(cut.shape) + 1, 2), np.nan)
         upright = np.argwhere((pieces >= 0) & (board.turns.cpu().numpy() == 0))
         destinations[pieces[tuple(upright.T)]] = upright

@@ -31,12 +31,15 @@ def _perhaps(rng: Random, chance: float, limit: int) -> int:
     return int(rng.integers(1, limit)) if rng.random() < chance else 0
 
 
-def _shown(case: Case, photo: Image.Image, panel: tuple[int, ...], rng: Random, chance_of_screen: float) -> Case:
+def _show_on_a_screen(
+    case: Case, photo: Image.Image, panel: tuple[int, ...], rng: Random, chance_of_screen: float
+) -> Case:
     """Perhaps resized, in a window or on a phone, and as a JPEG."""
     if by_chance(rng, 0.4):
         case = scale_case(case, rng.uniform(0.6, 1.5), rng)
     if rng.random() < chance_of_screen:
-        case = (in_window if by_chance(rng, 0.5) else on_phone)(case, photo, panel, rng)
+        show = in_window if by_chance(rng, 0.5) else on_phone
+        case = show(case, photo, panel, rng)
     return save_as_file(case, rng, 0.4)
 
 
@@ -67,21 +70,28 @@ def resized_jpeg(photo: Image.Image, rng: Random) -> Case:
 
 def enlarged(photo: Image.Image, rng: Random) -> Case:
     """A small scramble whose pixels show as blocks, as a plotting library draws it."""
-    factor, colour = rng.uniform(1.5, 5), plain_colour(rng)
+    factor = rng.uniform(1.5, 5)
+    colour = plain_colour(rng)
     case = scramble_photo(photo.resize([round(side / factor) for side in photo.size]), random_shape(rng, 6), rng)
     return add_frame(scale_case(case, factor, rng, Image.Resampling.NEAREST), colour, *rng.integers(0, 90, 4).tolist())
 
 
 def gutters(photo: Image.Image, rng: Random) -> Case:
-    gap, colour = int(rng.integers(1, 13)), plain_colour(rng)
+    gap = int(rng.integers(1, 13))
+    colour = plain_colour(rng)
     case = scramble_photo(photo, random_shape(rng), rng, gap, colour)
-    return save_as_file(add_frame(case, colour, *[int(rng.choice([0, gap, int(rng.integers(1, 25))]))] * 4), rng)
+    frame = int(rng.choice([0, gap, int(rng.integers(1, 25))]))
+    return save_as_file(add_frame(case, colour, frame, frame, frame, frame), rng)
 
 
 def drawn_lines(photo: Image.Image, rng: Random) -> Case:
-    case, colour, width = scramble_photo(photo, random_shape(rng), rng), plain_colour(rng), int(rng.integers(1, 4))
+    case = scramble_photo(photo, random_shape(rng), rng)
+    colour = plain_colour(rng)
+    width = int(rng.integers(1, 4))
     assert case.grid
-    pen, (rows, cols), inset = ImageDraw.Draw(case.image), (case.grid.rows, case.grid.cols), int(rng.integers(2))
+    pen = ImageDraw.Draw(case.image)
+    rows, cols = (case.grid.rows, case.grid.cols)
+    inset = int(rng.integers(2))
     for y in rows.pitch * np.arange(inset, rows.count + 1 - inset):
         pen.line([0, y, case.image.width, y], colour, width)
     for x in cols.pitch * np.arange(inset, cols.count + 1 - inset):
@@ -103,17 +113,19 @@ def small(photo: Image.Image, rng: Random) -> Case:
 
 def slider(photo: Image.Image, rng: Random) -> Case:
     """Its empty place is mostly that of the last tile."""
-    colour, side = plain_colour(rng), int(rng.integers(3, 6))
+    colour = plain_colour(rng)
+    side = int(rng.integers(3, 6))
     case = scramble_photo(photo, (side, side), rng, int(rng.integers(0, 6)), colour)
     assert case.grid
     place = int(case.order.argmax() if by_chance(rng, 0.85) else case.order.argmin())
     rows, cols = case.grid.rows, case.grid.cols
-    top, left = round(place // side * rows.pitch), round(place % side * cols.pitch)
+    top = round(place // side * rows.pitch)
+    left = round(place % side * cols.pitch)
     case.image.paste(
         colour if by_chance(rng, 0.7) else plain_colour(rng), (left, top, left + cols.size, top + rows.size)
     )
     case.order[place] = -1
-    return _shown(case, photo, colour, rng, 0.6)
+    return _show_on_a_screen(case, photo, colour, rng, 0.6)
 
 
 def game(photo: Image.Image, rng: Random) -> Case:
@@ -121,16 +133,17 @@ def game(photo: Image.Image, rng: Random) -> Case:
     colour = plain_colour(rng)
     case = scramble_photo(photo, random_shape(rng, 6), rng, _perhaps(rng, 0.7, 9), colour)
     case = add_frame(with_decorated_tiles(case, colour, rng), colour, *[_perhaps(rng, 0.7, 25)] * 4)
-    return _shown(case, photo, colour if by_chance(rng, 0.5) else plain_colour(rng), rng, 0.9)
+    return _show_on_a_screen(case, photo, colour if by_chance(rng, 0.5) else plain_colour(rng), rng, 0.9)
 
 
 def clipped(photo: Image.Image, rng: Random) -> Case:
     """The last row, the last column or both are cut short."""
-    colour, side = plain_colour(rng), int(rng.integers(3, 7))
+    colour = plain_colour(rng)
+    side = int(rng.integers(3, 7))
     case = scramble_photo(photo, (side, side), rng, _perhaps(rng, 0.5, 5), colour)
     shares = rng.uniform(0.04, 0.25, 2) * [(1, 1), (1, 1), (1, 0), (0, 1)][rng.integers(4)]
     height, width = (np.array(case.image.size[::-1]) - shares * case.tiles.shape[2:4]).round().tolist()
-    return _shown(replace(case, image=case.image.crop((0, 0, width, height))), photo, colour, rng, 0.6)
+    return _show_on_a_screen(replace(case, image=case.image.crop((0, 0, width, height))), photo, colour, rng, 0.6)
 
 
 def remainder(photo: Image.Image, rng: Random) -> Case:
@@ -152,9 +165,11 @@ def turned(photo: Image.Image, rng: Random) -> Case:
 
 def scattered(photo: Image.Image, rng: Random) -> Case:
     """Apart from each other on a plain background, and perhaps tilted."""
-    case, are_tilted = scramble_photo(photo, random_shape(rng, 7), rng), by_chance(rng, 0.3)
+    case = scramble_photo(photo, random_shape(rng, 7), rng)
+    are_tilted = by_chance(rng, 0.3)
     tiles = case.tiles.reshape(-1, *case.tiles.shape[2:])[case.order]
-    across, room = ceil(sqrt(len(tiles))) + int(rng.integers(2)), ceil(1.15 * hypot(*tiles.shape[1:3])) + 8
+    across = ceil(sqrt(len(tiles))) + int(rng.integers(2))
+    room = ceil(1.15 * hypot(*tiles.shape[1:3])) + 8
     image = Image.new("RGB", (across * room,) * 2, plain_colour(rng))
     for tile, place in zip(tiles, rng.permutation(across**2).tolist()):
         piece = Image.fromarray(tile).convert("RGBA")
@@ -168,7 +183,7 @@ def scattered(photo: Image.Image, rng: Random) -> Case:
 def _small_board(picture: Image.Image, rng: Random) -> Case:
     colour = plain_colour(rng)
     case = scramble_photo(picture, random_shape(rng, 8), rng, _perhaps(rng, 0.3, 5), colour)
-    return _shown(case, picture, colour, rng, 0.3)
+    return _show_on_a_screen(case, picture, colour, rng, 0.3)
 
 
 def own_frame(photo: Image.Image, rng: Random) -> Case:
@@ -185,12 +200,29 @@ def subject(photo: Image.Image, rng: Random) -> Case:
 
 def unscrambled(photo: Image.Image, rng: Random) -> Image.Image:
     """The picture as it is, though perhaps in a border or on a screen."""
-    case, colour = scramble_photo(photo, (1, 1), rng), plain_colour(rng)
-    return _shown(add_frame(case, colour, *[_perhaps(rng, 0.2, 30)] * 4), photo, colour, rng, 0.25).image
+    case = scramble_photo(photo, (1, 1), rng)
+    colour = plain_colour(rng)
+    return _show_on_a_screen(add_frame(case, colour, *[_perhaps(rng, 0.2, 30)] * 4), photo, colour, rng, 0.25).image
 
 
-_BOARDS = plain, border, window, resized, resized_jpeg, gutters, drawn_lines, strips, small, slider, game, clipped
 KINDS: dict[str, Callable[[Image.Image, Random], Case]] = {
-    kind.__name__.replace("_", " "): kind
-    for kind in (*_BOARDS, enlarged, remainder, turned, scattered, own_frame, flat_drawing, subject)
+    "plain": plain,
+    "border": border,
+    "window": window,
+    "resized": resized,
+    "resized jpeg": resized_jpeg,
+    "gutters": gutters,
+    "drawn lines": drawn_lines,
+    "strips": strips,
+    "small": small,
+    "slider": slider,
+    "game": game,
+    "clipped": clipped,
+    "enlarged": enlarged,
+    "remainder": remainder,
+    "turned": turned,
+    "scattered": scattered,
+    "own frame": own_frame,
+    "flat drawing": flat_drawing,
+    "subject": subject,
 }

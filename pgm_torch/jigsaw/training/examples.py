@@ -17,7 +17,8 @@ _EDGE_PIXELS = 3600
 _SIDES = (8, 12, 14, 16, 20, 24, 27, 28, 28, 30, 32, 36, 40, 48)
 _KINDS = {"clean": 0.08, "compressed": 0.34, "resized": 0.17, "eroded": 0.24, "noisy": 0.13, "strips": 0.04}
 _FILTERS = (Image.Resampling.BILINEAR, Image.Resampling.BICUBIC, Image.Resampling.BICUBIC, Image.Resampling.LANCZOS)
-_SHARE_OF_TEXT, _SHARE_OF_DRAWINGS = 0.09, 0.04
+_SHARE_OF_TEXT = 0.09
+_SHARE_OF_DRAWINGS = 0.04
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
@@ -45,7 +46,9 @@ def _crop(photograph: Image.Image, width: int, height: int, rng: np.random.Gener
     left, top = (spare * rng.random(2)).tolist()
     box = left, top, min(left + scale * width, photograph.width), min(top + scale * height, photograph.height)
     image = photograph.resize((width, height), _FILTERS[rng.integers(len(_FILTERS))], box)
-    image = _vary_colours(image.transpose(Image.Transpose.FLIP_LEFT_RIGHT) if by_chance(rng, 0.5) else image, rng)
+    if by_chance(rng, 0.5):
+        image = image.transpose(Image.Transpose.FLIP_LEFT_RIGHT)
+    image = _vary_colours(image, rng)
     return compress_lossily(image, int(rng.integers(70, 98))) if by_chance(rng, 0.35) else image
 
 
@@ -76,12 +79,17 @@ def example(photographs: Sequence[Image.Image], rng: np.random.Generator) -> Ten
     rows = cols = min(18, isqrt(round(_EDGE_PIXELS / (side * damage.enlarge))))
     height = width = side
     if kind == "strips":
-        height, width = int(rng.integers(60, 300)), round(_log_uniform(rng, 2, 16))
-        rows, cols = 1, 2 * _EDGE_PIXELS // height
+        height = int(rng.integers(60, 300))
+        width = round(_log_uniform(rng, 2, 16))
+        rows = 1
+        cols = 2 * _EDGE_PIXELS // height
 
-    if source < _SHARE_OF_TEXT + _SHARE_OF_DRAWINGS:
-        image = (page_of_text if source < _SHARE_OF_TEXT else drawing)(rng, cols * width, rows * height)
+    if source < _SHARE_OF_TEXT:
+        image = page_of_text(rng, cols * width, rows * height)
+    elif source < _SHARE_OF_TEXT + _SHARE_OF_DRAWINGS:
+        image = drawing(rng, cols * width, rows * height)
     else:
         image = _crop(photographs[int(rng.integers(len(photographs)))], cols * width, rows * height, rng)
-    pieces, order = cut(from_pillow(image), (height, width))[0], torch.from_numpy(rng.permutation(rows * cols))
+    pieces = cut(from_pillow(image), (height, width))[0]
+    order = torch.from_numpy(rng.permutation(rows * cols))
     return damage.done_to(pieces[order], cols, rng)[order.argsort()].unflatten(0, (rows, cols))

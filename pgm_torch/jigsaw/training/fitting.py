@@ -25,12 +25,15 @@ from pgm_torch.jigsaw.seams import (
 )
 from pgm_torch.jigsaw.training.examples import example
 
-_RATE, _WEIGHT_DECAY, _WARM_UP_STEPS = 4e-3, 0.02, 60
+_RATE = 4e-3
+_WEIGHT_DECAY = 0.02
+_WARM_UP_STEPS = 60
 
 
 def _all_pairs(first: Reading, second: Reading, band_weights: Tensor) -> Tensor:
     """[P, P]: as `AllPairs`, with all bands at once and nothing in place, for gradients."""
-    a, b = (Edges(edges.values.flatten(0, 1), edges.precisions.flatten(0, 1)) for edges in (first, second))
+    a = Edges(first.values.flatten(0, 1), first.precisions.flatten(0, 1))
+    b = Edges(second.values.flatten(0, 1), second.precisions.flatten(0, 1))
     a_judges, a_judged, b_judges, b_judged = (
         factor.unflatten(0, (BANDS, -1)) for edges in (a, b) for factor in (as_judge(edges, FLOOR), as_judged(edges))
     )
@@ -40,17 +43,21 @@ def _all_pairs(first: Reading, second: Reading, band_weights: Tensor) -> Tensor:
 
 def loss_of(network: EdgeNetwork, board: Tensor) -> Tensor:
     """Nats for each true seam of pieces [rows, cols, 3, H, W] in their true places."""
-    pieces, losses = board.flatten(0, 1), []
+    pieces = board.flatten(0, 1)
+    losses = []
     places = torch.arange(len(pieces), device=board.device).view(board.shape[:2])
     for side, first, second in ((RIGHT, places[:, :-1], places[:, 1:]), (DOWN, places[:-1], places[1:])):
         if not first.numel():
             continue
-        strips, facing = clockwise_strips(pieces, side), clockwise_strips(pieces, side ^ 2)
+        strips = clockwise_strips(pieces, side)
+        facing = clockwise_strips(pieces, side ^ 2)
         statistics = bag_statistics(torch.cat([strips, facing]))
         costs = _all_pairs(
             network(strips, statistics), network(facing, statistics).reversed(), network.band_weights(statistics)
         )
-        logits, first, second = -costs.fill_diagonal_(inf), first.flatten(), second.flatten()
+        logits = -costs.fill_diagonal_(inf)
+        first = first.flatten()
+        second = second.flatten()
         losses += [cross_entropy(logits[first], second), cross_entropy(logits.T[second], first)]
     return torch.stack(losses).mean()
 
@@ -60,9 +67,13 @@ def _optimizers(network: EdgeNetwork) -> list[torch.optim.Optimizer]:
     parameters = dict(network.named_parameters())
     layers = "first", "surroundings", "whole_edge", "blocks"
     names = [name for name in parameters if name.startswith(layers) and name.endswith("weight")]
-    hidden = [parameters.pop(name) for name in names if hasattr(torch.optim, "Muon")]
-    rest = torch.optim.AdamW(parameters.values(), _RATE, (0.9, 0.98), weight_decay=0)
-    return [rest, torch.optim.Muon(hidden, _RATE, _WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw")] if hidden else [rest]
+    hidden = [parameters.pop(name) for name in names] if hasattr(torch.optim, "Muon") else []
+    optimizers: list[torch.optim.Optimizer] = [
+        torch.optim.AdamW(parameters.values(), _RATE, (0.9, 0.98), weight_decay=0)
+    ]
+    if hidden:
+        optimizers.append(torch.optim.Muon(hidden, _RATE, _WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw"))
+    return optimizers
 
 
 class Training:
@@ -72,8 +83,12 @@ class Training:
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(seed)
             self.network = EdgeNetwork().to(device)
-        self._photographs, self._steps, self._seed, self._device = photographs, steps, seed, device
-        self._optimizers, self.done = _optimizers(self.network), 0
+        self._photographs = photographs
+        self._steps = steps
+        self._seed = seed
+        self._device = device
+        self._optimizers = _optimizers(self.network)
+        self.done = 0
 
     @at_full_precision
     def step(self) -> float:

@@ -18,7 +18,7 @@ from pgm_torch.jigsaw.puzzle import (
     proposed_families,
     score,
     to_board,
-    to_grid,
+    to_placement,
 )
 from pgm_torch.jigsaw.restoring import (
     Request,
@@ -40,7 +40,8 @@ Example = Case | Image.Image
 """A scrambled picture, or one that is not."""
 
 # Of the thousands of wrong grids, those that the present weights like best teach the most. Others are taken evenly.
-_HARDEST_GRIDS, _OTHER_GRIDS = 200, 200
+_HARDEST_GRIDS = 200
+_OTHER_GRIDS = 200
 # Every cyclic shift of a board is judged, unless it has more pieces than this.
 _MOST_PIECES_SHIFTED = 150
 # Larger boards are slow to solve, and teach no more.
@@ -100,18 +101,19 @@ def of_border(example: Example) -> list[Choice]:
     candidate = next((candidate for candidate in likely_grids(image) if _is_true_grid(example, candidate)), None)
     if not candidate:
         return []
-    (pieces, distance), shape = pieces_to_match(image, candidate), candidate.grid.shape
+    pieces, distance = pieces_to_match(image, candidate)
+    shape = candidate.grid.shape
     solved = attempt(pieces, distance, shape, Request(shape=shape, rotations=False), cuts_border=False)
-    grid = to_grid(solved.result.boards[0], len(pieces))
+    placement = to_placement(solved.result.boards[0], len(pieces))
     shifts = product(*map(range, shape)) if len(pieces) <= _MOST_PIECES_SHIFTED else [(0, 0)]
     shares = np.zeros(shape)
     for row, col in shifts:
-        board = to_board(np.roll(grid, (-row, -col), (0, 1)), len(pieces), pieces.device)
+        board = to_board(np.roll(placement, (-row, -col), (0, 1)), len(pieces), pieces.device)
         shares[row, col] = example.share_followed_home(candidate.grid, board)
     if shares.max() < RESTORED:
         return []
     is_best = shares == shares.max()
-    lines = zip(describe_lines(pieces, grid, distance), (is_best.any(1), is_best.any(0)))
+    lines = zip(describe_lines(pieces, placement, distance), (is_best.any(1), is_best.any(0)))
     return [choice(features, is_right, False) for features, is_right in lines if not is_right.all()]
 
 
@@ -136,7 +138,8 @@ def _trials(example: Example, may_stop_early: bool) -> tuple[Trials, Trial] | No
 
 def of_solved(example: Example) -> list[Choice]:
     """The right grid is one that restores the picture or, failing that, the true one."""
-    if _is_scattered(example) or not (found := _trials(example, may_stop_early=False)):
+    found = None if _is_scattered(example) else _trials(example, may_stop_early=False)
+    if not found:
         return []
     made = found[0].made
     is_right = np.array([_is_restored(example, trial) for trial in made])
@@ -145,13 +148,13 @@ def of_solved(example: Example) -> list[Choice]:
     if isinstance(example, Case) and not is_right.any():
         return []
     described = [describe_solved(trial.candidate, trial.attempt) for trial in made]
-    return [
-        choice({name: np.array([features[name] for features in described]) for name in described[0]}, is_right, True)
-    ]
+    columns = {name: np.array([features[name] for features in described]) for name in described[0]}
+    return [choice(columns, is_right, may_all_be_wrong=True)]
 
 
 def _of_scattered(case: Case) -> list[Choice]:
-    if not (found := attempt_scattered(_image(case), Request(), "cpu")):
+    found = attempt_scattered(_image(case), Request(), "cpu")
+    if not found:
         return []
     tried, restored = found
     is_right = case.share_in_place(restored) >= RESTORED

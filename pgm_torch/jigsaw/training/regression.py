@@ -9,7 +9,8 @@ from pgm_torch.jigsaw.puzzle import Features
 
 # The price of a squared weight, for a feature that is scaled to a standard deviation of 1.
 _PRICE_OF_A_WEIGHT = 1.0
-_MOST_ITERATIONS, _DECIMALS = 300, 3
+_MOST_ITERATIONS = 300
+_DECIMALS = 3
 # Stands for the log of 0, and keeps all sums finite.
 _IMPOSSIBLE = -1e6
 

@@ -19,9 +19,11 @@ from pgm_torch.jigsaw.training.regression import Choice, fit_weights
 from pgm_torch.jigsaw.training.subjects import SUBJECTS, pattern
 
 # In pixels: each photograph is shrunk so that its longer side is between these.
-_SMALLEST, _LARGEST = 360, 900
+_SMALLEST = 360
+_LARGEST = 900
 # A view has at least this share of each side of its photograph, and this share of the views are grey.
-_LEAST_VIEW, _GREY_SHARE = 0.6, 0.06
+_LEAST_VIEW = 0.6
+_GREY_SHARE = 0.06
 # Beside the kinds that have their own subject, this share of the cases is made of a scan, a drawing, a subject or text.
 _OTHER_SUBJECTS = 0.2
 # One picture in so many is not scrambled.

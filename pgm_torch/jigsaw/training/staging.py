@@ -12,11 +12,14 @@ from pgm_torch.jigsaw.training.chance import by_chance
 from pgm_torch.jigsaw.training.subjects import Random, plain_colour
 
 # Of the boards with at least so many tiles, this share is partly in order, with at least the last share moved.
-_FEWEST_IN_A_GAME, _GAMES_UNDER_WAY, _LEAST_MOVED = 9, 0.15, 0.55
+_FEWEST_IN_A_GAME = 9
+_GAMES_UNDER_WAY = 0.15
+_LEAST_MOVED = 0.55
 # A panel whose channels add up to more than this takes black text.
 _LIGHT_PANEL = 380
 # A margin wider than this, in pixels, shows a preview of the picture.
 _ROOM_FOR_A_PREVIEW = 130
+_CHANCE_OF_A_DECORATION = 0.35
 
 
 def random_shape(rng: Random, most: int = 12) -> tuple[int, int]:
@@ -30,7 +33,8 @@ def random_shape(rng: Random, most: int = 12) -> tuple[int, int]:
 
 def _random_order(count: int, rng: Random) -> np.ndarray:
     """Never the true one. A game that is under way has some tiles in place."""
-    order, moved = np.arange(count), count
+    order = np.arange(count)
+    moved = count
     if count >= _FEWEST_IN_A_GAME and rng.random() < _GAMES_UNDER_WAY:
         moved = round(count * rng.uniform(_LEAST_MOVED, 1))
     places = np.sort(rng.permutation(count)[:moved])
@@ -46,7 +50,8 @@ def scramble_photo(
     colour: tuple[int, ...] = (0, 0, 0),
     is_square: bool = False,
 ) -> Case:
-    (rows, cols), pixels = shape, np.asarray(photo)
+    rows, cols = shape
+    pixels = np.asarray(photo)
     height, width = photo.height // rows, photo.width // cols
     if min(shape) > 1 and (is_square or by_chance(rng, 0.5)):
         height = width = min(height, width)
@@ -120,16 +125,20 @@ def in_window(case: Case, photo: Image.Image, panel: tuple[int, ...], rng: Rando
 
 def on_phone(case: Case, photo: Image.Image, panel: tuple[int, ...], rng: Random) -> Case:
     """A tall screen with a bar at the top, perhaps a preview, and text and a row of buttons below the board."""
-    margin, bar = int(rng.integers(0, 40)), int(rng.integers(30, 90))
+    margin = int(rng.integers(0, 40))
+    bar = int(rng.integers(30, 90))
     preview = int(rng.integers(80, 220)) if by_chance(rng, 0.3) else 0
-    above, below = bar + preview + int(rng.integers(10, 120)), int(rng.integers(150, 450))
+    above = bar + preview + int(rng.integers(10, 120))
+    below = int(rng.integers(150, 450))
     case = add_frame(case, panel, margin, above, margin, below)
-    (width, height), pen = case.image.size, ImageDraw.Draw(case.image)
+    width, height = case.image.size
+    pen = ImageDraw.Draw(case.image)
     pen.rectangle([0, 0, width, bar], random_colour(rng))
     if preview:
         case.image.paste(photo.resize((preview, preview)), ((width - preview) // 2, bar + 5))
     pen.text((30, height - below + 30), random_words(rng, 20), random_colour(rng), random_font(rng, 30))
-    buttons, colour = int(rng.integers(1, 6)), random_colour(rng)
+    buttons = int(rng.integers(1, 6))
+    colour = random_colour(rng)
     for left in np.arange(buttons) * width / buttons:
         pen.rounded_rectangle([left + 5, height - 80, left + width / buttons - 5, height - 10], 9, colour)
     return case
@@ -138,16 +147,21 @@ def on_phone(case: Case, photo: Image.Image, panel: tuple[int, ...], rng: Random
 def with_decorated_tiles(case: Case, background: tuple[int, ...], rng: Random) -> Case:
     """As games draw them: perhaps with an outline or a bevel, with round corners, and with numbers."""
     assert case.grid
-    rows, cols, pen = case.grid.rows, case.grid.cols, ImageDraw.Draw(case.image, "RGBA")
-    outline, bevel, radius, number_size = (
-        rng.integers([1, 1, 3, 10], [3, 5, 10, 18]) * (rng.random(4) < 0.35)
-    ).tolist()
-    ink, font = plain_colour(rng), random_font(rng, max(number_size, 1))
+    rows = case.grid.rows
+    cols = case.grid.cols
+    pen = ImageDraw.Draw(case.image, "RGBA")
+    sizes = rng.integers([1, 1, 3, 10], [3, 5, 10, 18])
+    are_drawn = rng.random(4) < _CHANCE_OF_A_DECORATION
+    outline, bevel, radius, number_size = np.where(are_drawn, sizes, 0).tolist()
+    ink = plain_colour(rng)
+    font = random_font(rng, max(number_size, 1))
     for place in np.flatnonzero(case.order >= 0).tolist():
-        top, left = round(place // cols.count * rows.pitch), round(place % cols.count * cols.pitch)
+        top = round(place // cols.count * rows.pitch)
+        left = round(place % cols.count * cols.pitch)
         bottom, right = top + rows.size - 1, left + cols.size - 1
         for inset in range(bevel):
-            near, far = (left + inset, top + inset), (right - inset, bottom - inset)
+            near = (left + inset, top + inset)
+            far = (right - inset, bottom - inset)
             pen.line([near[0], far[1], *near, far[0], near[1]], (255, 255, 255, 110))
             pen.line([near[0], far[1], *far, far[0], near[1]], (0, 0, 0, 110))
         if outline:

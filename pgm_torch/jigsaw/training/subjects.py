@@ -43,7 +43,8 @@ def on_plain_background(photo: Image.Image, rng: Random) -> Image.Image:
         radii += rng.uniform(0, 0.12) * np.cos(waves * angles + rng.uniform(0, 2 * np.pi))
     outline = radii[:, None] * np.stack([np.cos(angles), np.sin(angles)], 1)
     outline = (outline - outline.min(0)) / np.ptp(outline, axis=0)
-    start, stop = rng.uniform(0.01, 0.13, 2), 1 - rng.uniform(0.01, 0.13, 2)
+    start = rng.uniform(0.01, 0.13, 2)
+    stop = 1 - rng.uniform(0.01, 0.13, 2)
     mask = Image.new("L", photo.size)
     ImageDraw.Draw(mask).polygon(((start + outline * (stop - start)) * photo.size).ravel().tolist(), 255)
     background = Image.new("RGB", photo.size, (255,) * 3 if by_chance(rng, 0.5) else plain_colour(rng))
@@ -57,15 +58,18 @@ def page(photo: Image.Image, rng: Random) -> Image.Image:
 
 def pattern(photo: Image.Image, rng: Random) -> Image.Image:
     """Regular lines that are no seams: those of text, of wallpaper, of enlarged pixels, or of a window's bars."""
-    sort, (width, height) = rng.choice(["text", "wallpaper", "pixels", "bars"]), photo.size
+    sort = rng.choice(["text", "wallpaper", "pixels", "bars"])
+    width, height = photo.size
     if sort == "text":
         return page(photo, rng)
     if sort == "pixels":
         return photo.reduce(int(rng.integers(3, 12))).resize(photo.size, Image.Resampling.NEAREST)
-    pixels, pitch = np.array(photo), int(rng.integers(24, 120))
+    pixels = np.array(photo)
+    pitch = int(rng.integers(24, 120))
     if sort == "wallpaper":
         return Image.fromarray(np.tile(pixels[:pitch, :pitch], (height // pitch, width // pitch, 1)))
-    thickness, colour = rng.integers(1, 6), plain_colour(rng)
+    thickness = rng.integers(1, 6)
+    colour = plain_colour(rng)
     pixels[np.arange(height) % pitch < thickness] = colour
     pixels[:, np.arange(width) % pitch < thickness] = colour
     return Image.fromarray(pixels)

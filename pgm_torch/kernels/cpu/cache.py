@@ -39,7 +39,8 @@ class _Shelf:
     def __init__(self, function: Callable[..., Any]) -> None:
         from numba.core.caching import FunctionCache
 
-        self._function, self._source_folder = function, Path(inspect.getfile(function)).parent
+        self._function = function
+        self._source_folder = Path(inspect.getfile(function)).parent
         self._sources = _sources(self._source_folder)
         self._folder = Path(FunctionCache(function).cache_path)
 
@@ -55,7 +56,8 @@ class _Shelf:
 
         path = self._path(signature, target_context.codegen())
         stored = path.read_bytes()
-        if stored[:_DIGEST_BYTES] != _checksum(path, payload := stored[_DIGEST_BYTES:]):
+        payload = stored[_DIGEST_BYTES:]
+        if stored[:_DIGEST_BYTES] != _checksum(path, payload):
             return None
         # Numba would first load all of its compiler, which takes a second and is not needed here.
         rtsys.initialize(target_context)
@@ -66,7 +68,8 @@ class _Shelf:
 
         if compiled.library.has_dynamic_globals or _sources(self._source_folder) != self._sources:
             return  # It holds addresses of this process, or the package was upgraded under it.
-        path, payload = self._path(signature, compiled.codegen), dumps(compiled._reduce())
+        path = self._path(signature, compiled.codegen)
+        payload = dumps(compiled._reduce())
         draft = path.with_suffix(f".{uuid4().hex}")
         try:
             draft.write_bytes(_checksum(path, payload) + payload)

@@ -55,7 +55,8 @@ class _Compiles:
 
 
 def _stop_if_cancelled(started: Any) -> None:
-    if (flag := cancelled.get()) and flag.is_set():
+    flag = cancelled.get()
+    if flag and flag.is_set():
         raise KeyboardInterrupt
 
 

@@ -10,10 +10,14 @@ from numba.core import cgutils
 
 from pgm_torch.kernels.cpu.simd import Value, element_address
 
-FLOAT, DOUBLE = ir.FloatType(), ir.DoubleType()
+FLOAT = ir.FloatType()
+DOUBLE = ir.DoubleType()
 _LN2 = log(2)
 # The first has so few bits that its whole multiples are exact, and the second is the rest.
-_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+_LN2_HIGH = 6.93147180369123816490e-01
+_LN2_LOW = 1.90821492927058770002e-10
+_LN2_HIGH_FOR_FLOATS = 0.693359375
+_LEAST_EXPONENT = -700
 
 
 def _arithmetic(instruction: str) -> Callable[["Reals", "Reals | float"], "Reals"]:
@@ -43,7 +47,8 @@ def _suffix(kind: ir.VectorType) -> str:
 
 class Reals:
     def __init__(self, builder: ir.IRBuilder, raw: ir.Value) -> None:
-        self.builder, self.raw = builder, raw
+        self.builder = builder
+        self.raw = raw
 
     __add__ = _arithmetic("fadd")
     __sub__ = _arithmetic("fsub")
@@ -102,7 +107,7 @@ class Reals:
         rounder = 1.5 * 2**23  # Adding it leaves the nearest whole number in the lowest bits.
         shifted = self * (1 / _LN2) + rounder
         power = shifted - rounder
-        rest = self - power * 0.693359375 - power * (_LN2 - 0.693359375)
+        rest = self - power * _LN2_HIGH_FOR_FLOATS - power * (_LN2 - _LN2_HIGH_FOR_FLOATS)
         series = _polynomial(rest, [1 / factorial(n) for n in range(7)])
         return self.from_bits(series.bits() + (shifted.bits() << 23))
 
@@ -113,7 +118,7 @@ class Reals:
         power = shifted - rounder
         rest = self - power * _LN2_HIGH - power * _LN2_LOW
         series = _polynomial(rest, [1 / factorial(n) for n in range(13)])
-        return self.from_bits(series.bits() + (shifted.bits() << 52)).where(self > -700, 0)
+        return self.from_bits(series.bits() + (shifted.bits() << 52)).where(self > _LEAST_EXPONENT, 0)
 
     def log(self, result: ir.Type = FLOAT) -> "Reals":
         """Of positive floats or doubles that are not denormal, to the precision of the `result`'s type."""
@@ -169,7 +174,9 @@ class RealMemory:
     """A contiguous array of floats or doubles. Offsets count single elements."""
 
     def __init__(self, builder: ir.IRBuilder, data: ir.Value, element: ir.Type) -> None:
-        self.builder, self._data, self._element = builder, data, element
+        self.builder = builder
+        self._data = data
+        self._element = element
 
     @classmethod
     def stand_in(cls, context: Any, builder: ir.IRBuilder, kind: Any, raw: ir.Value) -> "RealMemory":

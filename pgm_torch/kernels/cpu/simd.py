@@ -19,7 +19,9 @@ def _register_bytes() -> int:
     features = config.CPU_FEATURES
     if features is None:
         features = binding.get_host_cpu_features().flatten()
-    return 64 if "+avx512bw" in features else 32 if "+avx2" in features else 16
+    if "+avx512bw" in features:
+        return 64
+    return 32 if "+avx2" in features else 16
 
 
 REGISTER_BYTES = _register_bytes()
@@ -38,7 +40,8 @@ class Value:
     """An unsigned integer, or a vector of them, that is known only at run time."""
 
     def __init__(self, builder: ir.IRBuilder, raw: ir.Value) -> None:
-        self.builder, self.raw = builder, raw
+        self.builder = builder
+        self.raw = raw
 
     __and__ = _operator("and_")
     __or__ = _operator("or_")
@@ -75,7 +78,8 @@ class Value:
 
     def spread(self, scalar: "Value") -> "Value":
         """A run-time `scalar` in every lane of a vector like this one."""
-        kind, first = self.raw.type, ir.Constant(ir.IntType(32), 0)
+        kind = self.raw.type
+        first = ir.Constant(ir.IntType(32), 0)
         seeded = self.builder.insert_element(self.raw, self.builder.trunc(scalar.raw, kind.element), first)
         return self.wrap(seeded).shuffle(self, [0] * kind.count)
 
@@ -130,7 +134,9 @@ class Memory:
     """A contiguous array. Indexing reads and writes whole registers; offsets count single elements."""
 
     def __init__(self, builder: ir.IRBuilder, data: ir.Value, bits: int) -> None:
-        self.builder, self.data, self.bits = builder, data, bits
+        self.builder = builder
+        self.data = data
+        self.bits = bits
         self.lanes = REGISTER_BYTES * 8 // bits
         self.block = BLOCK_BYTES * 8 // bits
 
@@ -147,9 +153,8 @@ class Memory:
     def at(self, offset: Value | int) -> Value:
         """One element, as a 64-bit integer."""
         kind = ir.IntType(self.bits)
-        return Value(
-            self.builder, self.builder.zext(self.builder.load(self._address(offset, kind), typ=kind), ir.IntType(64))
-        )
+        element = self.builder.load(self._address(offset, kind), typ=kind)
+        return Value(self.builder, self.builder.zext(element, ir.IntType(64)))
 
     def store(self, offset: Value | int, value: Value) -> None:
         self.builder.store(value.raw, self._address(offset, value.raw.type), align=1)
@@ -216,7 +221,8 @@ def nonzero_lanes(rows: Memory, row: Value) -> Value:
 
 def transpose_blocks(rows: list[Value]) -> list[Value]:
     """Transpose the square of lanes in each 16-byte block of `rows`. It is its own inverse."""
-    size, lanes = len(rows), rows[0].raw.type.count
+    size = len(rows)
+    lanes = rows[0].raw.type.count
     half = size // 2
     low = [start + lane + side * lanes for start in range(0, lanes, size) for lane in range(half) for side in (0, 1)]
     high = [lane + half for lane in low]

@@ -65,7 +65,8 @@ def side_by_side(start: Callable[[], Callable[[], bool]], threads: int) -> None:
     """
 
     def work(_: object) -> None:
-        go_on, stop = start(), cancelled.get()
+        go_on = start()
+        stop = cancelled.get()
         while go_on():
             if stop and stop.is_set():
                 raise KeyboardInterrupt

@@ -48,7 +48,9 @@ class Guard:
     """
 
     def __init__(self, name: str, self_check: Callable[[torch.device], None], instead: str) -> None:
-        self._name, self._self_check, self._instead = name, self_check, instead
+        self._name = name
+        self._self_check = self_check
+        self._instead = instead
         self._faults: dict[torch.device, str | None] = {}
         self._warned: set[torch.device] = set()
         self._early_check: threading.Thread | None = None
@@ -80,7 +82,8 @@ class Guard:
         elif device not in self._faults:
             with preparing("compiling GPU kernels"):
                 self._attempt(device, partial(self._self_check, device))
-        if not (fault := self._faults[device]):
+        fault = self._faults[device]
+        if not fault:
             return True
         if required:
             raise InputError(f"the triton backend cannot run {self._name} on {device}: {fault}. Use backend 'auto'")

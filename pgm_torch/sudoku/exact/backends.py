@@ -17,14 +17,23 @@ from pgm_torch.sudoku.exact.search import search as search_in_torch
 from pgm_torch.sudoku.geometry import Box, Shape, Variant, clashes, known_digits
 from pgm_torch.sudoku.result import Result, Status
 
+_PUZZLES_PER_CHUNK = 1 << 20
+_PENCILMARKS_PER_CHUNK = 1 << 26
+# Guesses without a solution, after which clause learning is likely to be the quicker way.
+_PATIENCE_UP_TO_9X9 = 8192
+_PATIENCE_ABOVE_9X9 = 1024
+
 
 def exact_chunk_size(puzzles: Tensor) -> int:
     """Puzzles to a call. Results and the few temporaries of a puzzle's size are all that grow with it."""
-    return 1 << 20 if puzzles.ndim == 3 else (1 << 26) // puzzles.shape[1] ** 3
+    if puzzles.ndim == 3:
+        return _PUZZLES_PER_CHUNK
+    return _PENCILMARKS_PER_CHUNK // puzzles.shape[1] ** 3
 
 
 def _search(puzzles: Tensor, box: Box, backend: str, limit: int, patience: int, renew: bool) -> Findings:
-    arguments, chosen = (puzzles, box, limit, patience, renew), exact_backend(backend, puzzles.device, box.size)
+    arguments = (puzzles, box, limit, patience, renew)
+    chosen = exact_backend(backend, puzzles.device, box.size)
     on_cpu = partial(search_fused, *arguments)
     if chosen == "torch":
         return search_in_torch(*arguments)
@@ -41,8 +50,7 @@ def exact_backend(backend: str, device: torch.device, size: int) -> str:
 
 
 def _patience(size: int) -> int:
-    """Guesses without a solution, after which clause learning is likely to be the quicker way."""
-    return 8192 if size <= 9 else 1024
+    return _PATIENCE_UP_TO_9X9 if size <= 9 else _PATIENCE_ABOVE_9X9
 
 
 def _learn_clauses(
@@ -81,8 +89,8 @@ def find_solutions(puzzles: Tensor, shape: Shape, backend: str, limit: int, max_
     if isinstance(shape, Variant):
         return _solve_variant(puzzles, shape, limit, max_guesses)
     if max_guesses is not None:
-        return _search(puzzles, shape, backend, int(limit), int(max_guesses), False)
-    found = _search(puzzles, shape, backend, int(limit), _patience(shape.size), True)
+        return _search(puzzles, shape, backend, int(limit), int(max_guesses), renew=False)
+    found = _search(puzzles, shape, backend, int(limit), _patience(shape.size), renew=True)
     if not found.all_solved:
         _finish_by_clauses(puzzles, shape, limit, found)
     return found
@@ -101,11 +109,14 @@ def complete_seeds(seeds: Tensor, box: Box) -> Findings:
 def solve_exactly(puzzles: Tensor, shape: Shape, backend: str, max_guesses: int | None, check_unique: bool) -> Result:
     found = find_solutions(puzzles, shape, backend, 2 if check_unique else 1, max_guesses)
     status = torch.zeros_like(found.counts, dtype=torch.uint8)
-    if not found.all_solved and len(failed := ((found.counts == 0) | found.abandoned).nonzero()[:, 0]):
-        status[failed] = Status.UNSOLVABLE
-        status[found.abandoned] = Status.GAVE_UP
-        found.grids[failed] = clues = known_digits(puzzles[failed])
-        status[failed[clashes(clues, shape)]] = Status.INVALID
+    if not found.all_solved:
+        failed = ((found.counts == 0) | found.abandoned).nonzero()[:, 0]
+        if len(failed):
+            clues = known_digits(puzzles[failed])
+            found.grids[failed] = clues
+            status[failed] = Status.UNSOLVABLE
+            status[found.abandoned] = Status.GAVE_UP
+            status[failed[clashes(clues, shape)]] = Status.INVALID
     unique = (found.counts == 1) & ~found.abandoned if check_unique else None
     return Result(found.grids, status, guesses=found.guesses, unique=unique)
 

@@ -20,8 +20,11 @@ def _exactly_one_groups(variables: np.ndarray, shape: Shape) -> np.ndarray:
 def _clauses(groups: np.ndarray) -> list[Sequence[int]]:
     """At least one of each group, and no two. Two variables may share several groups, but get one clause."""
     first, second = (groups[:, members] for members in np.triu_indices(groups.shape[1], 1))
-    low, high, base = np.minimum(first, second), np.maximum(first, second), groups.max() + 1
-    high, low = np.divmod(np.unique((high * base + low)[low > 0])[::-1], base)
+    low = np.minimum(first, second)
+    high = np.maximum(first, second)
+    base = groups.max() + 1
+    pair_numbers = (high * base + low)[low > 0]
+    high, low = np.divmod(np.unique(pair_numbers)[::-1], base)
     at_least_one = [[variable for variable in group if variable] for group in groups.tolist()]
     return [*at_least_one, *zip((-high).tolist(), (-low).tolist())]
 
@@ -54,7 +57,8 @@ def solve_clauses(
         while count < limit and (answer := _satisfiable(solver, most_conflicts)):
             chosen = [literal for literal in solver.get_model() if literal > 0]
             if first is None:
-                first = (np.isin(variables, chosen).argmax(1) + 1).astype(np.uint8).reshape(shape.size, -1)
+                digits = np.isin(variables, chosen).argmax(1) + 1
+                first = digits.astype(np.uint8).reshape(shape.size, -1)
             count += 1
             solver.add_clause([-literal for literal in chosen])
     return first, count, answer is None

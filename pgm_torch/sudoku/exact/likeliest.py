@@ -27,9 +27,11 @@ _ROUNDING = 1e-6
 _NEARLY_BLANK = 0.25
 # The default budgets for one puzzle. Readings of large grids and of variants are far slower to solve.
 _MOST_GUESSES = 1 << 16
-_MOST_READINGS, _MOST_SLOW_READINGS = 1 << 16, 1 << 9
+_MOST_READINGS = 1 << 16
+_MOST_SLOW_READINGS = 1 << 9
 # The list of readings grows by this factor. At this length it pauses, for a try with the likeliest grid's reading.
-_GROWTH_OF_LIST, _READINGS_BEFORE_SEARCH = 4, 256
+_GROWTH_OF_LIST = 4
+_READINGS_BEFORE_SEARCH = 256
 _CELLS_PER_LIST = 1 << 24
 
 
@@ -70,7 +72,9 @@ def _search(costs: np.ndarray, shape: Shape, most_guesses: int) -> _Answers:
     from pgm_torch.kernels.cpu.sudoku.likeliest import search_cheapest
     from pgm_torch.kernels.cpu.threads import side_by_side
 
-    answers, numbers, units = _Answers.undecided(costs), count(), unit_lists(shape)
+    answers = _Answers.undecided(costs)
+    numbers = count()
+    units = unit_lists(shape)
 
     def solve_next() -> bool:
         index = next(numbers)
@@ -105,10 +109,12 @@ def _reading_lister(costs: np.ndarray) -> Callable[[int, np.ndarray], int]:
     """A function that fills an array [R, N * N] with a puzzle's likeliest readings, and says how many there were."""
     from pgm_torch.kernels.cpu.sudoku.readings import list_readings
 
-    digits, ranked = (costs.argsort(2) + 1).astype(np.uint8), np.sort(costs, 2)
+    digits = (costs.argsort(2) + 1).astype(np.uint8)
+    ranked = np.sort(costs, 2)
     is_blank = ranked[..., -1] == 0
     ranked[is_blank] = inf  # So no reading changes it.
-    cheapest, order = np.where(is_blank, 0, digits[..., 0]), ranked[..., 1].argsort(1)
+    cheapest = np.where(is_blank, 0, digits[..., 0])
+    order = ranked[..., 1].argsort(1)
     return lambda index, into: list_readings(cheapest[index], order[index], digits[index], ranked[index], into)
 
 
@@ -116,7 +122,8 @@ def _try_readings(
     lister: Callable[[int, np.ndarray], int], start: int, stop: int, shape: Shape, answers: _Answers
 ) -> None:
     """Solve each open puzzle's readings from `start` to `stop`, and take the first that has one solution."""
-    puzzles, area = answers.open_puzzles(), shape.size**2
+    puzzles = answers.open_puzzles()
+    area = shape.size**2
 
     def work(part: slice) -> None:
         readings = np.zeros((len(puzzles[part]), stop, area), np.uint8)
@@ -128,7 +135,8 @@ def _try_readings(
         proper = np.flatnonzero(is_proper)
         first = proper[np.unique(rows[proper], return_index=True)[1]]
         solved = puzzles[part][rows[first]]
-        answers.grids[solved], answers.status[solved] = grids[first], Status.SOLVED
+        answers.grids[solved] = grids[first]
+        answers.status[solved] = Status.SOLVED
         answers.guesses[solved] = start + ranks[first]
 
     list(in_chunks(work, len(puzzles), _CELLS_PER_LIST // (stop * area)))
@@ -155,7 +163,8 @@ def _warn_of_inexact_blanks(costs: np.ndarray) -> None:
 
 
 def _likeliest_proper(costs: np.ndarray, shape: Shape, most_guesses: int, most_readings: int) -> _Answers:
-    answers, lister = _Answers.undecided(costs), _reading_lister(costs)
+    answers = _Answers.undecided(costs)
+    lister = _reading_lister(costs)
     start, has_searched = 0, False
     with task("readings of the clues", len(costs)) as progress:
         while start < most_readings and progress.done < len(costs):
@@ -164,7 +173,8 @@ def _likeliest_proper(costs: np.ndarray, shape: Shape, most_guesses: int, most_r
             if not has_searched and stop >= min(_READINGS_BEFORE_SEARCH, most_readings):
                 _try_likeliest_grids(costs, shape, most_guesses, answers)
                 has_searched = True
-            start, progress.done = stop, len(costs) - len(answers.open_puzzles())
+            start = stop
+            progress.done = len(costs) - len(answers.open_puzzles())
     return answers
 
 
@@ -174,7 +184,8 @@ def solve_likeliest(
     """For probabilities [B, N, N, N]. With `proper`, each reading after the first counts as a guess."""
     costs = _costs(probabilities)
     if max_guesses is not None:
-        most_guesses, most_readings = int(max_guesses), min(int(max_guesses) + 1, _CELLS_PER_LIST // shape.size**2)
+        most_guesses = int(max_guesses)
+        most_readings = min(int(max_guesses) + 1, _CELLS_PER_LIST // shape.size**2)
     elif isinstance(shape, Box) and shape.size <= 9:
         most_guesses, most_readings = _MOST_GUESSES, _MOST_READINGS
     else:
@@ -186,7 +197,8 @@ def solve_likeliest(
         answers = _search(costs, shape, most_guesses)
 
     grids, status, guesses = (torch.from_numpy(array).to(probabilities.device) for array in answers)
-    grids, failed = grids.view(probabilities.shape[:3]), (status != Status.SOLVED).nonzero()[:, 0]
+    grids = grids.view(probabilities.shape[:3])
+    failed = (status != Status.SOLVED).nonzero()[:, 0]
     grids[failed] = known_digits(probabilities[failed])
     status[failed[clashes(grids[failed], shape)]] = Status.INVALID
     unique = torch.from_numpy(_is_proper(costs, answers, shape)).to(grids.device) if check_unique else None

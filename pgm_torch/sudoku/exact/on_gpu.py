@@ -24,12 +24,13 @@ def search_on_gpu(puzzles: Tensor, box: Box, limit: int, patience: int, renew: b
     from pgm_torch.kernels.gpu.sudoku import records
     from pgm_torch.kernels.gpu.sudoku.search import MOST, Search
 
-    search, searching = Search(known_digits(puzzles), limit, patience, renew), True
+    search = Search(known_digits(puzzles), limit, patience, renew)
+    searching = True
     if puzzles.ndim == 4:
         search.restrict(puzzles)
-    solutions, guesses, outcome = (
-        search.records[:, word.value] for word in (records.SOLUTIONS, records.GUESSES, records.OUTCOME)
-    )
+    solutions = search.records[:, records.SOLUTIONS.value]
+    guesses = search.records[:, records.GUESSES.value]
+    outcome = search.records[:, records.OUTCOME.value]
     while searching:
         grids = search.advance()
         has_solution = solutions > 0
@@ -44,16 +45,20 @@ def search_on_gpu(puzzles: Tensor, box: Box, limit: int, patience: int, renew: b
     found = Findings(grids, solutions.long(), guesses.long(), outcome == records.OUT_OF_GUESSES.value, not irregular)
     if irregular or limit > MOST:
         # The CPU kernel makes the same choices, and has no bound on its stack or its counts.
-        left = ((outcome == records.TOO_DEEP.value) | (solutions == MOST) | (guesses == MOST)).nonzero()[:, 0]
+        has_overflowed = (outcome == records.TOO_DEEP.value) | (solutions == MOST) | (guesses == MOST)
+        left = has_overflowed.nonzero()[:, 0]
         if len(left):
-            for ours, theirs in zip(found[:4], search_fused(puzzles[left], box, limit, patience, renew)[:4]):
-                ours[left] = theirs
+            on_cpu = search_fused(puzzles[left], box, limit, patience, renew)
+            found.grids[left] = on_cpu.grids
+            found.counts[left] = on_cpu.counts
+            found.guesses[left] = on_cpu.guesses
+            found.abandoned[left] = on_cpu.abandoned
     return found
 
 
 def _solve_known_cases(device: torch.device) -> None:
     puzzles = torch.tensor([list(map(int, case)) for case in _KNOWN_CASES], dtype=torch.uint8, device="cpu")
-    counts = search_on_gpu(puzzles.view(-1, 9, 9).to(device), _BOX, 3, 100, False).counts.tolist()
+    counts = search_on_gpu(puzzles.view(-1, 9, 9).to(device), _BOX, limit=3, patience=100, renew=False).counts.tolist()
     if counts != list(_KNOWN_CASES.values()):
         raise KernelFault(f"it counted {counts} solutions of known cases that have {list(_KNOWN_CASES.values())}")
 

@@ -24,7 +24,9 @@ def to_masks(puzzles: Tensor) -> Tensor:
         bits = 1 << torch.arange(size, dtype=mask_type(size), device=puzzles.device)
         return (puzzles.flatten(1, 2) * bits).sum(2, dtype=bits.dtype).T.contiguous()
     digits = puzzles.flatten(1).T.contiguous().to(mask_type(size))
-    return ((torch.ones_like(digits) << digits) >> 1) | (is_empty(digits) & ((1 << size) - 1))
+    of_clues = (torch.ones_like(digits) << digits) >> 1
+    of_blanks = is_empty(digits) & ((1 << size) - 1)
+    return of_clues | of_blanks
 
 
 def to_digits(cells: Tensor) -> Tensor:
@@ -46,7 +48,8 @@ def _union(masks: Tensor, dim: int) -> Tensor:
 
 def _others(masks: Tensor, dim: int) -> Tensor:
     """For each mask, the union of the other masks along `dim`."""
-    count, twice_round = masks.shape[dim], torch.cat([masks, masks], dim)
+    count = masks.shape[dim]
+    twice_round = torch.cat([masks, masks], dim)
     return reduce(torch.bitwise_or, (twice_round.narrow(dim, shift, count) for shift in range(1, count)))
 
 
@@ -93,11 +96,11 @@ def choose_cell(cells: Tensor, box: Box) -> tuple[Tensor, Tensor]:
     second = without_lowest_bit(_view_by_boxes(cells, box))
     third = without_lowest_bit(second)
     is_open = is_empty(second).add_(1)
-    in_row, in_column = (reduce(torch.add, is_open.split(1, dim)) for dim in (_COLUMN, _ROW))
-    row, column, whole = (
-        reduce(torch.add, counts.split(1, dim))
-        for counts, dim in ((in_row, _STACK), (in_column, _BAND), (in_row, _ROW))
-    )
+    in_row = reduce(torch.add, is_open.split(1, _COLUMN))
+    in_column = reduce(torch.add, is_open.split(1, _ROW))
+    row = reduce(torch.add, in_row.split(1, _STACK))
+    column = reduce(torch.add, in_column.split(1, _BAND))
+    whole = reduce(torch.add, in_row.split(1, _ROW))
     step = 3 * box.size + 1
     minus_rank = is_single(third).add_(is_empty(third))
     score = (row + whole + column).sub_(minus_rank, alpha=step).mul_(is_open).view_as(cells)
@@ -109,9 +112,11 @@ def choose_cell(cells: Tensor, box: Box) -> tuple[Tensor, Tensor]:
 
 def fixed_point(cells: Tensor, box: Box) -> Tensor:
     """Sweep cells [N * N, B] until nothing changes."""
-    while not torch.equal(swept := sweep(sweep(cells, box), box), cells):
+    while True:
+        swept = sweep(sweep(cells, box), box)
+        if torch.equal(swept, cells):
+            return cells
         cells = swept
-    return cells
 
 
 def without_taken_digits(cells: Tensor, shape: Shape) -> Tensor:

@@ -53,7 +53,8 @@ def step(slots: Slots, stacks: Tensor, guesses: Tensor, deadline: Tensor, box: B
     """Propagate, then guess or backtrack in each slot that has stalled. Updates `stacks` and `guesses`."""
     cells = slots.cells
     for _ in range(SWEEPS_PER_STEP):
-        before, cells = cells, sweep(cells, box)
+        before = cells
+        cells = sweep(cells, box)
     dead = has_contradiction(cells, box)
     stalled = ((before ^ cells).amax(0) == 0) & ~dead
     cell, is_open = choose_cell(cells, box)
@@ -65,13 +66,16 @@ def step(slots: Slots, stacks: Tensor, guesses: Tensor, deadline: Tensor, box: B
     # Every slot writes above its stack and reads below it; the masks decide what counts.
     candidates = cells.gather(0, cell[None])
     lowest = candidates & -candidates
-    frames, frame = stacks.flatten(0, 1), slots.stack * stacks.shape[1] + slots.top
-    frames.index_copy_(0, frame, cells.T.contiguous().scatter_(1, cell[:, None], (candidates ^ lowest).T))
+    frames = stacks.flatten(0, 1)
+    frame = slots.stack * stacks.shape[1] + slots.top
+    other_branch = cells.T.contiguous().scatter_(1, cell[:, None], (candidates ^ lowest).T)
+    frames.index_copy_(0, frame, other_branch)
     cells.scatter_(0, cell[None], torch.where(guess, lowest, candidates))
     popped = frames.index_select(0, frame - backtrack.long()).T.contiguous()
+    # This takes `popped` where a slot backtracks, several times as fast as `torch.where`.
     cells ^= popped.bitwise_xor_(cells).bitwise_and_(-backtrack.to(cells.dtype))
 
-    stops = Stops(stalled & ~is_open, dead & ~backtrack, stalled & is_open & ~may_guess)
+    stops = Stops(solved=stalled & ~is_open, exhausted=dead & ~backtrack, out_of_guesses=stalled & is_open & ~may_guess)
     return slots._replace(cells=cells, top=slots.top + guess.long() - backtrack.long()), stops
 
 
@@ -107,7 +111,10 @@ def search(puzzles: Tensor, box: Box, limit: int, patience: int, renew: bool) ->
 
     A puzzle is abandoned after `patience` guesses, counted from its last solution if `renew` is set.
     """
-    count, area, device, dtype = len(puzzles), box.size**2, puzzles.device, mask_type(box.size)
+    count = len(puzzles)
+    area = box.size**2
+    device = puzzles.device
+    dtype = mask_type(box.size)
     zeros = torch.zeros(count, dtype=torch.long, device=device)
     found = nothing_found(puzzles)
     deadline = zeros + patience
@@ -116,7 +123,8 @@ def search(puzzles: Tensor, box: Box, limit: int, patience: int, renew: bool) ->
     capacity = min(_STACK_BYTES[kind] // (depth * area * dtype.itemsize), _MAX_SLOTS_PER_PUZZLE * count)
     stacks = torch.empty(capacity, depth, area, dtype=dtype, device=device)
 
-    slots, started = _new_slots(to_masks(puzzles[:0]), zeros[:0], zeros[:0]), 0
+    slots = _new_slots(to_masks(puzzles[:0]), zeros[:0], zeros[:0])
+    started = 0
     while started < count or len(slots.puzzle):
         free = _free_stacks(slots, stacks)
         if started < count:

@@ -62,14 +62,16 @@ def by_relative_probability(log_beliefs: Tensor, shape: Shape) -> Tensor:
     tiny = torch.finfo(beliefs.dtype).tiny
     beliefs = torch.where(log_beliefs.permute(2, 1, 0) > -inf, beliefs.clamp(min=tiny**0.5), 0).contiguous()
     count, area, _ = beliefs.shape
-    peers, everyone = _peers(shape, beliefs), torch.arange(count, device=beliefs.device)
+    peers = _peers(shape, beliefs)
+    everyone = torch.arange(count, device=beliefs.device)
     digits = torch.zeros(count, area, dtype=torch.long, device=beliefs.device)
     for _ in range(area):
         beliefs /= beliefs.sum(2, keepdim=True).clamp_(min=tiny)
         certainty, cell = beliefs.amax(2).max(1)
         own = beliefs[everyone, cell]
-        digit = (own / (own + (peers[cell][:, None] @ beliefs)[:, 0]).clamp_(min=tiny)).argmax(1)
-        digits[everyone, cell] += (digit + 1) * (certainty > 0)
+        of_peers = (peers[cell][:, None] @ beliefs)[:, 0]
+        digit = (own / (own + of_peers).clamp_(min=tiny)).argmax(1)
+        digits[everyone, cell] += torch.where(certainty > 0, digit + 1, 0)
         beliefs[everyone, :, digit] *= 1 - peers[cell]
         beliefs[everyone, cell] *= 0
     return digits.T.to(torch.uint8)

@@ -47,7 +47,8 @@ class Decodings:
             is_solved = (broken[rounds < number] == 0).any(0)
             self.history[active, number - 1] = np.where(is_solved, 0, broken[rounds == number].min(0))
         # A puzzle that leaves keeps its last count.
-        leaving, now = active[is_done], rounds[-1]
+        leaving = active[is_done]
+        now = rounds[-1]
         last = self.history[leaving, now - 1] if now else broken.min(0)[is_done]
         self.history[leaving, now:] = last[:, None]
 

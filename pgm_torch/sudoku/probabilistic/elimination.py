@@ -12,6 +12,9 @@ from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.sudoku.geometry import Box, Shape, unit_lists
 from pgm_torch.sudoku.masks import is_empty, is_single, mask_type
 
+# Looking for a change makes the host wait for the device, so it looks only after so many passes.
+_PASSES_PER_CHECK = 3
+
 
 def log_prior(clues: Tensor) -> Tensor:
     """Hard clues [B, N, N], or soft ones or pencilmarks [B, N, N, N], as normalised log weights."""
@@ -27,7 +30,8 @@ def log_prior(clues: Tensor) -> Tensor:
 
 def _once_and_twice(masks: Tensor) -> tuple[Tensor, Tensor]:
     """Of masks [N, ...], the bits that at least one has, and those that at least two have."""
-    once, twice = masks[0], masks[0] & 0
+    once = masks[0]
+    twice = masks[0] & 0
     for mask in masks[1:]:
         once, twice = once | mask, twice | once & mask
     return once, twice
@@ -74,7 +78,7 @@ def eliminate(cells: Tensor, shape: Shape, level: str) -> Tensor:
 
     while True:
         before = cells
-        for _ in range(3):
+        for _ in range(_PASSES_PER_CHECK):
             fixed = cells & is_single(cells)
             once, twice = by_unit(fixed)
             cells = cells & ~(in_any_unit(once) & ~fixed | in_any_unit(twice))

@@ -28,7 +28,9 @@ class FusedMessagePassing(MessagePassing):
     def __init__(self, kernels: MessageKernels, groups: list[Factors], evidence: Tensor, updates: Updates) -> None:
         super().__init__(groups, evidence, updates)
         ((_, by_variable),) = self._wiring.tables(np.arange(self._variable_count))
-        self._kernels, self._by_variable, self._rows = kernels, self._wiring.tensor(by_variable), []
+        self._kernels = kernels
+        self._by_variable = self._wiring.tensor(by_variable)
+        self._rows = []
         for block in self._blocks:
             scopes = block.factors.scopes
             outgoing = np.arange(block.start, block.stop).reshape(scopes.shape[::-1]).T[..., None]

@@ -106,12 +106,15 @@ class _BeliefPropagation:
     """Wu's factor graph: a variable for each cell, and an all-different factor for each unit."""
 
     def __init__(self, prior: Tensor, operations: Operations, settings: Settings, maximize: bool, seed: int) -> None:
-        shape, semiring = operations.shape, MAX_PRODUCT if maximize else SUM_PRODUCT
+        shape = operations.shape
+        semiring = MAX_PRODUCT if maximize else SUM_PRODUCT
         graph = FactorGraph([shape.size] * shape.size**2)
         graph.add_all_different(unit_lists(shape), str(settings.messages))
         updates = Updates(semiring, settings.schedule, settings.damping, settings.tempering, seed)  # type: ignore[arg-type]
         self._state = operations.message_passing(compile_graph(graph).groups, prior, updates)
-        self._settings, self._decimation, self._rounds = settings, settings.decimation, 0
+        self._settings = settings
+        self._decimation = settings.decimation
+        self._rounds = 0
         self._nudges = _nudges(prior, seed)
 
     def run_round(self) -> None:
@@ -138,9 +141,11 @@ class _BeliefPropagation:
         """Decimation: the open cell whose best digit leads by most gets that digit as a clue."""
         beliefs = self._state.log_beliefs()
         behind = beliefs < beliefs.amax(0)
-        lead = (beliefs.amax(0) - beliefs.masked_fill(~behind, -inf).amax(0)).nan_to_num_(-1, -1)
+        second_best = beliefs.masked_fill(~behind, -inf).amax(0)
+        lead = (beliefs.amax(0) - second_best).nan_to_num_(-1, -1)
         cell = lead.max(0).indices.expand(len(beliefs), 1, -1)
-        self._state.evidence.scatter_add_(1, cell, (~behind.gather(1, cell)).to(beliefs.dtype).log())
+        is_best = ~behind.gather(1, cell)
+        self._state.evidence.scatter_add_(1, cell, is_best.to(beliefs.dtype).log())
 
     def log_beliefs(self) -> Tensor:
         return self._state.log_beliefs()
@@ -159,9 +164,8 @@ class _CellByCell:
         self._shared = shared_units(shape).astype(int)
         # A peer appears once for each unit that it shares, as it sends a message through each.
         counts = self._shared.sum(1, keepdims=True)
-        peers = np.stack(
-            [np.repeat(np.arange(len(row)), row) for row in np.hstack([self._shared, counts.max() - counts])]
-        )
+        with_padding = np.hstack([self._shared, counts.max() - counts])
+        peers = np.stack([np.repeat(np.arange(len(row)), row) for row in with_padding])
         self._peers = torch.from_numpy(peers).to(prior.device)
         self._random = random_source(seed, "visit") if shuffle else None
 
@@ -186,7 +190,8 @@ class _CellByCell:
         return self._beliefs
 
     def keep(self, positions: Tensor) -> None:
-        self._beliefs, self._complements = select(self._beliefs, positions), select(self._complements, positions)
+        self._beliefs = select(self._beliefs, positions)
+        self._complements = select(self._complements, positions)
 
 
 class _SinkhornSudoku:
@@ -194,16 +199,17 @@ class _SinkhornSudoku:
 
     def __init__(self, prior: Tensor, operations: Operations, settings: Settings) -> None:
         self._beliefs = prior.clone(memory_format=torch.contiguous_format)
-        self._operations, self._tolerance = operations, settings.tolerance or 0
+        self._operations = operations
+        self._tolerance = settings.tolerance or 0
         self._steps = settings.balancing_steps or 1
 
     def run_round(self) -> None:
         if self._tolerance >= _NO_TOLERANCE:
             self._operations.balance_units(self._beliefs, self._steps)
         else:
-            self._operations.each_kind_of_unit(self._beliefs, self._balanced)
+            self._operations.each_kind_of_unit(self._beliefs, self._balance_to_tolerance)
 
-    def _balanced(self, matrices: Tensor) -> Tensor:
+    def _balance_to_tolerance(self, matrices: Tensor) -> Tensor:
         return sinkhorn(matrices.permute(2, 0, 1), tolerance=self._tolerance).log_plan.permute(1, 2, 0)
 
     def log_beliefs(self) -> Tensor:

@@ -21,7 +21,8 @@ from pgm_torch.sudoku.probabilistic.operations import Operations
 def _crossings(shape: Shape) -> list[np.ndarray]:
     """For each line and each box that it crosses: the cells of both, of the line alone, and of the box alone."""
     units = [set(unit) for unit in unit_lists(shape).tolist()]
-    lines, boxes = units[: 2 * shape.size], units[2 * shape.size :]
+    lines = units[: 2 * shape.size]
+    boxes = units[2 * shape.size :]
     triples = [(line & box, line - box, box - line) for line in lines for box in boxes if line & box]
     return [np.array([np.resize(sorted(cells), max(map(len, kind))) for cells in kind]) for kind in zip(*triples)]
 

@@ -19,6 +19,7 @@ from pgm_torch.sudoku.probabilistic.operations import Operations
 
 _KNOWN_PUZZLE = "800000210050601000000300004000002900005068000076040000003000400927000000000000309"
 _ALL_DIGITS = (1 << 9) - 1
+_SHARE_OF_ZEROS = 0.1
 
 
 class OnGpu(Operations):
@@ -59,7 +60,9 @@ def try_operations(operations: Operations) -> list[Tensor]:
     """What each operation makes of a known puzzle, or of some fixed beliefs with zeros. All are on the CPU."""
     device = operations.units.device
     weights = random_source(0, "check kernels").random((9, 81, 3), np.float32)
-    prior, masks = torch.from_numpy(weights * (weights > 0.1)).log().to(device), _known_masks().to(device)
+    weights[weights <= _SHARE_OF_ZEROS] = 0
+    prior = torch.from_numpy(weights).log().to(device)
+    masks = _known_masks().to(device)
     answers = [operations.eliminate(masks, level) for level in ("naked", "hidden", "locked")]
     answers += [*operations.most_likely(prior), *operations.by_relative_probability(prior)]
     answers = [answer.cpu() for answer in answers]

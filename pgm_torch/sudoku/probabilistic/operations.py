@@ -19,7 +19,8 @@ class Operations:
     """For grids of one shape on one device. Log beliefs are [N, N * N, B]."""
 
     def __init__(self, shape: Shape, device: torch.device) -> None:
-        self.shape, self.units = shape, torch.from_numpy(unit_lists(shape)).to(device)
+        self.shape = shape
+        self.units = torch.from_numpy(unit_lists(shape)).to(device)
 
     @cached_property
     def kinds_of_unit(self) -> list[Tensor]:

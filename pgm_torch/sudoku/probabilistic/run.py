@@ -21,8 +21,10 @@ from pgm_torch.sudoku.probabilistic.on_gpu import GUARD, OnGpu
 from pgm_torch.sudoku.probabilistic.operations import Operations
 from pgm_torch.sudoku.result import Result, Status, concatenate
 
-_FEWEST_PER_THREAD, _MOST_SHARES = 32, 16
-_LARGEST_SMALL_GRID, _ROUNDS_DECODED_IN_FULL = 9, 16
+_FEWEST_PER_THREAD = 32
+_MOST_SHARES = 16
+_LARGEST_SMALL_GRID = 9
+_ROUNDS_DECODED_IN_FULL = 16
 _BELIEFS_PER_CHUNK = {"cpu": 3 << 19, "cuda": 1 << 25}
 # For the Triton kernels. After round 8, only about 6% of 17-clue puzzles remain, and they must still fill a GPU.
 PUZZLES_PER_TRITON_CHUNK = 1 << 17
@@ -85,16 +87,22 @@ def _iterate(prior: Tensor, operations: Operations, request: Request) -> Decodin
 
 
 def _solve_with(kind: type[Operations], shape: Shape, request: Request, clues: Tensor) -> Result:
-    prior, certain, operations = log_prior(clues), known_digits(clues), kind(shape, clues.device)
-    if (level := request.settings.elimination) != "none":
+    prior = log_prior(clues)
+    certain = known_digits(clues)
+    operations = kind(shape, clues.device)
+    level = request.settings.elimination
+    if level != "none":
         prior = narrow_prior(prior, partial(operations.eliminate, level=level))
     decodings = _iterate(prior, operations, request)
     outcome = decodings.outcome()
-    solved, rounds = outcome.solved.to(clues.device), outcome.rounds.to(clues.device)
+    solved = outcome.solved.to(clues.device)
+    rounds = outcome.rounds.to(clues.device)
     digits = outcome.digits.T.reshape(certain.shape).contiguous().to(clues.device)
     grids = torch.where(solved[:, None, None], digits, certain).contiguous()
-    if kind is OnGpu and (solved & ~completes(grids, clues if clues.dtype == torch.bool else certain, shape)).any():
-        raise KernelFault("it called a grid solved that is not")
+    if kind is OnGpu:
+        hard_clues = clues if clues.dtype == torch.bool else certain
+        if (solved & ~completes(grids, hard_clues, shape)).any():
+            raise KernelFault("it called a grid solved that is not")
 
     status = torch.where(solved, Status.SOLVED, Status.GAVE_UP).to(torch.uint8)
     failed = (~solved).nonzero()[:, 0]

@@ -4,13 +4,13 @@ import pytest
 from pgm_torch import jigsaw
 from pgm_torch.jigsaw.assembly import merged_neighbours
 from pgm_torch.jigsaw.assembly.regions import make_joins, make_regions, single_pieces, split_regions
-from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, neighbour_table, to_grid
+from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, neighbour_table, to_placement
 from pgm_torch.jigsaw.seams import measure_seams
 from pgm_torch.jigsaw.solvers import auto
 
 
 def largest_grid(regions):
-    return regions.grids[: regions.grid_starts[1]].reshape(regions.shapes[0]).tolist()
+    return regions.placements[: regions.placement_starts[1]].reshape(regions.shapes[0]).tolist()
 
 
 def test_joins_chain_their_offsets():
@@ -35,7 +35,7 @@ def test_a_region_splits_where_no_seam_holds():
 @pytest.mark.parametrize("rotations", [False, True])
 def test_merging_alone_finds_the_true_neighbours(rotations, cat):
     pieces, (truth,) = jigsaw.scramble(cat, 30, rotations=rotations)
-    expected = neighbour_table([to_grid(truth, len(pieces))], len(pieces), rotations)
+    expected = neighbour_table([to_placement(truth, len(pieces))], len(pieces), rotations)
     assert np.array_equal(merged_neighbours(measure_seams(pieces, rotations)), expected)
 
 

@@ -22,7 +22,8 @@ _KINDS = {
 class Archive:
     def __init__(self, file: BinaryIO, name: str) -> None:
         try:
-            self._zip, self._name = zipfile.ZipFile(file), name
+            self._zip = zipfile.ZipFile(file)
+            self._name = name
         except (zipfile.BadZipFile, NotImplementedError, ValueError, OSError) as error:
             raise InputError(f"{name}: a zip file or .xlsx workbook that is damaged or cut short ({error})") from None
         self._entries = [entry for entry in self._zip.infolist() if not _HIDDEN.search(entry.filename)]

@@ -41,7 +41,8 @@ def _are_fractions(numbers: np.ndarray) -> np.ndarray:
 def _flag_forms(shape: tuple[int, ...], size: int) -> Iterator[Form]:
     for classes in (size, size + 1):
         for cells in ((size, size), (size * size,)):
-            last, first = ((*cells, classes) in (shape, shape[1:])), ((classes, *cells) in (shape, shape[1:]))
+            last = (*cells, classes) in (shape, shape[1:])
+            first = (classes, *cells) in (shape, shape[1:])
             if last or first:
                 yield Form(size, classes, None if last and first else first)
     if size == 9 and len(shape) <= 2 and shape[-1] == size**3:
@@ -50,7 +51,8 @@ def _flag_forms(shape: tuple[int, ...], size: int) -> Iterator[Form]:
 
 def _doubt_about(shape: tuple[int, ...], sample: np.ndarray, hints: Hints) -> str:
     """Sixteen flat 4x4 puzzles have the shape of one 16x16 puzzle, but none of its larger digits."""
-    width, side = shape[-1], isqrt(shape[-1])
+    width = shape[-1]
+    side = isqrt(shape[-1])
     if hints.size or shape != (width, width) or width not in GRID_AREAS or not 0 < sample.max() <= side:
         return ""
     return f"these rows may be {width} {side}x{side} puzzles or the rows of a {width}x{width} one; give --size"
@@ -65,11 +67,18 @@ def find_form(shape: tuple[int, ...], sample: np.ndarray, name: str, hints: Hint
         sizes = sorted(GRID_SIZES | {hints.size or 9}, key=lambda size: (size != hints.size, -size))
         square = [Form(size) for size in sizes if len(shape) in (2, 3) and shape[-2:] == (size, size)]
         flat = [Form(size) for size in sizes if len(shape) <= 2 and shape[-1] == size * size]
-        digits = flat if flat and flat[0].size == hints.size else square or flat
+        is_told_to_be_flat = bool(flat) and flat[0].size == hints.size
+        digits = flat if is_told_to_be_flat else square or flat
         flags = [form for size in sizes for form in _flag_forms(shape, size)]
         are_flags = sample.dtype == bool or (sample.any() and np.isin(sample, (0, 1)).all())
         are_probabilities = _are_fractions(sample).any() and not (sample > 1).any()
-        if forms := (flags or digits if are_flags or are_probabilities else digits or flags[: len(shape) > 2]):
+        if are_flags or are_probabilities:
+            forms = flags or digits
+        elif len(shape) > 2:
+            forms = digits or flags
+        else:
+            forms = digits
+        if forms:
             return forms[0]._replace(problem=_doubt_about(shape, sample, hints))
         side = shape[-1] if shape[-2:] == (shape[-1],) * 2 else isqrt(shape[-1])
         if len(shape) <= 3 and side > MAX_GRID_SIZE and shape[-1] in (side, side * side):
@@ -106,7 +115,8 @@ def with_digit_axis(form: Form, numbers: np.ndarray) -> Form:
         return form
     cubes = numbers.reshape(-1, *[form.size] * 3)[:_PUZZLES_TO_COMPARE]
     if _are_fractions(cubes).any():
-        first, last = (np.isclose(cubes.sum(axis, float), 1, _ROUNDING_OF_SUMS).all() for axis in (1, 3))
+        first = np.isclose(cubes.sum(1, float), 1, _ROUNDING_OF_SUMS).all()
+        last = np.isclose(cubes.sum(3, float), 1, _ROUNDING_OF_SUMS).all()
         if first != last:
             return form._replace(digits_first=bool(first))
     flags = cubes > _MAJORITY
@@ -164,14 +174,18 @@ def _as_probabilities(numbers: np.ndarray, form: Form) -> tuple[np.ndarray, dict
 
 
 def as_grids(numbers: np.ndarray, form: Form) -> Grids:
-    numbers, size = numbers.reshape(-1, form.numbers), form.size
+    numbers = numbers.reshape(-1, form.numbers)
+    size = form.size
     if form.problem:
         return Grids(np.zeros((len(numbers), size, size), np.uint8), None, {0: form.problem}, {})
-    lowest, highest = (1 if form.offset < 0 else -1), size - form.offset
+    lowest = 1 if form.offset < 0 else -1
+    highest = size - form.offset
     sound = np.isin(numbers, (0, 1) if form.classes else np.arange(lowest, highest + 1))
     allowed = "0 or 1" if form.classes else f"{-form.offset} to {highest}"
     is_sound = np.asarray(sound.all(1))
-    unsound, problems, soft = np.flatnonzero(~is_sound).tolist(), {}, {}
+    unsound = np.flatnonzero(~is_sound).tolist()
+    problems = {}
+    soft = {}
     if form.classes and numbers.dtype.kind == "f":
         probabilities, faults = _as_probabilities(numbers[unsound], form)
         problems = {unsound[index]: fault for index, fault in faults.items()}
@@ -180,7 +194,7 @@ def as_grids(numbers: np.ndarray, form: Form) -> Grids:
         problems = {index: f"a cell holds {numbers[index, ~sound[index]][0]}; expected {allowed}" for index in unsound}
     values = np.where(is_sound[:, None], numbers, 0)
     if form.offset:
-        values = (values.astype(np.int16) + form.offset) * is_sound[:, None]
+        values = np.where(is_sound[:, None], values.astype(np.int16) + form.offset, 0)
     values = values.clip(0).astype(np.uint8)
     if not form.classes:
         return Grids(values.reshape(-1, size, size), None, problems, soft)

@@ -27,7 +27,9 @@ _SAMPLED_NUMBERS = 4096
 
 def as_strings(array: np.ndarray) -> list[str]:
     """Whatever bytes it holds, which NumPy itself would not always decode."""
-    codec = "latin-1" if array.dtype.kind == "S" else "utf-32-be" if array.dtype.byteorder == ">" else "utf-32-le"
+    codec = "utf-32-be" if array.dtype.byteorder == ">" else "utf-32-le"
+    if array.dtype.kind == "S":
+        codec = "latin-1"
     return [item.tobytes().decode(codec, "replace").rstrip("\0") for item in array.reshape(-1, 1)]
 
 
@@ -64,9 +66,15 @@ def read_columns(columns: Mapping[str, Grids | np.ndarray], first: int, source: 
 
 def _all_grids(arrays: Mapping[str, np.ndarray], source: str, hints: Hints) -> dict[str, Grids]:
     """Of the arrays that hold grids. Full grids may not show a numbering, so they take that of the puzzles."""
-    found, fault = dict[str, Grids](), NoPuzzles(f"{source}: it holds no array")
-    for name in sorted(arrays, key=lambda name: arrays[name].dtype.kind not in "if" or not (arrays[name] == -1).any()):
-        array, place = arrays[name], f"{source}[{name}]" if name else source
+    found = dict[str, Grids]()
+    fault = NoPuzzles(f"{source}: it holds no array")
+
+    def has_minus_one(name: str) -> bool:
+        return arrays[name].dtype.kind in "if" and bool((arrays[name] == -1).any())
+
+    for name in sorted(arrays, key=has_minus_one, reverse=True):
+        array = arrays[name]
+        place = f"{source}[{name}]" if name else source
         try:
             form = find_form(array.shape, array.flat[:_SAMPLED_NUMBERS], place, hints)
         except NoPuzzles as error:

@@ -24,7 +24,8 @@ _LIBERTIES = re.compile(r'("[^"\\]*(?:\\.[^"\\]*)*")|//.*|,(?=\s*(?:[\]}]|\Z))')
 # A 9x9 puzzle in each usual form, with no white space and 0 for every cell.
 _TEMPLATES = [json.dumps(form, separators=(",", ":")).encode() for form in ("0" * 81, [0] * 81, [[0] * 9] * 9)]
 _STARTS_WITH_CELLS = re.compile(r'[\s\["]*[\d.]')
-_SPACE, _SPACE_OR_COMMA = re.compile(r"\s*"), re.compile(r"[\s,]*")
+_SPACE = re.compile(r"\s*")
+_SPACE_OR_COMMA = re.compile(r"[\s,]*")
 # Even the smallest puzzle has this many characters, so a document with more empty lists than that allows holds none.
 _SHORTEST_RECORD = 16
 
@@ -39,7 +40,8 @@ def puzzles_in_bulk(text: str, hints: Hints) -> np.ndarray | None:
         as_zeros = bytes.maketrans(cells, b"0" * len(cells))
         if template not in compact[: len(template) + 1].translate(as_zeros) or (b"." in compact and b"0" in compact):
             continue
-        in_lines, in_list = len(compact) // len(template), len(compact) // (len(template) + 1)
+        in_lines = len(compact) // len(template)
+        in_list = len(compact) // (len(template) + 1)
         outline = compact.translate(as_zeros)
         if outline == b"[" + (template + b",") * (in_list - 1) + template + b"]" or outline == template * in_lines:
             grids = np.frombuffer(compact.translate(NINE_BY_NINE, b'[],"'), np.uint8).reshape(-1, 9, 9)
@@ -49,7 +51,9 @@ def puzzles_in_bulk(text: str, hints: Hints) -> np.ndarray | None:
 
 def json_values(text: str) -> list[Any]:
     """One, or several in a row. Any fault raises `ValueError` or `RecursionError`."""
-    values, decoder, position = [], json.JSONDecoder(), len(text) - len(text.lstrip())
+    values = []
+    decoder = json.JSONDecoder()
+    position = len(text) - len(text.lstrip())
     while position < len(text):
         value, position = decoder.raw_decode(text, position)
         values.append(value)
@@ -67,7 +71,8 @@ def _members_before_the_cut(text: str, error: json.JSONDecodeError) -> list[Any]
     members: list[Any] = []
     if not is_cut or not text.lstrip().startswith("["):
         return members
-    decoder, position = json.JSONDecoder(), text.index("[") + 1
+    decoder = json.JSONDecoder()
+    position = text.index("[") + 1
     while True:
         try:
             member, position = decoder.raw_decode(text, _SPACE_OR_COMMA.match(text, position).end())  # type: ignore[union-attr]
@@ -99,7 +104,8 @@ def _parse_document(text: str, source: str) -> tuple[Any, bool]:
 
 
 def _batches(value: Any, is_cut: bool, source: str, hints: Hints) -> Iterator[Batch]:
-    nesting, items = Nesting(hints), list[Item]()
+    nesting = Nesting(hints)
+    items = list[Item]()
     if isinstance(value, list) and nesting.are_records(value):
         records = [Record(number, fields, True) for number, fields in enumerate(value, 1)]
     else:

@@ -5,7 +5,9 @@ import re
 from pgm_torch.io.streams import Source
 from pgm_torch.io.sudoku.records import NoPuzzles
 
-_AS_CSV, _UNPACK, _AS_TEXT = "save it as CSV or .npy", "unpack it first", "type or copy its puzzles as text"
+_AS_CSV = "save it as CSV or .npy"
+_UNPACK = "unpack it first"
+_AS_TEXT = "type or copy its puzzles as text"
 _BINARY = (
     (rb"\xd0\xcf\x11\xe0", "an old .xls or a locked workbook", "save it as .xlsx or CSV"),
     (rb"ARROW1\0|FEA1\0|\xff{4}", "an Arrow or Feather file", _AS_CSV),

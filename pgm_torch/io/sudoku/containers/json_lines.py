@@ -71,7 +71,9 @@ def _objects(lines: list[str]) -> list[Any] | None:
 
 class _Lines:
     def __init__(self, source: str, hints: Hints) -> None:
-        self._source, self._hints, self._nesting = source, hints, Nesting(hints)
+        self._source = source
+        self._hints = hints
+        self._nesting = Nesting(hints)
         self._blank_lines = 0
         self._has_objects = False
 
@@ -83,7 +85,8 @@ class _Lines:
                 self._hints.remarks.skipped_lines += 1
             return []
         self._blank_lines = 0
-        if (values := _values_of(text)) is None and (values := _values_of(without_liberties(text))):
+        values = _values_of(text)
+        if values is None and (values := _values_of(without_liberties(text))):
             text = without_liberties(text).strip()
         if not values:
             is_object = self._has_objects or text.startswith("{")

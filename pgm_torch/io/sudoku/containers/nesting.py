@@ -22,7 +22,8 @@ def _outline(value: Any) -> Grid | None:
     if not found:
         return None
     codes = [0 if cell in "0xX" or not cell.isalnum() else sum(cell.encode()) % 255 + 1 for cell in found[0]]
-    grid, one = Grid(bytes(codes)), ord("1") + 1
+    grid = Grid(bytes(codes))
+    one = ord("1") + 1
     if grid.is_full and codes.count(one) > grid.size + 1:  # Here 1 stands for a blank.
         return Grid(grid.cells.replace(bytes([one]), b"\0"))
     return grid

@@ -52,15 +52,15 @@ def _header(source: Source) -> _Header:
 def _take(source: Source, count: int, dtype: np.dtype) -> np.ndarray:
     wanted = count * dtype.itemsize
     check_document_size(wanted, source.name)
-    if len(raw := source.read(wanted)) < wanted:
+    raw = source.read(wanted)
+    if len(raw) < wanted:
         raise InputError(f"{source.name}: the array is cut short")
     return np.frombuffer(raw, dtype)
 
 
 def _whole(source: Source, header: _Header) -> np.ndarray:
-    return _take(source, prod(header.shape), header.dtype).reshape(
-        header.shape, order="F" if header.column_major else "C"
-    )
+    numbers = _take(source, prod(header.shape), header.dtype)
+    return numbers.reshape(header.shape, order="F" if header.column_major else "C")
 
 
 def load_npy(source: Source) -> np.ndarray:
@@ -72,7 +72,8 @@ def _blocks(source: Source, header: _Header, width: int) -> Iterator[np.ndarray]
     if header.column_major:
         yield _whole(source, header)
         return
-    total, step = prod(header.shape), width * max(1, _BYTES_AT_ONCE // (width * header.dtype.itemsize))
+    total = prod(header.shape)
+    step = width * max(1, _BYTES_AT_ONCE // (width * header.dtype.itemsize))
     for start in range(0, total, step):
         yield _take(source, min(step, total - start), header.dtype)
 
@@ -81,7 +82,8 @@ class _Appended:
     """The arrays that were saved to one file, one after another."""
 
     def __init__(self, source: Source, hints: Hints) -> None:
-        self._source, self._hints = source, hints
+        self._source = source
+        self._hints = hints
         self._first = 1
         self._held: list[Grids] = []
 
@@ -91,7 +93,8 @@ class _Appended:
         self._first += len(puzzles.digits)
 
     def _release(self) -> Iterator[Batch]:
-        held, self._held = self._held, []
+        held = self._held
+        self._held = []
         for grids in held:
             yield from self._batches(grids)
 
@@ -109,6 +112,19 @@ class _Appended:
         counts = [sum(len(grids.digits) for grids in array) for array in (self._held, blocks)]
         return counts[0] == counts[1] > 0 and blocks[0].one(0).answers(self._held[0].one(0))
 
+    def _pair_or_hold(self, blocks: list[Grids]) -> Iterator[Batch]:
+        """An array is the answers to the one that is held, or else it is held in its turn."""
+        if self._hints.as_older_run or not self._answers_the_held(blocks):
+            yield from self._release()
+            self._held = blocks
+            return
+        answers = np.concatenate([grids.digits for grids in blocks])
+        start = 0
+        for grids in self._held:
+            yield from self._batches(grids, Grids(answers[start : start + len(grids.digits)], None, {}, {}))
+            start += len(grids.digits)
+        self._held = []
+
     def _of_array(self, header: _Header) -> Iterator[Batch]:
         if header.dtype.kind in "SU" and len(header.shape) == 1:
             yield from self._release()
@@ -118,15 +134,8 @@ class _Appended:
             yield from self._release()
             for grids in self._blocks(header):
                 yield from self._batches(grids)
-        elif self._answers_the_held(blocks := list(self._blocks(header))) and not self._hints.as_older_run:
-            answers, start = np.concatenate([grids.digits for grids in blocks]), 0
-            for grids in self._held:
-                yield from self._batches(grids, Grids(answers[start : start + len(grids.digits)], None, {}, {}))
-                start += len(grids.digits)
-            self._held = []
         else:
-            yield from self._release()
-            self._held = blocks
+            yield from self._pair_or_hold(list(self._blocks(header)))
 
     def batches(self) -> Iterator[Batch]:
         while self._source.peek().startswith(NPY_START):

@@ -13,7 +13,8 @@ OPENSUDOKU_START = re.compile(r"\s*(<[?!][^>]*>\s*)*<opensudoku\b")
 
 
 def parse_opensudoku(blocks: Iterable[str], source: str, decoder: Decoder) -> Iterator[Record]:
-    parser, found = expat.ParserCreate(), list[Record]()
+    parser = expat.ParserCreate()
+    found = list[Record]()
     blank_lines, has_started = 0, False
 
     def start(tag: str, attributes: dict[str, str]) -> None:
@@ -24,11 +25,14 @@ def parse_opensudoku(blocks: Iterable[str], source: str, decoder: Decoder) -> It
     def refuse_entity(*_: object) -> None:
         raise InputError(f"{source}: the XML defines entities, which can grow past any limit")
 
-    parser.StartElementHandler, parser.EntityDeclHandler = start, refuse_entity
+    parser.StartElementHandler = start
+    parser.EntityDeclHandler = refuse_entity
     try:
         for block in blocks:
             if not has_started:  # XML allows nothing before its declaration.
-                blank_lines, block, has_started = block[: block.index("<")].count("\n"), block.lstrip(), True
+                blank_lines = block[: block.index("<")].count("\n")
+                block = block.lstrip()
+                has_started = True
             parser.Parse(readable(block))
             yield from found
             found.clear()

@@ -11,11 +11,13 @@ from pgm_torch.io.sudoku.fields.interpreter import Page, interpret
 from pgm_torch.io.sudoku.records import Hints, Record
 
 PARQUET_START = re.compile(rb"PAR1\x15|PAR1.?\0")
-_ROWS_AT_ONCE, _BYTES_AT_ONCE = 4096, 1 << 20
+_ROWS_AT_ONCE = 4096
+_BYTES_AT_ONCE = 1 << 20
 
 
 def _pages(source: Source) -> Iterator[Page]:
-    arrow, first = import_pyarrow(source.name), 1
+    arrow = import_pyarrow(source.name)
+    first = 1
     try:
         file = arrow.parquet.ParquetFile(source.as_file(), buffer_size=_BYTES_AT_ONCE, pre_buffer=False)
         for batch in file.iter_batches(_ROWS_AT_ONCE, use_threads=False):

@@ -32,10 +32,10 @@ def _nested_lists(text: str, source: str) -> list[Any]:
             open_lists[-1].append(closed)
         elif not token["aside"]:
             line = text.count("\n", 0, token.start()) + 1
-            left_out = "leaves cells out (...); save it with numpy.save or torch.save"
-            raise InputError(
-                f"{source}:{line}: the printed array {left_out if token[0] == '...' else f'holds {token[0]!r}'}"
-            )
+            problem = f"holds {token[0]!r}"
+            if token[0] == "...":
+                problem = "leaves cells out (...); save it with numpy.save or torch.save"
+            raise InputError(f"{source}:{line}: the printed array {problem}")
     if len(open_lists) > 1:
         raise InputError(f"{source}: the printed array is cut short")
     return open_lists[0]

@@ -100,7 +100,8 @@ def load_tensors(file: BinaryIO, source: str) -> dict[str, np.ndarray]:
     except (InputError, MemoryError):
         raise
     except Exception:  # The archive, the pickle and its contents each fail in their own way.
-        if (protocol := _pickle_protocol(file)) > _NEWEST_SAFE_PROTOCOL:
+        protocol = _pickle_protocol(file)
+        if protocol > _NEWEST_SAFE_PROTOCOL:
             raise InputError(
                 f"{source}: it was saved with pickle protocol {protocol}, which torch cannot load without "
                 "running code from the file; save it again with torch.save's default protocol"

@@ -62,7 +62,8 @@ def group_columns(columns: Mapping[str, Column], asked: str | None) -> dict[str,
         by_length.setdefault(columns[name].length, []).append(name)
     for name, column in columns.items():
         as_long = by_length.get(column.length, [])
-        if (owner := owners.get(name)) is not None:
+        owner = owners.get(name)
+        if owner is not None:
             if owner in groups:
                 groups[owner].append(name)
         elif name not in groups and len(as_long) == 1:

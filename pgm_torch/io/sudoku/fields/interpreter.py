@@ -73,7 +73,8 @@ def _stacked_puzzles(grids: list[Grid]) -> np.ndarray:
 
 
 def _stacked_answers(grids: list[Grid | None], size: int) -> np.ndarray:
-    not_given, no_grid = bytes([NOT_GIVEN]) * size**2, bytes(size**2)
+    not_given = bytes([NOT_GIVEN]) * size**2
+    no_grid = bytes(size**2)
     parts = []
     for grid in grids:
         if grid is None:
@@ -91,7 +92,9 @@ class Interpreter:
         sample = [_leaves_of(record) for record in sound[:SAMPLED_RECORDS]]
         questions = (value for found in sample for name, value in found.items() if not names.mentions_answers(name))
         numbers = as_numbers(cells for value in questions for cells in cells_in(value))
-        self.source, self.hints, self._table = source, with_numbering(hints, numbers, source), table
+        self.source = source
+        self.hints = with_numbering(hints, numbers, source)
+        self._table = table
         self._reader = GridReader(self.hints)
         self._standard_reader = GridReader(replace(hints, numbering="standard"))
 
@@ -186,7 +189,8 @@ class Interpreter:
         return replace(batch, notes=notes, checked_fields=() if self.hints.as_older_run else tuple(batch.answers))
 
     def _batch(self, entries: Sequence[_Entry]) -> Batch:
-        records, grids = [entry.record for entry in entries], [entry.puzzle for entry in entries]
+        records = [entry.record for entry in entries]
+        grids = [entry.puzzle for entry in entries]
         answered = dict.fromkeys(name for entry in entries for name in entry.answers)
         batch = Batch(
             self.source,
@@ -257,7 +261,9 @@ def interpret(
     items: Iterable[Item], source: str, hints: Hints, joins_solutions: bool = False, sees_all: bool = False
 ) -> Iterator[Batch]:
     """The batches of a form that has no header. With `sees_all`, the keys of every object get columns in a table."""
-    items, head, first = iter(items), list[Item](), list[Record]()
+    items = iter(items)
+    head = list[Item]()
+    first = list[Record]()
     for item in items:
         head.append(item)
         if isinstance(item, Batch):

@@ -31,7 +31,8 @@ class _Field:
 
     def __init__(self, name: str, sample: Sequence[Leaves], hints: Hints) -> None:
         reader = GridReader(hints)
-        self.name, self.values = name, [leaves.get(name) for leaves in sample]
+        self.name = name
+        self.values = [leaves.get(name) for leaves in sample]
         self.grids = [reader.puzzle(value, name) for value in self.values]
         self.sound = [grid for grid in self.grids if grid.cells]
         self.size = max((grid.size for grid in self.sound), default=0)
@@ -132,7 +133,8 @@ def holds_answer(name: str, value: Any, puzzle: Grid, reader: GridReader) -> boo
 
 
 def _answer_fields(puzzles: _Field, fields: list[_Field], hints: Hints) -> list[str]:
-    found, reader = [], GridReader(hints)
+    found = []
+    reader = GridReader(hints)
     for field in fields:
         pairs = list(zip(field.values, puzzles.grids))
         if field is puzzles:
@@ -160,7 +162,9 @@ def choose_roles(sample: Sequence[Leaves], headings: list[str], source: str, hin
     answers = _answer_fields(puzzles, fields, hints)
     if hints.as_older_run:
         may_be_unnamed = is_table or puzzles.rank is None or isinstance(puzzles.values[0], Grid)
-        answers = ([name for name in answers if names.names_solutions(name)] or (answers if may_be_unnamed else []))[:1]
-        return Roles(puzzles.name, answers, set(leaf_names))
+        named = [name for name in answers if names.names_solutions(name)]
+        if named or not may_be_unnamed:
+            answers = named
+        return Roles(puzzles.name, answers[:1], set(leaf_names))
     known = {field.name for field in fields if not all(map(is_empty, field.values))}
     return Roles(puzzles.name, answers, known | {puzzles.name})

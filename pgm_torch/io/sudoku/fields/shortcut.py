@@ -84,7 +84,8 @@ def regular_runs(page: list[Record], roles: Roles, source: str, hints: Hints) ->
             regular &= np.array([value is None or value == "" for value in column])
         if may_hold_rules(name, roles) and has_unknown_rules(name, column, hints):
             regular[:] = False
-    lines, done = np.array([record.line for record in page]), 0
+    lines = np.array([record.line for record in page])
+    done = 0
     batch = Batch(source, lines, puzzles, answers=answers, records=page)
     for run in long_runs(regular):
         yield from page[done : run.start]

@@ -11,7 +11,8 @@ from pgm_torch.io.sudoku.records import Grid
 from pgm_torch.io.sudoku.texts import Texts
 
 # What JSON has no type for, such as a date from a Parquet file, becomes a string.
-_ENCODER, _ENCODER_FOR_CELLS = json.JSONEncoder(default=str), json.JSONEncoder(default=str, ensure_ascii=False)
+_ENCODER = json.JSONEncoder(default=str)
+_ENCODER_FOR_CELLS = json.JSONEncoder(default=str, ensure_ascii=False)
 
 
 def grid_lines(grids: np.ndarray, alphabet: str = "") -> bytes:

@@ -42,6 +42,12 @@ def _objects(batch: Batch) -> Sequence[Record]:
     return objects
 
 
+def _quote_if_needed(text: str) -> str:
+    if set(text).isdisjoint(_NEEDS_QUOTES):
+        return text
+    return '"' + text.replace('"', '""') + '"'
+
+
 def _as_fields(texts: Texts) -> Texts:
     """For CSV with commas."""
     starts_plainly = IS_ALPHANUMERIC[texts.first_bytes()] | np.isin(texts.first_bytes(), list(b"#."))
@@ -49,10 +55,7 @@ def _as_fields(texts: Texts) -> Texts:
     has_marks = whole.count(b"\n") > len(texts) or any(ord(mark) in whole for mark in _NEEDS_QUOTES[:-1])
     if (starts_plainly | (texts.lengths == 0)).all() and not has_marks:
         return texts
-    fields = map(inert, texts.tolist())
-    return Texts.of(
-        [text if set(text).isdisjoint(_NEEDS_QUOTES) else '"' + text.replace('"', '""') + '"' for text in fields]
-    )
+    return Texts.of([_quote_if_needed(inert(text)) for text in texts.tolist()])
 
 
 def _column_of(values: list[Any]) -> Texts:
@@ -77,11 +80,13 @@ def _objects_as_csv(batch: Batch, added: Columns) -> bytes:
     assert batch.table
     objects = [record.fields for record in _objects(batch)]
     theirs = [_column_of([fields.get(key) for fields in objects]) for key in batch.table.header]
-    if not (late := late_fields(batch)):
+    late = late_fields(batch)
+    if not late:
         return as_lines([*theirs, *added.values()])
     columns = [column.tolist() for column in (*theirs, *added.values())]
     last_cells = _column_of([fields or None for fields in late]).tolist()
-    return encode("".join(",".join([*row, last] if last else row) + "\n" for *row, last in zip(*columns, last_cells)))
+    rows = [[*row, last] if last else row for *row, last in zip(*columns, last_cells)]
+    return encode("".join(",".join(row) + "\n" for row in rows))
 
 
 def csv_rows(batch: Batch, added: Columns, notes: Columns, with_header: bool) -> bytes:

@@ -9,8 +9,12 @@ from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import MAX_GRID_SIZE
 from pgm_torch.io.sudoku.text.labels import blur_numbers
 
-_AREAS, _MOST_OTHER_COLUMNS = (81, 256), 8
+_AREAS = (81, 256)
+_MOST_OTHER_COLUMNS = 8
 _BLANK = re.compile(r"0(\.0+)?|-1|[-.xX_*?]|")
+_ROWS_LOOKED_AT = 32
+# With more faults than this for each cell, the columns hold no puzzles.
+_MOST_FAULTS = 1 / 4
 
 
 class CellColumns(NamedTuple):
@@ -35,7 +39,8 @@ def _is_header(fields: list[str]) -> bool:
 def _faults(cells: list[str]) -> int:
     """How many of a puzzle's cells are no digit of its size, or repeat one in their row or box."""
     size = isqrt(len(cells))
-    side, digits = isqrt(size), {str(digit) for digit in range(1, size + 1)}
+    side = isqrt(size)
+    digits = {str(digit) for digit in range(1, size + 1)}
     clues = [
         (*divmod(place, size), cell.removesuffix(".0"))
         for place, cell in enumerate(cells)
@@ -68,7 +73,9 @@ def find_cell_columns(rows: list[list[str]], source: str) -> CellColumns | None:
         raise InputError(f"{source}: the header has {len(numbered)} columns of cells, but a puzzle has {area}")
     if width == area and numbered == sorted(numbered):  # Plain text, with a title.
         return None
-    data = [[field.strip() for field in fields] for fields in rows[start + bool(header) :][:32] if len(fields) == width]
+    first_row = start + 1 if header else start
+    sample = rows[first_row : first_row + _ROWS_LOOKED_AT]
+    data = [[field.strip() for field in fields] for fields in sample if len(fields) == width]
     # A lone row of digits may as well be a puzzle with a cell too many.
     if not data or not (header or len(data) > 1 or max(map(len, data[0])) > 1):
         return None
@@ -79,14 +86,12 @@ def find_cell_columns(rows: list[list[str]], source: str) -> CellColumns | None:
     def misfit(first: int) -> tuple[int, int, bool, int]:
         kinds_of_heading = len(set(map(blur_numbers, header[first : first + area])))
         faults = sum(_faults(fields[first : first + area]) for fields in data)
-        ends_empty = not any(fields[first + grids * area - 1] for fields in data) and all(
-            data[0][first : first + area - 1]
-        )
+        is_last_column_empty = not any(fields[first + grids * area - 1] for fields in data)
+        ends_empty = is_last_column_empty and all(data[0][first : first + area - 1])
         return kinds_of_heading, faults, ends_empty, -first
 
     puzzle = min(range(width - grids * area + 1), key=misfit)
-    if misfit(puzzle)[1] > len(data) * area / 4:
+    if misfit(puzzle)[1] > _MOST_FAULTS * len(data) * area:
         return None
-    return CellColumns(
-        start + bool(header), bool(header), width, tuple(range(area)), puzzle, puzzle + area if grids == 2 else None
-    )
+    solution = puzzle + area if grids == 2 else None
+    return CellColumns(first_row, bool(header), width, tuple(range(area)), puzzle, solution)

@@ -29,7 +29,7 @@ class Layout:
     titles: int
     """How many of the skipped lines are titles or comments."""
     ids: frozenset[str]
-    """The first fields of the first rows, `blur_numbers`."""
+    """The first fields of the first rows, with their numbers blurred."""
     cell_columns: CellColumns | None = None
 
 
@@ -49,7 +49,8 @@ def distinct_keys(header: tuple[str, ...], width: int) -> list[str]:
 
 def _first_rows(head: str, delimiter: str) -> list[_Row]:
     """Those that are not empty."""
-    rows, line = list[_Row](), 0
+    rows = list[_Row]()
+    line = 0
     lines = (match[0] for match in _LINE.finditer(head))
 
     def is_runaway(_: list[str], taken: list[str]) -> bool:
@@ -99,7 +100,8 @@ def _find_header(above: list[_Row], width: int, hints: Hints) -> _Row:
 
 def _layout_of(rows: list[_Row], data: list[_Row], delimiter: str, hints: Hints) -> Layout:
     """`data` are those of the `rows` that hold grids."""
-    first, ids = data[0], _id_patterns(data)
+    first = data[0]
+    ids = _id_patterns(data)
 
     def is_above_the_data(row: _Row) -> bool:
         """A damaged record may come first, and shows itself by its id."""
@@ -151,7 +153,8 @@ def _with_drawn_grids(splits: dict[str, list[_Row]], hints: Hints) -> Layout | N
 def _with_cell_columns(splits: dict[str, list[_Row]], source: str) -> Layout | None:
     for delimiter, rows in splits.items():
         if found := find_cell_columns([row.fields for row in rows], source):
-            above, data = rows[: found.first_row], rows[found.first_row :]
+            above = rows[: found.first_row]
+            data = rows[found.first_row :]
             header = above.pop().fields if found.has_header else _numbered_header(found.width)
             skipped_lines = rows[found.first_row - 1].line if found.first_row else 0
             return Layout(Table(tuple(header), delimiter), skipped_lines, len(above), _id_patterns(data), found)

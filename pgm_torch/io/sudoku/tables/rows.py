@@ -24,7 +24,9 @@ def _lines(blocks: Iterable[Any]) -> Iterator[str]:
 
 class _Rows:
     def __init__(self, layout: Layout, source: str, remarks: Remarks) -> None:
-        self._layout, self._source, self._remarks = layout, source, remarks
+        self._layout = layout
+        self._source = source
+        self._remarks = remarks
         self._header, self._delimiter = layout.table
         self.line = layout.skipped_lines + 1
         """The number of the next line."""
@@ -91,7 +93,8 @@ def read_table(head: str, blocks: Iterable[str], layout: Layout, source: str, hi
     hints.remarks.skipped_lines += layout.titles
     head = head.split("\n", layout.skipped_lines)[-1]
     first = list(islice(_Rows(layout, source, Remarks()).records(_lines([head])), SAMPLED_RECORDS))
-    interpreter, rows = Interpreter(source, hints, first, layout.table), _Rows(layout, source, hints.remarks)
+    interpreter = Interpreter(source, hints, first, layout.table)
+    rows = _Rows(layout, source, hints.remarks)
 
     def items() -> Iterator[Record | Batch]:
         parts = (part for block in chain([head], blocks) for part in find_runs(block, layout, interpreter))

@@ -15,7 +15,8 @@ from pgm_torch.io.sudoku.records import PUZZLE, answer_name
 from pgm_torch.io.sudoku.tables.layout import Layout, distinct_keys
 from pgm_torch.io.sudoku.texts import Texts, as_lines, byte_set, decode_text
 
-_LONGEST_ROW, _SHORTEST_PROMPT = 4096, 16
+_LONGEST_ROW = 4096
+_SHORTEST_PROMPT = 16
 # A field that starts otherwise may be trimmed when it is read, or be made inert when it is written.
 _IS_PLAIN_START = IS_ALPHANUMERIC | byte_set(b"._*?#([")
 
@@ -30,7 +31,8 @@ class Place(NamedTuple):
 
 def grid_places(layout: Layout) -> dict[str, Place]:
     """The fields that a table with a column for each cell has in the place of those columns."""
-    if (found := layout.cell_columns) is None:
+    found = layout.cell_columns
+    if found is None:
         return {}
     places = {PUZZLE: Place(found.puzzle, found.cells)}
     if found.solution is not None:
@@ -48,12 +50,14 @@ class _Quoting(NamedTuple):
 
 
 def _quoting(lines: Lines, delimiter: str) -> _Quoting:
-    if not len(quotes := lines.find('"')):
+    quotes = lines.find('"')
+    if not len(quotes):
         return _Quoting(lines.breaks, np.ones(len(lines), bool), quotes)
     owners = lines.line_of(quotes)
     sound = np.bincount(owners, minlength=len(lines)) % 2 == 0
     quotes = quotes[sound[owners]]
-    pairs, field_ends = quotes.reshape(-1, 2), [ord(delimiter), ord("\n")]
+    pairs = quotes.reshape(-1, 2)
+    field_ends = [ord(delimiter), ord("\n")]
     is_around_field = np.isin(lines.raw[pairs + np.array([-1, 1])], field_ends).all(1)
     sound[lines.line_of(pairs[~is_around_field, 0])] = False
     breaks_before = np.searchsorted(lines.breaks, pairs)
@@ -74,7 +78,10 @@ def _fields(lines: Lines, breaks: np.ndarray, width: int) -> _Fields:
     stops = breaks.take(last_breaks[:, None] + np.arange(1 - width, 1), mode="clip")
     starts = np.column_stack([lines.starts, stops[:, :-1] + 1]).clip(max=len(lines.raw) - 1)
     is_quoted = lines.raw[starts] == ord('"')
-    return _Fields(starts + is_quoted, stops - starts - 2 * is_quoted, np.diff(last_breaks, prepend=-1) == width)
+    quotes_at_each_end = is_quoted.astype(starts.dtype)
+    lengths = stops - starts - 2 * quotes_at_each_end
+    has_all_fields = np.diff(last_breaks, prepend=-1) == width
+    return _Fields(starts + quotes_at_each_end, lengths, has_all_fields)
 
 
 def _grids(lines: Lines, fields: _Fields, place: Place) -> tuple[np.ndarray, np.ndarray]:
@@ -83,7 +90,8 @@ def _grids(lines: Lines, fields: _Fields, place: Place) -> tuple[np.ndarray, np.
     if not cells:
         grids, are_cells = lines.grids_at(fields.starts[:, first])
         return grids, are_cells & (fields.lengths[:, first] == 81)
-    starts, lengths = (of_fields.take(np.add(first, cells), 1) for of_fields in (fields.starts, fields.lengths))
+    starts = fields.starts.take(np.add(first, cells), 1)
+    lengths = fields.lengths.take(np.add(first, cells), 1)
     grids, are_cells = as_grids(np.where(lengths == 0, np.uint8(ord("0")), lines.raw[starts]))
     return grids, are_cells & (lengths.max(1) == 1) & grids.any((1, 2))
 
@@ -103,7 +111,9 @@ def _distinct(texts: Texts) -> list[str]:
 
 def _have_no_surprises(lines: Lines, fields: _Fields, keys: dict[int, str], interpreter: Interpreter) -> np.ndarray:
     """[L]: nothing stands in a column that has been empty so far, and no column names a rule."""
-    roles, hints, regular = interpreter.roles, interpreter.hints, fields.sound.copy()
+    roles = interpreter.roles
+    hints = interpreter.hints
+    regular = fields.sound.copy()
     for column, name in keys.items():
         if name not in roles.known:
             regular &= fields.lengths[:, column] == 0
@@ -118,7 +128,9 @@ def _have_no_surprises(lines: Lines, fields: _Fields, keys: dict[int, str], inte
 
 def find_runs(block: str, layout: Layout, interpreter: Interpreter) -> Iterator[Batch | str]:
     """The runs in whole lines of a table, with their lines counted from 0, and the text between them."""
-    roles, hints, width = interpreter.roles, interpreter.hints, len(layout.table.header)
+    roles = interpreter.roles
+    hints = interpreter.hints
+    width = len(layout.table.header)
     keys = distinct_keys(layout.table.header, width)
     places = {key: Place(column) for column, key in enumerate(keys)} | grid_places(layout)
     are_9x9 = all(name in places and len(places[name].cells) <= 81 for name in (roles.puzzle, *roles.answers))

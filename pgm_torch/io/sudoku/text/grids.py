@@ -42,7 +42,9 @@ def _repeats_a_digit(row: Row) -> bool:
 
 class GridAssembler:
     def __init__(self, decoder: Decoder, hints: Hints) -> None:
-        self._decoder, self._size, self._remarks = decoder, hints.size, hints.remarks
+        self._decoder = decoder
+        self._size = hints.size
+        self._remarks = hints.remarks
         self.amid_lines = False
         """The file has one-line puzzles, so a row that belongs to no grid is one of those, cut short."""
         self._paragraph: list[Row] = []
@@ -79,7 +81,8 @@ class GridAssembler:
             self._pending = without_indexes(self._pending)
         size = usual_width(self._pending)
         if len(self._pending) % size == 0:
-            whole, self._pending = self._pending, []
+            whole = self._pending
+            self._pending = []
             for first in range(0, len(whole), size):
                 yield self._grid(whole[first : first + size])
 
@@ -90,7 +93,8 @@ class GridAssembler:
 
     def _may_go_on_with(self, rows: list[Row]) -> bool:
         """Whether a paragraph can be the next band of the pending grid."""
-        size, pending = usual_width(rows), len(self._pending)
+        size = usual_width(rows)
+        pending = len(self._pending)
         is_whole_by_itself = len(rows) % size == 0
         overshoots = len(rows) < size < pending % size + len(rows)
         return not is_whole_by_itself and not overshoots and pending <= _LONG_PARAGRAPH
@@ -147,7 +151,8 @@ class GridAssembler:
 
     def _give_up(self) -> Iterator[Record]:
         """Report rows that make no whole grid, as the number of grids that they most likely were."""
-        rows, self._pending = self._pending, []
+        rows = self._pending
+        self._pending = []
         if not rows:
             return
         size = usual_width(rows)

@@ -21,9 +21,9 @@ def counts_up(labels: Sequence[str]) -> bool:
 def may_be_index_row(row: Row) -> bool:
     """Column numbers from 0 or 1, perhaps after the heading of an index column."""
     labels = row.cells if row.cells[0] in ("0", "1") else row.cells[1:]
-    return (
-        not isinstance(row.cells, str) and len(labels) in GRID_SIZES and labels[0] in ("0", "1") and counts_up(labels)
-    )
+    if isinstance(row.cells, str) or len(labels) not in GRID_SIZES:
+        return False
+    return labels[0] in ("0", "1") and counts_up(labels)
 
 
 def _has_index_column(rows: list[Row], size: int) -> bool:
@@ -56,4 +56,6 @@ def without_indexes(rows: list[Row]) -> list[Row]:
     if len(rows) > 1 and len(rows) % width == 1 and len(rows[0].cells) == width and may_be_index_row(rows[0]):
         return rows[1:]
     may_be_one_grid = width in GRID_SIZES and len(rows) == width
-    return _without_first_column(rows) if not may_be_one_grid and _has_index_column(rows, width - 1) else rows
+    if not may_be_one_grid and _has_index_column(rows, width - 1):
+        return _without_first_column(rows)
+    return rows

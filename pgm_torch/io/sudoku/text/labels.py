@@ -9,6 +9,7 @@ _CELLS = re.compile(r"[0-9.]*")
 _WHOLE_PUZZLE = re.compile(r"[0-9.]{81}")
 # More than a row of a 9x9 grid has.
 _TELLING_LENGTH = 10
+_MOST_KINDS_OF_LINE = 8
 
 
 class Labelled(NamedTuple):
@@ -41,8 +42,11 @@ def _by_label(text: str, neighbour: Labelled) -> Labelled | None:
 
 
 def _by_position(text: str, neighbour: Labelled) -> Labelled | None:
-    words, position = text.split(), len(neighbour.before.split())
-    if not 1 < len(words) == position + 1 + len(neighbour.after.split()) or text.lstrip().startswith(("#", "/", "%")):
+    words = text.split()
+    position = len(neighbour.before.split())
+    words_of_neighbour = position + 1 + len(neighbour.after.split())
+    is_comment = text.lstrip().startswith(("#", "/", "%"))
+    if len(words) <= 1 or len(words) != words_of_neighbour or is_comment:
         return None
     is_cells = len(words[position]) >= _TELLING_LENGTH and _CELLS.fullmatch(words[position])
     return Labelled(*text.partition(words[position])) if is_cells else None
@@ -52,7 +56,8 @@ def first_labelled(lines: list[str]) -> list[Labelled]:
     """One example of each of the first few kinds of line with a 9x9 puzzle."""
     matches = [match for line in lines if (match := _WHOLE_PUZZLE.search(line))]
     found = [Labelled(*match.string.partition(match[0])) for match in matches]
-    return list({blur_numbers(labelled.before): labelled for labelled in found}.values())[:8]
+    by_kind = {blur_numbers(labelled.before): labelled for labelled in found}
+    return list(by_kind.values())[:_MOST_KINDS_OF_LINE]
 
 
 def like_neighbours(text: str, neighbours: list[Labelled]) -> Labelled | None:

@@ -34,10 +34,13 @@ _ROUNDED_PROBLEM = (
 DOUBTFUL_WIDTHS = (16, 36)
 """A line of one of these widths may be a whole 4x4 or 6x6 puzzle, or a row of a large one."""
 # The shares of a damaged puzzle's characters, and of a damaged row's, that are still digits or blanks.
-_CELLS_IN_A_PUZZLE, _CELLS_IN_A_ROW = 0.7, 0.6
+_CELLS_IN_A_PUZZLE = 0.7
+_CELLS_IN_A_ROW = 0.6
 # In characters: a SHA-256 hash, and any word that could be no puzzle.
-_LONGEST_HASH, _LONGEST_ID = 64, 200
-_FEWEST_CELLS, _MOST_STRAY_LETTERS = 4, 2
+_LONGEST_HASH = 64
+_LONGEST_ID = 200
+_FEWEST_CELLS = 4
+_MOST_STRAY_LETTERS = 2
 
 
 class Row(NamedTuple):
@@ -94,7 +97,8 @@ def is_puzzle_word(word: str) -> bool:
 def looks_like_a_puzzle(field: str) -> bool:
     """Whether a table's field is one line of cells, sound or damaged."""
     word = strip_text_marks(field)
-    if len(tokens := word.split(" ")) > MAX_GRID_SIZE:
+    tokens = word.split(" ")
+    if len(tokens) > MAX_GRID_SIZE:
         return len(tokens) in GRID_AREAS and all(len(token) <= 2 for token in tokens)
     return (is_puzzle_word(word) and not re.search(r"[\s,;]", word)) or is_rounded(word)
 
@@ -158,7 +162,8 @@ def _are_headings(cells: Sequence[str]) -> bool:
 
 def parse_row(text: str, line: int, lettered: bool) -> Row | None:
     """The cells on a line, or None for words. `lettered` allows letters in grids up to 9x9."""
-    fields, words = _split_table(text), _WORD.findall(text)
+    fields = _split_table(text)
+    words = _WORD.findall(text)
     cells = None
     if fields and not any(" " in field for field in fields):
         cells = as_cells(fields)

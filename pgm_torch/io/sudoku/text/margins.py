@@ -43,7 +43,8 @@ def without_margins(rows: list[Row]) -> list[Row]:
     width = usual_width(rows)
     used = [column for row in rows for column, cell in enumerate(row.cells) if cell]
     for size in sorted(GRID_SIZES, reverse=True):
-        earliest_column, latest_column = max(max(used) + 1 - size, 0), min(min(used), width - size)
+        earliest_column = max(max(used) + 1 - size, 0)
+        latest_column = min(min(used), width - size)
         if earliest_column != latest_column:
             continue
         kept = _without_spacers(rows, size)

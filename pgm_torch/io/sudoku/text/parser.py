@@ -37,7 +37,10 @@ from pgm_torch.io.sudoku.values.symbols import Decoder, is_too_large, too_large
 
 # A 9x9 puzzle with an id, a rating or a comment. The general rules read it the same, at ten times the cost.
 _USUAL_LINE = re.compile(r"((?:\w{1,36}[ \t]+)?)([0-9.]{81})((?:[ \t]+(?:#.*|.{0,36}))?)")
-_LINES_TO_SNIFF, _MOST_TITLES_KEPT = 200, 1000
+_LINES_TO_SNIFF = 200
+_MOST_TITLES_KEPT = 1000
+# Those between the four cells of the shortest row.
+_FEWEST_DELIMITERS = 3
 
 
 def _check_not_too_large(lines: list[str], source: str) -> None:
@@ -49,7 +52,9 @@ def _check_not_too_large(lines: list[str], source: str) -> None:
 
 class TextParser:
     def __init__(self, source: str, hints: Hints, decoder: Decoder) -> None:
-        self._source, self._hints, self._decoder = source, hints, decoder
+        self._source = source
+        self._hints = hints
+        self._decoder = decoder
         self._grids = GridAssembler(decoder, hints)
         self._lettered = any(map(str.isalpha, hints.alphabet or ""))
         self._titles: set[str] = set()
@@ -111,7 +116,9 @@ class TextParser:
             return
         # A line of nothing but delimiters is a grid's empty row, if it can be one.
         delimiters = sum(map(content.count, ",;\t"))
-        if (not content.strip(" ,;\t") and (delimiters < 3 or self._in_list)) or is_rule(content):
+        may_be_empty_row = delimiters >= _FEWEST_DELIMITERS and not self._in_list
+        is_blank = not content.strip(" ,;\t") and not may_be_empty_row
+        if is_blank or is_rule(content):
             self._in_list = self._in_list and content != shown
             if content != shown:
                 self._hints.remarks.skipped_lines += 1
@@ -165,7 +172,8 @@ class TextParser:
             puzzle = Grid(problem="several puzzles on one line; put each on its own, or give --column")
             words, grids = [], []
         for answer in words:
-            before, after = before.replace(answer, ""), after.replace(answer, "")
+            before = before.replace(answer, "")
+            after = after.replace(answer, "")
         record = self._one_line(Labelled(before, word, after), puzzle, line)
         for number, grid in enumerate(grids):
             record.fields[answer_name(number)] = grid

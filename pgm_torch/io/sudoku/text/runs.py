@@ -25,14 +25,17 @@ class Run(NamedTuple):
 def _puzzle_starts(lines: Lines) -> np.ndarray:
     """[L]: where each line's last word of 81 characters starts, or -1."""
     word_starts = np.concatenate([[0], lines.breaks[:-1] + 1])
-    found, starts = word_starts[lines.breaks - word_starts == 81], np.full(len(lines), -1)
+    found = word_starts[lines.breaks - word_starts == 81]
+    starts = np.full(len(lines), -1)
     starts[lines.line_of(found)] = found
     return starts
 
 
 def _has_plain_notes(lines: Lines, starts: np.ndarray) -> np.ndarray:
     """[L]: what stands around the puzzle is short, and no comment starts before it."""
-    raw, before, after = lines.raw, starts - lines.starts, lines.ends - starts - 81
+    raw = lines.raw
+    before = starts - lines.starts
+    after = lines.ends - starts - 81
     next_word = starts + 81 + len(" ")
     has_comment = raw.take(next_word, mode="clip") == ord("#")
     plain = (before == 0) | (before <= _LONGEST_NOTE) & IS_ALPHANUMERIC[raw[lines.starts]]
@@ -46,7 +49,7 @@ def _has_plain_notes(lines: Lines, starts: np.ndarray) -> np.ndarray:
 
 
 def _notes(lines: Lines, starts: np.ndarray, stops: np.ndarray) -> Texts:
-    return Texts(lines.raw, starts, stops - starts).stripped(NOTE_ENDS.encode())
+    return Texts(lines.raw, starts, stops - starts).strip(NOTE_ENDS.encode())
 
 
 def find_runs(block: str, source: str, hints: Hints) -> Iterator[Run | str]:
@@ -68,12 +71,12 @@ def find_runs(block: str, source: str, hints: Hints) -> Iterator[Run | str]:
             continue
         batch = Batch(source, np.arange(run.stop - run.start), grids[run])
         if hints.keep_text and not is_bare[run].all():
-            ids, ratings = (
-                _notes(lines, lines.starts[run], starts[run]),
-                _notes(lines, starts[run] + 81, lines.ends[run]),
-            )
+            ids = _notes(lines, lines.starts[run], starts[run])
+            ratings = _notes(lines, starts[run] + 81, lines.ends[run])
             if ids.lengths.any() or ratings.lengths.any():
                 batch = replace(batch, notes={"id": ids, "rating": ratings})
-        last, start = run.stop - 1, starts[run.stop - 1]
-        before, after = lines.data[lines.starts[last] : start], lines.data[start + 81 : lines.ends[last]]
+        last = run.stop - 1
+        start = starts[run.stop - 1]
+        before = lines.data[lines.starts[last] : start]
+        after = lines.data[start + 81 : lines.ends[last]]
         yield Run(batch, Labelled(decode_text(before), decode_text(lines.data[start : start + 81]), decode_text(after)))

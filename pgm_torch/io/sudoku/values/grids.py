@@ -21,9 +21,11 @@ _WORDS = re.compile(r"[A-Za-z][a-z]*[g-wyz][a-z]*[ :>]|[^\W\d\x00-\x7f]{2}")
 _CELL_CHARACTER = re.compile(rf"[0-9{re.escape(BLANK_MARKS)}]")
 _SMALLEST_AREA = min(GRID_AREAS)
 # In characters: the longest row that a list may hold as a string, and the longest drawing of one grid.
-_LONGEST_ROW, _LONGEST_DRAWING = 2 * MAX_GRID_SIZE + 2, 1 << 14
+_LONGEST_ROW = 2 * MAX_GRID_SIZE + 2
+_LONGEST_DRAWING = 1 << 14
 _KINDS_OF_BLANK = 2
-_SHOWN_CHARACTERS, _ROWS_LOOKED_AT = 40, 2
+_SHOWN_CHARACTERS = 40
+_ROWS_LOOKED_AT = 2
 
 
 def is_empty(value: Any) -> bool:
@@ -110,11 +112,15 @@ def cells_in(value: Any) -> list[Cells]:
     """The cells of every whole grid in a value, in order. Their symbols have not been checked."""
     if isinstance(value, list):
         return _cells_of_list(value)
-    if isinstance(value, bool) or not isinstance(value, str | int) or len(text := str(value)) < _SMALLEST_AREA:
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        return []
+    text = str(value)
+    if len(text) < _SMALLEST_AREA:
         return []
     if SPACES_FOR_BLANKS.fullmatch(text):
         return [text]
-    if (word := _as_word(text)) is not None and (len(word) in GRID_AREAS or not word.endswith((".", "*", "`"))):
+    word = _as_word(text)
+    if word is not None and (len(word) in GRID_AREAS or not word.endswith((".", "*", "`"))):
         has_few_symbols = len(set(word.upper())) <= isqrt(len(word)) + _KINDS_OF_BLANK  # A hash or a name has more.
         return [word] if len(word) in GRID_AREAS and has_few_symbols else []
     return grids_in_prose(text if text.isascii() else normalize("NFKC", text))
@@ -191,4 +197,5 @@ class GridReader:
         if len(found) == 1:
             return found[0]
         full = [grid for grid in found if grid.is_full and grid.size == puzzle.size]
-        return ([grid for grid in full if grid.answers(puzzle)] or full or [Grid()])[-1]
+        meant = [grid for grid in full if grid.answers(puzzle)] or full
+        return meant[-1] if meant else Grid()

@@ -22,7 +22,8 @@ def with_numbering(hints: Hints, numbers: np.ndarray, source: str) -> Hints:
     if hints.numbering or hints.alphabet or not numbers.size:
         return hints
     size = numbers.shape[1]
-    has_blank_marks, has_zeros = (numbers == -1).any((1, 2)), (numbers == 0).any((1, 2))
+    has_blank_marks = (numbers == -1).any((1, 2))
+    has_zeros = (numbers == 0).any((1, 2))
 
     cannot_start_at_zero = _repeats_in_a_row(numbers == 0) | (numbers == size).any((1, 2))
     starts_at_zero = has_blank_marks & has_zeros & ~cannot_start_at_zero
@@ -34,7 +35,8 @@ def with_numbering(hints: Hints, numbers: np.ndarray, source: str) -> Hints:
         return replace(hints, numbering="zero-based")
 
     has_usual_blanks = has_blank_marks | has_zeros
-    repeats_one, lacks_one = _repeats_in_a_row(numbers == 1), (numbers != 1).all((1, 2))
+    repeats_one = _repeats_in_a_row(numbers == 1)
+    lacks_one = (numbers != 1).all((1, 2))
     is_shifted = (numbers == size + 1).any((1, 2)) & (repeats_one | lacks_one) & ~has_usual_blanks
     if is_shifted.sum() > has_usual_blanks.sum():
         hints.remarks.note(

@@ -28,7 +28,8 @@ Alphabet = tuple[str, ...]
 Cells = Sequence[str]
 """A string with a character for each cell, or a list of tokens."""
 # A line with so many times the usual number of cells was meant for another size, which is 9x9 in this range.
-_TOO_LONG_TO_BE_DAMAGED, _LIKELY_9X9 = 1.5, range(37, 91)
+_TOO_LONG_TO_BE_DAMAGED = 1.5
+_LIKELY_9X9 = range(37, 91)
 _SMALLEST_AREA_ABOVE_THE_LIMIT = min(area for area in GRID_AREAS if area > MAX_GRID_SIZE)
 
 
@@ -40,9 +41,11 @@ def joined_cells(rows: list[Cells]) -> Cells:
 
 def expand_alphabet(spec: str) -> str:
     """The symbols of a description such as "0-9A-F" or "ABCDEFGHI"."""
-    symbols = re.sub(
-        r"(\w)-(\w)", lambda ends: "".join(map(chr, range(ord(ends[1]), ord(ends[2]) + 1))), str(spec).upper()
-    )
+
+    def spell_out(ends: re.Match[str]) -> str:
+        return "".join(map(chr, range(ord(ends[1]), ord(ends[2]) + 1)))
+
+    symbols = re.sub(r"(\w)-(\w)", spell_out, str(spec).upper())
     distinct = len(set(symbols)) == len(symbols)
     if not (distinct and symbols.isascii() and symbols.isalnum() and len(symbols) in GRID_SIZES):
         raise InputError(f"an alphabet is a grid's symbols in order, such as 1-9A-G, 0-9A-F or A-P; got {spec!r}")
@@ -166,7 +169,8 @@ class Decoder:
         return Grid(digits, "" if alphabet == _numbers(len(alphabet)) else "".join(alphabet))
 
     def _choose(self, tokens: list[str], spelled_out: bool) -> Alphabet:
-        size, present = isqrt(len(tokens)), set(tokens)
+        size = isqrt(len(tokens))
+        present = set(tokens)
         symbols = present - BLANKS
         if len(self._given) == size:
             options = [self._given]
@@ -177,7 +181,8 @@ class Decoder:
         fitting = [option for option in options if symbols - {"0", "X"} <= set(option)]
         if not fitting:
             nearest = min(options, key=lambda option: len(symbols - set(option)))
-            place, token = next((i, t) for i, t in enumerate(tokens) if t in symbols - {"0", "X", *nearest})
+            strangers = symbols - {"0", "X", *nearest}
+            place, token = next((place, token) for place, token in enumerate(tokens) if token in strangers)
             raise InputError(
                 f"row {place // size + 1}, column {place % size + 1} holds {token!r}, but a {size}x{size} puzzle "
                 f"takes {nearest[0]} to {nearest[-1]} or a blank (--alphabet names other symbols)"

@@ -19,12 +19,14 @@ from pgm_torch.jigsaw.puzzle.weights import score
 # In pixels: grids whose lines are no further apart count as one.
 _SAME_GRID = 1.5
 # No other frame is sought if a grid with this score covers this share of the picture within its border.
-_CLEAR_SCORE, _NEARLY_ALL = 6.0, 0.9
+_CLEAR_SCORE = 6.0
+_NEARLY_ALL = 0.9
 # If no grid has this score, there is no board whose frame could be improved.
 _FAINTEST_BOARD = -4.0
 _GRIDS_LOOKED_AT = 30
 # The boards of so many grids are trimmed, to give closer frames. In pixels: frames that differ by no more are one.
-_GRIDS_TRIMMED, _SAME_FRAME = 3, 2
+_GRIDS_TRIMMED = 3
+_SAME_FRAME = 2
 # Background within the last pieces shows that they are clipped, if at least so many pieces lie along it.
 _FEWEST_ALONG_A_CLIP = 3
 # Grids whose lines are within this share of a piece of each other restore the same picture.
@@ -50,7 +52,8 @@ class Candidate(NamedTuple):
     def frame(self) -> Frame:
         """What the board covers."""
         rows, cols = self.grid.rows, self.grid.cols
-        top, left = max(round(rows.origin), 0), max(round(cols.origin), 0)
+        top = max(round(rows.origin), 0)
+        left = max(round(cols.origin), 0)
         return Frame(top, round(rows.end) - self.clipped[0], left, round(cols.end) - self.clipped[1])
 
     def is_like(self, other: "Candidate") -> bool:
@@ -73,7 +76,8 @@ class Candidate(NamedTuple):
 
 def _candidate(family: Family, row: int, col: int, grid_score: float) -> Candidate:
     rows, cols = family.rows, family.cols
-    grid, blur = Grid(rows.axis(row), cols.axis(col)), max(rows.ruling.blur, cols.ruling.blur)
+    grid = Grid(rows.axis(row), cols.axis(col))
+    blur = max(rows.ruling.blur, cols.ruling.blur)
     return Candidate(grid_score, grid, blur, (int(rows.clipped[row]), int(cols.clipped[col])))
 
 
@@ -97,7 +101,8 @@ def _best_of(families: list[Family]) -> list[Candidate]:
 
 def _closer_frames(pixels: np.ndarray, found: list[Candidate], known: list[Frame]) -> list[Frame]:
     """A preview or a button beside a board spoils its frame. A rough grid leaves those out, and can be trimmed."""
-    whole, closer = Frame(0, pixels.shape[0], 0, pixels.shape[1]), list[Frame]()
+    whole = Frame(0, pixels.shape[0], 0, pixels.shape[1])
+    closer = list[Frame]()
     for candidate in found[:_GRIDS_TRIMMED]:
         rough = candidate.frame.within(whole)
         if not rough.is_large:
@@ -125,7 +130,8 @@ def _with_background_clipped(pixels: np.ndarray, candidate: Candidate) -> Candid
     frame = candidate.frame.within(Frame(0, pixels.shape[0], 0, pixels.shape[1]))
     if not frame.is_large:
         return candidate
-    clipped, grid = list(candidate.clipped), candidate.grid
+    clipped = list(candidate.clipped)
+    grid = candidate.grid
     for index, (side, axis, along) in enumerate((("bottom", grid.rows, grid.cols), ("right", grid.cols, grid.rows))):
         if along.count >= _FEWEST_ALONG_A_CLIP and axis.count > 1:
             strip = background_strip(pixels, frame, side)
@@ -151,7 +157,8 @@ def likely_grids(
         pixels = pixels[region.top : region.bottom, region.left : region.right]
     whole = Frame(0, pixels.shape[0], 0, pixels.shape[1])
     rows, cols = map(Known, piece_size or (None, None), shape or (None, None))
-    search, inside = GridSearch(pixels, rows, cols), without_border(pixels, whole)
+    search = GridSearch(pixels, rows, cols)
+    inside = without_border(pixels, whole)
     found = _best_of(list(search.families(list(dict.fromkeys([whole, inside])))))
     is_clear = found and found[0].score > _CLEAR_SCORE and found[0].frame.overlap(inside) > _NEARLY_ALL * inside.area
     if not is_clear and not region:

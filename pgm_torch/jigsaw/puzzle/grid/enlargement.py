@@ -10,7 +10,8 @@ _MOST_CHANGED_ROWS = 0.05
 # An enlarged pixel is at most this wide. Longer runs of equal columns are margins or gutters.
 _WIDEST_PIXEL = 12
 # So many runs are needed, of which this share have one of two widths.
-_FEWEST_RUNS, _REGULAR_SHARE = 30, 0.9
+_FEWEST_RUNS = 30
+_REGULAR_SHARE = 0.9
 _LEAST_FACTOR = 1.25
 # The factors of the two axes may differ by this share.
 _SAME_FACTOR = 0.1
@@ -57,7 +58,8 @@ def with_repeats_filled(jumps: np.ndarray, is_repeat: np.ndarray, factor: float)
         return jumps
     repeats = np.flatnonzero(is_repeat)
     following = np.searchsorted(changes, repeats)
-    before, after = changes.take(following - 1, mode="clip"), changes.take(following, mode="clip")
+    before = changes.take(following - 1, mode="clip")
+    after = changes.take(following, mode="clip")
     is_in_a_pixel = (before < after) & (after - before <= np.ceil(factor))
     filled = jumps.copy()
     filled[:, repeats[is_in_a_pixel]] = np.minimum(jumps[:, before[is_in_a_pixel]], jumps[:, after[is_in_a_pixel]])

@@ -72,7 +72,9 @@ def likely_extents(ruling: Ruling, sides: np.ndarray, length: int, count: int | 
     firsts = {-1, 0, 1} | {ceil((side - slack - ruling.origin) / ruling.pitch) for side in sides[:, 0].tolist()}
     ends = {(ruling.last + step, 0) for step in (-1, 0, 1)} | _ends(ruling, sides[:, 1], slack)
     if count:
-        firsts, ends = firsts | {last - count for last, _ in ends}, ends | {(first + count, 0) for first in firsts}
+        ends_from_firsts = {(first + count, 0) for first in firsts}
+        firsts |= {last - count for last, _ in ends}
+        ends |= ends_from_firsts
     firsts = {first for first in firsts if ruling.at(first) >= -slack}
     ends = {(last, clipped) for last, clipped in ends if ruling.at(last) - ruling.gap - clipped <= length + slack}
     choices = [(first, last, clipped) for first in sorted(firsts) for last, clipped in sorted(ends) if last > first + 1]

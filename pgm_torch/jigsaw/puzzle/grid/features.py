@@ -12,7 +12,8 @@ from pgm_torch.jigsaw.puzzle.grid.profiles import Lines
 from pgm_torch.jigsaw.puzzle.grid.rulings import PRICE_OF_A_LINE, Ruling
 from pgm_torch.jigsaw.puzzle.weights import Features
 
-_WEAKEST_SEGMENT, _STRONGEST_SEGMENT = -0.3, 1.3
+_WEAKEST_SEGMENT = -0.3
+_STRONGEST_SEGMENT = 1.3
 # A band beyond the board counts if the picture holds so many pixels of it.
 _THINNEST_BAND = 4
 # Pieces are square if their sides differ by less than a pixel and this share.
@@ -45,8 +46,10 @@ def _segment_strengths(
 ) -> np.ndarray:
     """[bands, lines]: how far the stronger edge of each separator stands out from the pieces beside it."""
     assert ruling.profile
-    span, starts = ruling.profile.span, np.floor(ruling.at(numbers) + 0.5).astype(int)
-    ends, clear = starts - ruling.gap, span + ruling.blur
+    span = ruling.profile.span
+    starts = np.floor(ruling.at(numbers) + 0.5).astype(int)
+    ends = starts - ruling.gap
+    clear = span + ruling.blur
     jumps = lines.jumps_at(span, tops, bottoms, np.array([[ends, starts], [ends - clear, starts + clear]]))
     at_edges, beside = jumps.max(1)
     excess = at_edges - beside
@@ -78,18 +81,18 @@ class AxisChoices:
     """The choices for the columns, with what their lines show whatever the rows are. Transposed, it serves for rows."""
 
     def __init__(self, lines: Lines, extents: Extents) -> None:
-        self.lines, self.extents = lines, extents
+        self.lines = lines
+        self.extents = extents
         self.has_seams = extents.ruling.profile is not None
         if self.has_seams:
-            self.stray_lines, self.kinship = _stray_lines(extents), _kinship(lines, extents.ruling)
+            self.stray_lines = _stray_lines(extents)
+            self.kinship = _kinship(lines, extents.ruling)
 
 
 def _look(across: AxisChoices, rows: Extents) -> _Seen:
     lines, cols = across.lines, across.extents
-    bands, numbers = (
-        np.arange(rows.first.min() - 1, rows.last.max() + 1),
-        np.arange(cols.first.min(), cols.last.max() + 1),
-    )
+    bands = np.arange(rows.first.min() - 1, rows.last.max() + 1)
+    numbers = np.arange(cols.first.min(), cols.last.max() + 1)
     tops = rows.ruling.at(bands).clip(0, lines.height)
     bottoms = (rows.ruling.at(bands + 1) - rows.ruling.gap).clip(0, lines.height)
     segments = _segment_strengths(lines, cols.ruling, numbers, tops, bottoms)
@@ -140,7 +143,8 @@ def _of_lines(rows: AxisChoices, cols: AxisChoices) -> dict[str, np.ndarray]:
 
 
 def _of_shape(rows: Extents, cols: Extents, area: int) -> dict[str, np.ndarray | float]:
-    height, width = (extents.ruling.pitch - extents.ruling.gap for extents in (rows, cols))
+    height = rows.ruling.pitch - rows.ruling.gap
+    width = cols.ruling.pitch - cols.ruling.gap
     rulings = [extents.ruling for extents in (rows, cols) if extents.ruling.profile]
     are_strips = len(rulings) == 1
     pieces = np.outer(rows.counts, cols.counts)

@@ -9,26 +9,34 @@ import numpy as np
 from pgm_torch.jigsaw.puzzle.grid.sampling import LUMA, some_of
 
 # The longest side of the small copy in which backgrounds are sought, and the shortest side of a frame.
-_OVERVIEW, _SHORTEST_SIDE = 480, 24
+_OVERVIEW = 480
+_SHORTEST_SIDE = 24
 _LEAST_SHARE_OF_PICTURE = 0.02
 # In levels of 255: the most change between smooth pixels, the most that a plain line strays, and the least edge.
-_SMOOTH, _PLAIN, _EDGE = 5, 13, 6
+_SMOOTH = 5
+_PLAIN = 13
+_EDGE = 6
 _MOST_STRAYS_IN_A_PLAIN_LINE = 0.04
 # A border's lines are tested so many at a time, at so many points, and without this share at either corner.
-_LINES_AT_ONCE, _POINTS_ON_A_LINE, _CORNER = 16, 160, 1 / 30
+_LINES_AT_ONCE = 16
+_POINTS_ON_A_LINE = 160
+_CORNER = 1 / 30
 # A border's inner edge may be blurred over so many pixels.
 _BLUR_OF_AN_EDGE = 3
 # Pieces meet a background along at least this share of its length. A subject meets its own along less.
 _LEAST_SHARE_OF_AN_EDGE = 0.75
 # The most smooth regions that are taken for background, and the least share of the picture that each has.
-_BACKGROUNDS, _LEAST_BACKGROUND = 6, 0.008
+_BACKGROUNDS = 6
+_LEAST_BACKGROUND = 0.008
 # The foreground is averaged over a window, which bridges gutters and drops text and outlines. These are its sizes, as
 # shares of the picture, each with the share of foreground that it must hold.
 _WINDOWS = ((0, 0.9), (0.03, 0.55), (0.11, 0.55))
 _SMALLEST_WINDOW = 3
 # Of the dense blocks, so many are kept if they have this share of the largest. A block ends where its lines have less
 # than the last share of the fullest line's foreground.
-_BLOCKS, _LEAST_BLOCK, _LEAST_FULLNESS = 2, 0.25, 0.4
+_BLOCKS = 2
+_LEAST_BLOCK = 0.25
+_LEAST_FULLNESS = 0.4
 
 
 class Frame(NamedTuple):
@@ -69,7 +77,8 @@ class Frame(NamedTuple):
 
 def _are_plain(lines: np.ndarray) -> np.ndarray:
     """Which of lines [N, K, 3] have one brightness, or a gradient. JPEG bleeds colour, so that is left out."""
-    luma, place = lines @ LUMA, np.linspace(-1, 1, lines.shape[1], dtype=np.float32)
+    luma = lines @ LUMA
+    place = np.linspace(-1, 1, lines.shape[1], dtype=np.float32)
     gradient = np.outer(luma @ place / (place @ place), place)
     straying = abs(luma - luma.mean(1, keepdims=True) - gradient)
     return (straying > _PLAIN).mean(1) < _MOST_STRAYS_IN_A_PLAIN_LINE
@@ -126,7 +135,8 @@ def background_strip(pixels: np.ndarray, frame: Frame, side: str) -> int:
     width = _border_width(board)
     if not width:
         return 0
-    outside, inside = board[0], board[min(width + _BLUR_OF_AN_EDGE, len(board) - 1)]
+    outside = board[0]
+    inside = board[min(width + _BLUR_OF_AN_EDGE, len(board) - 1)]
     is_edge = abs(inside @ LUMA - outside @ LUMA) > _EDGE
     return width if is_edge.mean() >= _LEAST_SHARE_OF_AN_EDGE else 0
 
@@ -142,7 +152,8 @@ def _foregrounds(overview: np.ndarray) -> Iterator[np.ndarray]:
     rough[:-1] |= rough[1:]
     rough[:, :-1] |= rough[:, 1:]
     labels = ndimage.label(~rough)[0]
-    areas, foreground = np.bincount(labels.ravel())[1:], np.ones_like(rough)
+    areas = np.bincount(labels.ravel())[1:]
+    foreground = np.ones_like(rough)
     backgrounds = [
         index for index in np.argsort(-areas)[:_BACKGROUNDS] if areas[index] > _LEAST_BACKGROUND * labels.size
     ]
@@ -151,7 +162,8 @@ def _foregrounds(overview: np.ndarray) -> Iterator[np.ndarray]:
         yield foreground
     if backgrounds:
         # The largest may be the panel of a window. Then the board is within its box, and a busy desktop is outside.
-        is_panel, within_panel = labels == backgrounds[0] + 1, np.zeros_like(rough)
+        is_panel = labels == backgrounds[0] + 1
+        within_panel = np.zeros_like(rough)
         (box,) = ndimage.find_objects(is_panel.astype(np.int8))
         within_panel[box] = ~is_panel[box]
         yield within_panel
@@ -163,14 +175,16 @@ def _blocks(foreground: np.ndarray, window: int, least_density: float) -> Iterat
 
     density = ndimage.uniform_filter(foreground.astype(np.float32), max(window, _SMALLEST_WINDOW))
     labels = ndimage.label(density > least_density)[0]
-    areas, boxes = np.bincount(labels.ravel())[1:], ndimage.find_objects(labels)
+    areas = np.bincount(labels.ravel())[1:]
+    boxes = ndimage.find_objects(labels)
     margin = 1 + window // 3  # Averaging has worn the block's sides.
     for index in np.argsort(-areas)[:_BLOCKS]:
         if areas[index] > max(_LEAST_SHARE_OF_PICTURE / 2 * labels.size, _LEAST_BLOCK * areas.max()):
             rows, cols = (slice(max(0, part.start - margin), part.stop + margin) for part in boxes[index])
             shares = foreground[rows, cols].mean(1), foreground[rows, cols].mean(0)
             full_rows, full_cols = (np.flatnonzero(share > _LEAST_FULLNESS * share.max()) for share in shares)
-            (top, bottom), (left, right) = rows.start + full_rows[[0, -1]], cols.start + full_cols[[0, -1]]
+            top, bottom = rows.start + full_rows[[0, -1]]
+            left, right = cols.start + full_cols[[0, -1]]
             yield Frame(int(top), int(bottom) + 1, int(left), int(right) + 1)
 
 

@@ -11,7 +11,8 @@ from torch import Tensor
 from pgm_torch.jigsaw.puzzle.pieces import check_count
 
 # In pixels: the error of a fitted pitch, and the most by which the sides of a resized square piece differ.
-_ROUNDING, _NEARLY_SQUARE = 0.05, 0.9
+_ROUNDING = 0.05
+_NEARLY_SQUARE = 0.9
 
 
 @dataclass(frozen=True)
@@ -99,11 +100,9 @@ class Grid:
     def windows(self, image: Tensor) -> list[Tensor]:
         """Views of the pieces in image [C, H, W], row by row."""
         check_count(self.rows.count * self.cols.count)
-        (height, width), tops, lefts = (
-            self.piece_size,
-            self.rows.starts(image.shape[1]),
-            self.cols.starts(image.shape[2]),
-        )
+        height, width = self.piece_size
+        tops = self.rows.starts(image.shape[1])
+        lefts = self.cols.starts(image.shape[2])
         return [image[:, top : top + height, left : left + width] for top, left in product(tops, lefts)]
 
     def cut(self, image: Tensor) -> Tensor:

@@ -10,22 +10,28 @@ from pgm_torch.jigsaw.puzzle.grid.profiles import Lines, Profile, profiles
 from pgm_torch.jigsaw.puzzle.grid.rulings import PRICE_OF_A_LINE, Known, Ruling, distinct, round_ruling
 from pgm_torch.jigsaw.puzzle.grid.separators import plainness_limit
 
-_WEAKEST_LINE, _STRENGTH_OF_A_SIDE = -0.2, 0.5
+_WEAKEST_LINE = -0.2
+_STRENGTH_OF_A_SIDE = 0.5
 # A wider span also sees a sharp seam, and places it less well.
 _BONUS_FOR_SHARPNESS = 1.15
 # Any two lines, such as the sides of a panel, make a run of one piece. So such a run gains only this share.
 _SHARE_FOR_ONE_PIECE = 0.5
-_ANCHORS, _WEAKEST_ANCHOR = 8, 0.15
-_MOST_BETWEEN_ANCHORS, _MOST_BETWEEN_SIDES = 12, 300
+_ANCHORS = 8
+_WEAKEST_ANCHOR = 0.15
+_MOST_BETWEEN_ANCHORS = 12
+_MOST_BETWEEN_SIDES = 300
 _SMALLEST_PITCH_BETWEEN_ANCHORS = 10
-_GUESSES_LOOKED_AT, _KEPT_FOR_A_SPAN = 40, 2
-_MOST_EVEN_PARTS, _EVEN_DIVISIONS_KEPT = 16, 2
+_GUESSES_LOOKED_AT = 40
+_KEPT_FOR_A_SPAN = 2
+_MOST_EVEN_PARTS = 16
+_EVEN_DIVISIONS_KEPT = 2
 # In pixels: how far a frame's side may be from the board's.
 _MISPLACED_SIDE = 2
 # A ruling that was found may have missed every second line, or two of every three.
 _FINER = np.array([1, 2, 3])
 # Pieces with a gutter have a pitch of at most this many times their size, and no pitch exceeds this share of its frame.
-_LARGEST_PITCH_FOR_SIZE, _LARGEST_PITCH_IN_FRAME = 1.5, 0.75
+_LARGEST_PITCH_FOR_SIZE = 1.5
+_LARGEST_PITCH_IN_FRAME = 0.75
 
 
 class _Guesses(NamedTuple):
@@ -47,7 +53,8 @@ def _anchors(profile: Profile) -> np.ndarray:
 
 def _guesses(profile: Profile, known: Known) -> _Guesses:
     """Any two anchors suggest a ruling for each number of pieces between them."""
-    anchors, width = _anchors(profile), len(profile.strengths) - 1
+    anchors = _anchors(profile)
+    width = len(profile.strengths) - 1
     firsts, seconds = (anchors[ends] for ends in np.triu_indices(len(anchors), 1))
     pitches = (seconds - firsts)[:, None] / np.arange(1, _MOST_BETWEEN_ANCHORS + 1)
     is_coarse = pitches >= _SMALLEST_PITCH_BETWEEN_ANCHORS
@@ -58,7 +65,8 @@ def _guesses(profile: Profile, known: Known) -> _Guesses:
     lines = np.concatenate([np.zeros_like(from_left_side), np.broadcast_to(firsts[:, None], pitches.shape)[is_coarse]])
     pitches = np.concatenate([from_left_side, pitches[is_coarse]])
     if known.size:
-        lines, pitches = np.r_[anchors, lines], np.r_[np.full(len(anchors), known.size), pitches]
+        lines = np.r_[anchors, lines]
+        pitches = np.r_[np.full(len(anchors), known.size), pitches]
         # The size may be with or without a gutter, which is measured later.
         is_possible = (pitches > known.size - 1) & (pitches < _LARGEST_PITCH_FOR_SIZE * known.size)
     else:
@@ -71,12 +79,14 @@ def _guesses(profile: Profile, known: Known) -> _Guesses:
 def _best_runs(guesses: _Guesses, profile: Profile) -> list[Ruling]:
     """The guesses whose best run of lines gains the most, with the best first."""
     gains = profile.strengths.clip(_WEAKEST_LINE, 1) - PRICE_OF_A_LINE
-    width, near = len(gains) - 1, profile.span // 2 + 1
+    width = len(gains) - 1
+    near = profile.span // 2 + 1
     gains[:near] = gains[-near:] = _STRENGTH_OF_A_SIDE - PRICE_OF_A_LINE
     firsts = (guesses.lines + 0.5) % guesses.pitches - 0.5
     counts = ((width + 0.49 - firsts) // guesses.pitches).astype(int) + 1
     # The lines of all guesses lie end to end. Each guess starts far below the last, so no run joins two.
-    starts, owners = counts.cumsum() - counts, np.repeat(np.arange(len(counts)), counts)
+    starts = counts.cumsum() - counts
+    owners = np.repeat(np.arange(len(counts)), counts)
     positions = firsts[owners] + (np.arange(len(owners)) - starts[owners]) * guesses.pitches[owners]
     values = gains[(positions + 0.5).astype(int)].astype(float)
     totals = values.cumsum() - owners * float(width + 1)
@@ -107,7 +117,9 @@ def rough_rulings(lines: Lines, frame: Frame, known: Known) -> list[Ruling]:
 
 def even_divisions(profile: Profile) -> list[Ruling]:
     """The best ways to share the frame among equal pieces. They are proposed however faint their seams are."""
-    frame, gap, rulings = profile.frame, profile.gap, []
+    frame = profile.frame
+    gap = profile.gap
+    rulings = []
     for count in range(2, _MOST_EVEN_PARTS + 1):
         pitch = (frame.right - frame.left + gap) / count
         if pitch - gap >= _SMALLEST_PITCH_BETWEEN_ANCHORS:

@@ -74,5 +74,6 @@ def smallest_rectangle(points: np.ndarray) -> Outline:
     sizes = np.ptp(turned, axis=1) + 1
     areas = sizes.prod(1)
     best = areas.argmin() if areas.min() < (1 - _GAIN_OF_TILTING) * areas[0] else 0
-    (top, left), (height, width) = turned[best].min(0), sizes[best].round()
+    top, left = turned[best].min(0)
+    height, width = sizes[best].round()
     return Outline(float(angles[best]), float(top), float(left), int(height), int(width))

@@ -10,11 +10,13 @@ from pgm_torch.jigsaw.puzzle.grid.rulings import Ruling, round_ruling
 from pgm_torch.jigsaw.puzzle.grid.sampling import some_of
 from pgm_torch.jigsaw.puzzle.grid.separators import measure_separator
 
-_SEAMS_FOR_FITTING, _SHIFTS_TRIED = 12, 13
+_SEAMS_FOR_FITTING = 12
+_SHIFTS_TRIED = 13
 # Among shifts of the lines that fit equally, the smallest wins by this much for each squared pixel.
 _PRICE_OF_A_SHIFT = 0.002
 # A side of the frame that is within so many pixels of a line helps to place the lines, with this weight.
-_SIDE_ON_A_LINE, _WEIGHT_OF_A_SIDE = 2, 0.3
+_SIDE_ON_A_LINE = 2
+_WEIGHT_OF_A_SIDE = 0.3
 
 
 def _seam_numbers(ruling: Ruling, frame: Frame) -> np.ndarray:
@@ -51,7 +53,8 @@ def _with_sides(ruling: Ruling, numbers: np.ndarray, frame: Frame) -> Ruling:
     if not agrees.any():
         return ruling
     weights = np.r_[np.ones(len(numbers)), np.full(agrees.sum(), _WEIGHT_OF_A_SIDE)]
-    all_numbers, positions = np.r_[numbers, side_numbers[agrees]], np.r_[ruling.at(numbers), sides[agrees]]
+    all_numbers = np.r_[numbers, side_numbers[agrees]]
+    positions = np.r_[ruling.at(numbers), sides[agrees]]
     if not np.ptp(all_numbers):
         return ruling
     pitch, origin = np.polyfit(all_numbers, positions, 1, w=weights)

@@ -13,13 +13,16 @@ from pgm_torch.jigsaw.puzzle.grid.sampling import LUMA, log_jump, some_of
 
 SPANS = (1, 3, 7)
 """The distances over which a jump is taken: for sharp seams, blurred ones, and enlarged or thinly drawn ones."""
-_SAMPLED_ROWS, _SAMPLES_FOR_CHANCE, _SAMPLES_ALONG_A_LINE = 400, 64, 96
+_SAMPLED_ROWS = 400
+_SAMPLES_FOR_CHANCE = 64
+_SAMPLES_ALONG_A_LINE = 96
 # Pixels of a row that lie these shares of its length apart are strangers, as at a false seam.
 _FAR_APART = np.array([2, 3, 5]) / 11
 # The jump within pieces is this quantile of all lines' jumps.
 _QUIET_LINES = 0.3
 # A strength of 1 is at least so many times the noise, and at least this log jump.
-_TIMES_NOISE, _LEAST_UNIT = 3, 0.15
+_TIMES_NOISE = 3
+_LEAST_UNIT = 0.15
 _SPAN_OF_AN_EDGE = 3
 # The share of a picture, at either end, in which a line is more likely its border than a seam.
 _BORDER_SHARE = 0.05
@@ -39,7 +42,8 @@ class Lines:
 
     def _running_totals(self, span: int) -> np.ndarray:
         """[rows + 1, W + 1]. Lines too near a side for this span repeat the nearest."""
-        after, before = self._colours[..., span:], self._colours[..., :-span]
+        after = self._colours[..., span:]
+        before = self._colours[..., :-span]
         jumps = log_jump(after, before)
         if span < self._enlargement:
             jumps = with_repeats_filled(jumps, are_repeats((after != before).any(0)), self._enlargement)
@@ -48,19 +52,19 @@ class Lines:
             np.add(totals[row], values, out=totals[row + 1])
         return np.pad(totals, ((0, 0), ((span + 1) // 2,) * 2), mode="edge")
 
-    def _sampled(self, tops: np.ndarray | int, bottoms: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
+    def _sampled_rows(self, tops: np.ndarray | int, bottoms: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
         """The range of the sampled rows in each band, which is never empty."""
         first = np.minimum(np.searchsorted(self._rows, tops), len(self._rows) - 1)
         return first, np.maximum(np.searchsorted(self._rows, bottoms), first + 1)
 
     def jumps(self, span: int, top: int, bottom: int) -> np.ndarray:
         """[W + 1]: the mean log jump across each line, within a band."""
-        first, stop = self._sampled(top, bottom)
+        first, stop = self._sampled_rows(top, bottom)
         return (self._totals[span][stop] - self._totals[span][first]) / (stop - first)
 
     def jumps_at(self, span: int, tops: np.ndarray, bottoms: np.ndarray, lines: np.ndarray) -> np.ndarray:
         """[..., bands, K], for `lines` [..., K]. A line beyond the picture counts as the nearest."""
-        first, stop = (rows[:, None] for rows in self._sampled(tops, bottoms))
+        first, stop = (rows[:, None] for rows in self._sampled_rows(tops, bottoms))
         lines = lines.clip(0, self.width)[..., None, :]
         return (self._totals[span][stop, lines] - self._totals[span][first, lines]) / (stop - first)
 
@@ -74,7 +78,7 @@ class Lines:
         return is_edge
 
     def _some_rows(self, frame: Frame, most: int) -> np.ndarray:
-        first, stop = self._sampled(frame.top, frame.bottom)
+        first, stop = self._sampled_rows(frame.top, frame.bottom)
         return first + some_of(int(stop - first), most)
 
     def jump_between_strangers(self, frame: Frame) -> float:
@@ -108,16 +112,21 @@ class Profile:
     def __init__(self, lines: Lines, frame: Frame, span: int = 1, gap: int = 0, blur: int = 0) -> None:
         middle = (frame.top + frame.bottom) // 2
         within = slice(frame.left, frame.right + 1)
-        upper, lower = lines.jumps(span, frame.top, middle)[within], lines.jumps(span, middle, frame.bottom)[within]
+        upper = lines.jumps(span, frame.top, middle)[within]
+        lower = lines.jumps(span, middle, frame.bottom)[within]
         jumps = (upper + lower) / 2
         # A seam shows in both halves. What shows in one is the picture's own, as with the strokes of text.
         disagreement = upper - lower
         noise = float(np.median(abs(disagreement[span:] - disagreement[:-span])))
         quiet = float(np.sort(jumps)[int(_QUIET_LINES * len(jumps))])
-        self.frame, self.span, self.gap, self.blur = frame, span, gap, blur
+        self.frame = frame
+        self.span = span
+        self.gap = gap
+        self.blur = blur
         self.unit = max(lines.jump_between_strangers(frame) - quiet, _TIMES_NOISE * noise, _LEAST_UNIT)
         """The log jump, beyond that of the lines beside it, that gives a line a strength of 1."""
-        positions, clear = np.arange(len(jumps)), span + blur
+        positions = np.arange(len(jumps))
+        clear = span + blur
         before, start, after = (jumps.take(positions + step, mode="clip") for step in (-gap - clear, -gap, clear))
         self.strengths = ((start + jumps) / 2 - np.maximum(before, after)) / self.unit
         """[width + 1]: about 1 where strangers meet, and 0 within a piece. JPEG's own blocks stay far below 1."""
@@ -131,7 +140,8 @@ def profiles(lines: Lines, frame: Frame) -> list[Profile]:
 
 def straight_line_strength(image: Tensor) -> float:
     """The strength of the second strongest line across a uint8 image [3, H, W]. A horizon alone does not count."""
-    pixels, peaks = to_numpy(image).transpose(1, 2, 0), [0.0, 0.0]
+    pixels = to_numpy(image).transpose(1, 2, 0)
+    peaks = [0.0, 0.0]
     for oriented in (pixels, pixels.swapaxes(0, 1)):
         height, width = oriented.shape[:2]
         if found := profiles(Lines(oriented), Frame(0, height, 0, width)):

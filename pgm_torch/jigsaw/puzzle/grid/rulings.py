@@ -9,7 +9,8 @@ from pgm_torch.jigsaw.puzzle.grid.profiles import Profile
 PRICE_OF_A_LINE = 0.25
 """A line gains by the strength that it has above this. So a finer ruling pays for its false lines."""
 # Lines become whole pixels if none moves further: sharp ones, and those that are blurred and so less certain.
-_MOST_ROUNDING, _MOST_ROUNDING_IF_BLURRED = 0.45, 0.8
+_MOST_ROUNDING = 0.45
+_MOST_ROUNDING_IF_BLURRED = 0.8
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,8 @@ class Ruling:
 
 def round_ruling(ruling: Ruling) -> Ruling:
     """On whole pixels, if it is nearly there."""
-    pitch, middle = round(ruling.pitch), ruling.last / 2
+    pitch = round(ruling.pitch)
+    middle = ruling.last / 2
     whole = replace(ruling, origin=float(round(ruling.origin + middle * (ruling.pitch - pitch))), pitch=float(pitch))
     if ruling.is_like(whole, _MOST_ROUNDING_IF_BLURRED if ruling.blur else _MOST_ROUNDING):
         return whole

@@ -8,18 +8,25 @@ from pgm_torch.jigsaw.puzzle.grid.outlines import Outline, smallest_rectangle
 
 # In levels of 255: how far a pixel may be from the background's colour. JPEG needs more, and dark pieces on black less.
 _TOLERANCES = (3, 12, 30)
-_LEAST_PLAIN_RIM, _LEAST_BACKGROUND = 0.7, 0.25
-_FEWEST_PIECES, _MOST_PIECES, _SMALLEST_SIDE = 3, 2000, 8
+_LEAST_PLAIN_RIM = 0.7
+_LEAST_BACKGROUND = 0.25
+_FEWEST_PIECES = 3
+_MOST_PIECES = 2000
+_SMALLEST_SIDE = 8
 # A piece has at least this share of the usual piece's area, and at most so many times that area.
-_SMALLEST_SHARE, _MOST_TIMES = 0.15, 4
+_SMALLEST_SHARE = 0.15
+_MOST_TIMES = 4
 # On average the pieces fill this share of their rectangles, and they hold this share of all that is not background.
-_LEAST_FILLED, _LEAST_IN_PIECES = 0.85, 0.9
+_LEAST_FILLED = 0.85
+_LEAST_IN_PIECES = 0.9
 # Pieces are on a grid if this share of them line up with another on both axes, to within so many pixels.
-_LINED_UP_SHARE, _LINED_UP = 0.75, 1.5
+_LINED_UP_SHARE = 0.75
+_LINED_UP = 1.5
 # In pixels: how far each side is sought from where the mask puts it.
 _REACH = 4
 # The pieces have one size if this share of them is within so many pixels of the median.
-_USUAL_SHARE, _SAME_SIZE = 0.5, 2
+_USUAL_SHARE = 0.5
+_SAME_SIZE = 2
 # A side is the piece's own if this share of it differs from the background.
 _SOLID_SIDE = 0.95
 
@@ -30,7 +37,8 @@ def _outlines(is_foreground: np.ndarray) -> tuple[list[Outline], float]:
 
     solid = ndimage.maximum_filter(ndimage.minimum_filter(is_foreground, 3), 3)
     labels = ndimage.label(solid)[0]
-    areas, boxes = np.bincount(labels.ravel())[1:], ndimage.find_objects(labels)
+    areas = np.bincount(labels.ravel())[1:]
+    boxes = ndimage.find_objects(labels)
     if len(areas) < _FEWEST_PIECES:
         return [], 0
     by_size = np.sort(areas)
@@ -67,7 +75,8 @@ def _with_sharp_sides(outline: Outline, contrast: np.ndarray) -> Outline:
         moves.append(int((profile > profile.max() / 2).argmax()) - _REACH)
     # A side never moves outward, nor for a piece's own dark or pale edge further than ripples reach.
     top, bottom, left, right = np.clip(moves, 0, min(_REACH, min(outline.height, outline.width) // 4)).tolist()
-    height, width = outline.height - top - bottom, outline.width - left - right
+    height = outline.height - top - bottom
+    width = outline.width - left - right
     return Outline(outline.angle, outline.top + top, outline.left + left, height, width)
 
 
@@ -76,7 +85,8 @@ def _grown_to(outline: Outline, size: np.ndarray, contrast: np.ndarray) -> Outli
     from scipy.ndimage import map_coordinates
 
     seen = map_coordinates(contrast, outline.points(-1), np.float32, 1)
-    starts, lengths = [outline.top, outline.left], [outline.height, outline.width]
+    starts = [outline.top, outline.left]
+    lengths = [outline.height, outline.width]
     for axis, (near, far) in enumerate(((seen[0], seen[-1]), (seen[:, 0], seen[:, -1]))):
         lacking = int(size[axis]) - lengths[axis]
         are_solid = min((side > _TOLERANCES[1]).mean() for side in (near, far)) > _SOLID_SIDE

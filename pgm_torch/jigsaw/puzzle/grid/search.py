@@ -18,10 +18,14 @@ from pgm_torch.jigsaw.puzzle.grid.rulings import Known, Ruling, distinct
 from pgm_torch.jigsaw.puzzle.weights import Features
 
 # For each axis: the frames that are searched, the rulings that are placed, and those that are then described.
-_MOST_FRAMES, _MOST_PLACED, _MOST_RULINGS = 6, 12, 5
+_MOST_FRAMES = 6
+_MOST_PLACED = 12
+_MOST_RULINGS = 5
 # The best rulings of each axis on which others are modelled, and how many of each sort of those are kept.
-_MOST_MODELS, _MOST_MODELLED = 2, 2
-_MOST_RULINGS_FOR_STRIPS, _MOST_LENGTHS_OF_STRIPS = 2, 4
+_MOST_MODELS = 2
+_MOST_MODELLED = 2
+_MOST_RULINGS_FOR_STRIPS = 2
+_MOST_LENGTHS_OF_STRIPS = 4
 # Frames that share this much of their joint area have nearly the same profiles.
 _SAME_FRAME = 0.95
 # In pixels: rulings whose lines are no further apart count as one.
@@ -60,7 +64,8 @@ class _Direction:
     """What is proposed for the columns of a picture, or for its rows if all is transposed."""
 
     def __init__(self, lines: Lines, known: Known) -> None:
-        self._lines, self._known = lines, known
+        self._lines = lines
+        self._known = known
         self._searched: set[Frame] = set()
         self.rough: list[Ruling] = []
         self._best_of_frames: list[Ruling] = []
@@ -78,7 +83,7 @@ class _Direction:
                 self.rough += found
                 self._best_of_frames += distinct(found, 1, 0) + between_gutters(self._lines, frame)
 
-    def _allowed(self, rulings: Iterable[Ruling | None]) -> list[Ruling]:
+    def _agreeing(self, rulings: Iterable[Ruling | None]) -> list[Ruling]:
         return [ruling for ruling in rulings if ruling and ruling.agrees_with(self._known)]
 
     def _place(self, ruling: Ruling) -> Ruling | None:
@@ -86,14 +91,14 @@ class _Direction:
             self._placed[ruling] = place_ruling(ruling, self._lines)
         return self._placed[ruling]
 
-    def placed(self) -> list[Ruling]:
+    def best_rulings(self) -> list[Ruling]:
         """The best of the rough rulings, each on its seams and with its separator.
 
         A panel's sharp edges outshine seams, and a separator only shows in the board's own frame. So the best of each
         frame is kept too.
         """
-        best = self._allowed(map(self._place, distinct(self.rough, _MOST_PLACED, 0)))
-        kept = distinct(best, _MOST_RULINGS, _SAME_RULING) + self._allowed(map(self._place, self._best_of_frames))
+        best = self._agreeing(map(self._place, distinct(self.rough, _MOST_PLACED, 0)))
+        kept = distinct(best, _MOST_RULINGS, _SAME_RULING) + self._agreeing(map(self._place, self._best_of_frames))
         return distinct(kept, len(kept), _SAME_RULING)
 
     def modelled_on(self, models: list[Ruling], frames: list[Frame]) -> list[Ruling]:
@@ -104,10 +109,11 @@ class _Direction:
         divisions, echoes = [], []
         for frame, (gap, blur) in product(frames, separators):
             profile = Profile(self._lines, frame, 1, gap, blur)
-            divisions.append(self._allowed(even_divisions(profile)))
+            divisions.append(self._agreeing(even_divisions(profile)))
             for pitch in {model.pitch for model in models if (model.gap, model.blur) == (gap, blur)}:
-                echoes += self._allowed(with_pitch(profile, pitch))
-        of_whole_picture, others = divisions[0], [ruling for rulings in divisions[1:] for ruling in rulings]
+                echoes += self._agreeing(with_pitch(profile, pitch))
+        of_whole_picture = divisions[0]
+        others = [ruling for rulings in divisions[1:] for ruling in rulings]
         best = (distinct(rulings, _MOST_MODELLED, _SAME_RULING) for rulings in (others, echoes))
         return list(chain(of_whole_picture, *best))
 
@@ -161,11 +167,12 @@ class GridSearch:
         down.search(row_frames)
         across.search(col_frames)
         # A board on a busy background has no frame. But the seams of one axis show where to seek those of the other.
-        for_rows, for_cols = _crossed_by(across.rough, self._height), _crossed_by(down.rough, self._width)
+        for_rows = _crossed_by(across.rough, self._height)
+        for_cols = _crossed_by(down.rough, self._width)
         down.search(for_rows)
         across.search(for_cols)
 
-        row_rulings, col_rulings = down.placed(), across.placed()
+        row_rulings, col_rulings = down.best_rulings(), across.best_rulings()
         models = row_rulings[:_MOST_MODELS] + col_rulings[:_MOST_MODELS]
         row_sides, col_sides = np.hsplit(np.array(frames), 2)
         all_rows = down.with_seams(row_rulings + down.modelled_on(models, row_frames), row_sides)

@@ -9,12 +9,16 @@ from pgm_torch.jigsaw.puzzle.grid.frames import Frame
 from pgm_torch.jigsaw.puzzle.grid.profiles import Lines
 
 # A separator reaches at most this share of the pitch, and so many pixels, from its line.
-_LONGEST_SHARE, _LONGEST = 0.3, 48
+_LONGEST_SHARE = 0.3
+_LONGEST = 48
 _SHORTEST_REACH = 3
 # A gutter's columns vary by less than this share of what the pieces' do, less some levels of 255 for noise.
-_PLAIN_SHARE, _PLAIN_MARGIN = 0.45, 0.3
+_PLAIN_SHARE = 0.45
+_PLAIN_MARGIN = 0.3
 # The blur lasts while the jumps stand out by this share of the seam's, and by this log jump. It may pause for a line.
-_BLURRED_SHARE, _LEAST_BLURRED, _LONGEST_PAUSE = 0.3, 0.12, 1
+_BLURRED_SHARE = 0.3
+_LEAST_BLURRED = 0.12
+_LONGEST_PAUSE = 1
 _MOST_BLUR = 6
 
 
@@ -63,9 +67,11 @@ def measure_separator(lines: Lines, frame: Frame, seams: np.ndarray, pitch: floa
     # The board's own sides may be among the seams, and are plain on the outside. So the least plain seam counts.
     gutter = _gutter(lines.variety(frame, around[:, :-1]).max(0), slack)
     nearest = max(reach - slack, 0)
-    start, stop = gutter or (nearest + int(excess[nearest : reach + slack + 1].argmax()),) * 2
+    strongest = nearest + int(excess[nearest : reach + slack + 1].argmax())
+    start, stop = gutter or (strongest, strongest)
     level = max(_BLURRED_SHARE * excess[max(start - 1, 0) : stop + 2].max(), _LEAST_BLURRED)
-    before, after = _blurred_lines(excess[start::-1], level), _blurred_lines(excess[stop:], level)
+    before = _blurred_lines(excess[start::-1], level)
+    after = _blurred_lines(excess[stop:], level)
     if gutter:
         return Separator(stop - reach, stop - start, max(before, after))
     middle = stop + (after - before) / 2

@@ -4,6 +4,7 @@ Each pixel predicts its band's value at the seam, with a variance that grows wit
 One set of recipes suits clean pieces, and another those that were compressed after they were scrambled.
 """
 
+from math import ceil
 from typing import NamedTuple
 
 import torch
@@ -17,11 +18,16 @@ from pgm_torch.jigsaw.seams.measures.block_lines import with_block_lines
 from pgm_torch.jigsaw.seams.prices import Seams
 from pgm_torch.jigsaw.seams.tables import price_bands
 
+# How many pixels deep an edge is read.
 _DEPTH = 4
+# Colour has bled if, in a sample of so many pieces, `colour_bleed` exceeds the next number.
 _SAMPLE = 256
 _BLEEDING = 1.25
-_CLEARLY_CLEAN = 0.6
 _SMALLEST_TO_SHOW_BLEEDING = 8
+# In levels of 255. It keeps a ratio of two steps in colour finite.
+_LEAST_STEP = 0.1
+# With this share of closed loops, the recipes for damaged pieces are not tried.
+_CLEARLY_CLEAN = 0.6
 
 
 class Recipe(NamedTuple):
@@ -76,7 +82,8 @@ def _describe_band(strips: Tensor, recipe: Recipe) -> Edges:
     for _ in range(recipe.smoothing):
         values = _smooth(values)
     # A band that is read further in also takes its texture from there.
-    across = outward_steps[2 if recipe.reach[0] < -1 else 0].square().sum(1, keepdim=True)
+    is_read_further_in = recipe.reach[0] < -1
+    across = outward_steps[2 if is_read_further_in else 0].square().sum(1, keepdim=True)
     along = _pad_ends(values).diff(dim=2).square().sum(1, keepdim=True)
     constant, by_across, by_along = recipe.variance
     variance = constant + _smooth(by_across * across + by_along * (along[..., 1:] + along[..., :-1]) / 2)
@@ -107,9 +114,9 @@ def describe(pieces: Tensor, rotations: bool, recipes: tuple[Recipe, ...]) -> De
 
 def colour_bleed(pieces: Tensor) -> float:
     """How much faster chroma changes at the pieces' edges than just inside: about 1 if nothing has bled."""
-    sample = pieces[:: -(-len(pieces) // _SAMPLE)]
+    sample = pieces[:: ceil(len(pieces) / _SAMPLE)]
     chroma = torch.cat([_luma_and_chroma(sample, side, False)[:, :, 1:].mean(3) for side in range(4)], 1)
-    steps = chroma.diff(dim=0).norm(dim=2) + 0.1
+    steps = chroma.diff(dim=0).norm(dim=2) + _LEAST_STEP
     return float((steps[0] / steps[2]).median())
 
 

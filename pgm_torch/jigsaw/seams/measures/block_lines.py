@@ -16,7 +16,8 @@ from pgm_torch.common.chunks import in_chunks
 from pgm_torch.jigsaw.puzzle import LEFT, RIGHT, YCBCR, unit_range
 from pgm_torch.jigsaw.seams.bands import AllPairs, Band, Description, Edges
 
-_LUMA_BLOCK, _CHROMA_BLOCK = 8, 16
+_LUMA_BLOCK = 8
+_CHROMA_BLOCK = 16
 # Smaller puzzles have few rivals for each seam, and are solved well without this.
 _FEWEST_PIECES = 2400
 _PIXELS_PER_CHUNK = 1 << 17
@@ -26,7 +27,8 @@ _FINEST_WAVES = (5, 6, 7)
 # This filter responds to a step that is blurred over four pixels, as chroma's steps are, and not to a slope.
 _BLURRED_STEP = (2, 0, -5, -2, 2, 5, 0, -2)
 # These, and the bands below, were fitted on training pictures that were enlarged and saved as JPEG.
-_LUMA_NOISE, _CHROMA_NOISE = 0.02, 0.003
+_LUMA_NOISE = 0.02
+_CHROMA_NOISE = 0.003
 _LUMA_SHARPNESS = 16
 _LUMA_BAND = Band(weight=1.3, floor=0.02, shortlists=True)
 _CHROMA_BAND = Band(weight=0.85, floor=0.05, shortlists=True)
@@ -35,7 +37,8 @@ _CHROMA_BAND = Band(weight=0.85, floor=0.05, shortlists=True)
 _SURE_LEAD = 6.0
 _SIDES_SAMPLED = 256
 # With fewer sure matches in the sample, the phases cannot be checked. With more, the puzzle does not need them.
-_FEWEST_SURE_MATCHES, _MOST_SURE_MATCHES = 16, 208
+_FEWEST_SURE_MATCHES = 16
+_MOST_SURE_MATCHES = 208
 # Phases are used if sure matches disagree on them by less than this share of what strangers do.
 _MOST_DISAGREEMENT = 0.75
 
@@ -133,7 +136,8 @@ def _sure_matches(description: Description) -> tuple[Tensor, Tensor]:
 def _neighbours_agree(sides: list[Edges], first: Tensor, second: Tensor) -> bool:
     """Whether the lines run on across true seams. Only phases across the seam count, as edges continue along it."""
     block = sides[RIGHT].values.shape[2] // 2
-    expected, found = sides[RIGHT].values[first, 0, :block], sides[LEFT].values[second, 0, :block]
+    expected = sides[RIGHT].values[first, 0, :block]
+    found = sides[LEFT].values[second, 0, :block]
     of_neighbours = (expected - found).square().mean()
     of_strangers = (expected[:, None] - found).square().mean()
     return bool(of_neighbours < _MOST_DISAGREEMENT * of_strangers)

@@ -13,9 +13,11 @@ from pgm_torch.jigsaw.seams.prices import Seams
 from pgm_torch.jigsaw.seams.tables import price_bands
 
 # Shares of closed loops. A large photograph closes few even when it is clean, since much of it is sky or blur.
-_CLEAN, _CLEAN_IF_LARGE = 0.45, 0.1
+_CLEAN = 0.45
+_CLEAN_IF_LARGE = 0.1
 # With fewer pieces, loops say little, and the network costs little.
-_FEWEST_FOR_LOOPS, _CLEAN_IF_FEW = 200, 0.7
+_FEWEST_FOR_LOOPS = 200
+_CLEAN_IF_FEW = 0.7
 # No loop starts in the last row or column, so a small board is clean if it closes this share of the loops that it has.
 _CLEAN_SHARE_OF_POSSIBLE = 0.9
 # Fewer pieces than this may close all their loops by chance.
@@ -43,7 +45,8 @@ def _are_clean_strips(seams: Seams, pieces: Tensor) -> bool:
     if max(height, width) < _ELONGATION_OF_STRIPS * min(height, width) or seams.count < _FEWEST_TO_TRUST:
         return False
     side = RIGHT if height > width else DOWN
-    best, back = seams.candidates[side, :, 0], seams.candidates[side ^ 2, :, 0]
+    best = seams.candidates[side, :, 0]
+    back = seams.candidates[side ^ 2, :, 0]
     return (back[best] == np.arange(seams.variants)).sum() >= _CLEAN_SHARE_OF_POSSIBLE * (seams.count - 1)
 
 

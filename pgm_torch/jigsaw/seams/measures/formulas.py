@@ -17,7 +17,8 @@ from pgm_torch.jigsaw.seams.prices import Seams
 from pgm_torch.jigsaw.seams.tables import Rows, check_table_fits, forbid_self, from_tables, whole_table
 
 # Pomeranz, Shemesh and Ben-Shahar's exponents.
-P, Q = 3 / 10, 1 / 16
+P = 3 / 10
+Q = 1 / 16
 # Added to the covariance of an edge's gradients, so that a flat edge has an inverse.
 MGC_REGULARIZER = 0.1
 TYBON_BLOCK = 4
@@ -26,6 +27,10 @@ TYBON_BLOCK = 4
 _NATS = 16
 # Taking this share off a square before the terms cancel leaves an exact match just below zero, not above.
 _ROUNDING = 1e-12
+_DIFFERENCES_PER_CHUNK = 1 << 22
+# Distances are kept below the first, and get the second added, so that their logs are finite.
+_LARGEST_DISTANCE = 1e30
+_LEAST_DISTANCE = 0.5
 
 
 def _edge(strips: Tensor) -> Tensor:
@@ -38,14 +43,16 @@ def _predict_next_line(strips: Tensor) -> Tensor:
 
 def _product(left: list[Tensor], right: list[Tensor]) -> Rows:
     """A sum of squares, expanded into the terms [A, .] and [B, .] of one matmul."""
-    first, second = torch.cat(left, 1), torch.cat(right, 1).T
+    first = torch.cat(left, 1)
+    second = torch.cat(right, 1).T
     return lambda rows: (first[rows] @ second).float().clamp_(min=0)
 
 
 def squared_differences(a: Tensor, b: Tensor) -> Rows:
     """Cho, Avidan and Freeman: the sum of squared differences along the seam."""
     x, y = _edge(a).double(), _edge(b).double()
-    xx, yy = ((1 - _ROUNDING) * edges.square().sum(1, keepdim=True) for edges in (x, y))
+    xx = (1 - _ROUNDING) * x.square().sum(1, keepdim=True)
+    yy = (1 - _ROUNDING) * y.square().sum(1, keepdim=True)
     return _product([xx, -2 * x, torch.ones_like(xx)], [torch.ones_like(yy), y, yy])
 
 
@@ -57,7 +64,7 @@ def euclidean(a: Tensor, b: Tensor) -> Rows:
 
 def _sum_of_powers(x: Tensor, y: Tensor) -> Tensor:
     # Torch's own p-distance takes powers one at a time, which is many times slower.
-    parts = x.split(max(1, (1 << 22) // y.numel()))
+    parts = x.split(max(1, _DIFFERENCES_PER_CHUNK // y.numel()))
     return torch.cat([(part[:, None] - y).abs_().pow_(P).sum(2) for part in parts])
 
 
@@ -69,7 +76,8 @@ def lpq(a: Tensor, b: Tensor) -> Rows:
 
 def predictive(a: Tensor, b: Tensor) -> Rows:
     """Pomeranz et al.: as `lpq`, of the errors when each edge predicts the other."""
-    x, y = torch.cat([_predict_next_line(a), _edge(a)], 1), torch.cat([_edge(b), _predict_next_line(b)], 1)
+    x = torch.cat([_predict_next_line(a), _edge(a)], 1)
+    y = torch.cat([_edge(b), _predict_next_line(b)], 1)
     return lambda rows: _sum_of_powers(x[rows], y).pow_(Q / P)
 
 
@@ -97,14 +105,16 @@ def _mahalanobis_terms(strips: Tensor) -> tuple[list[Tensor], list[Tensor]]:
 
 def mgc(a: Tensor, b: Tensor) -> Rows:
     """Gallagher's Mahalanobis gradient compatibility, summed both ways."""
-    (a_judges, a_judged), (b_judges, b_judged) = _mahalanobis_terms(a), _mahalanobis_terms(b)
+    a_judges, a_judged = _mahalanobis_terms(a)
+    b_judges, b_judged = _mahalanobis_terms(b)
     return _product(a_judges + a_judged, b_judged + b_judges)
 
 
 def block_rgb(a: Tensor, b: Tensor) -> Rows:
     """Tybon's edge-fitting function: RGB levels are averaged in short blocks, whose differences add up."""
     blocks = -(-a.shape[2] // TYBON_BLOCK)
-    x, y = (255 * adaptive_avg_pool1d(strips[..., 0], blocks).flatten(1) for strips in (a, b))
+    x = 255 * adaptive_avg_pool1d(a[..., 0], blocks).flatten(1)
+    y = 255 * adaptive_avg_pool1d(b[..., 0], blocks).flatten(1)
     return lambda rows: torch.cdist(x[rows], y, p=1)
 
 
@@ -120,7 +130,8 @@ class Formula:
         """[V, V]: how badly variant j fits on that side of variant i."""
         check_table_fits(len(pieces), rotations, "this measure")
         a, b = (edge_strips(pieces, side, 2, rotations) for side in (direction, direction ^ 2))
-        a, b = (to_lab(a), to_lab(b)) if self.in_lab else (a, b)
+        if self.in_lab:
+            a, b = to_lab(a), to_lab(b)
         return forbid_self(whole_table(self.compare(a, b), a), len(pieces))
 
     def __call__(self, pieces: Tensor, rotations: bool, tabled: bool) -> Seams:
@@ -130,5 +141,6 @@ class Formula:
             table = self.table(pieces, direction, rotations)
             if not self.symmetric:
                 table += self.table(pieces, direction ^ 2, rotations).T
-            tables.append(table.pow_(1 / self.power).clamp_(max=1e30).add_(0.5).log_().mul_(_NATS))
+            distances = table.pow_(1 / self.power).clamp_(max=_LARGEST_DISTANCE).add_(_LEAST_DISTANCE)
+            tables.append(distances.log_().mul_(_NATS))
         return from_tables(tables, len(pieces))

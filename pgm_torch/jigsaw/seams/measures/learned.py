@@ -3,6 +3,7 @@
 import os
 from dataclasses import replace
 from functools import cache
+from math import ceil
 from pathlib import Path
 
 import torch
@@ -33,7 +34,8 @@ _SHARPENING = 2.0
 _CALIBRATION = 0.3
 # Above this, a product of two squared errors could overflow.
 _LARGEST_READING = 1e7
-_PIXELS_PER_CHUNK, _PIXELS_SAMPLED = 1 << 12, 1 << 14
+_PIXELS_PER_CHUNK = 1 << 12
+_PIXELS_SAMPLED = 1 << 14
 
 
 def _load(path: PathLike, device: torch.device) -> EdgeNetwork:
@@ -65,12 +67,15 @@ def _read_side(network: EdgeNetwork, pieces: Tensor, side: int, statistics: Tens
     def read(part: slice) -> Reading:
         return network(clockwise_strips(pieces[part], side), statistics)
 
-    return _join_readings(list(in_chunks(read, len(pieces), max(1, _PIXELS_PER_CHUNK // pieces.shape[2 + side % 2]))))
+    edge_length = pieces.shape[2 + side % 2]
+    chunks = in_chunks(read, len(pieces), max(1, _PIXELS_PER_CHUNK // edge_length))
+    return _join_readings(list(chunks))
 
 
 def describe(pieces: Tensor, rotations: bool, weights: PathLike | None = None) -> Description:
     network = _shipped_network(pieces.device) if weights is None else _load(weights, pieces.device)
-    sample = pieces[:: -(-len(pieces) * max(pieces.shape[2:]) // _PIXELS_SAMPLED)]
+    edge_pixels = len(pieces) * max(pieces.shape[2:])
+    sample = pieces[:: ceil(edge_pixels / _PIXELS_SAMPLED)]
     by_axis = [
         bag_statistics(torch.cat([clockwise_strips(sample, side), clockwise_strips(sample, side ^ 2)]))
         for side in (RIGHT, DOWN)

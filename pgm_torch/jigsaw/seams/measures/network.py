@@ -12,12 +12,18 @@ from torch.nn.functional import gelu
 
 from pgm_torch.jigsaw.puzzle import DOWN, LEFT, YCBCR, edge_strips
 
-DEPTH, BANDS, CHANNELS, FLOOR = 8, 6, 3, 0.1
+DEPTH = 8
+BANDS = 6
+CHANNELS = 3
+FLOOR = 0.1
 # These bands hold slopes along the edge, which change sign when it is read the other way.
 SLOPES = (1, 3)
-_WIDTH, _DILATIONS, _STEPS = 64, (1, 2, 4), 3 * DEPTH
+_WIDTH = 64
+_DILATIONS = (1, 2, 4)
+_STEPS = 3 * DEPTH
 # Beyond `DEPTH`, the network sees only the means of small squares.
-_SQUARE, _SQUARES_DEEP = 4, 6
+_SQUARE = 4
+_SQUARES_DEEP = 6
 # Pieces unlike any in training, such as thin strips of noise, would get weights of hundreds.
 _HEAVIEST_BAND = 8
 
@@ -67,10 +73,13 @@ class _Along(nn.Module):
 
     def __init__(self, inputs: int, outputs: int, taps: int, dilation: int = 1) -> None:
         super().__init__()
-        self.mix, self._taps, self._dilation = nn.Linear(taps * inputs, outputs), taps, dilation
+        self.mix = nn.Linear(taps * inputs, outputs)
+        self._taps = taps
+        self._dilation = dilation
 
     def forward(self, signal: Tensor) -> Tensor:
-        reach, length = self._taps // 2 * self._dilation, signal.shape[1]
+        reach = self._taps // 2 * self._dilation
+        length = signal.shape[1]
         padded = nn.functional.pad(signal, (0, 0, reach, reach))
         shifted = [padded[:, start : start + length] for start in range(0, 2 * reach + 1, self._dilation)]
         return self.mix(torch.cat(shifted, 2))
@@ -134,7 +143,8 @@ class EdgeNetwork(nn.Module):
         return _HEAVIEST_BAND * (self._of_bag(statistics)[-BANDS:] - 2.5).sigmoid()
 
     def forward(self, strips: Tensor, statistics: Tensor) -> Reading:
-        steps, colours = _steps(strips), strips[..., 0]
+        steps = _steps(strips)
+        colours = strips[..., 0]
         sizes = _log_sizes(steps)
         gain, shift, _ = self._of_bag(statistics).split([_WIDTH, _WIDTH, BANDS])
         features = torch.cat([sizes.copysign(steps), sizes, colours / 64], 2)

@@ -8,7 +8,8 @@ from pgm_torch.jigsaw.solvers.search.landscape import CHAINS, Landscape, run_cha
 from pgm_torch.kernels.cpu.jigsaw.moves import anneal
 
 # In units of one bad seam. Boards melt at the first temperature, and are frozen by the second.
-_HOT, _COLD = 0.45, 0.2
+_HOT = 0.45
+_COLD = 0.2
 _MOVES_PER_PAIR = 100
 _BURST = 50_000
 

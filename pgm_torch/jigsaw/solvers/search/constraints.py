@@ -54,7 +54,8 @@ class EdgeFit:
 
 def edge_fit(problem: Problem, measure: str) -> EdgeFit:
     assert problem.shape is not None
-    if (places := problem.shape[0] * problem.shape[1]) > MAX_SEARCH_PLACES:
+    places = problem.shape[0] * problem.shape[1]
+    if places > MAX_SEARCH_PLACES:
         raise InputError(f"this method takes at most {MAX_SEARCH_PLACES:,} places; got {places:,}. Use method 'auto'")
     if problem.pieces.ndim == 2:
         labels = variant_labels(problem)

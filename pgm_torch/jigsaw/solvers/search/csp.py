@@ -21,6 +21,7 @@ _ANYTHING_GOES = 1e6
 _BURST = 32
 # On pictures, bursts that one slack gets before the next is tried. Each pass over them quadruples it.
 _FIRST_ALLOWANCE = 8
+_ALLOWANCE_WITH_BLANKS_FIRST = 4096
 
 
 def _bits(flags: np.ndarray) -> np.ndarray:
@@ -33,7 +34,8 @@ class _Searcher:
     def __init__(self, fit: EdgeFit, slack: float, border: int | None) -> None:
         problem = fit.problem
         assert problem.shape is not None
-        slots, allowed = np.arange(problem.shape[0] * problem.shape[1]).reshape(problem.shape), fit.allowed(slack)
+        slots = np.arange(problem.shape[0] * problem.shape[1]).reshape(problem.shape)
+        allowed = fit.allowed(slack)
         neighbours = np.stack([beside(slots, direction).ravel() for direction in range(4)], 1)
         both_ways = np.concatenate([allowed, allowed.swapaxes(1, 2)])
         supports = _bits(np.pad(both_ways, ((0, 0), (0, 1), (0, 1)), constant_values=True))
@@ -48,13 +50,16 @@ class _Searcher:
 
         Each guess [slots] in turn fixes some slots to a variant or the blank, and leaves -1 in the rest.
         """
-        slots, values_and_blank = len(self.fullest), np.arange(self._fits_slot.shape[1] + 1)
+        slots = len(self.fullest)
+        values_and_blank = np.arange(self._fits_slot.shape[1] + 1)
         possible = np.c_[self._fits_slot, np.full(slots, slots > self._model.pieces)]
         for guess in guesses:
             start = _bits(possible & ((guess[:, None] < 0) | (guess[:, None] == values_and_blank)))
             levels = (len(start) + 1, len(start))
-            domains, values = np.empty((*levels, start.shape[1]), np.uint64), np.empty(levels, np.int64)
-            domains[0], values[0] = start, -1
+            domains = np.empty((*levels, start.shape[1]), np.uint64)
+            values = np.empty(levels, np.int64)
+            domains[0] = start
+            values[0] = -1
             search = Search(domains, values, np.ones(levels, bool), self.fullest, np.zeros(2, np.int64))
             outcome = None
             while outcome != FINISHED:
@@ -75,13 +80,13 @@ def _blanks_first(problem: Problem, blank: int) -> Iterator[np.ndarray]:
         yield np.where(np.isin(np.arange(slots), holes), blank, -1)
 
 
-def _as_grid(values: np.ndarray, problem: Problem) -> np.ndarray:
+def _as_placement(values: np.ndarray, problem: Problem) -> np.ndarray:
     """A board from slots' values, with any pieces that they leave out put where there is room."""
     blank = problem.count * (4 if problem.rotations else 1)
-    grid = np.where(values == blank, -1, values)
-    unplaced = np.setdiff1d(np.arange(problem.count), grid[grid >= 0] % problem.count)
-    grid[np.flatnonzero(values < 0)[: len(unplaced)]] = unplaced
-    return grid.reshape(problem.shape or -1)
+    placement = np.where(values == blank, -1, values)
+    unplaced = np.setdiff1d(np.arange(problem.count), placement[placement >= 0] % problem.count)
+    placement[np.flatnonzero(values < 0)[: len(unplaced)]] = unplaced
+    return placement.reshape(problem.shape or -1)
 
 
 def _check_border(problem: Problem, border: int | None) -> None:
@@ -92,7 +97,7 @@ def _check_border(problem: Problem, border: int | None) -> None:
 def all_solutions(problem: Problem, measure: str, slack: float, border: int | None) -> Iterator[np.ndarray]:
     _check_border(problem, border)
     found = _Searcher(edge_fit(problem, measure), slack, border).bursts([_no_guess(problem)], Budget(inf, None))
-    return (_as_grid(values, problem) for values in found if values is not None)
+    return (_as_placement(values, problem) for values in found if values is not None)
 
 
 def solve(
@@ -109,7 +114,8 @@ def solve(
     if slack is not None:
         check_number("slack", slack, 1)
     _check_border(problem, border)
-    fit, budget = edge_fit(problem, measure), Budget(seconds, steps)
+    fit = edge_fit(problem, measure)
+    budget = Budget(seconds, steps)
     slacks = list(_SLACKS)
     if slack is not None:
         slacks = [slack]
@@ -133,7 +139,8 @@ def solve(
         predicted = predict_slots(fit.allowed(min(slacks[-1], DEFAULT_SLACK)), fit.merit, problem.shape, problem.count)
         searches = [search(level, map(np.ravel, predicted)) for level in slacks if predicted] + searches
 
-    values, exhausted = _take_turns(searches, budget, _FIRST_ALLOWANCE if holes != "blank-first" else 1 << 12)
+    allowance = _ALLOWANCE_WITH_BLANKS_FIRST if holes == "blank-first" else _FIRST_ALLOWANCE
+    values, exhausted = _take_turns(searches, budget, allowance)
     satisfied = values is not None
     if values is None and predicted and not fit.is_labelled:
         # No board keeps every constraint, but the prediction with its gaps filled by merit is a good one.
@@ -141,7 +148,7 @@ def solve(
         values = next((answer for answer in filled if answer is not None), None)
     if values is None:
         values = max((searcher.fullest for searcher in searchers.values()), key=lambda board: (board >= 0).sum())
-    return Result((problem.board(_as_grid(values, problem)),), satisfied=satisfied, exhausted=exhausted)
+    return Result((problem.board(_as_placement(values, problem)),), satisfied=satisfied, exhausted=exhausted)
 
 
 def _take_turns(

@@ -16,7 +16,8 @@ def _sure_links(allowed: np.ndarray, merit: np.ndarray) -> np.ndarray:
     direction, first, second = np.unravel_index(np.flatnonzero(allowed), allowed.shape)
     values = np.tile(merit[direction, first, second], 2)
     sides = np.r_[direction, direction + 2], np.r_[first, second]
-    best, ties = np.full((4, merit.shape[1]), -np.inf), np.zeros((4, merit.shape[1]), int)
+    best = np.full((4, merit.shape[1]), -np.inf)
+    ties = np.zeros((4, merit.shape[1]), int)
     np.maximum.at(best, sides, values)
     leads = values == best[sides]
     np.add.at(ties, sides, leads)
@@ -31,7 +32,8 @@ def _sure_links(allowed: np.ndarray, merit: np.ndarray) -> np.ndarray:
 
 def neighbourhood_counts(links: np.ndarray, longest: int) -> np.ndarray:
     """[4, V]: how many pieces line up from each side, counting to `longest`."""
-    counts, reached = np.zeros(links.shape, int), links
+    counts = np.zeros(links.shape, int)
+    reached = links
     for _ in range(longest):
         counts += reached >= 0
         reached = np.where(reached >= 0, np.take_along_axis(links, reached, 1), -1)
@@ -39,9 +41,10 @@ def neighbourhood_counts(links: np.ndarray, longest: int) -> np.ndarray:
 
 
 def _spread(links: list[list[tuple[float, int]]], anchor: int, place: Shape, shape: Shape, pieces: int) -> np.ndarray:
-    """The grid that links [V][4], each (merit, variant), lay out from `anchor`: best first, and each piece once."""
+    """Lay pieces out from `anchor`, best link first and each once. `links` [V][4] hold (merit, variant)."""
     claims: dict[Shape, int] = {}
-    used, queue = set(), [(0.0, place, anchor)]
+    used = set()
+    queue = [(0.0, place, anchor)]
     while queue:
         _, (row, col), variant = heapq.heappop(queue)
         if (row, col) in claims or variant % pieces in used:
@@ -51,20 +54,21 @@ def _spread(links: list[list[tuple[float, int]]], anchor: int, place: Shape, sha
         for (down, right), (merit, other) in zip(STEPS, links[variant]):
             if other >= 0 and 0 <= row + down < shape[0] and 0 <= col + right < shape[1]:
                 heapq.heappush(queue, (-merit, (row + down, col + right), other))
-    grid = np.full(shape, -1)
-    grid[tuple(np.array(list(claims)).T)] = list(claims.values())
-    return grid
+    placement = np.full(shape, -1)
+    placement[tuple(np.array(list(claims)).T)] = list(claims.values())
+    return placement
 
 
 def predict_slots(allowed: np.ndarray, merit: np.ndarray, shape: Shape, pieces: int) -> list[np.ndarray]:
-    """A few likely grids, each with -1 in some places that should include every hole.
+    """A few likely placements, each with -1 in some places that should include every hole.
 
     A piece whose lines span the board both ways knows its place, and one whose lines fall short has a few
     to choose from. Its neighbours then know theirs, and the places that stay unclaimed may be empty.
     """
     links = _sure_links(allowed, merit)
     right, down, left, up = neighbourhood_counts(links, max(shape))
-    spare_rows, spare_cols = shape[0] - up - down, shape[1] - left - right
+    spare_rows = shape[0] - up - down
+    spare_cols = shape[1] - left - right
     anchors = np.flatnonzero((spare_rows > 0) & (spare_cols > 0) & (links >= 0).any(0))
     guesses = (
         (anchor, (int(up[anchor]) + row, int(left[anchor]) + col))
@@ -73,11 +77,12 @@ def predict_slots(allowed: np.ndarray, merit: np.ndarray, shape: Shape, pieces: 
     )
     own = np.arange(links.shape[1])
     merits = np.stack([merit[d, own, links[d]] if d < 2 else merit[d - 2, links[d], own] for d in range(4)])
-    by_variant, grids = [list(zip(*pair)) for pair in zip(merits.T.tolist(), links.T.tolist())], {}
+    by_variant = [list(zip(*pair)) for pair in zip(merits.T.tolist(), links.T.tolist())]
+    placements = {}
     for anchor, place in islice(guesses, _GUESSES):
-        grid = _spread(by_variant, anchor, place, shape, pieces)
-        if (grid >= 0).sum() == pieces:
-            return [grid]
-        grids[grid.tobytes()] = grid
-    most = max(((grid >= 0).sum() for grid in grids.values()), default=0)
-    return [grid for grid in grids.values() if (grid >= 0).sum() == most]
+        placement = _spread(by_variant, anchor, place, shape, pieces)
+        if (placement >= 0).sum() == pieces:
+            return [placement]
+        placements[placement.tobytes()] = placement
+    most = max(((placement >= 0).sum() for placement in placements.values()), default=0)
+    return [placement for placement in placements.values() if (placement >= 0).sum() == most]

@@ -16,6 +16,10 @@ from pgm_torch.kernels.cpu.threads import thread_map
 CHAINS = 8
 # A forbidden seam costs about 1, so costs that differ by less than this count the same number of them.
 HALF_A_SEAM = 0.5
+# A forbidden seam costs the first, plus up to the second as its merit falls to minus the third.
+_NEAR_MISS = 0.8
+_EXTRA_FOR_A_FAR_MISS = 0.2
+_FAR_MISS = 20
 
 
 class Landscape:
@@ -27,12 +31,15 @@ class Landscape:
     def __init__(self, problem: Problem, measure: str, slack: float) -> None:
         fit = edge_fit(problem, measure)
         assert problem.shape is not None
-        self.problem, self.shape = problem, problem.shape
-        self.places, self.turns = problem.shape[0] * problem.shape[1], 4 if problem.rotations else 1
+        self.problem = problem
+        self.shape = problem.shape
+        self.places = problem.shape[0] * problem.shape[1]
+        self.turns = 4 if problem.rotations else 1
         turn, piece = np.divmod(np.arange(self.turns * self.places), self.places)
         self._variants = np.where(piece < problem.count, turn * problem.count + piece, -1)
         # Near misses cost a little less, so that the best board is a good one even if none is perfect.
-        costs = np.where(fit.allowed(slack), 0, 0.8 + 0.2 * np.clip(-fit.merit / 20, 0, 1)).astype(np.float32)
+        miss_costs = _NEAR_MISS + _EXTRA_FOR_A_FAR_MISS * np.clip(-fit.merit / _FAR_MISS, 0, 1)
+        costs = np.where(fit.allowed(slack), 0, miss_costs).astype(np.float32)
         padded = np.pad(costs, ((0, 0), (0, 1), (0, 1)))
         self.costs = np.ascontiguousarray(padded[:, self._variants][:, :, self._variants])
         """[2, tiles, tiles], for right and down."""
@@ -47,9 +54,13 @@ class Landscape:
         return torch.from_numpy(array).to(self.problem.pieces.device)
 
     def result(self, tiles: np.ndarray) -> Result:
-        grid = tiles.reshape(self.shape)
-        solved = not any(self.costs[d, grid, beside(grid, d)][beside(grid, d) >= 0].any() for d in (RIGHT, DOWN))
-        return Result((self.problem.board(self._variants[grid]),), satisfied=solved, exhausted=not solved)
+        placement = tiles.reshape(self.shape)
+        solved = True
+        for side in (RIGHT, DOWN):
+            neighbours = beside(placement, side)
+            if self.costs[side, placement, neighbours][neighbours >= 0].any():
+                solved = False
+        return Result((self.problem.board(self._variants[placement]),), satisfied=solved, exhausted=not solved)
 
 
 def run_chains(
@@ -59,7 +70,8 @@ def run_chains(
 ) -> Result:
     """Advance a batch of chains until one is solved. `advance` takes (chain, board, best, steps, seed)."""
     boards = landscape.random_boards(CHAINS)
-    best, winner = boards.copy(), 0
+    best = boards.copy()
+    winner = 0
     for steps in bursts:
         seeds = landscape.problem.rng.integers(2**31, size=CHAINS).tolist()
         calls = [(chain, boards[chain], best[chain], steps, seed) for chain, seed in enumerate(seeds)]

@@ -12,8 +12,12 @@ from pgm_torch.jigsaw.solvers.search.budget import Budget
 from pgm_torch.jigsaw.solvers.search.landscape import HALF_A_SEAM, Landscape
 
 _ISLANDS = 16
-_CROSSOVER, _MUTATION = 0.75, 0.5
-_STAGNATION, _FRESH_START = 20, 0.03
+# The chances of a crossover and of a mutation in each child.
+_CROSSOVER = 0.75
+_MUTATION = 0.5
+# An island restarts after so many generations with no gain, and with the next chance from random boards.
+_STAGNATION = 20
+_FRESH_START = 0.03
 
 
 def crossover(fathers: Tensor, mothers: Tensor, inherited: Tensor) -> Tensor:
@@ -31,7 +35,8 @@ def crossover(fathers: Tensor, mothers: Tensor, inherited: Tensor) -> Tensor:
 def _next_generation(landscape: Landscape, boards: Tensor, costs: Tensor) -> Tensor:
     """From boards [islands, N, n] and their costs [islands, N]."""
     islands, size, places = boards.shape
-    rng, tiles = landscape.problem.rng, places * landscape.turns
+    rng = landscape.problem.rng
+    tiles = places * landscape.turns
 
     def draw(high: int, chance: float = 1) -> Tensor:
         """[islands, N, 1]: below `high`, but 0 unless `chance` strikes."""
@@ -43,17 +48,23 @@ def _next_generation(landscape: Landscape, boards: Tensor, costs: Tensor) -> Ten
         return boards.flatten(0, 1)[index + size * torch.arange(islands, device=boards.device)[:, None]]
 
     # The newest of equals ranks first, so that a population drifts along plateaus.
-    ranking = (costs - 0.5 / size * torch.arange(size, device=costs.device)).topk(2, largest=False).indices
-    a, b = draw(size)[..., 0], draw(size)[..., 0]
-    fathers = pick(torch.where(costs.gather(1, a) <= costs.gather(1, b), a, b))
+    newness = HALF_A_SEAM / size * torch.arange(size, device=costs.device)
+    ranking = (costs - newness).topk(2, largest=False).indices
+    one = draw(size)[..., 0]
+    rival = draw(size)[..., 0]
+    fathers = pick(torch.where(costs.gather(1, one) <= costs.gather(1, rival), one, rival))
     mothers = pick(ranking.gather(1, draw(2)[..., 0]))
     position = torch.arange(places, device=boards.device)
-    children = crossover(fathers, mothers, (position < draw(places, _CROSSOVER)) ^ (draw(2, _CROSSOVER) == 1))
+    is_before_the_cut = position < draw(places, _CROSSOVER)
+    is_flipped = draw(2, _CROSSOVER) == 1
+    children = crossover(fathers, mothers, is_before_the_cut ^ is_flipped)
+    # A mutation swaps two pieces, and turns one of them.
 
     first = draw(places)
     second = (first + draw(places, _MUTATION)) % places
     moved = (children.gather(2, first) + places * draw(landscape.turns, _MUTATION)) % tiles
-    children.scatter_(2, first, children.gather(2, second)).scatter_(2, second, moved)
+    children.scatter_(2, first, children.gather(2, second))
+    children.scatter_(2, second, moved)
     children[:, :2] = pick(ranking)
     return children
 
@@ -67,7 +78,9 @@ def _restart(landscape: Landscape, boards: Tensor) -> Tensor:
     if rng.random() < _FRESH_START:
         return landscape.tensor(landscape.random_boards(len(boards)))
     axis = int(rng.integers(2))
-    return boards[0].view(landscape.shape).roll(int(rng.choice([-1, 1])), axis).flatten().expand_as(boards)
+    step = int(rng.choice([-1, 1]))
+    shifted = boards[0].view(landscape.shape).roll(step, axis)
+    return shifted.flatten().expand_as(boards)
 
 
 def search(landscape: Landscape, budget: Budget, *, population: int = 200) -> Result:
@@ -75,13 +88,16 @@ def search(landscape: Landscape, budget: Budget, *, population: int = 200) -> Re
     # Bad seams all count alike here, which leaves plateaus for the populations to drift along.
     table = landscape.tensor(landscape.costs).ceil()
     boards = landscape.tensor(landscape.random_boards(_ISLANDS, population))
-    lowest, best = np.inf, np.arange(landscape.places)
-    records, idle = np.full(_ISLANDS, np.inf), np.zeros(_ISLANDS, int)
+    lowest = np.inf
+    best = np.arange(landscape.places)
+    records = np.full(_ISLANDS, np.inf)
+    idle = np.zeros(_ISLANDS, int)
     for _ in budget.bursts(1):
         costs = board_costs(table, boards.unflatten(-1, landscape.shape))
         leaders = to_numpy(costs.amin(1))
         if leaders.min() < lowest:
-            lowest, best = leaders.min(), to_numpy(boards.flatten(0, 1)[costs.argmin()])
+            lowest = leaders.min()
+            best = to_numpy(boards.flatten(0, 1)[costs.argmin()])
         if lowest == 0:
             break
         has_improved = leaders < records - HALF_A_SEAM
@@ -89,5 +105,6 @@ def search(landscape: Landscape, budget: Budget, *, population: int = 200) -> Re
         records = np.minimum(records, leaders)
         boards = _next_generation(landscape, boards, costs)
         for island in np.flatnonzero(idle >= _STAGNATION):
-            boards[island], records[island] = _restart(landscape, boards[island]), np.inf
+            boards[island] = _restart(landscape, boards[island])
+            records[island] = np.inf
     return landscape.result(best)

@@ -17,7 +17,8 @@ _FARTHEST_SWAP = 31
 
 def _line_swaps(shape: Shape) -> np.ndarray:
     """[M, n]: the permutation of places that each swap makes. A long board takes only nearby lines."""
-    places, moves = np.arange(shape[0] * shape[1]).reshape(shape), []
+    places = np.arange(shape[0] * shape[1]).reshape(shape)
+    moves = []
     for axis, length in enumerate(shape):
         for pair in combinations(range(length), 2):
             if pair[1] - pair[0] <= _FARTHEST_SWAP:

@@ -13,7 +13,8 @@ from pgm_torch.kernels.cpu.simd import REGISTER_BYTES, Memory, Value, aligned_ar
 
 _WIDTH = REGISTER_BYTES // 4
 # As in the torch form: the least entry, and the most that later rounds may scale a row or column.
-_FLOOR, _CAP = log(np.finfo(np.float32).tiny) / 2, float(np.finfo(np.float32).tiny) ** -0.125
+_FLOOR = log(np.finfo(np.float32).tiny) / 2
+_CAP = float(np.finfo(np.float32).tiny) ** -0.125
 
 
 @vector_code
@@ -22,7 +23,9 @@ def _balance(
     scratch: RealMemory,
 ) -> None:  # fmt: skip
     """One matrix, whose entry (row, column) is at row * stride + cells[column]."""
-    lanes, rows, zero = Lanes.first(_WIDTH, count), first.like(size), logs.constant(0, _WIDTH)
+    lanes = Lanes.first(_WIDTH, count)
+    rows = first.like(size)
+    zero = logs.constant(0, _WIDTH)
     starts = [first + cells.at(column) for column in range(size)]
     # Each row of the scratch has the row's entries, and then these.
     row_peak, first_scale, row_scale = range(size, size + 3)
@@ -51,7 +54,8 @@ def _balance(
     peaks = [Slot(zero.like(-inf)) for _ in starts]
     for row in rows.times():
         values = [logs.load(start + row * stride, lanes) for start in starts]
-        put(row, row_peak, best := reduce(Reals.maximum, values).finite_or_zero())
+        best = reduce(Reals.maximum, values).finite_or_zero()
+        put(row, row_peak, best)
         for column, (value, peak) in enumerate(zip(values, peaks)):
             put(row, column, value - best)
             peak.value = peak.value.maximum(value - best)
@@ -64,9 +68,8 @@ def _balance(
         put(row, first_scale, scale.minimum(1))  # Only an empty row or column could pass these bounds.
         return scale.minimum(1)
 
-    initial = [
-        scale.minimum(size) for scale in scale_rows([shift.maximum(_FLOOR).exp() for shift in shifts], keep_first)
-    ]
+    unshifted = [shift.maximum(_FLOOR).exp() for shift in shifts]
+    initial = [scale.minimum(size) for scale in scale_rows(unshifted, keep_first)]
     columns = [Slot(scale) for scale in initial]
     for _ in (rounds - 1).times():
         scales = scale_rows([column.value for column in columns], lambda row, scale: near(scale, get(row, first_scale)))
@@ -95,6 +98,5 @@ def _compile(size: int) -> Callable[..., None]:
 def balance_columns(logs: np.ndarray, groups: np.ndarray, rounds: int) -> None:
     """In float32 logs [N, columns, B], make each of groups [G, N] of columns in turn more doubly stochastic."""
     size = len(logs)
-    _compile(size)(
-        logs, groups * logs.shape[2], rounds, aligned_array(size * (size + 3) * _WIDTH, np.dtype(np.float32))
-    )
+    scratch = aligned_array(size * (size + 3) * _WIDTH, np.dtype(np.float32))
+    _compile(size)(logs, groups * logs.shape[2], rounds, scratch)

@@ -35,7 +35,8 @@ def _load(
     """Each variable's weights peak at 1. `scales` gets the log of each peak, then their sum, and then the log of the
     least product of weights that are allowed."""
     lanes = Lanes.first(WIDTH, columns - first)
-    total, least_product = Slot(scales.constant(0, WIDTH)), Slot(scales.constant(0, WIDTH))
+    total = Slot(scales.constant(0, WIDTH))
+    least_product = Slot(scales.constant(0, WIDTH))
     for variable in first.like(size).times():
         row = [logs.load((variable + state * size) * columns + first, lanes).to(DOUBLE) for state in range(size)]
         peak = reduce(Reals.maximum, row).finite_or_zero()
@@ -88,14 +89,16 @@ def _load_direction(
     """Pair each weight with a derivative: the gradient by its minor."""
     lanes = Lanes.first(WIDTH, columns - first)
     for variable in first.like(size).times():
-        row, through_sum = _row(size, minors, variable), Slot(minors.constant(0, WIDTH))
+        row = _row(size, minors, variable)
+        through_sum = Slot(minors.constant(0, WIDTH))
         by_logs = [
             upstream.load((variable + state * size) * columns + first, lanes).to(DOUBLE) for state in range(size)
         ]
         with normalize.unless_zero():
             through_sum.value = reduce(add, by_logs) / reduce(add, row)
         for state, (minor, by_log) in enumerate(zip(row, by_logs)):
-            entry, direction = variable * size + state, (by_log / minor - through_sum.value).where(minor > 0, 0)
+            entry = variable * size + state
+            direction = (by_log / minor - through_sum.value).where(minor > 0, 0)
             weight_pairs.store(entry * 2 * WIDTH, weights.load(entry * WIDTH, WIDTH).followed_by(direction))
             minor_pairs.store(entry * 2 * WIDTH, minors.constant(0, 2 * WIDTH))
 
@@ -119,8 +122,13 @@ def _compile(size: int) -> Callable[..., None]:
         logs: np.ndarray, upstream: np.ndarray, normalize: bool, start: int, stop: int, scratch: np.ndarray,
         result: np.ndarray, doubts: np.ndarray,
     ) -> None:  # fmt: skip
-        weights, minors, scales, table = scratch[0], scratch[1], scratch[2], scratch[3]
-        weight_pairs, minor_pairs, columns = scratch[4], scratch[5], logs.shape[2]
+        weights = scratch[0]
+        minors = scratch[1]
+        scales = scratch[2]
+        table = scratch[3]
+        weight_pairs = scratch[4]
+        minor_pairs = scratch[5]
+        columns = logs.shape[2]
         for first in range(start, stop, WIDTH):
             _load(size, first, columns, logs, weights, minors, scales)
             for high in range(highs):

@@ -25,14 +25,17 @@ def _load_weights(
     weight_memory: RealMemory, minor_memory: RealMemory, peak_memory: RealMemory,
 ) -> None:  # fmt: skip
     """Add up each variable's incoming messages, and scale the matrix so that each row and column peaks at 1."""
-    weights, minors, lanes = Matrix(weight_memory, size), Matrix(minor_memory, size), Lanes.first(WIDTH, count)
+    weights = Matrix(weight_memory, size)
+    minors = Matrix(minor_memory, size)
+    lanes = Lanes.first(WIDTH, count)
     peaks = [Slot(messages.constant(-inf, WIDTH)) for _ in range(size)]
     for variable in first.like(size).times():
         sources = [first + offsets.at(variable * 4 + source) for source in range(3)]
         logs = [reduce(add, (messages.load(at + stride * state, lanes) for at in sources)) for state in range(size)]
         best = reduce(Reals.maximum, logs).finite_or_zero()
         for state, (value, peak) in enumerate(zip(logs, peaks)):
-            weights[variable, state], peak.value = (value - best).to(DOUBLE), peak.value.maximum(value - best)
+            weights[variable, state] = (value - best).to(DOUBLE)
+            peak.value = peak.value.maximum(value - best)
     shifts = [peak.value.finite_or_zero() for peak in peaks]
     for state, shift in enumerate(shifts):
         peak_memory.store(state * WIDTH, shift)
@@ -49,14 +52,16 @@ def _store_messages(
     size: int, maximize: int, messages: RealMemory, offsets: Memory, stride: Value, first: Value, count: Value,
     minor_memory: RealMemory, peak_memory: RealMemory, blend: RealMemory,
 ) -> None:  # fmt: skip
-    minors, lanes = Matrix(minor_memory, size), Lanes.first(WIDTH, count)
+    minors = Matrix(minor_memory, size)
+    lanes = Lanes.first(WIDTH, count)
     damping, weight = blend.spread(0, WIDTH), blend.spread(1, WIDTH)
     for variable in first.like(size).times():
         row = [minors[variable, state] for state in range(size)]
         logs = [minor.to(FLOAT) if maximize else minor.log().where(minor > 0, -inf) for minor in row]
         # A minor lacks its own state's column, and so that column's scale.
         logs = [value - peak_memory.load(state * WIDTH, WIDTH) for state, value in enumerate(logs)]
-        best, target = reduce(Reals.maximum, logs).finite_or_zero(), first + offsets.at(variable * 4 + 3)
+        best = reduce(Reals.maximum, logs).finite_or_zero()
+        target = first + offsets.at(variable * 4 + 3)
         for state, value in enumerate(logs):
             kept = (messages.load(target + stride * state, lanes) * damping).where(damping > 0, 0)
             messages.store(target + stride * state, kept + (value - best) * weight, lanes)
@@ -91,8 +96,8 @@ def update_all_different(
 
     `rows` [F, N, 4] gives for each variable of each factor the three rows that come in, and the one that goes out.
     """
-    size, blend = len(source), np.array([damping, weight], np.float32)
+    size = len(source)
+    blend = np.array([damping, weight], np.float32)
     scratch = (aligned_array(count * WIDTH, np.dtype(float)) for count in (size * size, size * size, 1 << size))
-    _compile(size, int(maximize))(
-        source, target, rows * source.shape[2], blend, *scratch, np.empty(size * WIDTH, np.float32)
-    )
+    peaks = np.empty(size * WIDTH, np.float32)
+    _compile(size, int(maximize))(source, target, rows * source.shape[2], blend, *scratch, peaks)

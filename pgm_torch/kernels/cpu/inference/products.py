@@ -25,9 +25,11 @@ def _sum_terms(
     """One entry of the result for the whole batch, which `y` may share."""
     for block in ((batch + (_LANES - 1)) // _LANES).times():
         first = block * _LANES
-        lanes, total = Lanes.first(_LANES, batch - first), Slot(x.constant(0, _LANES))
+        lanes = Lanes.first(_LANES, batch - first)
+        total = Slot(x.constant(0, _LANES))
         for term in count.times():
-            x_entry, y_entry = x_start + terms.at(term * 2), y_start + terms.at(term * 2 + 1)
+            x_entry = x_start + terms.at(term * 2)
+            y_entry = y_start + terms.at(term * 2 + 1)
             factor = y.spread(y_entry, _LANES) if shared else y.load(y_entry * batch + first, lanes)
             total.value += x.load(x_entry * batch + first, lanes) * factor
         result.store(entry * batch + first, total.value, lanes)
@@ -41,7 +43,8 @@ def _sum_products(
     """`outer`, `inner` and `terms` are offsets [n, 2] into both tables. The first two span the result's entries."""
     for block in range(first, stop):
         for index in range(len(inner)):
-            x_start, y_start = outer[block, 0] + inner[index, 0], outer[block, 1] + inner[index, 1]
+            x_start = outer[block, 0] + inner[index, 0]
+            y_start = outer[block, 1] + inner[index, 1]
             entry = block * len(inner) + index
             if shared:
                 _sum_terms(1, x, x_start, y, y_start, terms, len(terms), result, entry, batch)
@@ -64,11 +67,14 @@ class SumOfProducts:
 
     def __init__(self, shapes: tuple[Axes, Axes], labels: tuple[Axes, Axes], kept: Axes) -> None:
         axes = [*kept, *sorted({*labels[0], *labels[1]} - {*kept})]
-        sizes, strides = np.ones(len(axes), int), np.zeros((len(axes), 2), int)
+        sizes = np.ones(len(axes), int)
+        strides = np.zeros((len(axes), 2), int)
         for side, (shape, own) in enumerate(zip(shapes, labels)):
             for position, (label, size) in enumerate(zip(own, shape)):
                 if size > 1:
-                    sizes[axes.index(label)], strides[axes.index(label), side] = size, prod(shape[position + 1 : -1])
+                    axis = axes.index(label)
+                    sizes[axis] = size
+                    strides[axis, side] = prod(shape[position + 1 : -1])
         middle = int((sizes[: len(kept)].cumprod() ** 2 <= sizes[: len(kept)].prod()).sum())
         parts = slice(middle), slice(middle, len(kept)), slice(len(kept), None)
         self._outer, self._inner, self._terms = (_offsets(sizes[part], strides[part]) for part in parts)
@@ -77,7 +83,8 @@ class SumOfProducts:
 
     def __call__(self, x: np.ndarray, y: np.ndarray, result: np.ndarray, threads: int) -> None:
         arrays = x.ravel(), y.ravel(), result.ravel(), x.shape[-1], y.shape[-1] < x.shape[-1]
-        if (threads := min(threads, self._most_threads)) == 1:
+        threads = min(threads, self._most_threads)
+        if threads == 1:
             _sum_products(*arrays, self._outer, self._inner, self._terms, 0, len(self._outer))
             return
         work = partial(_sum_products, *arrays, self._outer, self._inner, self._terms)

@@ -14,7 +14,8 @@ from pgm_torch.kernels.cpu.reals import RealMemory, Reals, Slot
 from pgm_torch.kernels.cpu.simd import REGISTER_BYTES, Value, vector_code
 
 WIDTH = REGISTER_BYTES // 8
-LOW_BITS, _LOW_SUBSETS = 3, range(8)
+LOW_BITS = 3
+_LOW_SUBSETS = range(8)
 
 
 class _Semiring(NamedTuple):
@@ -62,7 +63,8 @@ class Matrix:
 def forward(size: int, semiring: int, weight_memory: RealMemory, table_memory: RealMemory, high: Value) -> None:
     """table[T]: the first |T| variables take exactly the states T."""
     ring = SEMIRINGS[semiring]
-    weights, table = Matrix(weight_memory, size, ring.width), Matrix(table_memory, 8, ring.width)
+    weights = Matrix(weight_memory, size, ring.width)
+    table = Matrix(table_memory, 8, ring.width)
     totals = [Slot(table_memory.constant(ring.zero, ring.width)) for _ in _LOW_SUBSETS]
     last = high.bit_count() - 1
     with high.equals(0).unless_zero():
@@ -85,8 +87,10 @@ def backward(
     size: int, semiring: int, weight_memory: RealMemory, table_memory: RealMemory, minor_memory: RealMemory, high: Value
 ) -> None:
     """table[T] becomes: the later variables take all states but T. What meets in between adds to the minors."""
-    ring, taken = SEMIRINGS[semiring], high.bit_count()
-    weights, minors = Matrix(weight_memory, size, ring.width), Matrix(minor_memory, size, ring.width)
+    ring = SEMIRINGS[semiring]
+    taken = high.bit_count()
+    weights = Matrix(weight_memory, size, ring.width)
+    minors = Matrix(minor_memory, size, ring.width)
     table = Matrix(table_memory, 8, ring.width)
     before = [table[high, low] for low in _LOW_SUBSETS]
     totals = [Slot(table_memory.constant(ring.zero, ring.width)) for _ in _LOW_SUBSETS]
@@ -96,7 +100,8 @@ def backward(
     def take(state: int, afters: dict[int, Reals]) -> None:
         """The next variable takes `state`, after each of some low subsets of one size."""
         variable = taken + min(afters).bit_count()
-        weight, minor = weights[variable, state], minors[variable, state]
+        weight = weights[variable, state]
+        minor = minors[variable, state]
         for low, after in afters.items():
             totals[low].value = ring.plus(totals[low].value, ring.times(after, weight))
             minor = ring.plus(minor, ring.times(before[low], after))

@@ -10,8 +10,10 @@ def sum_rows(messages: np.ndarray, rows: np.ndarray, sums: np.ndarray) -> None:
     """sums [S, V, B] from messages [S, rows, B], where each variable has four `rows` [4, V]."""
     for state in range(len(sums)):
         for variable in range(sums.shape[1]):
-            a, b = messages[state, rows[0, variable]], messages[state, rows[1, variable]]
-            c, d = messages[state, rows[2, variable]], messages[state, rows[3, variable]]
+            a = messages[state, rows[0, variable]]
+            b = messages[state, rows[1, variable]]
+            c = messages[state, rows[2, variable]]
+            d = messages[state, rows[3, variable]]
             total = sums[state, variable]
             for element in range(len(total)):
                 total[element] = a[element] + b[element] + c[element] + d[element]

@@ -16,7 +16,8 @@ from pgm_torch.kernels.cpu.runtime import kernel, step
 from pgm_torch.kernels.cpu.simd import REGISTER_BYTES, Memory, Value, vector_code
 
 LANES = REGISTER_BYTES // 8
-MANTISSA, EXPONENT = 0, 1
+MANTISSA = 0
+EXPONENT = 1
 _LN2 = log(2)
 # A term that is this many powers of two below the largest counts for nothing, and is raised to that.
 _NEGLIGIBLE = -200.0
@@ -28,7 +29,8 @@ _FRACTION_BITS = 52
 @vector_code
 def _execute(program: Memory, at: Value, numbers: RealMemory) -> Value:
     """Run one instruction on numbers [count, 2, LANES]. Returns the place of the next."""
-    target, products = program.at(at), program.at(at + 1)
+    target = program.at(at)
+    products = program.at(at + 1)
 
     def part(number: Value, which: int) -> Value:
         return (number * 2 + which) * LANES
@@ -36,7 +38,8 @@ def _execute(program: Memory, at: Value, numbers: RealMemory) -> Value:
     def factors(product: Value) -> tuple[Value, Value]:
         return program.at(at + 2 + product * 2), program.at(at + 3 + product * 2)
 
-    peak, total = Slot(numbers.constant(-inf, LANES)), Slot(numbers.constant(0, LANES))
+    peak = Slot(numbers.constant(-inf, LANES))
+    total = Slot(numbers.constant(0, LANES))
     for product in products.times():
         first, second = (numbers.load(part(number, EXPONENT), LANES) for number in factors(product))
         peak.value = peak.value.maximum(first + second)
@@ -75,7 +78,8 @@ def log_minors(logs: np.ndarray, program: np.ndarray, numbers: np.ndarray, resul
 
     The first K of `numbers` are the weights, and `program` makes the next K their minors.
     """
-    minors, columns = numbers[len(logs) :], logs.shape[1]
+    minors = numbers[len(logs) :]
+    columns = logs.shape[1]
     for first in range(0, columns, LANES):
         _load_weights(logs, first, numbers)
         _run(program, numbers)
@@ -94,18 +98,21 @@ def log_minors_gradient(
     The method is that of `minors_or_gradient`. The second half of `numbers` holds the derivatives of the first, and
     `derivative_program` computes them.
     """
-    (entries, columns), derivatives = logs.shape, numbers[len(numbers) // 2 :]
+    entries, columns = logs.shape
+    derivatives = numbers[len(numbers) // 2 :]
     minors, of_minors = numbers[entries:], derivatives[entries:]
     for first in range(0, columns, LANES):
         _load_weights(logs, first, numbers)
         _run(program, numbers)
         for entry in range(entries):
             for lane in range(LANES):
-                mantissa, exponent = 0.0, -inf
+                mantissa = 0.0
+                exponent = -inf
                 if first + lane < columns and minors[entry, MANTISSA, lane] > 0:
                     mantissa = upstream[entry, first + lane] / minors[entry, MANTISSA, lane]
                     exponent = -minors[entry, EXPONENT, lane]
-                derivatives[entry, MANTISSA, lane], derivatives[entry, EXPONENT, lane] = mantissa, exponent
+                derivatives[entry, MANTISSA, lane] = mantissa
+                derivatives[entry, EXPONENT, lane] = exponent
         _run(derivative_program, numbers)
         for entry in range(entries):
             for lane in range(min(LANES, columns - first)):

@@ -72,7 +72,9 @@ def _check_forward(
     model: Model, domains: np.ndarray, values: np.ndarray, stale: np.ndarray, slot: int, value: int
 ) -> None:
     """A placed piece leaves every other slot, and so does the blank when the last one is placed."""
-    values[slot], blank, blanks = value, model.merit.shape[1], 0
+    values[slot] = value
+    blank = model.merit.shape[1]
+    blanks = 0
     for other in range(len(values)):
         blanks += values[other] == blank
     for other in range(len(values)):
@@ -102,7 +104,9 @@ def _propagate(
         for slot in range(len(values)):
             if not stale[slot]:
                 continue
-            stale[slot], changed, count = False, True, _members(domains, slot, members)
+            stale[slot] = False
+            changed = True
+            count = _members(domains, slot, members)
             if count == 0:
                 return False
             if count == 1 and values[slot] < 0:
@@ -125,16 +129,20 @@ def _propagate(
 @step
 def _best_value(model: Model, values: np.ndarray, slot: int, members: np.ndarray, count: int) -> int:
     """The value that fits the placed neighbours best. The blank comes last."""
-    best, highest, blank = members[0], -np.inf, model.merit.shape[1]
-    for value in members[: count - (members[count - 1] == blank)]:
+    best = members[0]
+    highest = -np.inf
+    blank = model.merit.shape[1]
+    if members[count - 1] == blank:
+        count -= 1
+    for value in members[:count]:
         merit = 0.0
         for direction in range(4):
             other = model.neighbours[slot, direction]
             if other >= 0 and 0 <= values[other] < blank:
-                ahead = direction < 2
-                merit += model.merit[
-                    direction & 1, value if ahead else values[other], values[other] if ahead else value
-                ]
+                if direction < 2:
+                    merit += model.merit[direction, value, values[other]]
+                else:
+                    merit += model.merit[direction - 2, values[other], value]
         if merit > highest:
             best, highest = value, merit
     return best
@@ -143,31 +151,36 @@ def _best_value(model: Model, values: np.ndarray, slot: int, members: np.ndarray
 @kernel
 def resume(model: Model, search: Search, nodes: int) -> int:
     """Search on for at most `nodes` choices. After FOUND, `fullest` is a solution."""
-    members, support = (
-        np.empty(model.supports.shape[1], np.int64),
-        np.empty(model.supports.shape[2], np.uint64),
-    )
+    members = np.empty(model.supports.shape[1], np.int64)
+    support = np.empty(model.supports.shape[2], np.uint64)
     for node in range(nodes):
-        level, search.position[1] = search.position[0], node + 1
+        level = search.position[0]
+        search.position[1] = node + 1
         if level < 0:
             return FINISHED
-        domains, values, stale = search.domains[level], search.values[level], search.stale[level]
+        domains = search.domains[level]
+        values = search.values[level]
+        stale = search.stale[level]
         if not _propagate(model, domains, values, stale, members, support):
             search.position[0] -= 1
             continue
         if (values >= 0).sum() >= (search.fullest >= 0).sum():
             search.fullest[:] = values
-        slot, smallest = -1, len(members) + 1
+        slot = -1
+        smallest = len(members) + 1
         for candidate in range(len(values)):
             if values[candidate] < 0 and _size(domains, candidate) < smallest:
-                slot, smallest = candidate, _size(domains, candidate)
+                slot = candidate
+                smallest = _size(domains, candidate)
         if slot < 0:
             search.position[0] -= 1
             return FOUND
 
         # The next level takes the value; this one, for when the search returns, does without it.
         value = _best_value(model, values, slot, members, _members(domains, slot, members))
-        search.domains[level + 1], search.values[level + 1], search.stale[level + 1] = domains, values, stale
+        search.domains[level + 1] = domains
+        search.values[level + 1] = values
+        search.stale[level + 1] = stale
         search.domains[level + 1, slot] = 0
         search.domains[level + 1, slot, value >> 6] = _ONE << np.uint64(value & 63)
         search.stale[level + 1, slot] = True

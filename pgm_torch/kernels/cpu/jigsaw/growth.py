@@ -11,7 +11,8 @@ import numpy as np
 from pgm_torch.kernels.cpu.jigsaw.seams import Costs, Lists, PackedBands, refill, seam_cost
 from pgm_torch.kernels.cpu.runtime import as_index, kernel, step
 
-_DOWN_BY, _RIGHT_BY = (0, 1, 0, -1), (1, 0, -1, 0)
+_DOWN_BY = (0, 1, 0, -1)
+_RIGHT_BY = (1, 0, -1, 0)
 # A place considers this many unused candidates of each neighbour.
 _TRIES = 6
 
@@ -81,7 +82,8 @@ def _score(
         if bands is None:
             total -= seam_cost(table, bands, direction, other, variant)
         else:  # Costs on demand are dear. A listed one is known, and any other is no less than the list's last.
-            k, last = 0, lists.variants.shape[2] - 1
+            k = 0
+            last = lists.variants.shape[2] - 1
             while k < last and lists.variants[direction, other, k] != variant:
                 k += 1
             total -= lists.costs[direction, other, k]
@@ -104,26 +106,28 @@ def _offer(
     around: np.ndarray,
 ) -> tuple[float, int]:
     """The best unused variant for a place, and its score. More seams are surer, but not in proportion."""
-    best_score, best, seams = -np.inf, -1, 0
+    best_score = -np.inf
+    best = -1
+    seams = 0
     for direction in range(4):
         other = around[direction]
         if other < 0:
             continue
         seams += 1
-        tried, linked = 0, rules.links.shape[2]
+        tried = 0
+        linked = rules.links.shape[2]
         while not tried:
             for k in range(linked + lists.variants.shape[2]):
-                listed = (
-                    rules.links[direction, other, k] if k < linked else lists.variants[direction, other, k - linked]
-                )
-                variant = as_index(listed)
+                if k < linked:
+                    variant = as_index(rules.links[direction, other, k])
+                else:
+                    variant = as_index(lists.variants[direction, other, k - linked])
                 if variant < 0 or used[variant]:
                     continue
-                score = (
-                    best_score if variant == best else _score(table, bands, rules, lists, around, variant, best_score)
-                )
-                if score > best_score:
-                    best_score, best = score, variant
+                if variant != best:
+                    score = _score(table, bands, rules, lists, around, variant, best_score)
+                    if score > best_score:
+                        best_score, best = score, variant
                 tried += 1
                 if tried == _TRIES:
                     break
@@ -133,10 +137,14 @@ def _offer(
 
 
 @step
-def _occupy(site: _Site, placement: np.ndarray) -> None:
-    board, row, col, variant = placement[0], placement[1], placement[2], placement[3]
+def _occupy(site: _Site, move: np.ndarray) -> None:
+    board = move[0]
+    row = move[1]
+    col = move[2]
+    variant = move[3]
     site.canvas[board, row % site.canvas.shape[1], col % site.canvas.shape[2]] = variant
-    extent, pieces = site.extents[board], len(site.placed)
+    extent = site.extents[board]
+    pieces = len(site.placed)
     for turn in range(variant % pieces, len(site.used), pieces):
         site.used[turn] = True
     extent[0], extent[1] = min(extent[0], row), max(extent[1], row)
@@ -145,18 +153,25 @@ def _occupy(site: _Site, placement: np.ndarray) -> None:
 
 @kernel
 def _grow(costs: Costs, rules: Rules, lists: Lists, frame: Frame, site: _Site, first: int, goal: int, seed: int) -> int:
-    """Add to the `first` placements of the site, up to `goal` in all. Returns how many there are."""
+    """Add to the `first` moves of the site, up to `goal` in all. Returns how many there are."""
     np.random.seed(seed)
-    canvas, bids, placed, around = site.canvas, site.bids, site.placed, site.around
+    canvas = site.canvas
+    bids = site.bids
+    placed = site.placed
+    around = site.around
     _, height, width = canvas.shape
     for index in range(first):
         _occupy(site, placed[index])
     offers = [(0.0, 0, 0, 0, 0, 0) for _ in range(0)]
-    count, sides_surveyed = first, 0
+    count = first
+    sides_surveyed = 0
     while count < goal:
         if sides_surveyed < 4 * count:  # The places beside each new piece bid first.
-            piece, side = placed[sides_surveyed // 4], sides_surveyed % 4
-            board, row, col = piece[0], piece[1] + _DOWN_BY[side], piece[2] + _RIGHT_BY[side]
+            piece = placed[sides_surveyed // 4]
+            side = sides_surveyed % 4
+            board = piece[0]
+            row = piece[1] + _DOWN_BY[side]
+            col = piece[2] + _RIGHT_BY[side]
             sides_surveyed += 1
         elif not offers:
             break
@@ -167,7 +182,10 @@ def _grow(costs: Costs, rules: Rules, lists: Lists, frame: Frame, site: _Site, f
             if not site.used[variant]:
                 if -minus_score < rules.threshold and count - first >= rules.quota:
                     break
-                placed[count, 0], placed[count, 1], placed[count, 2], placed[count, 3] = board, row, col, variant
+                placed[count, 0] = board
+                placed[count, 1] = row
+                placed[count, 2] = col
+                placed[count, 3] = variant
                 _occupy(site, placed[count])
                 count += 1
                 continue
@@ -186,11 +204,13 @@ def grow_boards(
     costs: Costs, rules: Rules, candidates: Lists, frame: Frame, start: np.ndarray, used: np.ndarray,
     pieces: int, seed: int,
 ) -> np.ndarray:  # fmt: skip
-    """Grow from placements `start` [N, 4], each (board, row, col, variant); return them and the new ones.
+    """Grow from the moves `start` [N, 4], each (board, row, col, variant); return them and the new ones.
 
     Variants that are `used` [V] stay out of it. Arrays are made here, since Numba is slow to compile that.
     """
-    rows, cols = (max(frame.rows, frame.cols),) * 2 if frame.may_turn else (frame.rows, frame.cols)
+    rows, cols = frame.rows, frame.cols
+    if frame.may_turn:
+        rows = cols = max(rows, cols)
     shape = start[:, 0].max() + 1, rows + 2, cols + 2
     site = _Site(
         canvas=np.full(shape, -1, np.int32),
@@ -202,4 +222,5 @@ def grow_boards(
     )
     site.placed[: len(start)] = start
     lists = Lists(candidates.variants.copy(), candidates.costs.copy())
-    return site.placed[: _grow(costs, rules, lists, frame, site, len(start), pieces - used[:pieces].sum(), seed)]
+    goal = pieces - used[:pieces].sum()
+    return site.placed[: _grow(costs, rules, lists, frame, site, len(start), goal, seed)]

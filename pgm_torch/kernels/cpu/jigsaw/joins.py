@@ -11,7 +11,8 @@ import numpy as np
 from pgm_torch.kernels.cpu.jigsaw.seams import Costs, seam_cost
 from pgm_torch.kernels.cpu.runtime import kernel, step
 
-_DOWN_BY, _RIGHT_BY = (0, 1, 0, -1), (1, 0, -1, 0)
+_DOWN_BY = (0, 1, 0, -1)
+_RIGHT_BY = (1, 0, -1, 0)
 
 
 class Regions(NamedTuple):
@@ -25,9 +26,9 @@ class Regions(NamedTuple):
     """[4, V]: the variant on each of its sides, or -1."""
     shapes: np.ndarray
     """[R, 2]: the rows and columns that each region spans."""
-    grids: np.ndarray
-    """All regions' grids, flat and end to end. Empty places hold -1."""
-    grid_starts: np.ndarray
+    placements: np.ndarray
+    """All regions' placements, flat and end to end. Empty places hold -1."""
+    placement_starts: np.ndarray
     """[R + 1]."""
     rims: np.ndarray
     """The variants that have a free side, region by region."""
@@ -37,9 +38,10 @@ class Regions(NamedTuple):
 
 @step
 def _variant_at(regions: Regions, region: int, row: int, col: int) -> int:
-    rows, cols = regions.shapes[region, 0], regions.shapes[region, 1]
+    rows = regions.shapes[region, 0]
+    cols = regions.shapes[region, 1]
     if 0 <= row < rows and 0 <= col < cols:
-        return regions.grids[regions.grid_starts[region] + row * cols + col]
+        return regions.placements[regions.placement_starts[region] + row * cols + col]
     return -1
 
 
@@ -49,10 +51,13 @@ def _list_seams(regions: Regions, join: np.ndarray, seams: np.ndarray) -> int:
 
     A join that would lay one piece on another has none.
     """
-    host, guest, count = join[0], join[1], 0
+    host = join[0]
+    guest = join[1]
+    count = 0
     for index in range(regions.rim_starts[guest], regions.rim_starts[guest + 1]):
         variant = regions.rims[index]
-        row, col = regions.places[variant, 0] + join[2], regions.places[variant, 1] + join[3]
+        row = regions.places[variant, 0] + join[2]
+        col = regions.places[variant, 1] + join[3]
         if _variant_at(regions, host, row, col) >= 0:
             return 0
         for direction in range(4):
@@ -60,7 +65,9 @@ def _list_seams(regions: Regions, join: np.ndarray, seams: np.ndarray) -> int:
                 continue
             other = _variant_at(regions, host, row + _DOWN_BY[direction], col + _RIGHT_BY[direction])
             if other >= 0:
-                seams[count, 0], seams[count, 1], seams[count, 2] = direction, variant, other
+                seams[count, 0] = direction
+                seams[count, 1] = variant
+                seams[count, 2] = other
                 count += 1
     return count
 
@@ -72,7 +79,9 @@ def _add_gains(
 ) -> None:  # fmt: skip
     for index in range(len(joins)):
         for seam in range(_list_seams(regions, joins[index], seams)):
-            direction, variant, other = seams[seam, 0], seams[seam, 1], seams[seam, 2]
+            direction = seams[seam, 0]
+            variant = seams[seam, 1]
+            other = seams[seam, 2]
             standard = (standards[direction, variant] + standards[direction ^ 2, other]) / 2
             gains[index] += max(worst, standard - seam_cost(costs.table, costs.bands, direction, variant, other))
 
@@ -85,7 +94,9 @@ def _find_leads(
         rival = 0.0
         count = _list_seams(regions, joins[index], seams)
         for seam in range(count):
-            direction, variant, other = seams[seam, 0], seams[seam, 1], seams[seam, 2]
+            direction = seams[seam, 0]
+            variant = seams[seam, 1]
+            other = seams[seam, 2]
             for side, owner in ((direction, variant), (direction ^ 2, other)):
                 earlier = claims[side, owner]
                 if earlier < 0:
@@ -112,7 +123,8 @@ def join_leads(regions: Regions, joins: np.ndarray, gains: np.ndarray) -> np.nda
 
     The joins must come in the order of their gains [J], best first.
     """
-    claims, leads = np.full(regions.neighbours.shape, -1), np.zeros(len(joins))
+    claims = np.full(regions.neighbours.shape, -1)
+    leads = np.zeros(len(joins))
     _find_leads(regions, joins, gains, _room_for_seams(regions), claims, leads)
     return leads
 
@@ -121,15 +133,24 @@ def join_leads(regions: Regions, joins: np.ndarray, gains: np.ndarray) -> np.nda
 def _unite(joins: np.ndarray, hosts: np.ndarray, offsets: np.ndarray) -> None:
     """Union-find, in which each region also keeps its offset from its host."""
     for index in range(len(joins)):
-        host, guest, down, right = joins[index, 0], joins[index, 1], joins[index, 2], joins[index, 3]
+        host = joins[index, 0]
+        guest = joins[index, 1]
+        down = joins[index, 2]
+        right = joins[index, 3]
         while hosts[host] != host:
-            down, right, host = down + offsets[host, 0], right + offsets[host, 1], hosts[host]
+            down = down + offsets[host, 0]
+            right = right + offsets[host, 1]
+            host = hosts[host]
         while hosts[guest] != guest:
-            down, right, guest = down - offsets[guest, 0], right - offsets[guest, 1], hosts[guest]
+            down = down - offsets[guest, 0]
+            right = right - offsets[guest, 1]
+            guest = hosts[guest]
         if guest < host:
             host, guest, down, right = guest, host, -down, -right
         if host != guest:
-            hosts[guest], offsets[guest, 0], offsets[guest, 1] = host, down, right
+            hosts[guest] = host
+            offsets[guest, 0] = down
+            offsets[guest, 1] = right
     for guest in range(len(hosts)):  # Hosts come first, so theirs are final already.
         host = hosts[guest]
         hosts[guest] = hosts[host]
@@ -142,6 +163,7 @@ def unite(count: int, joins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     A join between regions that earlier joins have connected is skipped.
     """
-    hosts, offsets = np.arange(count), np.zeros((count, 2), np.int64)
+    hosts = np.arange(count)
+    offsets = np.zeros((count, 2), np.int64)
     _unite(joins, hosts, offsets)
     return hosts, offsets

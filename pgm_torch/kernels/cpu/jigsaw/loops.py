@@ -46,7 +46,8 @@ def loop_support(candidates: np.ndarray, chances: np.ndarray, direction: int) ->
     candidates [4, V, K] lists each side's likely neighbours, and chances [4, V, K] their probabilities.
     """
     _, variants, width = candidates.shape
-    support, corner = np.zeros((2, variants, width), np.float32), np.zeros(variants, np.float32)
+    support = np.zeros((2, variants, width), np.float32)
+    corner = np.zeros(variants, np.float32)
     kept = np.zeros((4, variants), np.int64)
     _support(candidates, chances, direction, support, corner, kept, np.empty_like(candidates), np.empty_like(chances))
     return support

@@ -14,7 +14,8 @@ _SOLVED = 1e-3
 @step
 def _around(costs: np.ndarray, board: np.ndarray, cols: int, place: int, tile: int) -> float:
     """The seams that `tile` would have at `place`."""
-    total, col = 0.0, place % cols
+    total = 0.0
+    col = place % cols
     if col:
         total += costs[0, board[place - 1], tile]
     if col + 1 < cols:
@@ -47,7 +48,9 @@ def _try_move(
     costs: np.ndarray, board: np.ndarray, cols: int, a: int, b: int, turn_a: int, turn_b: int, limit: float
 ) -> float:
     """Swap two places' tiles with extra turns (or turn one, if a is b), if that costs less than `limit`."""
-    old_a, old_b, tiles = board[a], board[b], costs.shape[1]
+    old_a = board[a]
+    old_b = board[b]
+    tiles = costs.shape[1]
     change = _put(costs, board, cols, a, (old_b + turn_a * len(board)) % tiles)
     if a != b:
         change += _put(costs, board, cols, b, (old_a + turn_b * len(board)) % tiles)
@@ -63,40 +66,47 @@ def anneal(
 ) -> float:
     """One random move at each of `temperatures`, under the Metropolis rule."""
     np.random.seed(seed)
-    places, cost, lowest = len(board), _total(costs, board, cols), _total(costs, best, cols)
+    places = len(board)
+    cost = _total(costs, board, cols)
+    lowest = _total(costs, best, cols)
     for temperature in temperatures:
         if lowest < _SOLVED:
             break
+        # One draw is cut into two places of 16 bits, two turns of 2 bits, and 16 bits of luck.
         bits = int(np.random.random() * 2.0**52)
-        a, b = (bits & 0xFFFF) * places >> 16, (bits >> 16 & 0xFFFF) * places >> 16
+        a = (bits & 0xFFFF) * places >> 16
+        b = (bits >> 16 & 0xFFFF) * places >> 16
         limit = -temperature * np.log(((bits >> 36) + 0.5) / 65536)
         cost += _try_move(costs, board, cols, a, b, bits >> 32 & 3, bits >> 34 & 3, limit)
         if cost < lowest - _SOLVED:
-            lowest, best[:] = cost, board
+            lowest = cost
+            best[:] = board
     return lowest
 
 
 @step
 def _improve_pairs(costs: np.ndarray, board: np.ndarray, cols: int) -> float:
     """Take every swap or turn that helps, until none does. Returns the change in cost."""
-    places, total, before = len(board), 0.0, 1.0
+    places = len(board)
+    total = 0.0
+    before = 1.0
     while total < before - _SOLVED:
         before = total
         for a in range(places):
             if _around(costs, board, cols, a, board[a]) == 0:
                 continue
             for b in range(places):
-                turn_a, turn_b = (
-                    _best_turn(costs, board, cols, a, board[b]),
-                    _best_turn(costs, board, cols, b, board[a]),
-                )
+                turn_a = _best_turn(costs, board, cols, a, board[b])
+                turn_b = _best_turn(costs, board, cols, b, board[a])
                 total += _try_move(costs, board, cols, a, b, turn_a, turn_b, -_SOLVED)
     return total
 
 
 @step
 def _best_turn(costs: np.ndarray, board: np.ndarray, cols: int, place: int, tile: int) -> int:
-    best, lowest, tiles = 0, np.inf, costs.shape[1]
+    best = 0
+    lowest = np.inf
+    tiles = costs.shape[1]
     for turn in range(tiles // len(board)):
         cost = _around(costs, board, cols, place, tile)
         if cost < lowest:
@@ -115,7 +125,9 @@ def tabu_search(
     `memory` holds the count of failures in a row, and then a FIFO list of the moves that failed.
     """
     np.random.seed(seed)
-    cost, lowest, tabu = _total(costs, board, cols), _total(costs, best, cols), memory[1:]
+    cost = _total(costs, board, cols)
+    lowest = _total(costs, best, cols)
+    tabu = memory[1:]
     for _ in range(steps):
         if lowest < _SOLVED:
             break
@@ -125,15 +137,19 @@ def tabu_search(
         trial = board[moves[move]]
         trial_cost = _total(costs, trial, cols) + _improve_pairs(costs, trial, cols)
         if trial_cost < lowest - _SOLVED:
-            lowest, best[:] = trial_cost, trial
+            lowest = trial_cost
+            best[:] = trial
         if trial_cost < cost - _SOLVED:
             memory[0] = 0
         else:
             tabu[memory[0] % len(tabu)] = move
             memory[0] += 1
         if trial_cost < cost + _SOLVED or np.random.random() < aspiration:
-            cost, board[:] = trial_cost, trial
+            cost = trial_cost
+            board[:] = trial
         if memory[0] > len(moves):  # Diversify.
             np.random.shuffle(board)
-            cost, memory[0], tabu[:] = _total(costs, board, cols), 0, -1
+            cost = _total(costs, board, cols)
+            memory[0] = 0
+            tabu[:] = -1
     return lowest

@@ -44,7 +44,10 @@ class Lists(NamedTuple):
 
 @numeric_step
 def _from_bands(bands: PackedBands, direction: int, a: int, b: int) -> float:
-    edges, facing, total, start = bands.edges, direction ^ 2, np.float32(0), np.uint64(0)
+    edges = bands.edges
+    facing = direction ^ 2
+    total = np.float32(0)
+    start = np.uint64(0)
     for band in range(len(bands.ends)):
         by_a = by_b = np.float32(0)
         stop = np.uint64(bands.ends[band])
@@ -52,7 +55,8 @@ def _from_bands(bands: PackedBands, direction: int, a: int, b: int) -> float:
             error = (edges[direction, a, 0, k] - edges[facing, b, 0, k]) ** 2
             by_a += error * edges[direction, a, 1, k]
             by_b += error * edges[facing, b, 1, k]
-        floor, start = bands.floors[band], stop
+        floor = bands.floors[band]
+        start = stop
         total += bands.weights[band] * np.log((by_a + floor) * (by_b + floor))
     return float(total + bands.offsets[direction, a] + bands.offsets[facing, b])
 
@@ -73,7 +77,9 @@ def refill(
     table: np.ndarray | None, bands: PackedBands | None, lists: Lists, direction: int, variant: int, used: np.ndarray
 ) -> None:
     """Overwrite one side's list with its cheapest unused neighbours."""
-    best, prices, seen = lists.variants[direction, variant], lists.costs[direction, variant], 0
+    best = lists.variants[direction, variant]
+    prices = lists.costs[direction, variant]
+    seen = 0
     for attempt in range(len(used) if bands is None else 2 * len(used) + 1):
         other = attempt
         if bands is not None:  # Go outward from this side's own brightness, both ways in turn.
@@ -86,7 +92,8 @@ def refill(
             other = bands.by_brightness[direction ^ 2, place]
         if used[other]:
             continue
-        cost, k = seam_cost(table, bands, direction, variant, other), min(seen, len(best) - 1)
+        cost = seam_cost(table, bands, direction, variant, other)
+        k = min(seen, len(best) - 1)
         if seen < len(best) or cost < prices[k]:
             while k and prices[k - 1] > cost:
                 best[k], prices[k] = best[k - 1], prices[k - 1]

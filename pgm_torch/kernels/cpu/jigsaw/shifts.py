@@ -47,9 +47,15 @@ def _gain(gains: np.ndarray, direction: int, a: int, b: int) -> float:
 @step
 def _put(gains: np.ndarray, chain: Chain, piece_of: np.ndarray, place: int, variant: int) -> float:
     """Change one place of the trial, and return what that gains."""
-    trial, width, old = chain.trial, chain.offsets[1], chain.trial[place]
-    right, below, left, above = trial[place + 1], trial[place + width], trial[place - 1], trial[place - width]
-    trial[place], chain.places[piece_of[variant]] = variant, place
+    trial = chain.trial
+    width = chain.offsets[1]
+    old = chain.trial[place]
+    right = trial[place + 1]
+    below = trial[place + width]
+    left = trial[place - 1]
+    above = trial[place - width]
+    trial[place] = variant
+    chain.places[piece_of[variant]] = place
     after = gains[0, variant, right] + gains[1, variant, below] + gains[0, left, variant] + gains[1, above, variant]
     return after - (gains[0, old, right] + gains[1, old, below] + gains[0, left, old] + gains[1, above, old])
 
@@ -57,13 +63,16 @@ def _put(gains: np.ndarray, chain: Chain, piece_of: np.ndarray, place: int, vari
 @step
 def _enlist_followers(gains: np.ndarray, chain: Chain, home: int, by: int, queued: int, mark: int) -> int:
     """Queue the neighbours that the piece from `home` would miss. Returns the queue's new length."""
-    board, void = chain.board, gains.shape[1] - 1
+    board = chain.board
+    void = gains.shape[1] - 1
     for direction in range(4):
         beside = home + chain.offsets[direction]
         if board[beside] != void and chain.seen[beside] != mark and chain.is_inside[beside + by]:
             with_own = _gain(gains, direction, board[home], board[beside])
             if with_own > _gain(gains, direction, board[home], board[beside + by]) + _ATTACHMENT:
-                chain.seen[beside], chain.queue[queued], queued = mark, beside, queued + 1
+                chain.seen[beside] = mark
+                chain.queue[queued] = beside
+                queued += 1
     return queued
 
 
@@ -72,11 +81,14 @@ def _settle(chain: Chain, piece_of: np.ndarray, by: int, moved: int, kept: int) 
     """Take back all but the first `kept` swaps of the trial, and make those on the board."""
     board, trial, queue = chain.board, chain.trial, chain.queue
     for index in range(moved - 1, kept - 1, -1):
-        here, there = queue[index] + by, chain.swapped[index]
+        here = queue[index] + by
+        there = chain.swapped[index]
         trial[here], trial[there] = trial[there], board[queue[index]]
-        chain.places[piece_of[trial[here]]], chain.places[piece_of[trial[there]]] = here, there
+        chain.places[piece_of[trial[here]]] = here
+        chain.places[piece_of[trial[there]]] = there
     for index in range(kept):
-        here, there = queue[index] + by, chain.swapped[index]
+        here = queue[index] + by
+        there = chain.swapped[index]
         board[here], board[there] = trial[here], trial[there]
 
 
@@ -86,8 +98,14 @@ def _shift(
 ) -> float:
     """Swap `variant` to `target`, and then its followers. Keep the best start of that, if it gains `least`."""
     leader = chain.places[piece_of[variant]]
-    chain.queue[0], chain.seen[leader] = leader, mark
-    by, queued, moved, kept, total, best = target - leader, 1, 0, 0, 0.0, least
+    chain.queue[0] = leader
+    chain.seen[leader] = mark
+    by = target - leader
+    queued = 1
+    moved = 0
+    kept = 0
+    total = 0.0
+    best = least
     while moved < queued:
         home = chain.queue[moved]
         mover = chain.board[home] if moved else variant
@@ -110,16 +128,20 @@ def _sweep(
     gains: np.ndarray, candidates: np.ndarray, piece_of: np.ndarray, chain: Chain, temperature: float, draws: np.ndarray
 ) -> float:
     """Try a shift for each side of each piece."""
-    board, total, mark = chain.board, 0.0, 0
+    board = chain.board
+    total = 0.0
+    mark = 0
     for place in range(len(board)):
         chain.seen[place] = 0
     for place in range(len(board)):
         for direction in range(4):
-            anchor, target = board[place], place + chain.offsets[direction]
+            anchor = board[place]
+            target = place + chain.offsets[direction]
             if anchor == len(piece_of) - 1 or not chain.is_inside[target]:
                 continue
             # The cube favours the first candidates.
-            rank, luck = int(draws[place, direction, 0] ** 3 * candidates.shape[2]), draws[place, direction, 1]
+            rank = int(draws[place, direction, 0] ** 3 * candidates.shape[2])
+            luck = draws[place, direction, 1]
             variant = as_index(candidates[direction, anchor, rank])
             lead = _gain(gains, direction, anchor, board[target]) - _gain(gains, direction, anchor, variant)
             if variant != board[target] and lead <= _HOPELESS * temperature:

@@ -100,7 +100,8 @@ def tally_box(
     by_row = [reduce(_merge, row) for row in box]
     by_column = [reduce(_merge, column) for column in zip(*box)]
     _store(tallies, band * height + stack + 2 * size, reduce(_merge, by_row))
-    lines, segments = chain(*_lines(height, width, band, stack)), chain(*_segments(height, width, band, stack))
+    lines = chain(*_lines(height, width, band, stack))
+    segments = chain(*_segments(height, width, band, stack))
     for line, segment, tally in zip(lines, segments, by_row + by_column):
         open_cells[segment] = tally.open_cells
         _store(tallies, line, _merge(_load(tallies, line), tally))
@@ -115,7 +116,8 @@ def rank_box(
 
     If `recount` is 1, a peer counts once for each unit that it shares, and a link twice.
     """
-    size, indices = height * width, box_cells(height, width, band, stack)
+    size = height * width
+    indices = box_cells(height, width, band, stack)
     in_box = _load(tallies, band * height + stack + 2 * size)
     link = in_box.twice.spread((recount + 1) * (_POINTS_FOR_LINK * _point(size)))
     unless_recounting = in_box.open_cells.spread(recount) - 1
@@ -124,7 +126,8 @@ def rank_box(
         tally = _load(tallies, line)
         return tally._replace(open_cells=tally.open_cells - (open_cells[segment] & unless_recounting))
 
-    lines, segments = _lines(height, width, band, stack), _segments(height, width, band, stack)
+    lines = _lines(height, width, band, stack)
+    segments = _segments(height, width, band, stack)
     rows, columns = (list(map(beyond_box, *pair)) for pair in zip(lines, segments))
     finished = []
     for r, row in enumerate(rows):
@@ -133,7 +136,8 @@ def rank_box(
             in_row = row.open_cells + (size - 1 - r * width)
             score = scores[indices[r][c]] + in_row + (column.open_cells - c)
             finished.append(unlinked.if_zero(score + link, score))
-    best, later_boxes = reduce(Value.maximum, finished), band.like(size - 1) - (band * height + stack)
+    best = reduce(Value.maximum, finished)
+    later_boxes = band.like(size - 1) - (band * height + stack)
     flags[BEST_SCORE] = flags[BEST_SCORE].maximum(best + in_box.open_cells + best.spread(later_boxes * size))
 
 

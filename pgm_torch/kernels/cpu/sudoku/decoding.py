@@ -10,8 +10,8 @@ from pgm_torch.kernels.cpu.runtime import as_index, kernel, numeric_step, step
 from pgm_torch.kernels.cpu.simd import REGISTER_BYTES, Memory, Value, count_bits, lowest_bit, vector_code
 
 _WIDTH = REGISTER_BYTES // 4
-# As in the torch form, a digit that is possible keeps at least this weight.
 _MOST_BROKEN = np.iinfo(np.uint8).max
+# As in the torch form, a digit that is possible keeps at least this weight.
 _FLOOR = log(np.finfo(np.float32).tiny) / 2
 
 
@@ -30,7 +30,8 @@ def _best_digits(
     logs: RealMemory, size: Value, start: Value, stride: Value, count: Value, digits: Memory, target: Value
 ) -> None:
     """The last of equals wins, and a cell with no candidate gets 0."""
-    lanes, chosen = Lanes.first(_WIDTH, count), Slot(digits.load(target, _WIDTH).resize(32).like(0))
+    lanes = Lanes.first(_WIDTH, count)
+    chosen = Slot(digits.load(target, _WIDTH).resize(32).like(0))
     best = Slot(logs.constant(float(np.finfo(np.float32).min), _WIDTH))
     for digit in size.times():
         value = logs.load(start + digit * stride, lanes)
@@ -80,10 +81,12 @@ def _load_cell(
     candidates: Memory, totals: RealMemory,
 ) -> None:  # fmt: skip
     """One cell of some puzzles: its weights, which peak at 1, their total, and its candidates as a bit mask."""
-    lanes, peak = Lanes.first(_WIDTH, count), Slot(logs.constant(-inf, _WIDTH))
+    lanes = Lanes.first(_WIDTH, count)
+    peak = Slot(logs.constant(-inf, _WIDTH))
     for digit in size.times():
         peak.value = peak.value.maximum(logs.load(start + digit * stride, lanes))
-    total, masks = Slot(logs.constant(0, _WIDTH)), cell * _WIDTH
+    total = Slot(logs.constant(0, _WIDTH))
+    masks = cell * _WIDTH
     candidates.store(masks, candidates.load(masks, _WIDTH).like(0))
     for digit in size.times():
         value = logs.load(start + digit * stride, lanes)
@@ -108,7 +111,8 @@ class _Grid(NamedTuple):
 
 @step
 def _set_certainty(grid: _Grid, cell: int, certainty: np.float32) -> None:
-    word, bit = cell >> 5, cell & 31
+    word = cell >> 5
+    bit = cell & 31
     grid.certainties[cell] = certainty
     grid.certain[word] = grid.certain[word] & ~(1 << bit) | (certainty >= 1) << bit
 
@@ -119,7 +123,9 @@ def _weigh(grid: _Grid, weights: np.ndarray, cell: int) -> None:
     digits = grid.candidates[cell]
     while digits:
         weight = weights[cell, lowest_bit(digits)]
-        total, best, digits = total + weight, max(best, weight), digits & digits - 1
+        total = total + weight
+        best = max(best, weight)
+        digits = digits & digits - 1
     grid.totals[cell] = total if total else 1
     _set_certainty(grid, cell, best / grid.totals[cell])
 
@@ -129,7 +135,8 @@ def _surest(grid: _Grid) -> int:
     for word, cells in enumerate(grid.certain):
         if cells:
             return 32 * word + lowest_bit(cells)
-    surest, highest = 0, grid.certainties[0]
+    surest = 0
+    highest = grid.certainties[0]
     for cell, certainty in enumerate(grid.certainties):
         if certainty > highest:
             surest, highest = cell, certainty
@@ -138,15 +145,20 @@ def _surest(grid: _Grid) -> int:
 
 @numeric_step
 def _relatively_likeliest(grid: _Grid, weights: np.ndarray, cell: int, peers: np.ndarray) -> int:
-    best, best_share, digits = 0, np.float32(-1), grid.candidates[cell]
+    best = 0
+    best_share = np.float32(-1)
+    digits = grid.candidates[cell]
     while digits:
-        digit, digits = lowest_bit(digits), digits & digits - 1
-        own, rivals = weights[cell, digit] / grid.totals[cell], np.float32(0)
+        digit = lowest_bit(digits)
+        digits = digits & digits - 1
+        own = weights[cell, digit] / grid.totals[cell]
+        rivals = np.float32(0)
         for peer in peers:
             is_rival = grid.candidates[peer] >> digit & (peer != cell)
             rivals += weights[peer, digit] * np.float32(is_rival) / grid.totals[peer]
         if own / (own + rivals) > best_share:
-            best, best_share = digit, own / (own + rivals)
+            best = digit
+            best_share = own / (own + rivals)
     return best
 
 
@@ -159,7 +171,8 @@ def _decode(grid: _Grid, weights: np.ndarray, peers: np.ndarray, digits: np.ndar
             return
         is_forced = count_bits(candidates) == 1
         digit = lowest_bit(candidates) if is_forced else _relatively_likeliest(grid, weights, cell, peers[cell])
-        digits[cell], grid.candidates[cell] = digit + 1, 0
+        digits[cell] = digit + 1
+        grid.candidates[cell] = 0
         _set_certainty(grid, cell, np.float32(0))
         for peer in peers[cell]:
             if grid.candidates[peer] >> digit & 1:
@@ -178,7 +191,8 @@ def _by_relative_probability(
             _load_cell(logs, size, cell * batch + first, area * batch, batch - first, weights, cell, candidates, totals)
         for lane in range(min(_WIDTH, batch - first)):
             for cell in range(area):
-                grid.candidates[cell], grid.totals[cell] = candidates[cell, lane], max(totals[cell, lane], 1)
+                grid.candidates[cell] = candidates[cell, lane]
+                grid.totals[cell] = max(totals[cell, lane], 1)
                 _set_certainty(grid, cell, np.float32(totals[cell, lane] > 0) / grid.totals[cell])
             _decode(grid, weights[:, :, lane], peers, digits[:, first + lane])
     _count_broken(digits, units, broken)
@@ -189,7 +203,8 @@ def by_relative_probability(logs: np.ndarray, units: np.ndarray, peers: np.ndarr
     size, area, batch = logs.shape
     digits, broken = _blank_results(logs)
     digits.fill(0)
-    weights, totals = np.empty((area, size, _WIDTH), np.float32), np.empty((area, _WIDTH), np.float32)
+    weights = np.empty((area, size, _WIDTH), np.float32)
+    totals = np.empty((area, _WIDTH), np.float32)
     grid = _Grid(
         np.empty(area, np.int64),
         np.empty(area, np.float32),

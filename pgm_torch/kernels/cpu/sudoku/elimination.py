@@ -12,8 +12,10 @@ def apply_singles(cells: np.ndarray, unit: np.ndarray, hidden: bool) -> int:
     for cell in unit:
         mask = cells[cell]
         single = 0 if mask & (mask - 1) else mask
-        fixed, fixed_twice = fixed | single, fixed_twice | fixed & single
-        once, twice = once | mask, twice | once & mask
+        fixed_twice |= fixed & single
+        fixed |= single
+        twice |= once & mask
+        once |= mask
     needed = once & ~twice if hidden else 0
     for cell in unit:
         mask = cells[cell]
@@ -34,9 +36,13 @@ def _union(cells: np.ndarray, members: np.ndarray) -> int:
 @step
 def _remove_locked_candidates(cells: np.ndarray, crossing: np.ndarray, line: np.ndarray, box: np.ndarray) -> int:
     """What a line has only where it crosses a box goes from the rest of the box, and the same the other way."""
-    shared, in_line, in_box = _union(cells, crossing), _union(cells, line), _union(cells, box)
+    shared = _union(cells, crossing)
+    in_line = _union(cells, line)
+    in_box = _union(cells, box)
     gone = shared & (in_line ^ in_box)
-    for index in range(len(line) if gone else 0):
+    if not gone:
+        return gone
+    for index in range(len(line)):
         cells[line[index]] &= ~gone
         cells[box[index]] &= ~gone
     return gone
@@ -57,5 +63,7 @@ def eliminate(
             gone = 0
             for unit in units:
                 gone |= apply_singles(cells, unit, hidden)
-            for index in range(0 if gone else len(crossings)):
+            if gone:  # Singles are cheaper, so they go first for as long as they gain.
+                continue
+            for index in range(len(crossings)):
                 gone |= _remove_locked_candidates(cells, crossings[index], lines[index], boxes[index])

@@ -13,11 +13,13 @@ from pgm_torch.kernels.cpu.runtime import kernel, step
 from pgm_torch.kernels.cpu.simd import count_bits, lowest_bit
 from pgm_torch.kernels.cpu.sudoku.elimination import apply_singles
 
-_GIVEN, _TIGHTENED = 0, 1
+_GIVEN = 0
+_TIGHTENED = 1
 # In nats. A grid must be cheaper than the best so far by more than this, or equal grids would all be visited.
 _ROUNDING = 1e-9
 # Tightening stops after this many sweeps, or at a sweep that raises the bound by no more than this many nats.
-_MOST_SWEEPS, _LEAST_GAIN = 40, 1e-3
+_MOST_SWEEPS = 40
+_LEAST_GAIN = 1e-3
 # The search looks below a ceiling on the cost. When it finds nothing, the room above the bound grows by this factor.
 _GROWTH_OF_ROOM = 1.5
 # Added to every cell's regret, in nats, so that among blanks the one with the fewest candidates is guessed.
@@ -45,12 +47,14 @@ def _propagate(cells: np.ndarray, units: np.ndarray, size: int) -> bool:
 @step
 def _cheapest(costs: np.ndarray, mask: int) -> tuple[int, float]:
     """The cheapest digit of a mask, and its cost."""
-    best, least = 0, inf
+    best = 0
+    least = inf
     while mask:
         digit = lowest_bit(mask)
         mask &= mask - 1
         if costs[digit] < least:
-            best, least = digit, costs[digit]
+            best = digit
+            least = costs[digit]
     return best, least
 
 
@@ -85,7 +89,8 @@ def _shift_digit(costs: np.ndarray, cells: np.ndarray, unit: np.ndarray, digit: 
 @step
 def _tighten(costs: np.ndarray, cells: np.ndarray, units: np.ndarray) -> None:
     """Raise the bound and leave every valid grid's cost as it is: coordinate ascent on the Lagrangian dual."""
-    size, bound = costs.shape[1], _bound(costs, cells)
+    size = costs.shape[1]
+    bound = _bound(costs, cells)
     for _ in range(_MOST_SWEEPS):
         lost = 0.0
         for unit in units:
@@ -93,7 +98,8 @@ def _tighten(costs: np.ndarray, cells: np.ndarray, units: np.ndarray) -> None:
                 lost += _shift_digit(costs, cells, unit, digit)
         for digit in range(size):
             costs[0, digit] += lost
-        before, bound = bound, _bound(costs, cells)
+        before = bound
+        bound = _bound(costs, cells)
         if bound - before <= _LEAST_GAIN:
             return
 
@@ -104,7 +110,9 @@ def _drop_dear_digits(costs: np.ndarray, cells: np.ndarray, ceiling: float) -> t
 
     Returns whether any went, and the lowest bound among those that did.
     """
-    bound, changed, lowest_refused = _bound(costs, cells), False, inf
+    bound = _bound(costs, cells)
+    changed = False
+    lowest_refused = inf
     if bound > ceiling:
         cells[0] = 0
         return True, bound
@@ -118,7 +126,8 @@ def _drop_dear_digits(costs: np.ndarray, cells: np.ndarray, ceiling: float) -> t
             mask &= mask - 1
             if of_other_cells + costs[cell, digit] > ceiling:
                 cells[cell] ^= 1 << digit
-                changed, lowest_refused = True, min(lowest_refused, of_other_cells + costs[cell, digit])
+                changed = True
+                lowest_refused = min(lowest_refused, of_other_cells + costs[cell, digit])
     return changed, lowest_refused
 
 
@@ -146,7 +155,8 @@ def _regret(costs: np.ndarray, mask: int) -> float:
 @step
 def _choose_cell(costs: np.ndarray, cells: np.ndarray) -> int:
     """The open cell with the most regret for the fewest candidates, or -1 if none is open."""
-    chosen, best_score = -1, 0.0
+    chosen = -1
+    best_score = 0.0
     for cell in range(len(cells)):
         count = count_bits(cells[cell])
         if count == 1:
@@ -155,7 +165,8 @@ def _choose_cell(costs: np.ndarray, cells: np.ndarray) -> int:
         if _regret(costs[_GIVEN, cell], cells[cell]) > 0:  # A blank's tightened costs say little.
             regret += _regret(costs[_TIGHTENED, cell], cells[cell])
         if regret / count**2 > best_score:
-            chosen, best_score = cell, regret / count**2
+            chosen = cell
+            best_score = regret / count**2
     return chosen
 
 
@@ -166,7 +177,8 @@ def search_cheapest(given: np.ndarray, units: np.ndarray, most_guesses: int, gri
     Returns the number of guesses, and whether the search ended within `most_guesses`.
     """
     area, size = given.shape
-    costs, root = np.empty((2, area, size)), np.zeros(area, np.int64)
+    costs = np.empty((2, area, size))
+    root = np.zeros(area, np.int64)
     for cell in range(area):
         for digit in range(size):
             costs[_GIVEN, cell, digit] = costs[_TIGHTENED, cell, digit] = given[cell, digit]
@@ -176,10 +188,13 @@ def search_cheapest(given: np.ndarray, units: np.ndarray, most_guesses: int, gri
         return 0, True
     _tighten(costs[_TIGHTENED], root, units)
 
-    stack, guesses = np.empty((area + 1, area), np.int64), 0
+    stack = np.empty((area + 1, area), np.int64)
+    guesses = 0
     bound = ceiling = _bound(costs[_TIGHTENED], root) + _ROUNDING
     while True:
-        found, lowest_refused, depth = False, inf, 0
+        found = False
+        lowest_refused = inf
+        depth = 0
         for cell in range(area):
             stack[0, cell] = root[cell]
         while depth >= 0:
@@ -195,10 +210,12 @@ def search_cheapest(given: np.ndarray, units: np.ndarray, most_guesses: int, gri
                 guess = 1 << _cheapest(costs[_TIGHTENED, chosen], cells[chosen])[0]
                 stack[depth + 1, chosen] = guess
                 cells[chosen] ^= guess
-                guesses, depth = guesses + 1, depth + 1
+                guesses += 1
+                depth += 1
                 continue
             if is_open:
-                found, ceiling = True, _bound(costs[_GIVEN], cells) - _ROUNDING
+                found = True
+                ceiling = _bound(costs[_GIVEN], cells) - _ROUNDING
                 for cell in range(area):
                     grid[cell] = lowest_bit(cells[cell]) + 1
             depth -= 1

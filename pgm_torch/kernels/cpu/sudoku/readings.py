@@ -25,7 +25,8 @@ def list_readings(
     for cell in range(area):
         readings[0, cell] = cheapest[cell]
     # An entry is the total cost, the base's row, the changed cell's place in `order`, and its digit's rank.
-    queue, count = [(costs[order[0], 1], 0, 0, 1)], 1
+    queue = [(costs[order[0], 1], 0, 0, 1)]
+    count = 1
     while queue and count < len(readings):
         total, base, place, rank = heappop(queue)
         if total == inf:

@@ -43,7 +43,9 @@ from pgm_torch.kernels.cpu.threads import side_by_side
 
 # Threads claim puzzles from a shared counter, a share of those that are left at a time. Long runs keep them out of each
 # other's cache lines, and short ones at the end let them finish together.
-_SMALLEST_CLAIM, _LARGEST_CLAIM, _CLAIMS_PER_REMAINDER = 8, 512, 64
+_SMALLEST_CLAIM = 8
+_LARGEST_CLAIM = 512
+_CLAIMS_PER_REMAINDER = 64
 # A thread returns to Python after this many rounds of guessing, some tens of milliseconds, to see if it should stop.
 _ROUNDS_PER_CALL = 8192
 # Fewer puzzles than this for each thread would not fill its lanes.
@@ -54,7 +56,8 @@ _FEWEST_PER_THREAD = 16
 def _compile(height: int, width: int, itemsize: int) -> Callable[..., bool]:
     size = height * width
     area = size * size
-    lanes, block = REGISTER_BYTES // itemsize, BLOCK_BYTES // itemsize
+    lanes = REGISTER_BYTES // itemsize
+    block = BLOCK_BYTES // itemsize
 
     @kernel
     def search_lanes(
@@ -85,7 +88,10 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., bool]:
 
         Returns whether any work is left.
         """
-        owner, depth, guessed, deadline = books[0], books[1], books[2], books[3]
+        owner = books[0]
+        depth = books[1]
+        guessed = books[2]
+        deadline = books[3]
         # Sets of lanes are bit masks, so that handling each kind in turn mispredicts few branches.
         busy, claimed, claim_end = paused[0], paused[1], paused[2]
         for _ in range(rounds):
@@ -105,7 +111,10 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., bool]:
                     restore_lane(size, dock, lane, masks, claimed * area)
                 else:
                     load_clues(size, dock, lane, puzzles, claimed)
-                owner[lane], depth[lane], guessed[lane], deadline[lane] = claimed, 0, 0, patience
+                owner[lane] = claimed
+                depth[lane] = 0
+                guessed[lane] = 0
+                deadline[lane] = patience
                 claimed += 1
             if not busy:
                 return False
@@ -149,7 +158,8 @@ def _compile(height: int, width: int, itemsize: int) -> Callable[..., bool]:
                     continue
                 guessed[lane] += 1
                 cell = cell_at[np.int64(flags[BEST_SCORE * lanes + lane]) & (len(cell_at) - 1)]
-                place, frame = dock_offset(dock, lane, cell), (depth[lane] * lanes + lane) * area
+                place = dock_offset(dock, lane, cell)
+                frame = (depth[lane] * lanes + lane) * area
                 save_lane(size, dock, lane, stacks, frame)
                 candidates = np.int64(dock[place])
                 dock[place] = candidates & -candidates
@@ -204,11 +214,13 @@ def search(
     Returns the first solution (if any) [B, N, N], solutions found [B], guesses [B] and abandoned [B].
     """
     height, width = box
-    size, count = height * width, len(puzzles)
-    dtype = np.dtype(np.uint16 if size <= 16 else np.uint32 if size <= 32 else np.uint64)
+    size = height * width
+    count = len(puzzles)
+    dtype = next(np.dtype(kind) for kind in (np.uint16, np.uint32, np.uint64) if size <= np.iinfo(kind).bits)
     lanes = REGISTER_BYTES // dtype.itemsize
     search_lanes = _compile(height, width, dtype.itemsize)
-    grids, masks = np.empty((count, size, size), np.uint8), np.empty(0, dtype)
+    grids = np.empty((count, size, size), np.uint8)
+    masks = np.empty(0, dtype)
     if puzzles.ndim == 2:
         puzzles, masks = grids[:0], puzzles.astype(dtype).ravel()
     results = grids, np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count, np.bool_)
@@ -222,7 +234,8 @@ def search(
         memory.fill(0)
         registers = [memory[first * lanes : stop * lanes] for first, stop in pairwise(accumulate(heights, initial=0))]
         stacks = np.empty(size**4 * lanes, dtype)  # Every guess fixes a cell, which bounds the depth.
-        books, paused = np.zeros((4, lanes), np.int64), np.zeros(3, np.int64)
+        books = np.zeros((4, lanes), np.int64)
+        paused = np.zeros(3, np.int64)
         problem = puzzles, masks, limit, patience, renew, int(recount)
         memory_of_thread = *registers, stacks, books, paused
         return partial(

@@ -15,7 +15,9 @@ from pgm_torch.kernels.gpu.inference.permanents import finite_or_zero
 from pgm_torch.kernels.gpu.runtime import kernel, lanes_for, launch, step
 
 _TINY = torch.finfo(torch.float32).tiny
-_FLOOR, _CAP, _INFINITY = tl.constexpr(log(_TINY) / 2), tl.constexpr(_TINY**-0.125), tl.constexpr(float("inf"))
+_FLOOR = tl.constexpr(log(_TINY) / 2)
+_CAP = tl.constexpr(_TINY**-0.125)
+_INFINITY = tl.constexpr(float("inf"))
 
 
 @step
@@ -33,7 +35,8 @@ def _scale(plan: tl.tensor, axis: tl.constexpr) -> tl.tensor:
 def _balance_logs(logs: tl.tensor, wanted: tl.tensor, rounds: tl.tensor, LANES: tl.constexpr) -> tl.tensor:
     logs = _normalize_logs(_normalize_logs(logs, 1), 0)
     plan = tl.where(wanted, tl.exp(tl.maximum(logs, _FLOOR)), 0.0)
-    by_row, by_column = tl.full((16, 1, LANES), 1.0, tl.float32), tl.full((1, 16, LANES), 1.0, tl.float32)
+    by_row = tl.full((16, 1, LANES), 1.0, tl.float32)
+    by_column = tl.full((1, 16, LANES), 1.0, tl.float32)
     while rounds > 1:
         by_row = _scale(plan * by_column, 1)
         by_column = _scale(plan * by_row, 0)
@@ -45,7 +48,8 @@ def _balance_logs(logs: tl.tensor, wanted: tl.tensor, rounds: tl.tensor, LANES: 
 def balance_matrices(
     log_values: tl.tensor, groups: tl.tensor, columns: int, batch: int, count: int, rounds: int, LANES: tl.constexpr
 ) -> None:
-    row, column = tl.arange(0, 16)[:, None, None], tl.arange(0, 16)[None, :, None]
+    row = tl.arange(0, 16)[:, None, None]
+    column = tl.arange(0, 16)[None, :, None]
     element = tl.program_id(0) * LANES + tl.arange(0, LANES)[None, None, :]
     wanted = (row < 9) & (column < 9) & (element < batch)
     group = 0

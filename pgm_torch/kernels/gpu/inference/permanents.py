@@ -18,9 +18,12 @@ from torch import Tensor
 
 from pgm_torch.kernels.gpu.runtime import WARP, kernel, lanes_for, launch, most_programs, step
 
-_FLOOR, _INFINITY = tl.constexpr(-80.0), tl.constexpr(float("inf"))
+_FLOOR = tl.constexpr(-80.0)
+_INFINITY = tl.constexpr(float("inf"))
 # A program's scratch has a row of lanes for each subset, then for each weight, and then for each minor.
-_WEIGHTS, _MINORS, _SCRATCH_ROWS = tl.constexpr(512), tl.constexpr(512 + 81), tl.constexpr(512 + 2 * 81)
+_WEIGHTS = tl.constexpr(512)
+_MINORS = tl.constexpr(512 + 81)
+_SCRATCH_ROWS = tl.constexpr(512 + 2 * 81)
 
 
 @step
@@ -67,10 +70,12 @@ def _minors(
     tl.store(scratch + 511 * LANES, one)
     tl.debug_barrier()
     for size in range(1, 9):  # The first `size` variables take exactly the subset.
-        first, stop = tl.load(starts + size), tl.load(starts + size + 1)
+        first = tl.load(starts + size)
+        stop = tl.load(starts + size + 1)
         while first < stop:
             position = first + tl.arange(0, TILE)[:, None]
-            subset, total = tl.load(subsets + position, position < stop, 0), tl.full((TILE, LANES), zero, tl.float64)
+            subset = tl.load(subsets + position, position < stop, 0)
+            total = tl.full((TILE, LANES), zero, tl.float64)
             for state in tl.static_range(9):
                 before = tl.load(scratch + (subset ^ 1 << state) * LANES, (subset & 1 << state) != 0, zero)
                 total = _add_product(
@@ -80,19 +85,23 @@ def _minors(
             first += TILE
         tl.debug_barrier()
     for size in range(8, -1, -1):  # The other variables take all the other states.
-        first, stop = tl.load(starts + size), tl.load(starts + size + 1)
+        first = tl.load(starts + size)
+        stop = tl.load(starts + size + 1)
         minors = (tl.full((TILE, LANES), zero, tl.float64),) * 9
         while first < stop:
             position = first + tl.arange(0, TILE)[:, None]
-            subset, total = tl.load(subsets + position, position < stop, 511), tl.full((TILE, LANES), zero, tl.float64)
-            before, grown = tl.load(scratch + subset * LANES), ()
+            subset = tl.load(subsets + position, position < stop, 511)
+            total = tl.full((TILE, LANES), zero, tl.float64)
+            before = tl.load(scratch + subset * LANES)
+            grown = ()
             for state in tl.static_range(9):
                 after = tl.load(scratch + (subset | 1 << state) * LANES, (subset & 1 << state) == 0, zero)
                 total = _add_product(total, after, tl.load(scratch + (_WEIGHTS + 9 * size + state) * LANES), MAXIMIZE)
                 grown += (_add_product(minors[state], before, after, MAXIMIZE),)
             tl.debug_barrier()
             tl.store(scratch + subset * LANES, total, position < stop)
-            minors, first = grown, first + TILE
+            minors = grown
+            first = first + TILE
         for state in tl.static_range(9):
             minor = tl.max(minors[state], 0) if MAXIMIZE else tl.sum(minors[state], 0)
             tl.store(scratch + (_MINORS + 9 * size + state) * LANES, minor[None, :])
@@ -105,12 +114,15 @@ def update_factors(
     row_count: int, batch: int, factors: int, damping: float, weight: float,
     MAXIMIZE: tl.constexpr, LANES: tl.constexpr, TILE: tl.constexpr,
 ) -> None:  # fmt: skip
-    state, lane = tl.arange(0, 16)[:, None], tl.arange(0, LANES)[None, :]
-    scratch, first = memory + tl.program_id(0) * (_SCRATCH_ROWS * LANES) + lane, tl.program_id(0) * LANES
+    state = tl.arange(0, 16)[:, None]
+    lane = tl.arange(0, LANES)[None, :]
+    scratch = memory + tl.program_id(0) * (_SCRATCH_ROWS * LANES) + lane
+    first = tl.program_id(0) * LANES
     while first < factors * batch:
         column = tl.minimum(first + lane, factors * batch - 1)
         wanted = (state < 9) & (first + lane < factors * batch)
-        offset, own_rows = state * (row_count * batch) + column % batch, rows + column // batch * 36
+        offset = state * (row_count * batch) + column % batch
+        own_rows = rows + column // batch * 36
         peaks = tl.full((16, LANES), -_INFINITY, tl.float32)
         for variable in range(9):
             peaks = tl.maximum(peaks, _cavity(source + offset, own_rows + 4 * variable, batch, wanted))
@@ -149,7 +161,8 @@ def update_all_different(
 ) -> None:
     """As the CPU's function of this name, for 9 states."""
     _, row_count, batch = source.shape
-    lanes, tile = lanes_for(len(rows) * batch, WARP, 1 << 13), lanes_for(126, 4)
+    lanes = lanes_for(len(rows) * batch, WARP, 1 << 13)
+    tile = lanes_for(126, 4)
     programs = min(ceil(len(rows) * batch / lanes), most_programs(source.device, 4))
     memory = source.new_empty(programs * _SCRATCH_ROWS.value * lanes, dtype=torch.float64)
     arguments = source, target, rows, memory, *_subsets_by_size(source.device), row_count, batch, len(rows)

@@ -17,7 +17,9 @@ def add_rows(
     LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     entry = tl.program_id(0) * LANES + tl.arange(0, LANES)
-    state, variable, exists = entry // batch // variables, entry // batch % variables, entry < entries
+    state = entry // batch // variables
+    variable = entry // batch % variables
+    exists = entry < entries
     total = tl.zeros((LANES,), tl.float32)
     for index in tl.static_range(4):
         row = tl.load(rows + index * variables + variable, exists, 0)

@@ -103,7 +103,10 @@ def at_least(state: tl.tuple, band: tl.constexpr) -> tl.tuple:
     two, three, four = one & 0, one & 0, one & 0
     for digit in tl.static_range(1, 9):
         word = state[3 * digit + band]
-        one, two, three, four = one | word, two | one & word, three | two & word, four | three & word
+        four |= three & word
+        three |= two & word
+        two |= one & word
+        one |= word
     return one, two, three, four
 
 
@@ -113,5 +116,7 @@ def at_least_two(state: tl.tuple, band: tl.constexpr) -> tl.tuple:
     one = state[band]
     two = one & 0
     for digit in tl.static_range(1, 9):
-        one, two = one | state[3 * digit + band], two | one & state[3 * digit + band]
+        word = state[3 * digit + band]
+        two |= one & word
+        one |= word
     return one, two

@@ -25,7 +25,8 @@ from pgm_torch.kernels.gpu.sudoku.bits import (
 def _sum_of_three(a: tl.tuple, b: tl.tuple, c: tl.tuple) -> tl.tuple:
     """Of numbers of one length. The result is two digits longer."""
     total = (a[0] ^ b[0] ^ c[0],)
-    saved, carry = majority(a[0], b[0], c[0]), a[0] & 0
+    saved = majority(a[0], b[0], c[0])
+    carry = a[0] & 0
     for place in tl.static_range(1, len(a)):
         digit = a[place] ^ b[place] ^ c[place]
         total += (digit ^ saved ^ carry,)
@@ -92,7 +93,8 @@ def choose_cell(state: tl.tuple) -> tl.tuple:
     for digit in tl.static_range(9):
         unlinked = _unlinked_cells((state[3 * digit], state[3 * digit + 1], state[3 * digit + 2]), two_way)
         linked = (linked[0] & ~unlinked[0], linked[1] & ~unlinked[1], linked[2] & ~unlinked[2])
-    peers, scores = _open_peers(is_open), ()
+    peers = _open_peers(is_open)
+    scores = ()
     for band in tl.static_range(3):  # Add the bonus. The sum is at most 23.
         ones, twos, fours, eights, sixteens, _ = peers[band]
         to_fours = twos & linked[band]
@@ -114,7 +116,9 @@ def choose_cell(state: tl.tuple) -> tl.tuple:
 @step
 def split(state: tl.tuple, cell: tl.tuple) -> tl.tuple:
     """The state in which the cell has its lowest candidate, and that in which it has the others."""
-    taken, others, has_lower = (), (), state[0] & 0
+    taken = ()
+    others = ()
+    has_lower = state[0] & 0
     for index in tl.static_range(27):
         candidate = state[index] & cell[index % 3]
         taken += (state[index] ^ candidate & has_lower,)

@@ -12,7 +12,8 @@ from torch import Tensor
 from pgm_torch.kernels.gpu.runtime import kernel, lanes_for, launch, step
 
 _TINY = tl.constexpr(torch.finfo(torch.float32).tiny)
-_INFINITY, _LEAST = tl.constexpr(float("inf")), tl.constexpr(_TINY.value**0.5)
+_INFINITY = tl.constexpr(float("inf"))
+_LEAST = tl.constexpr(_TINY.value**0.5)
 _UNITS = tl.constexpr(27)
 _CELLS_IN_A_BAND = tl.constexpr(27)
 # A unit's digits as bits add up to this when each occurs once.
@@ -24,17 +25,18 @@ def best_digits(
     logs: tl.tensor, units: tl.tensor, digits: tl.tensor, broken: tl.tensor, batch: int, LANES: tl.constexpr
 ) -> None:
     """Each cell is decoded once for each of its units, which spares moving digits among threads."""
-    unit, member = tl.arange(0, 32)[:, None, None], tl.arange(0, 16)[None, :, None]
+    unit = tl.arange(0, 32)[:, None, None]
+    member = tl.arange(0, 16)[None, :, None]
     puzzle = tl.program_id(0) * LANES + tl.arange(0, LANES)[None, None, :]
     is_member = (unit < _UNITS) & (member < 9)
-    place, wanted = (
-        tl.load(units + unit * 9 + member, is_member, 0).to(tl.int32) * batch + puzzle,
-        is_member & (puzzle < batch),
-    )
-    best, chosen = tl.full((32, 16, LANES), -_INFINITY, tl.float32), tl.zeros((32, 16, LANES), tl.int32)
+    place = tl.load(units + unit * 9 + member, is_member, 0).to(tl.int32) * batch + puzzle
+    wanted = is_member & (puzzle < batch)
+    best = tl.full((32, 16, LANES), -_INFINITY, tl.float32)
+    chosen = tl.zeros((32, 16, LANES), tl.int32)
     for digit in range(9):
         value = tl.load(logs + digit * 81 * batch + place, wanted, -_INFINITY)
-        chosen, best = tl.where((value >= best) & (value > -_INFINITY), digit + 1, chosen), tl.maximum(best, value)
+        chosen = tl.where((value >= best) & (value > -_INFINITY), digit + 1, chosen)
+        best = tl.maximum(best, value)
     tl.store(digits + place, chosen.to(tl.uint8), wanted & (unit < 9))
     is_broken = (tl.sum((1 << chosen) >> 1, 1, keep_dims=True) != _ALL_DIGITS) & (unit < _UNITS)
     tl.store(broken + puzzle, tl.sum(is_broken.to(tl.int32), 0, keep_dims=True).to(tl.uint8), puzzle < batch)
@@ -50,7 +52,8 @@ def _count_broken(bits: tl.tensor, unit_of_cell: tl.tensor, unit: tl.tensor) -> 
 @kernel
 def relative_digits(logs: tl.tensor, digits: tl.tensor, broken: tl.tensor, batch: int, LANES: tl.constexpr) -> None:
     puzzle = tl.program_id(0) * LANES + tl.arange(0, LANES)[:, None, None]
-    cell, digit = tl.arange(0, 128)[None, :, None], tl.arange(0, 16)[None, None, :]
+    cell = tl.arange(0, 128)[None, :, None]
+    digit = tl.arange(0, 16)[None, None, :]
     is_cell = (cell < 81) & (puzzle < batch)
     values = tl.load(logs + (digit * 81 + cell) * batch + puzzle, is_cell & (digit < 9), -_INFINITY)
     beliefs = tl.where(values > -_INFINITY, tl.maximum(tl.exp(values - tl.max(values, 2, keep_dims=True)), _LEAST), 0.0)
@@ -81,14 +84,16 @@ def _blank_results(logs: Tensor) -> tuple[Tensor, Tensor]:
 
 def most_likely(logs: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:
     """`units` [27, 9] lists each one's cells, the rows first."""
-    batch, lanes = logs.shape[2], lanes_for(logs.shape[2], 8, 1 << 11)
+    batch = logs.shape[2]
+    lanes = lanes_for(logs.shape[2], 8, 1 << 11)
     digits, broken = _blank_results(logs)
     launch(best_digits, ceil(batch / lanes), logs.contiguous(), units, digits, broken, batch, LANES=lanes)
     return digits, broken
 
 
 def by_relative_probability(logs: Tensor) -> tuple[Tensor, Tensor]:
-    batch, lanes = logs.shape[2], lanes_for(logs.shape[2], 1, 1 << 9)
+    batch = logs.shape[2]
+    lanes = lanes_for(logs.shape[2], 1, 1 << 9)
     digits, broken = _blank_results(logs)
     launch(relative_digits, ceil(batch / lanes), logs.contiguous(), digits, broken, batch, LANES=lanes)
     return digits, broken

@@ -118,8 +118,10 @@ def eliminate_candidates(
 
 def eliminate(masks: Tensor, hidden: bool, locked: bool) -> Tensor:
     """int16 masks of candidates [81, B], less what naked singles rule out, and the other two rules if asked."""
-    batch, masks = masks.shape[1], masks.contiguous()
-    narrowed, lanes = torch.empty_like(masks), lanes_for(batch, WARP)
+    batch = masks.shape[1]
+    masks = masks.contiguous()
+    narrowed = torch.empty_like(masks)
+    lanes = lanes_for(batch, WARP)
     launch(
         eliminate_candidates,
         ceil(batch / lanes),

@@ -4,6 +4,7 @@ import triton.language as tl
 
 from pgm_torch.kernels.gpu.runtime import kernel, step
 
+STATE_WORDS = tl.constexpr(27)
 SOLUTIONS, GUESSES, DEADLINE, STEPS, OUTCOME = (tl.constexpr(word) for word in range(27, 32))
 SEARCHING, FINISHED, OUT_OF_GUESSES, TOO_DEEP = (tl.constexpr(outcome) for outcome in range(4))
 
@@ -36,8 +37,9 @@ def write_records(clues: tl.tensor, records: tl.tensor, count: int, patience: in
     """From uint8 clues [B, 81]."""
     puzzle = (tl.program_id(0) * LANES + tl.arange(0, LANES))[:, None]
     word = tl.arange(0, 32)[None, :]
-    is_state = (puzzle < count) & (word < 27)
-    band_start, bits = clues + puzzle * 81 + word % 3 * 27, tl.zeros((LANES, 32), tl.int32)
+    is_state = (puzzle < count) & (word < STATE_WORDS)
+    band_start = clues + puzzle * 81 + word % 3 * 27
+    bits = tl.zeros((LANES, 32), tl.int32)
     for cell in range(27):
         clue = tl.load(band_start + cell, is_state, 0).to(tl.int32)
         bits |= ((clue == 0) | (clue == word // 3 + 1)).to(tl.int32) << (cell + cell // 9)
@@ -49,7 +51,9 @@ def write_records(clues: tl.tensor, records: tl.tensor, count: int, patience: in
 def read_grids(clues: tl.tensor, records: tl.tensor, grids: tl.tensor, count: int, LANES: tl.constexpr) -> None:
     """uint8 grids [B, 81]: each record's solution, or else its clues."""
     place = tl.program_id(0) * LANES + tl.arange(0, LANES)
-    record, cell, exists = records + place // 81 * 32, place % 81, place < 81 * count
+    record = records + place // 81 * 32
+    cell = place % 81
+    exists = place < 81 * count
     digits = tl.zeros((LANES,), tl.int32)
     for digit in range(9):
         word = tl.load(record + 3 * digit + cell // 27, exists, 0)

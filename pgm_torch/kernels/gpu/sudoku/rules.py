@@ -77,7 +77,9 @@ def sweep(state: tl.tuple) -> tl.tuple:
 @step
 def verdict(state: tl.tuple) -> tl.tuple:
     """Whether a cell or a band's digit has nothing left, and whether any cell is still open."""
-    top, middle, bottom = at_least_two(state, 0), at_least_two(state, 1), at_least_two(state, 2)
+    top = at_least_two(state, 0)
+    middle = at_least_two(state, 1)
+    bottom = at_least_two(state, 2)
     dead = (top[0] & middle[0] & bottom[0]) != ALL_CELLS
     for index in tl.static_range(27):
         dead |= state[index] == 0

@@ -19,6 +19,7 @@ from pgm_torch.kernels.gpu.sudoku.records import (
     FINISHED,
     OUT_OF_GUESSES,
     SEARCHING,
+    STATE_WORDS,
     TOO_DEEP,
     as_block,
     as_words,
@@ -57,8 +58,10 @@ def search_lanes(
     `stacks` is [most_depth + 1, lanes, 32]; between launches, its last level keeps each lane's search, and
     `owners` [lanes] its puzzle. After a solution, a puzzle gets `renewal` more guesses unless that is negative.
     """
-    lanes, lane = tl.num_programs(0) * LANES, tl.program_id(0) * LANES + tl.arange(0, LANES)
-    word, paused = tl.arange(0, 32)[None, :], stacks + (most_depth * lanes + lane) * 32
+    lanes = tl.num_programs(0) * LANES
+    lane = tl.program_id(0) * LANES + tl.arange(0, LANES)
+    word = tl.arange(0, 32)[None, :]
+    paused = stacks + (most_depth * lanes + lane) * 32
     puzzle = tl.where(resuming != 0, tl.load(owners + lane), lane)
     source = tl.where(resuming != 0, paused, records + puzzle * 32)
     loaded = as_words(tl.load(source[:, None] + word, (puzzle < count)[:, None], 0))
@@ -67,13 +70,15 @@ def search_lanes(
 
     taken = 0
     while (taken < budget) & (tl.min(puzzle) < count):
-        busy, moving = puzzle < count, lane < 0
+        busy = puzzle < count
+        moving = lane < 0
         for _ in range(SWEEPS_PER_STEP):
             swept = sweep(state)
             state, moving = swept, differs(state, swept)
         dead, is_open = verdict(state)
         stalled = busy & ~dead & ~moving
-        solved, stuck = stalled & ~is_open, stalled & is_open
+        solved = stalled & ~is_open
+        stuck = stalled & is_open
         guessing = stuck & (guesses < deadline) & (depth < most_depth)
         is_first = solved & (solutions == 0)
         solutions += solved.to(tl.int32)
@@ -94,7 +99,7 @@ def search_lanes(
         frame = stacks + (depth * lanes + lane) * 32
         ledger = (solutions, guesses, deadline, steps, tl.where(done, outcome, SEARCHING))
         target = tl.where(guessing, frame, records + puzzle * 32)
-        wanted = tl.where(word < 27, (guessing | is_first)[:, None], done[:, None])
+        wanted = tl.where(word < STATE_WORDS, (guessing | is_first)[:, None], done[:, None])
         tl.store(target[:, None] + word, as_block(alternative + ledger), wanted)
         tl.debug_barrier()
 
@@ -117,17 +122,16 @@ class Search:
     """A search of up to 2^20 uint8 puzzles [B, 9, 9], which goes on for one launch at a time."""
 
     def __init__(self, puzzles: Tensor, limit: int, patience: int, renew: bool) -> None:
-        self._puzzles, count = puzzles.contiguous(), len(puzzles)
+        self._puzzles = puzzles.contiguous()
+        count = len(puzzles)
         self._lanes = lanes_for(count, WARP)
         self._programs = min(ceil(count / self._lanes), most_programs(puzzles.device, PROGRAMS_PER_MULTIPROCESSOR))
         self._rules = min(limit, MOST), min(patience, MOST) if renew else -1
         self._launches = 0
         words = partial(torch.empty, dtype=torch.int32, device=puzzles.device)
         self.records = words(count, 32)
-        self._stacks, self._owners = (
-            words(DEPTH + 1, self._programs * self._lanes, 32),
-            words(self._programs * self._lanes),
-        )
+        self._stacks = words(DEPTH + 1, self._programs * self._lanes, 32)
+        self._owners = words(self._programs * self._lanes)
         self._counter = words(1).zero_()
         lanes = lanes_for(count, 16)
         launch(write_records, ceil(count / lanes), self._puzzles, self.records, count, min(patience, MOST), LANES=lanes)
@@ -140,10 +144,12 @@ class Search:
 
     def advance(self) -> Tensor:
         """Returns grids [B, 9, 9]: each puzzle's first solution so far, or else its clues."""
-        memory, count = (self.records, self._stacks, self._owners, self._counter), len(self.records)
+        memory = (self.records, self._stacks, self._owners, self._counter)
+        count = len(self.records)
         settings = *self._rules, self._launches, STEPS_PER_LAUNCH, DEPTH
         launch(search_lanes, self._programs, *memory, count, *settings, LANES=self._lanes, warps=1)
         self._launches += 1
-        grids, lanes = torch.empty_like(self._puzzles), lanes_for(81 * count, 512, 1 << 20)
+        grids = torch.empty_like(self._puzzles)
+        lanes = lanes_for(81 * count, 512, 1 << 20)
         launch(read_grids, ceil(81 * count / lanes), self._puzzles, self.records, grids, count, LANES=lanes)
         return grids
