@@ -52,7 +52,8 @@ def run(options: Namespace) -> int:
     sections = {}
     for name in track_progress(options.sections or BENCHMARKS, "sections"):
         measure = getattr(import_module(f"pgm_torch.benchmarks.{BENCHMARKS[name]}"), name.replace("-", "_"))
-        sections[name] = rows = list(measure(setting))
+        rows = list(measure(setting))
+        sections[name] = rows
         _print_section(name, measure.__doc__, rows)
         if options.plots and rows and name in PLOTS:
             write_figure(Path(options.plots, f"{name}.png"), PLOTS[name](rows))

@@ -49,7 +49,9 @@ def print_memory(path: str) -> None:
 
 def uai_memory(setting: Setting) -> Rows:
     """The memory that exact inference expects to need on the CPU, beside what it takes."""
-    for path in _models(setting, "uai_wide") if find_spec("resource") else ():
+    if not find_spec("resource"):
+        return
+    for path in _models(setting, "uai_wide"):
         output, _, _ = run_python("-c", _MEASURE_MEMORY, path)
         estimated, measured = (int(word) / 1e9 for word in output.split()[-2:])
         yield {"model": path.stem, "estimated GB": estimated, "measured GB": measured, "ratio": estimated / measured}

@@ -67,11 +67,12 @@ def ising(setting: Setting) -> Rows:
         import jax  # noqa: F401  Importing is no part of the time, on either side.
 
         builders["PGMax"] = partial(_pgmax_ising, field)  # type: ignore[assignment]
-    runs: dict[str, Callable[[], np.ndarray]] = {}
+    runs = {}
     first = {}
     for name, build in builders.items():
-        first[name] = setting.seconds(lambda: runs.setdefault(name, build())())  # noqa: B023
-    for name, seconds in setting.race(runs, 3).items():
+        runs[name], building_seconds = setting.result_and_seconds(build)
+        first[name] = building_seconds + setting.seconds(runs[name])
+    for name, seconds in setting.race(runs, laps=3).items():
         gap = float(abs(runs[name]() - runs["pgm_torch"]()).max())
         yield {"library": name, "first answer": first[name], "warm": seconds, "largest gap in marginals": gap}
 
@@ -97,8 +98,10 @@ def scaling(setting: Setting) -> Rows:
             )
         with ignoring_warnings("ot"), threads(1):
             seconds = setting.race(runs)
-        ratio = {"times POT": seconds["POT"] / seconds["pgm_torch"]} if "POT" in seconds else {}
-        yield {"matrices": "{:,} of {}x{}".format(*shape), **seconds, **ratio}
+        row = {"matrices": "{:,} of {}x{}".format(*shape), **seconds}
+        if "POT" in seconds:
+            row["times POT"] = seconds["POT"] / seconds["pgm_torch"]
+        yield row
 
 
 def large_scaling(setting: Setting) -> Rows:
@@ -140,8 +143,13 @@ def single_calls(setting: Setting) -> Rows:
 
 def gaps_from_answer(marginals: torch.Tensor, answer: str) -> list[list[float]]:
     """For each variable and state, how far marginals [V, S] are from those in the text of a .MAR file."""
+    # After "MAR" and the number of variables, each variable has its number of states and then their probabilities.
     numbers = iter(answer.split()[2:])
-    return [[abs(ours - float(next(numbers))) for ours in row[: int(next(numbers))]] for row in marginals.tolist()]
+    gaps = []
+    for row in marginals.tolist():
+        state_count = int(next(numbers))
+        gaps.append([abs(ours - float(next(numbers))) for ours in row[:state_count]])
+    return gaps
 
 
 def distance_from_answer(marginals: torch.Tensor, answer: str) -> float:
@@ -151,7 +159,9 @@ def distance_from_answer(marginals: torch.Tensor, answer: str) -> float:
 
 def uai(setting: Setting) -> Rows:
     """Belief propagation at its defaults on UAI 2014 models, against their exact answers."""
-    for path in sorted((setting.data / "uai").glob("*.uai")) if setting.data else ():
+    if setting.data is None:
+        return
+    for path in sorted((setting.data / "uai").glob("*.uai")):
         beliefs = belief_propagation(read_uai(path, f"{path}.evid"), device=setting.device)
         exact = {task: path.with_suffix(f".uai.{task}").read_text() for task in ("MAR", "PR")}
         yield {

@@ -5,7 +5,10 @@ import json
 import tempfile
 from contextlib import redirect_stderr
 from functools import partial
+from math import ceil
 from pathlib import Path
+
+from torch import Tensor
 
 from pgm_torch import sudoku
 from pgm_torch.benchmarks.setting import Rows, Setting, run_python
@@ -13,6 +16,7 @@ from pgm_torch.cli import main
 from pgm_torch.io.sudoku.output.texts import grid_lines
 
 _MILLION = 1_000_000
+_DISTINCT_PUZZLES = 10_000
 # A header, and a row.
 _FORMS = {
     "bare lines": ("", "{puzzle}"),
@@ -29,19 +33,21 @@ _FORMS = {
 def files(setting: Setting) -> Rows:
     """Whole commands, each in a fresh process."""
     (puzzles,) = setting.sudokus("17_clue").values()
-    text = grid_lines(puzzles.repeat(-(-1_000_000 // len(puzzles)), 1, 1)[:1_000_000].numpy())
+    copies = ceil(_MILLION / len(puzzles))
+    text = grid_lines(puzzles.repeat(copies, 1, 1)[:_MILLION].numpy())
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder) / "in.txt"
         solve = ("-m", "pgm_torch", "sudoku", "solve")
         job = (*solve, source, "-o", Path(folder) / "out.txt", "--device", setting.device)
-        source.write_bytes(text[: 82 * 100])
+        source.write_bytes(grid_lines(puzzles[:100].numpy()))
         cases = {"--help": (*solve, "--help"), "import torch": ("-c", "import torch"), "100 puzzles": job}
         for name, seconds in setting.race({name: partial(run_python, *case) for name, case in cases.items()}).items():
             yield {"command": name, "seconds": seconds}
         for millions in (1, 10):
             with source.open("wb") as file:
                 file.writelines([text] * millions)
-            yield dict(zip(("command", "seconds", "peak GB"), (f"{millions} million puzzles", *run_python(*job)[1:])))
+            _, seconds, peak = run_python(*job)
+            yield {"command": f"{millions} million puzzles", "seconds": seconds, "peak GB": peak}
 
 
 def _solve_file(source: Path, target: Path, setting: Setting) -> None:
@@ -50,23 +56,28 @@ def _solve_file(source: Path, target: Path, setting: Setting) -> None:
             raise RuntimeError(errors.getvalue())
 
 
-def file_forms(setting: Setting) -> Rows:
-    """Seconds for a million puzzles from file to file, beyond start-up."""
-    (puzzles,) = (whole_set[:10_000] for whole_set in setting.sudokus("17_clue").values())
+def _write_forms(puzzles: Tensor, folder: Path) -> None:
+    """Write a file of a million puzzles in each form, under the form's name, by repeating `puzzles` [B, 9, 9]."""
     lines = grid_lines(puzzles.numpy()).decode().split()
     solutions = grid_lines(sudoku.solve(puzzles).grids.numpy()).decode().split()
-    fields = [
+    records = [
         {"number": number, "puzzle": puzzle, "solution": solution, "rating": number % 120 / 10}
         for number, (puzzle, solution) in enumerate(zip(lines, solutions))
     ]
-    repeats = _MILLION // len(puzzles)
+    copies = _MILLION // len(puzzles)
+    for name, (header, row) in _FORMS.items():
+        rows = "".join(row.format(**record) + "\n" for record in records)
+        (folder / name).write_text(header + rows * copies)
+    for name, values in (("JSON strings", lines), ("JSON nested lists", puzzles.tolist())):
+        items = ", ".join(map(json.dumps, values))
+        (folder / name).write_text("[" + ", ".join([items] * copies) + "]")
+
+
+def file_forms(setting: Setting) -> Rows:
+    """Seconds for a million puzzles from file to file, beyond start-up."""
+    (puzzles,) = setting.sudokus("17_clue").values()
     with tempfile.TemporaryDirectory() as folder:
-        for name, (header, row) in _FORMS.items():
-            Path(folder, name).write_text(
-                header + "".join(row.format(**row_fields) + "\n" for row_fields in fields) * repeats
-            )
-        for name, values in (("JSON strings", lines), ("JSON nested lists", puzzles.tolist())):
-            Path(folder, name).write_text("[" + ", ".join([json.dumps(values)[1:-1]] * repeats) + "]")
+        _write_forms(puzzles[:_DISTINCT_PUZZLES], Path(folder))
         cases = [(name, suffix) for name in _FORMS for suffix in ("txt", "csv")]
         cases += [("with a source and a rating", "jsonl"), ("the same four fields as JSON Lines", "jsonl")]
         cases += [("JSON strings", "txt"), ("JSON nested lists", "txt")]

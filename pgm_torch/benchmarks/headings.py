@@ -23,7 +23,7 @@ _SINKHORN_SECONDS = {"pgm_torch": "seconds", "POT": "POT's seconds", "plain loop
 HEADINGS: dict[str, dict[str, str]] = {
     "fused": _FUSED,
     "fused-avx2": _FUSED,
-    "torch-backend": {"torch": "µs per puzzle", "tdoku is faster by": "times tdoku's time"},
+    "torch-backend": {"torch": "µs per puzzle", "tdoku is faster by": "time relative to tdoku"},
     "backends": {name: f"{name}: µs per puzzle" for name in ("fused", "torch", "triton")},
     "big-grids": {"grids": "puzzles", "solved": "puzzles solved", "ms each": "ms per puzzle"},
     "message-passing": {
@@ -57,7 +57,7 @@ HEADINGS: dict[str, dict[str, str]] = {
     "layer": {"MB": "peak MB"},
     "tools": {"puzzles a second": "puzzles per second"},
     "files": {"peak GB": "peak memory in GB"},
-    "file-forms": {"times bare lines": "times the time of bare lines"},
+    "file-forms": {"times bare lines": "time relative to bare lines"},
     "networks": {
         "ms a row": "ms per row",
         "pyAgrum": "pyAgrum's ms per row",
@@ -90,7 +90,7 @@ HEADINGS: dict[str, dict[str, str]] = {
     "other-solvers": _CLEAN_PIECES,
     "bp": _CLEAN_PIECES,
     "damaged": _DAMAGED_PIECES,
-    "bp-command": {"times `import torch`": "times the time of `import torch`"},
+    "bp-command": {"times `import torch`": "time relative to `import torch`"},
     "bags": {
         "images": "images per bag",
         "k right": "bags whose images were counted rightly",

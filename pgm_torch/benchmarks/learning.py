@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch import FactorGraph, exact_inference, fit, read_bif
-from pgm_torch.benchmarks.networks import load_in_pyagrum, sampled_rows
+from pgm_torch.benchmarks.networks import load_in_pyagrum, sample_rows
 from pgm_torch.benchmarks.setting import Rows, Setting, run_python, threads
 
 _LENGTH = 100
@@ -22,6 +22,7 @@ _STATES = 20
 _LAPS = 10
 _EM_ROUNDS = 5
 _PEER_EM_ROUNDS = 1
+_EM_OBSERVED_SHARE = 0.8
 
 Run = Callable[[], Tensor]
 
@@ -37,7 +38,7 @@ def _chain(length: int = _LENGTH) -> tuple[FactorGraph, Tensor]:
 
 
 def _gradient(log_z: Tensor, *weights: Tensor) -> Tensor:
-    """By the first of the weights, though all are computed."""
+    """The gradient with respect to the first of the weights. The others are computed too, as in training."""
     return torch.autograd.grad(log_z.sum(), weights)[0]
 
 
@@ -150,8 +151,11 @@ def _pyagrum_round_seconds(path: Path, graph: FactorGraph, rows: np.ndarray) -> 
     import pyagrum
 
     network = load_in_pyagrum(path)
-    names = list(graph.states.values())
-    lines = [",".join(names[v][state] if state >= 0 else "?" for v, state in enumerate(row)) for row in rows.tolist()]
+    state_names = list(graph.states.values())
+    lines = []
+    for row in rows.tolist():
+        cells = [names[state] if state >= 0 else "?" for names, state in zip(state_names, row)]
+        lines.append(",".join(cells))
     with tempfile.TemporaryDirectory() as folder:
         table = Path(folder, "rows.csv")
         table.write_text("\n".join([",".join(graph.states), *lines, ""]))
@@ -171,7 +175,7 @@ def em(setting: Setting) -> Rows:
         return
     path = setting.data / "bif" / "alarm.bif.gz"
     graph = read_bif(path)
-    rows = sampled_rows(graph, 0.8, setting.seed)
+    rows = sample_rows(graph, _EM_OBSERVED_SHARE, setting.seed)
     rounds = partial(fit, graph, rows, pseudo_count=1, max_rounds=_EM_ROUNDS, tolerance=0, device=setting.device)
     with threads(1):
         seconds = setting.race({"ours": rounds})["ours"] / _EM_ROUNDS

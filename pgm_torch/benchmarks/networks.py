@@ -22,7 +22,7 @@ _OBSERVED = 0.2
 _PEER_ROWS = 20
 
 
-def sampled_rows(graph: FactorGraph, observed: float, seed: int) -> np.ndarray:
+def sample_rows(graph: FactorGraph, observed: float, seed: int) -> np.ndarray:
     """States [rows, V] drawn from the network. Each row keeps its own random share, and has -1 for the rest."""
     states = sample(graph, _ROWS, seed).numpy()
     ranks = np.random.default_rng(seed).permuted(np.indices(states.shape)[1], axis=1)
@@ -46,39 +46,40 @@ def _pyagrum(path: Path, names: list[str], rows: np.ndarray) -> Callable[[], np.
     engine = pyagrum.LazyPropagation(network)
     engine.setNumberOfThreads(1)
 
-    def one(row: list[int]) -> list[float]:
+    def answer_row(row: list[int]) -> list[float]:
         engine.setEvidence({name: state for name, state in zip(names, row) if state >= 0})
         engine.makeInference()
         return [engine.posterior(name).toarray()[0] for name in names]
 
-    return lambda: np.array([one(row) for row in rows.tolist()])
+    return lambda: np.array([answer_row(row) for row in rows.tolist()])
+
+
+def _our_marginals(graph: FactorGraph, rows: np.ndarray, setting: Setting) -> np.ndarray:
+    """The probability of each variable's first state, in the rows that the peer also answers."""
+    forget_plans()
+    observed = graph.copy().observe(range(rows.shape[1]), rows)
+    marginals = exact_inference(observed, device=setting.device).marginals
+    return marginals[:_PEER_ROWS, :, 0].cpu().numpy()
 
 
 def networks(setting: Setting) -> Rows:
     """All marginals of 1,000 rows that each observe a fifth of the variables, with planning, on one thread."""
-    for name in _NETWORKS if setting.data else ():
-        path = Path(f"{setting.data}/bif/{name}.bif.gz")
+    if setting.data is None:
+        return
+    for name in _NETWORKS:
+        path = setting.data / "bif" / f"{name}.bif.gz"
         graph = read_bif(path)
-        rows = sampled_rows(graph, _OBSERVED, setting.seed)
-        answers = dict[str, np.ndarray]()
-
-        def ours(graph: FactorGraph = graph, rows: np.ndarray = rows) -> np.ndarray:
-            forget_plans()
-            observed = graph.copy().observe(range(rows.shape[1]), rows)
-            return exact_inference(observed, device=setting.device).marginals[:_PEER_ROWS, :, 0].cpu().numpy()
-
-        runs = {"ours": ours} | (
-            {"peer": _pyagrum(path, list(graph.states), rows[:_PEER_ROWS])} if find_spec("pyagrum") else {}
-        )
+        rows = sample_rows(graph, _OBSERVED, setting.seed)
+        runs: dict[str, Callable[[], np.ndarray]] = {"ours": partial(_our_marginals, graph, rows, setting)}
+        if find_spec("pyagrum"):
+            runs["peer"] = _pyagrum(path, list(graph.states), rows[:_PEER_ROWS])
         with threads(1):
-            seconds = setting.race({key: partial(_keeping, answers, key, run) for key, run in runs.items()})
-        row = {"network": name, "ms a row": 1e3 * seconds["ours"] / _ROWS}
+            seconds = setting.race(runs)
+        our_ms = 1e3 * seconds["ours"] / _ROWS
+        row = {"network": name, "ms a row": our_ms}
         if "peer" in runs:
-            row["pyAgrum"] = 1e3 * seconds["peer"] / _PEER_ROWS
-            row["times pyAgrum"] = seconds["peer"] / _PEER_ROWS / (seconds["ours"] / _ROWS)
-            row["largest gap"] = float(abs(answers["ours"] - answers["peer"]).max())
+            peer_ms = 1e3 * seconds["peer"] / _PEER_ROWS
+            row["pyAgrum"] = peer_ms
+            row["times pyAgrum"] = peer_ms / our_ms
+            row["largest gap"] = float(abs(runs["ours"]() - runs["peer"]()).max())
         yield row
-
-
-def _keeping(answers: dict[str, np.ndarray], key: str, run: Callable[[], np.ndarray]) -> None:
-    answers[key] = run()

@@ -26,12 +26,18 @@ from pgm_torch.sudoku.probabilistic.operations import Operations
 
 _WAITS = ("_local_scalar_dense", "nonzero", "equal", "masked_select", "is_nonzero", "_unique2")
 _BOX = Box(3, 3)
+_MOST_GUESSES = 99
+_MATMUL_SIDE = 2000
 
 
 def would_wait(operator: str, arguments: Any) -> bool:
     """Whether the host needs a GPU's data to go on."""
-    indices = arguments[1] if operator.startswith("index") and isinstance(arguments[1], list) else []
-    return operator in _WAITS or any(getattr(index, "dtype", None) == torch.bool for index in indices)
+    if operator in _WAITS:
+        return True
+    if operator.startswith("index") and isinstance(arguments[1], list):
+        # The size of what a mask selects is known only on the device.
+        return any(getattr(index, "dtype", None) == torch.bool for index in arguments[1])
+    return False
 
 
 class OperatorCounter(TorchDispatchMode):
@@ -39,19 +45,23 @@ class OperatorCounter(TorchDispatchMode):
 
     def __init__(self) -> None:
         super().__init__()
-        self.calls = self.waits = 0
+        self.calls = 0
+        self.waits = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.calls += not func.is_view
-        self.waits += would_wait(func.overloadpacket.__name__, args)
+        if not func.is_view:
+            self.calls += 1
+        if would_wait(func.overloadpacket.__name__, args):
+            self.waits += 1
         return func(*args, **(kwargs or {}))
 
 
 def search_step(puzzles: torch.Tensor) -> Callable[[], object]:
     index = torch.arange(len(puzzles), device=puzzles.device)
     cells = to_masks(puzzles)
-    slots = search.Slots(cells, index, index, index * 0, index * 0)
-    return partial(search.step, slots, cells.new_zeros(len(puzzles), 82, 81), index * 0, index * 0 + 99, _BOX)
+    slots = search.Slots(cells, index, index, torch.zeros_like(index), torch.zeros_like(index))
+    stack = cells.new_zeros(len(puzzles), _BOX.size**2 + 1, _BOX.size**2)
+    return partial(search.step, slots, stack, torch.zeros_like(index), torch.full_like(index, _MOST_GUESSES), _BOX)
 
 
 def method_round(puzzles: torch.Tensor, method: str, **options: object) -> Callable[[], object]:
@@ -93,7 +103,8 @@ def count(step: Callable[[], object]) -> tuple[int, int]:
 def operators(setting: Setting) -> Rows:
     """Operator calls and host synchronisations in one step."""
     for name, step in steps(16, setting.device).items():
-        yield dict(zip(("step", "calls", "waits"), (name, *count(step))))
+        calls, waits = count(step)
+        yield {"step": name, "calls": calls, "waits": waits}
 
 
 def matmul_share(setting: Setting) -> Rows:
@@ -114,12 +125,12 @@ def matmul_share(setting: Setting) -> Rows:
         "BP round, 1,728 pieces": (jigsaw_round(36, 48, setting.device), torch.float32),
     }
     for name, (step, dtype) in cases.items():
-        square = pieces.flatten()[: 2000**2].view(2000, 2000).to(dtype)
+        square = pieces.flatten()[: _MATMUL_SIDE**2].view(_MATMUL_SIDE, _MATMUL_SIDE).to(dtype)
         with FlopCounterMode(display=False) as counter:
             step()
         seconds = setting.race({"step": step, "matmul": partial(torch.mm, square, square)})
         rate = counter.get_total_flops() / seconds["step"]
-        peak = 2 * 2000**3 / seconds["matmul"]
+        peak = 2 * _MATMUL_SIDE**3 / seconds["matmul"]
         yield {
             "step": name,
             "ms": 1e3 * seconds["step"],

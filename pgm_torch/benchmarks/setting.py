@@ -7,8 +7,9 @@ import time
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from math import inf
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from pgm_torch import sudoku
 from pgm_torch.cli.jigsaw.trial import sample_photograph
 from pgm_torch.io.images import list_images
 
+Result = TypeVar("Result")
 Rows = Iterator[dict[str, Any]]
 BYTES_PER_UNIT_OF_PEAK = 1 if sys.platform == "darwin" else 1024
 """The unit in which the system gives the peak memory of a process."""
@@ -43,17 +45,25 @@ class Setting:
             return {"sample": [sample_photograph()]}
         return {name: list_images(self.data / "jigsaw" / name, lambda _: None) for name in names}
 
-    def seconds(self, run: Callable[[], object]) -> float:
+    def result_and_seconds(self, run: Callable[[], Result]) -> tuple[Result, float]:
         started = time.perf_counter()
-        run()
+        result = run()
         if self.device.type == "cuda":
             torch.cuda.synchronize(self.device)
-        return time.perf_counter() - started
+        return result, time.perf_counter() - started
+
+    def seconds(self, run: Callable[[], object]) -> float:
+        return self.result_and_seconds(run)[1]
 
     def race(self, runs: Mapping[str, Callable[[], object]], laps: int = 1) -> dict[str, float]:
-        """Each run's best time, warm. They take turns, so that a busy machine slows all alike."""
-        times = [{name: self.seconds(run) for name, run in runs.items()} for _ in range(1 + laps * self.repeats)]
-        return {name: min(lap[name] for lap in times[1:]) for name in runs}
+        """Each run's best seconds, after a warm-up. They take turns, so that a busy machine slows all alike."""
+        for run in runs.values():
+            self.seconds(run)
+        best = dict.fromkeys(runs, inf)
+        for _ in range(laps * self.repeats):
+            for name, run in runs.items():
+                best[name] = min(best[name], self.seconds(run))
+        return best
 
 
 @contextmanager

@@ -25,17 +25,23 @@ _GRADED = ("graded_simple", "graded_easy", "graded_intermediate", "graded_expert
 _SAMPLE = 400
 _PRESET_SAMPLE = 100
 _BIG_SAMPLE = 20
+# The torch backend would take minutes over more puzzles on a CPU, and a GPU needs many to fill its lanes.
+_FEW_PUZZLES = 2000
+_PUZZLES_FOR_GPU = 250_000
+_MINIMAL_VARIANTS = 8
 # Timed runs for each repeat, of a set that takes tenths of a second and of one that takes milliseconds.
 _LONG_LAPS = 3
 _SHORT_LAPS = 15
+_THREAD_COUNTS = {"one thread": 1, "two threads": 2}
 
 
 def _tdoku(library: str, puzzles: Tensor, limit: int) -> Callable[[], float]:
     """A run of tdoku that returns its mean guesses. The loop is compiled, so it pays for no Python."""
     solve = ctypes.CDLL(str(Path(library).resolve())).TdokuSolverDpllTriadSimd
-    solve.restype = size = ctypes.c_size_t
+    size = ctypes.c_size_t
+    solve.restype = size
     solve.argtypes = [size, size, ctypes.c_uint32, size, size]
-    lines = np.frombuffer(grid_lines(puzzles.numpy()), np.uint8).reshape(-1, 82)
+    lines = np.frombuffer(grid_lines(puzzles.numpy()), np.uint8).reshape(len(puzzles), -1)
 
     @njit
     def run(lines: np.ndarray, solutions: np.ndarray, guesses: np.ndarray) -> float:
@@ -60,42 +66,52 @@ def _median_ratio(laps: list[dict[str, float]], slower: str, faster: str) -> flo
     return median(lap[slower] / lap[faster] for lap in laps)
 
 
+def _fused_row(setting: Setting, name: str, puzzles: Tensor, laps_per_repeat: int, unique: bool) -> dict[str, Any]:
+    guesses = _solve(puzzles, 1, backend="fused", check_unique=unique)
+    solve = partial(sudoku.solve, puzzles, backend="fused", check_unique=unique)
+    tdoku = _tdoku(setting.tdoku, puzzles, 2 if unique else 1) if setting.tdoku else None
+    its_guesses = tdoku() if tdoku else None
+    laps = []
+    for _ in range(setting.repeats * laps_per_repeat):
+        lap = {"tdoku": setting.seconds(tdoku)} if tdoku else {}
+        for label, count in _THREAD_COUNTS.items():
+            with threads(count):
+                lap[label] = setting.seconds(solve)
+        laps.append(lap)
+
+    def best_microseconds(label: str) -> float:
+        return 1e6 * min(lap[label] for lap in laps) / len(puzzles)
+
+    row = {
+        "set": name,
+        "one thread": best_microseconds("one thread"),
+        "two against one": _median_ratio(laps, "one thread", "two threads"),
+        "guesses": guesses,
+    }
+    if tdoku:
+        row["tdoku"] = best_microseconds("tdoku")
+        row["times tdoku"] = _median_ratio(laps, "tdoku", "one thread")
+        row["its guesses"] = its_guesses
+    return row
+
+
 def fused(setting: Setting) -> Rows:
     """Microseconds a puzzle for the fused backend, on one thread and two, beside tdoku on one."""
     for name, puzzles in setting.sudokus("17_clue", "top1465", "hardest").items():
-        for unique in (False, True) if name == "hardest" else (False,):
-            guesses = _solve(puzzles, 1, backend="fused", check_unique=unique)
-            solve = partial(sudoku.solve, puzzles, backend="fused", check_unique=unique)
-            tdoku = _tdoku(setting.tdoku, puzzles, 2 if unique else 1) if setting.tdoku else None
-            its_guesses = tdoku() if tdoku else None
-            laps = []
-            for _ in range(setting.repeats * (_LONG_LAPS if name == "hardest" else _SHORT_LAPS)):
-                lap = {"tdoku": setting.seconds(tdoku)} if tdoku else {}
-                for count in (1, 2):
-                    with threads(count):
-                        lap[str(count)] = setting.seconds(solve)
-                laps.append(lap)
-            best = {key: 1e6 * min(lap[key] for lap in laps) / len(puzzles) for key in laps[0]}
-            row = {
-                "set": f"{name}, uniqueness" if unique else name,
-                "one thread": best["1"],
-                "two against one": _median_ratio(laps, "1", "2"),
-                "guesses": guesses,
-            }
-            if tdoku:
-                row |= {
-                    "tdoku": best["tdoku"],
-                    "times tdoku": _median_ratio(laps, "tdoku", "1"),
-                    "its guesses": its_guesses,
-                }
-            yield row
+        if name == "hardest":
+            yield _fused_row(setting, name, puzzles, _LONG_LAPS, unique=False)
+            yield _fused_row(setting, f"{name}, uniqueness", puzzles, _LONG_LAPS, unique=True)
+        else:
+            yield _fused_row(setting, name, puzzles, _SHORT_LAPS, unique=False)
 
 
 def fused_avx2(setting: Setting) -> Rows:
     """The section `fused` again, with our kernel held to AVX2. tdoku is whichever build was given."""
-    paths = [
-        item for flag, path in (("--data", setting.data), ("--tdoku", setting.tdoku)) if path for item in (flag, path)
-    ]
+    paths: list[object] = []
+    if setting.data:
+        paths += ["--data", setting.data]
+    if setting.tdoku:
+        paths += ["--tdoku", setting.tdoku]
     features = "+avx,+avx2,+bmi,+bmi2,+fma,+lzcnt,+popcnt"
     arguments = ("-m", "pgm_torch", "benchmark", "fused", "--json", "--repeats", setting.repeats, *paths)
     if torch.backends.cpu.get_cpu_capability().startswith("AVX"):
@@ -107,21 +123,28 @@ def torch_backend(setting: Setting) -> Rows:
     """Microseconds a puzzle for the torch backend on the device, beside tdoku on one thread."""
     for name, whole in setting.sudokus("17_clue", "hardest").items():
         puzzles = whole[::3] if name == "hardest" and setting.device.type == "cpu" else whole
-        runs = {"torch": partial(_solve, puzzles.to(setting.device), torch.get_num_threads(), backend="torch")}
-        seconds = setting.race(runs | ({"tdoku": _tdoku(setting.tdoku, puzzles, 1)} if setting.tdoku else {}))
+        on_device = puzzles.to(setting.device)
+        runs: dict[str, Callable[[], float]] = {
+            "torch": partial(_solve, on_device, torch.get_num_threads(), backend="torch")
+        }
+        if setting.tdoku:
+            runs["tdoku"] = _tdoku(setting.tdoku, puzzles, 1)
+        seconds = setting.race(runs)
         row = {"set": name, "puzzles": len(puzzles), "torch": 1e6 * seconds["torch"] / len(puzzles)}
-        yield row | ({"tdoku is faster by": seconds["torch"] / seconds["tdoku"]} if setting.tdoku else {})
+        if setting.tdoku:
+            row["tdoku is faster by"] = seconds["torch"] / seconds["tdoku"]
+        yield row
 
 
 def backends(setting: Setting) -> Rows:
     """Microseconds a puzzle: fused on the CPU's threads, and torch and (on CUDA) triton on the device."""
-    on_cuda = setting.device.type == "cuda"
     for name, whole in setting.sudokus("17_clue", "hardest").items():
-        # A GPU needs many puzzles to fill its lanes; the CPU's torch backend would take minutes over them.
-        puzzles = whole.repeat(ceil(250_000 / len(whole)), 1, 1) if on_cuda else whole[:2000]
-        places = {"fused": torch.device("cpu"), "torch": setting.device} | (
-            {"triton": setting.device} if on_cuda else {}
-        )
+        places = {"fused": torch.device("cpu"), "torch": setting.device}
+        if setting.device.type == "cuda":
+            places["triton"] = setting.device
+            puzzles = whole.repeat(ceil(_PUZZLES_FOR_GPU / len(whole)), 1, 1)
+        else:
+            puzzles = whole[:_FEW_PUZZLES]
         runs = {
             backend: partial(_solve, puzzles.to(device), torch.get_num_threads(), backend=backend)
             for backend, device in places.items()
@@ -134,36 +157,42 @@ def backends(setting: Setting) -> Rows:
 def big_grids(setting: Setting) -> Rows:
     """The exact solver on 16x16 and 25x25 grids."""
     names = [f"{size}x{size}_{share}pct" for size in (16, 25) for share in (45, 55, 65)]
-    for name, puzzles in setting.sudokus(*names).items() if setting.data else ():
+    if setting.data is None:
+        return
+    for name, puzzles in setting.sudokus(*names).items():
         sudoku.solve(puzzles[:1], device=setting.device)
-        results: list[sudoku.Result] = []
-        seconds = setting.seconds(lambda: results.append(sudoku.solve(puzzles, device=setting.device)))  # noqa: B023
+        result, seconds = setting.result_and_seconds(partial(sudoku.solve, puzzles, device=setting.device))
         yield {
             "set": name,
             "grids": len(puzzles),
-            "solved": int(results[0].solved.sum()),
+            "solved": int(result.solved.sum()),
             "ms each": 1e3 * seconds / len(puzzles),
         }
 
 
+def _shares_solved(setting: Setting, sets: dict[str, Tensor], count: int, options: dict[str, Any]) -> dict[str, str]:
+    """The share solved of each set, from `count` of its puzzles at even steps."""
+    shares = {}
+    for name, whole in sets.items():
+        step = max(1, len(whole) // count)
+        result = sudoku.solve(whole[::step][:count], device=setting.device, seed=setting.seed, **options)
+        shares[name.removeprefix("graded_")] = f"{result.solved.float().mean():.1%}"
+    return shares
+
+
 def methods(setting: Setting) -> Rows:
     """The share that each probabilistic method solves: at its defaults, and as its paper has it."""
-    sets = setting.sudokus(*_GRADED, "17_clue", "16x16_55pct", "16x16_65pct", "25x25_55pct", "25x25_65pct")
-    choices = {method: {"method": method} for method in DEFAULTS} | {
-        "sum-product, 17 rounds": {"method": "sum-product", "rounds": 17}
-    }
-    presets = ("wu_sudoku", "ananthagopal_sequential", "ananthagopal_randomized")
-    for label, options in (choices | {name: read_preset(find_preset(name)) for name in presets}).items():
-        row: dict[str, object] = {"method": label}
-        for name, whole in sets.items():
-            count = _SAMPLE if label in choices else _PRESET_SAMPLE
-            if whole.shape[1] > 9:
-                count = _BIG_SAMPLE
-            if whole.shape[1] == 9 or label in DEFAULTS:
-                puzzles = whole[:: max(1, len(whole) // count)][:count]
-                result = sudoku.solve(puzzles, device=setting.device, seed=setting.seed, **options)
-                row[name.removeprefix("graded_")] = f"{result.solved.float().mean():.1%}"
-        yield row
+    sets = setting.sudokus(*_GRADED, "17_clue")
+    big_sets = setting.sudokus("16x16_55pct", "16x16_65pct", "25x25_55pct", "25x25_65pct") if setting.data else {}
+    for method in DEFAULTS:
+        shares = _shares_solved(setting, sets, _SAMPLE, {"method": method})
+        big_shares = _shares_solved(setting, big_sets, _BIG_SAMPLE, {"method": method})
+        yield {"method": method, **shares, **big_shares}
+    few_rounds = {"method": "sum-product", "rounds": 17}
+    yield {"method": "sum-product, 17 rounds", **_shares_solved(setting, sets, _SAMPLE, few_rounds)}
+    for preset in ("wu_sudoku", "ananthagopal_sequential", "ananthagopal_randomized"):
+        options = read_preset(find_preset(preset))
+        yield {"method": preset, **_shares_solved(setting, sets, _PRESET_SAMPLE, options)}
 
 
 def message_passing(setting: Setting) -> Rows:
@@ -173,21 +202,26 @@ def message_passing(setting: Setting) -> Rows:
         with threads(thread_count):
             return sudoku.solve(puzzles, method, backend=backend).solved
 
-    sets = setting.sudokus("17_clue", "graded_expert").items()
-    batches = [(name, whole[:count]) for name, whole in sets for count in sorted({2000, max(2000, len(whole))})]
+    batches = []
+    for name, whole in setting.sudokus("17_clue", "graded_expert").items():
+        batches.append((name, whole[:_FEW_PUZZLES]))
+        if len(whole) > _FEW_PUZZLES:
+            batches.append((name, whole))
     for (name, puzzles), method in product(batches, ("sum-product", "sinkhorn")):
-        runs = {f"{count}": partial(solve, puzzles, method, "fused", count) for count in (1, 2)}
-        is_small = len(puzzles) <= 2000
-        seconds = setting.race(runs, 3 if is_small else 1)
-        in_torch = setting.seconds(partial(solve, puzzles, method, "torch", 1)) if is_small else None
+        runs = {label: partial(solve, puzzles, method, "fused", count) for label, count in _THREAD_COUNTS.items()}
+        is_small = len(puzzles) <= _FEW_PUZZLES
+        seconds = setting.race(runs, laps=3 if is_small else 1)
+        lead_over_torch = None
+        if is_small:
+            lead_over_torch = setting.seconds(partial(solve, puzzles, method, "torch", 1)) / seconds["one thread"]
         yield {
             "set": name,
             "puzzles": len(puzzles),
             "method": method,
-            "solved": f"{runs['1']().float().mean():.1%}",
-            "one thread": len(puzzles) / seconds["1"],
-            "two against one": seconds["1"] / seconds["2"],
-            "times the torch form": in_torch and in_torch / seconds["1"],
+            "solved": f"{runs['one thread']().float().mean():.1%}",
+            "one thread": len(puzzles) / seconds["one thread"],
+            "two against one": seconds["one thread"] / seconds["two threads"],
+            "times the torch form": lead_over_torch,
         }
 
 
@@ -222,17 +256,25 @@ def elimination(setting: Setting) -> Rows:
         yield {"stages": name, "puzzles": len(puzzles), "solved": f"{solved.float().mean():.1%}"}
 
 
+def _digit_orders(count: int, rng: np.random.Generator) -> Tensor:
+    """`count` random orders of the digits 1 to 9: [count, 9]."""
+    return torch.from_numpy(rng.permuted(np.tile(np.arange(1, 10), (count, 1)), axis=1))
+
+
 def _variant_puzzles(count: int, seed: int, **rules: Any) -> Tensor:
-    """Relabellings of a few minimal 9x9 puzzles under these rules."""
+    """`count` copies of a few minimal 9x9 puzzles under these rules, each with its digits renamed."""
     rng = np.random.default_rng(seed)
-    starts = torch.zeros(8, 81, dtype=torch.uint8)
-    starts[:, :9] = torch.from_numpy(rng.permuted(np.tile(np.arange(1, 10), (8, 1)), axis=1))
-    puzzles = sudoku.solve(starts.view(-1, 9, 9), **rules).grids.flatten(1)
+    first_rows = torch.zeros(_MINIMAL_VARIANTS, 9, 9, dtype=torch.uint8)
+    first_rows[:, 0] = _digit_orders(_MINIMAL_VARIANTS, rng)
+    puzzles = sudoku.solve(first_rows, **rules).grids.flatten(1)
     for cell in rng.permutation(81):
         fewer = puzzles.index_fill(1, torch.tensor(cell), 0)
-        puzzles = torch.where(sudoku.count_solutions(fewer.view(-1, 9, 9), **rules)[:, None] == 1, fewer, puzzles)
-    names = np.pad(rng.permuted(np.tile(np.arange(1, 10), (count, 1)), axis=1), ((0, 0), (1, 0)))
-    return torch.from_numpy(names).gather(1, puzzles.repeat(ceil(count / 8), 1)[:count].long()).view(-1, 9, 9)
+        stays_unique = sudoku.count_solutions(fewer.view(-1, 9, 9), **rules) == 1
+        puzzles = torch.where(stays_unique[:, None], fewer, puzzles)
+    copies = puzzles.repeat(ceil(count / _MINIMAL_VARIANTS), 1)[:count]
+    # A blank keeps the name 0.
+    new_names = torch.nn.functional.pad(_digit_orders(count, rng), (1, 0))
+    return new_names.gather(1, copies.long()).view(-1, 9, 9)
 
 
 def variants(setting: Setting) -> Rows:
@@ -252,5 +294,6 @@ def variants(setting: Setting) -> Rows:
             solve = partial(sudoku.solve, puzzles, method, setting.device, **rules)
             solved = solve().solved.float().mean()
             row[method] = round(len(puzzles) / setting.seconds(solve))
-            row |= {} if method == "exact" else {f"solved by {method}": f"{solved:.1%}"}
+            if method != "exact":
+                row[f"solved by {method}"] = f"{solved:.1%}"
         yield row

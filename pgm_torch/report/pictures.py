@@ -22,6 +22,8 @@ _LINE_HEIGHT = 26
 _FONT_SIZE = 18
 # How opaque the mark on a misplaced piece is, out of 255.
 _MARK_OPACITY = 204
+# A seam's mark reaches this fraction of a piece to either side.
+_PIECE_WIDTHS_PER_MARK = 14
 
 
 def _resize_to_fit(picture: Image.Image, width: int, height: int) -> Image.Image:
@@ -68,32 +70,37 @@ def sheet(pieces: Tensor, solved: Board, truth: Board, caption: str) -> Tensor:
     def panel(board: Board) -> Image.Image:
         return _resize_to_fit(to_pillow(render(pieces, board)), _PANEL_WIDTH, _MOST_PANEL_HEIGHT)
 
-    (grid,), (true_grid,), count = as_placements(solved, truth)
-    grid = upright(grid, true_grid, count)
-    is_wrong = (grid >= 0) & (grid != overlay(grid, true_grid))
+    (placement,), (true_placement,), count = as_placements(solved, truth)
+    placement = upright(placement, true_placement, count)
+    is_wrong = (placement >= 0) & (placement != overlay(placement, true_placement))
     panels = {
-        "scrambled": panel(in_order(count, true_grid.shape[1], pieces.device)),
-        "solved": panel(to_board(grid, count, pieces.device)),
+        "scrambled": panel(in_order(count, true_placement.shape[1], pieces.device)),
+        "solved": panel(to_board(placement, count, pieces.device)),
         "original": panel(truth),
     }
     panels[f"errors: {is_wrong.sum()} of {count} pieces"] = _with_marks(panels["solved"], is_wrong)
     return from_pillow(_side_by_side(panels, caption))
 
 
+def _tint_upright_seams(picture: Tensor, confidence: Tensor, has_piece: Tensor) -> None:
+    """Redden `picture` [3, H, W] in place. `confidence` [rows, cols] is that of each piece's right-hand seam."""
+    height = picture.shape[1] // has_piece.shape[0]
+    width = picture.shape[2] // has_piece.shape[1]
+    is_seam = has_piece[:, :-1] & has_piece[:, 1:]
+    doubt = torch.where(is_seam, 1 - confidence[:, :-1], 0).repeat_interleave(height, 0)
+    red = torch.tensor(ImageColor.getrgb(BAD))[:, None, None]
+    reach = max(1, width // _PIECE_WIDTHS_PER_MARK)
+    for offset in range(-reach, reach):
+        lines = picture[:, :, width + offset :: width][:, :, : doubt.shape[1]]
+        lines.copy_(lines * (1 - doubt) + red * doubt)
+
+
 def doubts(pieces: Tensor, board: Board) -> Tensor:
     """The solved picture [3, H, W], with each seam the redder the less sure it is."""
     assert board.confidence is not None
     picture = render(pieces, board).cpu()
-    present = (board.pieces >= 0).cpu()
-    red = torch.tensor(ImageColor.getrgb(BAD))[:, None, None]
-    confidence = board.confidence.cpu()
-    views = (
-        (picture, confidence[0], present, pieces.shape[2:]),
-        (picture.mT, confidence[1].T, present.T, pieces.mT.shape[2:]),
-    )
-    for view, sure, there, (height, width) in views:
-        doubt = ((1 - sure[:, :-1]) * (there[:, :-1] & there[:, 1:])).repeat_interleave(height, 0)
-        for offset in range(-max(1, width // 14), max(1, width // 14)):
-            line = view[:, :, width + offset :: width][:, :, : doubt.shape[1]]
-            line.copy_(line * (1 - doubt) + red * doubt)
+    has_piece = (board.pieces >= 0).cpu()
+    to_the_right, below = board.confidence.cpu()
+    _tint_upright_seams(picture, to_the_right, has_piece)
+    _tint_upright_seams(picture.mT, below.T, has_piece.T)
     return picture

@@ -19,7 +19,7 @@ def convergence_plot(histories: Mapping[str, np.ndarray]) -> Figure:
     solved.set(xlabel="round", ylabel="puzzles solved (%)", xscale="log", ylim=(0, 102))
     broken.set(xlabel="round", ylabel="fewest broken units so far (mean)", ylim=(0, None))
     longest = max(history.shape[1] for history in histories.values())
-    ticks = [1 << power for power in range(longest.bit_length())]
+    ticks = [2**power for power in range(longest.bit_length())]
     solved.set_xticks(ticks, map(str, ticks))
     solved.set_xticks([], minor=True)
     solved.legend()
@@ -27,7 +27,7 @@ def convergence_plot(histories: Mapping[str, np.ndarray]) -> Figure:
 
 
 def fitness_plot(history: np.ndarray) -> Figure:
-    """From the best and mean cost by generation, [G, 2]."""
+    """The genetic solver's progress, from the best and the mean cost of each generation [G, 2]."""
     figure = Figure(figsize=(6, 4), layout="constrained")
     panel = figure.subplots()
     panel.plot(history, marker="o", label=["best", "mean"])

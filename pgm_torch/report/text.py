@@ -8,6 +8,8 @@ import numpy as np
 # Numbers from here up are shown whole, and probabilities below the next one with an exponent.
 _LARGE_NUMBER = 100
 _TINY_PROBABILITY = 1e-4
+# The length of the bar for a probability of 1, in characters.
+_FULL_BAR = 20
 
 
 def _grid_lines(grid: np.ndarray, box: tuple[int, int]) -> list[str]:
@@ -30,38 +32,39 @@ def side_by_side(puzzle: np.ndarray, solution: np.ndarray, box: tuple[int, int])
     )
 
 
+def _cell_text(value: Any, number_format: str | None) -> str:
+    if value is None or isinstance(value, str):
+        return "".join(char if char.isprintable() else "?" for char in value or "-")
+    if number_format is not None:
+        return format(value, number_format)
+    if not isinstance(value, float):
+        return format(value)
+    return format(value, ".3g" if value < _LARGE_NUMBER else ",.0f")
+
+
 def table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str] | None = None) -> str:
-    """Rows under their keys: the first column to the left, the others to the right."""
-
-    def show(key: str, value: Any) -> str:
-        if value is None or isinstance(value, str):
-            return "".join(char if char.isprintable() else "?" for char in value or "-")
-        if formats and key in formats:
-            return format(value, formats[key])
-        if not isinstance(value, float):
-            return format(value)
-        return format(value, ".3g" if value < _LARGE_NUMBER else ",.0f")
-
+    """The rows under their keys. The first column is aligned left, and the others right."""
+    formats = formats or {}
     keys = list(dict.fromkeys(key for row in rows for key in row))
-    cells = [
-        [key.replace("_", " ") for key in keys],
-        *([show(key, row.get(key)) for key in keys] for row in rows),
-    ]
-    first, *widths = (max(map(len, column)) for column in zip(*cells))
-    return "".join("  ".join([line[0].ljust(first), *map(str.rjust, line[1:], widths)]) + "\n" for line in cells)
+    lines = [[key.replace("_", " ") for key in keys]]
+    for row in rows:
+        lines.append([_cell_text(row.get(key), formats.get(key)) for key in keys])
+    first_width, *other_widths = (max(map(len, column)) for column in zip(*lines))
+    text = ""
+    for first, *others in lines:
+        cells = [first.ljust(first_width), *map(str.rjust, others, other_widths)]
+        text += "  ".join(cells) + "\n"
+    return text
 
 
 def posterior_table(posteriors: Mapping[str, Mapping[str, float]], observed: Collection[str]) -> str:
     """A line for each state of each variable, with a bar for its probability."""
-    rows = [
-        {
-            "variable": variable,
-            "state": state,
-            "probability": f"{chance:.2e}" if 0 < chance < _TINY_PROBABILITY else f"{chance:.6f}",
-            " ": ("given" if variable in observed else "#" * round(20 * chance)).ljust(20),
-        }
-        for variable, states in posteriors.items()
-        for state, chance in states.items()
-        if chance or variable not in observed
-    ]
+    rows = []
+    for variable, states in posteriors.items():
+        for state, chance in states.items():
+            if variable in observed and chance == 0:
+                continue
+            number = f"{chance:.2e}" if 0 < chance < _TINY_PROBABILITY else f"{chance:.6f}"
+            bar = "given" if variable in observed else "#" * round(_FULL_BAR * chance)
+            rows.append({"variable": variable, "state": state, "probability": number, " ": bar.ljust(_FULL_BAR)})
     return "".join(line.rstrip() + "\n" for line in table(rows).splitlines())

@@ -47,7 +47,7 @@ def _all_equal(ours: tuple[Tensor, ...], theirs: tuple[Tensor, ...]) -> bool:
 
 
 def search_agrees(puzzles: Tensor, device: torch.device, limit: int = 2, most_guesses: int = _MOST_GUESSES) -> bool:
-    """In the first solution, in the number of solutions, in the number of guesses, and in giving up."""
+    """Whether both find the same first solutions, count the same solutions and guesses, and give up alike."""
     ours = search_on_gpu(puzzles.to(device), _BOX, limit, most_guesses, False)
     theirs = search_fused(puzzles, _BOX, limit, most_guesses, False)
     solved = theirs.counts > 0
@@ -66,7 +66,7 @@ def _elimination(puzzles: Tensor, device: torch.device) -> bool:
 
 
 def _noisy_prior(puzzles: Tensor) -> Tensor:
-    """The clues' zeros, and no two weights alike."""
+    """Log weights that rule out what the clues rule out, and of which no two are alike."""
     prior = log_prior(puzzles)
     return prior + torch.from_numpy(random_source(0, "check kernels").normal(size=prior.shape)).float()
 

@@ -21,6 +21,8 @@ from pgm_torch.sudoku.geometry import Box
 from pgm_torch.sudoku.probabilistic.on_gpu import OnGpu, try_operations
 
 TARGETS = (75, 80, 90, 120)
+_BYTES_PER_INSTRUCTION = 16
+_THREADS_PER_WARP = 32
 
 
 def _dump(binary: bytes, flag: str) -> str:
@@ -32,9 +34,9 @@ def _dump(binary: bytes, flag: str) -> str:
 
 
 def _loop_lengths(assembly: str) -> list[int]:
-    """Instructions in each loop, the longest first. An instruction is 16 bytes, and a loop ends by branching back."""
+    """Instructions in each loop, the longest first. A loop ends by branching back."""
     branches = re.findall(r"/\*([0-9a-f]{4,})\*/[^;]*\bBRA\b[^;]*0x([0-9a-f]+) ?;", assembly)
-    lengths = (1 + (int(source, 16) - int(target, 16)) // 16 for source, target in branches)
+    lengths = (1 + (int(source, 16) - int(target, 16)) // _BYTES_PER_INSTRUCTION for source, target in branches)
     return sorted((length for length in lengths if length > 1), reverse=True)
 
 
@@ -71,7 +73,7 @@ def compiling_for(target: int, receive: Callable[[Launch], object]) -> Iterator[
     """Make the real launch calls to a driver that names this GPU, and hand each to `receive` in place of running it."""
     driver = mock.Mock()
     driver.get_current_device.return_value = target
-    driver.get_current_target.return_value = GPUTarget("cuda", target, 32)
+    driver.get_current_target.return_value = GPUTarget("cuda", target, _THREADS_PER_WARP)
     triton.runtime.driver.set_active(driver)
     run = triton.JITFunction.run
 

@@ -21,6 +21,7 @@ from pgm_torch.sudoku.exact.backends import exact_backend
 from pgm_torch.sudoku.probabilistic.run import probabilistic_backend
 
 _SAMPLE = 256
+_MOST_PUZZLES = 10_000
 
 
 def skip_overflow_checks() -> None:
@@ -49,21 +50,20 @@ def run_command(command: str, *flags: str) -> None:
 
 
 def launches(name: str, puzzles: Tensor) -> list[dict[str, Any]]:
-    puzzles = puzzles[:10_000]
-    return [
-        count_operations("the search's first checks, once in a process", partial(exact_backend, "triton", DEVICE, 9)),
-        count_operations("the demo's 10,000 puzzles", partial(run_command, "sudoku solve", "--backend", "triton")),
-        count_operations("message passing's first checks, once", partial(probabilistic_backend, "triton", DEVICE, 9)),
-        *(
-            count_operations(
-                f"{method}, {len(puzzles):,} of {name}", partial(sudoku.solve, puzzles, method, DEVICE, "triton")
-            )
-            for method in ("sum-product", "sinkhorn")
-        ),
-    ]
+    """A row of counts for each of the main sudoku jobs."""
+    puzzles = puzzles[:_MOST_PUZZLES]
+    jobs: dict[str, Callable[[], object]] = {
+        "the search's first checks, once in a process": partial(exact_backend, "triton", DEVICE, 9),
+        "the demo's 10,000 puzzles": partial(run_command, "sudoku solve", "--backend", "triton"),
+        "message passing's first checks, once": partial(probabilistic_backend, "triton", DEVICE, 9),
+    }
+    for method in ("sum-product", "sinkhorn"):
+        jobs[f"{method}, {len(puzzles):,} of {name}"] = partial(sudoku.solve, puzzles, method, DEVICE, "triton")
+    return [count_operations(label, job) for label, job in jobs.items()]
 
 
 def steps(sets: dict[str, Tensor]) -> list[dict[str, Any]]:
+    """How many steps the search's kernel takes for a sample of each set."""
     from pgm_torch.kernels.gpu.sudoku import records
     from pgm_torch.kernels.gpu.sudoku.search import MOST, Search
 
@@ -82,4 +82,7 @@ if __name__ == "__main__":
     skip_overflow_checks()
     files = {Path(path).stem: sudoku.read(path) for path in sys.argv[2:]}
     files = files or {"generated": sudoku.generate(_SAMPLE)}
-    print(json.dumps(launches(*files.popitem()) if sys.argv[1] == "launches" else steps(files)))
+    if sys.argv[1] == "launches":
+        print(json.dumps(launches(*files.popitem())))
+    else:
+        print(json.dumps(steps(files)))

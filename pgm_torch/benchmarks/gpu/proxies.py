@@ -40,7 +40,12 @@ def _add_rows(messages: Tensor, rows: Tensor, sums: Tensor, *_: Any, **__: Any) 
 
 
 def _eliminate_candidates(masks: Tensor, narrowed: Tensor, batch: int, hidden: int, locked: int, **_: Any) -> None:
-    level = ("naked", "hidden", "locked")[hidden + locked]
+    if locked:
+        level = "locked"
+    elif hidden:
+        level = "hidden"
+    else:
+        level = "naked"
     narrowed[:] = _OPERATIONS.eliminate(masks, level)
 
 

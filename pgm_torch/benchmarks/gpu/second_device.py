@@ -57,14 +57,17 @@ def _check_placement(name: str, arguments: Any, tensors: list[Tensor]) -> None:
     """As on CUDA, the host may only supply single numbers, indices, and the source of a copy."""
     if name in _INDEXING:
         tensors = [arguments[0], *arguments[2:3]]
+    if name in _COPYING:
+        return
     writes_to_host = name.endswith("_") and not isinstance(arguments[0], Remote)
-    if name not in _COPYING and (
-        writes_to_host or any(tensor.ndim and not isinstance(tensor, Remote) for tensor in tensors)
-    ):
+    reads_host_array = any(tensor.ndim > 0 and not isinstance(tensor, Remote) for tensor in tensors)
+    if writes_to_host or reads_host_array:
         raise RuntimeError(f"{name} expected all tensors to be on the same device")
 
 
 class Operators(TorchDispatchMode):
+    """Runs each operator on the data that the stand-in's tensors hold, and counts what a GPU would have done."""
+
     def __init__(self) -> None:
         super().__init__()
         self.launches = Counter[str]()
@@ -84,14 +87,18 @@ class Operators(TorchDispatchMode):
             _check_placement(name, args, tensors)
         if not func.is_view and name not in _ALLOCATING:
             self.launches[name] += 1
-        crosses = reads_remote != ends_remote if name == "_to_copy" else len(set(map(type, tensors))) > 1
-        if would_wait(name, args) or (name in _COPYING and crosses):
+        if name == "_to_copy":
+            copies_across = reads_remote != ends_remote
+        else:
+            copies_across = name == "copy_" and len(set(map(type, tensors))) > 1
+        if copies_across or would_wait(name, args):
             self.waits[name] += 1
-        if name in _COPYING and crosses:
+        if copies_across:
             self.bytes_copied += tensors[-1].nbytes
-        result = func(
-            *_unwrap_tensors(args), **_unwrap_tensors(kwargs) | ({"device": "cpu"} if kwargs.get("device") else {})
-        )
+        host_kwargs = _unwrap_tensors(kwargs)
+        if kwargs.get("device"):
+            host_kwargs["device"] = "cpu"
+        result = func(*_unwrap_tensors(args), **host_kwargs)
         if not func._schema.is_mutable:
             return tree_map_only(Tensor, Remote, result) if ends_remote else result
         changed = kwargs.get("out", args[0])

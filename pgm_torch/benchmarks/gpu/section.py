@@ -22,7 +22,7 @@ _ASSUMED_SHARE_OF_PEAK = 0.5
 _CHECKOUT = Path(__file__).parents[3]
 
 
-def _part(module: str, *arguments: object, **environment: str) -> list[dict[str, Any]]:
+def _run_module(module: str, *arguments: object, **environment: str) -> list[dict[str, Any]]:
     output, _, _ = run_python("-m", f"{__package__}.{module}", *arguments, statuses=(0,), **environment)
     return json.loads(output.splitlines()[-1])
 
@@ -34,21 +34,25 @@ def gpu_kernels(setting: Setting) -> Rows:
     from pgm_torch.kernels.gpu.sudoku.search import SWEEPS_PER_STEP
 
     with tempfile.TemporaryDirectory() as empty_cache:
-        binaries = _part("binaries", TRITON_INTERPRET="0", TRITON_CACHE_DIR=empty_cache)
+        binaries = _run_module("binaries", TRITON_INTERPRET="0", TRITON_CACHE_DIR=empty_cache)
     for row in binaries:
         loops = row.pop("loops")
-        is_search = row["kernel"] == "search_lanes"
-        row["instructions a step"] = loops[0] + (SWEEPS_PER_STEP.value - 1) * loops[-1] if is_search else None
+        row["instructions a step"] = None
+        if row["kernel"] == "search_lanes":
+            # The longest loop is a step. It holds the shortest, which is a sweep, once.
+            row["instructions a step"] = loops[0] + (SWEEPS_PER_STEP.value - 1) * loops[-1]
     yield from binaries
     few_clues = [f"{setting.data}/sudoku/17_clue.txt"] if setting.data else []
-    yield from _part("counts", "launches", *few_clues, TRITON_INTERPRET="1")
+    yield from _run_module("counts", "launches", *few_clues, TRITON_INTERPRET="1")
 
     per_step = next(
         row["instructions a step"] for row in binaries if (row["kernel"], row["target"]) == ("search_lanes", "sm_80")
     )
     steps_per_second = _ASSUMED_SHARE_OF_PEAK * _A100_OPERATIONS_PER_SECOND / per_step
     names = ("graded_expert", "17_clue", "top1465", "hardest") if setting.data else ()
-    for row in _part("counts", "steps", *(f"{setting.data}/sudoku/{name}.txt" for name in names), TRITON_INTERPRET="1"):
+    for row in _run_module(
+        "counts", "steps", *(f"{setting.data}/sudoku/{name}.txt" for name in names), TRITON_INTERPRET="1"
+    ):
         yield row | {"estimated puzzles a second on an A100": float(f"{steps_per_second / row['mean steps']:.2g}")}
 
 

@@ -3,6 +3,7 @@
 from functools import partial
 from math import isqrt
 from statistics import fmean
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -12,11 +13,12 @@ from pgm_torch.benchmarks.setting import Rows, Setting
 from pgm_torch.jigsaw.puzzle.damage import Damage, compress_lossily, from_pillow, to_pillow
 from pgm_torch.jigsaw.puzzle.grid.candidates import likely_grids
 from pgm_torch.jigsaw.puzzle.pieces import in_order
-from pgm_torch.jigsaw.training.cases import RESTORED
+from pgm_torch.jigsaw.training.cases import RESTORED, Case
 from pgm_torch.jigsaw.training.disguises import KINDS, window
 
 # A picture is mostly wrong if less than this share of its pieces are in place.
 _MOSTLY_WRONG = 0.5
+_LARGE_PICTURE_PIXELS = 12_000_000
 
 
 def _photographs(setting: Setting) -> list[Image.Image]:
@@ -31,25 +33,42 @@ def _try_to_restore(image: Image.Image, setting: Setting) -> jigsaw.Restored | N
         return None
 
 
+class _Outcome(NamedTuple):
+    share_in_place: float
+    warned: bool
+    """A refusal counts as a warning."""
+
+
+def _outcome(case: Case, setting: Setting) -> _Outcome:
+    restored = _try_to_restore(case.image, setting)
+    if restored is None:
+        return _Outcome(0, warned=True)
+    return _Outcome(case.share_in_place(restored), restored.doubtful)
+
+
+def _kind_row(kind: str, outcomes: list[_Outcome]) -> dict[str, Any]:
+    silent_shares = [outcome.share_in_place for outcome in outcomes if not outcome.warned]
+    warned_shares = [outcome.share_in_place for outcome in outcomes if outcome.warned]
+    return {
+        "kind": kind,
+        "cases": len(outcomes),
+        "restored": f"{fmean(outcome.share_in_place >= RESTORED for outcome in outcomes):.1%}",
+        "wrong in silence": sum(share < RESTORED for share in silent_shares),
+        "of those, mostly wrong": sum(share < _MOSTLY_WRONG for share in silent_shares),
+        "right, with a warning": sum(share >= RESTORED for share in warned_shares),
+    }
+
+
 def grids(setting: Setting) -> Rows:
     """`unscramble` with no option: cases with 90% of pieces in place, and the others that had no warning."""
-    photographs = _photographs(setting)
-    outcomes = dict[str, list[tuple[float, bool]]]()
+    photographs = _photographs(setting) * setting.repeats
+    all_outcomes = []
     for kind, disguise in KINDS.items():
         rng = np.random.default_rng([setting.seed, *kind.encode()])
-        outcomes[kind] = []
-        for case in (disguise(photograph, rng) for _ in range(setting.repeats) for photograph in photographs):
-            restored = _try_to_restore(case.image, setting)
-            outcomes[kind].append((case.share_in_place(restored), restored.doubtful) if restored else (0, True))
-    for kind, cases in (outcomes | {"all": [case for of_kind in outcomes.values() for case in of_kind]}).items():
-        yield {
-            "kind": kind,
-            "cases": len(cases),
-            "restored": f"{fmean(share >= RESTORED for share, _ in cases):.1%}",
-            "wrong in silence": sum(share < RESTORED and not warned for share, warned in cases),
-            "of those, mostly wrong": sum(share < _MOSTLY_WRONG and not warned for share, warned in cases),
-            "right, with a warning": sum(share >= RESTORED and warned for share, warned in cases),
-        }
+        outcomes = [_outcome(disguise(photograph, rng), setting) for photograph in photographs]
+        all_outcomes += outcomes
+        yield _kind_row(kind, outcomes)
+    yield _kind_row("all", all_outcomes)
 
 
 def unscrambled(setting: Setting) -> Rows:
@@ -83,8 +102,8 @@ def grid_time(setting: Setting) -> Rows:
     photograph = _photographs(setting)[0]
     case = window(photograph.resize((1200, 900)), np.random.default_rng(setting.seed))
     assert case.grid
-    width = isqrt(12_000_000 * case.image.width // case.image.height)
-    image = from_pillow(case.image.resize((width, 12_000_000 // width)))
+    width = isqrt(_LARGE_PICTURE_PIXELS * case.image.width // case.image.height)
+    image = from_pillow(case.image.resize((width, _LARGE_PICTURE_PIXELS // width)))
     seconds = setting.race({"find": partial(likely_grids, image)})["find"]
     yield {
         "pixels": image[0].numel(),
