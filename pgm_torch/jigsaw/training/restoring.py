@@ -1,13 +1,12 @@
 """Fitting the weights that choose a picture's grid and border, on generated cases."""
 
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from multiprocessing import get_context
 
 import numpy as np
 import torch
 from PIL import Image, ImageOps
+from torch.utils.data import DataLoader
 
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import track_progress
@@ -30,9 +29,8 @@ _OTHER_SUBJECTS = 0.2
 _UNSCRAMBLED_EVERY = 6
 # This share of those have regular lines of their own.
 _PATTERNS = 0.3
-_CASES_AT_ONCE = 4
-
-_photographs: list[Image.Image] = []
+# A worker may run so many cases ahead, so that one slow case does not hold up the others.
+_CASES_AHEAD = 32
 
 
 def _some_view(photograph: Image.Image, rng: np.random.Generator) -> Image.Image:
@@ -60,25 +58,31 @@ def make_example(photographs: Sequence[Image.Image], seed: int, number: int) -> 
     return list(KINDS.values())[rng.integers(len(KINDS))](picture, rng)
 
 
-def _start_worker(photographs: Sequence[Image.Image]) -> None:
-    torch.set_num_threads(1)
-    _photographs.extend(photographs)
-
-
-def _choices(stage: str, fitted: Weights, seed: int, number: int) -> list[Choice]:
+def _choices(photographs: Sequence[Image.Image], stage: str, fitted: Weights, seed: int, number: int) -> list[Choice]:
     """In a worker, whose own copy of the weights is replaced by those fitted so far."""
     weights().update(fitted)
-    return STAGES[stage](make_example(_photographs, seed, number))
+    return STAGES[stage](make_example(photographs, seed, number))
+
+
+def _in_workers(work: Callable[[int], list[Choice]], cases: int) -> Iterable[list[Choice]]:
+    """`work` for each case's number, in order. A process pool would hang if it were interrupted twice."""
+    return DataLoader(
+        range(cases),  # type: ignore[arg-type]
+        batch_size=None,
+        collate_fn=work,  # type: ignore[arg-type]
+        num_workers=torch.get_num_threads(),
+        prefetch_factor=_CASES_AHEAD,
+        multiprocessing_context="spawn",
+    )
 
 
 def fit_stages(photographs: Sequence[Image.Image], cases: int, seed: int) -> Iterator[tuple[str, dict[str, float]]]:
     """Each stage's weights, from so many generated pictures. The shipped ones only guide which proposals are seen."""
     fitted: Weights = {}
-    with ProcessPoolExecutor(torch.get_num_threads(), get_context("spawn"), _start_worker, (photographs,)) as workers:
-        for stage in STAGES:
-            lessons = workers.map(partial(_choices, stage, dict(fitted), seed), range(cases), chunksize=_CASES_AT_ONCE)
-            choices = [choice for _ in track_progress(range(cases), f"fitting {stage}") for choice in next(lessons)]
-            if not choices:
-                raise InputError(f"{cases} cases gave nothing from which to fit the stage {stage!r}; use more")
-            fitted[stage] = fit_weights(choices)
-            yield stage, fitted[stage]
+    for stage in STAGES:
+        lessons = _in_workers(partial(_choices, photographs, stage, fitted, seed), cases)
+        choices = [choice for lesson in track_progress(lessons, f"fitting {stage}") for choice in lesson]
+        if not choices:
+            raise InputError(f"{cases} cases gave nothing from which to fit the stage {stage!r}; use more")
+        fitted[stage] = fit_weights(choices)
+        yield stage, fitted[stage]
