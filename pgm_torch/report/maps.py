@@ -10,8 +10,7 @@ from matplotlib.patches import Patch
 from torch import Tensor
 
 from pgm_torch.jigsaw import Board
-from pgm_torch.jigsaw.puzzle import Boards
-from pgm_torch.jigsaw.puzzle.board import DOWN, LEFT, RIGHT, UP
+from pgm_torch.jigsaw.puzzle import DOWN, LEFT, RIGHT, UP, Boards
 from pgm_torch.jigsaw.scores import as_placements, belongs, buddy_verdicts, overlay, true_sides, upright
 from pgm_torch.report.colours import BAD, EMPTY, FOREIGN, GOOD, NEUTRAL, TURNED
 
