@@ -17,7 +17,7 @@ from pgm_torch.io.journal import Progress
 from pgm_torch.io.output import encode
 from pgm_torch.io.streams import check_readable
 from pgm_torch.io.sudoku.batches import Batch
-from pgm_torch.io.sudoku.output.texts import as_json
+from pgm_torch.io.sudoku.output.texts import object_texts
 from pgm_torch.io.sudoku.reader import read_batches
 from pgm_torch.io.sudoku.records import Hints
 from pgm_torch.io.sudoku.texts import as_lines
@@ -90,9 +90,9 @@ def plan_chunks(options: Namespace, rules: Rules, on_gpu: bool, progress: Progre
 def _checksum(batch: Batch, checksum: int, as_version_1: bool) -> int:
     """Carried on over all of a batch that the output depends on."""
     if batch.has_objects:
-        fields = [record.text or as_json(record.fields) for record in batch.records]
+        fields = object_texts(batch.records)
     else:
-        fields = [field for record in batch.records for field in record.row or ()]
+        fields = [field for row in batch.records.rows for field in row or ()]
     parts = [batch.puzzles, batch.lines, np.frombuffer(encode(batch.alphabet + "".join(fields)), np.uint8)]
     if batch.rows:
         parts.append(batch.rows.raw[batch.rows.starts[0] : batch.rows.starts[-1] + batch.rows.lengths[-1]])

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pgm_torch.io.sudoku.records import Record, Table
+from pgm_torch.io.sudoku.pages import Page
+from pgm_torch.io.sudoku.records import Table
 from pgm_torch.io.sudoku.texts import Texts
 
 # Fills the place of an answer that a record does not give.
@@ -29,7 +30,7 @@ class Batch:
     """The fields whose verdicts have columns in the output."""
     table: Table | None = None
     """The file's own columns, if the output repeats them. It takes them from `records` or from `rows`."""
-    records: Sequence[Record] = ()
+    records: Page = field(default_factory=Page)
     rows: Texts | None = None
     """A table's rows that were parsed in bulk. Each is fit to be written as it is."""
     notes: Mapping[str, Texts] = field(default_factory=dict)
@@ -60,7 +61,7 @@ class Batch:
 
     @property
     def has_objects(self) -> bool:
-        return bool(self.records) and self.records[0].is_object
+        return bool(self.records) and self.records.are_objects[0]
 
     @property
     def has_rows(self) -> bool:

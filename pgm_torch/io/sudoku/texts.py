@@ -73,13 +73,13 @@ class Texts:
         return Texts(self.raw, starts, lengths)
 
 
-def as_lines(columns: Sequence[Texts], delimiter: str = ",") -> bytes:
+def as_lines(columns: Sequence[Texts], delimiter: str = ",", end: str = "\n") -> bytes:
     """Equally long columns side by side."""
     widths = np.sum([column.lengths + 1 for column in columns], 0)
     ends = widths.cumsum()
     lines = np.full(widths.sum(), ord(delimiter), np.uint8)
     places = ends - widths
-    lines[ends - 1] = ord("\n")
+    lines[ends - 1] = ord(end)
     for column in columns:
         # Texts of one length are copied at once, as rows of a window that slides over the bytes.
         for length in (np.flatnonzero(np.bincount(column.lengths)[1:]) + 1).tolist():

@@ -1,9 +1,8 @@
 """JSON Lines, which stream, and JSON within the fences of a Markdown page."""
 
-import json
 import re
 from collections.abc import Iterable, Iterator
-from itertools import islice, repeat
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from pgm_torch.io.sudoku.batches import Batch
 from pgm_torch.io.sudoku.containers.documents import JSON_START, json_values, puzzles_in_bulk, without_liberties
 from pgm_torch.io.sudoku.containers.nesting import Nesting, is_row_of_a_grid
 from pgm_torch.io.sudoku.fields.interpreter import Item, in_pages, interpret
+from pgm_torch.io.sudoku.pages import Page
 from pgm_torch.io.sudoku.records import Hints, Record, check_run_without_puzzles
 from pgm_torch.io.sudoku.values.grids import cells_in
 
@@ -60,13 +60,15 @@ def fenced_json(text: str) -> str:
     return "".join(fenced for fenced in _FENCED_JSON.findall(text) if JSON_START.match(fenced))
 
 
-def _objects(lines: list[str]) -> list[Any] | None:
-    """One call for all the lines is twice as quick as one for each."""
+def _objects(block: str, line_count: int) -> list[Any] | None:
+    """A shortcut. msgspec is three times as quick as `json`, and stricter: what it refuses is read line by line."""
+    import msgspec
+
     try:
-        values = json.loads(f"[{','.join(lines)}]")
-    except (ValueError, RecursionError):
+        values = msgspec.json.Decoder().decode_lines(block)
+    except (msgspec.DecodeError, ValueError, RecursionError):
         return None
-    return values if len(values) == len(lines) else None
+    return values if len(values) == line_count else None
 
 
 class _Lines:
@@ -106,9 +108,11 @@ class _Lines:
             puzzles = puzzles_in_bulk(block, self._hints) if self._hints.column is None else None
             if puzzles is not None and len(puzzles) == len(lines):
                 yield Batch(self._source, np.array(numbers), puzzles)
-            elif block.startswith("{") and (values := _objects(lines)) and self._nesting.are_records(values):
+            elif (
+                block.startswith("{") and (values := _objects(block, len(lines))) and self._nesting.are_records(values)
+            ):
                 self._has_objects = True
-                yield list(map(Record, numbers, values, repeat(True), lines))
+                yield Page.of_objects(numbers.start, values, lines)
             else:
                 yield from self._line_by_line(lines, numbers)
 

@@ -7,8 +7,9 @@ from pgm_torch.common.errors import InputError
 from pgm_torch.io.parquet import import_pyarrow
 from pgm_torch.io.streams import Source
 from pgm_torch.io.sudoku.batches import Batch
-from pgm_torch.io.sudoku.fields.interpreter import Page, interpret
-from pgm_torch.io.sudoku.records import Hints, Record
+from pgm_torch.io.sudoku.fields.interpreter import interpret
+from pgm_torch.io.sudoku.pages import Page
+from pgm_torch.io.sudoku.records import Hints
 
 PARQUET_START = re.compile(rb"PAR1\x15|PAR1.?\0")
 _ROWS_AT_ONCE = 4096
@@ -21,7 +22,7 @@ def _pages(source: Source) -> Iterator[Page]:
     try:
         file = arrow.parquet.ParquetFile(source.as_file(), buffer_size=_BYTES_AT_ONCE, pre_buffer=False)
         for batch in file.iter_batches(_ROWS_AT_ONCE, use_threads=False):
-            yield [Record(number, fields, True) for number, fields in enumerate(batch.to_pylist(), first)]
+            yield Page.of_objects(first, batch.to_pylist())
             first += len(batch)
     except (InputError, MemoryError):
         raise

@@ -14,6 +14,7 @@ from pgm_torch.io.sudoku.fields.roles import Leaves, Roles, choose_roles, holds_
 from pgm_torch.io.sudoku.fields.shortcut import regular_runs
 from pgm_torch.io.sudoku.fields.variants import unknown_rules
 from pgm_torch.io.sudoku.output.texts import as_text
+from pgm_torch.io.sudoku.pages import Page
 from pgm_torch.io.sudoku.records import (
     PUZZLE,
     Grid,
@@ -33,9 +34,8 @@ _LARGEST_BATCH = 4096
 # A line's notes have columns of their own, which come as a pair.
 _NOTES_OF_A_LINE = ("id", "rating")
 
-Page = list[Record]
-"""Many records at once, of which the regular ones take a shortcut."""
 Item = Record | Page | Batch
+"""What a form yields. The regular records of a page take a shortcut, and a batch has been read already."""
 
 
 class _Entry(NamedTuple):
@@ -172,29 +172,29 @@ class Interpreter:
                 for part in regular_runs(item, self.roles, self.source, self.hints):
                     yield self._read(part) if isinstance(part, Record) else self._with_fields(part, part.records)
 
-    def _with_fields(self, batch: Batch, records: Sequence[Record]) -> Batch:
+    def _with_fields(self, batch: Batch, records: Page) -> Batch:
         """With what the output repeats of records that are not a table's rows."""
-        batch = replace(batch, records=())
+        batch = replace(batch, records=Page())
         if not self.hints.keep_text:
             return batch
-        if records[0].is_object and not self.hints.as_older_run:
+        if records.are_objects[0] and not self.hints.as_older_run:
             return replace(batch, table=self._table_of_objects, records=records, checked_fields=self.checked_fields)
-        present = dict.fromkeys(name for record in records for name in record.fields if name != PUZZLE)
-        is_text = isinstance(records[0].fields.get(PUZZLE), Grid)
+        present = dict.fromkeys(name for fields in records.fields for name in fields if name != PUZZLE)
+        is_text = isinstance(records.fields[0].get(PUZZLE), Grid)
         if self.hints.as_older_run:
             present = {name: None for name in present if name in _NOTES_OF_A_LINE and is_text}
         if is_text and not present.keys().isdisjoint(_NOTES_OF_A_LINE):
             present = dict.fromkeys(_NOTES_OF_A_LINE) | present
-        notes = {name: Texts.of([as_text(record.fields.get(name)) for record in records]) for name in present}
+        notes = {name: Texts.of([as_text(fields.get(name)) for fields in records.fields]) for name in present}
         return replace(batch, notes=notes, checked_fields=() if self.hints.as_older_run else tuple(batch.answers))
 
     def _batch(self, entries: Sequence[_Entry]) -> Batch:
-        records = [entry.record for entry in entries]
+        records = Page.of([entry.record for entry in entries])
         grids = [entry.puzzle for entry in entries]
         answered = dict.fromkeys(name for entry in entries for name in entry.answers)
         batch = Batch(
             self.source,
-            np.array([record.line for record in records]),
+            np.array(records.lines),
             _stacked_puzzles(grids),
             grids[0].alphabet,
             problems=() if grids[0].cells else [grid.problem for grid in grids],
@@ -223,7 +223,7 @@ class Interpreter:
 def _in_groups(entries: Iterable[Any]) -> Iterator[list[_Entry] | Batch]:
     """Entries of one kind are gathered, and batches pass as they are."""
     for kind, group in groupby(entries, lambda entry: None if isinstance(entry, Batch) else entry.kind):
-        yield from (group if kind is None else in_pages(group))  # noqa: B031
+        yield from (group if kind is None else _in_lists(group))  # noqa: B031
 
 
 def _last_entry(batch: Batch) -> _Entry:
@@ -251,10 +251,14 @@ def _with_solutions_joined(entries: Iterator[_Entry | Batch]) -> Iterator[_Entry
         yield held
 
 
-def in_pages(records: Iterable[Any]) -> Iterator[list[Any]]:
-    records = iter(records)
-    while page := list(islice(records, _LARGEST_BATCH)):
-        yield page
+def _in_lists(values: Iterable[Any]) -> Iterator[list[Any]]:
+    values = iter(values)
+    while some := list(islice(values, _LARGEST_BATCH)):
+        yield some
+
+
+def in_pages(records: Iterable[Record]) -> Iterator[Page]:
+    return map(Page.of, _in_lists(records))
 
 
 def interpret(

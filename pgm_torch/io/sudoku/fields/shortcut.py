@@ -1,6 +1,6 @@
 """The shortcut for JSON and Parquet: runs of records with 9x9 grids and no surprises are decoded a column at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import Any
 
@@ -11,17 +11,18 @@ from pgm_torch.io.sudoku.bulk import as_grids, full_among_puzzles, long_runs
 from pgm_torch.io.sudoku.fields.names import names_prompts, rank_as_puzzle
 from pgm_torch.io.sudoku.fields.roles import Roles
 from pgm_torch.io.sudoku.fields.variants import may_name_rules, unknown_rules
+from pgm_torch.io.sudoku.pages import Page, column_of, keys_of
 from pgm_torch.io.sudoku.records import Hints, Record
 
 _NO_GRID = b"!" * 81
 _AS_CHARACTERS = b"0123456789".ljust(256, b"!")
 
 
-def _leaf_columns(objects: list[dict[str, Any]], prefix: str = "") -> dict[str, list[Any]] | None:
+def _leaf_columns(objects: Sequence[dict[str, Any]], prefix: str = "") -> dict[str, list[Any]] | None:
     """None if some value is an object in one place and not in another."""
     columns: dict[str, list[Any]] = {}
-    for key in dict.fromkeys(chain.from_iterable(dict.fromkeys(map(tuple, objects)))):
-        column: list[Any] = [fields.get(key) for fields in objects]
+    for key in keys_of(objects):
+        column = column_of(objects, key)
         types = set(map(type, column))
         if dict not in types:
             columns[prefix + key] = column
@@ -46,9 +47,10 @@ def _as_characters(value: Any) -> bytes:
 
 def _column_grids(column: list[Any]) -> tuple[np.ndarray, np.ndarray]:
     """The grids [L, 9, 9], and whether they are sound [L]."""
-    if set(map(type, column)) == {str} and set(map(len, column)) == {81} and all(map(str.isascii, column)):
-        characters = "".join(column).encode()
-    else:
+    characters = b""
+    if set(map(type, column)) == {str} and set(map(len, column)) == {81}:
+        characters = "".join(column).encode("ascii", "ignore")
+    if len(characters) != 81 * len(column):
         characters = b"".join(map(_as_characters, column))
     return as_grids(np.frombuffer(characters, np.uint8).reshape(-1, 81))
 
@@ -65,15 +67,15 @@ def has_unknown_rules(name: str, column: list[Any], hints: Hints) -> bool:
     return any(unknown_rules({name: value}, hints.given_rules) for value in values)
 
 
-def regular_runs(page: list[Record], roles: Roles, source: str, hints: Hints) -> Iterator[Batch | Record]:
+def regular_runs(page: Page, roles: Roles, source: str, hints: Hints) -> Iterator[Batch | Record]:
     """Batches for the runs among some records, and the other records as they are."""
     may_run = hints.in_bulk and hints.allow_plain_9x9 and not hints.as_older_run and roles.puzzle not in roles.answers
-    columns = _leaf_columns([record.fields for record in page]) if may_run else None
+    columns = _leaf_columns(page.fields) if may_run else None
     if not columns or not columns.keys() >= {roles.puzzle, *roles.answers}:
         yield from page
         return
     puzzles, regular = _column_grids(columns[roles.puzzle])
-    are_objects = np.array([record.is_object for record in page])
+    are_objects = np.array(page.are_objects)
     regular &= are_objects if are_objects.any() else ~full_among_puzzles(puzzles)
     answers = {}
     for name, column in columns.items():
@@ -84,7 +86,7 @@ def regular_runs(page: list[Record], roles: Roles, source: str, hints: Hints) ->
             regular &= np.array([value is None or value == "" for value in column])
         if may_hold_rules(name, roles) and has_unknown_rules(name, column, hints):
             regular[:] = False
-    lines = np.array([record.line for record in page])
+    lines = np.array(page.lines)
     done = 0
     batch = Batch(source, lines, puzzles, answers=answers, records=page)
     for run in long_runs(regular):

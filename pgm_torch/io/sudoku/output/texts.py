@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pgm_torch.io.sudoku.pages import Page
 from pgm_torch.io.sudoku.records import Grid
 from pgm_torch.io.sudoku.texts import Texts
 
@@ -58,6 +59,11 @@ def cell_names(marked: np.ndarray) -> Texts:
 
 def as_json(value: Any) -> str:
     return _ENCODER.encode(value)
+
+
+def object_texts(page: Page) -> list[str]:
+    """Each object as JSON, as its line spelled it if it had a line of its own."""
+    return [text or as_json(fields) for text, fields in zip(page.texts, page.fields)]
 
 
 def as_text(value: Any) -> str:

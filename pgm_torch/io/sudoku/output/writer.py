@@ -5,7 +5,6 @@ import io
 import json
 import re
 from collections.abc import Mapping, Sequence
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,8 @@ from pgm_torch.io.output import encode, inert
 from pgm_torch.io.streams import readable
 from pgm_torch.io.sudoku.batches import Batch
 from pgm_torch.io.sudoku.bulk import IS_ALPHANUMERIC
-from pgm_torch.io.sudoku.output.texts import as_json, as_text, puzzle_texts
+from pgm_torch.io.sudoku.output.texts import as_json, as_text, object_texts, puzzle_texts
+from pgm_torch.io.sudoku.pages import Page, column_of, keys_of
 from pgm_torch.io.sudoku.records import PUZZLE, Record
 from pgm_torch.io.sudoku.tables.layout import distinct_keys
 from pgm_torch.io.sudoku.texts import Texts, as_lines, decode_text
@@ -28,7 +28,7 @@ _NEEDS_QUOTES = '",\r\n'
 _HALF_CHARACTER = re.compile(r"[\ud800-\udfff]")
 
 
-def _objects(batch: Batch) -> Sequence[Record]:
+def _objects(batch: Batch) -> Page:
     """An object that is only a plain puzzle is written as the puzzles of a text file are."""
     assert batch.table
     if batch.table.header != (PUZZLE,) or not batch.size:
@@ -39,7 +39,7 @@ def _objects(batch: Batch) -> Sequence[Record]:
         if len(record.fields) == 1 and (value == line or not has_words(value)):
             record = Record(record.line, {PUZZLE: line}, True, f'{{"{PUZZLE}": "{line}"}}')
         objects.append(record)
-    return objects
+    return Page.of(objects)
 
 
 def _quote_if_needed(text: str) -> str:
@@ -48,43 +48,45 @@ def _quote_if_needed(text: str) -> str:
     return '"' + text.replace('"', '""') + '"'
 
 
-def _as_fields(texts: Texts) -> Texts:
-    """For CSV with commas."""
+def _as_fields(texts: Texts, joined: bytes) -> Texts:
+    """For CSV with commas. `joined` is all the texts in one, which is far quicker to search."""
     starts_plainly = IS_ALPHANUMERIC[texts.first_bytes()] | np.isin(texts.first_bytes(), list(b"#."))
-    whole = as_lines([texts])
-    has_marks = whole.count(b"\n") > len(texts) or any(ord(mark) in whole for mark in _NEEDS_QUOTES[:-1])
+    has_marks = any(ord(mark) in joined for mark in _NEEDS_QUOTES)
     if (starts_plainly | (texts.lengths == 0)).all() and not has_marks:
         return texts
     return Texts.of([_quote_if_needed(inert(text)) for text in texts.tolist()])
 
 
-def _column_of(values: list[Any]) -> Texts:
-    are_plain = set(map(type, values)) <= {str, int, float}
-    texts = list(map(str if are_plain else as_text, values))
-    if not all(map(str.isascii, texts)):
-        texts = [_HALF_CHARACTER.sub("\ufffd", text) for text in texts]
-    return _as_fields(Texts.of(texts))
+def _as_cells(values: list[Any]) -> Texts:
+    """The values of JSON objects as a column of a CSV file."""
+    types = set(map(type, values))
+    if types != {str}:
+        values = list(map(str if types <= {str, int, float} else as_text, values))
+    if not all(map(str.isascii, values)):
+        values = [_HALF_CHARACTER.sub("\ufffd", text) for text in values]
+    texts = Texts.of(values)
+    return _as_fields(texts, texts.raw[:-1].tobytes())
 
 
 def late_fields(batch: Batch) -> list[dict[str, Any]]:
     """For each object, its fields that came too late in the file to get columns. Empty if none has any."""
     assert batch.table
     header = set(batch.table.header)
-    if header.issuperset(chain.from_iterable([record.fields for record in batch.records])):
+    if header.issuperset(keys_of(batch.records.fields)):
         return []
-    return [{key: value for key, value in record.fields.items() if key not in header} for record in batch.records]
+    return [{key: value for key, value in fields.items() if key not in header} for fields in batch.records.fields]
 
 
 def _objects_as_csv(batch: Batch, added: Columns) -> bytes:
     """Late fields go into one more cell, as JSON."""
     assert batch.table
-    objects = [record.fields for record in _objects(batch)]
-    theirs = [_column_of([fields.get(key) for fields in objects]) for key in batch.table.header]
+    objects = _objects(batch).fields
+    theirs = [_as_cells(column_of(objects, key)) for key in batch.table.header]
     late = late_fields(batch)
     if not late:
         return as_lines([*theirs, *added.values()])
     columns = [column.tolist() for column in (*theirs, *added.values())]
-    last_cells = _column_of([fields or None for fields in late]).tolist()
+    last_cells = _as_cells([fields or None for fields in late]).tolist()
     rows = [[*row, last] if last else row for *row, last in zip(*columns, last_cells)]
     return encode("".join(",".join(row) + "\n" for row in rows))
 
@@ -100,24 +102,25 @@ def csv_rows(batch: Batch, added: Columns, notes: Columns, with_header: bool) ->
     if batch.has_objects:
         return encode(text.getvalue()) + _objects_as_csv(batch, added)
     if batch.records:
-        rows = zip(batch.records, zip(*map(Texts.tolist, added.values())))
-        writer.writerows(beside_fields(record.row or [], len(header), ours) for record, ours in rows)
+        rows = zip(batch.records.rows, zip(*map(Texts.tolist, added.values())))
+        writer.writerows(beside_fields(row or [], len(header), ours) for row, ours in rows)
         return encode(text.getvalue())
     own = batch.rows or puzzle_texts(batch.puzzles, batch.alphabet)
-    return encode(text.getvalue()) + as_lines([own, *added.values(), *map(_as_fields, notes.values())], delimiter)
+    last = [_as_fields(texts, as_lines([texts], end=" ")) for texts in notes.values()]
+    return encode(text.getvalue()) + as_lines([own, *added.values(), *last], delimiter)
 
 
 def _their_objects(batch: Batch) -> list[str]:
     """As JSON text. The fields of a table or of a text file are strings."""
     if batch.has_objects:
-        return [record.text or as_json(record.fields) for record in _objects(batch)]
+        return object_texts(_objects(batch))
     if not batch.table:
         columns = {PUZZLE: puzzle_texts(batch.puzzles, batch.alphabet), **batch.notes}
         rows = zip(*map(Texts.tolist, columns.values()))
         return [
             as_json({key: readable(text) for key, text in zip(columns, row) if text or key == PUZZLE}) for row in rows
         ]
-    table_rows = [record.row or [] for record in batch.records]
+    table_rows = [row or [] for row in batch.records.rows]
     if batch.rows:
         table_rows = list(csv.reader(batch.rows.tolist(), delimiter=batch.table.delimiter))
     keys = distinct_keys(batch.table.header, max(map(len, table_rows), default=0))
