@@ -76,9 +76,5 @@ def paste_board(pieces: Sequence[Tensor], board: Board, filler: Tensor | None) -
 
 def pasted_in_frame(image: Tensor, grid: Grid, board: Board, filler: Tensor | None) -> Tensor:
     """The whole of `image` [C, H, W], with its pieces moved."""
-    picture = image.clone()
-    pieces = grid.windows(image)
-    in_new_order = [piece for row in _pieces_by_place(pieces, board, filler) for piece in row]
-    for window, piece in zip(grid.windows(picture), in_new_order):
-        window[:] = 0 if piece is None else piece
-    return picture
+    rows = _pieces_by_place(grid.cut(image).unbind(), board, filler)
+    return grid.paste(image, [piece for row in rows for piece in row])

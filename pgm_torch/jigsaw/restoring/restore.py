@@ -87,6 +87,9 @@ def _notes(candidate: Candidate, size: Shape | None, shape: Shape | None) -> tup
     for name, lacking in zip(("row", "column"), candidate.clipped):
         if lacking:
             notes.append(f"the last {name} is cut short by {lacking} px, so its pieces' last pixels were repeated")
+    for name, axis in (("row", candidate.grid.rows), ("column", candidate.grid.cols)):
+        if axis.overhang:
+            notes.append(f"the first {name} lacks {axis.overhang} px, so its pieces' first pixels were repeated")
     return tuple(notes)
 
 

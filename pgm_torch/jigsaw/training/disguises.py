@@ -18,6 +18,8 @@ from pgm_torch.jigsaw.training.staging import (
     save_as_file,
     scale_case,
     scramble_photo,
+    spread_out,
+    with_axes,
     with_decorated_tiles,
 )
 from pgm_torch.jigsaw.training.subjects import Random, cartoon, on_plain_background, plain_colour, scan
@@ -146,6 +148,34 @@ def clipped(photo: Image.Image, rng: Random) -> Case:
     return _show_on_a_screen(replace(case, image=case.image.crop((0, 0, width, height))), photo, colour, rng, 0.6)
 
 
+def cropped(photo: Image.Image, rng: Random) -> Case:
+    """A screenshot of the board alone, which misses a few pixels at some sides."""
+    case = scramble_photo(photo, random_shape(rng, 8), rng, _perhaps(rng, 0.3, 5), plain_colour(rng))
+    assert case.grid
+    most = 2 + min(case.grid.piece_size) // 12
+    left, top, right, bottom = (_perhaps(rng, 0.7, most) for _ in range(4))
+    image = case.image.crop((left, top, case.image.width - right, case.image.height - bottom))
+    return save_as_file(replace(case, image=image, grid=case.grid.moved(-top, -left)), rng)
+
+
+def plotted(photo: Image.Image, rng: Random) -> Case:
+    """Each tile is a plot of its own, far from the others."""
+    colour = (255, 255, 255) if by_chance(rng, 0.8) else plain_colour(rng)
+    row_gap, col_gap = rng.integers(24, [70, 110]).tolist()
+    case = spread_out(scramble_photo(photo, random_shape(rng, 5), rng), colour, (row_gap, col_gap))
+    case = with_axes(add_frame(case, colour, *rng.integers(25, 100, 4).tolist()), rng)
+    return save_as_file(case, rng, 0.15)
+
+
+def wallpaper(photo: Image.Image, rng: Random) -> Case:
+    """The board lies straight on a picture, with no panel or frame round it."""
+    side = int(rng.integers(3, 7))
+    case = scramble_photo(photo, (side, side), rng, _perhaps(rng, 0.4, 6), plain_colour(rng))
+    left, top, right, bottom = rng.integers(20, 220, 4).tolist()
+    size = left + case.image.width + right, top + case.image.height + bottom
+    return save_as_file(laid_on(case, photo.rotate(180).resize(size), left, top), rng)
+
+
 def remainder(photo: Image.Image, rng: Random) -> Case:
     """What is left over beyond the last whole square was never moved."""
     side = int(min(photo.size) / rng.uniform(2.1, 9))
@@ -225,4 +255,7 @@ KINDS: dict[str, Callable[[Image.Image, Random], Case]] = {
     "own frame": own_frame,
     "flat drawing": flat_drawing,
     "subject": subject,
+    "cropped": cropped,
+    "plotted": plotted,
+    "wallpaper": wallpaper,
 }

@@ -1,11 +1,12 @@
 """The steps from a picture to a scrambled one as people have it: cutting, framing, resizing and showing on a screen."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFilter
 
-from pgm_torch.jigsaw.puzzle import Axis, Grid, compress_lossily
+from pgm_torch.jigsaw.puzzle import Axis, Grid, compress_lossily, from_pillow, to_pillow
 from pgm_torch.jigsaw.training.artwork import random_colour, random_font, random_words
 from pgm_torch.jigsaw.training.cases import Case
 from pgm_torch.jigsaw.training.chance import by_chance
@@ -20,6 +21,8 @@ _LIGHT_PANEL = 380
 # A margin wider than this, in pixels, shows a preview of the picture.
 _ROOM_FOR_A_PREVIEW = 130
 _CHANCE_OF_A_DECORATION = 0.35
+_PIXELS_PER_TICK = 50
+_TICK_LENGTH = 4
 
 
 def random_shape(rng: Random, most: int = 12) -> tuple[int, int]:
@@ -172,4 +175,38 @@ def with_decorated_tiles(case: Case, background: tuple[int, ...], rng: Random) -
             case.image.paste(background, (left, top), corners)
         if number_size:
             pen.text((left + 8, top + 6), str(case.order[place] + 1), ink, font)
+    return case
+
+
+def spread_out(case: Case, colour: tuple[int, ...], gaps: tuple[int, int]) -> Case:
+    """A board that had no gutters, with these gaps between its rows and between its columns."""
+    assert case.grid
+    rows, cols = (
+        replace(axis, pitch=axis.pitch + gap, gap=gap) for axis, gap in zip((case.grid.rows, case.grid.cols), gaps)
+    )
+    image = Image.new("RGB", (round(cols.end), round(rows.end)), colour)
+    pieces = case.grid.cut(from_pillow(case.image)).unbind()
+    grid = Grid(rows, cols)
+    return replace(case, image=to_pillow(grid.paste(from_pillow(image), pieces)), grid=grid)
+
+
+def with_axes(case: Case, rng: Random) -> Case:
+    """Perhaps a title above each tile, and an outline and numbered ticks, as a plotting library draws them."""
+    assert case.grid
+    height, width = case.grid.piece_size
+    pen = ImageDraw.Draw(case.image)
+    font = random_font(rng, int(rng.integers(9, 14)))
+    has_titles = by_chance(rng, 0.4)
+    has_axes = by_chance(rng, 0.4)
+    for top, left in product(case.grid.rows.starts(case.image.height), case.grid.cols.starts(case.image.width)):
+        bottom = top + height - 1
+        if has_titles:
+            pen.text((left + width // 2, top - 3), random_words(rng, 6), "black", font, anchor="md")
+        if has_axes:
+            pen.rectangle([left, top, left + width - 1, bottom], None, "black")
+            for offset in range(0, min(height, width), _PIXELS_PER_TICK):
+                pen.line([left - _TICK_LENGTH, top + offset, left, top + offset], "black")
+                pen.line([left + offset, bottom, left + offset, bottom + _TICK_LENGTH], "black")
+                pen.text((left - _TICK_LENGTH - 2, top + offset), str(offset), "black", font, anchor="rm")
+                pen.text((left + offset, bottom + _TICK_LENGTH + 2), str(offset), "black", font, anchor="ma")
     return case

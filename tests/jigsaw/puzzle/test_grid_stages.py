@@ -13,6 +13,7 @@ from pgm_torch.jigsaw.puzzle.grid.placing import place_ruling
 from pgm_torch.jigsaw.puzzle.grid.profiles import Lines, Profile
 from pgm_torch.jigsaw.puzzle.grid.rulings import Ruling, distinct
 from pgm_torch.jigsaw.puzzle.grid.separators import measure_separator
+from pgm_torch.jigsaw.puzzle.grid.spaced import spaced_tiles
 
 
 def board(coffee, gap=0):
@@ -110,3 +111,11 @@ def test_a_clipped_board_beside_a_preview(coffee):
     screen[40:140, 600:750] = coffee[:, ::4, ::4].permute(1, 2, 0).numpy()
     best = likely_grids(torch.from_numpy(screen).permute(2, 0, 1))[0]
     assert (best.grid.shape, best.clipped) == ((5, 7), (15, 18))
+
+
+def test_wide_gutters_are_found_though_they_hold_labels(coffee):
+    pixels = np.pad(board(coffee, 60), ((20, 20), (30, 30), (0, 0)), constant_values=255)
+    pixels[50:58, 120:160] = 0
+    (ruling,) = spaced_tiles(Lines(pixels), whole(pixels))
+    assert (ruling.origin, ruling.pitch, ruling.last, ruling.gap) == (30, 140, 7, 60)
+    assert spaced_tiles(Lines(board(coffee)), whole(board(coffee))) == []

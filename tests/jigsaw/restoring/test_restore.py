@@ -1,6 +1,10 @@
+import io
+
 import numpy as np
 import pytest
 import torch
+from matplotlib.figure import Figure
+from PIL import Image
 from skimage import data as photographs
 
 from pgm_torch import InputError, jigsaw
@@ -186,3 +190,27 @@ def test_lines_of_text_are_no_strips(data):
 def test_doubt_about_a_pages_border_is_no_sign_of_rotation(data):
     restored = jigsaw.unscramble(data.path("failing/pictures/text_tiles.png"))
     assert restored.grid.shape == (12, 16) and not restored.result.boards[0].turns.any()
+
+
+@pytest.mark.parametrize("axes", ["on", "off"])
+def test_tiles_that_matplotlib_has_plotted_one_by_one_are_restored(axes, coffee):
+    square = coffee[:, :399, :399]
+    figure = Figure()
+    for number, (panel, piece) in enumerate(zip(figure.subplots(3, 3).flat, jigsaw.scramble(square, 133)[0])):
+        panel.imshow(piece.permute(1, 2, 0).numpy())
+        panel.axis(axes)
+        panel.set_title(f"tile {number}")
+    figure.tight_layout()
+    figure.savefig(file := io.BytesIO(), format="png")
+    restored = jigsaw.unscramble(from_pillow(Image.open(file).convert("RGB")))
+    assert restored.grid.shape == (3, 3) and not restored.doubtful
+    assert difference(restored.picture, square) < 4
+
+
+def test_a_screenshot_that_misses_the_first_pixels_is_restored_whole(coffee):
+    screenshot = scrambled(coffee, 100)[:, 6:, 9:]
+    restored = jigsaw.unscramble(screenshot)
+    assert (restored.grid.rows.origin, restored.grid.cols.origin, restored.grid.shape) == (-6, -9, (4, 6))
+    assert (restored.picture == coffee).all(0).float().mean() > 0.96
+    assert "the first row lacks 6 px" in restored.notes[0] and "the first column lacks 9 px" in restored.notes[1]
+    assert torch.equal(jigsaw.unscramble(screenshot, keep_frame=True).picture, restored.picture[:, 6:, 9:])

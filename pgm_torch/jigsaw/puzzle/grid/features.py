@@ -19,6 +19,8 @@ _THINNEST_BAND = 4
 # Pieces are square if their sides differ by less than a pixel and this share.
 _SQUARE = 0.01
 _LEAST_MEAN_STRENGTH = 0.1
+# In pixels. Tiles that are plotted one by one lie this far apart, and those of a game seldom do.
+_WIDE_GUTTER = 16
 
 
 class _Seen(NamedTuple):
@@ -65,7 +67,7 @@ def _stray_lines(cols: Extents) -> np.ndarray:
     clear = ruling.profile.span + ruling.blur
     is_clear = (within_piece > clear) & (within_piece < ruling.pitch - ruling.gap - clear)
     starts = ruling.at(cols.first)[:, None]
-    is_on_board = (positions > starts) & (positions < starts + cols.lengths[:, None] - clear)
+    is_on_board = (positions > starts) & (positions < starts + (cols.cropped + cols.lengths)[:, None] - clear)
     return np.where(is_on_board & is_clear, ruling.profile.strengths, 0).max(1).clip(max=_STRONGEST_SEGMENT)
 
 
@@ -156,8 +158,8 @@ def _of_shape(rows: Extents, cols: Extents, area: int) -> dict[str, np.ndarray |
         "starts at the picture's corner": np.outer(rows.on_the_edge[0], cols.on_the_edge[0]),
         "fills the picture": np.outer(rows.on_the_edge.all(0), cols.on_the_edge.all(0)),
         "log share of the picture": np.log(np.outer(rows.lengths, cols.lengths) / area),
-        "is clipped": np.logical_or.outer(rows.clipped, cols.clipped),
-        "share clipped": np.add.outer(rows.clipped / height, cols.clipped / width),
+        "is clipped": np.logical_or.outer(rows.lacking, cols.lacking),
+        "share clipped": np.add.outer(rows.lacking / height, cols.lacking / width),
         "log pieces": np.log(pieces),
         "two pieces": pieces == 2,
         "strips": are_strips,
@@ -168,6 +170,7 @@ def _of_shape(rows: Extents, cols: Extents, area: int) -> dict[str, np.ndarray |
         "whole pixels": float(np.mean([ruling.pitch.is_integer() for ruling in rulings])),
         "log blur": float(np.mean([np.log1p(ruling.blur) for ruling in rulings])),
         "gutters": min(ruling.gap for ruling in rulings) > 0,
+        "wide gutters": not are_strips and min(ruling.gap for ruling in rulings) >= _WIDE_GUTTER,
         "separators differ": np.log1p(np.ptp([ruling.gap + 2 * ruling.blur for ruling in rulings])),
     }
 

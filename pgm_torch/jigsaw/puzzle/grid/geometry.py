@@ -1,5 +1,6 @@
 """Where a picture is cut."""
 
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
 from itertools import product
 from math import floor
@@ -37,6 +38,11 @@ class Axis:
     @property
     def is_whole(self) -> bool:
         return self.origin % 1 == self.pitch % 1 == 0
+
+    @property
+    def overhang(self) -> int:
+        """The pixels of the first piece that lie before the picture's start, as they do in a cropped screenshot."""
+        return max(-floor(self.origin + 0.5), 0)
 
     def starts(self, length: int) -> np.ndarray:
         """In a picture of that length."""
@@ -105,6 +111,23 @@ class Grid:
         lefts = self.cols.starts(image.shape[2])
         return [image[:, top : top + height, left : left + width] for top, left in product(tops, lefts)]
 
+    def _with_overhang(self, image: Tensor) -> tuple["Grid", Tensor]:
+        """An image [C, H, W] whose first lines are repeated as far as the grid starts before them, and its grid."""
+        for dimension, axis in ((1, self.rows), (2, self.cols)):
+            if axis.overhang:
+                lines = torch.arange(-axis.overhang, image.shape[dimension], device=image.device)
+                image = image.index_select(dimension, lines.clamp(min=0))
+        return self.moved(self.rows.overhang, self.cols.overhang), image
+
     def cut(self, image: Tensor) -> Tensor:
         """The pieces `[P, C, h, w]` of an image `[C, H, W]`, row by row."""
-        return torch.stack(self.windows(image))
+        grid, completed = self._with_overhang(image)
+        return torch.stack(grid.windows(completed))
+
+    def paste(self, image: Tensor, pieces: Sequence[Tensor | None]) -> Tensor:
+        """A copy of an image `[C, H, W]` that has pieces `[C, h, w]` on the grid, row by row. None leaves black."""
+        grid, completed = self._with_overhang(image)
+        picture = completed.clone()
+        for window, piece in zip(grid.windows(picture), pieces):
+            window[:] = 0 if piece is None else piece
+        return picture[:, self.rows.overhang :, self.cols.overhang :]

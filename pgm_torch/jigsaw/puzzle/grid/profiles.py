@@ -3,6 +3,8 @@
 For horizontal lines, the picture is transposed.
 """
 
+from math import ceil
+
 import numpy as np
 from torch import Tensor
 
@@ -26,6 +28,10 @@ _LEAST_UNIT = 0.15
 _SPAN_OF_AN_EDGE = 3
 # The share of a picture, at either end, in which a line is more likely its border than a seam.
 _BORDER_SHARE = 0.05
+# A column crosses a tile, and not just some text, if it differs from the background along this share of its frame
+# without a break. The difference is in levels of 255, summed over the channels.
+_SOLID_SHARE = 0.04
+_LEAST_CONTRAST = 20
 
 
 class Lines:
@@ -98,6 +104,17 @@ class Lines:
         rows = self._some_rows(frame, _SAMPLES_FOR_CHANCE)[:, None]
         others = (columns + distance).clip(max=self.width - 1)
         return float(log_jump(self._colours[:, rows, columns], self._colours[:, rows, others]).mean())
+
+    def filled_columns(self, frame: Frame) -> np.ndarray:
+        """bool [width]: those with a long stretch that is unlike the background, which is the plainest column."""
+        first, stop = self._sampled_rows(frame.top, frame.bottom)
+        colours = self._colours[:, first:stop, frame.left : frame.right]
+        plainest = self.variety(frame, np.arange(frame.left, frame.right)).argmin()
+        background = np.median(colours[:, :, plainest], 1).astype(np.int16)
+        differs = abs(colours - background[:, None, None]).sum(0, dtype=np.int16) > _LEAST_CONTRAST
+        stretch = ceil(_SOLID_SHARE * len(differs))
+        stretches = differs[: len(differs) // stretch * stretch].reshape(-1, stretch, differs.shape[1])
+        return stretches.all(1).any(0)
 
     def variety(self, frame: Frame, columns: np.ndarray) -> np.ndarray:
         """How much the brightness varies down each of `columns`, within the frame's rows. A gutter has none."""

@@ -37,6 +37,11 @@ class Ruling:
     def at(self, numbers: np.ndarray | int) -> np.ndarray:
         return self.origin + self.pitch * np.asarray(numbers)
 
+    @property
+    def ends(self) -> tuple[int, int]:
+        """Where the first piece of its run starts, and where the last one stops."""
+        return round(self.origin), round(self.origin + self.last * self.pitch - self.gap)
+
     def agrees_with(self, known: Known) -> bool:
         """A known size may be with or without the separator."""
         if known.count == 1:

@@ -15,6 +15,7 @@ from pgm_torch.jigsaw.puzzle.grid.guessing import between_gutters, even_division
 from pgm_torch.jigsaw.puzzle.grid.placing import place_ruling
 from pgm_torch.jigsaw.puzzle.grid.profiles import Lines, Profile
 from pgm_torch.jigsaw.puzzle.grid.rulings import Known, Ruling, distinct
+from pgm_torch.jigsaw.puzzle.grid.spaced import spaced_tiles
 from pgm_torch.jigsaw.puzzle.weights import Features
 
 # For each axis: the frames that are searched, the rulings that are placed, and those that are then described.
@@ -70,6 +71,7 @@ class _Direction:
         self.rough: list[Ruling] = []
         self._best_of_frames: list[Ruling] = []
         self._placed: dict[Ruling, Ruling | None] = {}
+        self._spaced: list[Ruling] = []
 
     def afresh(self) -> "_Direction":
         return _Direction(self._lines, self._known)
@@ -82,6 +84,10 @@ class _Direction:
                 found = rough_rulings(self._lines, frame, self._known)
                 self.rough += found
                 self._best_of_frames += distinct(found, 1, 0) + between_gutters(self._lines, frame)
+
+    def seek_spaced_tiles(self, frame: Frame) -> list[Ruling]:
+        self._spaced = self._agreeing(spaced_tiles(self._lines, frame))
+        return self._spaced
 
     def _agreeing(self, rulings: Iterable[Ruling | None]) -> list[Ruling]:
         return [ruling for ruling in rulings if ruling and ruling.agrees_with(self._known)]
@@ -99,7 +105,7 @@ class _Direction:
         """
         best = self._agreeing(map(self._place, distinct(self.rough, _MOST_PLACED, 0)))
         kept = distinct(best, _MOST_RULINGS, _SAME_RULING) + self._agreeing(map(self._place, self._best_of_frames))
-        return distinct(kept, len(kept), _SAME_RULING)
+        return distinct(self._spaced + kept, len(kept) + 1, _SAME_RULING)
 
     def modelled_on(self, models: list[Ruling], frames: list[Frame]) -> list[Ruling]:
         """Both axes tend to have one separator and one pitch, so the clearer axis shows what to seek on the other."""
@@ -172,7 +178,14 @@ class GridSearch:
         down.search(for_rows)
         across.search(for_cols)
 
-        row_rulings, col_rulings = down.best_rulings(), across.best_rulings()
+        # Titles and axes keep plotted tiles from having a frame, so theirs is taken from their rulings.
+        for rows_apart, cols_apart in product(
+            down.seek_spaced_tiles(row_frames[0]), across.seek_spaced_tiles(col_frames[0])
+        ):
+            frames = [*frames, Frame(*rows_apart.ends, *cols_apart.ends)]
+
+        row_rulings = down.best_rulings()
+        col_rulings = across.best_rulings()
         models = row_rulings[:_MOST_MODELS] + col_rulings[:_MOST_MODELS]
         row_sides, col_sides = np.hsplit(np.array(frames), 2)
         all_rows = down.with_seams(row_rulings + down.modelled_on(models, row_frames), row_sides)

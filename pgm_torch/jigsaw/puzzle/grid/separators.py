@@ -76,3 +76,13 @@ def measure_separator(lines: Lines, frame: Frame, seams: np.ndarray, pitch: floa
         return Separator(stop - reach, stop - start, max(before, after))
     middle = stop + (after - before) / 2
     return Separator(middle - reach if before + after else 0, 0, ceil((before + after) / 2))
+
+
+def blur_within(lines: Lines, frame: Frame, starts: np.ndarray, stops: np.ndarray) -> int:
+    """The pixels at either side of some columns of tiles that belong to an outline, or that the edge has spoilt."""
+    jumps = lines.jumps(1, frame.top, frame.bottom)
+    depths = np.arange(2 * _MOST_BLUR)
+    inward = np.concatenate([starts[:, None] + depths, stops[:, None] - depths])
+    by_depth = jumps[inward].mean(0)
+    excess = by_depth - by_depth[_MOST_BLUR:].mean()
+    return _blurred_lines(excess, max(_BLURRED_SHARE * excess.max(), _LEAST_BLURRED))
