@@ -33,20 +33,21 @@ def _most_in_one_turn(result: Result) -> float:
 
 def upright_or_turned(pieces: Tensor, solve: Callable[[bool], Result]) -> tuple[bool, Result]:
     """Whether `solve(rotations)` does clearly better with rotations, and the result that is kept."""
-    smoothness = Smoothness(pieces, rotations=True, distance=0)
 
-    def excess(result: Result) -> float:
+    def excess(result: Result, smoothness: Smoothness) -> float:
         return smoothness.totals([to_placement(board, len(pieces)) for board in result.boards]).excess
 
     upright = solve(False)
     confidence = upright.confidence or 0
-    if confidence > _CONFIDENT and excess(upright) < _SMOOTH_SHARE * smoothness.excess_between_strangers():
+    when_upright = Smoothness(pieces, rotations=False, distance=0)
+    upright_excess = excess(upright, when_upright)
+    if confidence > _CONFIDENT and upright_excess < _SMOOTH_SHARE * when_upright.excess_between_strangers():
         return False, upright
     turned = solve(True)
     if _most_in_one_turn(turned) > _ONE_TURN_SHARE:
         return False, upright
     surer_by = (turned.confidence or 0) - confidence
-    smoother_by = excess(upright) - excess(turned)
+    smoother_by = upright_excess - excess(turned, Smoothness(pieces, rotations=True, distance=0))
     is_clearly_surer = surer_by >= _CLEARLY_SURER and smoother_by > 0
     is_clearly_smoother = smoother_by > _CLEARLY_SMOOTHER and surer_by > 0
     if is_clearly_surer or is_clearly_smoother:

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 FORMAT = "pgm_torch.restoring"
 VERSION = 1
 
-Features = Mapping[str, ArrayLike]
+Features = Mapping[str, float | np.ndarray]
 """For each name, a number, or an array with one for each proposal."""
 Weights = dict[str, dict[str, float]]
 """For each stage, the weight of each feature."""
@@ -33,7 +33,7 @@ def as_json(fitted: Weights) -> str:
 
 def score(stage: str, features: Features) -> np.ndarray:
     table = weights()[stage]
-    return np.asarray(sum(table.get(name, 0) * np.asarray(value, float) for name, value in features.items()))
+    return np.asarray(sum([table.get(name, 0.0) * value for name, value in features.items()]), float)
 
 
 def chances(scores: ArrayLike, may_all_be_wrong: bool) -> np.ndarray:

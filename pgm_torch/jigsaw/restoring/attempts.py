@@ -1,6 +1,7 @@
 """Solving one set of pieces, and measuring what came of it."""
 
 from dataclasses import dataclass, field, replace
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ _MOST_ELONGATION = 3
 # In levels of 255: the most that an empty tile varies, and the least that it differs from other flat pieces.
 _FLAT = 2.5
 _DISTINCT = 8
+_MOST_LINES_SAMPLED = 64
 # In mean log jump: a flat piece whose seams are this much worse than true ones is no part of the picture.
 _MISFIT = 0.5
 
@@ -58,7 +60,11 @@ class Attempt(NamedTuple):
 
     @property
     def is_turned(self) -> bool:
-        return any(board.turns.any() for board in self.result.boards)
+        return _has_turns(self.result)
+
+
+def _has_turns(result: Result) -> bool:
+    return any(board.turns.any() for board in result.boards)
 
 
 def _empty_tile(pieces: Tensor) -> int | None:
@@ -69,7 +75,8 @@ def _empty_tile(pieces: Tensor) -> int | None:
         return None
     if shorter < _SMALLEST_TILE or longer > _MOST_ELONGATION * shorter:
         return None
-    middles = pieces[:, :, height // 6 : -height // 6, width // 6 : -width // 6].flatten(2).float()
+    step = ceil(shorter / _MOST_LINES_SAMPLED)
+    middles = pieces[:, :, height // 6 : -height // 6 : step, width // 6 : -width // 6 : step].flatten(2).float()
     colours = middles.mean(2).cpu()
     spreads = middles.std(2).amax(1).cpu()
     flat = (spreads < _FLAT).nonzero()[:, 0]
@@ -83,13 +90,14 @@ def _solve(pieces: Tensor, request: Request) -> Result:
     return with_confidence(result, pieces)
 
 
-def _solve_round_a_hole(pieces: Tensor, empty: int, request: Request, smoothness: Smoothness) -> Result | None:
+def _solve_round_a_hole(pieces: Tensor, empty: int, request: Request, distance: int) -> Result | None:
     """The board without the piece `empty`, unless that piece fits the hole."""
     others = torch.tensor([index for index in range(len(pieces)) if index != empty], device=pieces.device)
     result = _solve(pieces[others], request)
     (board,) = result.boards
     board = replace(board, pieces=others[board.pieces].where(board.pieces >= 0, -1))
     placement = to_placement(board, len(pieces))
+    smoothness = Smoothness(pieces, _has_turns(result), distance)
     if smoothness.excess_round(empty, placement < 0, placement) <= _MISFIT:
         return None
     return replace(result, boards=(board,))
@@ -109,19 +117,18 @@ def attempt(
 ) -> Attempt:
     """For uint8 pieces [P, 3, H, W] that lay in a grid of shape `came_as`, `distance` pixels apart."""
     count = len(pieces)
-    may_turn = bool(request.rotations) and pieces.shape[2] == pieces.shape[3]
-    smoothness = Smoothness(pieces, may_turn, distance)
     as_it_came = np.arange(count).reshape(came_as or (1, -1))
     result, border_chance = None, 1.0
     may_be_slider = request.method == "auto" and request.has_seams_alone and came_as and came_as == request.shape
     empty = _empty_tile(pieces) if may_be_slider else None
     if empty is not None:
-        result = _solve_round_a_hole(pieces, empty, request, smoothness)
+        result = _solve_round_a_hole(pieces, empty, request, distance)
         if result:
             as_it_came[as_it_came == empty] = -1
     result = result or _solve(pieces, request)
     if cuts_border and request.method in ("auto", "bp") and request.has_seams_alone:
         result, border_chance = _with_border_outside(result, pieces, distance)
+    smoothness = Smoothness(pieces, _has_turns(result), distance)
     after = smoothness.totals([to_placement(board, count) for board in result.boards])
     return Attempt(result, smoothness.totals([as_it_came]), after, border_chance)
 

@@ -9,6 +9,7 @@ from pgm_torch.jigsaw.puzzle.grid.frames import Frame
 from pgm_torch.jigsaw.puzzle.grid.profiles import Lines, Profile, profiles
 from pgm_torch.jigsaw.puzzle.grid.rulings import PRICE_OF_A_LINE, Known, Ruling, distinct, round_ruling
 from pgm_torch.jigsaw.puzzle.grid.separators import plainness_limit
+from pgm_torch.kernels.cpu.jigsaw.lines import best_runs
 
 _WEAKEST_LINE = -0.2
 _STRENGTH_OF_A_SIDE = 0.5
@@ -76,32 +77,25 @@ def _guesses(profile: Profile, known: Known) -> _Guesses:
     return _Guesses(lines[is_possible], pitches[is_possible])
 
 
-def _best_runs(guesses: _Guesses, profile: Profile) -> list[Ruling]:
-    """The guesses whose best run of lines gains the most, with the best first."""
-    gains = profile.strengths.clip(_WEAKEST_LINE, 1) - PRICE_OF_A_LINE
-    width = len(gains) - 1
+def _best_runs(guesses: _Guesses, profile: Profile, most: int) -> list[Ruling]:
+    """The `most` guesses whose best run of lines gains the most, with the best first."""
+    gains = profile.strengths.clip(_WEAKEST_LINE, 1).astype(float) - PRICE_OF_A_LINE
     near = profile.span // 2 + 1
     gains[:near] = gains[-near:] = _STRENGTH_OF_A_SIDE - PRICE_OF_A_LINE
-    firsts = (guesses.lines + 0.5) % guesses.pitches - 0.5
-    counts = ((width + 0.49 - firsts) // guesses.pitches).astype(int) + 1
-    # The lines of all guesses lie end to end. Each guess starts far below the last, so no run joins two.
-    starts = counts.cumsum() - counts
-    owners = np.repeat(np.arange(len(counts)), counts)
-    positions = firsts[owners] + (np.arange(len(owners)) - starts[owners]) * guesses.pitches[owners]
-    values = gains[(positions + 0.5).astype(int)].astype(float)
-    totals = values.cumsum() - owners * float(width + 1)
-    ending_here = totals - np.minimum.accumulate(totals - values)
-    best = np.maximum.reduceat(ending_here, starts)
+    starts = (guesses.lines + 0.5) % guesses.pitches - 0.5
+    runs = np.zeros((len(starts), 2), int)
+    run_gains = np.empty(len(starts))
+    best_runs(gains, starts, guesses.pitches.astype(float), runs, run_gains)
+    best = np.argsort(-run_gains.round(6), kind="stable")[:most]
     rulings = []
-    for guess in np.argsort(-best.round(6), kind="stable")[:_GUESSES_LOOKED_AT].tolist():
-        own = slice(starts[guess], starts[guess] + counts[guess])
-        last = int(ending_here[own].argmax())
-        first = int((totals[own] - values[own])[: last + 1].argmin())
-        gain = best[guess] * (_BONUS_FOR_SHARPNESS if profile.span == 1 else 1)
+    for start, pitch, (first, last), gain in zip(
+        *(values[best].tolist() for values in (starts, guesses.pitches, runs, run_gains))
+    ):
+        if profile.span == 1:
+            gain *= _BONUS_FOR_SHARPNESS
         if last - first <= 1:
             gain *= _SHARE_FOR_ONE_PIECE
-        origin = profile.frame.left + positions[own][first]
-        rulings.append(Ruling(float(origin), float(guesses.pitches[guess]), last - first, float(gain), profile))
+        rulings.append(Ruling(profile.frame.left + (start + first * pitch), pitch, last - first, gain, profile))
     return rulings
 
 
@@ -111,7 +105,7 @@ def rough_rulings(lines: Lines, frame: Frame, known: Known) -> list[Ruling]:
     for profile in profiles(lines, frame):
         guesses = _guesses(profile, known)
         if len(guesses.lines):
-            found += distinct(_best_runs(guesses, profile), _KEPT_FOR_A_SPAN, profile.span + 1)
+            found += distinct(_best_runs(guesses, profile, _GUESSES_LOOKED_AT), _KEPT_FOR_A_SPAN, profile.span + 1)
     return [ruling for ruling in found if ruling.gain > 0]
 
 
@@ -119,14 +113,14 @@ def even_divisions(profile: Profile) -> list[Ruling]:
     """The best ways to share the frame among equal pieces. They are proposed however faint their seams are."""
     frame = profile.frame
     gap = profile.gap
+    gains = (profile.strengths.clip(_WEAKEST_LINE, 1) - PRICE_OF_A_LINE).tolist()
     rulings = []
     for count in range(2, _MOST_EVEN_PARTS + 1):
         pitch = (frame.right - frame.left + gap) / count
         if pitch - gap >= _SMALLEST_PITCH_BETWEEN_ANCHORS:
-            strengths = profile.strengths[(pitch * np.arange(1, count) + 0.5).astype(int)]
-            gain = float((strengths.clip(_WEAKEST_LINE, 1) - PRICE_OF_A_LINE).sum())
-            rulings.append(round_ruling(Ruling(float(frame.left), pitch, count, gain, profile, gap, profile.blur)))
-    return distinct(rulings, _EVEN_DIVISIONS_KEPT, 0)
+            gain = sum([gains[int(pitch * number + 0.5)] for number in range(1, count)])
+            rulings.append(Ruling(float(frame.left), pitch, count, gain, profile, gap, profile.blur))
+    return list(map(round_ruling, distinct(rulings, _EVEN_DIVISIONS_KEPT, 0)))
 
 
 def between_gutters(lines: Lines, frame: Frame) -> list[Ruling]:
@@ -154,5 +148,5 @@ def with_pitch(profile: Profile, pitch: float) -> list[Ruling]:
     if not len(pitches):
         return []
     offsets = [np.arange(int(finer)) for finer in pitches]
-    best = _best_runs(_Guesses(np.concatenate(offsets), pitches.repeat(pitches.astype(int))), profile)[0]
+    (best,) = _best_runs(_Guesses(np.concatenate(offsets), pitches.repeat(pitches.astype(int))), profile, 1)
     return [round_ruling(replace(best, gap=profile.gap, blur=profile.blur))]

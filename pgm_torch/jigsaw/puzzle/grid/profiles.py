@@ -12,6 +12,7 @@ from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.puzzle.grid.enlargement import are_repeats, with_repeats_filled
 from pgm_torch.jigsaw.puzzle.grid.frames import Frame
 from pgm_torch.jigsaw.puzzle.grid.sampling import LUMA, log_jump, some_of
+from pgm_torch.kernels.cpu.jigsaw.lines import Jumps
 
 SPANS = (1, 3, 7)
 """The distances over which a jump is taken: for sharp seams, blurred ones, and enlarged or thinly drawn ones."""
@@ -44,7 +45,10 @@ class Lines:
         self._colours = pixels[self._rows].transpose(2, 0, 1).astype(np.int16, order="C")
         self.spans = [span for span in SPANS if span < self.width]
         self._totals = {span: self._running_totals(span) for span in self.spans}
+        self._luma = np.tensordot(LUMA, self._colours, 1)
         self._between_strangers: dict[Frame, float] = {}
+        self._at_distance: dict[tuple[Frame, int], float] = {}
+        self._levels: dict[tuple[Frame, int], tuple[np.ndarray, float]] = {}
 
     def _running_totals(self, span: int) -> np.ndarray:
         """[rows + 1, W + 1]. Lines too near a side for this span repeat the nearest."""
@@ -58,21 +62,36 @@ class Lines:
             np.add(totals[row], values, out=totals[row + 1])
         return np.pad(totals, ((0, 0), ((span + 1) // 2,) * 2), mode="edge")
 
-    def _sampled_rows(self, tops: np.ndarray | int, bottoms: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
-        """The range of the sampled rows in each band, which is never empty."""
-        first = np.minimum(np.searchsorted(self._rows, tops), len(self._rows) - 1)
-        return first, np.maximum(np.searchsorted(self._rows, bottoms), first + 1)
+    def _sampled_rows(self, top: int, bottom: int) -> tuple[int, int]:
+        """The range of the sampled rows in a band, which is never empty."""
+        first = min(int(self._rows.searchsorted(top)), len(self._rows) - 1)
+        return first, max(int(self._rows.searchsorted(bottom)), first + 1)
 
     def jumps(self, span: int, top: int, bottom: int) -> np.ndarray:
         """[W + 1]: the mean log jump across each line, within a band."""
         first, stop = self._sampled_rows(top, bottom)
-        return (self._totals[span][stop] - self._totals[span][first]) / (stop - first)
+        return (self._totals[span][stop] - self._totals[span][first]) / np.float64(stop - first)
 
-    def jumps_at(self, span: int, tops: np.ndarray, bottoms: np.ndarray, lines: np.ndarray) -> np.ndarray:
-        """[..., bands, K], for `lines` [..., K]. A line beyond the picture counts as the nearest."""
-        first, stop = (rows[:, None] for rows in self._sampled_rows(tops, bottoms))
-        lines = lines.clip(0, self.width)[..., None, :]
-        return (self._totals[span][stop, lines] - self._totals[span][first, lines]) / (stop - first)
+    def running_jumps(self, span: int) -> Jumps:
+        return Jumps(self._totals[span], self._rows, self.height)
+
+    def jumps_and_unit(self, frame: Frame, span: int) -> tuple[np.ndarray, float]:
+        """The mean log jump across each line of a frame [width + 1], and how much more a line of strength 1 jumps."""
+        if (frame, span) not in self._levels:
+            self._levels[frame, span] = self._measure_levels(frame, span)
+        return self._levels[frame, span]
+
+    def _measure_levels(self, frame: Frame, span: int) -> tuple[np.ndarray, float]:
+        middle = (frame.top + frame.bottom) // 2
+        within = slice(frame.left, frame.right + 1)
+        upper = self.jumps(span, frame.top, middle)[within]
+        lower = self.jumps(span, middle, frame.bottom)[within]
+        jumps = (upper + lower) / 2
+        # A seam shows in both halves. What shows in one is the picture's own, as with the strokes of text.
+        disagreement = upper - lower
+        noise = float(np.median(abs(disagreement[span:] - disagreement[:-span])))
+        quiet = float(np.sort(jumps)[int(_QUIET_LINES * len(jumps))])
+        return jumps, max(self.jump_between_strangers(frame) - quiet, _TIMES_NOISE * noise, _LEAST_UNIT)
 
     def edges(self) -> np.ndarray:
         """bool [W + 1]: the picture's sides, and the lines that jump clearly more than those on either side."""
@@ -85,7 +104,7 @@ class Lines:
 
     def _some_rows(self, frame: Frame, most: int) -> np.ndarray:
         first, stop = self._sampled_rows(frame.top, frame.bottom)
-        return first + some_of(int(stop - first), most)
+        return first + some_of(stop - first, most)
 
     def jump_between_strangers(self, frame: Frame) -> float:
         if frame not in self._between_strangers:
@@ -94,16 +113,18 @@ class Lines:
 
     def _measure_strangers(self, frame: Frame) -> float:
         columns = frame.left + some_of(frame.right - frame.left, _SAMPLES_FOR_CHANCE)
-        colours = self._colours[:, self._some_rows(frame, _SAMPLES_FOR_CHANCE)[:, None], columns]
+        colours = self._colours[:, self._some_rows(frame, _SAMPLES_FOR_CHANCE)].take(columns, 2)
         shifts = (len(columns) * _FAR_APART).astype(int)
         return float(np.mean([log_jump(colours, np.roll(colours, shift, 2)).mean() for shift in shifts]))
 
     def jump_at_distance(self, frame: Frame, distance: int) -> float:
         """The mean log jump between pixels of a frame that are so far apart in a row."""
-        columns = frame.left + some_of(max(frame.right - frame.left - distance, 1), _SAMPLES_FOR_CHANCE)
-        rows = self._some_rows(frame, _SAMPLES_FOR_CHANCE)[:, None]
-        others = (columns + distance).clip(max=self.width - 1)
-        return float(log_jump(self._colours[:, rows, columns], self._colours[:, rows, others]).mean())
+        if (frame, distance) not in self._at_distance:
+            columns = frame.left + some_of(max(frame.right - frame.left - distance, 1), _SAMPLES_FOR_CHANCE)
+            colours = self._colours[:, self._some_rows(frame, _SAMPLES_FOR_CHANCE)]
+            jumps = log_jump(colours.take(columns, 2), colours.take(columns + distance, 2, mode="clip"))
+            self._at_distance[frame, distance] = float(jumps.mean())
+        return self._at_distance[frame, distance]
 
     def filled_columns(self, frame: Frame) -> np.ndarray:
         """bool [width]: those with a long stretch that is unlike the background, which is the plainest column."""
@@ -118,8 +139,7 @@ class Lines:
 
     def variety(self, frame: Frame, columns: np.ndarray) -> np.ndarray:
         """How much the brightness varies down each of `columns`, within the frame's rows. A gutter has none."""
-        colours = self._colours[:, self._some_rows(frame, _SAMPLES_ALONG_A_LINE)]
-        luma = np.tensordot(LUMA, colours.take(columns, 2, mode="clip"), 1)
+        luma = self._luma[self._some_rows(frame, _SAMPLES_ALONG_A_LINE)].take(columns, 1, mode="clip")
         return abs(luma - np.roll(luma, int(len(luma) * _FAR_APART[0]), 0)).mean(0)
 
 
@@ -127,20 +147,12 @@ class Profile:
     """The strength of each line across a frame, at one span. Each line may end a gutter of `gap` blurred pixels."""
 
     def __init__(self, lines: Lines, frame: Frame, span: int = 1, gap: int = 0, blur: int = 0) -> None:
-        middle = (frame.top + frame.bottom) // 2
-        within = slice(frame.left, frame.right + 1)
-        upper = lines.jumps(span, frame.top, middle)[within]
-        lower = lines.jumps(span, middle, frame.bottom)[within]
-        jumps = (upper + lower) / 2
-        # A seam shows in both halves. What shows in one is the picture's own, as with the strokes of text.
-        disagreement = upper - lower
-        noise = float(np.median(abs(disagreement[span:] - disagreement[:-span])))
-        quiet = float(np.sort(jumps)[int(_QUIET_LINES * len(jumps))])
+        jumps, unit = lines.jumps_and_unit(frame, span)
         self.frame = frame
         self.span = span
         self.gap = gap
         self.blur = blur
-        self.unit = max(lines.jump_between_strangers(frame) - quiet, _TIMES_NOISE * noise, _LEAST_UNIT)
+        self.unit = unit
         """The log jump, beyond that of the lines beside it, that gives a line a strength of 1."""
         positions = np.arange(len(jumps))
         clear = span + blur

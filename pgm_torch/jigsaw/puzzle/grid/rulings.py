@@ -70,6 +70,8 @@ def distinct(rulings: list[Ruling], most: int, pixels: float) -> list[Ruling]:
     """Those that gain the most, without any whose lines are within `pixels` of a better one's."""
     kept: list[Ruling] = []
     for ruling in sorted(rulings, key=lambda ruling: -ruling.gain):
-        if len(kept) < most and not any(other.is_like(ruling, pixels) for other in kept):
+        if len(kept) == most:
+            break
+        if not any(other.is_like(ruling, pixels) for other in kept):
             kept.append(ruling)
     return kept

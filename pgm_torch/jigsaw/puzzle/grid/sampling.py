@@ -1,5 +1,7 @@
 """The plain measures of pixels that finding a grid and judging a board share."""
 
+from functools import lru_cache
+
 import numpy as np
 
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)
@@ -10,14 +12,15 @@ _FAINTEST_DETAIL = 0.1
 _LOGS = np.log(np.arange(3 * 255 + 1, dtype=np.float32) + _NOISE)
 
 
+@lru_cache(maxsize=256)
 def some_of(count: int, most: int) -> np.ndarray:
-    """Indices spread evenly over `count`."""
+    """Indices spread evenly over `count`. Callers share the array, and must not change it."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def log_jump(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Between int16 colours [3, ...]. In logs, a line counts by how much of it jumps, more than by how far."""
-    return _LOGS[abs(first - second).sum(0, dtype=np.int16)]
+    return _LOGS.take(abs(first - second).sum(0, dtype=np.int16))
 
 
 def likeness(first: np.ndarray, second: np.ndarray, axis: int, step: int) -> np.ndarray:

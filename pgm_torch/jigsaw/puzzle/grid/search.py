@@ -195,5 +195,5 @@ class GridSearch:
             *product(all_rows[:_MOST_RULINGS_FOR_STRIPS], across.without_seams(col_sides)),
             *product(down.without_seams(row_sides), all_cols[:_MOST_RULINGS_FOR_STRIPS]),
         ):
-            if rows.extents.counts.max() * cols.extents.counts.max() <= MAX_PIECES:
+            if rows.counts.max() * cols.counts.max() <= MAX_PIECES:
                 yield Family(rows.extents, cols.extents, describe(rows, cols))
