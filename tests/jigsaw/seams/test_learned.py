@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from skimage import data as photographs
 
 from pgm_torch import InputError, jigsaw
 from pgm_torch.io.weights import FORMAT, read_weights
@@ -42,8 +43,25 @@ def test_auto_is_not_misled_by_loops_of_scrambled_neighbours(as_large, coffee, m
     compressed = Damage(quality=10).done_to(pieces, 21, np.random.default_rng(0))
     monkeypatch.setattr(choice, "MAX_DENSE_VARIANTS", 0 if as_large else 10**4)
     monkeypatch.setattr(adaptive, "has_bled", lambda _: False)  # As on pictures with little colour.
-    assert closed_loops(adaptive.price(compressed, False, False)) > 0.1
+    assert closed_loops(price_bands(adaptive.describe(compressed, False, adaptive.CLEAN))) > 0.1
     assert choice.price(compressed, False, False).are_faint and not choice.price(pieces, False, False).are_faint
+
+
+@pytest.mark.parametrize("measure", ["auto", "adaptive"])
+@pytest.mark.parametrize("size", [(427, 31), 99, 131], ids=str)
+def test_few_pieces_saved_as_jpeg_do_not_keep_their_scrambled_order(size, measure):
+    rocket = torch.from_numpy(photographs.rocket()).permute(2, 0, 1)
+    pieces, truth = jigsaw.scramble(rocket, size)
+    shape = truth[0].pieces.shape
+    compressed = Damage(quality=60).done_to(pieces, shape[1], np.random.default_rng(0))
+    assert not adaptive.has_bled(compressed)
+    assert jigsaw.score(jigsaw.solve(compressed, shape, measure=measure), truth)[0].neighbour == 1
+
+
+def test_clean_pieces_that_come_in_order_keep_the_clean_recipes(coffee):
+    pieces = coffee.unfold(1, 50, 50).unfold(2, 50, 50).flatten(1, 2).transpose(0, 1)
+    clean = price_bands(adaptive.describe(pieces, False, adaptive.CLEAN))
+    assert torch.equal(adaptive.price(pieces, False, True).table, clean.table)
 
 
 def test_a_seam_costs_the_same_upside_down_and_on_demand(coffee):

@@ -14,6 +14,7 @@ from pgm_torch.common.limits import MAX_DENSE_VARIANTS
 from pgm_torch.jigsaw.puzzle import RIGHT, UP, YCBCR, edge_strips
 from pgm_torch.jigsaw.seams.bands import Band, Description, Edges
 from pgm_torch.jigsaw.seams.loops import closed_loops
+from pgm_torch.jigsaw.seams.measures.blending import favours_the_input, is_less_misled
 from pgm_torch.jigsaw.seams.measures.block_lines import with_block_lines
 from pgm_torch.jigsaw.seams.prices import Seams
 from pgm_torch.jigsaw.seams.tables import price_bands
@@ -133,7 +134,13 @@ def price(pieces: Tensor, rotations: bool, tabled: bool) -> Seams:
     if has_bled(pieces):
         return under(DAMAGED)
     clean = under(CLEAN)
-    if closed_loops(clean) > _CLEARLY_CLEAN or clean.variants > MAX_DENSE_VARIANTS:
+    if clean.variants > MAX_DENSE_VARIANTS:
         return clean
+    may_be_blended = favours_the_input(clean)
+    if closed_loops(clean) > _CLEARLY_CLEAN and not may_be_blended:
+        return clean
+    damaged = under(DAMAGED)
+    if may_be_blended and is_less_misled(damaged, clean):
+        return damaged
     # Noise without bleeding, as in a grey JPEG, shows only in how well each set of recipes does.
-    return max(clean, under(DAMAGED), key=closed_loops)
+    return max(clean, damaged, key=closed_loops)

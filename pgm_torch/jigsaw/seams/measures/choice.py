@@ -9,6 +9,7 @@ from pgm_torch.common.limits import MAX_DENSE_VARIANTS
 from pgm_torch.jigsaw.puzzle import DOWN, RIGHT
 from pgm_torch.jigsaw.seams.loops import closed_loops
 from pgm_torch.jigsaw.seams.measures import adaptive, learned
+from pgm_torch.jigsaw.seams.measures.blending import favours_the_input
 from pgm_torch.jigsaw.seams.prices import Seams
 from pgm_torch.jigsaw.seams.tables import price_bands
 
@@ -56,7 +57,8 @@ def price(pieces: Tensor, rotations: bool, tabled: bool) -> Seams:
         return by_network()
     clean = price_bands(adaptive.describe(pieces, rotations, adaptive.CLEAN), tabled)
     if len(pieces) < _FEWEST_FOR_LOOPS:
-        return clean if _is_clean_small_board(clean) or _are_clean_strips(clean, pieces) else by_network()
+        looks_clean = _is_clean_small_board(clean) or _are_clean_strips(clean, pieces)
+        return clean if looks_clean and not favours_the_input(clean) else by_network()
     if _new_loops(clean) > (_CLEAN_IF_LARGE if clean.variants > MAX_DENSE_VARIANTS else _CLEAN):
         return clean
     return max(by_network(), clean, key=_new_loops)
