@@ -19,6 +19,7 @@ from pgm_torch.jigsaw.training.staging import (
     scale_case,
     scramble_photo,
     spread_out,
+    tiles_laid_on,
     with_axes,
     with_decorated_tiles,
 )
@@ -168,12 +169,15 @@ def plotted(photo: Image.Image, rng: Random) -> Case:
 
 
 def wallpaper(photo: Image.Image, rng: Random) -> Case:
-    """The board lies straight on a picture, with no panel or frame round it."""
+    """The board lies straight on a picture or a gradient, with no frame round it. That may show through its gutters."""
     side = int(rng.integers(3, 7))
-    case = scramble_photo(photo, (side, side), rng, _perhaps(rng, 0.4, 6), plain_colour(rng))
+    case = scramble_photo(photo, (side, side), rng, _perhaps(rng, 0.6, 12), plain_colour(rng))
     left, top, right, bottom = rng.integers(20, 220, 4).tolist()
     size = left + case.image.width + right, top + case.image.height + bottom
-    return save_as_file(laid_on(case, photo.rotate(180).resize(size), left, top), rng)
+    corners = Image.fromarray(rng.integers(0, 256, (2, 2, 3), np.uint8))
+    background = (corners if by_chance(rng, 0.3) else photo.rotate(180)).resize(size)
+    lay = tiles_laid_on if by_chance(rng, 0.6) else laid_on
+    return save_as_file(lay(case, background, left, top), rng)
 
 
 def remainder(photo: Image.Image, rng: Random) -> Case:

@@ -73,6 +73,18 @@ def laid_on(case: Case, background: Image.Image, left: int, top: int) -> Case:
     return replace(case, image=background, grid=case.grid and case.grid.moved(top, left))
 
 
+def _with_tiles_on(case: Case, background: Image.Image, grid: Grid) -> Case:
+    assert case.grid
+    pieces = case.grid.cut(from_pillow(case.image)).unbind()
+    return replace(case, image=to_pillow(grid.paste(from_pillow(background), pieces)), grid=grid)
+
+
+def tiles_laid_on(case: Case, background: Image.Image, left: int, top: int) -> Case:
+    """Without the gutters, so that the background shows between the tiles."""
+    assert case.grid
+    return _with_tiles_on(case, background, case.grid.moved(top, left))
+
+
 def add_frame(case: Case, colour: tuple[int, ...], left: int, top: int, right: int, bottom: int) -> Case:
     size = left + case.image.width + right, top + case.image.height + bottom
     return laid_on(case, Image.new("RGB", size, colour), left, top)
@@ -184,10 +196,8 @@ def spread_out(case: Case, colour: tuple[int, ...], gaps: tuple[int, int]) -> Ca
     rows, cols = (
         replace(axis, pitch=axis.pitch + gap, gap=gap) for axis, gap in zip((case.grid.rows, case.grid.cols), gaps)
     )
-    image = Image.new("RGB", (round(cols.end), round(rows.end)), colour)
-    pieces = case.grid.cut(from_pillow(case.image)).unbind()
-    grid = Grid(rows, cols)
-    return replace(case, image=to_pillow(grid.paste(from_pillow(image), pieces)), grid=grid)
+    background = Image.new("RGB", (round(cols.end), round(rows.end)), colour)
+    return _with_tiles_on(case, background, Grid(rows, cols))
 
 
 def with_axes(case: Case, rng: Random) -> Case:

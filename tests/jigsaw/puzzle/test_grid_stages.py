@@ -45,6 +45,15 @@ def test_a_board_among_buttons_has_a_frame_of_its_own(coffee):
     assert Frame(150, 550, 60, 620) in frames
 
 
+def test_a_board_that_touches_toolbars_has_a_frame_of_its_own(coffee):
+    rng = np.random.default_rng(0)
+    bars = np.repeat([90, 240, 200], 20)[:, None, None] * np.ones((1, 560, 3))
+    for top in (4, 24, 44):
+        bars[top : top + 12] = rng.integers(0, 256, (12, 560, 1))
+    screen = np.concatenate([bars.astype(np.uint8), board(coffee)])
+    assert Frame(60, 460, 0, 560) in likely_frames(screen)
+
+
 def test_a_profile_is_strong_at_the_seams_alone(coffee):
     pixels = board(coffee)
     strengths = Profile(Lines(pixels), whole(pixels)).strengths
@@ -72,6 +81,15 @@ def test_a_gutter_is_measured_from_its_near_edge(gap, coffee):
     pixels = board(coffee, gap)
     ends_of_pieces = (80 + gap) * np.arange(6) + 80.0
     assert measure_separator(Lines(pixels), whole(pixels), ends_of_pieces, 80 + gap, 1) == (gap, gap, 0)
+
+
+def test_a_gutter_is_measured_though_a_picture_shows_through_it(coffee, cat):
+    pixels = board(coffee, 9).copy()
+    is_gutter = np.arange(pixels.shape[1]) % 89 >= 80
+    behind = np.asarray(Image.fromarray(cat.permute(1, 2, 0).numpy()).resize(pixels.shape[1::-1]))
+    pixels[:, is_gutter] = behind[:, is_gutter]
+    ends_of_pieces = 89 * np.arange(6) + 80.0
+    assert measure_separator(Lines(pixels), whole(pixels), ends_of_pieces, 89, 1) == (9, 9, 0)
 
 
 def test_a_board_may_end_on_a_line_or_be_clipped_by_a_frame():
@@ -119,3 +137,9 @@ def test_wide_gutters_are_found_though_they_hold_labels(coffee):
     (ruling,) = spaced_tiles(Lines(pixels), whole(pixels))
     assert (ruling.origin, ruling.pitch, ruling.last, ruling.gap) == (30, 140, 7, 60)
     assert spaced_tiles(Lines(board(coffee)), whole(board(coffee))) == []
+
+
+def test_spaced_tiles_may_end_just_beyond_the_picture(coffee):
+    pixels = board(coffee, 60)[:-2, :-2].copy()
+    best = likely_grids(torch.from_numpy(pixels).permute(2, 0, 1))[0]
+    assert best.grid.shape == (5, 7)

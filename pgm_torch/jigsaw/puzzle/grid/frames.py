@@ -23,6 +23,9 @@ _POINTS_ON_A_LINE = 160
 _CORNER = 1 / 30
 # A border's inner edge may be blurred over so many pixels.
 _BLUR_OF_AN_EDGE = 3
+# The bars of a window have at least so many plain lines together, and leave the board this share of the picture.
+_THINNEST_BAR = 3
+_LEAST_BETWEEN_BARS = 0.5
 # Pieces meet a background along at least this share of its length. A subject meets its own along less.
 _LEAST_SHARE_OF_AN_EDGE = 0.75
 # The most smooth regions that are taken for background, and the least share of the picture that each has.
@@ -94,10 +97,14 @@ def _plain_lines(board: np.ndarray, columns: np.ndarray) -> int:
     return most
 
 
+def _points_on_a_line(length: int) -> np.ndarray:
+    corner = int(_CORNER * length)
+    return corner + some_of(length - 2 * corner, _POINTS_ON_A_LINE)
+
+
 def _border_width(board: np.ndarray) -> int:
     """The plain lines at the top of a board, up to the last edge among them: a plain sky is no border."""
-    corner = int(_CORNER * board.shape[1])
-    columns = corner + some_of(board.shape[1] - 2 * corner, _POINTS_ON_A_LINE)
+    columns = _points_on_a_line(board.shape[1])
     plain = _plain_lines(board, columns)
     if not plain:
         return 0
@@ -188,6 +195,18 @@ def _blocks(foreground: np.ndarray, window: int, least_density: float) -> Iterat
             yield Frame(int(top), int(bottom) + 1, int(left), int(right) + 1)
 
 
+def _between_bars(pixels: np.ndarray) -> Iterator[Frame]:
+    """Toolbars may touch the board, with no background between. But they have plain rows above and below their text."""
+    from scipy import ndimage
+
+    height, width = pixels.shape[:2]
+    is_plain = _are_plain(pixels[:, _points_on_a_line(width)])
+    is_bar = ndimage.binary_opening(is_plain, np.ones(_THINNEST_BAR))
+    for (rows,) in ndimage.find_objects(ndimage.label(~is_bar)[0]):
+        if rows.stop - rows.start > _LEAST_BETWEEN_BARS * height:
+            yield Frame(max(0, rows.start - 1), min(height, rows.stop + 1), 0, width)
+
+
 def _loose_frames(pixels: np.ndarray) -> Iterator[Frame]:
     """Each has a pixel to spare."""
     height, width = pixels.shape[:2]
@@ -204,6 +223,6 @@ def likely_frames(pixels: np.ndarray) -> list[Frame]:
     whole = Frame(0, pixels.shape[0], 0, pixels.shape[1])
     if not whole.is_large:
         return [whole]
-    loose = dict.fromkeys([whole, *_loose_frames(pixels)])
+    loose = dict.fromkeys([whole, *_loose_frames(pixels), *_between_bars(pixels)])
     frames = dict.fromkeys([whole, *(without_border(pixels, frame) for frame in loose if frame.is_large)])
     return [frame for frame in frames if frame.is_large and frame.area >= _LEAST_SHARE_OF_PICTURE * whole.area]

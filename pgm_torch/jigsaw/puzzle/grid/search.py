@@ -182,7 +182,8 @@ class GridSearch:
         for rows_apart, cols_apart in product(
             down.seek_spaced_tiles(row_frames[0]), across.seek_spaced_tiles(col_frames[0])
         ):
-            frames = [*frames, Frame(*rows_apart.ends, *cols_apart.ends)]
+            round_tiles = Frame(*rows_apart.ends, *cols_apart.ends)
+            frames = [*frames, round_tiles.within(frames[0])]
 
         row_rulings = down.best_rulings()
         col_rulings = across.best_rulings()

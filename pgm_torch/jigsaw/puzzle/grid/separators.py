@@ -20,6 +20,10 @@ _BLURRED_SHARE = 0.3
 _LEAST_BLURRED = 0.12
 _LONGEST_PAUSE = 1
 _MOST_BLUR = 6
+# A gutter that is not plain has at least this width. Its fainter edge has this share of the other, and this log jump.
+_NARROWEST_OPEN_GUTTER = 3
+_FAINTER_EDGE_SHARE = 0.6
+_FAINTEST_EDGE = 0.5
 
 
 class Separator(NamedTuple):
@@ -35,7 +39,7 @@ def plainness_limit(variety_of_pieces: float) -> float:
     return _PLAIN_SHARE * variety_of_pieces - _PLAIN_MARGIN
 
 
-def _gutter(variety: np.ndarray, slack: int) -> tuple[int, int] | None:
+def _plain_gutter(variety: np.ndarray, slack: int) -> tuple[int, int] | None:
     """The start and stop of the run of plain columns at the middle of `variety`, if it has pieces on both sides."""
     middle = len(variety) // 2
     sides = np.quantile(variety[:middle], 0.75), np.quantile(variety[middle:], 0.75)
@@ -45,6 +49,17 @@ def _gutter(variety: np.ndarray, slack: int) -> tuple[int, int] | None:
     if not near or near[0][0] == 0 or near[-1][1] == len(variety):
         return None
     return near[0][0], near[-1][1]
+
+
+def _open_gutter(excess: np.ndarray, edge: int) -> tuple[int, int] | None:
+    """The start and stop of a gutter through which a background shows. It has a second edge, with calm between."""
+    is_apart = abs(np.arange(len(excess)) - edge) >= _NARROWEST_OPEN_GUTTER
+    other = int(np.where(is_apart, excess, -np.inf).argmax())
+    if excess[other] < max(_FAINTER_EDGE_SHARE * excess[edge], _FAINTEST_EDGE):
+        return None
+    start, stop = sorted((edge, other))
+    is_calm_between = np.median(excess[start + 1 : stop]) < _BLURRED_SHARE * excess[other]
+    return (start, stop) if is_calm_between else None
 
 
 def _blurred_lines(excess: np.ndarray, level: float) -> int:
@@ -65,9 +80,10 @@ def measure_separator(lines: Lines, frame: Frame, seams: np.ndarray, pitch: floa
     jumps = lines.jumps(1, frame.top, frame.bottom).take(around, mode="clip").mean(0)
     excess = jumps - np.median(jumps)
     # The board's own sides may be among the seams, and are plain on the outside. So the least plain seam counts.
-    gutter = _gutter(lines.variety(frame, around[:, :-1]).max(0), slack)
+    gutter = _plain_gutter(lines.variety(frame, around[:, :-1]).max(0), slack)
     nearest = max(reach - slack, 0)
     strongest = nearest + int(excess[nearest : reach + slack + 1].argmax())
+    gutter = gutter or _open_gutter(excess, strongest)
     start, stop = gutter or (strongest, strongest)
     level = max(_BLURRED_SHARE * excess[max(start - 1, 0) : stop + 2].max(), _LEAST_BLURRED)
     before = _blurred_lines(excess[start::-1], level)
