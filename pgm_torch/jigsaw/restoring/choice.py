@@ -13,7 +13,8 @@ from pgm_torch.jigsaw.restoring.agreement import make_one_picture
 from pgm_torch.jigsaw.restoring.attempts import Attempt, Request, attempt, attempt_by_method
 from pgm_torch.jigsaw.restoring.cutting import pieces_to_match
 from pgm_torch.jigsaw.restoring.judging import chance_of_being_right, describe_solved
-from pgm_torch.jigsaw.restoring.remainder import extended_grid
+from pgm_torch.jigsaw.restoring.remainder import extended_grid, without_unmoved_strips
+from pgm_torch.jigsaw.restoring.restored import LEAST_CONFIDENCE
 from pgm_torch.jigsaw.seams import Smoothness
 
 _MOST_GRIDS = 5
@@ -21,12 +22,13 @@ _MOST_PIECES_IN_ALL = 600
 # A grid with more pieces, or with more pixels along its pieces' sides, takes over a second to solve.
 _MANY_PIECES = 400
 _MANY_EDGE_PIXELS = 200_000
-# A result is convincing if it has this confidence, or if its grid has this score, so that any doubt is the solver's.
-_CONVINCING = 0.85
+# A result is convincing if it needs no warning, or if its grid has this score, so that any doubt is the solver's.
 _SURE_GRID = 8.5
 # A grid is solved if its lines score within so many nats of the best: while a result is convincing, and while none is.
 _CLOSE = 2.0
 _WITHIN_REACH = 6.0
+# So few tiles of a larger board may make a picture by chance, so the larger board is always solved too.
+_MOST_TILES_THAT_FIT_BY_CHANCE = 9
 # The tiles of a game may have outlines. So if no result is convincing, a small board is solved again without these
 # extra rims, in pixels, as far as they are within this share of a tile.
 _MOST_TILES_OF_A_GAME = 100
@@ -55,6 +57,16 @@ class Trial(NamedTuple):
     @property
     def is_scrambled(self) -> bool:
         return self.score > 0
+
+    def is_as_smooth_as(self, other: "Trial") -> bool:
+        return self.is_scrambled and self.attempt.after.excess < other.attempt.after.excess + _AS_SMOOTH
+
+    def completes(self, other: "Trial") -> bool:
+        """Whether its board holds the other's pieces and more of the picture. A blank margin is no more of it."""
+        is_close = self.score > other.score - _CLOSE
+        adds_no_blanks = self.attempt.after.blank_share <= other.attempt.after.blank_share
+        is_as_good = is_close and adds_no_blanks and self.is_as_smooth_as(other)
+        return is_as_good and other.candidate.is_part_of(self.candidate)
 
     def agrees_with(self, other: "Trial") -> bool:
         """Whether both have nearly the same pieces, or make the same picture of different ones."""
@@ -111,7 +123,7 @@ class Trials:
 
     @property
     def _is_convincing(self) -> bool:
-        return self._best.score > _SURE_GRID or self.confidence(self._best) > _CONVINCING
+        return self._best.score > _SURE_GRID or self.confidence(self._best) >= LEAST_CONFIDENCE
 
     def grid_chance(self, trial: Trial) -> float:
         """That its grid is a right one. Trials that agree share their chances."""
@@ -123,8 +135,11 @@ class Trials:
 
     def _is_worth_a_trial(self, candidate: Candidate, may_stop_early: bool) -> bool:
         behind = self.made[0].candidate.score - candidate.score
+        best = self._best.candidate
+        if prod(best.grid.shape) <= _MOST_TILES_THAT_FIT_BY_CHANCE and best.is_part_of(candidate):
+            return behind < _WITHIN_REACH
         if may_stop_early and self._is_convincing:
-            return behind < _CLOSE and not candidate.is_like(self._best.candidate)
+            return behind < _CLOSE and not candidate.is_like(best)
         pieces = prod(candidate.grid.shape) + sum(prod(trial.candidate.grid.shape) for trial in self.made)
         if pieces > _MOST_PIECES_IN_ALL:
             return behind < _CLOSE and not self._best.is_scrambled
@@ -159,6 +174,7 @@ class Trials:
 
     def with_surroundings(self, chosen: Trial, candidates: list[Candidate]) -> Trial:
         """If the picture goes on round the chosen board, its other tiles are solved too. What is left is flagged."""
+        chosen = self._without_strips(self._whole_board(chosen))
         grid = chosen.candidate.grid
         if not any(chosen.candidate.clipped):
             grid = extended_grid(self._image, chosen.candidate, chosen.attempt.result.boards[0])
@@ -166,10 +182,27 @@ class Trials:
             return chosen._replace(has_second_board=self._is_scrambled_elsewhere(chosen, candidates))
         if prod(grid.shape) <= _MOST_PIECES_IN_ALL:
             larger = self._solve(chosen.candidate._replace(grid=grid))
-            if larger.is_scrambled and larger.attempt.after.excess < chosen.attempt.after.excess + _AS_SMOOTH:
+            if larger.is_as_smooth_as(chosen):
                 self.made = [larger]
                 return larger
         return chosen._replace(has_second_board=True)
+
+    def _whole_board(self, chosen: Trial) -> Trial:
+        for trial in self.made:
+            if trial.completes(chosen):
+                self.made = [other for other in self.made if not other.candidate.is_part_of(trial.candidate)]
+                return trial
+        return chosen
+
+    def _without_strips(self, chosen: Trial) -> Trial:
+        smaller = without_unmoved_strips(chosen.candidate, chosen.attempt.result.boards[0])
+        if smaller == chosen.candidate:
+            return chosen
+        trial = self._solve(smaller)
+        if not trial.is_scrambled:
+            return chosen
+        self.made.append(trial)
+        return trial
 
     def _is_scrambled_elsewhere(self, chosen: Trial, candidates: list[Candidate]) -> bool:
         """Whether the picture was also scrambled on one of the grids that lie mostly outside the chosen board."""

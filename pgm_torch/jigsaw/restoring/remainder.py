@@ -70,6 +70,21 @@ def with_remainder(picture: Tensor, image: Tensor, grid: Grid, within: Frame) ->
     return whole[:, kept_rows, kept_cols]
 
 
+def without_unmoved_strips(candidate: Candidate, board: Board) -> Candidate:
+    """A clipped last row or column in which no piece has moved is a strip that was never scrambled."""
+    grid = candidate.grid
+    if grid.rows.gap or grid.cols.gap or board.pieces.shape != grid.shape:
+        return candidate
+    is_unmoved = to_numpy(board.pieces) == np.arange(board.pieces.numel()).reshape(grid.shape)
+    axes = [grid.rows, grid.cols]
+    clipped = list(candidate.clipped)
+    for index, axis in enumerate(axes):
+        if clipped[index] and axis.count > 2 and is_unmoved.take(-1, index).all():
+            axes[index] = replace(axis, count=axis.count - 1)
+            clipped[index] = 0
+    return candidate._replace(grid=Grid(*axes), clipped=(clipped[0], clipped[1]))
+
+
 def _extend_axis(axis: Axis, pixels: np.ndarray, enlargement: float) -> Axis:
     """With all the further pieces that fit, at each end at which uint8 pixels [3, H, W] run on."""
     before = int((axis.origin + _OVERHANG) // axis.pitch)

@@ -7,10 +7,10 @@ from torch import Tensor
 from pgm_torch.jigsaw.puzzle import Grid, Result
 from pgm_torch.jigsaw.restoring.attempts import Attempt
 
-LEAST_CONFIDENCE = 0.85
+LEAST_CONFIDENCE = 0.9
 """A result with less confidence than this is doubtful.
 
-On fresh cases from the training pictures, that leaves under 1% wrong in silence, and under 5% right with a warning.
+On fresh cases from the training pictures, that leaves 0.6% wrong in silence, and 5% right with a warning.
 """
 
 

@@ -109,6 +109,19 @@ def test_a_strip_that_was_never_moved_is_kept(coffee):
     assert torch.equal(jigsaw.unscramble(image).picture, coffee)
 
 
+def test_a_strip_that_is_nearly_a_whole_piece_is_not_padded_to_one(coffee):
+    picture = coffee[:, :400, :444]
+    image = picture.clone()
+    image[:, :, :400] = scrambled(picture[:, :, :400], 50, seed=1)
+    assert torch.equal(jigsaw.unscramble(image).picture, picture)
+
+
+def test_a_part_of_a_small_board_that_makes_a_picture_is_not_taken_for_all_of_it(coffee):
+    tiles = coffee.unfold(1, 200, 200).unfold(2, 200, 200).flatten(1, 2).transpose(0, 1)
+    image = jigsaw.render(tiles[[2, 4, 1, 5, 3, 0]], in_order(6, 3, "cpu"))
+    assert torch.equal(jigsaw.unscramble(image).picture, coffee)
+
+
 def test_strips_keep_their_plain_sky(coffee):
     fading = torch.linspace(-0.5, 3, 400).clamp(0, 1)[:, None]
     picture = (fading * coffee + (1 - fading) * 255).round().to(torch.uint8)

@@ -35,6 +35,15 @@ _SAME_PIECES = 0.1
 _MOST_BLUR_CUT_AWAY = 1 / 8
 
 
+def _lies_within(axis: Axis, longer: Axis) -> bool:
+    """Whether `axis` is nearly some consecutive pieces of `longer`."""
+    skipped = round((axis.origin - longer.origin) / longer.pitch)
+    if not 0 <= skipped <= longer.count - axis.count:
+        return False
+    part = replace(longer, origin=longer.origin + skipped * longer.pitch, count=axis.count)
+    return axis.is_like(part, _SAME_PIECES * axis.size)
+
+
 class Candidate(NamedTuple):
     score: float
     """The log odds of this grid, against the picture not being scrambled."""
@@ -60,6 +69,11 @@ class Candidate(NamedTuple):
         """Whether both have nearly the same pieces."""
         pairs = (self.grid.rows, other.grid.rows), (self.grid.cols, other.grid.cols)
         return all(ours.is_like(theirs, _SAME_PIECES * ours.size) for ours, theirs in pairs)
+
+    def is_part_of(self, other: "Candidate") -> bool:
+        """Whether `other` has nearly these pieces, and more."""
+        pairs = (self.grid.rows, other.grid.rows), (self.grid.cols, other.grid.cols)
+        return self.grid.shape != other.grid.shape and all(_lies_within(ours, theirs) for ours, theirs in pairs)
 
     @property
     def clear_grid(self) -> Grid:
