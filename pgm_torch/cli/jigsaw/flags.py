@@ -313,4 +313,10 @@ def fit_restoring(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", metavar="FOLDER", help="A folder of whole photographs, from which scrambled pictures are generated.")
     add("-o", "--output", metavar="FILE", help=f"Where to write the weights, as JSON {_NEW_FILE}.")
-    add("--cases", type=whole_number(1), default=3000, metavar="N", help="Generate N pictures (default: 3000).")
+    add(
+        "--cases",
+        type=whole_number(1),
+        default=3000,
+        metavar="N",
+        help="Generate N pictures, and 3 times N for finding borders (default: 3000).",
+    )

@@ -29,6 +29,8 @@ _OTHER_SUBJECTS = 0.2
 _UNSCRAMBLED_EVERY = 6
 # This share of those have regular lines of their own.
 _PATTERNS = 0.3
+# Most borders are obvious and teach little, so that stage sees so many times as many pictures.
+_TIMES_FOR_THE_BORDER = 3
 # A worker may run so many cases ahead, so that one slow case does not hold up the others.
 _CASES_AHEAD = 32
 
@@ -76,13 +78,21 @@ def _in_workers(work: Callable[[int], list[Choice]], cases: int) -> Iterable[lis
     )
 
 
+def fit_stage(
+    photographs: Sequence[Image.Image], stage: str, fitted: Weights, cases: int, seed: int
+) -> dict[str, float]:
+    """The weights of one stage, given those that are `fitted` for the stages before it."""
+    count = _TIMES_FOR_THE_BORDER * cases if stage == "border" else cases
+    lessons = _in_workers(partial(_choices, photographs, stage, fitted, seed), count)
+    choices = [choice for lesson in track_progress(lessons, f"fitting {stage}") for choice in lesson]
+    if not choices:
+        raise InputError(f"{cases} cases gave nothing from which to fit the stage {stage!r}; use more")
+    return fit_weights(choices)
+
+
 def fit_stages(photographs: Sequence[Image.Image], cases: int, seed: int) -> Iterator[tuple[str, dict[str, float]]]:
     """Each stage's weights, from so many generated pictures. The shipped ones only guide which proposals are seen."""
     fitted: Weights = {}
     for stage in STAGES:
-        lessons = _in_workers(partial(_choices, photographs, stage, fitted, seed), cases)
-        choices = [choice for lesson in track_progress(lessons, f"fitting {stage}") for choice in lesson]
-        if not choices:
-            raise InputError(f"{cases} cases gave nothing from which to fit the stage {stage!r}; use more")
-        fitted[stage] = fit_weights(choices)
+        fitted[stage] = fit_stage(photographs, stage, fitted, cases, seed)
         yield stage, fitted[stage]
