@@ -49,8 +49,7 @@ def random_font(rng: np.random.Generator, size: int) -> ImageFont.FreeTypeFont:
     return _font(str(rng.choice(_FONTS)), size)
 
 
-def page_of_text(rng: np.random.Generator, width: int, height: int, size: int | None = None) -> Image.Image:
-    size = size or int(rng.integers(11, 30))
+def _paper_and_ink(rng: np.random.Generator) -> tuple[tuple[int, ...], tuple[int, ...]]:
     paper: tuple[int, ...] = _WHITE
     ink: tuple[int, ...] = _BLACK
     if not by_chance(rng, 0.5):
@@ -58,11 +57,38 @@ def page_of_text(rng: np.random.Generator, width: int, height: int, size: int | 
         ink = random_colour(rng, 0, 70)
     if by_chance(rng, 0.15):
         paper, ink = ink, paper
+    return paper, ink
+
+
+def page_of_text(rng: np.random.Generator, width: int, height: int, size: int | None = None) -> Image.Image:
+    """The text runs over all four sides."""
+    size = size or int(rng.integers(11, 30))
+    paper, ink = _paper_and_ink(rng)
     page = Image.new("RGB", (width, height), paper)
     font = random_font(rng, size)
     pen = ImageDraw.Draw(page)
     for top in range(-int(rng.integers(size)), height, round(size * rng.uniform(1.1, 1.6))):
         pen.text((-int(rng.integers(size)), top), random_words(rng, 5 * width // (2 * size) + 4), ink, font)
+    return page
+
+
+def document(rng: np.random.Generator, width: int, height: int) -> Image.Image:
+    """Text within margins. It starts at the top left, is ragged on the right, and may end before the page does."""
+    size = int(rng.integers(11, 30))
+    paper, ink = _paper_and_ink(rng)
+    page = Image.new("RGB", (width, height), paper)
+    font = random_font(rng, size)
+    pen = ImageDraw.Draw(page)
+    margin = round(rng.uniform(0.01, 0.1) * min(width, height))
+    room = width - 2 * margin
+    end = height - margin - size
+    if by_chance(rng, 0.3):
+        end = round(end * rng.uniform(0.7, 1))
+    for top in range(margin, end, round(size * rng.uniform(1.1, 1.6))):
+        line = random_words(rng, 5 * width // (2 * size))
+        while font.getlength(line) > room:
+            line = line.rpartition(" ")[0]
+        pen.text((margin, top), line, ink, font)
     return page
 
 

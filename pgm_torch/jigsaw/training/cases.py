@@ -1,6 +1,7 @@
 """A scrambled picture with the truth about it, and how well a result restores it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from PIL import Image
@@ -76,7 +77,6 @@ class Case:
         places = np.flatnonzero(self.order >= 0)
         shape = np.array(self.grid.shape)
         pieces = board.pieces.cpu().numpy()
-        tiles = self.tiles.reshape(shape.prod(), -1).astype(np.int16)
         destinations = np.full((np.prod(cut.shape) + 1, 2), np.nan)
         upright = np.argwhere((pieces >= 0) & (board.turns.cpu().numpy() == 0))
         destinations[pieces[tuple(upright.T)]] = upright
@@ -90,6 +90,19 @@ class Case:
             # In true tiles, on a result that is stretched to the true board's size.
             ends = np.nan_to_num((moved + inside) / pieces.shape * shape - within, nan=-0.5)
             homes = ends.round().astype(int).clip(0, shape - 1) @ [shape[1], 1]
-            differences = abs(tiles[homes] - tiles[self.order[places]]).mean(1)
-            is_right &= (abs(ends - ends.round()).max(1) < _MOST_OFFSET) & (differences < _SAME_LOOK)
+            is_right &= abs(ends - ends.round()).max(1) < _MOST_OFFSET
+            is_right &= self._look_the_same(homes, self.order[places])
         return float(is_right.mean())
+
+    @cached_property
+    def _mean_levels(self) -> np.ndarray:
+        return self.tiles.mean((2, 3, 4)).ravel()
+
+    def _look_the_same(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """bool [N], for two lists of tiles [N]. Their mean levels settle most pairs, and far sooner."""
+        are_same = first == second
+        may_be_same = ~are_same & (abs(self._mean_levels[first] - self._mean_levels[second]) < _SAME_LOOK)
+        tiles = self.tiles.reshape(len(self._mean_levels), -1)
+        differences = tiles[first[may_be_same]].astype(np.int16) - tiles[second[may_be_same]]
+        are_same[may_be_same] = abs(differences).mean(1) < _SAME_LOOK
+        return are_same

@@ -104,6 +104,8 @@ def drawn_lines(photo: Image.Image, rng: Random) -> Case:
 
 def strips(photo: Image.Image, rng: Random) -> Case:
     width = round(2 ** rng.uniform(1, 6.3))
+    if by_chance(rng, 0.3):  # Then square pieces fit the picture too.
+        photo = photo.crop((0, 0, photo.width // width * width, photo.height // width * width))
     shape = (1, photo.width // width) if by_chance(rng, 0.5) else (photo.height // width, 1)
     chance_of_jpeg = 0.3 if width >= _JPEG_BLOCK else 0
     return save_as_file(scramble_photo(photo, shape, rng), rng, chance_of_jpeg)

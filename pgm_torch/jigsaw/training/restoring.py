@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 import torch
-from PIL import Image, ImageOps
+from PIL import Image, ImageEnhance, ImageOps
 from torch.utils.data import DataLoader
 
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import track_progress
 from pgm_torch.jigsaw.puzzle import Weights, weights
 from pgm_torch.jigsaw.training.chance import by_chance
-from pgm_torch.jigsaw.training.disguises import KINDS, unscrambled
+from pgm_torch.jigsaw.training.disguises import KINDS, slider, small, strips, unscrambled
 from pgm_torch.jigsaw.training.lessons import STAGES, Example
 from pgm_torch.jigsaw.training.regression import Choice, fit_weights
 from pgm_torch.jigsaw.training.subjects import SUBJECTS, pattern
@@ -23,12 +23,17 @@ _LARGEST = 900
 # A view has at least this share of each side of its photograph, and this share of the views are grey.
 _LEAST_VIEW = 0.6
 _GREY_SHARE = 0.06
-# Beside the kinds that have their own subject, this share of the cases is made of a scan, a drawing, a subject or text.
-_OTHER_SUBJECTS = 0.2
+# Snapshots often have a sky that is blank white. So this share of the views is made so many times brighter.
+_OVEREXPOSED_SHARE = 0.15
+_OVEREXPOSURE = (1.2, 2.0)
+# Beside the kinds that have their own subject, this share of the cases is made of one of the `SUBJECTS`.
+_OTHER_SUBJECTS = 0.3
 # One picture in so many is not scrambled.
 _UNSCRAMBLED_EVERY = 6
 # This share of those have regular lines of their own.
 _PATTERNS = 0.3
+# Strips, small boards and sliders are common jobs, and have few seams to learn from. So they come more often.
+_DISGUISES = [*KINDS.values(), strips, strips, small, slider, slider]
 # Most borders are obvious and teach little, so that stage sees so many times as many pictures.
 _TIMES_FOR_THE_BORDER = 3
 # A worker may run so many cases ahead, so that one slow case does not hold up the others.
@@ -36,13 +41,15 @@ _CASES_AHEAD = 32
 
 
 def _some_view(photograph: Image.Image, rng: np.random.Generator) -> Image.Image:
-    """A part, perhaps mirrored or grey. Without this, the weights would learn how a few photographs are composed."""
+    """A part, perhaps mirrored, overexposed or grey. Otherwise the weights would learn a few photographs' style."""
     size = np.array(photograph.size)
     extent = size * rng.uniform(_LEAST_VIEW, 1, 2)
     corner = (size - extent) * rng.random(2)
     view = photograph.crop((*corner.tolist(), *(corner + extent).tolist()))
     if by_chance(rng, 0.5):
         view = ImageOps.mirror(view)
+    if rng.random() < _OVEREXPOSED_SHARE:
+        view = ImageEnhance.Brightness(view).enhance(rng.uniform(*_OVEREXPOSURE))
     if rng.random() < _GREY_SHARE:
         view = view.convert("L").convert("RGB")
     return view
@@ -57,7 +64,7 @@ def make_example(photographs: Sequence[Image.Image], seed: int, number: int) -> 
         picture = SUBJECTS[rng.integers(len(SUBJECTS))](picture, rng)
     if number % _UNSCRAMBLED_EVERY == _UNSCRAMBLED_EVERY - 1:
         return unscrambled(pattern(picture, rng) if rng.random() < _PATTERNS else picture, rng)
-    return list(KINDS.values())[rng.integers(len(KINDS))](picture, rng)
+    return _DISGUISES[rng.integers(len(_DISGUISES))](picture, rng)
 
 
 def _choices(photographs: Sequence[Image.Image], stage: str, fitted: Weights, seed: int, number: int) -> list[Choice]:

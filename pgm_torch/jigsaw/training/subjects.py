@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from PIL import Image, ImageDraw, ImageFilter, ImageOps
 
-from pgm_torch.jigsaw.training.artwork import drawing, page_of_text, random_colour
+from pgm_torch.jigsaw.training.artwork import document, drawing, page_of_text, random_colour
 from pgm_torch.jigsaw.training.chance import by_chance
 
 Random = np.random.Generator
@@ -34,8 +34,14 @@ def cartoon(photo: Image.Image, rng: Random) -> Image.Image:
     return Image.fromarray(flat).filter(ImageFilter.GaussianBlur(0.6))
 
 
+def _fading_downward(background: Image.Image, rng: Random) -> Image.Image:
+    """Into another colour. Then its left and right sides match all along, as a true seam's would."""
+    other = Image.new("RGB", background.size, random_colour(rng))
+    return Image.composite(other, background, Image.linear_gradient("L").resize(background.size))
+
+
 def on_plain_background(photo: Image.Image, rng: Random) -> Image.Image:
-    """A rounded part of the photograph, or of a cartoon, near the middle."""
+    """A rounded part of the photograph, or of a cartoon, near the middle. A portrait runs out at the bottom."""
     subject = cartoon(photo, rng) if by_chance(rng, 0.3) else photo
     angles = np.linspace(0, 2 * np.pi, 120)
     radii = np.ones_like(angles)
@@ -45,15 +51,41 @@ def on_plain_background(photo: Image.Image, rng: Random) -> Image.Image:
     outline = (outline - outline.min(0)) / np.ptp(outline, axis=0)
     start = rng.uniform(0.01, 0.13, 2)
     stop = 1 - rng.uniform(0.01, 0.13, 2)
+    if by_chance(rng, 0.25):
+        stop[1] = rng.uniform(1.1, 1.6)
     mask = Image.new("L", photo.size)
     ImageDraw.Draw(mask).polygon(((start + outline * (stop - start)) * photo.size).ravel().tolist(), 255)
     background = Image.new("RGB", photo.size, (255,) * 3 if by_chance(rng, 0.5) else plain_colour(rng))
+    if by_chance(rng, 0.25):
+        background = _fading_downward(background, rng)
     return Image.composite(subject, background, mask.filter(ImageFilter.GaussianBlur(0.7)))
+
+
+def _soft_noise(rng: Random, cells: tuple[int, int], size: tuple[int, int]) -> np.ndarray:
+    """[height, width], between about -1 and 1, with so many bumps across and down."""
+    coarse = Image.fromarray(rng.uniform(-1, 1, cells[::-1]).astype(np.float32))
+    return np.asarray(coarse.resize(size, Image.Resampling.BICUBIC))
+
+
+def landscape(photo: Image.Image, rng: Random) -> Image.Image:
+    """Under a sky, whose pieces are nearly alike. Its horizon may be as straight as a seam."""
+    width, height = photo.size
+    depth = np.linspace(0, 1, height)[:, None]
+    unevenness = rng.uniform(0, 0.15) if by_chance(rng, 0.7) else 0
+    horizon = rng.uniform(0.15, 0.6) + unevenness * _soft_noise(rng, (int(rng.integers(3, 30)), 1), photo.size)
+    zenith = rng.uniform(150, 280) - rng.random() * np.array([110, 60, 0])
+    haze = rng.uniform(0, 120) * depth
+    clouds = rng.choice([2, 6, 25]) * _soft_noise(rng, (int(rng.integers(2, 9)), 8), photo.size)
+    grain = rng.normal(0, rng.uniform(0, 1.5), (height, width))
+    sky = (zenith + (haze + clouds + grain)[..., None]).clip(0, 255).astype(np.uint8)
+    is_sky = Image.fromarray(depth < horizon).convert("L")
+    return Image.composite(Image.fromarray(sky), photo, is_sky.filter(ImageFilter.GaussianBlur(0.7)))
 
 
 def page(photo: Image.Image, rng: Random) -> Image.Image:
     """Text, at the photograph's size."""
-    return page_of_text(rng, *photo.size)
+    write = document if by_chance(rng, 0.7) else page_of_text
+    return write(rng, *photo.size)
 
 
 def pattern(photo: Image.Image, rng: Random) -> Image.Image:
@@ -75,4 +107,4 @@ def pattern(photo: Image.Image, rng: Random) -> Image.Image:
     return Image.fromarray(pixels)
 
 
-SUBJECTS: list[Callable[[Image.Image, Random], Image.Image]] = [scan, cartoon, on_plain_background, page]
+SUBJECTS: list[Callable[[Image.Image, Random], Image.Image]] = [scan, cartoon, on_plain_background, landscape, page]
