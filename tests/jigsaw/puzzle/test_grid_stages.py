@@ -115,6 +115,11 @@ def test_likeness_tells_a_line_from_a_stranger_of_the_same_colour():
     assert likeness(0 * first, 0 * first, 1, 1) == 0
 
 
+def test_a_shared_gradient_is_no_likeness():
+    gradient = np.tile(np.arange(0, 250, 2), (3, 1))
+    assert abs(likeness(gradient, gradient, 1, 10)) < 0.01
+
+
 @pytest.mark.parametrize("factor", [1, 2.5, 4])
 def test_enlarged_pixels_are_measured_and_are_no_seams(factor, coffee):
     small = Image.fromarray(board(coffee)).resize((140, 100), Image.Resampling.NEAREST)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pgm_torch.jigsaw.puzzle.grid.sampling import LUMA, some_of
+from pgm_torch.jigsaw.puzzle.grid.sampling import LUMA, runs, some_of
 
 # The longest side of the small copy in which backgrounds are sought, and the shortest side of a frame.
 _OVERVIEW = 480
@@ -35,6 +35,8 @@ _LEAST_BACKGROUND = 0.008
 # shares of the picture, each with the share of foreground that it must hold.
 _WINDOWS = ((0, 0.9), (0.03, 0.55), (0.11, 0.55))
 _SMALLEST_WINDOW = 3
+# Within a large window, the foreground is only sampled.
+_SAMPLES_ACROSS_A_WINDOW = 5
 # Of the dense blocks, so many are kept if they have this share of the largest. A block ends where its lines have less
 # than the last share of the fullest line's foreground.
 _BLOCKS = 2
@@ -180,14 +182,16 @@ def _blocks(foreground: np.ndarray, window: int, least_density: float) -> Iterat
     """Round the largest dense parts of a mask."""
     from scipy import ndimage
 
-    density = ndimage.uniform_filter(foreground.astype(np.float32), max(window, _SMALLEST_WINDOW))
+    step = max(window // _SAMPLES_ACROSS_A_WINDOW, 1)
+    samples = foreground[::step, ::step].astype(np.float32)
+    density = ndimage.uniform_filter(samples, max(round(window / step), _SMALLEST_WINDOW))
     labels = ndimage.label(density > least_density)[0]
     areas = np.bincount(labels.ravel())[1:]
     boxes = ndimage.find_objects(labels)
     margin = 1 + window // 3  # Averaging has worn the block's sides.
     for index in np.argsort(-areas)[:_BLOCKS]:
         if areas[index] > max(_LEAST_SHARE_OF_PICTURE / 2 * labels.size, _LEAST_BLOCK * areas.max()):
-            rows, cols = (slice(max(0, part.start - margin), part.stop + margin) for part in boxes[index])
+            rows, cols = (slice(max(0, part.start * step - margin), part.stop * step + margin) for part in boxes[index])
             shares = foreground[rows, cols].mean(1), foreground[rows, cols].mean(0)
             full_rows, full_cols = (np.flatnonzero(share > _LEAST_FULLNESS * share.max()) for share in shares)
             top, bottom = rows.start + full_rows[[0, -1]]
@@ -202,9 +206,9 @@ def _between_bars(pixels: np.ndarray) -> Iterator[Frame]:
     height, width = pixels.shape[:2]
     is_plain = _are_plain(pixels[:, _points_on_a_line(width)])
     is_bar = ndimage.binary_opening(is_plain, np.ones(_THINNEST_BAR))
-    for (rows,) in ndimage.find_objects(ndimage.label(~is_bar)[0]):
-        if rows.stop - rows.start > _LEAST_BETWEEN_BARS * height:
-            yield Frame(max(0, rows.start - 1), min(height, rows.stop + 1), 0, width)
+    for top, bottom in runs(~is_bar).tolist():
+        if bottom - top > _LEAST_BETWEEN_BARS * height:
+            yield Frame(max(0, top - 1), min(height, bottom + 1), 0, width)
 
 
 def _loose_frames(pixels: np.ndarray) -> Iterator[Frame]:

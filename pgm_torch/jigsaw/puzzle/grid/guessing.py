@@ -8,6 +8,7 @@ import numpy as np
 from pgm_torch.jigsaw.puzzle.grid.frames import Frame
 from pgm_torch.jigsaw.puzzle.grid.profiles import Lines, Profile, profiles
 from pgm_torch.jigsaw.puzzle.grid.rulings import PRICE_OF_A_LINE, Known, Ruling, distinct, round_ruling
+from pgm_torch.jigsaw.puzzle.grid.sampling import runs
 from pgm_torch.jigsaw.puzzle.grid.separators import plainness_limit
 from pgm_torch.kernels.cpu.jigsaw.lines import best_runs
 
@@ -83,13 +84,13 @@ def _best_runs(guesses: _Guesses, profile: Profile, most: int) -> list[Ruling]:
     near = profile.span // 2 + 1
     gains[:near] = gains[-near:] = _STRENGTH_OF_A_SIDE - PRICE_OF_A_LINE
     starts = (guesses.lines + 0.5) % guesses.pitches - 0.5
-    runs = np.zeros((len(starts), 2), int)
+    run_ends = np.zeros((len(starts), 2), int)
     run_gains = np.empty(len(starts))
-    best_runs(gains, starts, guesses.pitches.astype(float), runs, run_gains)
+    best_runs(gains, starts, guesses.pitches.astype(float), run_ends, run_gains)
     best = np.argsort(-run_gains.round(6), kind="stable")[:most]
     rulings = []
     for start, pitch, (first, last), gain in zip(
-        *(values[best].tolist() for values in (starts, guesses.pitches, runs, run_gains))
+        *(values[best].tolist() for values in (starts, guesses.pitches, run_ends, run_gains))
     ):
         if profile.span == 1:
             gain *= _BONUS_FOR_SHARPNESS
@@ -127,8 +128,7 @@ def between_gutters(lines: Lines, frame: Frame) -> list[Ruling]:
     """The finest even division of a frame whose lines all lie in plain columns. A gutter's edges may be faint."""
     width = frame.right - frame.left
     variety = lines.variety(frame, np.arange(frame.left, frame.right))
-    plain_runs = np.diff(variety < plainness_limit(float(np.median(variety))), prepend=False, append=False)
-    starts, stops = np.flatnonzero(plain_runs).reshape(-1, 2).T
+    starts, stops = runs(variety < plainness_limit(float(np.median(variety)))).T
     for count in range(min(_MOST_EVEN_PARTS, len(starts) + 1), 1, -1):
         # However wide the gutters are, these points lie within them.
         points = width * np.arange(1, count)[:, None] / count

@@ -18,21 +18,29 @@ def some_of(count: int, most: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
+def runs(mask: np.ndarray) -> np.ndarray:
+    """[N, 2]: where each run of True in a mask [L] starts and stops."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
 def log_jump(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Between int16 colours [3, ...]. In logs, a line counts by how much of it jumps, more than by how far."""
     return _LOGS.take(abs(first - second).sum(0, dtype=np.int16))
 
 
 def likeness(first: np.ndarray, second: np.ndarray, axis: int, step: int) -> np.ndarray:
-    """The correlation between the fine details of two lines of colours [3, ...], which run along `axis`.
+    """The correlation between the details of two lines of colours [3, ...], which run along `axis`.
 
-    A detail is the change between points `step` apart. Strangers have a likeness near 0, however alike their colours.
+    A detail is the change between points `step` apart, less the line's mean change. So strangers have a likeness near
+    0, however alike their colours and gradients.
     """
     details = []
     for line in (first, second):
         points = np.moveaxis(line, axis, -1).astype(np.float32)
         change = points[..., step:] - points[..., :-step]
-        details.append(change / (abs(change) + _NOISE))  # One strong edge must not outweigh the rest of a line.
-    floor = _FAINTEST_DETAIL**2 * max(details[0].shape[-1], 1) * len(first)
+        detail = change / (abs(change) + _NOISE)  # One strong edge must not outweigh the rest of a line.
+        count = max(detail.shape[-1], 1)
+        details.append(detail - detail.sum(-1, keepdims=True) / count)
+    floor = _FAINTEST_DETAIL**2 * count * len(first)
     energies = [(detail**2).sum((0, -1)) + floor for detail in details]
     return (details[0] * details[1]).sum((0, -1)) / np.sqrt(energies[0] * energies[1])

@@ -25,8 +25,10 @@ _MOST_RULINGS = 5
 # The best rulings of each axis on which others are modelled, and how many of each sort of those are kept.
 _MOST_MODELS = 2
 _MOST_MODELLED = 2
-_MOST_RULINGS_FOR_STRIPS = 2
+_MOST_RULINGS_FOR_STRIPS = 3
 _MOST_LENGTHS_OF_STRIPS = 4
+# In pixels: strips run on through a line no thicker than this at the picture's side.
+_THIN_LINE = 2
 # Frames that share this much of their joint area have nearly the same profiles.
 _SAME_FRAME = 0.95
 # In pixels: rulings whose lines are no further apart count as one.
@@ -71,7 +73,6 @@ class _Direction:
         self.rough: list[Ruling] = []
         self._best_of_frames: list[Ruling] = []
         self._placed: dict[Ruling, Ruling | None] = {}
-        self._spaced: list[Ruling] = []
 
     def afresh(self) -> "_Direction":
         return _Direction(self._lines, self._known)
@@ -85,9 +86,8 @@ class _Direction:
                 self.rough += found
                 self._best_of_frames += distinct(found, 1, 0) + between_gutters(self._lines, frame)
 
-    def seek_spaced_tiles(self, frame: Frame) -> list[Ruling]:
-        self._spaced = self._agreeing(spaced_tiles(self._lines, frame))
-        return self._spaced
+    def spaced_tiles(self, frame: Frame) -> list[Ruling]:
+        return self._agreeing(spaced_tiles(self._lines, frame))
 
     def _agreeing(self, rulings: Iterable[Ruling | None]) -> list[Ruling]:
         return [ruling for ruling in rulings if ruling and ruling.agrees_with(self._known)]
@@ -97,15 +97,15 @@ class _Direction:
             self._placed[ruling] = place_ruling(ruling, self._lines)
         return self._placed[ruling]
 
-    def best_rulings(self) -> list[Ruling]:
-        """The best of the rough rulings, each on its seams and with its separator.
+    def best_rulings(self, spaced: list[Ruling]) -> list[Ruling]:
+        """Those of `spaced` tiles, and the best of the rough rulings, each on its seams and with its separator.
 
         A panel's sharp edges outshine seams, and a separator only shows in the board's own frame. So the best of each
         frame is kept too.
         """
         best = self._agreeing(map(self._place, distinct(self.rough, _MOST_PLACED, 0)))
         kept = distinct(best, _MOST_RULINGS, _SAME_RULING) + self._agreeing(map(self._place, self._best_of_frames))
-        return distinct(self._spaced + kept, len(kept) + 1, _SAME_RULING)
+        return distinct(spaced + kept, len(kept) + 1, _SAME_RULING)
 
     def modelled_on(self, models: list[Ruling], frames: list[Frame]) -> list[Ruling]:
         """Both axes tend to have one separator and one pitch, so the clearer axis shows what to seek on the other."""
@@ -134,12 +134,15 @@ class _Direction:
         size = self._known.size
         if self._known.count not in (None, 1):
             return []
+        # A thin plain line at the strips' end may be the picture's own. If it is a border, moving it does no harm.
+        width = self._lines.width
+        sides = np.where(abs(sides - [0, width]) <= _THIN_LINE, [0, width], sides)
         # A plain sky may have been trimmed from a frame. Strips go on through it, and end only at an edge.
         is_end = self._lines.edges()
         ends = list(dict.fromkeys(map(tuple, sides[is_end[sides].all(1)].tolist())))[:_MOST_LENGTHS_OF_STRIPS]
         if size:
             ends = [(start, start + size) for start, stop in ends if size <= stop - start < 2 * size]
-        return [AxisChoices(self._lines, single_piece(start, stop, sides, self._lines.width)) for start, stop in ends]
+        return [AxisChoices(self._lines, single_piece(start, stop, sides, width)) for start, stop in ends]
 
 
 def _go_together(rows: AxisChoices, cols: AxisChoices) -> bool:
@@ -179,14 +182,14 @@ class GridSearch:
         across.search(for_cols)
 
         # Titles and axes keep plotted tiles from having a frame, so theirs is taken from their rulings.
-        for rows_apart, cols_apart in product(
-            down.seek_spaced_tiles(row_frames[0]), across.seek_spaced_tiles(col_frames[0])
-        ):
+        spaced_rows = down.spaced_tiles(row_frames[0])
+        spaced_cols = across.spaced_tiles(col_frames[0])
+        for rows_apart, cols_apart in product(spaced_rows, spaced_cols):
             round_tiles = Frame(*rows_apart.ends, *cols_apart.ends)
             frames = [*frames, round_tiles.within(frames[0])]
 
-        row_rulings = down.best_rulings()
-        col_rulings = across.best_rulings()
+        row_rulings = down.best_rulings(spaced_rows)
+        col_rulings = across.best_rulings(spaced_cols)
         models = row_rulings[:_MOST_MODELS] + col_rulings[:_MOST_MODELS]
         row_sides, col_sides = np.hsplit(np.array(frames), 2)
         all_rows = down.with_seams(row_rulings + down.modelled_on(models, row_frames), row_sides)

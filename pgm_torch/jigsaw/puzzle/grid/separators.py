@@ -7,6 +7,7 @@ import numpy as np
 
 from pgm_torch.jigsaw.puzzle.grid.frames import Frame
 from pgm_torch.jigsaw.puzzle.grid.profiles import Lines
+from pgm_torch.jigsaw.puzzle.grid.sampling import runs
 
 # A separator reaches at most this share of the pitch, and so many pixels, from its line.
 _LONGEST_SHARE = 0.3
@@ -44,8 +45,7 @@ def _plain_gutter(variety: np.ndarray, slack: int) -> tuple[int, int] | None:
     middle = len(variety) // 2
     sides = np.quantile(variety[:middle], 0.75), np.quantile(variety[middle:], 0.75)
     is_plain = variety < plainness_limit(min(sides))
-    runs = np.flatnonzero(np.diff(is_plain, prepend=False, append=False)).reshape(-1, 2).tolist()
-    near = [(start, stop) for start, stop in runs if start - slack <= middle <= stop + slack]
+    near = [(start, stop) for start, stop in runs(is_plain).tolist() if start - slack <= middle <= stop + slack]
     if not near or near[0][0] == 0 or near[-1][1] == len(variety):
         return None
     return near[0][0], near[-1][1]

@@ -5,6 +5,7 @@ import numpy as np
 from pgm_torch.jigsaw.puzzle.grid.frames import Frame
 from pgm_torch.jigsaw.puzzle.grid.profiles import Lines, Profile
 from pgm_torch.jigsaw.puzzle.grid.rulings import PRICE_OF_A_LINE, Ruling, round_ruling
+from pgm_torch.jigsaw.puzzle.grid.sampling import runs
 from pgm_torch.jigsaw.puzzle.grid.separators import blur_within
 
 # In pixels: the narrowest tile, the narrowest gutter (other rulings find narrower ones), and how much either may vary.
@@ -17,7 +18,7 @@ _LEAST_SHARE_OF_WIDEST = 0.9
 
 def _tile_runs(is_filled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The starts and stops of the runs of one width. The others are labels, or tiles that match the background."""
-    starts, stops = np.flatnonzero(np.diff(is_filled, prepend=False, append=False)).reshape(-1, 2).T
+    starts, stops = runs(is_filled).T
     widths = stops - starts
     is_tile = widths >= max(_LEAST_SHARE_OF_WIDEST * widths.max(initial=0), _NARROWEST_TILE)
     if is_tile.any():
