@@ -133,10 +133,17 @@ class Trials:
     def confidence(self, trial: Trial) -> float:
         return chance_of_being_right(trial.attempt, self.grid_chance(trial), trial.candidate)
 
+    def _may_be_a_part(self) -> bool:
+        """Whether the best board so far may be only a part of the true one."""
+        pieces = prod(self._best.candidate.grid.shape)
+        if pieces <= _MOST_TILES_THAT_FIT_BY_CHANCE:
+            return True
+        return pieces <= _MOST_TILES_OF_A_GAME and self.confidence(self._best) < LEAST_CONFIDENCE
+
     def _is_worth_a_trial(self, candidate: Candidate, may_stop_early: bool) -> bool:
         behind = self.made[0].candidate.score - candidate.score
         best = self._best.candidate
-        if prod(best.grid.shape) <= _MOST_TILES_THAT_FIT_BY_CHANCE and best.is_part_of(candidate):
+        if best.is_part_of(candidate) and self._may_be_a_part():
             return behind < _WITHIN_REACH
         if may_stop_early and self._is_convincing:
             return behind < _CLOSE and not candidate.is_like(best)

@@ -72,11 +72,13 @@ def describe_solved(candidate: Candidate, tried: Attempt) -> Features:
     before, after = tried.before, tried.after
     return _of_result(tried) | {
         "score of the lines": candidate.score,
+        "excess jump": after.excess,
         "roughness left": roughness_left(tried),
         "few pieces": 1 / prod(candidate.grid.shape),
         "continuity gained": float(np.sqrt(max(after.continuity - max(before.continuity, 0), 0))),
         "likeness gained": float(np.sqrt(max(after.likeness - before.likeness, 0))),
         "nothing gained": after.excess >= before.excess,
+        "gutters": bool(candidate.grid.rows.gap or candidate.grid.cols.gap),
         "extra rim": candidate.extra_rim,
         "neighbours kept together": _kept_together(tried, candidate.grid.cols.count),
     }

@@ -18,6 +18,8 @@ _MOST_EXCESS = 0.3
 _LEAST_CONTINUITY = 0.1
 # In pixels from that line: where the sliding is tried.
 _DEPTH = 3
+# A board keeps at least so many rows, and so many columns, when a strip is taken from it.
+_FEWEST_ALONG_AN_AXIS = 2
 # In pixels: how far a further piece may reach out of the picture.
 _OVERHANG = 2
 
@@ -79,10 +81,12 @@ def without_unmoved_strips(candidate: Candidate, board: Board) -> Candidate:
     axes = [grid.rows, grid.cols]
     clipped = list(candidate.clipped)
     for index, axis in enumerate(axes):
-        if clipped[index] and axis.count > 2 and is_unmoved.take(-1, index).all():
+        if clipped[index] and axis.count > _FEWEST_ALONG_AN_AXIS and is_unmoved.take(-1, index).all():
             axes[index] = replace(axis, count=axis.count - 1)
             clipped[index] = 0
-    return candidate._replace(grid=Grid(*axes), clipped=(clipped[0], clipped[1]))
+    if any(clipped):  # Then the screen did cut the board short, and the unmoved pieces are only in their places.
+        return candidate
+    return candidate._replace(grid=Grid(*axes), clipped=(0, 0))
 
 
 def _extend_axis(axis: Axis, pixels: np.ndarray, enlargement: float) -> Axis:

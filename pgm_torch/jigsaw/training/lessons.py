@@ -125,23 +125,19 @@ def _is_restored(example: Example, trial: Trial) -> bool:
     return example.share_restored(trial.candidate.grid, board, picture) >= RESTORED
 
 
-def _trials(example: Example, may_stop_early: bool) -> tuple[Trials, Trial] | None:
-    image = _image(example)
-    candidates = [
-        found for found in worth_solving(image, likely_grids(image)) if prod(found.grid.shape) <= _MOST_PIECES_SOLVED
-    ]
-    if not candidates:
-        return None
-    trials = Trials(image, Request(), keeps_shape=True)
-    return trials, trials.best_of(candidates, may_stop_early)
+def _quick_to_solve(image: Tensor, candidates: list[Candidate]) -> list[Candidate]:
+    return [found for found in worth_solving(image, candidates) if prod(found.grid.shape) <= _MOST_PIECES_SOLVED]
 
 
 def of_solved(example: Example) -> list[Choice]:
     """The right grid is one that restores the picture or, failing that, the true one."""
-    found = None if _is_scattered(example) else _trials(example, may_stop_early=False)
-    if not found:
+    image = _image(example)
+    promising = [] if _is_scattered(example) else _quick_to_solve(image, likely_grids(image))
+    if not promising:
         return []
-    made = found[0].made
+    trials = Trials(image, Request(), keeps_shape=True)
+    trials.best_of(promising, may_stop_early=False)
+    made = trials.made
     is_right = np.array([_is_restored(example, trial) for trial in made])
     if not is_right.any():
         is_right = np.array([_is_true_grid(example, trial.candidate) for trial in made])
@@ -164,10 +160,16 @@ def _of_scattered(case: Case) -> list[Choice]:
 def of_right(example: Example) -> list[Choice]:
     if isinstance(example, Case) and _is_scattered(example):
         return _of_scattered(example)
-    found = _trials(example, may_stop_early=True)
-    if not found or not found[1].is_scrambled:
+    image = _image(example)
+    candidates = likely_grids(image)
+    promising = _quick_to_solve(image, candidates)
+    if not promising:
         return []
-    trials, best = found
+    trials = Trials(image, Request(), keeps_shape=True)
+    best = trials.best_of(promising)
+    if not best.is_scrambled:
+        return []
+    best = trials.with_surroundings(best, candidates)
     features = describe_result(best.attempt, trials.grid_chance(best), best.candidate)
     return [choice(features, np.array([_is_restored(example, best)]), True)]
 

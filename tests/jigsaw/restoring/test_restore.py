@@ -128,6 +128,25 @@ def test_strips_keep_their_plain_sky(coffee):
     assert torch.equal(jigsaw.unscramble(scrambled(picture, (400, 6))).picture, picture)
 
 
+def test_strips_keep_a_plain_line_at_their_ends(coffee):
+    picture = coffee.clone()
+    picture[:, -1] = 0
+    assert torch.equal(jigsaw.unscramble(scrambled(picture, (400, 40))).picture, picture)
+
+
+def test_strips_are_not_cut_into_the_squares_that_would_fit_too(coffee):
+    assert jigsaw.unscramble(scrambled(coffee, (400, 25))).grid.shape == (1, 24)
+
+
+def test_a_clipped_board_keeps_a_last_row_that_is_in_place(coffee):
+    picture = coffee[:, :400, :400]
+    image = picture.clone()
+    image[:, :300] = scrambled(picture[:, :300], 100)
+    restored = jigsaw.unscramble(image[:, :385, :385])
+    assert restored.grid.shape == (4, 4)
+    assert difference(restored.picture, picture) < 5
+
+
 def test_with_a_region_the_shape_is_the_cut(coffee):
     image = scrambled(coffee, 100)
     assert jigsaw.unscramble(image, shape=(5, 7), region=(0, 0, 400, 600)).grid.shape == (5, 7)

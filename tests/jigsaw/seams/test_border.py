@@ -36,3 +36,22 @@ def test_seams_are_broken_where_alike_strangers_meet():
     smoothness = Smoothness(pieces, rotations=False, distance=0)
     assert smoothness.totals([true]).broken_share == 0
     assert smoothness.totals([true[::-1, ::-1]]).broken_share > 0.9
+
+
+def test_a_gradient_behind_a_subject_is_not_taken_for_a_seam(coffee):
+    picture = coffee.clone()
+    rows, cols = np.ogrid[:400, :600]
+    is_background = torch.from_numpy(np.hypot(rows - 250, 0.75 * (cols - 280)) > 190)
+    gradient = torch.linspace(40, 220, 400).to(torch.uint8)[:, None].expand(3, 400, 600)
+    assert put_right(torch.where(is_background, gradient, picture), (100, 100))[0]
+
+
+def test_doubt_about_a_blank_strip_counts_only_if_the_strip_is_wide(coffee):
+    """Either margin could have the blank strip, but a narrow one leaves the picture nearly as it was."""
+
+    def chance(width):
+        picture = torch.nn.functional.pad(coffee[:, :, : 600 - 2 * width], (width // 2, 3 * width // 2), value=255)
+        pieces, shape = cut(picture, (400, width))
+        return cut_at_border(pieces, np.arange(len(pieces)).reshape(shape))[1]
+
+    assert chance(10) > 0.95 > chance(60)

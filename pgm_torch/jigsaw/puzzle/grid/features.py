@@ -14,6 +14,10 @@ from pgm_torch.kernels.cpu.jigsaw.lines import STRONGEST_SEGMENT, Choices, Summa
 
 # Pieces are square if their sides differ by less than a pixel and this share.
 _SQUARE = 0.01
+# In pixels: pitches that differ by less are one.
+_SAME_PITCH = 0.3
+# One or two lines of any picture cut it into so many pieces.
+_VERY_FEW = 4
 # In pixels. Tiles that are plotted one by one lie this far apart, and those of a game seldom do.
 _WIDE_GUTTER = 16
 # One seam that is stronger than this says nothing more for a grid.
@@ -58,6 +62,14 @@ def _kinship(lines: Lines, ruling: Ruling) -> float:
     return float(np.clip(closer_by / ruling.profile.unit, 0, 1))
 
 
+def _divides_exactly(cols: Extents, width: int) -> np.ndarray:
+    """bool [cols]: whether pieces of whole pixels share the picture's width with nothing left, as a program cuts it."""
+    ruling = cols.ruling
+    if ruling.gap or not float(ruling.pitch).is_integer():
+        return np.zeros(len(cols.first), bool)
+    return (ruling.at(cols.first) == 0) & (ruling.at(cols.last) == width)
+
+
 class AxisChoices:
     """The choices for the columns, with what holds of them whatever the rows are. Transposed, it serves for rows."""
 
@@ -71,7 +83,7 @@ class AxisChoices:
         self.size = ruling.pitch - ruling.gap
         self.sides_on_a_frame = extents.on_a_frame.sum(0)
         self.fills_the_picture = extents.on_the_edge[0] & extents.on_the_edge[1]
-        self.log_share = np.log(extents.lengths / lines.width)
+        self.divides_exactly = _divides_exactly(extents, lines.width)
         self.share_lacking = extents.lacking / self.size
         self.has_seams = ruling.profile is not None
         if self.has_seams:
@@ -114,13 +126,15 @@ def _of_lines(rows: AxisChoices, cols: AxisChoices) -> Features:
     # Strips have seams on one axis only, and then these two are the same.
     one = looks[0]
     other = looks[-1]
+    weaker_evidence = np.minimum(one.evidence, other.evidence)
     return {
         "evidence": sum(look.evidence for look in looks),
+        "evidence on the weaker axis": weaker_evidence,
+        "evidence for strips": one.evidence if len(looks) == 1 else 0,
+        "an axis without seams": weaker_evidence == 0,
         "strength of the seams": (one.strength + other.strength) / 2,
-        "strength on the weaker axis": np.minimum(one.strength, other.strength),
         "weakest seam": np.minimum(np.minimum(one.weakest_seam, other.weakest_seam), _STRONG_SEAM),
         "weakest side": np.minimum(one.weakest_side, other.weakest_side),
-        "weakest outer band": np.minimum(one.weakest_outer_band, other.weakest_outer_band),
         "outer bands": (one.weakest_outer_band + other.weakest_outer_band) / 2,
         "band beyond": np.maximum(one.band_beyond, other.band_beyond),
         "bands beyond": (one.band_beyond + other.band_beyond) / 2,
@@ -134,6 +148,7 @@ def _of_shape(rows: AxisChoices, cols: AxisChoices) -> Features:
     rulings = [axis.extents.ruling for axis in (rows, cols) if axis.has_seams]
     are_strips = len(rulings) == 1
     narrower_gap = min(ruling.gap for ruling in rulings)
+    wider_gap = max(ruling.gap for ruling in rulings)
     separators = [ruling.gap + 2 * ruling.blur for ruling in rulings]
     pieces = rows.counts[:, None] * cols.counts
     sides_on_a_frame = rows.sides_on_a_frame[:, None] + cols.sides_on_a_frame
@@ -142,21 +157,22 @@ def _of_shape(rows: AxisChoices, cols: AxisChoices) -> Features:
         "constant": 1,
         "sides on a frame": sides_on_a_frame / 4,
         "all sides on a frame": sides_on_a_frame == 4,
-        "starts at the picture's corner": rows.extents.on_the_edge[0, :, None] & cols.extents.on_the_edge[0],
         "fills the picture": rows.fills_the_picture[:, None] & cols.fills_the_picture,
-        "log share of the picture": rows.log_share[:, None] + cols.log_share,
+        "divides the picture exactly": rows.divides_exactly[:, None] & cols.divides_exactly,
         "is clipped": share_lacking > 0,
         "share clipped": share_lacking,
         "log pieces": np.log(pieces),
-        "two pieces": pieces == 2,
+        "very few pieces": pieces <= _VERY_FEW,
         "strips": are_strips,
         "smallness of pieces": 1 / sqrt(rows.size * cols.size),
         "square pieces": abs(rows.size - cols.size) < 1 + _SQUARE * rows.size,
+        "one pitch": not are_strips and abs(rulings[0].pitch - rulings[1].pitch) < _SAME_PITCH,
         "elongation of pieces": 0 if are_strips else abs(log(rows.size / cols.size)),
         "as many rows as columns": rows.counts[:, None] == cols.counts,
         "whole pixels": fmean([ruling.pitch.is_integer() for ruling in rulings]),
         "log blur": fmean([log1p(ruling.blur) for ruling in rulings]),
         "gutters": narrower_gap > 0,
+        "gutters on one axis": narrower_gap == 0 and wider_gap > 0,
         "wide gutters": not are_strips and narrower_gap >= _WIDE_GUTTER,
         "separators differ": log1p(max(separators) - min(separators)),
     }
