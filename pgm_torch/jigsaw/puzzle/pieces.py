@@ -83,7 +83,7 @@ def as_pair(value: Any, name: str, low: int = 1) -> tuple[int, int]:
 
 
 def unit_range(pixels: Tensor) -> Tensor:
-    return pixels.float() / 255 if pixels.dtype == torch.uint8 else pixels
+    return pixels.float().div_(255) if pixels.dtype == torch.uint8 else pixels
 
 
 def to_lab(rgb: Tensor) -> Tensor:
@@ -157,7 +157,8 @@ def edge_strips(pieces: Tensor, side: int, depth: int, rotations: bool) -> Tenso
         # Turning brings a later side here. The right and top are read clockwise, the others against it.
         source = (side + turns) % 4
         across = pieces if source in (RIGHT, LEFT) else pieces.transpose(2, 3)
-        inward = torch.arange(depth, device=pieces.device).clamp(max=across.shape[3] - 1)
-        strip = across.index_select(3, inward if source in (LEFT, UP) else across.shape[3] - 1 - inward)
+        strip = across[..., :depth] if source in (LEFT, UP) else across[..., -depth:].flip(3)
+        if strip.shape[3] < depth:
+            strip = strip.index_select(3, torch.arange(depth, device=pieces.device).clamp(max=strip.shape[3] - 1))
         strips.append(strip if (source in (RIGHT, UP)) == (side in (RIGHT, UP)) else strip.flip(2))
-    return unit_range(torch.cat(strips))
+    return unit_range(torch.cat(strips).contiguous())

@@ -31,12 +31,20 @@ _SAME_SIZE = 2
 _SOLID_SIDE = 0.95
 
 
+def _without_thin_parts(mask: np.ndarray) -> np.ndarray:
+    """What squares of 3x3 pixels cover within a mask [H, W]. SciPy's opening takes ten times as long."""
+    for combine in (np.logical_and, np.logical_or):
+        padded = np.pad(mask, 1, mode="edge")
+        columns = combine(combine(padded[:-2], padded[1:-1]), padded[2:])
+        mask = combine(combine(columns[:, :-2], columns[:, 1:-1]), columns[:, 2:])
+    return mask
+
+
 def _outlines(is_foreground: np.ndarray) -> tuple[list[Outline], float]:
     """Of the regions that are about as large as the usual one, and how well they fill them: 0 for no pieces."""
     from scipy import ndimage
 
-    solid = ndimage.maximum_filter(ndimage.minimum_filter(is_foreground, 3), 3)
-    labels = ndimage.label(solid)[0]
+    labels = ndimage.label(_without_thin_parts(is_foreground))[0]
     areas = np.bincount(labels.ravel())[1:]
     boxes = ndimage.find_objects(labels)
     if len(areas) < _FEWEST_PIECES:

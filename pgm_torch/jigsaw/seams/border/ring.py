@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.jigsaw.puzzle import some_of, turn_pieces, unit_range
+from pgm_torch.jigsaw.puzzle import some_of, turn_pieces
 
 _POINTS_ON_A_LINE = 512
 _FEWEST_POINTS_ON_A_PIECE = 8
@@ -30,7 +30,8 @@ class Ring:
         """From the pieces [rows, cols, 3, h, w] in their places."""
         points = some_of(pieces.shape[3], max(_POINTS_ON_A_LINE // len(pieces), _FEWEST_POINTS_ON_A_PIECE))
         sampled = pieces[:, :, :, torch.from_numpy(points).to(pieces.device)]
-        self._pixels = to_numpy(unit_range(sampled.permute(2, 0, 3, 1, 4).contiguous()) * 255)
+        levels = sampled if sampled.dtype == torch.uint8 else 255 * sampled
+        self._pixels = to_numpy(levels.permute(2, 0, 3, 1, 4)).astype(np.float32, order="C")
         """[3, rows, points, cols, w]."""
         self._bands: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
         self.points = len(points)

@@ -28,8 +28,6 @@ _ELONGATION_OF_STRIPS = 8
 
 
 def _is_clean_small_board(seams: Seams) -> bool:
-    if seams.count < _FEWEST_TO_TRUST:
-        return False
     possible = (1 - seams.count**-0.5) ** 2
     return closed_loops(seams) > min(_CLEAN_IF_FEW, _CLEAN_SHARE_OF_POSSIBLE * possible)
 
@@ -43,7 +41,7 @@ def _new_loops(seams: Seams) -> float:
 def _are_clean_strips(seams: Seams, pieces: Tensor) -> bool:
     """Strips close no loops. They are clean if nearly all are the best match of their own best match."""
     height, width = pieces.shape[2:]
-    if max(height, width) < _ELONGATION_OF_STRIPS * min(height, width) or seams.count < _FEWEST_TO_TRUST:
+    if max(height, width) < _ELONGATION_OF_STRIPS * min(height, width):
         return False
     side = RIGHT if height > width else DOWN
     best = seams.candidates[side, :, 0]
@@ -53,7 +51,7 @@ def _are_clean_strips(seams: Seams, pieces: Tensor) -> bool:
 
 def price(pieces: Tensor, rotations: bool, tabled: bool) -> Seams:
     by_network = partial(learned.price, pieces, rotations, tabled)
-    if adaptive.has_bled(pieces):
+    if len(pieces) < _FEWEST_TO_TRUST or adaptive.has_bled(pieces):
         return by_network()
     clean = price_bands(adaptive.describe(pieces, rotations, adaptive.CLEAN), tabled)
     if len(pieces) < _FEWEST_FOR_LOOPS:
