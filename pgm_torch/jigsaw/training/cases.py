@@ -19,9 +19,19 @@ _MOST_OFFSET = 0.19
 _SAME_LOOK = 1
 _SAME_SMALL_COPY = 6
 _SMALL_COPY = 4
-# How far a seam may lie from the true one, in pixels; and how far a piece's size may be off, as a share.
+# How far a seam may lie from the true one, in pixels: if it is sharp, and if it is not.
+_SLACK_IF_SHARP = 0.4
 _LEAST_SLACK = 1.6
+# How far a piece's size may be off, as a share.
 _SLACK_SHARE = 0.03
+
+
+def _seam_offset(axis: Axis, true: Axis) -> float:
+    """In pixels. A line that is drawn over a seam is found as a gutter, so the middles of the seams are compared."""
+    outer_seams = np.array([1, true.count - 1])
+    ours = axis.origin + outer_seams * axis.pitch - axis.gap / 2
+    theirs = true.origin + outer_seams * true.pitch - true.gap / 2
+    return float(abs(ours - theirs).max())
 
 
 @dataclass(frozen=True)
@@ -34,9 +44,11 @@ class Case:
     order: np.ndarray
     """[P]: the tile that lies in each place of the grid; -1 for a slider's empty one."""
     are_turned: bool = False
+    rim: float = 0.0
+    """The pixels at each side of a tile that were drawn over or blurred, and so may be taken for gutter."""
 
     def is_cut_by(self, axis: Axis, along: int) -> bool:
-        """Whether `axis` has the true lines of the rows (0) or of the columns (1)."""
+        """Whether `axis` has nearly the true lines of the rows (0) or of the columns (1)."""
         assert self.grid
         true = (self.grid.rows, self.grid.cols)[along]
         if axis.count != true.count:
@@ -44,12 +56,18 @@ class Case:
         slack = max(_LEAST_SLACK, _SLACK_SHARE * true.size)
         if true.count == 1:
             return max(abs(axis.origin - true.origin), abs(axis.end - true.end)) <= slack
-        # A line that is drawn over a seam is found as a gutter, so the middles of the seams are compared.
-        outer_seams = np.array([1, true.count - 1])
-        ours = axis.origin + outer_seams * axis.pitch - axis.gap / 2
-        theirs = true.origin + outer_seams * true.pitch - true.gap / 2
-        is_placed = abs(ours - theirs).max() <= _LEAST_SLACK
+        is_placed = _seam_offset(axis, true) <= _LEAST_SLACK
         return bool(is_placed and abs(axis.pitch - true.pitch) <= slack and axis.gap >= true.gap - _LEAST_SLACK)
+
+    def is_cut_exactly_by(self, axis: Axis, along: int) -> bool:
+        """Whether it also takes no part of the picture for a gutter, and has sharp seams to the pixel."""
+        assert self.grid
+        true = (self.grid.rows, self.grid.cols)[along]
+        if not self.is_cut_by(axis, along):
+            return False
+        if self.rim:
+            return axis.gap <= true.gap + 2 * self.rim + _LEAST_SLACK
+        return axis.is_like(true, _SLACK_IF_SHARP)
 
     def share_in_place(self, restored: Restored) -> float:
         return self.share_restored(restored.grid, restored.result.boards[0], restored.picture)

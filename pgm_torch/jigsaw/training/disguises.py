@@ -22,6 +22,9 @@ from pgm_torch.jigsaw.training.staging import (
     tiles_laid_on,
     with_axes,
     with_decorated_tiles,
+    with_empty_tile,
+    with_selected_tile,
+    with_turned_tiles,
 )
 from pgm_torch.jigsaw.training.subjects import Random, cartoon, on_plain_background, plain_colour, scan
 
@@ -99,7 +102,7 @@ def drawn_lines(photo: Image.Image, rng: Random) -> Case:
         pen.line([0, y, case.image.width, y], colour, width)
     for x in cols.pitch * np.arange(inset, cols.count + 1 - inset):
         pen.line([x, 0, x, case.image.height], colour, width)
-    return save_as_file(case, rng)
+    return save_as_file(replace(case, rim=width / 2), rng)
 
 
 def strips(photo: Image.Image, rng: Random) -> Case:
@@ -117,19 +120,12 @@ def small(photo: Image.Image, rng: Random) -> Case:
 
 
 def slider(photo: Image.Image, rng: Random) -> Case:
-    """Its empty place is mostly that of the last tile."""
     colour = plain_colour(rng)
     side = int(rng.integers(3, 6))
     case = scramble_photo(photo, (side, side), rng, int(rng.integers(0, 6)), colour)
-    assert case.grid
-    place = int(case.order.argmax() if by_chance(rng, 0.85) else case.order.argmin())
-    rows, cols = case.grid.rows, case.grid.cols
-    top = round(place // side * rows.pitch)
-    left = round(place % side * cols.pitch)
-    case.image.paste(
-        colour if by_chance(rng, 0.7) else plain_colour(rng), (left, top, left + cols.size, top + rows.size)
-    )
-    case.order[place] = -1
+    if by_chance(rng, 0.4):
+        case = with_decorated_tiles(case, colour, rng)
+    case = with_empty_tile(case, colour if by_chance(rng, 0.7) else plain_colour(rng), rng)
     return _show_on_a_screen(case, photo, colour, rng, 0.6)
 
 
@@ -137,7 +133,10 @@ def game(photo: Image.Image, rng: Random) -> Case:
     """Decorated tiles, in a frame that may be thicker than the gutters, on a screen."""
     colour = plain_colour(rng)
     case = scramble_photo(photo, random_shape(rng, 6), rng, _perhaps(rng, 0.7, 9), colour)
-    case = add_frame(with_decorated_tiles(case, colour, rng), colour, *[_perhaps(rng, 0.7, 25)] * 4)
+    case = with_decorated_tiles(case, colour, rng)
+    if by_chance(rng, 0.2):
+        case = with_selected_tile(case, rng)
+    case = add_frame(case, colour, *[_perhaps(rng, 0.7, 25)] * 4)
     return _show_on_a_screen(case, photo, colour if by_chance(rng, 0.5) else plain_colour(rng), rng, 0.9)
 
 
@@ -191,12 +190,9 @@ def remainder(photo: Image.Image, rng: Random) -> Case:
 
 
 def turned(photo: Image.Image, rng: Random) -> Case:
-    case = scramble_photo(photo, random_shape(rng), rng, is_square=True)
-    rows, cols, side, *_ = case.tiles.shape
-    for row, col in np.ndindex(rows, cols):
-        box = col * side, row * side, (col + 1) * side, (row + 1) * side
-        case.image.paste(case.image.crop(box).rotate(90 * int(rng.integers(4))), box)
-    return save_as_file(replace(case, are_turned=True), rng)
+    colour = plain_colour(rng)
+    case = scramble_photo(photo, random_shape(rng), rng, _perhaps(rng, 0.3, 7), colour, is_square=True)
+    return _show_on_a_screen(with_turned_tiles(case, rng), photo, colour, rng, 0.2)
 
 
 def scattered(photo: Image.Image, rng: Random) -> Case:

@@ -18,7 +18,7 @@ from pgm_torch.jigsaw.training.regression import Choice, fit_weights
 from pgm_torch.jigsaw.training.subjects import SUBJECTS, pattern
 
 # In pixels: each photograph is shrunk so that its longer side is between these.
-_SMALLEST = 360
+_SMALLEST = 220
 _LARGEST = 900
 # A view has at least this share of each side of its photograph, and this share of the views are grey.
 _LEAST_VIEW = 0.6

@@ -99,7 +99,8 @@ def scale_case(case: Case, factor: float, rng: Random, method: Image.Resampling 
         Axis(axis.origin * scale, axis.pitch * scale, axis.count, axis.gap * scale)
         for axis, scale in ((case.grid.rows, size[1] / case.image.height), (case.grid.cols, size[0] / case.image.width))
     )
-    return replace(case, image=case.image.resize(size, method), grid=Grid(rows, cols))
+    rim = factor * case.rim + max(factor, 1)
+    return replace(case, image=case.image.resize(size, method), grid=Grid(rows, cols), rim=rim)
 
 
 def save_as_file(case: Case, rng: Random, chance_of_jpeg: float = 0.3) -> Case:
@@ -165,15 +166,13 @@ def with_decorated_tiles(case: Case, background: tuple[int, ...], rng: Random) -
     rows = case.grid.rows
     cols = case.grid.cols
     pen = ImageDraw.Draw(case.image, "RGBA")
-    sizes = rng.integers([1, 1, 3, 10], [3, 5, 10, 18])
+    sizes = rng.integers([1, 1, 3, 10], [6, 5, 10, 18])
     are_drawn = rng.random(4) < _CHANCE_OF_A_DECORATION
     outline, bevel, radius, number_size = np.where(are_drawn, sizes, 0).tolist()
     ink = plain_colour(rng)
     font = random_font(rng, max(number_size, 1))
     for place in np.flatnonzero(case.order >= 0).tolist():
-        top = round(place // cols.count * rows.pitch)
-        left = round(place % cols.count * cols.pitch)
-        bottom, right = top + rows.size - 1, left + cols.size - 1
+        left, top, right, bottom = _box_of_tile(case, place)
         for inset in range(bevel):
             near = (left + inset, top + inset)
             far = (right - inset, bottom - inset)
@@ -187,6 +186,39 @@ def with_decorated_tiles(case: Case, background: tuple[int, ...], rng: Random) -
             case.image.paste(background, (left, top), corners)
         if number_size:
             pen.text((left + 8, top + 6), str(case.order[place] + 1), ink, font)
+    return replace(case, rim=max(outline, bevel))
+
+
+def _box_of_tile(case: Case, place: int) -> tuple[int, int, int, int]:
+    """Its left, top, right and bottom pixels."""
+    assert case.grid
+    rows = case.grid.rows
+    cols = case.grid.cols
+    top = round(place // cols.count * rows.pitch)
+    left = round(place % cols.count * cols.pitch)
+    return left, top, left + cols.size - 1, top + rows.size - 1
+
+
+def with_empty_tile(case: Case, colour: tuple[int, ...], rng: Random) -> Case:
+    """As in a slider. It is mostly the picture's last tile that is left out."""
+    place = int(case.order.argmax() if by_chance(rng, 0.85) else case.order.argmin())
+    ImageDraw.Draw(case.image).rectangle(_box_of_tile(case, place), colour)
+    case.order[place] = -1
+    return case
+
+
+def with_turned_tiles(case: Case, rng: Random) -> Case:
+    for place in range(len(case.order)):
+        left, top, right, bottom = _box_of_tile(case, place)
+        tile = case.image.crop((left, top, right + 1, bottom + 1))
+        case.image.paste(tile.rotate(90 * int(rng.integers(4))), (left, top))
+    return replace(case, are_turned=True)
+
+
+def with_selected_tile(case: Case, rng: Random) -> Case:
+    """One tile has the coloured outline with which a game shows the player's choice."""
+    box = _box_of_tile(case, int(rng.integers(len(case.order))))
+    ImageDraw.Draw(case.image).rectangle(box, None, random_colour(rng), int(rng.integers(1, 7)))
     return case
 
 
@@ -219,4 +251,4 @@ def with_axes(case: Case, rng: Random) -> Case:
                 pen.line([left + offset, bottom, left + offset, bottom + _TICK_LENGTH], "black")
                 pen.text((left - _TICK_LENGTH - 2, top + offset), str(offset), "black", font, anchor="rm")
                 pen.text((left + offset, bottom + _TICK_LENGTH + 2), str(offset), "black", font, anchor="ma")
-    return case
+    return replace(case, rim=1) if has_axes else case

@@ -40,7 +40,7 @@ def _fading_downward(background: Image.Image, rng: Random) -> Image.Image:
     return Image.composite(other, background, Image.linear_gradient("L").resize(background.size))
 
 
-def on_plain_background(photo: Image.Image, rng: Random) -> Image.Image:
+def _as_subject(photo: Image.Image, background: Image.Image, rng: Random) -> Image.Image:
     """A rounded part of the photograph, or of a cartoon, near the middle. A portrait runs out at the bottom."""
     subject = cartoon(photo, rng) if by_chance(rng, 0.3) else photo
     angles = np.linspace(0, 2 * np.pi, 120)
@@ -55,10 +55,22 @@ def on_plain_background(photo: Image.Image, rng: Random) -> Image.Image:
         stop[1] = rng.uniform(1.1, 1.6)
     mask = Image.new("L", photo.size)
     ImageDraw.Draw(mask).polygon(((start + outline * (stop - start)) * photo.size).ravel().tolist(), 255)
+    return Image.composite(subject, background, mask.filter(ImageFilter.GaussianBlur(0.7)))
+
+
+def on_plain_background(photo: Image.Image, rng: Random) -> Image.Image:
     background = Image.new("RGB", photo.size, (255,) * 3 if by_chance(rng, 0.5) else plain_colour(rng))
     if by_chance(rng, 0.25):
         background = _fading_downward(background, rng)
-    return Image.composite(subject, background, mask.filter(ImageFilter.GaussianBlur(0.7)))
+    return _as_subject(photo, background, rng)
+
+
+def _on_chessboard(photo: Image.Image, rng: Random) -> Image.Image:
+    """As programs show a transparent background."""
+    side = rng.uniform(8, 32)
+    rows, cols = np.indices((photo.height, photo.width)) // side
+    levels = np.where((rows + cols) % 2, 255, rng.integers(190, 245)).astype(np.uint8)
+    return _as_subject(photo, Image.fromarray(levels).convert("RGB"), rng)
 
 
 def _soft_noise(rng: Random, cells: tuple[int, int], size: tuple[int, int]) -> np.ndarray:
@@ -89,11 +101,13 @@ def page(photo: Image.Image, rng: Random) -> Image.Image:
 
 
 def pattern(photo: Image.Image, rng: Random) -> Image.Image:
-    """Regular lines that are no seams: those of text, of wallpaper, of enlarged pixels, or of a window's bars."""
-    sort = rng.choice(["text", "wallpaper", "pixels", "bars"])
+    """Regular lines that are no seams: those of text, wallpaper, enlarged pixels, a chessboard or a window's bars."""
+    sort = rng.choice(["text", "wallpaper", "pixels", "chessboard", "bars"])
     width, height = photo.size
     if sort == "text":
         return page(photo, rng)
+    if sort == "chessboard":
+        return _on_chessboard(photo, rng)
     if sort == "pixels":
         return photo.reduce(int(rng.integers(3, 12))).resize(photo.size, Image.Resampling.NEAREST)
     pixels = np.array(photo)
