@@ -19,7 +19,7 @@ from pgm_torch.jigsaw.puzzle.board import (
     turn_variants,
 )
 from pgm_torch.jigsaw.puzzle.damage import Damage, compress_lossily, from_pillow, to_pillow
-from pgm_torch.jigsaw.puzzle.grid.candidates import Candidate, likely_grids, proposed_families
+from pgm_torch.jigsaw.puzzle.grid.candidates import MOST_GRIDS_SOLVED, Candidate, likely_grids, proposed_families
 from pgm_torch.jigsaw.puzzle.grid.frames import Frame, likely_frames
 from pgm_torch.jigsaw.puzzle.grid.geometry import Axis, Grid
 from pgm_torch.jigsaw.puzzle.grid.profiles import straight_line_strength
@@ -50,6 +50,7 @@ from pgm_torch.jigsaw.puzzle.weights import Features, Weights, as_json, chances,
 __all__ = [
     "DOWN",
     "LEFT",
+    "MOST_GRIDS_SOLVED",
     "RIGHT",
     "STEPS",
     "UP",

@@ -9,6 +9,7 @@ from pgm_torch.jigsaw.restoring.noticing import looks_scrambled
 from pgm_torch.jigsaw.restoring.pasting import paste_board
 from pgm_torch.jigsaw.restoring.restore import NotScrambled, unscramble
 from pgm_torch.jigsaw.restoring.restored import Restored
+from pgm_torch.jigsaw.restoring.surroundings import with_surroundings
 
 __all__ = [
     "NotScrambled",
@@ -24,5 +25,6 @@ __all__ = [
     "paste_board",
     "pieces_to_match",
     "unscramble",
+    "with_surroundings",
     "worth_solving",
 ]

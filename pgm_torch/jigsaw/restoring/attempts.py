@@ -57,6 +57,8 @@ class Attempt(NamedTuple):
     after: Totals
     border_chance: float
     """That the board is not rolled."""
+    has_moved: bool
+    """Whether any piece has left the place in which it came."""
 
     @property
     def is_turned(self) -> bool:
@@ -129,8 +131,9 @@ def attempt(
     if cuts_border and request.method in ("auto", "bp") and request.has_seams_alone:
         result, border_chance = _with_border_outside(result, pieces, distance)
     smoothness = Smoothness(pieces, _has_turns(result), distance)
-    after = smoothness.totals([to_placement(board, count) for board in result.boards])
-    return Attempt(result, smoothness.totals([as_it_came]), after, border_chance)
+    placements = [to_placement(board, count) for board in result.boards]
+    has_moved = not np.array_equal(placements[0], as_it_came)
+    return Attempt(result, smoothness.totals([as_it_came]), smoothness.totals(placements), border_chance, has_moved)
 
 
 def attempt_by_method(

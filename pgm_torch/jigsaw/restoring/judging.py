@@ -12,9 +12,10 @@ from pgm_torch.jigsaw.restoring.attempts import Attempt
 _LEAST_EXCESS = 0.1
 # Chances are kept this far from 0 and 1 before their logs are taken.
 _LEAST_CHANCE = 0.01
-# A piece is sure if its seams have this mean confidence. The least sure pieces are this share of all.
+# A piece is sure if its seams have this mean confidence.
 _SURE_PIECE = 0.7
-_LEAST_SURE_SHARE = 0.1
+# Lines that score more than this leave no more doubt about the result.
+_CLEAR_LINES = 8.0
 
 
 def _log_odds(chance: float) -> float:
@@ -33,7 +34,7 @@ def _kept_together(tried: Attempt, cols: int) -> float:
     return max((float(kept.float().mean()) for kept in are_kept if kept.numel()), default=1.0)
 
 
-def _of_least_sure_pieces(tried: Attempt) -> dict[str, float]:
+def _share_of_unsure_pieces(tried: Attempt) -> float:
     """A mean over the seams hides a few pieces of sky that could as well change places."""
     means = []
     for board in tried.result.boards:
@@ -46,59 +47,47 @@ def _of_least_sure_pieces(tried: Attempt) -> dict[str, float]:
             totals += seams + np.roll(seams, 1, axis)
             counts += is_seam.astype(int) + np.roll(is_seam, 1, axis)
         means.append((totals / counts.clip(1))[is_placed])
-    of_pieces = np.concatenate(means)
-    return {
-        "share of unsure pieces": float((of_pieces < _SURE_PIECE).mean()),
-        "log odds of the least sure pieces": _log_odds(float(np.quantile(of_pieces, _LEAST_SURE_SHARE))),
-    }
+    return float((np.concatenate(means) < _SURE_PIECE).mean())
 
 
-def _of_result(tried: Attempt) -> dict[str, float]:
-    pieces = sum(board.pieces.numel() for board in tried.result.boards)
+def _of_seams(tried: Attempt) -> dict[str, float]:
+    """What both stages ask."""
     return {
         "constant": 1,
         "log odds of a seam": _log_odds(tried.result.confidence or 0),
-        "log odds of the border": _log_odds(tried.border_chance),
         "share of rough seams": tried.after.rough_share,
-        "share of blank seams": tried.after.blank_share,
-        "likeness": tried.after.likeness,
-        "any broken seam": tried.after.broken_share > 0,
-        "log pieces": float(np.log(pieces)),
     }
 
 
 def describe_solved(candidate: Candidate, tried: Attempt) -> Features:
     """For the stage `solved`: is this the grid on which the picture was scrambled?"""
     before, after = tried.before, tried.after
-    return _of_result(tried) | {
+    return _of_seams(tried) | {
         "score of the lines": candidate.score,
-        "excess jump": after.excess,
         "roughness left": roughness_left(tried),
-        "few pieces": 1 / prod(candidate.grid.shape),
         "continuity gained": float(np.sqrt(max(after.continuity - max(before.continuity, 0), 0))),
         "likeness gained": float(np.sqrt(max(after.likeness - before.likeness, 0))),
-        "nothing gained": after.excess >= before.excess,
-        "gutters": bool(candidate.grid.rows.gap or candidate.grid.cols.gap),
-        "extra rim": candidate.extra_rim,
+        "nothing moved": not tried.has_moved,
         "neighbours kept together": _kept_together(tried, candidate.grid.cols.count),
+        "few pieces": 1 / prod(candidate.grid.shape),
+        "turned pieces": tried.is_turned,
+        "extra rim": candidate.extra_rim,
     }
 
 
 def describe_result(tried: Attempt, grid_chance: float, candidate: Candidate | None) -> Features:
     """For the stage `right`: is this the picture? Loose pieces have no candidate, and no doubt about their grid."""
-    return (
-        _of_result(tried)
-        | _of_least_sure_pieces(tried)
-        | {
-            "log odds of the grid": _log_odds(grid_chance),
-            "roughest seam": tried.after.worst_excess,
-            "is clipped": bool(candidate and any(candidate.clipped)),
-            "loose pieces": candidate is None,
-            "roughness left": roughness_left(tried),
-            "continuity": tried.after.continuity,
-            "share of broken seams": tried.after.broken_share,
-        }
-    )
+    boards = tried.result.boards
+    return _of_seams(tried) | {
+        "log odds of the grid": _log_odds(grid_chance),
+        "score of the lines": min(candidate.score, _CLEAR_LINES) if candidate else _CLEAR_LINES,
+        "log odds of the border": _log_odds(tried.border_chance),
+        "roughest seam": tried.after.worst_excess,
+        "share of unsure pieces": _share_of_unsure_pieces(tried),
+        "few pieces": 1 / sum(board.pieces.numel() for board in boards),
+        "strips": min(boards[0].pieces.shape) == 1,
+        "loose pieces": candidate is None,
+    }
 
 
 def chance_of_being_right(tried: Attempt, grid_chance: float = 1.0, candidate: Candidate | None = None) -> float:

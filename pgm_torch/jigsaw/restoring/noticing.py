@@ -13,9 +13,6 @@ from pgm_torch.jigsaw.restoring.choice import Trials, worth_solving
 # Of the training photographs, four in five fail the first test and nearly all fail the second. Few scrambled ones do.
 _WEAKEST_LINES = 0.4
 _LOWEST_GRID_SCORE = -3.0
-# Solving so many pieces is a long wait, as for the squares behind a transparent picture. Their lines must score more.
-_MANY_PIECES = 1000
-_LOWEST_SCORE_FOR_MANY = 6.0
 # In nats: what the best grid must score once it is solved.
 _LOWEST_SOLVED_SCORE = 4.0
 # A finer grid is more likely the pixels of an enlarged picture.
@@ -31,7 +28,7 @@ def _is_clear(candidate: Candidate, image: Tensor) -> bool:
     share = prod(grid.shape) * prod(grid.piece_size) / image[0].numel()
     if min(grid.shape) == 1 and share < _LEAST_SHARE_FOR_STRIPS:
         return False
-    return candidate.score >= (_LOWEST_SCORE_FOR_MANY if prod(grid.shape) > _MANY_PIECES else _LOWEST_GRID_SCORE)
+    return candidate.score >= _LOWEST_GRID_SCORE
 
 
 @at_full_precision

@@ -21,6 +21,7 @@ from pgm_torch.jigsaw.restoring.choice import Trial, Trials, worth_solving
 from pgm_torch.jigsaw.restoring.loose import as_bytes, attempt_scattered, restore_pieces
 from pgm_torch.jigsaw.restoring.pictures import pasted_on_grid
 from pgm_torch.jigsaw.restoring.restored import LEAST_CONFIDENCE, Restored, final_result
+from pgm_torch.jigsaw.restoring.surroundings import with_surroundings
 
 # A grid must have this confidence to win against pieces that look scattered.
 _LEAST_FOR_A_RIVAL = 0.2
@@ -73,7 +74,7 @@ def _choose(trials: Trials, image: Tensor, size: Shape | None, shape: Shape | No
     chosen = trials.best_of(promising) if promising else None
     if chosen is None or not chosen.is_scrambled:
         raise NotScrambled("the picture does not look scrambled on any grid that was found")
-    return chosen if region else trials.with_surroundings(chosen, candidates)
+    return chosen if region else with_surroundings(trials, chosen, candidates)
 
 
 def _notes(candidate: Candidate, size: Shape | None, shape: Shape | None) -> tuple[str, ...]:

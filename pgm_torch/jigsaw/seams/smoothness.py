@@ -19,9 +19,6 @@ _MOST_PIXELS = 256
 # A seam is rough if its jump is this far above that within its pieces, and blank if sliding adds less than the second.
 _ROUGH = 0.5
 _BLANK = 0.05
-# A seam is broken if the likeness within its pieces exceeds the first, and its own is below the second share of that.
-_CLEAR_LIKENESS = 0.3
-_BROKEN_SHARE = 0.4
 
 
 class Totals(NamedTuple):
@@ -37,8 +34,6 @@ class Totals(NamedTuple):
     """Of any one seam."""
     likeness: float
     """The correlation between the fine details on the two sides."""
-    broken_share: float
-    """Of the seams at which fine detail stops, although it runs on within both pieces."""
 
 
 class _Seams(NamedTuple):
@@ -47,7 +42,6 @@ class _Seams(NamedTuple):
     excess: np.ndarray
     continuity: np.ndarray
     likeness: np.ndarray
-    is_broken: np.ndarray
 
 
 class Smoothness:
@@ -59,7 +53,6 @@ class Smoothness:
         self._edges = []
         self._steps = []
         self._jump_inside = []
-        self._likeness_inside = []
         for side in range(4):
             strips = edge_strips(pieces, side, distance + 2, rotations)
             kept = torch.from_numpy(some_of(strips.shape[2], _MOST_PIXELS)).to(pieces.device)
@@ -71,7 +64,6 @@ class Smoothness:
             self._edges.append(edge)
             self._steps.append(step)
             self._jump_inside.append(log_jump(edge, inner).mean(1))
-            self._likeness_inside.append(likeness(edge, inner, 2, step))
 
     def _measure(self, direction: int, first: np.ndarray, second: np.ndarray) -> _Seams:
         """The seams from variants `first` [N] to `second` [N]."""
@@ -82,9 +74,7 @@ class Smoothness:
         jump_inside = (self._jump_inside[direction][first] + self._jump_inside[opposite][second]) / 2
         slid = log_jump(edges, np.roll(facing, facing.shape[2] // 3, 2)).mean(1)
         across = likeness(edges, facing, 2, self._steps[direction])
-        inside = np.minimum(self._likeness_inside[direction][first], self._likeness_inside[opposite][second])
-        is_broken = (inside > _CLEAR_LIKENESS) & (across < _BROKEN_SHARE * inside)
-        return _Seams(jump - jump_inside, slid - jump, across, is_broken)
+        return _Seams(jump - jump_inside, slid - jump, across)
 
     def excess_round(self, piece: int, hole: np.ndarray, placement: np.ndarray) -> float:
         """The mean excess of the seams that `piece` would have in the places `hole` of `placement`."""
@@ -109,7 +99,7 @@ class Smoothness:
             measured.append(self._measure(direction, placement[is_seam], others[is_seam]))
             lengths += [self._lengths[direction]] * int(is_seam.sum())
         if not lengths:
-            return Totals(0, 0, 0, 0, 0, 0, 0)
+            return Totals(0, 0, 0, 0, 0, 0)
         seams = _Seams(*map(np.concatenate, zip(*measured)))
 
         def mean(values: np.ndarray) -> float:
@@ -122,5 +112,4 @@ class Smoothness:
             blank_share=mean(seams.continuity < _BLANK),
             worst_excess=float(seams.excess.max()),
             likeness=mean(seams.likeness),
-            broken_share=mean(seams.is_broken),
         )

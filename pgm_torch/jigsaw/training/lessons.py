@@ -9,6 +9,7 @@ from PIL import Image
 from torch import Tensor
 
 from pgm_torch.jigsaw.puzzle import (
+    Axis,
     Candidate,
     Family,
     GridSearch,
@@ -30,6 +31,7 @@ from pgm_torch.jigsaw.restoring import (
     describe_solved,
     paste_board,
     pieces_to_match,
+    with_surroundings,
     worth_solving,
 )
 from pgm_torch.jigsaw.seams import describe_lines
@@ -38,6 +40,8 @@ from pgm_torch.jigsaw.training.regression import Choice, choice
 
 Example = Case | Image.Image
 """A scrambled picture, or one that is not."""
+AxisTest = Callable[[Axis, int], bool]
+"""Whether an axis is right for the rows (0) or for the columns (1)."""
 
 # Of the thousands of wrong grids, those that the present weights like best teach the most. Others are taken evenly.
 _HARDEST_GRIDS = 200
@@ -56,19 +60,23 @@ def _is_scattered(example: Example) -> bool:
     return isinstance(example, Case) and example.grid is None
 
 
-def _are_true_grids(example: Example, family: Family) -> np.ndarray:
-    if not isinstance(example, Case):
-        return np.zeros(len(family.rows.first) * len(family.cols.first), bool)
-    rows, cols = (
-        [example.is_cut_by(extents.axis(index), along) for index in range(len(extents.first))]
-        for along, extents in enumerate((family.rows, family.cols))
-    )
-    return np.outer(rows, cols).ravel()
+def _best_kind(*kinds: np.ndarray) -> np.ndarray:
+    """Of masks [N] of ever less good proposals, the first that has any."""
+    return next((kind for kind in kinds if kind.any()), kinds[-1])
 
 
-def _is_true_grid(example: Example, candidate: Candidate) -> bool:
-    grid = candidate.grid
-    return isinstance(example, Case) and example.is_cut_by(grid.rows, 0) and example.is_cut_by(grid.cols, 1)
+def _grids_that_pass(test: AxisTest, families: list[Family]) -> np.ndarray:
+    """bool [N], for all the families' grids in turn."""
+    masks = []
+    for family in families:
+        rows = [test(family.rows.axis(index), 0) for index in range(len(family.rows.first))]
+        cols = [test(family.cols.axis(index), 1) for index in range(len(family.cols.first))]
+        masks.append(np.outer(rows, cols).ravel())
+    return np.concatenate(masks)
+
+
+def _passes(test: AxisTest, candidate: Candidate) -> bool:
+    return test(candidate.grid.rows, 0) and test(candidate.grid.cols, 1)
 
 
 def _of_each_grid(family: Family, feature: str) -> np.ndarray:
@@ -82,13 +90,17 @@ def of_lines(example: Example) -> list[Choice]:
     families = proposed_families(GridSearch(pixels, Known(), Known()), pixels)
     if not families:
         return []
-    is_true = np.concatenate([_are_true_grids(example, family) for family in families])
-    if isinstance(example, Case) and not is_true.any():
-        return []
     names = families[0].features
     features = {name: np.concatenate([_of_each_grid(family, name) for family in families]) for name in names}
+    scores = score("lines", features)
+    is_true = np.zeros(len(scores), bool)
+    if isinstance(example, Case):
+        is_exact = _grids_that_pass(example.is_cut_exactly_by, families)
+        is_true = _best_kind(is_exact, _grids_that_pass(example.is_cut_by, families))
+        if not is_true.any():
+            return []
     is_kept = is_true.copy()
-    is_kept[np.argsort(-score("lines", features))[:_HARDEST_GRIDS]] = True
+    is_kept[np.argsort(-scores)[:_HARDEST_GRIDS]] = True
     is_kept[:: len(is_kept) // _OTHER_GRIDS + 1] = True
     return [choice({name: values[is_kept] for name, values in features.items()}, is_true[is_kept], True)]
 
@@ -98,7 +110,7 @@ def of_border(example: Example) -> list[Choice]:
     if not isinstance(example, Case) or not example.grid or example.are_turned:
         return []
     image = _image(example)
-    candidate = next((candidate for candidate in likely_grids(image) if _is_true_grid(example, candidate)), None)
+    candidate = next((found for found in likely_grids(image) if _passes(example.is_cut_by, found)), None)
     if not candidate:
         return []
     pieces, distance = pieces_to_match(image, candidate)
@@ -130,7 +142,7 @@ def _quick_to_solve(image: Tensor, candidates: list[Candidate]) -> list[Candidat
 
 
 def of_solved(example: Example) -> list[Choice]:
-    """The right grid is one that restores the picture or, failing that, the true one."""
+    """The right grid restores the picture, and is exact if any such is. Failing that, it is nearly the true one."""
     image = _image(example)
     promising = [] if _is_scattered(example) else _quick_to_solve(image, likely_grids(image))
     if not promising:
@@ -138,11 +150,14 @@ def of_solved(example: Example) -> list[Choice]:
     trials = Trials(image, Request(), keeps_shape=True)
     trials.best_of(promising, may_stop_early=False)
     made = trials.made
-    is_right = np.array([_is_restored(example, trial) for trial in made])
-    if not is_right.any():
-        is_right = np.array([_is_true_grid(example, trial.candidate) for trial in made])
-    if isinstance(example, Case) and not is_right.any():
-        return []
+    is_right = np.zeros(len(made), bool)
+    if isinstance(example, Case):
+        restores = np.array([_is_restored(example, trial) for trial in made])
+        is_exact = np.array([_passes(example.is_cut_exactly_by, trial.candidate) for trial in made])
+        is_near = np.array([_passes(example.is_cut_by, trial.candidate) for trial in made])
+        is_right = _best_kind(restores & is_exact, restores, is_near)
+        if not is_right.any():
+            return []
     described = [describe_solved(trial.candidate, trial.attempt) for trial in made]
     columns = {name: np.array([features[name] for features in described]) for name in described[0]}
     return [choice(columns, is_right, may_all_be_wrong=True)]
@@ -169,7 +184,7 @@ def of_right(example: Example) -> list[Choice]:
     best = trials.best_of(promising)
     if not best.is_scrambled:
         return []
-    best = trials.with_surroundings(best, candidates)
+    best = with_surroundings(trials, best, candidates)
     features = describe_result(best.attempt, trials.grid_chance(best), best.candidate)
     return [choice(features, np.array([_is_restored(example, best)]), True)]
 

@@ -5,12 +5,13 @@ import pytest
 import torch
 from PIL import Image
 
-from pgm_torch.jigsaw.puzzle import Frame, Known, likely_frames, likely_grids, likeness
+from pgm_torch.jigsaw.puzzle import Axis, Frame, Grid, Known, compress_lossily, likely_frames, likely_grids, likeness
 from pgm_torch.jigsaw.puzzle.grid.extents import likely_extents
 from pgm_torch.jigsaw.puzzle.grid.frames import without_border
 from pgm_torch.jigsaw.puzzle.grid.guessing import even_divisions, rough_rulings
 from pgm_torch.jigsaw.puzzle.grid.placing import place_ruling
 from pgm_torch.jigsaw.puzzle.grid.profiles import Lines, Profile
+from pgm_torch.jigsaw.puzzle.grid.rims import without_rims
 from pgm_torch.jigsaw.puzzle.grid.rulings import Ruling, distinct
 from pgm_torch.jigsaw.puzzle.grid.separators import measure_separator
 from pgm_torch.jigsaw.puzzle.grid.spaced import spaced_tiles
@@ -148,3 +149,51 @@ def test_spaced_tiles_may_end_just_beyond_the_picture(coffee):
     pixels = board(coffee, 60)[:-2, :-2].copy()
     best = likely_grids(torch.from_numpy(pixels).permute(2, 0, 1))[0]
     assert best.grid.shape == (5, 7)
+
+
+def outlined_board(coffee, width):
+    """Each tile has a black outline, within white gutters of 4 px. The last place is empty."""
+    pixels = board(coffee, 4).copy()
+    rows, cols = np.indices(pixels.shape[:2]) % 84
+    is_tile = (rows < 80) & (cols < 80)
+    depth = np.minimum.reduce([rows, cols, 79 - rows, 79 - cols])
+    pixels[is_tile & (depth < width)] = 0
+    pixels[-80:, -80:] = 255
+    return pixels
+
+
+@pytest.mark.parametrize("width", [2, 5, 9])
+def test_gutters_take_in_the_outlines_of_tiles(width, coffee):
+    found = without_rims(outlined_board(coffee, width), Grid(Axis(0, 84, 5, 4), Axis(0, 84, 7, 4)))
+    assert found == Grid(Axis(width, 84, 5, 4 + 2 * width), Axis(width, 84, 7, 4 + 2 * width))
+
+
+def test_a_grid_that_lies_on_one_edge_of_the_outlines_is_set_between_them(coffee):
+    pixels = np.pad(outlined_board(coffee, 5), ((0, 9), (0, 9), (0, 0)), constant_values=255)
+    assert without_rims(pixels, Grid(Axis(2, 84, 5), Axis(2, 84, 7))) == Grid(Axis(5, 84, 5, 14), Axis(5, 84, 7, 14))
+
+
+@pytest.mark.parametrize("quality", [30, 75])
+def test_the_blocks_of_jpeg_are_no_rims(quality, coffee):
+    pixels = np.asarray(compress_lossily(Image.fromarray(board(coffee)), quality))
+    grid = Grid(Axis(0, 80, 5), Axis(0, 80, 7))
+    assert without_rims(pixels, grid) == grid
+
+
+def test_a_pictures_own_frame_is_no_rim(coffee):
+    framed = np.pad(coffee[:, 6:-6, 6:-6].permute(1, 2, 0).numpy(), ((6, 6), (6, 6), (0, 0)))
+    grid = Grid(Axis(0, 200, 2), Axis(0, 300, 2))
+    assert without_rims(np.roll(framed, (200, 300), (0, 1)), grid) == grid
+
+
+def test_the_squares_of_a_chessboard_are_no_likely_grid():
+    squares = np.indices((600, 600)) // 10
+    pixels = np.where(squares.sum(0) % 2, 255, 204).astype(np.uint8)
+    found = likely_grids(torch.from_numpy(pixels).expand(3, -1, -1))
+    assert not any(candidate.score > 0 for candidate in found if candidate.grid.piece_size == (10, 10))
+
+
+def test_a_coarser_grid_does_not_win_by_falling_on_whole_pixels(coffee):
+    """Resized to 62.5 px, every second seam is sharp and the others are blurred."""
+    pixels = np.array(Image.fromarray(board(coffee)[:320, :480]).resize((375, 250), Image.Resampling.BICUBIC))
+    assert likely_grids(torch.from_numpy(pixels).permute(2, 0, 1))[0].grid.shape == (4, 6)

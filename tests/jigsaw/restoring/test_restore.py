@@ -10,7 +10,7 @@ from skimage import data as photographs
 from pgm_torch import InputError, jigsaw
 from pgm_torch.jigsaw.puzzle.damage import Damage, from_pillow, to_pillow
 from pgm_torch.jigsaw.puzzle.grid.candidates import likely_grids
-from pgm_torch.jigsaw.puzzle.pieces import in_order
+from pgm_torch.jigsaw.puzzle.pieces import cut, in_order
 from pgm_torch.jigsaw.training.disguises import KINDS
 
 
@@ -246,3 +246,27 @@ def test_a_screenshot_that_misses_the_first_pixels_is_restored_whole(coffee):
     assert (restored.picture == coffee).all(0).float().mean() > 0.96
     assert "the first row lacks 6 px" in restored.notes[0] and "the first column lacks 9 px" in restored.notes[1]
     assert torch.equal(jigsaw.unscramble(screenshot, keep_frame=True).picture, restored.picture[:, 6:, 9:])
+
+
+def test_a_stripe_at_the_only_seam_is_not_dropped_as_a_gutter(coffee):
+    picture = coffee[:, 100:324, 200:424].clone()
+    picture[:, :3] = 20
+    picture[:, :, -2:] = 20
+    assert torch.equal(jigsaw.unscramble(picture.roll((112, 112), (1, 2))).picture, picture)
+
+
+def test_a_game_that_is_already_solved_is_refused(coffee):
+    tiles = torch.nn.functional.pad(cut(coffee, (100, 100))[0], (0, 3, 0, 3), value=255)
+    with pytest.raises(InputError, match="does not look scrambled"):
+        jigsaw.unscramble(jigsaw.render(tiles, in_order(24, 6, "cpu")))
+
+
+def test_a_slider_comes_back_without_its_tiles_outlines(coffee):
+    tiles = cut(coffee[:, :399, 100:499], (133, 133))[0].clone()
+    tiles[8] = 30
+    outlined = torch.nn.functional.pad(tiles, (6,) * 4, value=250)
+    outlined[8] = 30
+    apart = torch.nn.functional.pad(outlined, (2,) * 4, value=30)
+    restored = jigsaw.unscramble(jigsaw.render(apart[[4, 0, 7, 8, 2, 6, 1, 5, 3]], in_order(9, 3, "cpu")))
+    assert torch.equal(restored.picture, jigsaw.render(tiles, in_order(9, 3, "cpu")))
+    assert not restored.doubtful

@@ -30,12 +30,12 @@ def test_a_subject_on_a_plain_background_goes_in_the_middle():
     assert put_right(picture, (128, 128))[0]
 
 
-def test_seams_are_broken_where_alike_strangers_meet():
+def test_fine_detail_stops_where_alike_strangers_meet():
     pieces, shape = cut(torch.from_numpy(photographs.gravel()).expand(3, -1, -1), (128, 128))
     true = np.arange(len(pieces)).reshape(shape)
     smoothness = Smoothness(pieces, rotations=False, distance=0)
-    assert smoothness.totals([true]).broken_share == 0
-    assert smoothness.totals([true[::-1, ::-1]]).broken_share > 0.9
+    assert smoothness.totals([true]).likeness > 0.3
+    assert abs(smoothness.totals([true[::-1, ::-1]]).likeness) < 0.1
 
 
 def test_a_gradient_behind_a_subject_is_not_taken_for_a_seam(coffee):

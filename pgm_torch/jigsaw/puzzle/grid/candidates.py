@@ -11,11 +11,14 @@ from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.puzzle.grid.extents import LEAST_SHOWN
 from pgm_torch.jigsaw.puzzle.grid.frames import Frame, background_strip, likely_frames, without_border
 from pgm_torch.jigsaw.puzzle.grid.geometry import Axis, Grid
+from pgm_torch.jigsaw.puzzle.grid.rims import without_rims
 from pgm_torch.jigsaw.puzzle.grid.rulings import Known
 from pgm_torch.jigsaw.puzzle.grid.search import Family, GridSearch
 from pgm_torch.jigsaw.puzzle.problem import Shape
 from pgm_torch.jigsaw.puzzle.weights import score
 
+MOST_GRIDS_SOLVED = 5
+"""Only so many of the best grids are refined, and may be solved."""
 # In pixels: grids whose lines are no further apart count as one.
 _SAME_GRID = 1.5
 # No other frame is sought if a grid with this score covers this share of the picture within its border.
@@ -95,6 +98,15 @@ def _candidate(family: Family, row: int, col: int, grid_score: float) -> Candida
     return Candidate(grid_score, grid, blur, (int(rows.clipped[row]), int(cols.clipped[col])))
 
 
+def _distinct(found: list[Candidate]) -> list[Candidate]:
+    """The best first, without any whose lines are nearly those of a better one."""
+    kept: list[Candidate] = []
+    for candidate in sorted(found, key=lambda candidate: -candidate.score):
+        if not any(candidate.grid.is_like(other.grid, _SAME_GRID) for other in kept):
+            kept.append(candidate)
+    return kept
+
+
 def _best_of(families: list[Family]) -> list[Candidate]:
     """The best of all, and then the best of each family, so that a second board elsewhere is among them."""
     if not families:
@@ -106,11 +118,7 @@ def _best_of(families: list[Family]) -> list[Candidate]:
         for family, values in zip(families, scores)
         for row, col in np.argwhere((values >= lowest) | (values == max(values.max(), 0))).tolist()
     ]
-    kept: list[Candidate] = []
-    for candidate in sorted(found, key=lambda candidate: -candidate.score):
-        if not any(candidate.grid.is_like(other.grid, _SAME_GRID) for other in kept):
-            kept.append(candidate)
-    return kept
+    return _distinct(found)
 
 
 def _closer_frames(pixels: np.ndarray, found: list[Candidate], known: list[Frame]) -> list[Frame]:
@@ -154,6 +162,16 @@ def _with_background_clipped(pixels: np.ndarray, candidate: Candidate) -> Candid
     return candidate._replace(clipped=(clipped[0], clipped[1]))
 
 
+def _within_rims(pixels: np.ndarray, candidate: Candidate) -> Candidate:
+    """What was taken for blur, or for a clipped end, may have been a part of the rims."""
+    grid = without_rims(pixels, candidate.grid)
+    if grid == candidate.grid:
+        return candidate
+    rows_lacking = max(round(grid.rows.end) - candidate.frame.bottom, 0)
+    cols_lacking = max(round(grid.cols.end) - candidate.frame.right, 0)
+    return Candidate(candidate.score, grid, min(candidate.blur, 1), (rows_lacking, cols_lacking))
+
+
 def _plain_axis(length: int, known: Known) -> Axis:
     size = known.size or length // (known.count or 1)
     if not 1 <= size <= length:
@@ -178,6 +196,9 @@ def likely_grids(
     if not is_clear and not region:
         found = _best_of(proposed_families(search, pixels))
     found[:_GRIDS_TRIMMED] = [_with_background_clipped(pixels, candidate) for candidate in found[:_GRIDS_TRIMMED]]
+    if not piece_size:
+        found[:MOST_GRIDS_SOLVED] = [_within_rims(pixels, candidate) for candidate in found[:MOST_GRIDS_SOLVED]]
+        found = _distinct(found)
     if piece_size or shape:
         # It needs no lines, so it is as likely as the picture not being scrambled.
         plain = Grid(_plain_axis(whole.bottom, rows), _plain_axis(whole.right, cols))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pgm_torch.jigsaw.puzzle.grid.extents import Extents
-from pgm_torch.jigsaw.puzzle.grid.profiles import Lines
+from pgm_torch.jigsaw.puzzle.grid.profiles import Lines, Profile
 from pgm_torch.jigsaw.puzzle.grid.rulings import PRICE_OF_A_LINE, Ruling
 from pgm_torch.jigsaw.puzzle.weights import Features
 from pgm_torch.kernels.cpu.jigsaw.lines import STRONGEST_SEGMENT, Choices, Summary, measure_segments, summarize_segments
@@ -20,6 +20,12 @@ _SAME_PITCH = 0.3
 _VERY_FEW = 4
 # In pixels. Tiles that are plotted one by one lie this far apart, and those of a game seldom do.
 _WIDE_GUTTER = 16
+# It takes so many pieces in a row to show that every second one is alike.
+_FEWEST_IN_A_PATTERN = 8
+# In pixels: a blurred line shows in a jump over this distance.
+_SPAN_OF_A_BLUR = 3
+# A grid that is too coarse mostly has two or three true pieces along each of its own.
+_FINER_BY = (2, 3)
 # One seam that is stronger than this says nothing more for a grid.
 _STRONG_SEAM = 0.5
 
@@ -34,6 +40,7 @@ class _Seen(NamedTuple):
     band_beyond: np.ndarray
     evidence: np.ndarray
     stray_line: np.ndarray
+    finer_seams: np.ndarray
     kinship: np.ndarray
 
     @property
@@ -44,21 +51,46 @@ class _Seen(NamedTuple):
 def _stray_lines(cols: Extents) -> np.ndarray:
     """[cols]: the strongest line within a piece, which a grid that is too coarse has."""
     ruling = cols.ruling
-    assert ruling.profile
-    positions = ruling.profile.frame.left + np.arange(len(ruling.profile.strengths))
+    profile = ruling.profile
+    assert profile
+    positions = profile.frame.left + np.arange(len(profile.strengths))
     within_piece = (positions - ruling.origin) % ruling.pitch
-    clear = ruling.profile.span + ruling.blur
+    clear = profile.span + ruling.blur
     is_clear = (within_piece > clear) & (within_piece < ruling.pitch - ruling.gap - clear)
     starts = ruling.at(cols.first)[:, None]
     is_on_board = (positions > starts) & (positions < starts + (cols.cropped + cols.lengths)[:, None] - clear)
-    return np.where(is_on_board & is_clear, ruling.profile.strengths, 0).max(1).clip(max=STRONGEST_SEGMENT)
+    return np.where(is_on_board & is_clear, profile.strengths, 0).max(1).clip(max=STRONGEST_SEGMENT)
+
+
+def _finer_seams(lines: Lines, ruling: Ruling) -> float:
+    """The mean strength of the lines that would halve the pieces, or divide them in three.
+
+    Those may be blurred even if the ruling's own lines, which fall on whole pixels, are sharp.
+    """
+    assert ruling.profile
+    frame = ruling.profile.frame
+    span = max(span for span in lines.spans if span <= _SPAN_OF_A_BLUR)
+    strengths = Profile(lines, frame, span, ruling.gap).strengths
+    means = []
+    for parts in _FINER_BY:
+        if ruling.pitch > parts * (ruling.gap + 2 * span):
+            numbers = np.arange(max(ruling.last, 1))[:, None] + np.arange(1, parts) / parts
+            positions = (ruling.at(numbers) - frame.left).round().astype(int)
+            means.append(strengths.take(positions, mode="clip").mean())
+    return float(np.clip(max(means, default=0), 0, 1))
 
 
 def _kinship(lines: Lines, ruling: Ruling) -> float:
-    """How much more alike neighbouring pieces are than strangers. Enlarged pixels are, and shuffled pieces are not."""
+    """How much more alike nearby pieces are than strangers. Shuffled pieces are not.
+
+    Enlarged pixels are like their neighbours, and the squares of a chessboard are like the next but one.
+    """
     assert ruling.profile
     frame = ruling.profile.frame
-    closer_by = lines.jump_between_strangers(frame) - lines.jump_at_distance(frame, round(ruling.pitch))
+    jump = lines.jump_at_distance(frame, round(ruling.pitch))
+    if frame.right - frame.left >= _FEWEST_IN_A_PATTERN * ruling.pitch:
+        jump = min(jump, lines.jump_at_distance(frame, round(2 * ruling.pitch)))
+    closer_by = lines.jump_between_strangers(frame) - jump
     return float(np.clip(closer_by / ruling.profile.unit, 0, 1))
 
 
@@ -88,6 +120,7 @@ class AxisChoices:
         self.has_seams = ruling.profile is not None
         if self.has_seams:
             self.stray_lines = _stray_lines(extents)
+            self.finer_seams = _finer_seams(lines, ruling)
             self.kinship = _kinship(lines, ruling)
             self.has_no_right_side = extents.on_the_edge[1] | (extents.clipped > 0)
 
@@ -113,6 +146,7 @@ def _look(cols: AxisChoices, rows: AxisChoices) -> _Seen:
         band_beyond=summary.band_beyond,
         evidence=np.log1p(np.maximum((summary.strength - PRICE_OF_A_LINE) * (cols.counts - 1), 0)),
         stray_line=cols.stray_lines[None],
+        finer_seams=np.array(cols.finer_seams),
         kinship=np.array(cols.kinship),
     )
 
@@ -136,9 +170,9 @@ def _of_lines(rows: AxisChoices, cols: AxisChoices) -> Features:
         "weakest seam": np.minimum(np.minimum(one.weakest_seam, other.weakest_seam), _STRONG_SEAM),
         "weakest side": np.minimum(one.weakest_side, other.weakest_side),
         "outer bands": (one.weakest_outer_band + other.weakest_outer_band) / 2,
-        "band beyond": np.maximum(one.band_beyond, other.band_beyond),
         "bands beyond": (one.band_beyond + other.band_beyond) / 2,
         "stray line": np.maximum(one.stray_line, other.stray_line),
+        "seams of a finer grid": (one.finer_seams + other.finer_seams) / 2,
         "kinship of neighbours": np.maximum(one.kinship, other.kinship),
         "kinship, by the evidence": sum(look.kinship * look.evidence for look in looks),
     }
@@ -149,7 +183,6 @@ def _of_shape(rows: AxisChoices, cols: AxisChoices) -> Features:
     are_strips = len(rulings) == 1
     narrower_gap = min(ruling.gap for ruling in rulings)
     wider_gap = max(ruling.gap for ruling in rulings)
-    separators = [ruling.gap + 2 * ruling.blur for ruling in rulings]
     pieces = rows.counts[:, None] * cols.counts
     sides_on_a_frame = rows.sides_on_a_frame[:, None] + cols.sides_on_a_frame
     share_lacking = rows.share_lacking[:, None] + cols.share_lacking
@@ -161,7 +194,6 @@ def _of_shape(rows: AxisChoices, cols: AxisChoices) -> Features:
         "divides the picture exactly": rows.divides_exactly[:, None] & cols.divides_exactly,
         "is clipped": share_lacking > 0,
         "share clipped": share_lacking,
-        "log pieces": np.log(pieces),
         "very few pieces": pieces <= _VERY_FEW,
         "strips": are_strips,
         "smallness of pieces": 1 / sqrt(rows.size * cols.size),
@@ -174,7 +206,6 @@ def _of_shape(rows: AxisChoices, cols: AxisChoices) -> Features:
         "gutters": narrower_gap > 0,
         "gutters on one axis": narrower_gap == 0 and wider_gap > 0,
         "wide gutters": not are_strips and narrower_gap >= _WIDE_GUTTER,
-        "separators differ": log1p(max(separators) - min(separators)),
     }
 
 

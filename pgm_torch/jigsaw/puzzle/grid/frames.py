@@ -31,6 +31,8 @@ _LEAST_SHARE_OF_AN_EDGE = 0.75
 # The most smooth regions that are taken for background, and the least share of the picture that each has.
 _BACKGROUNDS = 6
 _LEAST_BACKGROUND = 0.008
+# So many of the largest may be a window's panel.
+_PANELS = 2
 # The foreground is averaged over a window, which bridges gutters and drops text and outlines. These are its sizes, as
 # shares of the picture, each with the share of foreground that it must hold.
 _WINDOWS = ((0, 0.9), (0.03, 0.55), (0.11, 0.55))
@@ -169,9 +171,9 @@ def _foregrounds(overview: np.ndarray) -> Iterator[np.ndarray]:
     for index in backgrounds:
         foreground = foreground & (labels != index + 1)
         yield foreground
-    if backgrounds:
-        # The largest may be the panel of a window. Then the board is within its box, and a busy desktop is outside.
-        is_panel = labels == backgrounds[0] + 1
+    for index in backgrounds[:_PANELS]:
+        # It may be the panel of a window. Then the board is within its box, and a busy desktop is outside.
+        is_panel = labels == index + 1
         within_panel = np.zeros_like(rough)
         (box,) = ndimage.find_objects(is_panel.astype(np.int8))
         within_panel[box] = ~is_panel[box]

@@ -55,6 +55,10 @@ class Ruling:
         at_last = at_first + max(self.last, 1) * (self.pitch - other.pitch)
         return max(abs(at_first), abs(at_last), abs(self.gap - other.gap)) <= pixels
 
+    def has_lines_of(self, other: "Ruling") -> bool:
+        """Whether both have the very same lines and separator."""
+        return self.is_like(other, 0) and self.blur == other.blur
+
 
 def round_ruling(ruling: Ruling) -> Ruling:
     """On whole pixels, if it is nearly there."""

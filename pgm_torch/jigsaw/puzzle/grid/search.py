@@ -123,9 +123,18 @@ class _Direction:
         best = (distinct(rulings, _MOST_MODELLED, _SAME_RULING) for rulings in (others, echoes))
         return list(chain(of_whole_picture, *best))
 
+    def _exact_divisions(self) -> list[Ruling]:
+        """The best cuts of the whole picture into pieces of whole pixels, with nothing between them."""
+        if not self._lines.spans:
+            return []
+        whole = Profile(self._lines, Frame(0, self._lines.height, 0, self._lines.width))
+        return [ruling for ruling in self._agreeing(even_divisions(whole)) if self._lines.width % ruling.last == 0]
+
     def with_seams(self, rulings: list[Ruling], sides: np.ndarray) -> list[AxisChoices]:
         """For frames that start and end at `sides` [F, 2]."""
         rulings = distinct(rulings, len(rulings), _SAME_RULING)
+        # Where seams are few, details beside them pass for a blur or a gutter. So the plainest cuts always compete.
+        rulings += [exact for exact in self._exact_divisions() if not any(map(exact.has_lines_of, rulings))]
         found = [likely_extents(ruling, sides, self._lines.width, self._known.count) for ruling in rulings]
         return [AxisChoices(self._lines, extents) for extents in found if len(extents.first)]
 
@@ -143,6 +152,12 @@ class _Direction:
         if size:
             ends = [(start, start + size) for start, stop in ends if size <= stop - start < 2 * size]
         return [AxisChoices(self._lines, single_piece(start, stop, sides, width)) for start, stop in ends]
+
+
+def _for_strips(all_choices: list[AxisChoices]) -> list[AxisChoices]:
+    """The first few, and any later ones that divide the picture exactly."""
+    later = all_choices[_MOST_RULINGS_FOR_STRIPS:]
+    return all_choices[:_MOST_RULINGS_FOR_STRIPS] + [choices for choices in later if choices.divides_exactly.any()]
 
 
 def _go_together(rows: AxisChoices, cols: AxisChoices) -> bool:
@@ -196,8 +211,8 @@ class GridSearch:
         all_cols = across.with_seams(col_rulings + across.modelled_on(models, col_frames), col_sides)
         for rows, cols in (
             *(pair for pair in product(all_rows, all_cols) if _go_together(*pair)),
-            *product(all_rows[:_MOST_RULINGS_FOR_STRIPS], across.without_seams(col_sides)),
-            *product(down.without_seams(row_sides), all_cols[:_MOST_RULINGS_FOR_STRIPS]),
+            *product(_for_strips(all_rows), across.without_seams(col_sides)),
+            *product(down.without_seams(row_sides), _for_strips(all_cols)),
         ):
             if rows.counts.max() * cols.counts.max() <= MAX_PIECES:
                 yield Family(rows.extents, cols.extents, describe(rows, cols))
