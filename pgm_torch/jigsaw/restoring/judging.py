@@ -95,4 +95,7 @@ def chance_of_being_right(tried: Attempt, grid_chance: float = 1.0, candidate: C
         return 0.0
     if sum(board.pieces.numel() for board in tried.result.boards) == 1:
         return grid_chance
-    return float(chances([score("right", describe_result(tried, grid_chance, candidate))], may_all_be_wrong=True)[0])
+    log_odds = score("right", describe_result(tried, grid_chance, candidate))
+    chance = float(chances([log_odds], may_all_be_wrong=True)[0])
+    # A result is no surer than its grid.
+    return min(chance, grid_chance)

@@ -20,7 +20,7 @@ _LEAST_CONTINUITY = 0.1
 _DEPTH = 3
 # A board keeps at least so many rows, and so many columns, when a strip is taken from it.
 _FEWEST_ALONG_AN_AXIS = 2
-# In pixels: how far a further piece may reach out of the picture.
+# In pixels: how far a further piece may reach out of the picture, where the pitch is an estimate and no whole number.
 _OVERHANG = 2
 
 
@@ -91,8 +91,9 @@ def without_unmoved_strips(candidate: Candidate, board: Board) -> Candidate:
 
 def _extend_axis(axis: Axis, pixels: np.ndarray, enlargement: float) -> Axis:
     """With all the further pieces that fit, at each end at which uint8 pixels [3, H, W] run on."""
-    before = int((axis.origin + _OVERHANG) // axis.pitch)
-    after = int((pixels.shape[2] + _OVERHANG - axis.end) // axis.pitch)
+    overhang = 0 if axis.is_whole else _OVERHANG
+    before = max(int((axis.origin + overhang) // axis.pitch), 0)
+    after = max(int((pixels.shape[2] + overhang - axis.end) // axis.pitch), 0)
     if not _continues(pixels, round(axis.origin), enlargement):
         before = 0
     if not _continues(pixels, round(axis.end), enlargement):

@@ -16,7 +16,9 @@ _LEAST_OUTSIDE = 0.5
 
 
 def _is_as_smooth(larger: Trial, chosen: Trial) -> bool:
-    return larger.is_scrambled and larger.attempt.after.excess < chosen.attempt.after.excess + _AS_SMOOTH
+    # A few seams may be smoother than the pieces' insides by luck, which sets no bar for a larger board.
+    excess_to_match = max(chosen.attempt.after.excess, 0)
+    return larger.is_scrambled and larger.attempt.after.excess < excess_to_match + _AS_SMOOTH
 
 
 def _completes(larger: Trial, chosen: Trial) -> bool:
@@ -47,13 +49,21 @@ def _without_strips(trials: Trials, chosen: Trial) -> Trial:
     return smaller
 
 
+def _may_be_second_board(other: Candidate, chosen: Candidate) -> bool:
+    """Whether it is a likely grid of some size, which lies mostly outside the chosen one."""
+    # A grid that holds the chosen board owes its score to that board, unless its other lines are nearly as good.
+    if chosen.is_part_of(other) and other.score < chosen.score - _AS_LIKELY:
+        return False
+    area = other.frame.area
+    is_apart = area - chosen.frame.overlap(other.frame) > _LEAST_OUTSIDE * area
+    is_large = area > _LEAST_SECOND_BOARD * chosen.frame.area
+    return other.score > 0 and is_apart and is_large
+
+
 def _is_scrambled_elsewhere(trials: Trials, chosen: Trial, candidates: list[Candidate]) -> bool:
-    """Whether the picture was also scrambled on one of the grids that lie mostly outside the chosen board."""
-    board = chosen.candidate.frame
+    """Whether the picture was also scrambled on the best grid that may be a second board."""
     for candidate in candidates:
-        area = candidate.frame.area
-        is_apart = area - board.overlap(candidate.frame) > _LEAST_OUTSIDE * area
-        if candidate.score > 0 and is_apart and area > _LEAST_SECOND_BOARD * board.area:
+        if _may_be_second_board(candidate, chosen.candidate):
             return trials.solve(candidate).is_scrambled
     return False
 

@@ -116,6 +116,14 @@ def test_a_strip_that_is_nearly_a_whole_piece_is_not_padded_to_one(coffee):
     assert torch.equal(jigsaw.unscramble(image).picture, picture)
 
 
+def test_a_strip_one_pixel_short_of_a_piece_is_no_sign_of_more_pieces(coffee):
+    picture = coffee[:, :258, :300]
+    image = picture.clone()
+    image[:, :, :258] = scrambled(picture[:, :, :258], 43)
+    restored = jigsaw.unscramble(image)
+    assert torch.equal(restored.picture, picture) and not restored.scrambled_elsewhere
+
+
 def test_a_part_of_a_small_board_that_makes_a_picture_is_not_taken_for_all_of_it(coffee):
     tiles = coffee.unfold(1, 200, 200).unfold(2, 200, 200).flatten(1, 2).transpose(0, 1)
     image = jigsaw.render(tiles[[2, 4, 1, 5, 3, 0]], in_order(6, 3, "cpu"))
