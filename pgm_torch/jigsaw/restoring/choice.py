@@ -34,6 +34,8 @@ _MOST_TILES_THAT_FIT_BY_CHANCE = 9
 _MOST_TILES_OF_A_GAME = 100
 _EXTRA_RIMS = (2, 5)
 _WIDEST_RIM = 0.07
+# So is a convincing board, if more than this share of its seams is rough.
+_ROUGH_SHARE_OF_OUTLINES = 0.3
 # Solving cannot make up for lines that score less than this.
 _HOPELESS = -6.0
 # Solving so many pieces is a long wait, as for the squares behind a transparent picture. Their lines must score more.
@@ -120,6 +122,11 @@ class Trials:
             return True
         return self.confidence(best) >= LEAST_CONFIDENCE
 
+    @property
+    def _may_have_rims(self) -> bool:
+        """Two outlines meet perfectly, so a wrong board may look convincing. Its other seams are rough, though."""
+        return not self._is_convincing or self._best.attempt.after.rough_share > _ROUGH_SHARE_OF_OUTLINES
+
     def grid_chance(self, trial: Trial) -> float:
         """That its grid is a right one. Trials that agree share their chances."""
         of_trials = chances([other.score for other in self.made], may_all_be_wrong=True)
@@ -161,7 +168,7 @@ class Trials:
         if prod(candidate.grid.shape) > _MOST_TILES_OF_A_GAME or min(candidate.grid.shape) == 1:
             return
         for rim in _EXTRA_RIMS:
-            if not self._is_convincing and rim <= _WIDEST_RIM * min(candidate.grid.piece_size):
+            if self._may_have_rims and rim <= _WIDEST_RIM * min(candidate.grid.piece_size):
                 self.made.append(self.solve(candidate._replace(extra_rim=rim)))
 
     def clearly_better(self, told: Trial, rival: Candidate) -> Trial:

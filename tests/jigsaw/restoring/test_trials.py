@@ -50,3 +50,16 @@ def test_a_part_whose_seams_are_smooth_by_luck_gives_way_to_the_whole_board(coff
     whole = with_excess(trials.solve(candidate(5, 4, 6)), 0.05)
     trials.made = [part, whole]
     assert with_surroundings(trials, part, []).candidate == whole.candidate
+
+
+def test_a_convincing_board_is_solved_again_without_rims_if_its_seams_are_rough(coffee, monkeypatch):
+    monkeypatch.setattr(Trials, "confidence", lambda trials, trial: 1.0)
+    plain = scrambled(coffee)
+    outlined = plain.clone()
+    outlined[:, ::TILE] = 10
+    outlined[:, :, ::TILE] = 10
+    assert trials_on(outlined).best_of([candidate(10, 4, 6)]).candidate.extra_rim == 2
+
+    trials = trials_on(plain)
+    trials.best_of([candidate(10, 4, 6)])
+    assert len(trials.made) == 1
