@@ -8,10 +8,7 @@ from pgm_torch.jigsaw.puzzle import Grid, Result
 from pgm_torch.jigsaw.restoring.attempts import Attempt
 
 LEAST_CONFIDENCE = 0.9
-"""A result with less confidence than this is doubtful.
-
-On fresh cases from the training pictures, that leaves 0.6% wrong in silence, and 5% right with a warning.
-"""
+"""A result with less confidence than this is doubtful. A higher bar would warn of many more that are right."""
 
 
 @dataclass(frozen=True)

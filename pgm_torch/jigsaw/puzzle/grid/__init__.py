@@ -7,6 +7,7 @@
 4. `extents` proposes the lines at which the board starts and ends.
 5. `search` pairs the choices of both axes, `features` describes each grid that results, and `candidates` ranks them
    by the fitted weights.
+6. `rims` finds what a game has drawn round every tile of the best grids, so that it is cut away with the gutters.
 
 A picture of loose pieces on a plain background has no grid; `scattered` finds their `outlines`.
 """
