@@ -194,8 +194,9 @@ def _box_of_tile(case: Case, place: int) -> tuple[int, int, int, int]:
     assert case.grid
     rows = case.grid.rows
     cols = case.grid.cols
-    top = round(place // cols.count * rows.pitch)
-    left = round(place % cols.count * cols.pitch)
+    row, col = divmod(place, cols.count)
+    top = int(rows.starts(case.image.height)[row])
+    left = int(cols.starts(case.image.width)[col])
     return left, top, left + cols.size - 1, top + rows.size - 1
 
 
