@@ -12,13 +12,7 @@ from pgm_torch.jigsaw.puzzle.damage import Damage, from_pillow, to_pillow
 from pgm_torch.jigsaw.puzzle.grid.candidates import likely_grids
 from pgm_torch.jigsaw.puzzle.pieces import cut, in_order
 from pgm_torch.jigsaw.training.disguises import KINDS
-
-
-def scrambled(image, size, seed=0, damage=None, **options):
-    pieces, (truth,) = jigsaw.scramble(image, size, seed=seed, **options)
-    cols = truth.pieces.shape[1]
-    pieces = (damage or Damage()).done_to(pieces, cols, np.random.default_rng(0))
-    return jigsaw.render(pieces, in_order(len(pieces), cols, "cpu"))
+from tests.jigsaw.restoring.scrambling import scrambled
 
 
 def difference(picture, original):

@@ -2,11 +2,10 @@
 
 import torch
 
-from pgm_torch import jigsaw
 from pgm_torch.jigsaw.puzzle import Axis, Candidate, Grid
-from pgm_torch.jigsaw.puzzle.pieces import in_order
 from pgm_torch.jigsaw.restoring import Request, Trials, with_surroundings
 from pgm_torch.jigsaw.restoring.judging import chance_of_being_right
+from tests.jigsaw.restoring.scrambling import scrambled
 
 TILE = 100
 
@@ -19,20 +18,15 @@ def trials_on(image):
     return Trials(image, Request(options={"seed": 0}), keeps_shape=True)
 
 
-def scrambled(picture):
-    pieces = jigsaw.scramble(picture, TILE)[0]
-    return jigsaw.render(pieces, in_order(len(pieces), picture.shape[2] // TILE, "cpu"))
-
-
 def test_a_result_is_no_surer_than_its_grid(coffee):
-    trial = trials_on(scrambled(coffee)).solve(candidate(10, 4, 6))
+    trial = trials_on(scrambled(coffee, TILE)).solve(candidate(10, 4, 6))
     assert chance_of_being_right(trial.attempt, 1.0, trial.candidate) > 0.9
     assert chance_of_being_right(trial.attempt, 0.6, trial.candidate) <= 0.6
 
 
 def test_a_weak_grid_that_holds_the_chosen_board_is_no_second_board(coffee):
     image = torch.full((3, 900, 600), 240, dtype=torch.uint8)
-    image[:, :400] = scrambled(coffee)
+    image[:, :400] = scrambled(coffee, TILE)
     board, whole_page = candidate(15, 4, 6), candidate(10, 9, 6)
     trials = trials_on(image)
     assert trials.solve(whole_page).is_scrambled
@@ -45,7 +39,7 @@ def test_a_part_whose_seams_are_smooth_by_luck_gives_way_to_the_whole_board(coff
         after = trial.attempt.after._replace(excess=excess)
         return trial._replace(score=10, attempt=trial.attempt._replace(after=after))
 
-    trials = trials_on(scrambled(coffee))
+    trials = trials_on(scrambled(coffee, TILE))
     part = with_excess(trials.solve(candidate(5, 2, 2)), -0.3)
     whole = with_excess(trials.solve(candidate(5, 4, 6)), 0.05)
     trials.made = [part, whole]
@@ -54,7 +48,7 @@ def test_a_part_whose_seams_are_smooth_by_luck_gives_way_to_the_whole_board(coff
 
 def test_a_convincing_board_is_solved_again_without_rims_if_its_seams_are_rough(coffee, monkeypatch):
     monkeypatch.setattr(Trials, "confidence", lambda trials, trial: 1.0)
-    plain = scrambled(coffee)
+    plain = scrambled(coffee, TILE)
     outlined = plain.clone()
     outlined[:, ::TILE] = 10
     outlined[:, :, ::TILE] = 10
