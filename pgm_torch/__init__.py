@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from pgm_torch.io.models.bif_writer import write_bif
     from pgm_torch.io.models.uai import read_uai
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Beliefs",
     "FactorGraph",

@@ -7,17 +7,19 @@ from pathlib import Path
 
 import pytest
 import torch
+from pyarrow.parquet import read_table
 
 from pgm_torch import jigsaw
 from pgm_torch.cli.parsing import parse
+from pgm_torch.jigsaw.puzzle.weights import as_json, weights
 from pgm_torch.jigsaw.seams import measure_seams
 from tests.promises.test_surface import breaks
 
-# Both of these releases call themselves 0.1.0, so the second goes by its commit.
-FIRST, SECOND = "0.1.0", "d6aea12"
+# The second release calls itself 0.1.0 too, and the third 0.2.0.
+FIRST, SECOND, THIRD = "0.1.0", "d6aea12", "7acf883"
 
 
-@pytest.fixture(autouse=True, params=[FIRST, SECOND])
+@pytest.fixture(autouse=True, params=[FIRST, SECOND, THIRD])
 def release(request, run):
     """Copy a release's files into the folder in which commands run."""
     shutil.copytree(Path(__file__).parent / request.param, ".", dirs_exist_ok=True)
@@ -34,7 +36,9 @@ def test_a_preset(release, run):
     settings = {
         FIRST: {"max_guesses": 500, "box": (3, 3), "damping": 0.25},
         SECOND: {"restarts": 2, "elimination": "locked", "format": "jsonl"},
-    }[release] | {"method": "sum-product", "rounds": 40, "finish": True}
+        THIRD: {"method": "sinkhorn", "balancing_steps": 3, "format": "csv"},
+    }[release]
+    settings = {"method": "sum-product", "rounds": 40, "finish": True} | settings
     options = parse(["--config", "preset.toml"], "sudoku solve")
     assert {name: getattr(options, name) for name in settings} == settings
     assert "6 solved" in run("sudoku", "solve", "puzzles.txt", "--config", "preset.toml").err
@@ -54,11 +58,23 @@ def test_a_key_still_scores_its_puzzle(run):
     assert torch.equal(picture, jigsaw.read_image("pictures/waves0.png"))
 
 
-@pytest.mark.parametrize("release", [SECOND], indirect=True)
-def test_weights_give_the_costs_that_they_gave_in_their_release():
+@pytest.mark.parametrize(
+    ("release", "expected"),
+    [(SECOND, [69.985, 68.357, 71.517]), (THIRD, [69.093, 68.494, 66.685])],
+    indirect=["release"],
+)
+def test_weights_give_the_costs_that_they_gave_in_their_release(expected):
     pieces, _ = jigsaw.scramble(jigsaw.read_image("pictures/waves0.png"), 8)
     costs = measure_seams(pieces, False, "weights.pt", tabled=True).table
-    assert costs[0, 0, 1:4].tolist() == pytest.approx([69.985, 68.357, 71.517], abs=0.01)
+    assert costs[0, 0, 1:4].tolist() == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize("release", [THIRD], indirect=True)
+def test_restoring_weights_still_name_every_stage_and_feature():
+    """A file from `fit-restoring` takes the place of the shipped one."""
+    stored, shipped = load("restoring.json"), json.loads(as_json(weights()))
+    assert (stored["format"], stored["version"]) == (shipped["format"], shipped["version"])
+    assert all(set(features) <= set(shipped["weights"][stage]) for stage, features in stored["weights"].items())
 
 
 def test_an_evaluation_is_written_as_it_was(run):
@@ -81,6 +97,11 @@ def test_an_evaluation_is_written_as_it_was(run):
         (SECOND, "sudoku solve puzzles.txt --chunk-size 2 --method sinkhorn --finish", "answers.json", b"solved"),
         (SECOND, "jigsaw evaluate pictures --piece-size 8", "scores.json", b"waves0"),
         (SECOND, "infer model.uai --evidence rows.csv", "posteriors.csv", b"first"),
+        (THIRD, "sudoku solve puzzles.txt --chunk-size 2", "answers.txt", b"1"),
+        (THIRD, "sudoku solve puzzles.csv --chunk-size 2 --check-unique", "answers.csv", b"id"),
+        (THIRD, "sudoku solve puzzles.txt --chunk-size 2 --method sinkhorn --finish", "answers.json", b"solved"),
+        (THIRD, "jigsaw evaluate pictures --piece-size 8", "scores.json", b"waves0"),
+        (THIRD, "infer model.uai --evidence rows.csv", "posteriors.csv", b"first"),
     ],
     indirect=["release"],
 )
@@ -91,6 +112,21 @@ def test_a_broken_run_resumes(command, output, kept, run):
     assert run(*command.split(), "--device", "cpu", "-o", output, "--resume").status == 0
     run(*command.split(), "--device", "cpu", "-o", f"whole_{output}")
     assert Path(output).read_bytes() == Path(f"whole_{output}").read_bytes().replace(kept, mark, 1)
+
+
+@pytest.mark.parametrize("release", [THIRD], indirect=True)
+@pytest.mark.parametrize(
+    ("source", "output", "read"),
+    [
+        ("objects.jsonl", "objects.csv", Path.read_bytes),
+        ("objects.jsonl", "judged.jsonl", Path.read_bytes),
+        ("objects.jsonl", "objects.parquet", read_table),
+        ("puzzles.txt", "answers.npy", Path.read_bytes),
+    ],
+)
+def test_a_broken_run_ends_as_its_release_would_have_ended_it(source, output, read, run):
+    assert run("sudoku", "solve", source, "--chunk-size", 2, "--device", "cpu", "-o", output, "--resume").status == 0
+    assert read(Path(output)) == read(Path(f"finished_{output}"))
 
 
 def test_an_option_that_is_newer_than_the_run_must_have_its_default(run):
