@@ -1,6 +1,6 @@
 """Pictures of jigsaws: the sheet of a solved puzzle, and doubtful seams.
 
-They are drawn without matplotlib, which takes longer to import than most puzzles take to solve.
+They are drawn without matplotlib and torchvision, each of which takes longer to import than most puzzles take to solve.
 """
 
 import numpy as np
@@ -8,8 +8,9 @@ import torch
 from PIL import Image, ImageColor, ImageDraw, ImageFont
 from torch import Tensor
 
+from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw import Board, render
-from pgm_torch.jigsaw.puzzle import from_pillow, in_order, to_board, to_pillow
+from pgm_torch.jigsaw.puzzle import in_order, to_board
 from pgm_torch.jigsaw.scores import as_placements, overlay, upright
 from pgm_torch.report.colours import BAD
 
@@ -26,18 +27,23 @@ _MARK_OPACITY = 204
 _PIECE_WIDTHS_PER_MARK = 14
 
 
-def _resize_to_fit(picture: Image.Image, width: int, height: int) -> Image.Image:
-    """`picture` at the largest size that fits, in its own proportions."""
+def _resize_to_fit(image: Tensor, width: int, height: int) -> Image.Image:
+    """A uint8 image [3, H, W] at the largest size that fits, in its own proportions."""
+    picture = Image.fromarray(to_numpy(image.permute(1, 2, 0)))
     scale = min(width / picture.width, height / picture.height)
     size = max(1, round(scale * picture.width)), max(1, round(scale * picture.height))
     return picture.resize(size, Image.Resampling.BILINEAR)
+
+
+def _as_tensor(picture: Image.Image) -> Tensor:
+    return torch.from_numpy(np.array(picture)).permute(2, 0, 1)
 
 
 def shrunk(image: Tensor) -> Tensor:
     """A uint8 image [3, H, W], reduced if it is too large for an animation."""
     if max(image.shape[1:]) <= _LONGEST_SIDE:
         return image
-    return from_pillow(_resize_to_fit(to_pillow(image), _LONGEST_SIDE, _LONGEST_SIDE))
+    return _as_tensor(_resize_to_fit(image, _LONGEST_SIDE, _LONGEST_SIDE))
 
 
 def _with_marks(picture: Image.Image, is_marked: np.ndarray) -> Image.Image:
@@ -68,7 +74,7 @@ def sheet(pieces: Tensor, solved: Board, truth: Board, caption: str) -> Tensor:
     """One picture [3, H, W] of uint8 pieces [P, 3, h, w]: scrambled, solved, original, and with errors marked."""
 
     def panel(board: Board) -> Image.Image:
-        return _resize_to_fit(to_pillow(render(pieces, board)), _PANEL_WIDTH, _MOST_PANEL_HEIGHT)
+        return _resize_to_fit(render(pieces, board), _PANEL_WIDTH, _MOST_PANEL_HEIGHT)
 
     (placement,), (true_placement,), count = as_placements(solved, truth)
     placement = upright(placement, true_placement, count)
@@ -79,7 +85,7 @@ def sheet(pieces: Tensor, solved: Board, truth: Board, caption: str) -> Tensor:
         "original": panel(truth),
     }
     panels[f"errors: {is_wrong.sum()} of {count} pieces"] = _with_marks(panels["solved"], is_wrong)
-    return from_pillow(_side_by_side(panels, caption))
+    return _as_tensor(_side_by_side(panels, caption))
 
 
 def _tint_upright_seams(picture: Tensor, confidence: Tensor, has_piece: Tensor) -> None:

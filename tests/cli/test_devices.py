@@ -117,7 +117,7 @@ def test_the_measured_rate_chooses_the_device_unless_one_is_given(seconds_each, 
     assert slow_clock.events == events
 
 
-def test_a_jigsaw_waits_once_for_each_board_that_it_decodes_and_never_for_a_generation(cat):
+def test_a_jigsaw_waits_once_for_each_board_that_it_decodes_and_scores_each_generation_on_the_device(cat):
     pieces, _ = jigsaw.scramble(cat, 50)
 
     def waits(method, **options):
@@ -125,7 +125,8 @@ def test_a_jigsaw_waits_once_for_each_board_that_it_decodes_and_never_for_a_gene
             result = jigsaw.solve(pieces, (6, 9), method, device=DEVICE, **options)
         return device.waits.total(), len(result.history)
 
-    assert waits("genetic", generations=1)[0] == waits("genetic", generations=5)[0]
+    # The population goes there in one copy, and its costs come back in another.
+    assert waits("genetic", generations=5)[0] - waits("genetic", generations=1)[0] == 2 * 4
     (few, few_boards), (more, more_boards) = (waits("bp", rounds=rounds, anchors={0: (0, 0)}) for rounds in (1, 12))
     assert more - few == more_boards - few_boards > 0
     assert waits("bp", rounds=1) == waits("bp", rounds=12)  # Both are one pass on the torus.

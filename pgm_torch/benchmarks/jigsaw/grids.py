@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
+from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image
 
 from pgm_torch import InputError, jigsaw
 from pgm_torch.benchmarks.setting import Rows, Setting
-from pgm_torch.jigsaw.puzzle.damage import Damage, compress_lossily, from_pillow, to_pillow
+from pgm_torch.jigsaw.puzzle.damage import Damage, compress_lossily
 from pgm_torch.jigsaw.puzzle.grid.candidates import likely_grids
 from pgm_torch.jigsaw.puzzle.pieces import in_order
 from pgm_torch.jigsaw.training.cases import RESTORED, Case
@@ -23,12 +24,12 @@ _LARGE_PICTURE_PIXELS = 12_000_000
 
 def _photographs(setting: Setting) -> list[Image.Image]:
     paths = [path for photographs in setting.photographs("mit432", "mcgill540").values() for path in photographs]
-    return [to_pillow(jigsaw.read_image(path)) for path in paths]
+    return [to_pil_image(jigsaw.read_image(path)) for path in paths]
 
 
 def _try_to_restore(image: Image.Image, setting: Setting) -> jigsaw.Restored | None:
     try:
-        return jigsaw.unscramble(from_pillow(image), device=setting.device)
+        return jigsaw.unscramble(pil_to_tensor(image), device=setting.device)
     except InputError:
         return None
 
@@ -89,7 +90,7 @@ def piece_size(setting: Setting) -> Rows:
         found = []
         for photograph in _photographs(setting):
             for size in (16, 21, 28, 32, 45, 64, 90, 128):
-                pieces = jigsaw.scramble(from_pillow(photograph), size, seed=setting.seed)[0]
+                pieces = jigsaw.scramble(pil_to_tensor(photograph), size, seed=setting.seed)[0]
                 cols = photograph.width // size
                 pieces = damage.done_to(pieces, cols, np.random.default_rng(setting.seed))
                 best = likely_grids(jigsaw.render(pieces, in_order(len(pieces), cols, pieces.device)))[:1]
@@ -103,7 +104,7 @@ def grid_time(setting: Setting) -> Rows:
     case = window(photograph.resize((1200, 900)), np.random.default_rng(setting.seed))
     assert case.grid
     width = isqrt(_LARGE_PICTURE_PIXELS * case.image.width // case.image.height)
-    image = from_pillow(case.image.resize((width, _LARGE_PICTURE_PIXELS // width)))
+    image = pil_to_tensor(case.image.resize((width, _LARGE_PICTURE_PIXELS // width)))
     seconds = setting.race({"find": partial(likely_grids, image)})["find"]
     yield {
         "pixels": image[0].numel(),

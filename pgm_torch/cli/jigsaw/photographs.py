@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from PIL import Image
+from torchvision.transforms.v2.functional import to_pil_image
 
 from pgm_torch.cli.console import note
 from pgm_torch.common.progress import track_progress
 from pgm_torch.io.images import list_images, read_image
-from pgm_torch.jigsaw.puzzle import to_pillow
 
 # All pictures are held in memory, so each is shrunk to this.
 _LONGEST_SIDE = 2048
@@ -24,6 +24,6 @@ def list_photographs(folder: str) -> list[Path]:
 def read_photographs(paths: list[Path]) -> list[Image.Image]:
     photographs = []
     for path in track_progress(paths, "reading pictures"):
-        photographs.append(to_pillow(read_image(path)))
+        photographs.append(to_pil_image(read_image(path)))
         photographs[-1].thumbnail((_LONGEST_SIDE, _LONGEST_SIDE), Image.Resampling.LANCZOS)
     return photographs

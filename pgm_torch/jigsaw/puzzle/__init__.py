@@ -18,7 +18,7 @@ from pgm_torch.jigsaw.puzzle.board import (
     turn_placement,
     turn_variants,
 )
-from pgm_torch.jigsaw.puzzle.damage import Damage, compress_lossily, from_pillow, to_pillow
+from pgm_torch.jigsaw.puzzle.damage import Damage, compress_lossily
 from pgm_torch.jigsaw.puzzle.grid.candidates import MOST_GRIDS_SOLVED, Candidate, likely_grids, proposed_families
 from pgm_torch.jigsaw.puzzle.grid.frames import Frame, likely_frames
 from pgm_torch.jigsaw.puzzle.grid.geometry import Axis, Grid
@@ -81,7 +81,6 @@ __all__ = [
     "compress_lossily",
     "cut",
     "edge_strips",
-    "from_pillow",
     "in_order",
     "likely_frames",
     "likely_grids",
@@ -100,7 +99,6 @@ __all__ = [
     "straight_line_strength",
     "to_board",
     "to_lab",
-    "to_pillow",
     "to_placement",
     "to_rgb",
     "turn_pieces",

@@ -4,22 +4,12 @@ import io
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from PIL import Image
 from torch import Tensor
 
 from pgm_torch.common.errors import InputError, check_integer
 from pgm_torch.common.limits import MAX_PIXELS
-from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.puzzle.pieces import cut, in_order, render
-
-
-def to_pillow(image: Tensor) -> Image.Image:
-    return Image.fromarray(to_numpy(image.permute(1, 2, 0)))
-
-
-def from_pillow(image: Image.Image) -> Tensor:
-    return torch.from_numpy(np.array(image.convert("RGB"))).permute(2, 0, 1)
 
 
 def compress_lossily(image: Image.Image, quality: int, codec: str = "JPEG") -> Image.Image:
@@ -47,14 +37,16 @@ class Damage:
         if 2 * self.erode >= min(height, width):
             raise InputError(f"eroding {self.erode} px on each side leaves nothing of pieces of {height}x{width} px")
         if self.enlarge != 1 or self.noise or self.quality:
+            from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image  # It takes seconds to import.
+
             board = in_order(len(pieces), cols, pieces.device)
             size = cols * width, len(board.pieces) * height
             check_integer("the pixels of the enlarged picture", size[0] * size[1], 1, MAX_PIXELS)
-            sheet = to_pillow(render(pieces, board)).resize(size, self.resampling)
+            sheet = to_pil_image(render(pieces, board).cpu()).resize(size, self.resampling)
             if self.noise:
                 noisy = np.asarray(sheet) + self.noise * rng.standard_normal((*size[::-1], 3), np.float32)
                 sheet = Image.fromarray(noisy.round().clip(0, 255).astype(np.uint8))
             if self.quality:
                 sheet = compress_lossily(sheet, self.quality, self.codec)
-            pieces = cut(from_pillow(sheet), (height, width))[0][: len(pieces)]
+            pieces = cut(pil_to_tensor(sheet), (height, width))[0][: len(pieces)]
         return pieces[:, :, self.erode : height - self.erode, self.erode : width - self.erode]

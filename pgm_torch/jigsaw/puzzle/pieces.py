@@ -17,8 +17,6 @@ from pgm_torch.jigsaw.puzzle.problem import Shape
 
 # JPEG's own colour space, so that its damage to chroma stays out of luma.
 YCBCR = ((0.299, 0.587, 0.114), (-0.1687, -0.3313, 0.5), (0.5, -0.4187, -0.0813))
-_XYZ = ((0.412453, 0.357580, 0.180423), (0.212671, 0.715160, 0.072169), (0.019334, 0.119193, 0.950227))
-_D65_WHITE = (0.95047, 1.0, 1.08883)
 # How far beyond 0 and 1 a float pixel may be.
 _ROUNDING = 1e-3
 
@@ -87,13 +85,10 @@ def unit_range(pixels: Tensor) -> Tensor:
 
 
 def to_lab(rgb: Tensor) -> Tensor:
-    """CIELAB [..., 3, H, W], of sRGB floats in [0, 1]. The constants are those of the two standards."""
-    rgb = rgb.double()  # In float32 the product would use TF32 on a GPU.
-    linear = torch.where(rgb > 0.04045, ((rgb + 0.055) / 1.055) ** 2.4, rgb / 12.92)
-    to_xyz = rgb.new_tensor(_XYZ) / rgb.new_tensor(_D65_WHITE)[:, None]
-    xyz = torch.einsum("dc,...chw->...dhw", to_xyz, linear)
-    x, y, z = torch.where(xyz > 0.008856, xyz ** (1 / 3), 7.787 * xyz + 4 / 29).unbind(-3)
-    return torch.stack([116 * y - 16, 500 * (x - y), 200 * (y - z)], -3).float()
+    """CIELAB [..., 3, H, W], of sRGB floats in [0, 1]."""
+    from kornia.color import rgb_to_lab
+
+    return rgb_to_lab(rgb.double()).float()  # On a GPU, kornia's convolution would use TF32 for floats.
 
 
 def resize_image(image: Tensor, size: Shape) -> Tensor:

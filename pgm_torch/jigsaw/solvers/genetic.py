@@ -79,8 +79,7 @@ def solve(
     check_number("mutation", mutation, 0, 1)
     seams = measure_seams(problem.pieces, problem.rotations, measure, tabled=True)
     problem = replace(problem, shape=problem.shape or place(seams, None).shape)
-    # Children grow on the host, so scoring them there spares each generation two waits for the device.
-    table = _relative_costs(seams).cpu()
+    table = _relative_costs(seams)
     device = problem.pieces.device
     _, buddies = buddies_among(seams, np.ones((4, seams.variants), bool))
 
@@ -89,7 +88,7 @@ def solve(
     best_cost = np.inf
     best = placements[0]
     for generation in track_progress(range(generations + 1), "generations"):
-        table_entries = torch.from_numpy(np.stack(placements) % table.shape[1])  # A hole is the last.
+        table_entries = torch.from_numpy(np.stack(placements) % table.shape[1]).to(device)  # A hole is the last.
         costs = to_numpy(board_costs(table, table_entries, torch.float64))
         ranking = costs.argsort(kind="stable")
         if costs.min() < best_cost:

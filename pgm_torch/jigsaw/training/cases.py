@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 from PIL import Image
 from torch import Tensor
+from torchvision.transforms.v2.functional import to_pil_image
 
-from pgm_torch.jigsaw.puzzle import Axis, Board, Grid, to_pillow
+from pgm_torch.jigsaw.puzzle import Axis, Board, Grid
 from pgm_torch.jigsaw.restoring import Restored
 
 RESTORED = 0.9
@@ -77,7 +78,7 @@ class Case:
         if self.grid and cut and not self.are_turned:
             return self.share_followed_home(cut, board)
         pictures = (picture.rot90(turns, (1, 2)) for turns in range(4 if self.are_turned else 1))
-        return max(self._share_alike(to_pillow(picture.cpu())) for picture in pictures)
+        return max(self._share_alike(to_pil_image(picture.cpu())) for picture in pictures)
 
     def _share_alike(self, picture: Image.Image) -> float:
         """By small copies of the tiles, and of their places in the picture."""

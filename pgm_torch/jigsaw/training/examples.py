@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from PIL import Image, ImageEnhance
 from torch import Tensor
+from torchvision.transforms.v2.functional import pil_to_tensor
 
-from pgm_torch.jigsaw.puzzle import Damage, compress_lossily, cut, from_pillow
+from pgm_torch.jigsaw.puzzle import Damage, compress_lossily, cut
 from pgm_torch.jigsaw.training.artwork import drawing, page_of_text
 from pgm_torch.jigsaw.training.chance import by_chance
 
@@ -90,6 +91,6 @@ def example(photographs: Sequence[Image.Image], rng: np.random.Generator) -> Ten
         image = drawing(rng, cols * width, rows * height)
     else:
         image = _crop(photographs[int(rng.integers(len(photographs)))], cols * width, rows * height, rng)
-    pieces = cut(from_pillow(image), (height, width))[0]
+    pieces = cut(pil_to_tensor(image), (height, width))[0]
     order = torch.from_numpy(rng.permutation(rows * cols))
     return damage.done_to(pieces[order], cols, rng)[order.argsort()].unflatten(0, (rows, cols))

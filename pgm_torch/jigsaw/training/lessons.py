@@ -7,6 +7,7 @@ from math import prod
 import numpy as np
 from PIL import Image
 from torch import Tensor
+from torchvision.transforms.v2.functional import pil_to_tensor
 
 from pgm_torch.jigsaw.puzzle import (
     Axis,
@@ -14,7 +15,6 @@ from pgm_torch.jigsaw.puzzle import (
     Family,
     GridSearch,
     Known,
-    from_pillow,
     likely_grids,
     proposed_families,
     score,
@@ -53,7 +53,7 @@ _MOST_PIECES_SOLVED = 800
 
 
 def _image(example: Example) -> Tensor:
-    return from_pillow(example.image if isinstance(example, Case) else example)
+    return pil_to_tensor(example.image if isinstance(example, Case) else example)
 
 
 def _is_scattered(example: Example) -> bool:

@@ -5,8 +5,9 @@ from itertools import product
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFilter
+from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image
 
-from pgm_torch.jigsaw.puzzle import Axis, Grid, compress_lossily, from_pillow, to_pillow
+from pgm_torch.jigsaw.puzzle import Axis, Grid, compress_lossily
 from pgm_torch.jigsaw.training.artwork import random_colour, random_font, random_words
 from pgm_torch.jigsaw.training.cases import Case
 from pgm_torch.jigsaw.training.chance import by_chance
@@ -75,8 +76,8 @@ def laid_on(case: Case, background: Image.Image, left: int, top: int) -> Case:
 
 def _with_tiles_on(case: Case, background: Image.Image, grid: Grid) -> Case:
     assert case.grid
-    pieces = case.grid.cut(from_pillow(case.image)).unbind()
-    return replace(case, image=to_pillow(grid.paste(from_pillow(background), pieces)), grid=grid)
+    pieces = case.grid.cut(pil_to_tensor(case.image)).unbind()
+    return replace(case, image=to_pil_image(grid.paste(pil_to_tensor(background), pieces)), grid=grid)
 
 
 def tiles_laid_on(case: Case, background: Image.Image, left: int, top: int) -> Case:

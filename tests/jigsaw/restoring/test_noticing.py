@@ -3,15 +3,15 @@ import pytest
 import torch
 from PIL import Image
 from skimage import data as photographs
+from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image
 
-from pgm_torch.jigsaw.puzzle import from_pillow, to_pillow
 from pgm_torch.jigsaw.restoring import looks_scrambled
 from pgm_torch.jigsaw.training.disguises import KINDS
 
 
 @pytest.mark.parametrize("name", ["astronaut", "brick", "checkerboard", "moon", "page", "rocket"])
 def test_straight_lines_alone_do_not_look_scrambled(name):
-    assert not looks_scrambled(from_pillow(Image.fromarray(getattr(photographs, name)())))
+    assert not looks_scrambled(pil_to_tensor(Image.fromarray(getattr(photographs, name)()).convert("RGB")))
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 40), (9, 2)])
@@ -21,5 +21,5 @@ def test_tiny_pictures_do_not_look_scrambled(shape):
 
 @pytest.mark.parametrize("kind", ["window", "gutters", "strips"])
 def test_disguised_boards_look_scrambled(kind, coffee):
-    case = KINDS[kind](to_pillow(coffee), np.random.default_rng(0))
-    assert looks_scrambled(from_pillow(case.image))
+    case = KINDS[kind](to_pil_image(coffee), np.random.default_rng(0))
+    assert looks_scrambled(pil_to_tensor(case.image))

@@ -6,9 +6,10 @@ import torch
 from matplotlib.figure import Figure
 from PIL import Image
 from skimage import data as photographs
+from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image
 
 from pgm_torch import InputError, jigsaw
-from pgm_torch.jigsaw.puzzle.damage import Damage, from_pillow, to_pillow
+from pgm_torch.jigsaw.puzzle.damage import Damage
 from pgm_torch.jigsaw.puzzle.grid.candidates import likely_grids
 from pgm_torch.jigsaw.puzzle.pieces import cut, in_order
 from pgm_torch.jigsaw.training.disguises import KINDS
@@ -29,13 +30,13 @@ def test_the_likeliest_grid_has_the_piece_size(size, coffee):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_disguise_is_seen_through(kind, coffee):
-    cases = [KINDS[kind](to_pillow(coffee), np.random.default_rng(seed)) for seed in range(2)]
-    assert min(case.share_in_place(jigsaw.unscramble(from_pillow(case.image))) for case in cases) > 0.8
+    cases = [KINDS[kind](to_pil_image(coffee), np.random.default_rng(seed)) for seed in range(2)]
+    assert min(case.share_in_place(jigsaw.unscramble(pil_to_tensor(case.image))) for case in cases) > 0.8
 
 
 def test_the_benchmarks_judge_can_fail(coffee):
-    case = KINDS["gutters"](to_pillow(coffee), np.random.default_rng(0))
-    assert case.share_in_place(jigsaw.unscramble(from_pillow(case.image), method="stochastic", steps=1)) < 0.5
+    case = KINDS["gutters"](to_pil_image(coffee), np.random.default_rng(0))
+    assert case.share_in_place(jigsaw.unscramble(pil_to_tensor(case.image), method="stochastic", steps=1)) < 0.5
 
 
 @pytest.mark.parametrize("hint", [{}, {"piece_size": 50}, {"shape": (8, 12)}, {"region": (7, 5, 400, 600)}])
@@ -236,7 +237,7 @@ def test_tiles_that_matplotlib_has_plotted_one_by_one_are_restored(axes, coffee)
         panel.set_title(f"tile {number}")
     figure.tight_layout()
     figure.savefig(file := io.BytesIO(), format="png")
-    restored = jigsaw.unscramble(from_pillow(Image.open(file).convert("RGB")))
+    restored = jigsaw.unscramble(pil_to_tensor(Image.open(file).convert("RGB")))
     assert restored.grid.shape == (3, 3) and not restored.doubtful
     assert difference(restored.picture, square) < 4
 
