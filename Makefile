@@ -35,8 +35,17 @@ bench: $(READY)
 	$(BIN)/python scripts/benchmark.py $(if $(DEVICE),--device $(DEVICE)) $(ARGS)
 
 # Checks every kernel against the CPU, and times the main jobs on both. With no GPU it exits with 2.
+# Given a PYTHON that has torch, it installs nothing.
+ifeq ($(origin PYTHON),file)
+GPU_PYTHON := $(BIN)/python
 check-gpu: $(READY)
-	@$(BIN)/python -m pgm_torch check-gpu $(ARGS)
+else
+GPU_PYTHON := $(PYTHON)
+endif
+
+check-gpu:
+	@mkdir -p build
+	@$(GPU_PYTHON) -m pgm_torch check-gpu -o build/check-gpu.md $(ARGS)
 
 check-install: $(READY)
 	bash .ci/check-install $(BIN)/python

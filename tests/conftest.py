@@ -2,13 +2,12 @@ import json
 import os
 import re
 import signal
+from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import torch
-from hypothesis import settings
-from skimage import data as photographs
 
 from pgm_torch.benchmarks.gpu.counts import skip_overflow_checks
 from pgm_torch.cli import main
@@ -18,8 +17,31 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=150, database=None)
-settings.load_profile("seeded")
+if find_spec("hypothesis"):
+    from hypothesis import settings
+
+    settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=150, database=None)
+    settings.load_profile("seeded")
+
+WORTH_A_GPU = re.compile(r"^ *def test_\w+\([^)]*\b(device|gpu)\b", re.MULTILINE)
+
+
+def pytest_ignore_collect(collection_path, config):
+    """`-m gpu` imports only the files that have such tests, since the others may need optional packages."""
+    if config.getoption("markexpr") != "gpu":
+        return None
+    files = collection_path.rglob("test_*.py") if collection_path.is_dir() else [collection_path]
+    return not any(file.suffix == ".py" and WORTH_A_GPU.search(file.read_text()) for file in files) or None
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    best_device = "cuda" if torch.cuda.is_available() else "cpu"
+    for item in items:
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        runs_kernels = "gpu" in item.fixturenames and "interpreter" not in item.fixturenames
+        if runs_kernels or parameters.get("device") == best_device:
+            item.add_marker("gpu")
 
 
 @pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
@@ -50,13 +72,18 @@ def data():
 
 
 @pytest.fixture(scope="session")
-def cat():
+def photographs():
+    return pytest.importorskip("skimage.data")
+
+
+@pytest.fixture(scope="session")
+def cat(photographs):
     """A photograph with texture everywhere, 300x451."""
     return torch.from_numpy(photographs.chelsea()).permute(2, 0, 1).contiguous()
 
 
 @pytest.fixture(scope="session")
-def coffee():
+def coffee(photographs):
     return torch.from_numpy(photographs.coffee()).permute(2, 0, 1).contiguous()
 
 
@@ -89,3 +116,10 @@ def gpu():
     if not torch.cuda.is_available():
         skip_overflow_checks()
     return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+@pytest.fixture
+def interpreter(gpu):
+    """For tests that run a kernel on the stand-in device, which refuses one that is compiled."""
+    if gpu.type == "cuda":
+        pytest.skip("the stand-in runs kernels under Triton's interpreter")

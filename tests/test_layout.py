@@ -43,7 +43,7 @@ def test_a_room_is_entered_by_its_door():
     assert "jigsaw.seams" in ROOMS
     for importer, module, name in imports():
         for room in ROOMS:
-            if within(module, room) and not within(importer, room, "benchmarks"):
+            if within(module, room) and not within(importer, room, "benchmarks", "gpu_check"):
                 assert module == room and name in __import__(f"pgm_torch.{room}", fromlist=["_"]).__all__, importer
 
 

@@ -4,9 +4,11 @@ import json
 from importlib.util import find_spec
 from pathlib import Path
 
+import torch
+
 from pgm_torch import exact_inference, read_uai
 from pgm_torch.benchmarks.setting import BYTES_PER_UNIT_OF_PEAK, Rows, Setting, run_python
-from pgm_torch.inference.exact.costs import Limits
+from pgm_torch.inference.exact.costs import checked_limits
 from pgm_torch.inference.exact.run import tree_solver
 from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.inference.model.graph import compile_graph
@@ -41,7 +43,7 @@ def print_memory(path: str) -> None:
     import resource
 
     graph = read_uai(path, f"{path}.evid")
-    plan = tree_solver(compile_graph(graph), SUM_PRODUCT, Limits()).plan
+    plan = tree_solver(compile_graph(graph), SUM_PRODUCT, checked_limits(torch.device("cpu"))).plan
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     exact_inference(graph)
     print(plan.memory, BYTES_PER_UNIT_OF_PEAK * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before))

@@ -1,4 +1,4 @@
-"""The flags of `pgm-torch benchmark` and `pgm-torch check-gpu`."""
+"""The flags of `pgm-torch benchmark`."""
 
 import os
 from argparse import ArgumentParser
@@ -38,9 +38,3 @@ def benchmark(parser: ArgumentParser) -> None:
         "--plots", metavar="FOLDER", help="Draw the sections fused, networks and damaged as SECTION.png in this folder."
     )
     add("--repeats", type=whole_number(1), default=3, metavar="N", help="How many timed runs or seeds (default: 3).")
-
-
-def check_gpu(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--count", type=whole_number(1), default=10_000, metavar="N", help="How many sudokus to use (default: 10000).")
-    add("--piece-size", type=whole_number(8), default=24, metavar="PX", help="A jigsaw piece's side (default: 24).")

@@ -141,11 +141,11 @@ COMMANDS = {
     ),
     "check-gpu": Command(
         summary="Check every GPU kernel against the CPU, and time the main jobs on both.",
-        usage="[--device cuda:N]",
-        folder="benchmarks",
-        driver="gpu.check",
+        usage="[ROW ...] [-o FILE]",
+        folder="gpu_check",
+        driver="command",
         flags="check_gpu",
-        examples=("--device cuda:0", "--count 100000"),
+        examples=("-o table.md", "kernel sudoku-exact --count 100000"),
     ),
     "benchmark": Command(
         summary="Measure the speeds and accuracies that the manual reports.",

@@ -1,4 +1,4 @@
-"""Which devices can be used."""
+"""Which devices can be used, and how much of their memory."""
 
 from textwrap import shorten
 
@@ -12,6 +12,10 @@ Device = torch.device | str | None
 
 SUPPORTED_TYPES = {"cpu", "cuda"}
 _working: set[torch.device] = set()
+# A job may plan to fill this share of a GPU's free memory.
+_SHARE_OF_FREE_MEMORY = 0.5
+# Limits keep only so many binary digits, so that a kept plan still serves when the free memory has moved a little.
+_DIGITS_OF_A_LIMIT = 2
 
 
 def parse_device(device: torch.device | str) -> torch.device:
@@ -44,6 +48,16 @@ def _in_short(error: Exception) -> str:
     return shorten(str(error).partition("\n")[0].partition(". ")[0], 200)
 
 
+def why_lost(device: torch.device) -> str | None:
+    """Why one small operation fails, if it does. After a fault in a kernel, CUDA refuses all work of the process."""
+    try:
+        (torch.ones(1, device=device) + 1).item()
+    except (RuntimeError, AssertionError) as error:
+        _working.clear()
+        return _in_short(error)
+    return None
+
+
 def why_absent(device: torch.device) -> str | None:
     """The reason that `device` cannot be used, in torch's own words where it has some; or None if it can."""
     if device.type != "cuda" or device in _working:
@@ -53,12 +67,25 @@ def why_absent(device: torch.device) -> str | None:
             return _why_no_cuda()
         if (device.index or 0) >= torch.cuda.device_count():
             return f"torch sees only {torch.cuda.device_count()} GPU(s)"
-        try:  # A GPU counts as available even if this build of torch has no code for it.
-            (torch.ones(1, device=device) + 1).item()
-        except (RuntimeError, AssertionError) as error:
-            return _in_short(error)
+        if reason := why_lost(device):  # A GPU counts as available even if this build of torch has no code for it.
+            return reason
     _working.add(device)
     return None
+
+
+def free_memory(device: torch.device) -> int:
+    """A GPU's free bytes, among which are those that torch holds for reuse."""
+    return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+
+
+def memory_limit(device: torch.device, on_cpu: int) -> int:
+    """A job's default limit in bytes. A GPU gives half of what is free, or `on_cpu` if that is more and fits."""
+    if device.type == "cpu":
+        return on_cpu
+    free = free_memory(device)
+    limit = max(min(on_cpu, free), int(_SHARE_OF_FREE_MEMORY * free))
+    dropped_digits = max(0, limit.bit_length() - _DIGITS_OF_A_LIMIT)
+    return limit >> dropped_digits << dropped_digits
 
 
 def resolve_device(device: torch.device | str) -> torch.device:

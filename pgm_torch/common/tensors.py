@@ -71,6 +71,13 @@ def check_log_weights(weights: Tensor, name: str) -> None:
         raise InputError(f"{name} must be finite or minus infinity; got {weights.detach().amax().item()}")
 
 
+def add_rows_at(total: Tensor, rows: Tensor, values: Tensor) -> Tensor:
+    """Add values [K, ...] to `rows` [K] of `total` in place, with the same rounding in every run."""
+    if total.is_cpu:
+        return total.scatter_add_(0, rows.view(-1, *[1] * (values.ndim - 1)).expand_as(values), values)
+    return total.index_put_((rows,), values, accumulate=True)  # CUDA sorts for this, and uses atomics for the above.
+
+
 def random_source(seed: int, purpose: str) -> np.random.Generator:
     """Random numbers that are the same on every device and leave the global state alone.
 

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_integer, check_number
-from pgm_torch.common.limits import MAX_EXACT_BYTES
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.common.progress import task
 from pgm_torch.inference.exact.costs import Limits, checked_limits
@@ -167,7 +166,7 @@ def fit(
     pseudo_count: float = 0.0,
     max_rounds: int = 500,
     tolerance: float = 1e-6,
-    max_memory: int = MAX_EXACT_BYTES,
+    max_memory: int | None = None,
     max_work: float | None = None,
     device: Device = None,
 ) -> Fitted:
@@ -197,8 +196,8 @@ def fit(
     check_number("pseudo_count", pseudo_count, 0, 1e100)
     check_integer("max_rounds", max_rounds, 1)
     check_number("tolerance", tolerance)
-    limits = checked_limits(max_memory, max_work)
     model = compile_graph(graph, device)
+    limits = checked_limits(model.evidence.device, max_memory, max_work)
     tables = _Tables(conditionals_of(model), model.evidence.device)
     states = _read_rows(graph, rows, model.names)
     distinct = _Rows(states, tables, graph.cardinalities, limits)

@@ -14,7 +14,7 @@ from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import random_source
 from pgm_torch.inference.beliefs import MODES, Answer, Beliefs, to_beliefs
 from pgm_torch.inference.engine import MessagePassing, Updates
-from pgm_torch.inference.exact.costs import Limits
+from pgm_torch.inference.exact.costs import checked_limits
 from pgm_torch.inference.exact.run import infer_exactly
 from pgm_torch.inference.local.search import improve_assignment
 from pgm_torch.inference.logspace import MAX_PRODUCT, Semiring, exp_of_small, shift_to_peak
@@ -187,7 +187,7 @@ def belief_propagation(
     wants_fixed_point = tempering == 1 and max_rounds > 1 and tolerance > 0
     if wants_fixed_point and not any(isinstance(group, Approximate) for group in groups) and is_forest(model):
         with suppress(TooWide):  # As is an all-different factor of more than a dozen states.
-            return infer_exactly(model, semiring, Limits(), only_as_tree=True)
+            return infer_exactly(model, semiring, checked_limits(evidence.device), only_as_tree=True)
 
     best = _Best(model) if mode == "max-product" else None
     fewest_rounds = None

@@ -26,7 +26,7 @@ class Retirement:
             return list(self._parts[0][1:])
         elements, *results = (torch.cat(parts, -1) for parts in zip(*self._parts))
         order = elements.argsort()
-        return [select(result, order.to(result.device)) for result in results]
+        return [select(result, order) for result in results]
 
 
 def select(values: Tensor, positions: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from pgm_torch.common.limits import MAX_EXACT_BYTES, MAX_SAMPLED_STATES
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import random_source
+from pgm_torch.inference.axes import entry_numbers
 from pgm_torch.inference.beliefs import with_batch_first
 from pgm_torch.inference.exact.choosing import draw_from
 from pgm_torch.inference.exact.costs import Limits, checked_limits
@@ -36,9 +37,9 @@ def _draw_parents_first(conditionals: list[Conditional], states: Tensor, random:
     """Fill states [count, V] from a Bayesian network with no evidence, however wide it is."""
     for variable in track_progress(parents_first(conditionals), "drawing variables"):
         parents, table = conditionals[variable]
-        cumulative = torch.from_numpy(table.cumsum(-1)).to(states.device)
+        cumulative = torch.from_numpy(table.cumsum(-1).reshape(-1, table.shape[-1])).to(states.device)
         for draws in _chunks(len(states), ENTRIES_PER_CHUNK_OF_DRAWS // table.shape[-1]):
-            rows = cumulative[tuple(states[draws, parent] for parent in parents)]
+            rows = cumulative[entry_numbers(table.shape, (states[draws, parent] for parent in parents))]
             states[draws, variable] = draw_from(rows.expand(draws.stop - draws.start, -1).T, random)
 
 
@@ -78,7 +79,7 @@ def sample(
     """Draw exact, independent samples of all variables, given the evidence.
 
     The cost and its limits are as for `exact_inference`, except that a Bayesian network with no evidence may be of
-    any width. A seed gives the same draws on any device.
+    any width. A seed gives the same draws on any device, and for that the default `max_memory` is 3 GiB on all.
 
     Returns:
         long `[count, ..., V]`, where `...` is the graph's batch. A variable that is masked out gets -1.
@@ -93,8 +94,8 @@ def sample(
         [[1, 0], [1, 0]]
     """
     check_integer("count", count)
-    limits = checked_limits(max_memory, max_work)
     model = compile_graph(graph, device)
+    limits = checked_limits(model.evidence.device, max_memory, max_work)
     random = random_source(seed, "sample")
     if count * model.evidence[0].numel() > MAX_SAMPLED_STATES:
         raise InputError(

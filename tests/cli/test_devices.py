@@ -169,9 +169,7 @@ def test_every_command_runs_on_a_second_device(command, run, cat):
     assert device.launches
 
 
-def test_the_gpu_route_takes_few_launches_and_waits(run, gpu):
-    if gpu.type == "cuda":
-        pytest.skip("the stand-in runs kernels under the interpreter")
+def test_the_gpu_route_takes_few_launches_and_waits(run, interpreter):
     Path("in").write_text(f"{ANANTHAGOPAL}\n" * 50)
     with second_device():
         exact_backend("triton", DEVICE, 9)

@@ -14,7 +14,7 @@ from unittest import mock
 import torch
 
 from pgm_torch import sudoku
-from pgm_torch.benchmarks.gpu.agreement import CHECKS, search_agrees, with_every_outcome
+from pgm_torch.gpu_check.kernels import KERNELS, search_agrees, with_every_outcome
 from pgm_torch.kernels.gpu.sudoku import search
 from tests.emulator.faults import Fault
 from tests.emulator.launching import emulating
@@ -36,14 +36,14 @@ def short_searches(count):
 def paused_search_agrees():
     """With more puzzles than lanes, two programs, several launches, and a limit on the guesses."""
     puzzles = torch.cat([with_every_outcome(short_searches(79)), grid(NEEDS_CONTESTED_CELLS)[None]])
-    with mock.patch.multiple(search, STEPS_PER_LAUNCH=5, PROGRAMS_PER_MULTIPROCESSOR=2):
+    with mock.patch.multiple(search, STEPS_PER_LAUNCH=5, most_programs=lambda *_, **__: 2):
         return search_agrees(puzzles, CPU, most_guesses=3)
 
 
 def kernels(target):
     puzzles = short_searches(PUZZLE_COUNT)
     with emulating(target) as launched:
-        agrees = {name: check(puzzles, CPU) for name, check in CHECKS.items()}
+        agrees = {name: each.check(puzzles, CPU) for name, each in KERNELS.items()}
         agrees["a paused search"] = paused_search_agrees()
     return {"agrees": agrees, "launched": sorted(launched)}
 
@@ -75,16 +75,18 @@ def with_fused_multiply_adds(puzzles, device):
         launch(*arguments, **constants | {"enable_fp_fusion": True})
 
     with mock.patch.object(balancing, "launch", fusing):
-        return CHECKS["balance_matrices"](puzzles, device)
+        return KERNELS["kernel-balancing"].check(puzzles, device)
 
 
 def faults(target):
     return {
         "a stack that is one word short": outcome(target, with_a_short_stack),
         "the search with no barriers": outcome(target, search_agrees, without_barriers),
-        "the permanents with no barriers": outcome(target, CHECKS["update_factors, add_rows"], without_barriers),
+        "the permanents with no barriers": outcome(target, KERNELS["kernel-sum-product"].check, without_barriers),
         "balancing with fused multiply-adds": outcome(target, with_fused_multiply_adds),
-        "a wrong comparison": outcome(target, CHECKS["best_digits"], lambda ptx: ptx.replace("max.f32", "min.f32")),
+        "a wrong comparison": outcome(
+            target, KERNELS["kernel-best-digits"].check, lambda ptx: ptx.replace("max.f32", "min.f32")
+        ),
     }
 
 

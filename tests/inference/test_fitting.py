@@ -3,7 +3,6 @@
 from math import inf
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 
@@ -82,7 +81,8 @@ def test_rows_by_name_give_the_same(clinic, rows):
         for v, (name, states) in enumerate(clinic.states.items())
     }
     expected = fit(clinic, rows).log_likelihoods
-    for given in (named, pd.DataFrame(named).iloc[:, ::-1], list(zip(*named.values())), torch.tensor(rows)):
+    frame = pytest.importorskip("pandas").DataFrame(named)
+    for given in (named, frame.iloc[:, ::-1], list(zip(*named.values())), torch.tensor(rows)):
         assert torch.equal(fit(clinic, given).log_likelihoods, expected)
 
 

@@ -53,7 +53,9 @@ def _describe(compiled: Any) -> dict[str, Any]:
 
 
 def _launch_every_kernel() -> None:
-    Search(torch.zeros(1, 9, 9, dtype=torch.uint8), 1, 1, False).advance()
+    puzzles = torch.zeros(2, 9, 9, dtype=torch.uint8)
+    for some in (puzzles, puzzles[1:]):  # The second's address is odd, and must need no binary of its own.
+        Search(some, 1, 1, False).advance()
     try_operations(OnGpu(Box(3, 3), torch.device("cpu")))
 
 

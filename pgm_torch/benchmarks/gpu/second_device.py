@@ -1,4 +1,4 @@
-"""A stand-in for a GPU: tensors with real data that claim another device, and keep CUDA's rules against mixing.
+"""A stand-in for a GPU: tensors with real data that claim another device, and keep CUDA's rules.
 
 Whole commands run on it with `--device meta`. It counts what a GPU would have launched, waited for and copied.
 """
@@ -19,8 +19,10 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from pgm_torch.benchmarks.operators import would_wait
 from pgm_torch.common import devices
+from pgm_torch.inference import axes
 
 DEVICE = torch.device("meta")
+_FREE_BYTES = 4 << 30
 _INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
 _COPYING = ("_to_copy", "copy_")
 _ALLOCATING = ("empty", "empty_like", "empty_strided", "new_empty", "_unsafe_view")
@@ -65,6 +67,29 @@ def _check_placement(name: str, arguments: Any, tensors: list[Tensor]) -> None:
         raise RuntimeError(f"{name} expected all tensors to be on the same device")
 
 
+def _joined_axes(tensors: list[Tensor]) -> int:
+    """How many axes an elementwise operator has, once those that follow each other in all its tensors are joined."""
+    shape = torch.broadcast_shapes(*(tensor.shape for tensor in tensors))
+    strides = [tensor.expand(shape).stride() for tensor in tensors]
+    by_axis = [(size, own) for size, own in zip(shape, zip(*strides)) if size > 1]
+    starts = {own for _, own in by_axis}
+    return sum(tuple(size * stride for stride in own) not in starts for size, own in by_axis)
+
+
+def _check_axes(func: Any, arguments: Any, tensors: list[Tensor], result: Any) -> None:
+    name = func.overloadpacket.__name__
+    if name in _INDEXING:
+        count = max(len(arguments[1]), _joined_axes([index for index in arguments[1] if index is not None]))
+    elif name.startswith("index_"):
+        count = tensors[0].ndim
+    elif torch.Tag.pointwise in func.tags or name in (*_COPYING, "clone"):
+        count = _joined_axes([*tensors, result])
+    else:
+        count = max(_joined_axes([tensor]) for tensor in tensors)
+    if count > axes.MOST_AXES:
+        raise RuntimeError(f"{name}: tensor has too many (>{axes.MOST_AXES}) dims")
+
+
 class Operators(TorchDispatchMode):
     """Runs each operator on the data that the stand-in's tensors hold, and counts what a GPU would have done."""
 
@@ -74,6 +99,8 @@ class Operators(TorchDispatchMode):
         self.waits = Counter[str]()
         self.bytes_copied = 0
         """Between the host and the device, either way."""
+        self.is_lost = False
+        """Set it, and every operator fails, as after a fault in a kernel."""
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = func.overloadpacket.__name__
@@ -83,6 +110,8 @@ class Operators(TorchDispatchMode):
         ends_remote = kwargs["device"] == DEVICE if kwargs.get("device") else reads_remote
         if not reads_remote and not ends_remote:
             return func(*args, **kwargs)
+        if self.is_lost and not func.is_view:
+            raise RuntimeError("CUDA error: an illegal memory access was encountered")
         if reads_remote:
             _check_placement(name, args, tensors)
         if not func.is_view and name not in _ALLOCATING:
@@ -99,6 +128,8 @@ class Operators(TorchDispatchMode):
         if kwargs.get("device"):
             host_kwargs["device"] = "cpu"
         result = func(*_unwrap_tensors(args), **host_kwargs)
+        if reads_remote and not func.is_view and max(tensor.ndim for tensor in tensors) > axes.MOST_AXES:
+            _check_axes(func, _unwrap_tensors(args), _unwrap_tensors(tensors), result)
         if not func._schema.is_mutable:
             return tree_map_only(Tensor, Remote, result) if ends_remote else result
         changed = kwargs.get("out", args[0])
@@ -123,21 +154,30 @@ class _Literals(TorchFunctionMode):
 
 
 @contextmanager
-def _interpreting_on(operators: Operators, proxies: Mapping[str, Callable[..., None]]) -> Iterator[None]:
-    """Triton's interpreter gets the tensors' data, and each of its runs counts as a launch."""
+def _launching_on(operators: Operators, proxies: Mapping[str, Callable[..., None]]) -> Iterator[None]:
+    """A proxy or Triton's interpreter gets the tensors' data. A real GPU must never get their null pointers."""
+    from triton import JITFunction
     from triton.runtime.interpreter import GridExecutor
 
-    run = GridExecutor.__call__
+    interpret = GridExecutor.__call__
 
-    def launch(executor: Any, *arguments: Any, **keywords: Any) -> None:
+    def launch(name: str, otherwise: Callable[..., None], *arguments: Any, **keywords: Any) -> None:
         if any(type(argument) is Tensor for argument in arguments):
             raise ValueError("a pointer argument cannot be accessed from Triton")
-        name = executor.fn.__name__
         operators.launches[name] += 1
         with _disable_current_modes():
-            proxies.get(name, partial(run, executor))(*_unwrap_tensors(arguments), **keywords)
+            proxies.get(name, otherwise)(*_unwrap_tensors(arguments), **keywords)
 
-    with mock.patch.object(GridExecutor, "__call__", launch):
+    def refuse(*_: Any, **__: Any) -> None:
+        raise RuntimeError("the stand-in device cannot launch a compiled kernel; set TRITON_INTERPRET=1")
+
+    def interpreted(executor: Any, *arguments: Any, **keywords: Any) -> None:
+        launch(executor.fn.__name__, partial(interpret, executor), *arguments, **keywords)
+
+    def compiled(kernel: Any, *arguments: Any, **keywords: Any) -> None:
+        launch(kernel.__name__, refuse, *arguments, **keywords)
+
+    with mock.patch.object(GridExecutor, "__call__", interpreted), mock.patch.object(JITFunction, "run", compiled):
         yield
 
 
@@ -146,8 +186,9 @@ def second_device(**proxies: Callable[..., None]) -> Iterator[Operators]:
     """`proxies` run in place of the Triton kernels of those names."""
     with (
         mock.patch.object(devices, "SUPPORTED_TYPES", {"cpu", DEVICE.type}),
+        mock.patch.object(devices, "free_memory", lambda _: _FREE_BYTES),
         _Literals(),
         Operators() as operators,
-        _interpreting_on(operators, proxies) if find_spec("triton") else nullcontext(),
+        _launching_on(operators, proxies) if find_spec("triton") else nullcontext(),
     ):
         yield operators

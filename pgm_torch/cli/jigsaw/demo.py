@@ -76,7 +76,7 @@ def _scramble_and_solve(options: Namespace, image: Tensor, paths: dict[str, Path
     puzzle = make_puzzle([image], options, options.seed)
     device = choose_device(options.device, solving_seconds(len(puzzle.pieces), options.method))
     if options.maps:
-        check_table_fits(len(puzzle.pieces), options.rotations, "--maps")
+        check_table_fits(len(puzzle.pieces), options.rotations, puzzle.pieces.device, "--maps")
     steps: list[jigsaw.Board] = []
     trial = run_trial(puzzle, options, device, options.seed, steps.append if options.animation else None)
     for text in puzzle.notes:

@@ -18,9 +18,9 @@ def _limits(add: Callable[..., object]) -> None:
     add(
         "--max-memory",
         type=number(0, 1e9),
-        default=gibibytes,
         metavar="GIB",
-        help=f"The memory that exact inference may use, in GiB (default: {gibibytes}).",
+        help=f"The memory that exact inference may use, in GiB (default: {gibibytes}, or about half of what a GPU "
+        "has free).",
     )
     add(
         "--max-work",

@@ -25,7 +25,8 @@ def device_for(options: Namespace, graph: FactorGraph, rows: float = 1) -> torch
 
 def limits_of(options: Namespace) -> dict[str, Any]:
     """The options of exact inference."""
-    return {"max_memory": int(options.max_memory * 2**30), "max_work": options.max_work}
+    max_memory = None if options.max_memory is None else int(options.max_memory * 2**30)
+    return {"max_memory": max_memory, "max_work": options.max_work}
 
 
 def run_method(

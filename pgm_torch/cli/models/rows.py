@@ -22,6 +22,7 @@ from pgm_torch.cli.models.method import device_for, estimate_notice, method_of, 
 from pgm_torch.cli.ranks import check_shareable
 from pgm_torch.cli.runs import Chunk, Job, Outcome, Plan, file_checksum, run_in_chunks
 from pgm_torch.common.errors import nearest_hint
+from pgm_torch.common.limits import MAX_EXACT_BYTES
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.journal import Progress
 from pgm_torch.io.models.evidence import EvidenceRow, EvidenceTable, Vocabulary
@@ -132,6 +133,8 @@ def infer_rows(options: Namespace, graph: FactorGraph, vocabulary: Vocabulary, q
         name: getattr(options, name)
         for name in ("given", "query", "method", "max_memory", "max_work", "seed", *PROPAGATION)
     }
+    if options.max_memory is None:  # A run may resume on another device, whose default differs.
+        settings["max_memory"] = MAX_EXACT_BYTES >> 30
     table = EvidenceTable(options.evidence, vocabulary)
     warn_of_other_columns(table, vocabulary, "it is only copied")
     expected_rows = 1.0

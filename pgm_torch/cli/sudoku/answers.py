@@ -16,6 +16,7 @@ from pgm_torch.cli.sudoku.device import DeviceChoice
 from pgm_torch.cli.sudoku.flags import SOLVER_OPTIONS
 from pgm_torch.cli.sudoku.input import Part
 from pgm_torch.cli.sudoku.rules import Rules, rules_of
+from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import work_clock
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.sudoku.batches import Batch
@@ -96,11 +97,16 @@ class ChunkSolver:
             solve_on_cpu(slice(0))  # Importing Numba is no part of the rate.
         device = self._choice.for_chunk(count, size, solve_on_cpu)
         started = work_clock()
-        result = sudoku.solve(puzzles, device=device, **rules, **settings)
-        result = replace(result, grids=result.grids.cpu(), status=result.status.cpu())
+        are_soft = puzzles.dtype.kind == "f"
+        try:
+            result = sudoku.solve(puzzles, device=device, **rules, **settings)
+            result = replace(result, grids=result.grids.cpu(), status=result.status.cpu())
+        except (InputError, RuntimeError):
+            if not self._choice.leave_lost_device():
+                raise
+            return self._run_solver(puzzles, rules, tally)
         seconds = work_clock() - started
         self._choice.record(count, seconds)
-        are_soft = puzzles.dtype.kind == "f"
         backend = backend_in_use(options.method, options.backend, device, size, self._rules.are_plain, are_soft)
         tally.update({"microseconds": round(1e6 * seconds), f"by {backend}": count})
         if device.type != "cpu" and backend in _CPU_BACKENDS:

@@ -6,9 +6,11 @@ from collections.abc import Callable
 
 import torch
 
+from pgm_torch.cli.console import report
 from pgm_torch.cli.devices import CUDA_START_SECONDS, choose_device, count_gpus
 from pgm_torch.cli.ranks import world_size
 from pgm_torch.cli.sudoku.rules import Rules
+from pgm_torch.common.devices import why_lost
 from pgm_torch.common.progress import work_clock
 from pgm_torch.sudoku.api import prepare_gpu
 
@@ -54,6 +56,15 @@ class DeviceChoice:
         if self._is_open and cpu_seconds > CUDA_START_SECONDS:
             self._is_open = False
             self.device = choose_device(None, while_starting=self._prepare)
+
+    def leave_lost_device(self) -> bool:
+        """If a fault has taken the GPU away, go on with the CPU, unless the GPU's backend was asked for by name."""
+        reason = why_lost(self.device)
+        if not reason or self._options.backend == "triton":
+            return False
+        report("warning", f"device {self.device} stopped working ({reason}); using the CPU")
+        self.device = torch.device("cpu")
+        return True
 
     def _stays_on_cpu(self, size: int) -> bool:
         """The exact search would come back to the CPU for these in any case."""

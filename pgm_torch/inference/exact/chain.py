@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pgm_torch.common.tensors import add_rows_at
 from pgm_torch.inference.beliefs import Answer
 from pgm_torch.inference.logspace import MAX_PRODUCT, SUM_PRODUCT, Semiring, finite_or_zero
 from pgm_torch.inference.model.compiled import Model
@@ -187,7 +188,7 @@ class ChainSolver:
             tables = tables.expand(len(group.scopes), -1, variables.shape[2])
             if present is not None:
                 tables = tables.masked_fill(group.dropped(present)[:, None], 0)
-            variables = variables.index_add(0, group.scopes_on(tables.device)[0], tables)
+            variables = add_rows_at(variables.clone(), group.scopes_on(tables.device)[0], tables)
         dropped = None if present is None else ~(present[:-1] & present[1:])
         return _Chain(variables, _in_order(links, starts), dropped)
 

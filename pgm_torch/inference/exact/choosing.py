@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pgm_torch.inference.axes import entry_offsets
 from pgm_torch.inference.exact.passes import operands_of, send_down
 from pgm_torch.inference.exact.planning import Step, Tree
 from pgm_torch.inference.logspace import SUM_PRODUCT
@@ -19,14 +20,18 @@ def _terms_at(step: Step, upward: list[Tensor], kept_states: list[Tensor], rows:
     nodes = torch.arange(step.count, device=rows.device)[:, None]
     summed = step.form.summed
     chosen = [*kept_states, nodes, rows]
-    first_only = torch.zeros_like(nodes).expand(-1, len(rows))
     factors = []
     for operand in operands_of(step, upward):
         values = operand.along(tuple(range(len(step.form.sizes))))
-        indices = [index if size > 1 else 0 for index, size in zip(chosen, values.shape[summed:])]
-        # An index of the full shape comes first, so that the result has that shape whatever the operand shares.
-        factors.append(values.unsqueeze(summed)[(..., first_only, *indices)])
-    return (factors[0] + factors[1]).flatten(0, summed - 1)
+        starts = torch.zeros_like(nodes).expand(-1, len(rows))
+        for index, size, stride in zip(chosen, values.shape[summed:], values.stride()[summed:]):
+            if size > 1:
+                starts = starts.add(index, alpha=stride)
+        by_term = values.expand(*step.form.sizes[:summed], *values.shape[summed:])
+        extent = 1 + sum((size - 1) * stride for size, stride in zip(values.shape, values.stride()))
+        memory = values.as_strided((extent,), (1,))
+        factors.append(memory.take(entry_offsets(by_term, summed)[:, None, None] + starts))
+    return factors[0] + factors[1]
 
 
 def _choose_states(tree: Tree, upward: list[Tensor], count: int, choose: Callable[[Tensor], Tensor]) -> list[Tensor]:

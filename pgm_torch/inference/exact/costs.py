@@ -5,6 +5,9 @@ A *unit of work* is about the time of computing one entry of a large table, on t
 
 from typing import NamedTuple
 
+import torch
+
+from pgm_torch.common.devices import memory_limit
 from pgm_torch.common.errors import check_number
 from pgm_torch.common.limits import MAX_EXACT_BYTES, MAX_EXACT_WORK
 from pgm_torch.inference.exact.contraction import Contraction
@@ -23,15 +26,17 @@ _SLACK = 1.7
 
 
 class Limits(NamedTuple):
-    memory: int = MAX_EXACT_BYTES
-    work: float = MAX_EXACT_WORK
+    memory: int
+    work: float
 
 
-def checked_limits(max_memory: float, max_work: float | None) -> Limits:
-    """Whoever allows more memory than the default expects a longer wait too, so the default work grows with it."""
+def checked_limits(device: torch.device, max_memory: float | None = None, max_work: float | None = None) -> Limits:
+    """Whoever allows more memory than a CPU's default expects a longer wait too, so the default work grows with it."""
+    if max_memory is None:
+        max_memory = memory_limit(device, MAX_EXACT_BYTES)
     check_number("max_memory", max_memory, 0, 2.0**62)
     if max_work is None:
-        return Limits(int(max_memory), MAX_EXACT_WORK * max(1, max_memory / MAX_EXACT_BYTES))
+        max_work = MAX_EXACT_WORK * max(1, max_memory / MAX_EXACT_BYTES)
     check_number("max_work", max_work)
     return Limits(int(max_memory), max_work)
 

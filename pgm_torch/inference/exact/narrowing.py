@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pgm_torch.inference.axes import select_tables
 from pgm_torch.inference.exact.network import Leaves, Network
 from pgm_torch.inference.exact.structure import Alike, Structure, group_by_count
 
@@ -39,18 +40,14 @@ class Narrowing:
         """Some of the tables [c1, ..., cA, F, B] at the states that are kept."""
         is_shared = values.shape[-2] == 1
         if list(values.shape[:-2]) == alike.shape:
-            return values if is_shared else values.index_select(-2, members)
-        indices = []
-        later_axes = np.count_nonzero(alike.shape)
-        for count, variables in zip(alike.shape, scopes.T):
-            if count:
-                later_axes -= 1
-                indices.append(kept[:count, variables].view(count, *[1] * later_axes, len(members), -1))
-            else:
-                indices.append(kept[0, variables])
+            return values if is_shared else select_tables(values, members)
+        entries = members.new_zeros(1, 1, 1)
+        for count, narrow_count, variables in zip(values.shape, alike.shape, scopes.T):
+            entries = (entries[:, None] * count + kept[: max(narrow_count, 1), variables]).flatten(0, 1)
         factors = torch.zeros_like(members) if is_shared else members
         rows = torch.arange(values.shape[-1], device=values.device)
-        return values[(*indices, factors[:, None], rows)]
+        narrow = values.flatten(0, -3)[entries, factors[:, None], rows]
+        return narrow.view(*filter(None, alike.shape), *narrow.shape[1:])
 
     def narrow(self, leaves: Leaves, kept: Tensor) -> Leaves:
         whole = _join_groups(leaves.evidence, self._wide_groups, self._wide_counts[-1])

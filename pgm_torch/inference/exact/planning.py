@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pgm_torch.inference.axes import select_tables
 from pgm_torch.inference.exact.contraction import Contraction, Form
 
 Place = tuple[int, int]
@@ -58,12 +59,12 @@ class Gather:
             elif isinstance(positions, slice):
                 parts.append(tensor[..., positions, :])
             else:
-                parts.append(tensor.index_select(-2, positions))
+                parts.append(select_tables(tensor, positions))
         if len(parts) == 1:
             return parts[0]
         batch = max(part.shape[-1] for part in parts)
         joined = torch.cat([part.expand(*part.shape[:-1], batch) for part in parts], -2)
-        return joined if self._order is None else joined.index_select(-2, self._order)
+        return joined if self._order is None else select_tables(joined, self._order)
 
 
 class Step(NamedTuple):

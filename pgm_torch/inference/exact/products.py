@@ -1,5 +1,6 @@
 """The one operation of a junction tree: two tables multiplied, with some axes summed out."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from functools import lru_cache, partial
 from itertools import product
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.transforms import is_differentiated, recomputed_in_backward
+from pgm_torch.inference.axes import MOST_AXES, rearranged
 from pgm_torch.inference.exact.contraction import Scope
 from pgm_torch.inference.exact.matrices import Roles, merge_axes, new_table, product_by_matmul, unmerge_axes
 from pgm_torch.inference.logspace import Semiring
@@ -42,6 +44,34 @@ def _align_axes(a: Table, b: Table, kept: Scope) -> tuple[Tensor, Tensor, int]:
     """Both with the axes that are not `kept` first, and the number of those."""
     summed = tuple(sorted({*a.axes, *b.axes} - {*kept}))
     return a.along(summed + kept), b.along(summed + kept), len(summed)
+
+
+def _has_too_many_axes(a: Table, b: Table) -> bool:
+    return not a.values.is_cpu and len({*a.axes, *b.axes}) > MOST_AXES - 2  # Two are for the nodes and the rows.
+
+
+def _with_joined_axes(multiply: Product, a: Table, b: Table, kept: Scope) -> Tensor:
+    """`multiply`, on tables in which all the axes that play one part in the product have become one."""
+    sizes = dict(zip(a.axes, a.values.shape)) | dict(zip(b.axes, b.values.shape))
+    by_part = defaultdict(list)
+    for axis in sorted(sizes):
+        by_part[axis in a.axes, axis in b.axes, axis in kept].append(axis)
+    groups = {group[0]: group for group in by_part.values()}
+
+    def joined(table: Table) -> Table:
+        own = {first: group for first, group in groups.items() if first in table.axes}
+        order = [table.axes.index(axis) for group in own.values() for axis in group]
+        values = rearranged(table.values, [*order, len(order), len(order) + 1])
+        shape = [prod(sizes[axis] for axis in group) for group in own.values()]
+        return Table(values.view(*shape, *values.shape[-2:]), tuple(own))
+
+    kept_groups = tuple(first for first in groups if first in kept)
+    result = multiply(joined(a), joined(b), kept_groups)
+    present = [axis for first in kept_groups for axis in groups[first]]
+    parted = result.contiguous().view(*map(sizes.__getitem__, present), *result.shape[-2:])
+    order = [present.index(axis) for axis in kept if axis in sizes]
+    in_order = rearranged(parted, [*order, len(order), len(order) + 1])
+    return in_order.view(*(sizes.get(axis, 1) for axis in kept), *result.shape[-2:])
 
 
 def _is_large_and_narrow(terms: int, rows: int, fewest_terms: int) -> bool:
@@ -90,6 +120,8 @@ def _log_product_in_blocks(semiring: Semiring, x: Tensor, y: Tensor, summed: int
 
 
 def log_product(semiring: Semiring, a: Table, b: Table, kept: Scope) -> Tensor:
+    if _has_too_many_axes(a, b):
+        return _with_joined_axes(partial(log_product, semiring), a, b, kept)
     x, y, summed = _align_axes(a, b, kept)
     *sizes, rows = map(max, x.shape, y.shape)
     if _is_large_and_narrow(prod(sizes), rows, TERMS_IN_A_BLOCK):
@@ -111,6 +143,8 @@ def _suits_matmul(shapes: tuple[Scope, Scope], axes: tuple[Scope, Scope], kept: 
 
 
 def product_in_torch(a: Table, b: Table, kept: Scope) -> Tensor:
+    if _has_too_many_axes(a, b):
+        return _with_joined_axes(product_in_torch, a, b, kept)
     x, y, summed = _align_axes(a, b, kept)
     if _suits_matmul((a.values.shape, b.values.shape), (a.axes, b.axes), kept):
         result = product_by_matmul(x, y, summed)

@@ -11,7 +11,6 @@ from torch import Tensor
 from pgm_torch.common.chunks import in_chunks
 from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import TooWide, check_choice
-from pgm_torch.common.limits import MAX_EXACT_BYTES
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.common.progress import task
 from pgm_torch.inference.beliefs import MODES, Answer, Beliefs, to_beliefs
@@ -83,7 +82,7 @@ def exact_inference(
     graph: FactorGraph,
     mode: str = "sum-product",
     *,
-    max_memory: int = MAX_EXACT_BYTES,
+    max_memory: int | None = None,
     max_work: float | None = None,
     device: Device = None,
 ) -> Beliefs:
@@ -94,9 +93,10 @@ def exact_inference(
     Args:
         graph: The model and its evidence, for a batch `...` of examples.
         mode: "sum-product" for the marginals, or "max-product" for a best assignment.
-        max_memory: In bytes. If one example needs more, it is answered in slices, which takes more work.
+        max_memory: In bytes. If one example needs more, it is answered in slices, which takes more work. The default
+            is 3 GiB, or about half of a GPU's free memory.
         max_work: The work for one example. Two CPU cores do about 5e7 units a second. The default is 5e9, and grows in
-            proportion if `max_memory` is raised.
+            proportion if `max_memory` is above 3 GiB.
         device: Where to compute. By default, that is where the graph's weights are.
 
     Returns:
@@ -112,6 +112,7 @@ def exact_inference(
         tensor([0.3932, 0.6068])
     """
     check_choice("mode", mode, MODES)
-    limits = checked_limits(max_memory, max_work)
+    model = compile_graph(graph, device)
+    limits = checked_limits(model.evidence.device, max_memory, max_work)
     semiring = SUM_PRODUCT if mode == "sum-product" else MAX_PRODUCT
-    return infer_exactly(compile_graph(graph, device), semiring, limits)
+    return infer_exactly(model, semiring, limits)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pgm_torch.common.tensors import add_rows_at
 from pgm_torch.inference.exact.network import Leaves, Network
 
 
@@ -120,7 +121,7 @@ class Landscape:
         positions = at_first_state[:, None] + colour.offsets
         values = self._values.index_select(0, positions.flatten()).view_as(positions)
         scores = colour.evidence.expand(-1, -1, states.shape[1]).clone(memory_format=torch.contiguous_format)
-        return scores.scatter_add_(0, variables[:, None, None].expand_as(values), values)
+        return add_rows_at(scores, variables, values)
 
     def change(self, colour: Colour, new_states: Tensor, states: Tensor, entries: Tensor) -> None:
         """Give the colour's variables `new_states` [N, C], in place."""

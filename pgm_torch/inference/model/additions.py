@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.tensors import check_log_weights, to_numpy
+from pgm_torch.common.tensors import add_rows_at, check_log_weights, to_numpy
 from pgm_torch.inference.model.all_different import FORMS
 from pgm_torch.inference.model.factors import Factors, PairwiseFactors, TableFactors
 from pgm_torch.inference.model.weights import Weights
@@ -138,5 +138,5 @@ def add_evidence_to(
         weights = torch.cat(parts, -2) if len(parts) > 1 else parts[0]
         check_log_weights(weights, "log_weights")
         variables = torch.from_numpy(np.concatenate([added.variables for added in members])).to(total.device)
-        batch_last = flat_batch(weights, 2, batch_shape).permute(2, 1, 0)
-        total[states.start : states.stop].index_add_(1, variables, batch_last)
+        by_variable = flat_batch(weights, 2, batch_shape).permute(1, 2, 0)
+        add_rows_at(total[states.start : states.stop].transpose(0, 1), variables, by_variable)

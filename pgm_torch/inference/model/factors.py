@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pgm_torch.inference.axes import entry_numbers, select_tables
 from pgm_torch.inference.logspace import Semiring, finite_or_zero
 from pgm_torch.inference.retirement import select
 
@@ -106,7 +107,7 @@ class TableFactors(Factors):
     def log_values(self, assignment: Tensor) -> Tensor:
         factor = torch.arange(self.log_tables.shape[-2], device=assignment.device)[:, None]
         example = torch.arange(self.log_tables.shape[-1], device=assignment.device)
-        return self.log_tables[(*assignment, factor, example)]
+        return self.log_tables.flatten(0, -3)[entry_numbers(self.log_tables.shape, assignment), factor, example]
 
     def select(self, positions: Tensor) -> Self:
         if self.log_tables.shape[-1] == 1:
@@ -117,7 +118,7 @@ class TableFactors(Factors):
         if self.log_tables.shape[-2] == 1:
             return super().subset(indices)
         chosen = torch.from_numpy(indices).to(self.log_tables.device)
-        return replace(self, scopes=self.scopes[indices], log_tables=self.log_tables.index_select(-2, chosen))
+        return replace(self, scopes=self.scopes[indices], log_tables=select_tables(self.log_tables, chosen))
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from math import inf
+from math import inf, isqrt
 
 import torch
 from torch import Tensor
 
 from pgm_torch.common.chunks import fill_in_chunks
+from pgm_torch.common.devices import memory_limit
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import MAX_DENSE_VARIANTS
 from pgm_torch.common.tensors import to_numpy
@@ -23,6 +24,8 @@ PAIRS_PER_CHUNK = 1 << 18
 _FEWEST_ROWS_PER_CHUNK = 128
 # With more variants than this, a measure in bands keeps no table.
 _MAX_TABLED = 2400
+# Two directions of floats, as they are made, stacked and transposed.
+_BYTES_PER_PAIR = 24
 
 
 def forbid_self(table: Tensor, count: int) -> Tensor:
@@ -32,10 +35,12 @@ def forbid_self(table: Tensor, count: int) -> Tensor:
     return table
 
 
-def check_table_fits(count: int, rotations: bool, user: str) -> None:
-    if count * (4 if rotations else 1) > MAX_DENSE_VARIANTS:
+def check_table_fits(count: int, rotations: bool, device: torch.device, user: str) -> None:
+    limit = memory_limit(device, _BYTES_PER_PAIR * MAX_DENSE_VARIANTS**2)
+    most = max(MAX_DENSE_VARIANTS, isqrt(limit // _BYTES_PER_PAIR))
+    if count * (4 if rotations else 1) > most:
         raise InputError(
-            f"{user} needs a table of all pairs, so it takes at most {MAX_DENSE_VARIANTS:,} pieces, or a quarter "
+            f"{user} needs a table of all pairs, so it takes at most {most:,} pieces, or a quarter "
             f"as many with rotations; got {count:,}. Use method 'auto' with its own measure"
         )
 
@@ -63,11 +68,11 @@ def from_tables(tables: list[Tensor], count: int) -> Seams:
 
 def price_bands(description: Description, tabled: bool = False) -> Seams:
     """A table is kept if it is small, or if `tabled` demands one."""
+    values = description.sides[RIGHT][0].values
     if tabled:
-        check_table_fits(description.count, description.rotations, "this method")
+        check_table_fits(description.count, description.rotations, values.device, "this method")
     elif description.variants > _MAX_TABLED:
         return price_on_demand(description)
     directions = [RIGHT] if description.rotations else [RIGHT, DOWN]
-    values = description.sides[RIGHT][0].values
     tables = [whole_table(AllPairs(description, direction), values) for direction in directions]
     return from_tables(tables, description.count)

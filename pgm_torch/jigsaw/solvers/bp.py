@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pgm_torch.common.devices import memory_limit
 from pgm_torch.common.errors import InputError, check_choice, check_integer, check_number, check_switch
 from pgm_torch.common.limits import MAX_BP_BYTES
 from pgm_torch.common.progress import track_progress
@@ -42,15 +43,13 @@ _ROUNDS_PER_DECODING = 2
 _STILL = 0.02
 
 
-def memory_needed(count: int) -> int:
-    return _BYTES_PER_PAIR * count**2
-
-
-def check_memory(count: int) -> None:
-    if memory_needed(count) > MAX_BP_BYTES:
+def _check_memory(count: int, device: torch.device) -> None:
+    needed = _BYTES_PER_PAIR * count**2
+    limit = memory_limit(device, MAX_BP_BYTES)
+    if needed > limit:
         raise InputError(
-            f"belief propagation on {count:,} pieces needs about {memory_needed(count) / 2**30:,.1f} GiB of memory, "
-            f"and its limit is {MAX_BP_BYTES >> 30} GiB. Use method 'auto' (unscramble.py), or larger pieces"
+            f"belief propagation on {count:,} pieces needs about {needed / 2**30:,.1f} GiB of memory, "
+            f"and its limit is {limit / 2**30:.3g} GiB. Use method 'auto' (unscramble.py), or larger pieces"
         )
 
 
@@ -119,7 +118,7 @@ def solve(
     if rounds is not None:
         check_integer("rounds", rounds)
     check_number("damping", damping, 0, 1)
-    check_memory(problem.count)
+    _check_memory(problem.count, problem.pieces.device)
     assert problem.shape is not None
     if compatibility == "gaussian":
         potentials = _gaussian_potentials(problem.pieces, measure)

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from pgm_torch.common.devices import with_index
+from pgm_torch.common.devices import why_lost, with_index
 from pgm_torch.common.errors import InputError, is_out_of_memory
 from pgm_torch.common.progress import preparing, task
 
@@ -26,6 +26,10 @@ _HOMES_OF_TRITON_KEY = ("triton.runtime.cache", "triton.compiler.compiler")
 
 class KernelFault(Exception):
     """A kernel gave an answer that failed its check."""
+
+
+class FallbackWarning(UserWarning):
+    """Slower code does the work of a kernel that cannot be used."""
 
 
 def _why_no_triton(device: torch.device) -> str | None:
@@ -89,13 +93,17 @@ class Guard:
             raise InputError(f"the triton backend cannot run {self._name} on {device}: {fault}. Use backend 'auto'")
         if device not in self._warned:
             self._warned.add(device)
-            warnings.warn(f"using {self._instead} for {self._name}, as Triton cannot be used: {fault}", stacklevel=2)
+            message = f"using {self._instead} for {self._name}, as Triton cannot be used: {fault}"
+            warnings.warn(message, FallbackWarning, stacklevel=2)
         return False
 
     def run(
         self, device: torch.device, required: bool, fast: Callable[[], Answer], plain: Callable[[], Answer]
     ) -> Answer:
-        """`fast()` if the kernel is trusted and passes its checks again; else `plain()`, unless it is `required`."""
+        """`fast()` if the kernel is trusted and passes its checks again; else `plain()`, unless it is `required`.
+
+        A fault that takes the device with it raises `InputError`, since `plain` could not read its input there.
+        """
         if self.allows(device, required):
             answer = self._attempt(with_index(device), fast)
             if self.allows(device, required):
@@ -108,7 +116,12 @@ class Guard:
         except Exception as error:  # Triton, ptxas, the C compiler and the driver each fail in their own way.
             if is_out_of_memory(error):
                 raise
-            self._faults[device] = shorten(f"{type(error).__name__}: {error}", 300)
+            fault = self._faults[device] = shorten(f"{type(error).__name__}: {error}", 300)
+            if why_lost(device):
+                raise InputError(
+                    f"device {device} stopped working in the kernels for {self._name} ({fault}). "
+                    "Use the CPU, or start the program again with backend 'torch'"
+                ) from error
             return None
         self._faults.setdefault(device, None)
         return answer

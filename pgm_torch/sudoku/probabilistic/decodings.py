@@ -2,18 +2,14 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.tensors import to_numpy
 from pgm_torch.inference.retirement import Retirement, select
 from pgm_torch.sudoku.probabilistic.decoding import Decoded
 
 
 class Outcome(NamedTuple):
-    """Of B puzzles. All but the beliefs are on the CPU."""
-
     digits: Tensor
     """uint8 [N * N, B]: each puzzle's first solution."""
     solved: Tensor
@@ -25,68 +21,69 @@ class Outcome(NamedTuple):
 
 
 class Decodings:
-    """Decoded grids are only noted until the host looks, so that a round costs no operator for its bookkeeping.
+    """Decoded grids are only noted until the next look, so that a round costs no operator for its bookkeeping.
 
-    A look copies them to the host in one piece, and copies nothing back, so it waits for the device once.
+    A look works on the device, and waits for it once, to learn how many puzzles stay.
     """
 
-    def __init__(self, count: int, keeps_beliefs: bool, history_rounds: int) -> None:
-        self.history = np.zeros((count, history_rounds), np.uint8)
-        """How many units are broken after each round."""
+    def __init__(self, count: int, keeps_beliefs: bool, history_rounds: int, device: torch.device) -> None:
+        self.history = torch.zeros(history_rounds, count, dtype=torch.uint8, device=device)
+        """[rounds, B]: how many units are broken after each round."""
         self._keeps_beliefs = keeps_beliefs
-        self._retirement = Retirement(count, torch.device("cpu"))
-        self._noted: list[tuple[int, Decoded]] = []
+        self._retirement = Retirement(count, device)
+        self._noted: list[Decoded] = []
+        self._rounds: list[int] = []
+        """The round of every decoding so far."""
+        self._rounds_at_look: list[int] = []
+        """For each of those that was looked at, the round in which that happened."""
 
     def note(self, rounds: int, decoded: Decoded) -> None:
-        self._noted.append((rounds, decoded))
+        self._noted.append(decoded)
+        self._rounds.append(rounds)
 
-    def _record_history(self, rounds: np.ndarray, broken: np.ndarray, is_done: np.ndarray) -> None:
-        """From the `rounds` [K] of the decodings and their `broken` units [K, active]."""
-        active = self._retirement.active.numpy()
-        for number in np.unique(rounds[rounds > 0]):
-            is_solved = (broken[rounds < number] == 0).any(0)
-            self.history[active, number - 1] = np.where(is_solved, 0, broken[rounds == number].min(0))
-        # A puzzle that leaves keeps its last count.
-        leaving = active[is_done]
-        now = rounds[-1]
-        last = self.history[leaving, now - 1] if now else broken.min(0)[is_done]
-        self.history[leaving, now:] = last[:, None]
+    def _record_history(self, rounds: list[int], broken: Tensor) -> None:
+        """From the `rounds` [K] of the decodings, and their `broken` units [K, active]."""
+        was_unsolved = torch.ones_like(broken[0], dtype=torch.bool)
+        for number in sorted(set(rounds)):
+            first = rounds.index(number)
+            fewest = broken[first : first + rounds.count(number)].amin(0) * was_unsolved
+            was_unsolved = fewest > 0
+            if number:
+                self.history[number - 1, self._retirement.active] = fewest
+        # A puzzle that leaves now keeps its last count.
+        self.history[rounds[-1] :, self._retirement.active] = fewest
 
     def look(self, log_beliefs: Tensor, best_digits: Tensor, is_last: bool) -> Tensor | None:
         """Retire the puzzles that are solved, or stuck with a 0 among their present `best_digits` [N * N, active].
 
         Returns the positions that stay, or None if all do.
         """
-        rounds = np.array([number for number, _ in self._noted])
-        decodings = [decoded for _, decoded in self._noted]
-        self._noted = []
-        # A puzzle is done if any of its signals is 0.
-        signals = [*(decoded.broken[None] for decoded in decodings), best_digits]
-        signal_count = len(decodings) + len(best_digits)
-        packed = torch.cat([*signals, *(decoded.digits for decoded in decodings)])
-        on_host = to_numpy(packed)
-        broken = on_host[: len(decodings)]
-        is_done = (on_host[:signal_count].min(0) == 0) | is_last
-        if self.history.size:
-            self._record_history(rounds, broken, is_done)
-        if len(is_done) and not is_done.any():
+        noted, self._noted = self._noted, []
+        earlier = len(self._rounds_at_look)
+        self._rounds_at_look += self._rounds[-1:] * len(noted)
+        signals = torch.cat([*(decoded.broken[None] for decoded in noted), best_digits])
+        broken = signals[: len(noted)]
+        if len(self.history):
+            self._record_history(self._rounds[earlier:], broken)
+        least_signal = signals.amin(0)
+        count = len(least_signal)
+        leaving_count = count if is_last else count - int(least_signal.count_nonzero())
+        if count and not leaving_count:
             return None
 
-        is_solved = (broken[:, is_done] == 0).any(0)
-        first_solved = broken[:, is_done].argmin(0)
-        all_digits = on_host[signal_count:].reshape(len(decodings), len(best_digits), len(is_done))
-        digits = all_digits[first_solved, :, np.flatnonzero(is_done)].T
-        spent = np.where(is_solved, rounds[first_solved], rounds[-1])
-        results = [torch.from_numpy(array) for array in (digits, is_solved, spent)]
-        leaving, staying = self._retirement.split(torch.from_numpy(is_done))
+        order = torch.arange(count, device=signals.device) if is_last else least_signal.bool().argsort(stable=True)
+        leaving, staying = order[:leaving_count], order[leaving_count:]
+        fewest_broken, first_best = broken.index_select(1, leaving).min(0)
+        digits = torch.stack([decoded.digits for decoded in noted])[first_best, :, leaving].T
+        results = [digits, fewest_broken, first_best + earlier]
         if self._keeps_beliefs:
-            results.append(select(log_beliefs, leaving.to(log_beliefs.device)))
+            results.append(select(log_beliefs, leaving))
         self._retirement.retire(leaving, staying, *results)
-        if packed.is_cpu:
-            return staying
-        # The device finds the same positions for itself, since copying them there would make it wait.
-        return (packed[:signal_count].amin(0) == 0).argsort(stable=True)[: len(staying)]
+        return staying
 
     def outcome(self) -> Outcome:
         """Once every puzzle has been retired."""
-        return Outcome(*self._retirement.results())
+        digits, broken, decoding, *beliefs = self._retirement.results()
+        solved = broken == 0
+        if_solved, if_unsolved = decoding.new_tensor([self._rounds, self._rounds_at_look])[:, decoding]
+        return Outcome(digits, solved, torch.where(solved, if_solved, if_unsolved), *beliefs)

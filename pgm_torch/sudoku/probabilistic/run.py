@@ -66,7 +66,7 @@ def _iterate(prior: Tensor, operations: Operations, request: Request) -> Decodin
     settings = request.settings
     state = start(request.method, prior, operations, settings, request.seed)
     history_rounds = settings.rounds if request.history else 0
-    decodings = Decodings(prior.shape[2], request.beliefs, history_rounds)
+    decodings = Decodings(prior.shape[2], request.beliefs, history_rounds, prior.device)
     for rounds in track_progress(range(settings.rounds + 1), "rounds"):
         if rounds:
             state.run_round()
@@ -95,9 +95,8 @@ def _solve_with(kind: type[Operations], shape: Shape, request: Request, clues: T
         prior = narrow_prior(prior, partial(operations.eliminate, level=level))
     decodings = _iterate(prior, operations, request)
     outcome = decodings.outcome()
-    solved = outcome.solved.to(clues.device)
-    rounds = outcome.rounds.to(clues.device)
-    digits = outcome.digits.T.reshape(certain.shape).contiguous().to(clues.device)
+    solved = outcome.solved
+    digits = outcome.digits.T.reshape(certain.shape)
     grids = torch.where(solved[:, None, None], digits, certain).contiguous()
     if kind is OnGpu:
         hard_clues = clues if clues.dtype == torch.bool else certain
@@ -107,11 +106,11 @@ def _solve_with(kind: type[Operations], shape: Shape, request: Request, clues: T
     status = torch.where(solved, Status.SOLVED, Status.GAVE_UP).to(torch.uint8)
     failed = (~solved).nonzero()[:, 0]
     status[failed[clashes(certain[failed], shape)]] = Status.INVALID
-    history = torch.from_numpy(decodings.history).to(clues.device) if request.history else None
+    history = decodings.history.T.contiguous() if request.history else None
     beliefs = None
     if outcome.log_beliefs is not None:
         beliefs = SUM_PRODUCT.probabilities(outcome.log_beliefs, 0).permute(2, 1, 0).reshape(*certain.shape, shape.size)
-    return Result(grids, status, rounds=rounds, beliefs=beliefs, unsatisfied=history)
+    return Result(grids, status, rounds=outcome.rounds, beliefs=beliefs, unsatisfied=history)
 
 
 def _on_threads(solve: Callable[[Tensor], Result], clues: Tensor) -> Result:

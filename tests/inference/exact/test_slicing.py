@@ -23,7 +23,7 @@ PAIRS = [list(pair) for pair in combinations(range(len(COUNTS)), 2)]
 
 
 def plan_for(graph, max_memory=1 << 30):
-    return tree_solver(compile_graph(graph), SUM_PRODUCT, Limits(max_memory)).plan
+    return tree_solver(compile_graph(graph), SUM_PRODUCT, Limits(max_memory, 5e9)).plan
 
 
 def limit_that_slices(graph):

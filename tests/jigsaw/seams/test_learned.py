@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import torch
-from skimage import data as photographs
 
 from pgm_torch import InputError, jigsaw
 from pgm_torch.io.weights import FORMAT, read_weights
@@ -49,7 +48,7 @@ def test_auto_is_not_misled_by_loops_of_scrambled_neighbours(as_large, coffee, m
 
 @pytest.mark.parametrize("measure", ["auto", "adaptive"])
 @pytest.mark.parametrize("size", [(427, 31), 99, 131], ids=str)
-def test_few_pieces_saved_as_jpeg_do_not_keep_their_scrambled_order(size, measure):
+def test_few_pieces_saved_as_jpeg_do_not_keep_their_scrambled_order(size, measure, photographs):
     rocket = torch.from_numpy(photographs.rocket()).permute(2, 0, 1)
     pieces, truth = jigsaw.scramble(rocket, size)
     shape = truth[0].pieces.shape

@@ -4,7 +4,6 @@ from math import inf
 import numpy as np
 import pytest
 import torch
-from skimage.color import rgb2lab
 
 from pgm_torch import InputError, jigsaw
 from pgm_torch.jigsaw.seams import tables
@@ -22,7 +21,7 @@ def formula(measure, left, right):
     """Of RGB pieces [H, W, 3] side by side."""
     if measure == "tybon":
         return sum(abs(left[k : k + 4, -1].mean(0) - right[k : k + 4, 0].mean(0)).sum() for k in range(0, len(left), 4))
-    left, right = rgb2lab(left), rgb2lab(right)
+    left, right = map(pytest.importorskip("skimage.color").rgb2lab, (left, right))
     a, a2, b, b2 = left[:, -1], left[:, -2], right[:, 0], right[:, 1]
     return {
         "squared": ((a - b) ** 2).sum(),

@@ -26,7 +26,7 @@ def same(ours, theirs):
 def test_it_agrees_with_the_cpu_kernel_and_brute_force(puzzles, gpu, monkeypatch):
     """With more puzzles than lanes, two programs, and a search that is paused between launches."""
     monkeypatch.setattr(search, "lanes_for", lambda count, on_gpu, *_: on_gpu if gpu.type == "cuda" else 32)
-    monkeypatch.setattr(search, "most_programs", lambda *_: 2)
+    monkeypatch.setattr(search, "most_programs", lambda *_, **__: 2)
     monkeypatch.setattr(search, "STEPS_PER_LAUNCH", 3)
     ours, fused = (
         sudoku.solve(puzzles, device=gpu, backend="triton", check_unique=True),

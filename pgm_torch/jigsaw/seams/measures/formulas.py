@@ -128,7 +128,7 @@ class Formula:
 
     def table(self, pieces: Tensor, direction: int, rotations: bool) -> Tensor:
         """[V, V]: how badly variant j fits on that side of variant i."""
-        check_table_fits(len(pieces), rotations, "this measure")
+        check_table_fits(len(pieces), rotations, pieces.device, "this measure")
         a, b = (edge_strips(pieces, side, 2, rotations) for side in (direction, direction ^ 2))
         if self.in_lab:
             a, b = to_lab(a), to_lab(b)

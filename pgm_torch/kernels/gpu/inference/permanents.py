@@ -163,7 +163,7 @@ def update_all_different(
     _, row_count, batch = source.shape
     lanes = lanes_for(len(rows) * batch, WARP, 1 << 13)
     tile = lanes_for(126, 4)
-    programs = min(ceil(len(rows) * batch / lanes), most_programs(source.device, 4))
+    programs = min(ceil(len(rows) * batch / lanes), most_programs(update_factors, source.device))
     memory = source.new_empty(programs * _SCRATCH_ROWS.value * lanes, dtype=torch.float64)
     arguments = source, target, rows, memory, *_subsets_by_size(source.device), row_count, batch, len(rows)
     # Left to itself, the assembler spills a few registers to stay under 96.

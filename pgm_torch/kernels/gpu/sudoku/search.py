@@ -31,9 +31,7 @@ from pgm_torch.kernels.gpu.sudoku.rules import sweep, verdict
 SWEEPS_PER_STEP = tl.constexpr(2)
 # Open guesses that a lane can hold. An empty grid needs 47.
 DEPTH = 48
-# Registers let about this many programs be resident on each multiprocessor. More would only queue.
-PROGRAMS_PER_MULTIPROCESSOR = 8
-# At about 5,000 instructions a step, those programs get through this in a third of a second on a slow 1 GHz GPU.
+# At about 5,000 instructions a step, a slow 1 GHz GPU gets through this in half a second at most.
 STEPS_PER_LAUNCH = 2048
 # Counts and guesses are 32-bit words.
 MOST = (1 << 30) - 1
@@ -125,7 +123,7 @@ class Search:
         self._puzzles = puzzles.contiguous()
         count = len(puzzles)
         self._lanes = lanes_for(count, WARP)
-        self._programs = min(ceil(count / self._lanes), most_programs(puzzles.device, PROGRAMS_PER_MULTIPROCESSOR))
+        self._programs = min(ceil(count / self._lanes), most_programs(search_lanes, puzzles.device, warps=1))
         self._rules = min(limit, MOST), min(patience, MOST) if renew else -1
         self._launches = 0
         words = partial(torch.empty, dtype=torch.int32, device=puzzles.device)

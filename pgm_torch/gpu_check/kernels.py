@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from math import inf
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -95,13 +96,18 @@ def _decoding(name: str, puzzles: Tensor, device: torch.device) -> bool:
     return int(differs.sum()) <= len(puzzles) // _GRIDS_PER_NEAR_TIE
 
 
-# Under the names of the kernels that each one launches.
-CHECKS: dict[str, Check] = {
-    "write_records, search_lanes, read_grids": _search_of_every_outcome,
-    "eliminate_candidates": _elimination,
-    "update_factors, add_rows": partial(_round, "sum-product"),
-    "update_factors (maxima)": partial(_round, "max-product"),
-    "balance_matrices": partial(_round, "sinkhorn"),
-    "best_digits": partial(_decoding, "most_likely"),
-    "relative_digits": partial(_decoding, "by_relative_probability"),
+class Kernels(NamedTuple):
+    title: str
+    """The names of the kernels that the check launches."""
+    check: Check
+
+
+KERNELS = {
+    "kernel-search": Kernels("write_records, search_lanes, read_grids", _search_of_every_outcome),
+    "kernel-elimination": Kernels("eliminate_candidates", _elimination),
+    "kernel-sum-product": Kernels("update_factors, add_rows", partial(_round, "sum-product")),
+    "kernel-max-product": Kernels("update_factors (maxima)", partial(_round, "max-product")),
+    "kernel-balancing": Kernels("balance_matrices", partial(_round, "sinkhorn")),
+    "kernel-best-digits": Kernels("best_digits", partial(_decoding, "most_likely")),
+    "kernel-relative-digits": Kernels("relative_digits", partial(_decoding, "by_relative_probability")),
 }

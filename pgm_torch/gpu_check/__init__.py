@@ -1,0 +1,1 @@
+"""`pgm-torch check-gpu`: every kernel against the CPU, and the main jobs timed on both."""

@@ -1,0 +1,134 @@
+"""The rows of `pgm-torch check-gpu`, and their table in Markdown."""
+
+import platform
+from argparse import Namespace
+from collections.abc import Callable
+from contextlib import closing
+from functools import partial
+from importlib.metadata import PackageNotFoundError, version
+from textwrap import shorten
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pgm_torch import __version__
+from pgm_torch.cli.console import summarize
+from pgm_torch.common.devices import parse_device, why_absent
+from pgm_torch.common.errors import InputError, nearest_hint
+from pgm_torch.common.progress import track_progress, work_clock
+from pgm_torch.gpu_check.jobs import JOBS, Job, Run, Sizes, puzzles_for
+from pgm_torch.gpu_check.kernels import KERNELS, Check
+from pgm_torch.gpu_check.worker import Failure, Worker
+from pgm_torch.io.output import check_outputs, is_stream, write_text
+from pgm_torch.sudoku.probabilistic import PUZZLES_PER_TRITON_CHUNK
+
+_PASSED = "ok"
+_DIFFERS = "FAILED: it differs from the CPU"
+_COLUMNS = ("row", "kernel or job", "result", "CPU seconds", "GPU seconds", "speed-up")
+_LONGEST_RESULT = 240
+_SECONDS_TO_START = 300
+
+
+class Row(NamedTuple):
+    title: str
+    work: Callable[[torch.device], dict[str, Any]]
+
+
+def _check_kernels(check: Check, sizes: Sizes, device: torch.device) -> dict[str, Any]:
+    """In chunks, as the solvers call the kernels."""
+    agrees = all(check(part, device) for part in puzzles_for(sizes).split(PUZZLES_PER_TRITON_CHUNK))
+    return {"result": _PASSED if agrees else _DIFFERS}
+
+
+def _time_second_run(run: Run, device: torch.device) -> tuple[Tensor, float]:
+    """The second run's answers and seconds. They include the copies to the device and back."""
+    run(device).cpu()
+    started = work_clock()
+    return run(device).cpu(), work_clock() - started
+
+
+def _time_job(job: Job, sizes: Sizes, device: torch.device) -> dict[str, Any]:
+    run = job.prepare(sizes)
+    try:
+        expected, on_cpu = _time_second_run(run, torch.device("cpu"))
+    except ModuleNotFoundError as error:
+        return {"result": f"skipped: it needs {error.name}"}
+    answers, on_gpu = _time_second_run(run, device)
+    are_alike = answers.isclose(expected, 0, job.tolerance) if job.tolerance else answers == expected
+    agrees = int((~are_alike).count_nonzero()) <= job.share_that_may_differ * are_alike.numel()
+    times = {"CPU seconds": on_cpu, "GPU seconds": on_gpu, "speed-up": on_cpu / on_gpu}
+    return {"result": _PASSED if agrees else _DIFFERS, **times}
+
+
+def all_rows(sizes: Sizes) -> dict[str, Row]:
+    kernels = {name: Row(each.title, partial(_check_kernels, each.check, sizes)) for name, each in KERNELS.items()}
+    jobs = {name: Row(job.title.format(sizes=sizes), partial(_time_job, job, sizes)) for name, job in JOBS.items()}
+    return kernels | jobs
+
+
+def _chosen(rows: dict[str, Row], words: list[str]) -> dict[str, Row]:
+    called = {name: {name, name.partition("-")[0]} for name in rows}
+    known = set().union(*called.values())
+    for word in words:
+        if word not in known:
+            raise InputError(f"no row is named {word!r}{nearest_hint(word, known)}; --list shows them")
+    return {name: row for name, row in rows.items() if not words or called[name] & set(words)}
+
+
+def _machine(device: torch.device) -> dict[str, str]:
+    if reason := "--device names the CPU" if device.type == "cpu" else why_absent(device):
+        raise InputError(reason)
+    facts = {"card": str(device)}
+    if device.type == "cuda":
+        card = torch.cuda.get_device_properties(device)
+        facts["card"] = f"{card.name} (sm_{card.major}{card.minor}, {card.total_memory / 2**30:.0f} GiB)"
+    facts |= {"CPU": f"{platform.machine()} on {torch.get_num_threads()} threads", "pgm_torch": __version__}
+    facts |= {"Python": platform.python_version(), "CUDA": str(torch.version.cuda)}
+    for package in ("torch", "triton", "numba"):
+        try:
+            facts[package] = version(package)
+        except PackageNotFoundError:
+            facts[package] = "not installed"
+    return facts
+
+
+def _table_line(*cells: str | float) -> str:
+    texts = [cell.replace("|", "/") if isinstance(cell, str) else f"{float(f'{cell:.3g}'):,g}" for cell in cells]
+    return f"| {' | '.join(texts)} |\n"
+
+
+def run(options: Namespace) -> int:
+    rows = _chosen(all_rows(Sizes(options.count, options.piece_size, options.seed)), options.rows)
+    if options.list:
+        print("\n".join(f"{name:24}{row.title}" for name, row in rows.items()))
+        return 0
+    device = parse_device(options.device or "cuda")
+    check_outputs([options.output], [options.config])
+    shown: list[str] = []
+    results = []
+
+    def show(text: str) -> None:
+        print(text, end="", flush=True)
+        shown.append(text)
+        if not is_stream(options.output):
+            write_text(options.output, "".join(shown))
+
+    with closing(Worker()) as worker:
+        try:
+            machine = worker.call(partial(_machine, device), _SECONDS_TO_START)
+        except Failure as failure:
+            raise InputError(f"there is no GPU to check: {failure}") from None
+        show(", ".join(f"{name} {value}" for name, value in machine.items()) + "\n\n")
+        show(_table_line(*_COLUMNS) + "|---" * len(_COLUMNS) + "|\n")
+        for name, row in track_progress(rows.items(), "rows"):
+            try:
+                found = worker.call(partial(row.work, device), options.timeout)
+            except Failure as failure:
+                found = {"result": shorten(f"FAILED: {failure}", _LONGEST_RESULT)}
+            results.append({"row": name, "kernel or job": row.title, **found})
+            show(_table_line(*(results[-1].get(column, "") for column in _COLUMNS)))
+
+    passed = sum(result["result"] == _PASSED for result in results)
+    summarize(options, f"{passed} of {len(results)} rows passed", machine | {"rows": results})
+    return int(any(result["result"].startswith("FAILED") for result in results))
