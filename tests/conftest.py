@@ -44,6 +44,18 @@ def pytest_collection_modifyitems(items):
             item.add_marker("gpu")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """A machine with a GPU may lack a package that only some of the product needs. `-m gpu` skips those tests."""
+    try:
+        return (yield)
+    except ModuleNotFoundError as error:
+        package = error.name.partition(".")[0]
+        if item.config.getoption("markexpr") != "gpu" or find_spec(package):
+            raise
+        pytest.skip(f"it needs {package}")
+
+
 @pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
 def device(request):
     return torch.device(request.param)
