@@ -28,6 +28,7 @@ _DIFFERS = "FAILED: it differs from the CPU"
 _COLUMNS = ("row", "kernel or job", "result", "CPU seconds", "GPU seconds", "speed-up")
 _LONGEST_RESULT = 240
 _SECONDS_TO_START = 300
+_SUDOKUS_TO_WARM_UP = 200
 
 
 class Row(NamedTuple):
@@ -41,20 +42,23 @@ def _check_kernels(check: Check, sizes: Sizes, device: torch.device) -> dict[str
     return {"result": _PASSED if agrees else _DIFFERS}
 
 
-def _time_second_run(run: Run, device: torch.device) -> tuple[Tensor, float]:
-    """The second run's answers and seconds. They include the copies to the device and back."""
-    run(device).cpu()
+def _timed(run: Run, device: torch.device) -> tuple[Tensor, float]:
+    """The answers and the seconds, which include the copies to the device and back."""
     started = work_clock()
     return run(device).cpu(), work_clock() - started
 
 
 def _time_job(job: Job, sizes: Sizes, device: torch.device) -> dict[str, Any]:
-    run = job.prepare(sizes)
+    """Both devices are warmed up. A small batch does for the CPU, which only has to load its kernels."""
+    cpu = torch.device("cpu")
     try:
-        expected, on_cpu = _time_second_run(run, torch.device("cpu"))
+        job.prepare(sizes._replace(sudokus=min(sizes.sudokus, _SUDOKUS_TO_WARM_UP)))(cpu)
     except ModuleNotFoundError as error:
         return {"result": f"skipped: it needs {error.name}"}
-    answers, on_gpu = _time_second_run(run, device)
+    run = job.prepare(sizes)
+    run(device).cpu()
+    answers, on_gpu = _timed(run, device)
+    expected, on_cpu = _timed(run, cpu)
     are_alike = answers.isclose(expected, 0, job.tolerance) if job.tolerance else answers == expected
     agrees = int((~are_alike).count_nonzero()) <= job.share_that_may_differ * are_alike.numel()
     times = {"CPU seconds": on_cpu, "GPU seconds": on_gpu, "speed-up": on_cpu / on_gpu}

@@ -31,7 +31,7 @@ _CHAIN_STATES = 20
 # A variable of the network has up to three parents among the variables just before it.
 _NETWORK_VARIABLES = 200
 _MOST_PARENTS = 3
-_NEAR_VARIABLES = 12
+_NEAR_VARIABLES = 7
 _OBSERVED_SHARE = 0.2
 _SINKHORN_SIDE = 16
 _SINKHORN_ROUNDS = 50
@@ -78,7 +78,7 @@ class Job(NamedTuple):
     share_that_may_differ: float = 0
 
 
-@lru_cache(1)
+@lru_cache(2)
 def puzzles_for(sizes: Sizes) -> Tensor:
     return sudoku.generate(sizes.sudokus, seed=sizes.seed)
 

@@ -88,7 +88,7 @@ def test_a_row_that_hangs_is_given_up(check_gpu, monkeypatch):
 
 @pytest.mark.parametrize(("second", "result"), [(1.0005, "ok"), (1.01, "FAILED"), (torch.nan, "FAILED")])
 def test_a_job_is_held_to_its_tolerance(second, result):
-    answers = iter(torch.tensor([1, 1, second, second]))
+    answers = iter(torch.tensor([1, second, second, 1]))
     job = Job("", lambda sizes: lambda device: next(answers), tolerance=1e-3)
     assert command._time_job(job, Sizes(1, 8, 0), torch.device("cpu"))["result"].startswith(result)
 
