@@ -63,7 +63,12 @@ def test_every_library_that_is_imported_is_declared():
     declared = {re.match(r"[\w-]+", line)[0] for line in lines}
     declared |= {"triton", "jax"}  # They come with torch and with PGMax.
     distributions = {"PIL": "pillow", "pillow_heif": "pillow-heif", "pysat": "python-sat", "ot": "pot"}
-    distributions |= {"torchcrf": "pytorch-crf", "torch_struct": "torch-struct"}
+    distributions |= {
+        "torchcrf": "pytorch-crf",
+        "torch_struct": "torch-struct",
+        "gco": "gco-wrapper",
+        "skimage": "scikit-image",
+    }
     imported = set()
     for path in ROOT.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):

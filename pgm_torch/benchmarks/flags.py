@@ -12,6 +12,7 @@ BENCHMARKS = {
     **dict.fromkeys(["likeliest", "layer", "tools", "ratings"], "uncertain"),
     **dict.fromkeys(["files", "file-forms"], "files"),
     "networks": "networks",
+    **dict.fromkeys(["stereo", "ldpc"], "messages"),
     **dict.fromkeys(["chains", "chain-memory", "em"], "learning"),
     **dict.fromkeys(["gpu-kernels", "gpu-emulated", "gpu-jigsaws"], "gpu.section"),
     **dict.fromkeys(["ising", "scaling", "large-scaling", "single-calls", "uai"], "engine"),

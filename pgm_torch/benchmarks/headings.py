@@ -69,6 +69,7 @@ HEADINGS: dict[str, dict[str, str]] = {
         "warm": "seconds when warm",
         "largest gap in marginals": "largest difference from our marginals",
     },
+    "ldpc": {"times ldpc": "times as fast as ldpc"},
     "scaling": _SINKHORN_SECONDS | {"times POT": "times as fast as POT"},
     "large-scaling": _SINKHORN_SECONDS | {"ratio": "times the plain loop's time"},
     "uai": {"distance": "mean total-variation distance", "log10 Z error": "error of log Z, base 10"},

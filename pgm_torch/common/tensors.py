@@ -71,6 +71,11 @@ def check_log_weights(weights: Tensor, name: str) -> None:
         raise InputError(f"{name} must be finite or minus infinity; got {weights.detach().amax().item()}")
 
 
+def check_finite(values: Tensor, name: str) -> None:
+    if len(wrong := values.detach()[~values.isfinite()]):
+        raise InputError(f"{name} must be finite; got {wrong[0].item()}")
+
+
 def add_rows_at(total: Tensor, rows: Tensor, values: Tensor) -> Tensor:
     """Add values [K, ...] to `rows` [K] of `total` in place, with the same rounding in every run."""
     if total.is_cpu:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pgm_torch import sudoku
 from pgm_torch.common.tensors import random_source
+from pgm_torch.inference.backends import are_alike, cpu_kernels, gpu_kernels, try_minors, try_rounds
 from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.sudoku.exact.fused import search_fused
 from pgm_torch.sudoku.exact.on_gpu import search_on_gpu
@@ -27,6 +28,8 @@ _MOST_GUESSES = 1000
 _BELIEF_TOLERANCE = 1e-4
 # Decoding makes a choice at each near tie, which rounding can turn. So one grid in this many may differ.
 _GRIDS_PER_NEAR_TIE = 100
+# A matrix of minors takes a whole program, where a puzzle takes a thread.
+_PUZZLES_PER_MATRIX = 4
 
 Check = Callable[[Tensor, torch.device], bool]
 """Takes uint8 puzzles [B, 9, 9] on the CPU, each with one solution. Returns whether the device agrees on them."""
@@ -96,6 +99,15 @@ def _decoding(name: str, puzzles: Tensor, device: torch.device) -> bool:
     return int(differs.sum()) <= len(puzzles) // _GRIDS_PER_NEAR_TIE
 
 
+def _rounds_of_engine(puzzles: Tensor, device: torch.device) -> bool:
+    return are_alike(try_rounds(gpu_kernels(), device, len(puzzles)), try_rounds(None, _CPU, len(puzzles)))
+
+
+def _minors(puzzles: Tensor, device: torch.device) -> bool:
+    count = 1 + len(puzzles) // _PUZZLES_PER_MATRIX
+    return are_alike(try_minors(gpu_kernels(), device, count), try_minors(cpu_kernels(), _CPU, count))
+
+
 class Kernels(NamedTuple):
     title: str
     """The names of the kernels that the check launches."""
@@ -110,4 +122,6 @@ KERNELS = {
     "kernel-balancing": Kernels("balance_matrices", partial(_round, "sinkhorn")),
     "kernel-best-digits": Kernels("best_digits", partial(_decoding, "most_likely")),
     "kernel-relative-digits": Kernels("relative_digits", partial(_decoding, "by_relative_probability")),
+    "kernel-rounds": Kernels("leave_each_out, send_along_pairs, send_to_bits", _rounds_of_engine),
+    "kernel-minors": Kernels("exact_minors, and its gradient", _minors),
 }

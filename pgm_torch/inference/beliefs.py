@@ -1,7 +1,7 @@
 """What inference on a graph returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import inf
 from typing import Any, NamedTuple
@@ -33,11 +33,14 @@ class Beliefs:
         log_z: `[...]`. The natural log of the partition function Z or, under max-product, the best log score. On a
             graph with loops, belief propagation gives Bethe's estimate of it.
         rounds: long `[...]`. How many rounds of messages were run.
-        converged: bool `[...]`. Whether the messages stopped changing.
+        converged: bool `[...]`. Whether the messages stopped changing or, under `until_satisfied`, whether
+            `assignment` breaks no hard constraint.
         contradiction: bool `[...]`. Whether it is proved that no assignment is possible. The marginals are then 0,
             and `log_z` is minus infinity.
         cardinalities: How many states each variable has.
         exact: Whether the answers are exact, up to rounding.
+        bound: `[...]`. No assignment has a higher log score. Only the tree-reweighted schedule and exact max-product
+            give one, and it is None otherwise.
     """
 
     marginals: Tensor
@@ -51,6 +54,7 @@ class Beliefs:
     exact: bool = False
     _names: Names = field(default=Names(), repr=False)
     _compute_logs: Callable[[], Tensor] | None = field(default=None, repr=False, compare=False)
+    bound: Tensor | None = None
 
     @property
     def log_marginals(self) -> Tensor:
@@ -128,3 +132,8 @@ def to_beliefs(
         _names=model.names,
         _compute_logs=partial(_log_marginals, model, log_marginals, contradiction),
     )
+
+
+def with_bound(beliefs: Beliefs, bound: Tensor) -> Beliefs:
+    """The score is summed in another order than the bound, and rounding must not lift it above that."""
+    return replace(beliefs, bound=torch.maximum(bound, beliefs.log_score).detach())

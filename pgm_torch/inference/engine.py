@@ -1,23 +1,28 @@
 """Message passing, one round at a time. Callers decide when to stop and what to make of the beliefs."""
 
+from collections.abc import Callable, Iterator
 from copy import copy
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from math import inf
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pgm_torch.common.errors import InputError, check_choice, check_number, check_seed
 from pgm_torch.common.tensors import random_source
-from pgm_torch.inference.logspace import Semiring, finite_or_zero, keep_finite, shift_to_peak
-from pgm_torch.inference.model.factors import Factors
+from pgm_torch.common.transforms import is_differentiated, is_transforming
+from pgm_torch.inference.logspace import Semiring, finite_or_zero, keep_finite
+from pgm_torch.inference.model.factors import Factors, Update
 from pgm_torch.inference.retirement import select
 from pgm_torch.inference.routing import Cavities, Sums, Wiring, colour
+from pgm_torch.kernels.messages import Blend, Kernels
 
 SCHEDULES = ("flooding", "sequential", "random")
+# Around short loops, log messages can double in each round.
+_ROUNDS_BETWEEN_GUARDS = 10
 
 
 @dataclass(frozen=True)
@@ -44,7 +49,49 @@ class Updates:
         return (1 - self.damping) * self.tempering
 
 
-class _Block(NamedTuple):
+class Messages(NamedTuple):
+    """Log messages [S, rows, B], in the rows that `routing` describes."""
+
+    parts: tuple[Tensor, ...]
+    """The evidence, the rows of each block of factors, and the padding."""
+    shared: Tensor | None
+    """The memory of which the parts are views, or None under a gradient."""
+    memories: tuple[Tensor | None, ...]
+    """What each block wants back in the next round."""
+    rounds: int = 0
+
+    @property
+    def evidence(self) -> Tensor:
+        return self.parts[0]
+
+    def joined(self, detaching: int | None = None) -> Tensor:
+        """All rows. No gradient reaches the part with the number `detaching`."""
+        if self.shared is not None:
+            return self.shared
+        return torch.cat([part.detach() if number == detaching else part for number, part in enumerate(self.parts)], 1)
+
+    def select(self, positions: Tensor) -> "Messages":
+        """Those of some elements of the batch."""
+        return Messages._combined([self], lambda values: select(values[0], positions))
+
+    @staticmethod
+    def side_by_side(batches: list["Messages"]) -> "Messages":
+        return batches[0] if len(batches) == 1 else Messages._combined(batches, lambda values: torch.cat(values, -1))
+
+    @staticmethod
+    def _combined(batches: list["Messages"], combine: Callable[[list[Any]], Tensor]) -> "Messages":
+        first = batches[0]
+        by_block = zip(*(batch.memories for batch in batches))
+        memories = tuple(None if each[0] is None else combine(list(each)) for each in by_block)
+        if first.shared is None:
+            parts = tuple(combine(list(each)) for each in zip(*(batch.parts for batch in batches)))
+            return Messages(parts, None, memories, first.rounds)
+        shared = combine([batch.shared for batch in batches])
+        return Messages(shared.split([part.shape[1] for part in first.parts], 1), shared, memories, first.rounds)
+
+
+@dataclass
+class _Block:
     """Factors that are updated together, and their rows among the messages."""
 
     factors: Factors
@@ -52,22 +99,23 @@ class _Block(NamedTuple):
     stop: int
     dropped: Tensor | None
     """bool [F, B]: the factors that touch an absent variable, and so count for nothing."""
+    _kernel: tuple[Update | None, ...] = ()
 
-    def select(self, positions: Tensor) -> "_Block":
+    def select(self, positions: Tensor | slice) -> "_Block":
         dropped = None if self.dropped is None else select(self.dropped, positions)
-        return self._replace(factors=self.factors.select(positions), dropped=dropped)
+        return _Block(self.factors.select(positions), self.start, self.stop, dropped)
 
-    def log_partitions(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> Tensor:
-        """As for `Factors`. A factor that is dropped is 1 everywhere."""
-        partitions = self.factors.log_partitions(incoming, memory, semiring)
-        if self.dropped is None:
-            return partitions
-        return torch.where(self.dropped, semiring.sum(incoming, 0).sum(0), partitions)
+    def kernel(self, semiring: Semiring, messages: Messages) -> Update | None:
+        if messages.shared is None:
+            return None
+        if not self._kernel:
+            self._kernel = (self.factors.update_kernel(semiring, messages.shared),)
+        return self._kernel[0]
 
-    def of(self, rows: Tensor, first_row: int = 0) -> Tensor:
-        """This block's part of rows [S, ..., B], as [S, A, F, B]."""
-        part = rows[: self.factors.states, self.start - first_row : self.stop - first_row]
-        return part.unflatten(1, self.factors.scopes.shape[::-1])
+    def by_factor(self, rows: Tensor) -> Tensor:
+        """This block's rows [S, A * F, B] as [S, A, F, B], without the states that only other variables have."""
+        states = self.factors.states
+        return (rows if len(rows) == states else rows[:states]).unflatten(1, self.factors.scopes.shape[::-1])
 
 
 def _independent_parts(group: Factors) -> list[Factors]:
@@ -77,14 +125,21 @@ def _independent_parts(group: Factors) -> list[Factors]:
 
 
 class MessagePassing:
-    """The messages of a batch on one graph. `evidence` is log weights [S, V, B], and `present` is as in `Model`."""
+    """The rounds on one graph. `evidence` [S, V, B] gives only its shape and device, and `present` is as in `Model`."""
 
     def __init__(
-        self, groups: list[Factors], evidence: Tensor, updates: Updates, present: Tensor | None = None
+        self,
+        groups: list[Factors],
+        evidence: Tensor,
+        updates: Updates,
+        present: Tensor | None = None,
+        kernels: Kernels | None = None,
     ) -> None:
-        self._updates = updates
+        self.updates = updates
         self._random = random_source(updates.seed, "schedule")
-        states, self._variable_count, batch = evidence.shape
+        self._orders: list[list[int]] = []
+        self._variable_count = evidence.shape[1]
+        groups = [replace(group, kernels=kernels) for group in groups]
         if updates.schedule != "flooding":
             groups = [part for group in groups for part in _independent_parts(group)]
         edges = [group.scopes.T.flatten() for group in groups]
@@ -93,94 +148,116 @@ class MessagePassing:
             _Block(group, start, stop, None if present is None else group.dropped(present))
             for group, start, stop in zip(groups, bounds, bounds[1:])
         ]
+        wiring = Wiring(self._variable_count, np.concatenate([np.zeros(0, int), *edges]), evidence.device, kernels)
+        self._wiring = wiring
+        self._beliefs = Sums(wiring, np.arange(self._variable_count))
+        self._cavities = Cavities(wiring)
+        self._incoming = [Sums(wiring, own, np.arange(start, start + len(own))) for own, start in zip(edges, bounds)]
 
-        self._wiring = Wiring(self._variable_count, np.concatenate([np.zeros(0, int), *edges]), evidence.device)
-        blank = evidence.new_zeros(states, bounds[-1] + 1 - self._variable_count, batch)
-        self.messages = torch.cat([evidence, blank], 1)
-        self._memories: list[Tensor | None] = [None] * len(groups)
-
-    # These tables go to the device when they are first used, which a subclass with kernels never does.
-    @cached_property
-    def _beliefs(self) -> Sums:
-        return Sums(self._wiring, np.arange(self._variable_count))
-
-    @cached_property
-    def _incoming(self) -> list[Sums]:
-        return [
-            Sums(self._wiring, block.factors.scopes.T.flatten(), np.arange(block.start, block.stop))
-            for block in self._blocks
-        ]
-
-    @cached_property
-    def _cavities(self) -> Cavities:
-        return Cavities(self._wiring)
-
-    @property
-    def evidence(self) -> Tensor:
-        """[S, V, B]; it may be changed in place between rounds."""
-        return self.messages[:, : self._variable_count]
-
-    def run_round(self) -> None:
-        """Update every factor's messages once. This never waits for the device."""
-        if self._updates.schedule == "flooding":
-            self._update_at_once()
-            return
-        order = list(range(len(self._blocks)))
-        if self._updates.schedule == "random":
-            order = self._random.permutation(order).tolist()
-        for index in order:
-            self._update_alone(index)
-
-    def _update_at_once(self) -> None:
-        cavities = self._cavities(self.messages)
-        for index, block in enumerate(self._blocks):
-            self._update(index, block.of(cavities, self._variable_count))
-
-    def _update_alone(self, index: int) -> None:
-        block = self._blocks[index]
-        self._update(index, block.of(self._incoming[index](self.messages), block.start))
-
-    def _update(self, index: int, incoming: Tensor) -> None:
-        block = self._blocks[index]
-        updates = self._updates
-        new, self._memories[index] = block.factors.messages(incoming, self._memories[index], updates.semiring)
-        if block.dropped is not None:
-            new = new.masked_fill(block.dropped, 0)
-        stored = block.of(self.messages)
-        new = shift_to_peak(new, 0)
-        weight = updates.weight
-        if updates.damping:
-            stored.mul_(updates.damping).add_(new, alpha=weight)
-        else:
-            stored.copy_(new if weight == 1 else new.mul_(weight))
-
-    def log_beliefs(self) -> Tensor:
-        """[S, V, B], not normalised."""
-        return self._beliefs(self.messages)
-
-    def guard_overflow(self) -> None:
-        """Call this every few rounds: around short loops, log messages can double each round."""
-        self.messages = keep_finite(self.messages)
-        self._memories = [None if memory is None else keep_finite(memory) for memory in self._memories]
-
-    def select(self, positions: Tensor) -> Self:
-        """The same state for some elements of the batch."""
+    def select(self, positions: Tensor | slice) -> Self:
+        """The same for some elements of the batch."""
         chosen = copy(self)
-        chosen.messages = select(self.messages, positions)
         chosen._blocks = [block.select(positions) for block in self._blocks]
-        chosen._memories = [None if memory is None else select(memory, positions) for memory in self._memories]
         return chosen
 
-    def log_partition(self) -> Tensor:
+    def start(self, evidence: Tensor) -> Messages:
+        """Before the first round, from log weights [S, V, B]."""
+        states, _, batch = evidence.shape
+        sizes = [*(block.stop - block.start for block in self._blocks), 1]
+        memories = (None,) * len(self._blocks)
+        weights = [evidence, *(tensor for block in self._blocks for tensor in block.factors.tensors())]
+        if is_transforming() or any(map(is_differentiated, weights)):
+            return Messages((evidence, *evidence.new_zeros(states, sum(sizes), batch).split(sizes, 1)), None, memories)
+        shared = pad(evidence, (0, 0, 0, sum(sizes))).contiguous()
+        return Messages(shared.split([self._variable_count, *sizes], 1), shared, memories)
+
+    def run_round(self, messages: Messages) -> Messages:
+        """Update every factor's messages once. This never waits for the device.
+
+        With no gradient to keep them for, the new messages take the memory of the old.
+        """
+        if messages.rounds and messages.rounds % _ROUNDS_BETWEEN_GUARDS == 0:
+            messages = self._guard_overflow(messages)
+        return self._update_all(messages)._replace(rounds=messages.rounds + 1)
+
+    def _order(self, rounds: int) -> list[int]:
+        """Of the blocks, in the round that comes after so many."""
+        if self.updates.schedule == "random":
+            while len(self._orders) <= rounds:
+                self._orders.append(self._random.permutation(len(self._blocks)).tolist())
+            return self._orders[rounds]
+        return list(range(len(self._blocks)))
+
+    def _all_incoming(self, messages: Messages) -> tuple[Tensor, ...]:
+        """Each block's."""
+        return self._cavities(messages.joined()).split([block.stop - block.start for block in self._blocks], 1)
+
+    def _update_all(self, messages: Messages) -> Messages:
+        at_once = self._all_incoming(messages) if self.updates.schedule == "flooding" else None
+        for index in self._order(messages.rounds):
+            incoming = at_once[index] if at_once else self._incoming[index](messages.joined(detaching=index + 1))
+            messages = self._update(messages, index, self._blocks[index].by_factor(incoming))
+        return messages
+
+    def _update(self, messages: Messages, index: int, incoming: Tensor) -> Messages:
+        block, updates = self._blocks[index], self.updates
+        stored = block.by_factor(messages.parts[index + 1])
+        if kernel := block.kernel(self.updates.semiring, messages):
+            kernel(incoming, stored, Blend(updates.damping, updates.weight))
+            if block.dropped is not None:
+                stored.masked_fill_(block.dropped, 0)
+            return messages
+        new, memory = block.factors.scaled_messages(
+            incoming, messages.memories[index], updates.semiring, updates.weight
+        )
+        if block.dropped is not None:
+            new = new.masked_fill(block.dropped, 0)
+        if updates.damping:
+            new = torch.add(new, stored, alpha=updates.damping, out=None if messages.shared is None else stored)
+        return self._with_new(messages, index, new, memory)
+
+    def _with_new(self, messages: Messages, index: int, new: Tensor, memory: Tensor | None) -> Messages:
+        """With one block's messages [S, A, F, B] and its memory replaced."""
+        parts, memories = list(messages.parts), list(messages.memories)
+        memories[index] = memory
+        if messages.shared is not None:
+            self._blocks[index].by_factor(parts[index + 1]).copy_(new)
+        elif other_states := len(messages.evidence) - len(new):
+            parts[index + 1] = pad(new.flatten(1, 2), (0, 0, 0, 0, 0, other_states))
+        else:
+            parts[index + 1] = new.flatten(1, 2)
+        return messages._replace(parts=tuple(parts), memories=tuple(memories))
+
+    def _guard_overflow(self, messages: Messages) -> Messages:
+        """A kernel bounds what it stores."""
+        for index, (block, memory) in enumerate(zip(self._blocks, messages.memories)):
+            if not block.kernel(self.updates.semiring, messages):
+                bounded = keep_finite(block.by_factor(messages.parts[index + 1]))
+                messages = self._with_new(messages, index, bounded, None if memory is None else keep_finite(memory))
+        return messages
+
+    def log_beliefs(self, messages: Messages) -> Tensor:
+        """[S, V, B], not normalised."""
+        return self._beliefs(messages.joined())
+
+    def _log_partitions(self, messages: Messages) -> Iterator[Tensor]:
+        """[F, B] for each block. A factor that is dropped is 1 everywhere."""
+        semiring = self.updates.semiring
+        for block, rows, memory in zip(self._blocks, self._all_incoming(messages), messages.memories):
+            incoming = block.by_factor(rows)
+            if kernel := block.kernel(self.updates.semiring, messages):
+                outgoing = incoming.new_zeros(incoming.shape)
+                kernel(incoming, outgoing, Blend(shifts=False))
+            else:
+                outgoing, _ = block.factors.messages(incoming, memory, semiring)
+            partitions = block.factors.log_partitions(incoming, outgoing, semiring)
+            if block.dropped is not None:
+                partitions = torch.where(block.dropped, semiring.sum(incoming, 0).sum(0), partitions)
+            yield partitions
+
+    def log_partition(self, messages: Messages, log_beliefs: Tensor) -> Tensor:
         """The Bethe estimate of log Z, times the temperature: [B]. On a tree it is exact."""
-        semiring = self._updates.semiring
-        cavities = self._cavities(self.messages)
-        by_variable = semiring.sum(self.log_beliefs(), 0)
-        by_factor = [
-            block.log_partitions(block.of(cavities, self._variable_count), memory, semiring)
-            for block, memory in zip(self._blocks, self._memories)
-        ]
-        terms = torch.cat([by_variable, *by_factor])
+        terms = torch.cat([self.updates.semiring.sum(log_beliefs, 0), *self._log_partitions(messages)])
         # Each factor counts its variables again, so a variable's own weight is 1 less its degree.
         weights = np.ones(len(terms), int)
         weights[: self._variable_count] = 2 - self._wiring.row_counts

@@ -49,7 +49,7 @@ class Semiring:
             return values
         return values / max(self.temperature, torch.finfo(values.dtype).tiny)
 
-    def _warm(self, values: Tensor) -> Tensor:
+    def warm(self, values: Tensor) -> Tensor:
         return values if self.temperature == 1 else values * max(self.temperature, torch.finfo(values.dtype).tiny)
 
     def sum(self, values: Tensor, dim: int, keepdim: bool = False) -> Tensor:
@@ -57,7 +57,7 @@ class Semiring:
             return values.amax(dim, keepdim)
         peak = values.detach().amax(dim, keepdim=True)
         terms = exp_of_small(self.cool(values - finite_or_zero(peak)))
-        total = self._warm(terms.sum(dim, keepdim=True).log()) + peak
+        total = self.warm(terms.sum(dim, keepdim=True).log()) + peak
         return total if keepdim else total.squeeze(dim)
 
     def add(self, a: Tensor, b: Tensor) -> Tensor:
@@ -69,7 +69,7 @@ class Semiring:
             pair = torch.stack(torch.broadcast_tensors(a, b))
             return torch.where(larger.isfinite(), self.sum(pair.where(larger.isfinite(), 0), 0), larger.detach())
         gap = torch.minimum(a, b).sub_(larger).nan_to_num_(-inf)
-        return larger.add_(self._warm(exp_of_small(self.cool(gap)).add_(1).log_()))
+        return larger.add_(self.warm(exp_of_small(self.cool(gap)).add_(1).log_()))
 
     def normalize(self, values: Tensor, dim: int) -> Tensor:
         return values - finite_or_zero(self.sum(values, dim, keepdim=True))

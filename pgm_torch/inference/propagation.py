@@ -1,127 +1,87 @@
-"""Loopy belief propagation, run until each element of the batch settles."""
+"""Loopy belief propagation, for a batch in chunks of bounded memory."""
 
+import warnings
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from math import inf
 
 import torch
-from torch import Tensor
 
-from pgm_torch.common.devices import Device
+from pgm_torch.common.chunks import in_chunks
+from pgm_torch.common.devices import Device, memory_limit
 from pgm_torch.common.errors import InputError, TooWide, check_choice, check_integer, check_number, check_switch
+from pgm_torch.common.limits import MAX_EXACT_BYTES
 from pgm_torch.common.precision import at_full_precision
-from pgm_torch.common.progress import track_progress
-from pgm_torch.common.tensors import random_source
-from pgm_torch.inference.beliefs import MODES, Answer, Beliefs, to_beliefs
-from pgm_torch.inference.engine import MessagePassing, Updates
+from pgm_torch.inference.beliefs import MODES, Answer, Beliefs, to_beliefs, with_bound
+from pgm_torch.inference.engine import SCHEDULES, MessagePassing, Updates
 from pgm_torch.inference.exact.costs import checked_limits
 from pgm_torch.inference.exact.run import infer_exactly
 from pgm_torch.inference.local.search import improve_assignment
-from pgm_torch.inference.logspace import MAX_PRODUCT, Semiring, exp_of_small, shift_to_peak
+from pgm_torch.inference.logspace import MAX_PRODUCT, Semiring
 from pgm_torch.inference.model.all_different import Approximate
 from pgm_torch.inference.model.compiled import Model, is_forest
 from pgm_torch.inference.model.graph import FactorGraph, compile_graph
-from pgm_torch.inference.retirement import Retirement
+from pgm_torch.inference.reweighted import REWEIGHTED, check_pairwise, settle_reweighted
+from pgm_torch.inference.settling import Settled, Stopping, engine_for, settle, usual_tolerance
 
-ROUNDS_PER_POLL = 5
-# `_rounds_for_gradients` nudges the evidence by so many nats, and multiplies the tolerance by the slack.
-# With that slack it adds no rounds to a run whose messages had to move anyway.
-_PROBE_NUDGE = 0.1
-_PROBE_SLACK = 10
-_TOLERANCE_IN_FLOAT32 = 1e-5
-_TOLERANCE_IN_FLOAT64 = 1e-7
-# In multiples of those: how close two log beliefs must be to count as tied, and the noise that breaks a tie.
-_TIE = 10
-_TIE_BREAKER = 1000
+_USUAL_DAMPING = 0.5
+# On the CPU, a chunk's messages should stay in the cache, but its rows should fill a vector if memory allows.
+_TERMS_IN_CACHE = 1 << 21
+_ROWS_IN_A_VECTOR = 16
+# For all the copies of a message that a round and its poll may hold.
+_BYTES_PER_TERM = 48
 
 
-@torch.no_grad()
-def _snapshot(state: MessagePassing) -> tuple[Tensor, Tensor]:
-    # Beliefs count too: two tiny messages that pull against each other can still move them.
-    return exp_of_small(state.messages.clamp(max=0)), exp_of_small(shift_to_peak(state.log_beliefs(), 0))
+def _rows_per_chunk(model: Model) -> int:
+    states, variables, _ = model.evidence.shape
+    terms = states * (variables + sum(group.scopes.size for group in model.groups))
+    terms += sum(len(group.scopes) * group.extra_terms() for group in model.groups)
+    fitting = memory_limit(model.evidence.device, MAX_EXACT_BYTES) // (_BYTES_PER_TERM * terms)
+    if not model.evidence.is_cpu:
+        return fitting
+    return min(fitting, _ROWS_IN_A_VECTOR * max(1, _TERMS_IN_CACHE // (_ROWS_IN_A_VECTOR * terms)))
 
 
-class _Best:
-    """The best assignment [V, B] so far. On loops max-product may wander off from it again."""
+def _settle_all(model: Model, updates: Updates | None, stopping: Stopping) -> Settled:
+    """With no `updates`, by the tree-reweighted schedule."""
+    engine: MessagePassing | None = engine_for(model, updates) if updates else None
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
-        self.assignment = torch.zeros_like(model.evidence[0], dtype=torch.long)
-        self._score = torch.full_like(model.evidence[0, 0], -inf)
+    def work(rows: slice) -> Settled:
+        if engine is None:
+            return settle_reweighted(model.select(rows), stopping)
+        return settle(model.select(rows), engine.select(rows), stopping)
 
-    @torch.no_grad()
-    def consider(self, log_beliefs: Tensor, active: Tensor) -> None:
-        """The beliefs [S, V, b] of those elements [b] that are still running."""
-        everyone = len(active) == len(self._score)
-        model = self._model if everyone else self._model.select(active)
-        candidate = log_beliefs.max(0).indices
-        score = model.log_score(candidate)
-        record = self._score[active]
-        self.assignment[:, active] = torch.where(score >= record, candidate, self.assignment[:, active])
-        self._score[active] = torch.maximum(score, record)
+    parts = list(in_chunks(work, model.evidence.shape[2], _rows_per_chunk(model)))
+    return parts[0] if len(parts) == 1 else Settled(*(torch.cat(each, -1) for each in zip(*parts)))
 
 
-def _run_and_compare(state: MessagePassing, tolerance: float) -> tuple[Tensor, Tensor]:
-    """Run a round. Returns whether each element [B] has converged, and whether it is impossible."""
-    before = _snapshot(state)
-    state.run_round()
-    after = _snapshot(state)
-    change = torch.maximum(*((old - new).abs_().amax(1).amax(0) for old, new in zip(before, after)))
-    # Beliefs are scaled to a peak of 1, unless they are all 0.
-    has_no_state = after[1].amax(0) < 1 / 2
-    return change <= tolerance, has_no_state.any(0)
+def _estimate(model: Model, updates: Updates, is_reweighted: bool, stopping: Stopping, local_search: bool) -> Beliefs:
+    semiring = updates.semiring
+    log_beliefs, assignment, log_z, rounds, converged = _settle_all(model, None if is_reweighted else updates, stopping)
+    if local_search:
+        assignment = improve_assignment(model, assignment, updates.seed)
+    answer = Answer(semiring.probabilities(log_beliefs, 0), assignment, semiring.cool(log_z))
+    log_marginals = partial(semiring.log_probabilities, log_beliefs, 0)
+    beliefs = to_beliefs(model, answer, log_marginals, rounds, converged, exact=False)
+    return with_bound(beliefs, beliefs.log_z) if is_reweighted else beliefs
 
 
-def _settle(
-    state: MessagePassing, max_rounds: int, tolerance: float, best: _Best | None, fewest_rounds: Tensor | None = None
-) -> list[Tensor]:
-    """Log beliefs [S, V, B], log Z [B], rounds [B] and converged [B]. None converges before `fewest_rounds` [B]."""
-    finished = Retirement(state.messages.shape[2], state.messages.device)
-    for rounds in track_progress(range(1, max_rounds + 1), "rounds"):
-        last = rounds == max_rounds
-        polls = last or (tolerance > 0 and rounds % ROUNDS_PER_POLL == 0)
-        if polls:
-            converged, impossible = _run_and_compare(state, tolerance)
-        else:
-            state.run_round()
-        if best:
-            best.consider(state.log_beliefs(), finished.active)
-        if polls:
-            may_stop = converged if fewest_rounds is None else converged & (fewest_rounds[finished.active] <= rounds)
-            leaving, staying = finished.split(may_stop | impossible | last)
-            if len(leaving) or not len(staying):
-                done = state.select(leaving) if len(staying) else state
-                spent = torch.full_like(leaving, rounds)
-                finished.retire(leaving, staying, done.log_beliefs(), done.log_partition(), spent, converged[leaving])
-                if not len(staying):
-                    break
-                state = state.select(staying)
-        if rounds % (2 * ROUNDS_PER_POLL) == 0:
-            state.guard_overflow()
-    return finished.results()
+def _exactly_if_forest(model: Model, semiring: Semiring) -> Beliefs | None:
+    if not any(isinstance(group, Approximate) for group in model.groups) and is_forest(model):
+        with suppress(TooWide):  # As is an all-different factor of more than a dozen states.
+            return infer_exactly(model, semiring, checked_limits(model.evidence.device), only_as_tree=True)
+    return None
 
 
-def _add_noise(evidence: Tensor, size: float, seed: int) -> Tensor:
-    """Evidence [S, V, B] plus noise from 0 to `size`, which is the same for every element of the batch."""
-    noise = random_source(seed, "break ties").random((*evidence.shape[:2], 1))
-    return evidence + size * torch.from_numpy(noise).to(evidence)
-
-
-@torch.no_grad()
-def _rounds_for_gradients(model: Model, updates: Updates, max_rounds: int, tolerance: float) -> Tensor:
-    """The rounds [B] that a change in the weights takes to spread through the graph.
-
-    Messages can start at their fixed point, as on a grid with no evidence, and stop long before their derivatives
-    have settled. A nudged copy of the model does not start there, so it shows how long that takes.
-    """
-    probe = MessagePassing(model.groups, _add_noise(model.evidence, _PROBE_NUDGE, updates.seed), updates, model.present)
-    _, _, rounds, _ = _settle(probe, max_rounds, _PROBE_SLACK * tolerance, None)
-    return rounds
-
-
-def _has_ties(log_beliefs: Tensor, margin: float) -> Tensor:
-    """bool [B]."""
-    return ((shift_to_peak(log_beliefs, 0) > -margin).sum(0) > 1).any(0)
+def _warn_of_broken_constraints(beliefs: Beliefs) -> None:
+    if count := int((beliefs.converged & (beliefs.log_score == -inf)).sum()):
+        warnings.warn(
+            f"max-product converged, but its assignment breaks a hard constraint in {count:,} of "
+            f"{beliefs.converged.numel():,} example(s), whose log_score is minus infinity. There may be no valid "
+            "assignment at all; try local_search or exact_inference",
+            stacklevel=4,
+        )
 
 
 @at_full_precision
@@ -130,11 +90,12 @@ def belief_propagation(
     mode: str = "sum-product",
     *,
     schedule: str = "flooding",
-    damping: float = 0.5,
+    damping: float | None = None,
     tempering: float = 1.0,
     temperature: float = 1.0,
     max_rounds: int = 200,
     tolerance: float | None = None,
+    until_satisfied: bool = False,
     local_search: bool = False,
     seed: int = 0,
     device: Device = None,
@@ -148,13 +109,16 @@ def belief_propagation(
         graph: The model and its evidence, for a batch `...` of examples.
         mode: "sum-product" for the marginals, or "max-product" for the best assignment.
         schedule: "flooding" updates all factors at once, "sequential" one after another, and "random" in a new order
-            each round.
-        damping: The share of the old log message that each update keeps.
+            each round. "tree-reweighted" is Kolmogorov's TRW-S, for max-product on factors of one or two variables. It
+            usually finds a better assignment, and gives a `bound` on the best log score.
+        damping: The share of the old log message that each update keeps. The default is 0.5; TRW-S has none.
         tempering: The power to which every message is raised. Below 1, it offsets evidence that loops count twice.
         temperature: Sum-product works on the distribution to the power 1 / temperature.
         max_rounds: The most rounds to run.
         tolerance: An example stops when no probability moves more than this in a round. The default is 1e-5, or 1e-7
             in float64, and 0 runs all the rounds.
+        until_satisfied: An example also stops after the first round in which its best states break no hard
+            constraint, as in decoding a code. `converged` then says whether that happened.
         local_search: Improve the assignment that max-product estimates, by simulated annealing. It takes up to a few
             seconds for each example.
         seed: The seed of the random schedule and of the local search.
@@ -174,35 +138,30 @@ def belief_propagation(
     check_number("temperature", temperature, 1e-300, 1e300)
     check_integer("max_rounds", max_rounds, 1)
     check_switch("local_search", local_search)
-    if local_search and mode != "max-product":
-        raise InputError(f"local_search is an option of max-product; got mode {mode!r}")
+    check_switch("until_satisfied", until_satisfied)
+    check_choice("schedule", schedule, [*SCHEDULES, REWEIGHTED])
+    is_reweighted = schedule == REWEIGHTED
+    if (local_search or is_reweighted) and mode != "max-product":
+        option = "local_search" if local_search else f"schedule {REWEIGHTED!r}"
+        raise InputError(f"{option} is an option of max-product; got mode {mode!r}")
+    if is_reweighted and (damping or tempering != 1):
+        raise InputError(f"schedule {REWEIGHTED!r} takes no damping or tempering, which would void its bound")
     semiring = Semiring(temperature) if mode == "sum-product" else MAX_PRODUCT
-    updates = Updates(semiring, schedule, damping, tempering, seed)
+    damping = _USUAL_DAMPING if damping is None else damping
+    updates = Updates(semiring, "sequential" if is_reweighted else schedule, damping, tempering, seed)
     model = compile_graph(graph, device)
-    groups, evidence = model.groups, model.evidence
-    precision = _TOLERANCE_IN_FLOAT64 if evidence.dtype == torch.float64 else _TOLERANCE_IN_FLOAT32
-    tolerance = precision if tolerance is None else tolerance
+    tolerance = usual_tolerance(model.evidence.dtype) if tolerance is None else tolerance
     check_number("tolerance", tolerance)
+    if is_reweighted:
+        check_pairwise(model)
 
     wants_fixed_point = tempering == 1 and max_rounds > 1 and tolerance > 0
-    if wants_fixed_point and not any(isinstance(group, Approximate) for group in groups) and is_forest(model):
-        with suppress(TooWide):  # As is an all-different factor of more than a dozen states.
-            return infer_exactly(model, semiring, checked_limits(evidence.device), only_as_tree=True)
-
-    best = _Best(model) if mode == "max-product" else None
-    fewest_rounds = None
-    if model.needs_gradient and tolerance > 0:
-        fewest_rounds = _rounds_for_gradients(model, updates, max_rounds, tolerance)
-    state = MessagePassing(groups, evidence, updates, model.present)
-    log_beliefs, log_z, rounds, converged = _settle(state, max_rounds, tolerance, best, fewest_rounds)
-    if best and _has_ties(log_beliefs, _TIE * precision).any():
-        # The best states of single variables may belong to different optima. A nudge picks out one.
-        with torch.no_grad():
-            nudged = _add_noise(evidence, _TIE_BREAKER * precision, seed)
-            _settle(MessagePassing(groups, nudged, updates, model.present), max_rounds, tolerance, best)
-    assignment = best.assignment if best else log_beliefs.max(0).indices
-    if local_search:
-        assignment = improve_assignment(model, assignment, seed)
-    answer = Answer(semiring.probabilities(log_beliefs, 0), assignment, semiring.cool(log_z))
-    log_marginals = partial(semiring.log_probabilities, log_beliefs, 0)
-    return to_beliefs(model, answer, log_marginals, rounds, converged, exact=False)
+    beliefs = _exactly_if_forest(model, semiring) if wants_fixed_point else None
+    if beliefs is None:
+        stopping = Stopping(max_rounds, tolerance, bool(until_satisfied))
+        beliefs = _estimate(model, updates, is_reweighted, stopping, local_search)
+    if until_satisfied:
+        return replace(beliefs, converged=beliefs.log_score > -inf)
+    if mode == "max-product":
+        _warn_of_broken_constraints(beliefs)
+    return beliefs

@@ -20,18 +20,26 @@ class Retirement:
         self._parts.append((self.active[leaving], *results))
         self.active = self.active[staying]
 
+    def order(self) -> Tensor:
+        """The elements [B], in the order in which they left."""
+        return torch.cat([part[0] for part in self._parts])
+
+    def in_order(self, *results: Tensor) -> list[Tensor]:
+        """Results [..., B], from that order into the batch's first."""
+        if len(self._parts) == 1:
+            return list(results)
+        positions = self.order().argsort()
+        return [select(result, positions) for result in results]
+
     def results(self) -> list[Tensor]:
         """Each kind of result [..., B], in the batch's first order."""
-        if len(self._parts) == 1:
-            return list(self._parts[0][1:])
-        elements, *results = (torch.cat(parts, -1) for parts in zip(*self._parts))
-        order = elements.argsort()
-        return [select(result, order) for result in results]
+        _, *by_kind = zip(*self._parts)
+        return self.in_order(*(torch.cat(parts, -1) if len(parts) > 1 else parts[0] for parts in by_kind))
 
 
-def select(values: Tensor, positions: Tensor) -> Tensor:
+def select(values: Tensor, positions: Tensor | slice) -> Tensor:
     """The given batch elements of `values` [..., B]."""
-    if values.ndim == 1:
-        return values[positions]
+    if values.ndim == 1 or isinstance(positions, slice):
+        return values[..., positions]
     # Torch has a fast path for this on matrices only.
     return values.flatten(0, -2).index_select(1, positions).view(*values.shape[:-1], len(positions))

@@ -2,18 +2,22 @@
 
 All messages are rows of one tensor [S, rows, B]: first each variable's evidence, then a row for each
 edge, then a row of zeros that pads the tables. Variables are bucketed by degree, so that one hub does not
-pad all the others.
+pad all the others. Kernels take each variable's rows as a list, and need no padding.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pgm_torch.common.transforms import allows_own_backward, is_differentiated
 from pgm_torch.inference.logspace import leave_one_out
+from pgm_torch.kernels.messages import Kernels, Lists
 
+_NO_ROW = -1
 _SMALLEST_BUCKET = 6
 
 
@@ -34,7 +38,8 @@ def colour(scopes: np.ndarray) -> np.ndarray:
 class Wiring:
     """Which rows belong to which variable. `edges` [E] gives the variable of each edge."""
 
-    def __init__(self, variable_count: int, edges: np.ndarray, device: torch.device) -> None:
+    def __init__(self, variable_count: int, edges: np.ndarray, device: torch.device, kernels: Kernels | None) -> None:
+        self.kernels = kernels
         self.owner = np.concatenate([np.arange(variable_count), edges])
         self.padding = len(self.owner)
         self.row_counts = np.bincount(self.owner)
@@ -52,8 +57,14 @@ class Wiring:
             index = np.where(slot < counts[positions], self._starts[variables[positions]] + slot, -1)
             yield positions, self._by_variable[index]
 
-    def tensor(self, indices: np.ndarray) -> Tensor:
-        return torch.from_numpy(np.ascontiguousarray(indices)).to(self._device)
+    def tensor(self, indices: np.ndarray, dtype: type = np.int64) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(indices, dtype)).to(self._device)
+
+    @cached_property
+    def lists(self) -> Lists:
+        """Each variable's rows."""
+        both = self.tensor(np.concatenate([self._starts, [self.padding], self._by_variable]), np.int32)
+        return Lists(*both.tensor_split([len(self._starts) + 1]))
 
 
 def _gather(messages: Tensor, rows: Tensor) -> Tensor:
@@ -63,20 +74,63 @@ def _gather(messages: Tensor, rows: Tensor) -> Tensor:
     return flat.view(len(messages), *rows.shape, messages.shape[2])
 
 
+class _SumsByKernel(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, messages: Tensor, sums: "Sums") -> Tensor:
+        context.sums = sums
+        return sums.by_kernel(messages)
+
+    @staticmethod
+    def backward(context: Any, upstream: Tensor) -> tuple[Tensor, None]:
+        readers, unread = context.sums.readers
+        gradient = _gather(upstream, readers)
+        return gradient if unread is None else gradient.masked_fill(unread, 0), None
+
+
 class Sums:
-    """Each of `variables` [K] times all its messages, but for one row [K] of each if given: [S, K, B]."""
+    """Each of `variables` [K] times all its messages, but for one row [K] of each if given: [S, K, B].
+
+    No variable may come twice. A row that is left out, like the padding, must need no gradient.
+    """
 
     def __init__(self, wiring: Wiring, variables: np.ndarray, except_rows: np.ndarray | None = None) -> None:
-        positions, tables = map(list, zip(*wiring.tables(variables)))
-        if except_rows is not None:
-            kept = [table.T[except_rows[at, None] != table.T] for at, table in zip(positions, tables)]
-            tables = [rows.reshape(len(at), -1).T for at, rows in zip(positions, kept)]
-        self._tables = [wiring.tensor(table) for table in tables]
-        self._order = wiring.tensor(np.concatenate(positions).argsort())
+        self._wiring = wiring
+        self._variables = variables
+        self._except_rows = np.full_like(variables, _NO_ROW) if except_rows is None else except_rows
+
+    # Tables go to the device when they are first used.
+    @cached_property
+    def _for_torch(self) -> tuple[list[Tensor], Tensor]:
+        positions, tables = zip(*self._wiring.tables(self._variables))
+        kept = [
+            table.T[self._except_rows[at, None] != table.T].reshape(len(at), -1) for at, table in zip(positions, tables)
+        ]
+        return [self._wiring.tensor(rows.T) for rows in kept], self._wiring.tensor(np.concatenate(positions).argsort())
+
+    @cached_property
+    def _for_kernel(self) -> tuple[Tensor, ...]:
+        return self._wiring.tensor(np.stack([self._variables, self._except_rows]), np.int32).unbind()
+
+    @cached_property
+    def readers(self) -> tuple[Tensor, Tensor | None]:
+        """The sum [R] that each row's variable has; and bool [R, 1] for the rows whose variable has none, if any."""
+        by_variable = np.full(len(self._wiring.row_counts), _NO_ROW)
+        by_variable[self._variables] = np.arange(len(self._variables))
+        readers = np.append(by_variable[self._wiring.owner], 0)
+        unread = self._wiring.tensor(readers[:, None] == _NO_ROW, bool) if _NO_ROW in readers else None
+        return self._wiring.tensor(readers.clip(0)), unread
+
+    def by_kernel(self, messages: Tensor) -> Tensor:
+        assert self._wiring.kernels
+        variables, except_rows = self._for_kernel
+        return self._wiring.kernels.sum_rows(messages, self._wiring.lists, variables, except_rows)
 
     def __call__(self, messages: Tensor) -> Tensor:
-        sums = [_gather(messages, table).sum(1) for table in self._tables]
-        return sums[0] if len(sums) == 1 else _gather(torch.cat(sums, 1), self._order)
+        if self._wiring.kernels and allows_own_backward(messages):
+            return _SumsByKernel.apply(messages, self) if messages.requires_grad else self.by_kernel(messages)
+        tables, order = self._for_torch
+        sums = [_gather(messages, table).sum(1) for table in tables]
+        return sums[0] if len(sums) == 1 else _gather(torch.cat(sums, 1), order)
 
 
 class _Bucket(NamedTuple):
@@ -100,23 +154,32 @@ class Cavities:
     """
 
     def __init__(self, wiring: Wiring) -> None:
+        self._wiring = wiring
+
+    @cached_property
+    def _for_torch(self) -> tuple[list[_Bucket], Tensor]:
+        wiring = self._wiring
         variable_count = len(wiring.row_counts)
         edge_count = wiring.padding - variable_count
-        self._buckets = []
+        buckets = []
         recipients = []
         for variables, rows in wiring.tables(np.arange(variable_count)):
             pairs = _pair_rows(rows[1:], wiring.padding)
             chosen = slice(variable_count) if len(variables) == variable_count else wiring.tensor(variables)
-            self._buckets.append(_Bucket(chosen, wiring.tensor(pairs)))
+            buckets.append(_Bucket(chosen, wiring.tensor(pairs)))
             recipients.append(pairs[::-1].flatten())
         # The padding's row is the last, so sorting leaves its cavities past the end.
-        self._edge_order = wiring.tensor(np.concatenate(recipients).argsort(kind="stable")[:edge_count])
+        return buckets, wiring.tensor(np.concatenate(recipients).argsort(kind="stable")[:edge_count])
 
     def __call__(self, messages: Tensor) -> Tensor:
+        wiring = self._wiring
+        if wiring.kernels and not is_differentiated(messages):
+            return wiring.kernels.cavities(messages, wiring.lists)
+        buckets, edge_order = self._for_torch
         cavities = []
-        for bucket in self._buckets:
+        for bucket in buckets:
             pairs = _gather(messages, bucket.pairs)
             other_pairs = leave_one_out(pairs[:, 0] + pairs[:, 1], 1, torch.add, 0)
             outside = other_pairs.add_(messages[:, None, bucket.variables])
             cavities.append(pairs.add_(outside[:, None]).flatten(1, 3))
-        return _gather(cavities[0] if len(cavities) == 1 else torch.cat(cavities, 1), self._edge_order)
+        return _gather(cavities[0] if len(cavities) == 1 else torch.cat(cavities, 1), edge_order)

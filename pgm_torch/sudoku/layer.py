@@ -3,7 +3,6 @@
 from math import inf
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,16 +10,12 @@ from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_integer
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.common.tensors import as_float
-from pgm_torch.inference.engine import Updates
-from pgm_torch.inference.logspace import SUM_PRODUCT, keep_finite, shift_to_peak
-from pgm_torch.inference.model.all_different import BetheAllDifferent, exact_messages
-from pgm_torch.inference.routing import colour
+from pgm_torch.inference.backends import choose_kernels
+from pgm_torch.inference.engine import MessagePassing, Updates
+from pgm_torch.inference.logspace import SUM_PRODUCT
+from pgm_torch.inference.model.graph import FactorGraph, compile_graph
 from pgm_torch.sudoku.geometry import Shape, unit_lists
 from pgm_torch.sudoku.variants import batch_order, group_by_shape
-
-# The exact message's cost doubles with each digit, so larger grids take Bethe's.
-_LARGEST_EXACT_SIZE = 9
-_ROUNDS_BETWEEN_GUARDS = 10
 
 
 def _check(log_weights: Tensor) -> None:
@@ -35,45 +30,18 @@ def _check(log_weights: Tensor) -> None:
         )
 
 
-class _KindOfUnit:
-    """Units that share no cell, such as all the rows, and their last messages to the cells [N, N * N, B]."""
-
-    def __init__(self, units: np.ndarray, evidence: Tensor) -> None:
-        self._units = units
-        self._cells = torch.from_numpy(units.T.flatten()).to(evidence.device)
-        self._memory: Tensor | None = None
-        self.messages = torch.zeros_like(evidence)
-
-    def update(self, from_cells: Tensor, tempering: float) -> None:
-        incoming = from_cells.index_select(1, self._cells).unflatten(1, self._units.shape[::-1])
-        size = len(incoming)
-        if size <= _LARGEST_EXACT_SIZE:
-            outgoing = exact_messages(incoming, SUM_PRODUCT, normalize=True, lean=True)
-        else:
-            outgoing, self._memory = BetheAllDifferent(self._units, size).messages(incoming, self._memory, SUM_PRODUCT)
-            outgoing = shift_to_peak(outgoing, 0)
-        self.messages = torch.zeros_like(from_cells).index_add_(1, self._cells, outgoing.flatten(1, 2), alpha=tempering)
-
-    def guard_overflow(self) -> None:
-        self.messages = keep_finite(self.messages)
-        self._memory = None if self._memory is None else keep_finite(self._memory)
-
-
-def _propagate(log_weights: Tensor, shape: Shape, rounds: int, tempering: float) -> Tensor:
-    """The engine's sequential schedule. The engine itself writes all messages into one tensor, whose whole
-    gradient autograd would copy at every update."""
-    evidence = shift_to_peak(log_weights.flatten(1, 2).permute(2, 1, 0).contiguous(), 0)
-    units = unit_lists(shape)
-    colours = colour(units)
-    kinds = [_KindOfUnit(units[colours == kind], evidence) for kind in range(colours.max() + 1)]
-    for number in range(1, rounds + 1):
-        for kind in kinds:
-            from_cells = sum((other.messages for other in kinds if other is not kind), evidence)
-            kind.update(from_cells, tempering)
-            if number % _ROUNDS_BETWEEN_GUARDS == 0 and number < rounds:
-                kind.guard_overflow()
-    logs = SUM_PRODUCT.log_probabilities(sum((kind.messages for kind in kinds), evidence), 0)
-    logs = logs.masked_fill(logs == -inf, -inf)  # This stops the NaNs that a loss can send back through such entries.
+def _propagate(log_weights: Tensor, shape: Shape, rounds: int, updates: Updates) -> Tensor:
+    evidence = log_weights.flatten(1, 2).permute(2, 1, 0).contiguous()
+    graph = FactorGraph([shape.size] * shape.size**2).add_all_different(unit_lists(shape))
+    groups = compile_graph(graph).groups
+    engine = MessagePassing(groups, evidence, updates, kernels=choose_kernels(groups, evidence))
+    messages = engine.start(evidence - evidence.detach().amax(0))
+    for _ in range(rounds):
+        messages = engine.run_round(messages)
+    log_beliefs = engine.log_beliefs(messages)
+    is_impossible = log_beliefs == -inf
+    # The second mask also stops the NaNs that a loss can send back through such entries.
+    logs = log_beliefs.masked_fill(is_impossible.all(0), 0).log_softmax(0).masked_fill(is_impossible, -inf)
     return logs.permute(2, 1, 0).reshape(log_weights.shape).contiguous()
 
 
@@ -114,5 +82,7 @@ def log_marginals(
     log_weights = as_float(log_weights, "log_weights", device)
     _check(log_weights)
     groups = group_by_shape(log_weights, box, regions, extra_regions)
-    parts = [_propagate(log_weights[group.members], group.shape, rounds, updates.tempering) for group in groups]
+    if len(groups) == 1:
+        return _propagate(log_weights, groups[0].shape, rounds, updates)
+    parts = [_propagate(log_weights[group.members], group.shape, rounds, updates) for group in groups]
     return torch.cat(parts)[batch_order(groups)]

@@ -16,6 +16,7 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
+from pgm_torch.inference.backends import gpu_kernels, try_minors, try_rounds
 from pgm_torch.kernels.gpu.sudoku.search import Search
 from pgm_torch.sudoku.geometry import Box
 from pgm_torch.sudoku.probabilistic.on_gpu import OnGpu, try_operations
@@ -23,6 +24,8 @@ from pgm_torch.sudoku.probabilistic.on_gpu import OnGpu, try_operations
 TARGETS = (75, 80, 90, 120)
 _BYTES_PER_INSTRUCTION = 16
 _THREADS_PER_WARP = 32
+# The constants for which a kernel is compiled once more.
+_VARIANTS = {"MAXIMIZE": " (maxima)", "GRADIENT": " (gradient)"}
 
 
 def _dump(binary: bytes, flag: str) -> str:
@@ -57,6 +60,8 @@ def _launch_every_kernel() -> None:
     for some in (puzzles, puzzles[1:]):  # The second's address is odd, and must need no binary of its own.
         Search(some, 1, 1, False).advance()
     try_operations(OnGpu(Box(3, 3), torch.device("cpu")))
+    try_rounds(gpu_kernels(), torch.device("cpu"))
+    try_minors(gpu_kernels(), torch.device("cpu"))
 
 
 class Launch(NamedTuple):
@@ -82,7 +87,7 @@ def compiling_for(target: int, receive: Callable[[Launch], object]) -> Iterator[
     def compile_only(kernel: Any, *arguments: Any, **keywords: Any) -> None:
         started = time.perf_counter()
         compiled = run(kernel, *arguments, **keywords | {"warmup": True})
-        name = f"{kernel.__name__} (maxima)" if keywords.get("MAXIMIZE") else kernel.__name__
+        name = kernel.__name__ + "".join(suffix for key, suffix in _VARIANTS.items() if keywords.get(key))
         receive(Launch(name, compiled, keywords["grid"][0], arguments, time.perf_counter() - started))
 
     with mock.patch.object(triton.JITFunction, "run", compile_only):

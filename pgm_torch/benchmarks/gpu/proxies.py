@@ -9,9 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pgm_torch.inference.backends import cpu_kernels
 from pgm_torch.kernels.cpu.inference.balancing import balance_columns
 from pgm_torch.kernels.cpu.inference.permanents import update_all_different
-from pgm_torch.kernels.cpu.inference.sums import sum_rows
+from pgm_torch.kernels.messages import Blend, Entries, Lists
 from pgm_torch.sudoku.geometry import Box
 from pgm_torch.sudoku.probabilistic.on_cpu import OnCpu
 
@@ -35,8 +36,40 @@ def _relative_digits(logs: Tensor, digits: Tensor, broken: Tensor, *_: Any, **__
     digits[:], broken[:] = _OPERATIONS.by_relative_probability(logs)
 
 
-def _add_rows(messages: Tensor, rows: Tensor, sums: Tensor, *_: Any, **__: Any) -> None:
-    sum_rows(messages.numpy(), rows.numpy(), sums.numpy())
+def _add_rows(messages: Tensor, starts: Tensor, members: Tensor, *rest: Any, **_: Any) -> None:
+    variables, except_rows, sums = rest[:3]
+    sums[:] = cpu_kernels().sum_rows(messages, Lists(starts, members), variables, except_rows)
+
+
+def _leave_each_out(messages: Tensor, starts: Tensor, members: Tensor, cavities: Tensor, *_: Any, **__: Any) -> None:
+    cavities[:] = cpu_kernels().cavities(messages, Lists(starts, members))
+
+
+def _by_factor(memory: Tensor, stride: int, states: int, arity: int, columns: int) -> Tensor:
+    return memory.as_strided((states, arity, columns, 1), (stride, columns, 1, 1))
+
+
+def _send_along_pairs(incoming: Tensor, stored: Tensor, scratch: Tensor, *rest: Any, **_: Any) -> None:
+    starts, members, values, weights, source_stride, target_stride, rows, other_rows, columns, *numbers = rest
+    floor, temperature, *blend, maximize = numbers
+    shape = max(rows, other_rows), 2, columns
+    messages = _by_factor(incoming, source_stride, *shape), _by_factor(stored, target_stride, *shape)
+    entries = Entries(floor, Lists(starts, members), values, rows)
+    cpu_kernels().update_pairs(entries, weights, 0 if maximize else temperature, *messages, Blend(*blend))
+
+
+def _send_to_bits(incoming: Tensor, stored: Tensor, scratch: Tensor, odd: Tensor, *rest: Any, **_: Any) -> None:
+    source_stride, target_stride, arity, columns, temperature, *blend, maximize = rest
+    messages = (
+        _by_factor(incoming, source_stride, 2, arity, columns),
+        _by_factor(stored, target_stride, 2, arity, columns),
+    )
+    cpu_kernels().update_parity(odd, 0 if maximize else temperature, *messages, Blend(*blend))
+
+
+def _exact_minors(incoming: Tensor, upstream: Tensor, result: Tensor, *rest: Any, **constants: Any) -> None:
+    normalize, power = rest[-2:]
+    result[:] = cpu_kernels().minors(incoming, upstream if constants["GRADIENT"] else None, bool(normalize), power)
 
 
 def _eliminate_candidates(masks: Tensor, narrowed: Tensor, batch: int, hidden: int, locked: int, **_: Any) -> None:
@@ -53,6 +86,10 @@ PROXIES: dict[str, Callable[..., None]] = {
     "eliminate_candidates": _eliminate_candidates,
     "update_factors": _update_factors,
     "add_rows": _add_rows,
+    "leave_each_out": _leave_each_out,
+    "send_along_pairs": _send_along_pairs,
+    "send_to_bits": _send_to_bits,
+    "exact_minors": _exact_minors,
     "balance_matrices": _balance_matrices,
     "best_digits": _best_digits,
     "relative_digits": _relative_digits,

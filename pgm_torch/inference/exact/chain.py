@@ -14,7 +14,8 @@ from pgm_torch.common.tensors import add_rows_at
 from pgm_torch.inference.beliefs import Answer
 from pgm_torch.inference.logspace import MAX_PRODUCT, SUM_PRODUCT, Semiring, finite_or_zero
 from pgm_torch.inference.model.compiled import Model
-from pgm_torch.inference.model.factors import PairwiseFactors, TableFactors
+from pgm_torch.inference.model.factors import TableFactors
+from pgm_torch.inference.model.pairs import PairwiseFactors
 
 # A sweep costs a few torch calls for each link. A junction tree halves a chain in each wave, but multiplies whole
 # matrices, so it is quicker only on a chain that is longer than this and has fewer terms than this in such a product.
@@ -232,15 +233,16 @@ def _in_order(links: list[Tensor], starts: list[np.ndarray]) -> Tensor:
 def chain_solver(model: Model, semiring: Semiring, max_memory: int) -> ChainSolver | None:
     """None unless one table leads from each variable to the next, all are of one size, and a sweep is quicker."""
     states, length, rows = model.evidence.shape
-    tables = [group.as_tables() if isinstance(group, PairwiseFactors) else group for group in model.groups]
-    small = [group for group in tables if isinstance(group, TableFactors) and group.scopes.shape[1] <= 2]
+    small = [group for group in model.groups if isinstance(group, PairwiseFactors | TableFactors)]
+    small = [group for group in small if group.scopes.shape[1] <= 2]
     pairs = [group.scopes for group in small if group.scopes.shape[1] == 2]
-    if len(small) < len(tables) or not pairs or (model.cardinalities != states).any():
+    if len(small) < len(model.groups) or not pairs or (model.cardinalities != states).any():
         return None
     first, second = np.concatenate(pairs).T
     if not np.array_equal(np.sort(first), np.arange(length - 1)) or (second != first + 1).any():
         return None
     if length > _LONGEST_ALWAYS_SWEPT and rows * states**3 < _FEWEST_TERMS_TO_SWEEP:
         return None
-    solver = ChainSolver(model, semiring, max_memory, small)
+    tables = [group.as_tables() if isinstance(group, PairwiseFactors) else group for group in small]
+    solver = ChainSolver(model, semiring, max_memory, tables)
     return solver if solver.rows_per_chunk else None

@@ -1,6 +1,6 @@
 """A model as nothing but tables and evidence. That may take more variables than it has itself."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import combinations
 from math import comb, inf, prod
@@ -16,8 +16,10 @@ from pgm_torch.common.tensors import to_numpy
 from pgm_torch.common.transforms import is_differentiated
 from pgm_torch.inference.exact.structure import Structure, group_by_count
 from pgm_torch.inference.model.compiled import Model
-from pgm_torch.inference.model.factors import Factors, PairwiseFactors, TableFactors
+from pgm_torch.inference.model.factors import Factors, TableFactors
+from pgm_torch.inference.model.pairs import PairwiseFactors
 from pgm_torch.inference.model.permanents import subset_tables
+from pgm_torch.inference.model.totals import TotalFactors
 
 
 class Tables(NamedTuple):
@@ -65,9 +67,10 @@ class Leaves(NamedTuple):
 class Network:
     """The model's own variables come first."""
 
-    def __init__(self, model: Model, as_tree: bool) -> None:
-        """With `as_tree`, no factor is replaced by any that form a loop."""
+    def __init__(self, model: Model, as_tree: bool, most_entries_for_a_total: int = 16) -> None:
+        """With `as_tree`, no factor is replaced by any that form a loop. A small parity or sum is one table."""
         self._model = model
+        self.device = model.evidence.device
         self._own = len(model.cardinalities)
         self.counts: list[int] = model.cardinalities.tolist()
         self.tables: list[Tables] = []
@@ -76,6 +79,8 @@ class Network:
             if isinstance(group, PairwiseFactors | TableFactors):
                 tables = group.as_tables() if isinstance(group, PairwiseFactors) else group
                 self.tables.append(Tables(tables.scopes, tables.log_tables, dropped))
+            elif isinstance(group, TotalFactors):
+                self._add_partial_totals(group, dropped, most_entries_for_a_total)
             elif as_tree and group.scopes.shape[1] > 2:
                 self._add_subset_chains(group, dropped)
             else:
@@ -85,26 +90,53 @@ class Network:
         self.by_count = group_by_count(self.counts)
         """The variables of each tensor of evidence."""
         self.structure = Structure.of(self.counts, [tables.scopes for tables in self.tables])
-        self.device = model.evidence.device
 
     def _new_variables(self, counts: np.ndarray) -> np.ndarray:
         self.counts += counts.tolist()
         return np.arange(len(self.counts) - len(counts), len(self.counts))
 
-    def _constraint_tables(
-        self, scopes: np.ndarray, allowed: Callable[[list[int]], np.ndarray], dropped: Tensor | None
-    ) -> Iterator[Tables]:
-        """Factors that allow some states and forbid the others, with a table for each shape among them."""
-        device = self._model.evidence.device
+    def _by_shape(
+        self, scopes: np.ndarray, dropped: Tensor | None
+    ) -> Iterator[tuple[list[int], np.ndarray, Tensor | None]]:
+        """Each shape of table among `scopes`, with the positions [F] that have it and their part of `dropped`."""
         shapes, which = np.unique(np.array(self.counts)[scopes], axis=0, return_inverse=True)
         for index, shape in enumerate(shapes.tolist()):
             if prod(shape) > MAX_TABLE_ENTRIES:
                 needed = torch.float64.itemsize * prod(shape)
-                raise TooWide(f"a table of {needed / 2**30:.3g} GiB for an all-different factor", needed)
-            table = torch.from_numpy(allowed(shape)).to(device).double().log()
+                raise TooWide(f"a table of {needed / 2**30:.3g} GiB for an all-different or a sum factor", needed)
             members = np.flatnonzero(which.ravel() == index)
-            own_dropped = None if dropped is None else dropped[torch.from_numpy(members).to(device)]
+            yield shape, members, None if dropped is None else dropped[torch.from_numpy(members).to(self.device)]
+
+    def _constraint_tables(
+        self, scopes: np.ndarray, allowed: Callable[[list[int]], np.ndarray], dropped: Tensor | None
+    ) -> Iterator[Tables]:
+        """Factors that allow some states and forbid the others, with a table for each shape among them."""
+        for shape, members, own_dropped in self._by_shape(scopes, dropped):
+            table = torch.from_numpy(allowed(shape)).to(self.device).double().log()
             yield Tables(scopes[members], table[..., None, None], own_dropped)
+
+    def _add_partial_totals(self, group: TotalFactors, dropped: Tensor | None, most_entries: int) -> None:
+        """Variables pair off, and a new one stands for each pair's total, until a small table takes those left.
+
+        A new variable has just one state for any states of its pair, so it adds nothing to Z, dropped or not.
+        """
+
+        def classes(shape: Sequence[int]) -> Tensor:
+            return group.classes_of(torch.from_numpy(sum(np.ix_(*map(range, shape)))))
+
+        def adds_up(shape: list[int]) -> np.ndarray:
+            return classes(shape[:2]).numpy()[..., None] == np.arange(shape[2])
+
+        left = group.scopes
+        while left.shape[1] > 2 and int(np.array(self.counts)[left].max()) ** left.shape[1] > most_entries:
+            pairs = left[:, : left.shape[1] // 2 * 2].reshape(-1, 2)
+            shapes, which = np.unique(np.array(self.counts)[pairs], axis=0, return_inverse=True)
+            totals = self._new_variables(np.array([int(classes(shape).max()) + 1 for shape in shapes])[which.ravel()])
+            self.tables += self._constraint_tables(np.column_stack([pairs, totals]), adds_up, None)
+            left = np.column_stack([totals.reshape(len(left), -1), left[:, left.shape[1] // 2 * 2 :]])
+        for shape, members, own_dropped in self._by_shape(left, dropped):
+            weights = group.subset(members).class_weights(self._model.evidence)
+            self.tables.append(Tables(left[members], weights[classes(shape).to(self.device)], own_dropped))
 
     def _add_unequal_pairs(self, group: Factors, dropped: Tensor | None) -> None:
         pairs = np.array(list(combinations(range(group.scopes.shape[1]), 2)), int)

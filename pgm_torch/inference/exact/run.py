@@ -13,7 +13,7 @@ from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import TooWide, check_choice
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.common.progress import task
-from pgm_torch.inference.beliefs import MODES, Answer, Beliefs, to_beliefs
+from pgm_torch.inference.beliefs import MODES, Answer, Beliefs, to_beliefs, with_bound
 from pgm_torch.inference.exact.chain import ChainSolver, chain_solver
 from pgm_torch.inference.exact.costs import Limits, checked_limits
 from pgm_torch.inference.exact.tree import TreeSolver
@@ -74,7 +74,8 @@ def infer_exactly(model: Model, semiring: Semiring, limits: Limits, only_as_tree
     _for_all_rows(partial(solver.answer, into=answer), count, solver.rows_per_chunk)
     rounds = torch.full_like(answer.assignment[0], 2)
     log_marginals = partial(_log_marginals, model, marginals, make_solver)
-    return to_beliefs(model, answer, log_marginals, rounds, converged=rounds > 0, exact=True)
+    beliefs = to_beliefs(model, answer, log_marginals, rounds, converged=rounds > 0, exact=True)
+    return with_bound(beliefs, beliefs.log_z) if semiring == MAX_PRODUCT else beliefs
 
 
 @at_full_precision

@@ -38,6 +38,8 @@ _MOST_SWEEPS = 200
 # These last sweeps of a cycle take each variable's best state.
 _GREEDY_SWEEPS = 2
 _MOST_ENTRIES_AT_ONCE = 1 << 24
+# A parity or a sum is one table up to this size, since a partial total would have to change along with its variables.
+_MOST_ENTRIES_FOR_A_TOTAL = 1 << 12
 
 
 def _typical_cost(landscape: Landscape, best: Tensor) -> float:
@@ -102,11 +104,11 @@ def _search(landscape: Landscape, best: Tensor, random: np.random.Generator) -> 
 
 
 def _improve_row(row: Model, assignment: Tensor, seed: int) -> Tensor:
-    network = Network(row, as_tree=False)
+    network = Network(row, as_tree=False, most_entries_for_a_total=_MOST_ENTRIES_FOR_A_TOTAL)
     if not network.tables:
         return assignment
     landscape = Landscape(network, network.leaves(slice(None)))
-    # The network's own variables are copies of observed ones, whose evidence leaves them one state.
+    # The network's own variables are partial totals, or copies of observed ones, whose evidence leaves them one state.
     start = landscape.evidence.argmax(0)
     is_allowed = landscape.evidence.gather(0, assignment[None])[0] > -inf
     start[: len(assignment)] = torch.where(is_allowed, assignment, start[: len(assignment)])
@@ -121,4 +123,4 @@ def improve_assignment(model: Model, assignment: Tensor, seed: int) -> Tensor:
     with suppress(TooWide):  # An all-different factor of thousands of states has no tables.
         for row in has_states.nonzero():
             improved[:, row] = _improve_row(model.select(row), assignment[:, row][:, 0], seed)[:, None]
-    return improved
+    return torch.where(model.log_score(improved) >= model.log_score(assignment), improved, assignment)

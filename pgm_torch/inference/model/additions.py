@@ -5,17 +5,20 @@ A round of message passing costs as many torch calls as there are groups, so the
 
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
-from math import inf, prod
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.tensors import add_rows_at, check_log_weights, to_numpy
+from pgm_torch.common.tensors import add_rows_at, check_finite, check_log_weights
+from pgm_torch.common.transforms import is_differentiated
 from pgm_torch.inference.model.all_different import FORMS
-from pgm_torch.inference.model.factors import Factors, PairwiseFactors, TableFactors
-from pgm_torch.inference.model.weights import Weights
+from pgm_torch.inference.model.factors import Factors, TableFactors
+from pgm_torch.inference.model.pairs import Matrix, PairwiseFactors, weighted
+from pgm_torch.inference.model.totals import ParityFactors, SumFactors, without_constant_tail
+from pgm_torch.inference.model.weights import Held, Mask, Weights
 
 # An addition with more entries than this is worth torch calls of its own, and is not copied into a group.
 _MOST_TO_COPY = 1 << 16
@@ -31,6 +34,8 @@ class AddedTables(NamedTuple):
     batch_shape: Shape
     is_matrix: bool
     """It came from `add_pairwise`."""
+    pair_weights: Weights | None = None
+    """[..., F], which multiply the matrix."""
 
     @property
     def differs_by_example(self) -> bool:
@@ -43,6 +48,20 @@ class AddedAllDifferent(NamedTuple):
     messages: str
 
 
+class AddedTotals(NamedTuple):
+    """The factors of one arity from a call of `add_parity` or `add_sum`."""
+
+    scopes: np.ndarray
+    counts: np.ndarray
+    """[F, A]: their variables' numbers of states."""
+    given: Mask | Weights
+    """Whether each total is to be odd, or the log weights of the totals."""
+    shape: Shape
+    """[..., factors in the call or 1, K], as which `given` can be viewed. K is 1 for parity."""
+    members: np.ndarray
+    """[F]: their positions in the call."""
+
+
 class AddedEvidence(NamedTuple):
     variables: np.ndarray
     """[K]."""
@@ -52,7 +71,13 @@ class AddedEvidence(NamedTuple):
     states: range
 
 
-AddedFactors = AddedTables | AddedAllDifferent
+AddedFactors = AddedTables | AddedAllDifferent | AddedTotals
+Values = Mapping[Held, Tensor]
+"""What all the weights now hold."""
+
+
+def held_by(added: AddedFactors | AddedEvidence) -> list[Held]:
+    return [field for field in added if isinstance(field, Held)]
 
 
 def flat_batch(values: Tensor, axes: int, batch_shape: Shape) -> Tensor:
@@ -65,6 +90,10 @@ def _kind(added: AddedFactors) -> Hashable:
     """Additions of one kind make one group."""
     if isinstance(added, AddedAllDifferent):
         return added.messages, added.scopes.shape[1], added.states
+    if isinstance(added, AddedTotals):
+        return type(added.given), added.scopes.shape[1], added.counts.max()
+    if added.pair_weights:
+        return id(added) if added.differs_by_example else ("weighted matrix", id(added.weights.source))
     is_small = len(added.scopes) * prod(added.table_shape) <= _MOST_TO_COPY
     if not added.is_matrix or added.differs_by_example:
         return ("tables", added.table_shape, added.differs_by_example) if is_small else id(added)
@@ -92,26 +121,60 @@ def _stacked_tables(members: list[AddedTables], values: list[Tensor], batch_shap
     return torch.cat([part.expand(-1, len(added.scopes), *shape) for added, part in zip(members, parts)], 1)
 
 
-def _table_group(members: list[AddedTables], scopes: np.ndarray, values: list[Tensor], batch_shape: Shape) -> Factors:
+def _side_by_side(parts: list[Tensor], lengths: list[int], batch_shape: Shape) -> Tensor:
+    """Values [..., F or 1, K] for additions of so many factors, as a copy [K, F or 1, B or 1] for all."""
+    rows = prod(batch_shape) if any(prod(part.shape[:-2]) != 1 for part in parts) else 1
+    flat = [flat_batch(part, 2, batch_shape) if rows != 1 else part.reshape(1, *part.shape[-2:]) for part in parts]
+    if len(flat) > 1:
+        flat = [torch.cat([part.expand(-1, length, -1) for part, length in zip(flat, lengths)], 1)]
+    return flat[0].permute(2, 1, 0).clone(memory_format=torch.contiguous_format)
+
+
+def _pair_weights(members: list[AddedTables], values: Values, batch_shape: Shape) -> Tensor | None:
+    """[F or 1, B or 1]."""
+    if members[0].pair_weights is None:
+        return None
+    parts = [torch.atleast_1d(values[added.pair_weights])[..., None] for added in members if added.pair_weights]
+    weights = _side_by_side(parts, [len(added.scopes) for added in members], batch_shape)[0]
+    check_finite(weights, "weights")
+    return weights
+
+
+def _table_group(members: list[AddedTables], scopes: np.ndarray, values: Values, batch_shape: Shape) -> Factors:
     """The group gets a copy of the weights, so that its answers stay those of this run."""
     first = members[0]
     states = max(first.table_shape)
+    weights = _pair_weights(members, values, batch_shape)
     is_one_matrix = all(added.weights.source is first.weights.source for added in members)
     if first.is_matrix and is_one_matrix and not first.differs_by_example:
-        matrix = values[0].reshape(first.table_shape).clone()
-        lowest, highest = to_numpy(torch.stack(matrix.detach().aminmax())).tolist()
-        if not highest < inf:
-            check_log_weights(matrix, first.weights.name)
-        spread = inf if lowest == -inf else highest - lowest
-        return PairwiseFactors(scopes, states, matrix, spread)
-    tables = _stacked_tables(members, values, batch_shape)
+        log_matrix = values[first.weights].reshape(first.table_shape).clone()
+        has_negative_weight = weights is not None and bool((weights < 0).any())
+        return PairwiseFactors(scopes, states, Matrix(log_matrix, first.weights.name, has_negative_weight), weights)
+    tables = _stacked_tables(members, [values[added.weights] for added in members], batch_shape)
     check_log_weights(tables, first.weights.name)
     batch_last = tables.movedim((0, 1), (-1, -2)).clone(memory_format=torch.contiguous_format)
-    return TableFactors(scopes, states, batch_last)
+    return TableFactors(scopes, states, weighted(batch_last, weights))
 
 
-def factor_groups(additions: list[AddedFactors], values: Mapping[Weights, Tensor], batch_shape: Shape) -> list[Factors]:
-    """One group for each kind, in the order of first addition. `values` has what all the weights now hold."""
+def _total_group(members: list[AddedTotals], scopes: np.ndarray, values: Values, batch_shape: Shape) -> Factors:
+    parts = []
+    for added in members:
+        part = values[added.given].reshape(added.shape)
+        is_whole = added.shape[-2] in (1, len(added.members))
+        parts.append(part if is_whole else part[..., torch.from_numpy(added.members).to(part.device), :])
+    lengths = [len(added.scopes) for added in members]
+    if isinstance(members[0].given, Mask):
+        return ParityFactors(scopes, 2, _side_by_side(parts, lengths, batch_shape)[0].to(torch.uint8))
+    # A total that only the other factors can reach may have any weight.
+    totals = 1 + max(int((added.counts - 1).sum(1).max()) for added in members)
+    parts = [torch.cat([part, part[..., -1:].expand(*part.shape[:-1], totals)], -1)[..., :totals] for part in parts]
+    weights = _side_by_side(parts, lengths, batch_shape)
+    check_log_weights(weights, "log_weights")
+    return SumFactors(scopes, int(members[0].counts.max()), without_constant_tail(weights, is_differentiated(weights)))
+
+
+def factor_groups(additions: list[AddedFactors], values: Values, batch_shape: Shape) -> list[Factors]:
+    """One group for each kind, in the order of first addition."""
     by_kind: dict[Hashable, list] = defaultdict(list)
     for added in additions:
         by_kind[_kind(added)].append(added)
@@ -121,14 +184,14 @@ def factor_groups(additions: list[AddedFactors], values: Mapping[Weights, Tensor
         scopes = np.concatenate([added.scopes for added in members])
         if isinstance(first, AddedAllDifferent):
             groups.append(FORMS[first.messages](scopes, first.states))  # type: ignore[abstract]
+        elif isinstance(first, AddedTotals):
+            groups.append(_total_group(members, scopes, values, batch_shape))
         else:
-            groups.append(_table_group(members, scopes, [values[added.weights] for added in members], batch_shape))
+            groups.append(_table_group(members, scopes, values, batch_shape))
     return groups
 
 
-def add_evidence_to(
-    total: Tensor, additions: list[AddedEvidence], values: Mapping[Weights, Tensor], batch_shape: Shape
-) -> None:
+def add_evidence_to(total: Tensor, additions: list[AddedEvidence], values: Values, batch_shape: Shape) -> None:
     """Add all evidence to log weights `total` [S, V, B], with one torch call for the additions of each shape."""
     by_shape = defaultdict(list)
     for added in additions:

@@ -12,8 +12,8 @@ from pgm_torch.common.transforms import allows_own_backward, is_batched
 from pgm_torch.inference.logspace import SUM_PRODUCT, Semiring, finite_or_zero, leave_one_out, log_complement
 from pgm_torch.inference.model.factors import Factors, split_columns
 from pgm_torch.inference.model.permanents import minors_in_torch
-from pgm_torch.inference.model.permanents_on_cpu import gradient_on_cpu, minors_on_cpu
 from pgm_torch.inference.scaling import ROUNDS_PER_POLL, balance
+from pgm_torch.kernels.messages import Kernels
 
 MAX_EXACT_STATES = 16
 
@@ -30,51 +30,61 @@ def _in_parts(values: Tensor) -> Sequence[Tensor]:
     return split_columns(values, len(values) * comb(len(values) - 1, len(values) // 2))
 
 
-def _messages_in_torch(incoming: Tensor, semiring: Semiring, normalize: bool) -> Tensor:
+def _messages_in_torch(incoming: Tensor, semiring: Semiring, normalize: bool, power: float) -> Tensor:
     minors = torch.cat([minors_in_torch(part, semiring) for part in _in_parts(incoming)], 2)
-    return semiring.normalize(minors, 0) if normalize else minors
+    minors = semiring.normalize(minors, 0) if normalize else minors
+    return minors if power == 1 else power * minors
 
 
 class _LeanMessages(torch.autograd.Function):
     """Exact messages [S, A, C] with a backward pass that keeps only their input, and computes the rest again."""
 
     @staticmethod
-    def forward(context: Any, incoming: Tensor, semiring: Semiring, normalize: bool) -> Tensor:
+    def forward(context: Any, incoming: Tensor, kernels: Kernels | None, semiring: Semiring, *scaling: Any) -> Tensor:
         context.save_for_backward(incoming)
-        context.semiring = semiring
-        context.normalize = normalize
-        context.suits_kernel = incoming.is_cpu and semiring == SUM_PRODUCT
-        if context.suits_kernel:
-            return minors_on_cpu(incoming, normalize)
-        return _messages_in_torch(incoming, semiring, normalize)
+        context.settings = kernels, semiring, scaling
+        if kernels:
+            return kernels.minors(incoming, None, *scaling)
+        return _messages_in_torch(incoming, semiring, *scaling)
 
     @staticmethod
-    def backward(context: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
+    def backward(context: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         (incoming,) = context.saved_tensors
+        kernels, semiring, scaling = context.settings
         is_differentiated_again = torch.is_grad_enabled()
-        if context.suits_kernel and not is_differentiated_again and not is_batched(upstream):
-            return gradient_on_cpu(incoming, upstream, context.normalize), None, None
+        if kernels and not is_differentiated_again and not is_batched(upstream):
+            return kernels.minors(incoming, upstream, *scaling), None, None, None, None
         gradients: list[Tensor] = []
         with torch.enable_grad():
             for part, by_messages in zip(_in_parts(incoming), _in_parts(upstream)):
-                messages = _messages_in_torch(part, context.semiring, context.normalize)
+                messages = _messages_in_torch(part, semiring, *scaling)
                 gradients += torch.autograd.grad(messages, part, by_messages, create_graph=is_differentiated_again)
-        return torch.cat(gradients, 2), None, None
-
-
-def exact_messages(incoming: Tensor, semiring: Semiring, normalize: bool, lean: bool) -> Tensor:
-    """For log messages [S, A, ...]. `lean` asks for the CPU kernel and the small backward pass, where they serve."""
-    compute = _LeanMessages.apply if lean and allows_own_backward(incoming) else _messages_in_torch
-    return compute(incoming.flatten(2), semiring, normalize).view(incoming.shape)
+        return torch.cat(gradients, 2), None, None, None, None
 
 
 class ExactAllDifferent(AllDifferent):
     """A message is the permanent of a minor. One pass each way over subsets gives all in O(S 2^S)."""
 
+    def _minors(self, incoming: Tensor, semiring: Semiring, normalize: bool, power: float) -> Tensor:
+        kernels = self.kernels
+        if kernels and (semiring != SUM_PRODUCT or self.states > kernels.most_states_for_minors):
+            kernels = None
+        is_constant = incoming.shape[1] == 1
+        if (kernels or incoming.requires_grad) and allows_own_backward(incoming) and not is_constant:
+            minors = _LeanMessages.apply(incoming.flatten(2), kernels, semiring, normalize, power)
+        else:
+            minors = _messages_in_torch(incoming.flatten(2), semiring, normalize, power)
+        return minors.view(incoming.shape)
+
     def messages(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> tuple[Tensor, None]:
-        # With no gradient to compute, loading the kernel seldom pays. A lone variable's message is a constant.
-        lean = incoming.requires_grad and incoming.shape[1] > 1
-        return exact_messages(incoming, semiring, normalize=False, lean=lean), None
+        return self._minors(incoming, semiring, False, 1), None
+
+    def scaled_messages(
+        self, incoming: Tensor, memory: Tensor | None, semiring: Semiring, power: float
+    ) -> tuple[Tensor, Tensor | None]:
+        if self.kernels:
+            return self._minors(incoming, semiring, True, power), None
+        return super().scaled_messages(incoming, memory, semiring, power)
 
 
 def _x_log_x(values: Tensor) -> Tensor:
@@ -82,9 +92,9 @@ def _x_log_x(values: Tensor) -> Tensor:
 
 
 class Approximate(AllDifferent):
-    def log_partitions(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> Tensor:
+    def log_partitions(self, incoming: Tensor, outgoing: Tensor, semiring: Semiring) -> Tensor:
         """The Bethe approximation of the permanent, at this form's beliefs."""
-        log_beliefs = incoming + self.messages(incoming, memory, semiring)[0]
+        log_beliefs = incoming + outgoing
         if semiring.temperature == 0:
             return incoming.gather(0, log_beliefs.argmax(0, keepdim=True)).sum((0, 1))
         beliefs = semiring.probabilities(log_beliefs, 0)

@@ -9,8 +9,9 @@ from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import ROUNDING_OF_PROBABILITIES
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.inference.model.compiled import Model
-from pgm_torch.inference.model.factors import PairwiseFactors, TableFactors
+from pgm_torch.inference.model.factors import TableFactors
 from pgm_torch.inference.model.graph import FactorGraph, compile_graph
+from pgm_torch.inference.model.pairs import PairwiseFactors
 
 
 class NotBayesian(InputError):
@@ -32,7 +33,7 @@ def _tables_by_child(model: Model) -> dict[int, Conditional]:
     for group in model.groups:
         factors = group.as_tables() if isinstance(group, PairwiseFactors) else group
         if not isinstance(factors, TableFactors):
-            raise NotBayesian("it has an all-different factor")
+            raise NotBayesian("it has an all-different, parity or sum factor")
         tables = to_numpy(factors.log_tables[..., 0].movedim(-1, 0).double().exp())
         for number, (*parents, child) in enumerate(factors.scopes.tolist()):
             if child in found:

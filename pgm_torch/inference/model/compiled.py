@@ -1,8 +1,10 @@
 """A graph on one device and in one type, ready for inference."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pgm_torch.inference.model.factors import Factors
@@ -21,24 +23,33 @@ class Model(NamedTuple):
     names: Names
     needs_gradient: bool
 
-    def select(self, positions: Tensor) -> "Model":
-        """The same for some elements of the batch."""
+    def select(self, positions: Tensor | slice, evidence: Tensor | None = None) -> "Model":
+        """The same for some elements of the batch, whose `evidence` may be at hand already."""
+        evidence = select(self.evidence, positions) if evidence is None else evidence
         return self._replace(
             groups=[group.select(positions) for group in self.groups],
-            evidence=select(self.evidence, positions),
+            evidence=evidence,
             present=None if self.present is None else select(self.present, positions),
-            batch_shape=(len(positions),),
+            batch_shape=evidence.shape[2:],
         )
 
     def log_score(self, assignment: Tensor) -> Tensor:
         """The log of the product of all factors and evidence at states [V, B]: [B]."""
         score = self.evidence.gather(0, assignment[None]).sum((0, 1))
         for group in self.groups:
-            values = group.log_values(assignment[group.scopes_on(assignment.device)])
+            values = group.log_values(group.states_in(assignment))
             if self.present is not None:
                 values = values.masked_fill(group.dropped(self.present), 0)
             score = score + values.sum(0)
         return score
+
+    def allows(self, assignment: Tensor) -> Tensor:
+        """bool [B]: whether no factor forbids the states [V, B], which may be of any integer type."""
+        broken = []
+        for group in self.groups:
+            by_factor = group.breaks(group.states_in(assignment))
+            broken.append(by_factor if self.present is None else by_factor * ~group.dropped(self.present))
+        return reduce(torch.logical_or, (each.amax(0) for each in broken or [torch.zeros_like(assignment)])) == 0
 
 
 def is_forest(model: Model) -> bool:

@@ -1,17 +1,19 @@
-"""Groups of factors of one kind, and the two kinds that are given by their values."""
+"""Groups of factors of one kind, and the kind that is given by its tables."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from math import log
-from typing import Self
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from math import inf, prod
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pgm_torch.inference.axes import entry_numbers, select_tables
-from pgm_torch.inference.logspace import Semiring, finite_or_zero
+from pgm_torch.inference.logspace import Semiring, shift_to_peak
 from pgm_torch.inference.retirement import select
+from pgm_torch.kernels.messages import Blend, Kernels
 
 _TERMS_AT_ONCE_ON_CPU = 1 << 19
 _TERMS_AT_ONCE_ON_GPU = 1 << 25
@@ -23,6 +25,10 @@ def split_columns(values: Tensor, terms_each: int) -> tuple[Tensor, ...]:
     return values.split(max(1, terms // terms_each), -1)
 
 
+Update = Callable[[Tensor, Tensor, Blend], None]
+"""A kernel that takes a group's incoming messages, and updates its stored ones in place."""
+
+
 @dataclass(frozen=True)
 class Factors(ABC):
     """F factors over A variables each. Messages are logs [S, A, F, B], where S is `states`."""
@@ -30,6 +36,11 @@ class Factors(ABC):
     scopes: np.ndarray
     """[F, A]: the variables of each factor."""
     states: int
+    kernels: Kernels | None = field(default=None, kw_only=True)
+    """Those that the engine has chosen, if any."""
+
+    parameters: ClassVar[tuple[str, ...]] = ()
+    """The fields that are None or tensors [..., F, B], with 1 for F or B where factors or examples share them."""
 
     @abstractmethod
     def messages(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> tuple[Tensor, Tensor | None]:
@@ -39,9 +50,33 @@ class Factors(ABC):
     def log_values(self, assignment: Tensor) -> Tensor:
         """The factors' log values [F, B] at states [A, F, B]."""
 
-    def log_partitions(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> Tensor:
-        """Each factor times its incoming messages, summed over all states: [F, B]."""
-        return semiring.sum(incoming[:, 0] + self.messages(incoming, memory, semiring)[0][:, 0], 0)
+    def scaled_messages(
+        self, incoming: Tensor, memory: Tensor | None, semiring: Semiring, power: float
+    ) -> tuple[Tensor, Tensor | None]:
+        """`messages`, each scaled to about 1 at its peak, and raised to `power`."""
+        new, memory = self.messages(incoming, memory, semiring)
+        new = shift_to_peak(new, 0)
+        return new if power == 1 else new.mul_(power), memory
+
+    def update_kernel(self, semiring: Semiring, like: Tensor) -> Update | None:
+        """For messages of the type and batch of `like` and no gradient, or None if the torch form is to be used."""
+        return None
+
+    def log_partitions(self, incoming: Tensor, outgoing: Tensor, semiring: Semiring) -> Tensor:
+        """Each factor times its incoming messages, summed over all states: [F, B]. `outgoing` is from `messages`."""
+        return semiring.sum(incoming[:, 0] + outgoing[:, 0], 0)
+
+    def breaks(self, assignment: Tensor) -> Tensor:
+        """[F, B]: not 0 where a factor forbids the states [A, F, B], which may be of any integer type."""
+        return self.log_values(assignment.long()) == -inf
+
+    def extra_terms(self) -> int:
+        """About how many numbers, beside its messages, the torch form holds for one factor in one example."""
+        return 0
+
+    def tensors(self) -> list[Tensor]:
+        """All that a gradient could reach."""
+        return [values for name in self.parameters if (values := getattr(self, name)) is not None]
 
     def scopes_on(self, device: torch.device) -> Tensor:
         """[A, F]. They are moved there once."""
@@ -51,19 +86,34 @@ class Factors(ABC):
                 moved[device] = torch.from_numpy(self.scopes.T.copy()).to(device)
         return moved[device]
 
+    def states_in(self, assignment: Tensor) -> Tensor:
+        """The states [A, F, B] of the factors' variables, from those of all [V, B]."""
+        scopes = self.scopes_on(assignment.device)
+        return assignment.index_select(0, scopes.flatten()).unflatten(0, scopes.shape)
+
     def dropped(self, present: Tensor) -> Tensor:
         """Which factors touch an absent variable: bool [F, B], from bool [V, B]."""
         return ~present[self.scopes_on(present.device)].all(0)
 
+    def _parameters_along(self, axis: int) -> dict[str, Tensor]:
+        """Those that are not shared along the axis of factors (-2), or of examples (-1)."""
+        given = {name: getattr(self, name) for name in self.parameters}
+        return {name: values for name, values in given.items() if values is not None and values.shape[axis] != 1}
+
     def subset(self, indices: np.ndarray) -> Self:
-        return replace(self, scopes=self.scopes[indices])
+        own: dict[str, Any] = {
+            name: select_tables(values, torch.from_numpy(indices).to(values.device))
+            for name, values in self._parameters_along(-2).items()
+        }
+        return replace(self, scopes=self.scopes[indices], **own)
 
-    def select(self, positions: Tensor) -> Self:
+    def select(self, positions: Tensor | slice) -> Self:
         """The same factors for some elements of the batch."""
-        return self
+        own: dict[str, Any] = {name: select(values, positions) for name, values in self._parameters_along(-1).items()}
+        return replace(self, **own) if own else self
 
 
-def _pad_messages(messages: list[Tensor], states: int) -> Tensor:
+def pad_messages(messages: list[Tensor], states: int) -> Tensor:
     """Messages [c, F, B] of various lengths c as one tensor [S, A, F, B]."""
     full = []
     for message in messages:
@@ -99,9 +149,11 @@ class TableFactors(Factors):
     log_tables: Tensor
     """[c1, ..., cA, F, B], with 1 for F if the factors share a table, and 1 for B if the examples do."""
 
+    parameters = ("log_tables",)
+
     def messages(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> tuple[Tensor, None]:
         trimmed = [message[:count] for message, count in zip(incoming.unbind(1), self.log_tables.shape)]
-        outgoing = _pad_messages(_marginalize(self.log_tables, trimmed, semiring), self.states)
+        outgoing = pad_messages(_marginalize(self.log_tables, trimmed, semiring), self.states)
         return outgoing.expand_as(incoming), None
 
     def log_values(self, assignment: Tensor) -> Tensor:
@@ -109,68 +161,5 @@ class TableFactors(Factors):
         example = torch.arange(self.log_tables.shape[-1], device=assignment.device)
         return self.log_tables.flatten(0, -3)[entry_numbers(self.log_tables.shape, assignment), factor, example]
 
-    def select(self, positions: Tensor) -> Self:
-        if self.log_tables.shape[-1] == 1:
-            return self
-        return replace(self, log_tables=select(self.log_tables, positions))
-
-    def subset(self, indices: np.ndarray) -> Self:
-        if self.log_tables.shape[-2] == 1:
-            return super().subset(indices)
-        chosen = torch.from_numpy(indices).to(self.log_tables.device)
-        return replace(self, scopes=self.scopes[indices], log_tables=select_tables(self.log_tables, chosen))
-
-
-@dataclass(frozen=True)
-class PairwiseFactors(Factors):
-    """Pairs that share one matrix, so that all their messages in one direction are a single matmul."""
-
-    log_matrix: Tensor
-    spread: float
-    """The gap between the matrix's largest and smallest log values."""
-
-    def as_tables(self) -> TableFactors:
-        return TableFactors(self.scopes, self.states, self.log_matrix[..., None, None])
-
-    def messages(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> tuple[Tensor, None]:
-        rows, columns = self.log_matrix.shape
-        first = incoming[:rows, 0].flatten(1)
-        second = incoming[:columns, 1].flatten(1)
-        if dtype := self._matmul_type(semiring):
-            lowest = self.log_matrix.detach().amin()
-            matrix = ((self.log_matrix - lowest).to(dtype) / semiring.temperature).exp()
-            to_first = self._by_matmul(matrix, lowest, second, semiring)
-            to_second = self._by_matmul(matrix.T, lowest, first, semiring)
-        else:
-            to_first = _term_by_term(self.log_matrix, second, semiring)
-            to_second = _term_by_term(self.log_matrix.T, first, semiring)
-        both = [message.view(len(message), *incoming.shape[2:]) for message in (to_first, to_second)]
-        return _pad_messages(both, self.states), None
-
-    def _depth(self, dtype: torch.dtype, semiring: Semiring) -> float:
-        """How far below its peak a message's entry can still change a rounded product."""
-        return self.spread / semiring.temperature + log(self.states / torch.finfo(dtype).eps)
-
-    def _matmul_type(self, semiring: Semiring) -> torch.dtype | None:
-        """A type in which no term that matters underflows, if there is one."""
-        for dtype in (self.log_matrix.dtype, torch.float64):
-            if semiring.temperature and self._depth(dtype, semiring) < -log(torch.finfo(dtype).tiny):
-                return dtype
-        return None
-
-    def _by_matmul(self, matrix: Tensor, offset: Tensor, message: Tensor, semiring: Semiring) -> Tensor:
-        peak = message.detach().amax(0)
-        temperature = semiring.temperature
-        shifted = (message - finite_or_zero(peak)).to(matrix.dtype)
-        shifted = shifted if temperature == 1 else shifted / temperature
-        product = matrix @ shifted.clamp_(min=-self._depth(matrix.dtype, semiring)).exp_()
-        return torch.add(peak + offset, product.log_().to(peak.dtype), alpha=temperature)
-
-    def log_values(self, assignment: Tensor) -> Tensor:
-        return self.log_matrix[assignment[0], assignment[1]]
-
-
-def _term_by_term(log_matrix: Tensor, message: Tensor, semiring: Semiring) -> Tensor:
-    """The semiring's product of a matrix [n, m] and columns [m, K], in chunks of bounded size."""
-    chunks = split_columns(message, log_matrix.numel())
-    return torch.cat([semiring.sum(log_matrix[:, :, None] + chunk, 1) for chunk in chunks], 1)
+    def extra_terms(self) -> int:
+        return prod(self.log_tables.shape[:-2])

@@ -12,23 +12,25 @@ from torch import Tensor
 from pgm_torch.common.devices import Device, resolve_device
 from pgm_torch.common.errors import InputError, check_choice
 from pgm_torch.common.limits import MAX_BELIEF_ENTRIES, MAX_TABLE_ENTRIES
-from pgm_torch.common.tensors import as_indices
+from pgm_torch.common.tensors import as_indices, check_finite
 from pgm_torch.common.transforms import is_differentiated
 from pgm_torch.inference.model.additions import (
     AddedAllDifferent,
     AddedEvidence,
     AddedFactors,
     AddedTables,
+    AddedTotals,
     Shape,
     add_evidence_to,
     factor_groups,
     flat_batch,
+    held_by,
 )
 from pgm_torch.inference.model.all_different import FORMS, MAX_EXACT_STATES
 from pgm_torch.inference.model.compiled import Model
 from pgm_torch.inference.model.names import Names
 from pgm_torch.inference.model.observations import Observations, read_observations, variable_numbers
-from pgm_torch.inference.model.weights import Mask, Weights
+from pgm_torch.inference.model.weights import Held, Mask, Weights
 
 _MOST_STATES_FOR_EXACT_BY_DEFAULT = 9
 
@@ -42,6 +44,16 @@ def _broadcast(batch_shape: Shape, added: Shape, name: str) -> Shape:
         raise InputError(
             f"{name} has batch shape {list(added)}, which does not broadcast with the graph's, {list(batch_shape)}"
         ) from None
+
+
+def _is_list(data: Any) -> bool:
+    return isinstance(data, list | tuple | range) or getattr(data, "ndim", 0) == 1
+
+
+def _batch_of_one_each(values: Held, count: int) -> Shape:
+    if values.shape[-1:] not in ((), (1,), (count,)):
+        raise InputError(f"{values.name} must have shape [..., {count}], one for each factor; got {list(values.shape)}")
+    return values.shape[:-1]
 
 
 class FactorGraph:
@@ -129,12 +141,15 @@ class FactorGraph:
         self._factors.append(AddedTables(scopes, tables, shape, leading[:-1], is_matrix=False))
         return self
 
-    def add_pairwise(self, pairs: Any, log_matrix: Any) -> "FactorGraph":
-        """Add F factors on pairs of variables that share one matrix, so that their messages are one matmul.
+    def add_pairwise(self, pairs: Any, log_matrix: Any, *, weights: Any = None) -> "FactorGraph":
+        """Add F factors on pairs of variables that share one matrix.
+
+        A matrix whose entries all have its least value but for a few, such as Potts's, costs only those few.
 
         Args:
             pairs: `[F, 2]`. The two variables of each factor.
             log_matrix: `[..., c1, c2]`. The weight of each pair of states.
+            weights: `[..., F]`. Each factor's log matrix is multiplied by its own. Minus infinity stays as it is.
         """
         pairs = self._scopes(pairs)
         matrix = Weights(log_matrix, "log_matrix")
@@ -145,9 +160,63 @@ class FactorGraph:
         shape = self._table_shape(pairs)
         if matrix.shape[-2:] != shape:
             raise InputError(f"log_matrix must have shape [..., {shape[0]}, {shape[1]}]; got {list(matrix.shape)}")
-        self._batch_shape = _broadcast(self._batch_shape, matrix.shape[:-2], "log_matrix")
-        self._factors.append(AddedTables(pairs, matrix, shape, matrix.shape[:-2], is_matrix=True))
+        batch_shape = _broadcast(self._batch_shape, matrix.shape[:-2], "log_matrix")
+        if weights is not None:
+            weights = Weights(weights, "weights", check_finite)
+            batch_shape = _broadcast(batch_shape, _batch_of_one_each(weights, len(pairs)), "weights")
+        self._batch_shape = batch_shape
+        self._factors.append(AddedTables(pairs, matrix, shape, matrix.shape[:-2], is_matrix=True, pair_weights=weights))
         return self
+
+    def add_parity(self, scopes: Any, odd: Any = False) -> "FactorGraph":
+        """Add F parity checks. Each allows only an even number of its variables to be in state 1, or only an odd one.
+
+        Args:
+            scopes: `[F, A]`, or F lists of any lengths. Their variables must have two states.
+            odd: bool `[..., F]`, such as a syndrome, or one bool for all.
+        """
+        by_arity = self._scopes_by_arity(scopes)
+        odd = Mask(odd, "odd")
+        for some, _ in by_arity:
+            if len(others := some[self._counts[some] != 2]):
+                label, count = self._names.label(others[0]), self._counts[others[0]]
+                raise InputError(f"a parity check takes variables with 2 states; variable {label} has {count}")
+        if by_arity:
+            batch_shape = _batch_of_one_each(odd, sum(len(some) for some, _ in by_arity))
+            self._add_totals(by_arity, odd, (*batch_shape, *(odd.shape[-1:] or [1]), 1))
+        return self
+
+    def add_sum(self, scopes: Any, log_weights: Any) -> "FactorGraph":
+        """Add F factors that each weigh the total of their variables' states, which count from 0.
+
+        That covers "at most k", "exactly k" and OR.
+
+        Args:
+            scopes: `[F, A]`, or F lists of any lengths. `[A]` is one factor.
+            log_weights: `[..., T + 1]`. One for each total, up to the highest that any scope can reach. With several
+                factors, `[T + 1]` serves all, and otherwise the shape is `[..., F, T + 1]`, where F may be 1.
+        """
+        by_arity = self._scopes_by_arity(scopes)
+        weights = Weights(log_weights, "log_weights")
+        if not by_arity:
+            return self
+        count = sum(len(some) for some, _ in by_arity)
+        totals = 1 + max(int((self._counts[some] - 1).sum(1).max()) for some, _ in by_arity)
+        leading = weights.shape[:-1]
+        if not leading or (count == 1 and (leading[-1] != 1 or len(leading) == 1)):
+            leading = (*leading, 1)
+        if weights.shape[-1:] != (totals,) or leading[-1] not in (1, count):
+            several = f", [..., {count}, {totals}] or [..., 1, {totals}]" if count > 1 else ""
+            raise InputError(
+                f"the totals run from 0 to {totals - 1}, so log_weights must have shape "
+                f"[{'' if several else '..., '}{totals}]{several}; got {list(weights.shape)}"
+            )
+        self._add_totals(by_arity, weights, (*leading, totals))
+        return self
+
+    def _add_totals(self, by_arity: list[tuple[np.ndarray, np.ndarray]], given: Mask | Weights, shape: Shape) -> None:
+        self._batch_shape = _broadcast(self._batch_shape, shape[:-2], given.name)
+        self._factors += [AddedTotals(some, self._counts[some], given, shape, members) for some, members in by_arity]
 
     def add_all_different(self, scopes: Any, messages: str = "auto") -> "FactorGraph":
         """Add F factors that each forbid any two of their A variables to take the same state.
@@ -266,6 +335,17 @@ class FactorGraph:
             raise InputError(f"a scope must not name a variable twice; got {scopes[repeats.any(1)][0].tolist()}")
         return scopes
 
+    def _scopes_by_arity(self, data: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Scopes of any lengths. For each length, its scopes [F, A] and their positions [F] among all."""
+        if not isinstance(data, list | tuple) or not all(map(_is_list, data)):
+            scopes = self._scopes(data)
+            return [(scopes, np.arange(len(scopes)))] if len(scopes) else []
+        lengths = np.array([len(scope) for scope in data])
+        if not lengths.all():
+            raise InputError(f"a scope must name at least one variable; scope {lengths.argmin()} is empty")
+        groups = [np.flatnonzero(lengths == length) for length in np.unique(lengths)]
+        return [(self._scopes([data[member] for member in members]), members) for members in groups]
+
     def _table_shape(self, scopes: np.ndarray) -> Shape:
         shapes = self._counts[scopes]
         if len(shapes) > 1 and (differs := (shapes != shapes[0]).any(1)).any():
@@ -281,18 +361,16 @@ def observations_on(graph: FactorGraph, variables: Any, states: Any) -> Observat
     return read_observations(variables, states, graph._names, graph._counts)
 
 
-def _read_weights(graph: FactorGraph, device: Device) -> tuple[dict[Weights, Tensor], torch.dtype, torch.device]:
+def _read_weights(graph: FactorGraph, device: Device) -> tuple[dict[Held, Tensor], torch.dtype, torch.device]:
     """What all the graph's weights now hold, in the widest of their types, and on `device` or else their own."""
-    held = [added.weights for added in graph._factors if isinstance(added, AddedTables)]
-    held += [added.weights for added in graph._evidence]
-    values = {weights: weights.read() for weights in held}
+    values = {held: held.read() for added in (*graph._factors, *graph._evidence) for held in held_by(added)}
     has_doubles = any(tensor.dtype == torch.float64 for tensor in values.values())
     dtype = torch.float64 if has_doubles else torch.float32
     own_device = next((tensor.device for tensor in values.values() if not tensor.is_cpu), "cpu")
     target = resolve_device(device or own_device)
-    for weights, tensor in values.items():
+    for held, tensor in values.items():
         if tensor.dtype != dtype or tensor.device != target:
-            values[weights] = tensor.to(target, dtype)
+            values[held] = tensor.to(target, dtype)
     return values, dtype, target
 
 

@@ -132,11 +132,8 @@ def _minors_or_gradient(logs: np.ndarray, upstream: np.ndarray | None, normalize
     return result
 
 
-def minors_on_cpu(incoming: Tensor, normalize: bool = False) -> Tensor:
-    """As `minors_in_torch`, for sum-product. `normalize` makes each message sum to 1."""
-    return torch.from_numpy(_minors_or_gradient(to_numpy(incoming), None, normalize))
-
-
-def gradient_on_cpu(incoming: Tensor, upstream: Tensor, normalize: bool = False) -> Tensor:
-    """The gradient by `incoming`, given that by the messages. All are [S, A, C]."""
-    return torch.from_numpy(_minors_or_gradient(to_numpy(incoming), to_numpy(upstream), normalize))
+def minors_on_cpu(incoming: Tensor, upstream: Tensor | None, normalize: bool, power: float) -> Tensor:
+    """As `Kernels.minors`."""
+    result = _minors_or_gradient(to_numpy(incoming), None if upstream is None else to_numpy(upstream), normalize)
+    result *= power
+    return torch.from_numpy(result)

@@ -1,6 +1,7 @@
 """Values as a graph holds them: arrays and lists are copied, and a tensor is read when inference runs."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -38,11 +39,11 @@ class Held(ABC):
 
 
 class Weights(Held):
-    """Log weights, which are read in float32 or float64."""
+    """Log weights, or whatever else passes `check`, which are read in float32 or float64."""
 
-    def __init__(self, data: Any, name: str) -> None:
+    def __init__(self, data: Any, name: str, check: Callable[[Tensor, str], None] = check_log_weights) -> None:
         super().__init__(data, name)
-        check_log_weights(self.read(), name)
+        check(self.read(), name)
 
     def _convert(self, data: Any) -> Tensor:
         if isinstance(data, Tensor) and data.dtype in (torch.float32, torch.float64):

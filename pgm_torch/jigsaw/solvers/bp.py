@@ -12,7 +12,7 @@ from pgm_torch.common.errors import InputError, check_choice, check_integer, che
 from pgm_torch.common.limits import MAX_BP_BYTES
 from pgm_torch.common.progress import track_progress
 from pgm_torch.inference.beliefs import MODES
-from pgm_torch.inference.engine import MessagePassing, Updates
+from pgm_torch.inference.engine import Updates
 from pgm_torch.inference.logspace import SUM_PRODUCT, Semiring
 from pgm_torch.jigsaw.puzzle import Problem, Result, turn_pieces, turn_placement
 from pgm_torch.jigsaw.seams import (
@@ -26,7 +26,7 @@ from pgm_torch.jigsaw.seams import (
 )
 from pgm_torch.jigsaw.solvers import torus
 from pgm_torch.jigsaw.solvers.evidence import FORMS, anchor_evidence, colour_distances, colour_samples
-from pgm_torch.jigsaw.solvers.grid_model import assign, build_model
+from pgm_torch.jigsaw.solvers.grid_model import GridModel, assign, build_model
 
 # Bounds on a seam's log potential. No one seam can then overrule all else, and a matmul cannot underflow.
 _WORST_SEAM = -12.0
@@ -70,18 +70,18 @@ def _energy(potentials: Tensor, evidence: Tensor, placement: np.ndarray) -> floa
 
 
 def _best_round(
-    problem: Problem, model: MessagePassing, potentials: Tensor, rounds: int, decoding: str
+    problem: Problem, model: GridModel, potentials: Tensor, rounds: int, decoding: str
 ) -> tuple[np.ndarray, dict[int, float]]:
     """The decoded board of least energy, and each one's energy by round. It stops when the energy stands still."""
     boards, energies, decoded_rounds = [], [], []
     # Boards are decoded on the host. Scoring them there too leaves one wait for the device in each decoding.
     potentials = potentials.cpu()
-    evidence = model.evidence[..., 0].cpu()
+    evidence = model.messages.evidence[..., 0].cpu()
     for done in track_progress(range(rounds + 1), "rounds"):
         if done:
             model.run_round()
         if done == rounds or (done >= _FIRST_DECODING and done % _ROUNDS_PER_DECODING == 0):
-            boards.append(assign(model.log_beliefs()[..., 0], decoding).reshape(problem.shape or -1))
+            boards.append(assign(model.log_beliefs(), decoding).reshape(problem.shape or -1))
             energies.append(_energy(potentials, evidence, boards[-1]))
             decoded_rounds.append(done)
             problem.show(boards[-1])

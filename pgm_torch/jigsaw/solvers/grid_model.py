@@ -1,18 +1,34 @@
 """Wu's grid model on the inference engine: places are variables, and pieces are their states."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from torch import Tensor
 
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.inference.engine import MessagePassing, Updates
+from pgm_torch.inference.backends import choose_kernels
+from pgm_torch.inference.engine import MessagePassing, Messages, Updates
 from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.inference.model.graph import FactorGraph, compile_graph
 from pgm_torch.jigsaw.puzzle import Shape
 
 
+@dataclass
+class GridModel:
+    engine: MessagePassing
+    messages: Messages
+
+    def run_round(self) -> None:
+        self.messages = self.engine.run_round(self.messages)
+
+    def log_beliefs(self) -> Tensor:
+        """[P, places]."""
+        return self.engine.log_beliefs(self.messages)[..., 0]
+
+
 def build_model(
     potentials: Tensor, evidence: Tensor, shape: Shape, exclusion: bool, updates: Updates, as_torus: bool = False
-) -> MessagePassing:
+) -> GridModel:
     """From log potentials [2, P, P] for right and down, and log evidence [P, places].
 
     On a torus, the first column lies to the right of the last, and the first row below the last.
@@ -26,7 +42,9 @@ def build_model(
         graph.add_pairwise((pairs if as_torus else np.delete(pairs, -1, axis)).reshape(-1, 2), log_matrix)
     if exclusion and not as_torus:
         graph.add_all_different(places.ravel(), "sinkhorn")
-    return MessagePassing(compile_graph(graph, evidence.device).groups, evidence[..., None], updates)
+    groups, evidence = compile_graph(graph, evidence.device).groups, evidence[..., None]
+    engine = MessagePassing(groups, evidence, updates, kernels=choose_kernels(groups, evidence))
+    return GridModel(engine, engine.start(evidence))
 
 
 def assign(log_beliefs: Tensor, decoding: str) -> np.ndarray:

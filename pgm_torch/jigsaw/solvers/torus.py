@@ -14,9 +14,9 @@ from torch import Tensor
 
 from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.inference.engine import MessagePassing, Updates
+from pgm_torch.inference.engine import Updates
 from pgm_torch.jigsaw.puzzle import Problem
-from pgm_torch.jigsaw.solvers.grid_model import assign, build_model
+from pgm_torch.jigsaw.solvers.grid_model import GridModel, assign, build_model
 
 # On a shorter side, a place would be its neighbour's neighbour both ways round.
 SHORTEST_SIDE = 3
@@ -86,8 +86,8 @@ class _Passes:
     def are_used_up(self) -> bool:
         return self._rounds == self._most_rounds
 
-    def _decode(self, model: MessagePassing) -> np.ndarray:
-        return assign(model.log_beliefs()[..., 0], self._decoding).reshape(self._shape)
+    def _decode(self, model: GridModel) -> np.ndarray:
+        return assign(model.log_beliefs(), self._decoding).reshape(self._shape)
 
     def _run(self, pieces: np.ndarray, places: np.ndarray, weight: float, rounds: int) -> tuple[np.ndarray, float]:
         """One pass, with each of `pieces` pinned to its place by so much log evidence."""

@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from llvmlite import ir
 from numba.core import cgutils
 
-from pgm_torch.kernels.cpu.simd import Value, element_address
+from pgm_torch.kernels.cpu.simd import REGISTER_BYTES, Value, element_address
 
 FLOAT = ir.FloatType()
 DOUBLE = ir.DoubleType()
@@ -74,6 +74,9 @@ class Reals:
     def minimum(self, other: "Reals | float") -> "Reals":
         return self.where(self.like(other) > self, other)
 
+    def magnitude(self) -> "Reals":
+        return self.wrap(_intrinsic(self.builder, f"fabs.{_suffix(self.raw.type)}", self.raw.type, self.raw))
+
     def finite_or_zero(self) -> "Reals":
         return self.where(self > -inf, 0)
 
@@ -103,7 +106,9 @@ class Reals:
         return self.wrap(self.builder.bitcast(bits.raw, self.raw.type))
 
     def exp(self) -> "Reals":
-        """Of floats from -87 to 87, to within two units in the last place."""
+        """Of floats from -87 to 87, to within two units in the last place; or as `exp_of_doubles`."""
+        if self.raw.type.element == DOUBLE:
+            return self.exp_of_doubles()
         rounder = 1.5 * 2**23  # Adding it leaves the nearest whole number in the lowest bits.
         shifted = self * (1 / _LN2) + rounder
         power = shifted - rounder
@@ -162,12 +167,14 @@ class Lanes(NamedTuple):
 
     width: int
     mask: ir.Value
+    are_all: Value
 
     @classmethod
     def first(cls, width: int, count: Value) -> "Lanes":
         kind = ir.VectorType(ir.IntType(32), width)
         limit = _spread(count.builder, count.builder.trunc(count.minimum(width).raw, kind.element), width)
-        return cls(width, count.builder.icmp_unsigned("<", ir.Constant(kind, list(range(width))), limit))
+        mask = count.builder.icmp_unsigned("<", ir.Constant(kind, list(range(width))), limit)
+        return cls(width, mask, count.minimum(width).equals(width))
 
 
 class RealMemory:
@@ -176,23 +183,25 @@ class RealMemory:
     def __init__(self, builder: ir.IRBuilder, data: ir.Value, element: ir.Type) -> None:
         self.builder = builder
         self._data = data
-        self._element = element
+        self.element = element
+        self.width = REGISTER_BYTES // (4 if element == FLOAT else 8)
+        """Of a vector that fills a register."""
 
     @classmethod
     def stand_in(cls, context: Any, builder: ir.IRBuilder, kind: Any, raw: ir.Value) -> "RealMemory":
         return cls(builder, context.make_array(kind)(context, builder, raw).data, context.get_value_type(kind.dtype))
 
     def constant(self, number: float, width: int) -> Reals:
-        return Reals(self.builder, ir.Constant(ir.VectorType(self._element, width), [float(number)] * width))
+        return Reals(self.builder, ir.Constant(ir.VectorType(self.element, width), [float(number)] * width))
 
     def spread(self, offset: Value | int, width: int) -> Reals:
         """One element in every lane."""
-        element = self.builder.load(self._address(offset, self._element), typ=self._element)
+        element = self.builder.load(self._address(offset, self.element), typ=self.element)
         return Reals(self.builder, _spread(self.builder, element, width))
 
     def load(self, offset: Value | int, lanes: Lanes | int) -> Reals:
         """Lanes that do not exist read as 0."""
-        kind = ir.VectorType(self._element, lanes if isinstance(lanes, int) else lanes.width)
+        kind = ir.VectorType(self.element, lanes if isinstance(lanes, int) else lanes.width)
         address = self._address(offset, kind)
         if isinstance(lanes, int):
             return Reals(self.builder, self.builder.load(address, align=1, typ=kind))
@@ -200,13 +209,23 @@ class RealMemory:
         return Reals(self.builder, _intrinsic(self.builder, f"masked.load.{_suffix(kind)}.p0", kind, *arguments))
 
     def store(self, offset: Value | int, value: Reals, lanes: Lanes | None = None) -> None:
-        value = value.to(self._element)
+        value = value.to(self.element)
         address = self._address(offset, value.raw.type)
         if lanes is None:
             self.builder.store(value.raw, address, align=1)
-        else:
-            name = f"masked.store.{_suffix(value.raw.type)}.p0"
-            _intrinsic(self.builder, name, ir.VoidType(), value.raw, address, ir.IntType(32)(1), lanes.mask)
+            return
+        with self.builder.if_else(lanes.are_all.raw, likely=True) as (whole, partial):  # AMD's masked stores are slow.
+            with whole:
+                self.builder.store(value.raw, address, align=1)
+            with partial:
+                name = f"masked.store.{_suffix(value.raw.type)}.p0"
+                _intrinsic(self.builder, name, ir.VoidType(), value.raw, address, ir.IntType(32)(1), lanes.mask)
+
+    def prefetch(self, offset: Value) -> None:
+        """Start to bring an element into the cache. Any offset is harmless."""
+        read, to_second_level, of_data = map(ir.IntType(32), (0, 2, 1))
+        address = self._address(offset, ir.IntType(8))
+        _intrinsic(self.builder, "prefetch.p0", ir.VoidType(), address, read, to_second_level, of_data)
 
     def _address(self, offset: Value | int, kind: ir.Type) -> ir.Value:
         return element_address(self.builder, self._data, offset, kind)

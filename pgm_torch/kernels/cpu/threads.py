@@ -14,6 +14,10 @@ from pgm_torch.kernels.cpu.compiling import cancelled
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
+# A range is a multiple of so many items, which fill whole vectors, and costs enough to repay waking a thread.
+_ITEMS_IN_A_RANGE = 16
+_COST_OF_A_RANGE = 1 << 20
+
 
 @cache
 def _pool(threads: int) -> Executor:
@@ -84,3 +88,19 @@ def thread_map(function: Callable[[Item], Outcome], items: Iterable[Item], threa
         return list(map(function, items))
     with _start_workers(function, items, threads) as outcomes:
         return [outcome.result() for outcome in outcomes]
+
+
+def in_ranges(work: Callable[[int, int], object], count: int, cost_of_each: int, threads: int) -> None:
+    """`work(start, stop)` over `count` items, on several threads if it is enough. A cost is about a nanosecond."""
+    size = _ITEMS_IN_A_RANGE * max(1, _COST_OF_A_RANGE // (_ITEMS_IN_A_RANGE * max(1, cost_of_each)))
+    if count <= size:
+        work(0, count)
+        return
+    starts = iter(range(0, count, size))
+
+    def work_on_next() -> bool:
+        start = next(starts, count)
+        work(start, min(start + size, count))
+        return start + size < count
+
+    side_by_side(lambda: work_on_next, min(threads, -(-count // size)))

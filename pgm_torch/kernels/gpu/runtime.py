@@ -12,6 +12,8 @@ import triton.language as tl
 
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 WARP = 32
+THREADS = 4 * WARP
+"""Of a program, unless its launch says otherwise."""
 # Kernels compute offsets in 32 bits, and their last program reaches a little past the end.
 MOST_ENTRIES = 1 << 30
 # From sm_75 on, a multiprocessor has four schedulers with so many registers each, which a thread gets in eights.

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from pgm_torch.inference.engine import MessagePassing, Updates
+from pgm_torch.inference.engine import MessagePassing, Messages, Updates
 from pgm_torch.inference.logspace import MAX_PRODUCT
 from pgm_torch.inference.model.all_different import ExactAllDifferent
 from pgm_torch.inference.model.factors import Factors
+from pgm_torch.kernels.messages import Kernels
 
 # With a higher power, log messages soon spread past the floor of the kernels' sums, which costs solved puzzles.
 MOST_TEMPERING_FOR_SUMS = 0.5
@@ -18,18 +19,16 @@ MOST_TEMPERING_FOR_SUMS = 0.5
 class MessageKernels(NamedTuple):
     update: Callable[[Tensor, Tensor, Tensor, bool, float, float], None]
     """Takes messages to read and to write, rows [F, N, 4], whether to maximise, the damping and the weight."""
-    sum_rows: Callable[[Tensor, Tensor], Tensor]
-    """Takes messages, and rows [4, V]."""
+    engine: Kernels
 
 
 class FusedMessagePassing(MessagePassing):
     """For a graph in which each variable has N states, and three exact all-different factors of N variables."""
 
     def __init__(self, kernels: MessageKernels, groups: list[Factors], evidence: Tensor, updates: Updates) -> None:
-        super().__init__(groups, evidence, updates)
+        super().__init__(groups, evidence, updates, kernels=kernels.engine)
         ((_, by_variable),) = self._wiring.tables(np.arange(self._variable_count))
-        self._kernels = kernels
-        self._by_variable = self._wiring.tensor(by_variable)
+        self._update_units = kernels.update
         self._rows = []
         for block in self._blocks:
             scopes = block.factors.scopes
@@ -38,22 +37,14 @@ class FusedMessagePassing(MessagePassing):
             incoming = all_four[all_four != outgoing].reshape(*scopes.shape, 3)
             self._rows.append(self._wiring.tensor(np.concatenate([incoming, outgoing], 2)))
 
-    def _update_from(self, source: Tensor, index: int) -> None:
-        updates = self._updates
-        self._kernels.update(
-            source, self.messages, self._rows[index], updates.semiring == MAX_PRODUCT, updates.damping, updates.weight
-        )
-
-    def _update_at_once(self) -> None:
-        before = self.messages.clone()
-        for index in range(len(self._blocks)):
-            self._update_from(before, index)
-
-    def _update_alone(self, index: int) -> None:
-        self._update_from(self.messages, index)
-
-    def log_beliefs(self) -> Tensor:
-        return self._kernels.sum_rows(self.messages, self._by_variable)
+    def _update_all(self, messages: Messages) -> Messages:
+        updates = self.updates
+        target = messages.joined()
+        source = target.clone() if updates.schedule == "flooding" else target
+        maximize = updates.semiring == MAX_PRODUCT
+        for index in self._order(messages.rounds):
+            self._update_units(source, target, self._rows[index], maximize, updates.damping, updates.weight)
+        return messages
 
 
 def suits_kernels(groups: list[Factors], updates: Updates) -> bool:

@@ -54,7 +54,6 @@ DEFAULTS = {
 # Fixing cells any sooner spoils puzzles that more rounds would have solved.
 _ROUNDS_BEFORE_DECIMATION = 24
 _ROUNDS_BEFORE_RESTARTS = 8
-_ROUNDS_BETWEEN_GUARDS = 10
 # The scale, in nats, of the Gumbel noise that a restart adds to the priors.
 _NUDGE = 0.7
 _NUDGES_PER_COPY = 16
@@ -111,47 +110,45 @@ class _BeliefPropagation:
         graph = FactorGraph([shape.size] * shape.size**2)
         graph.add_all_different(unit_lists(shape), str(settings.messages))
         updates = Updates(semiring, settings.schedule, settings.damping, settings.tempering, seed)  # type: ignore[arg-type]
-        self._state = operations.message_passing(compile_graph(graph).groups, prior, updates)
+        self._engine = operations.message_passing(compile_graph(graph).groups, prior, updates)
+        self._messages = self._engine.start(prior)
         self._settings = settings
         self._decimation = settings.decimation
-        self._rounds = 0
         self._nudges = _nudges(prior, seed)
 
     def run_round(self) -> None:
-        if self._decimation and self._rounds >= _ROUNDS_BEFORE_DECIMATION and self._rounds % self._decimation == 0:
+        rounds = self._messages.rounds
+        if self._decimation and rounds >= _ROUNDS_BEFORE_DECIMATION and rounds % self._decimation == 0:
             self._fix_surest_cell()
-        if restarts_after(self._rounds, self._settings):
+        if restarts_after(rounds, self._settings):
             self._restart()
-        self._state.run_round()
-        self._rounds += 1
-        if self._rounds % _ROUNDS_BETWEEN_GUARDS == 0:
-            self._state.guard_overflow()
+        self._messages = self._engine.run_round(self._messages)
 
     def _restart(self) -> None:
         """Leave a fixed point that is no solution. Zeros are proved, and stay; nothing is assumed or taken back.
 
         Every puzzle gets the same noise, so that it fares the same in any batch.
         """
-        messages, evidence = self._state.messages, self._state.evidence
+        messages, evidence = self._messages.joined(), self._messages.evidence
         forgotten = messages[:, evidence.shape[1] :]
         forgotten -= finite_or_zero(forgotten)
         evidence += next(self._nudges)
 
     def _fix_surest_cell(self) -> None:
         """Decimation: the open cell whose best digit leads by most gets that digit as a clue."""
-        beliefs = self._state.log_beliefs()
+        beliefs = self.log_beliefs()
         behind = beliefs < beliefs.amax(0)
         second_best = beliefs.masked_fill(~behind, -inf).amax(0)
         lead = (beliefs.amax(0) - second_best).nan_to_num_(-1, -1)
         cell = lead.max(0).indices.expand(len(beliefs), 1, -1)
         is_best = ~behind.gather(1, cell)
-        self._state.evidence.scatter_add_(1, cell, is_best.to(beliefs.dtype).log())
+        self._messages.evidence.scatter_add_(1, cell, is_best.to(beliefs.dtype).log())
 
     def log_beliefs(self) -> Tensor:
-        return self._state.log_beliefs()
+        return self._engine.log_beliefs(self._messages)
 
     def keep(self, positions: Tensor) -> None:
-        self._state = self._state.select(positions)
+        self._messages = self._messages.select(positions)
 
 
 class _CellByCell:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pgm_torch.inference.backends import cpu_kernels
 from pgm_torch.inference.engine import MessagePassing, Updates
 from pgm_torch.inference.logspace import MAX_PRODUCT, Semiring
 from pgm_torch.inference.model.all_different import ExactAllDifferent
@@ -43,17 +44,11 @@ class OnCpu(Operations):
 
     def message_passing(self, groups: list[Factors], prior: Tensor, updates: Updates) -> MessagePassing:
         from pgm_torch.kernels.cpu.inference.permanents import update_all_different
-        from pgm_torch.kernels.cpu.inference.sums import sum_rows
 
         def update(source: Tensor, target: Tensor, rows: Tensor, *settings: Any) -> None:
             update_all_different(source.numpy(), target.numpy(), rows.numpy(), *settings)
 
-        def sums(messages: Tensor, rows: Tensor) -> Tensor:
-            result = np.empty((len(messages), rows.shape[1], messages.shape[2]), np.float32)
-            sum_rows(messages.numpy(), rows.numpy(), result)
-            return torch.from_numpy(result)
-
-        return fuse_if_possible(MessageKernels(update, sums), groups, prior, updates)
+        return fuse_if_possible(MessageKernels(update, cpu_kernels()), groups, prior, updates)
 
     def balance_units(self, log_beliefs: Tensor, rounds: int) -> None:
         from pgm_torch.kernels.cpu.inference.balancing import balance_columns

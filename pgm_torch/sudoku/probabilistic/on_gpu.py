@@ -2,11 +2,10 @@
 
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.tensors import random_source
+from pgm_torch.inference.backends import gpu_kernels, known_weights
 from pgm_torch.inference.engine import MessagePassing, Updates
 from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.inference.model.factors import Factors
@@ -19,7 +18,6 @@ from pgm_torch.sudoku.probabilistic.operations import Operations
 
 _KNOWN_PUZZLE = "800000210050601000000300004000002900005068000076040000003000400927000000000000309"
 _ALL_DIGITS = (1 << 9) - 1
-_SHARE_OF_ZEROS = 0.1
 
 
 class OnGpu(Operations):
@@ -30,9 +28,8 @@ class OnGpu(Operations):
 
     def message_passing(self, groups: list[Factors], prior: Tensor, updates: Updates) -> MessagePassing:
         from pgm_torch.kernels.gpu.inference.permanents import update_all_different
-        from pgm_torch.kernels.gpu.inference.sums import sum_rows
 
-        return fuse_if_possible(MessageKernels(update_all_different, sum_rows), groups, prior, updates)
+        return fuse_if_possible(MessageKernels(update_all_different, gpu_kernels()), groups, prior, updates)
 
     def balance_units(self, log_beliefs: Tensor, rounds: int) -> None:
         from pgm_torch.kernels.gpu.inference.balancing import balance_columns
@@ -59,9 +56,7 @@ def _known_masks() -> Tensor:
 def try_operations(operations: Operations) -> list[Tensor]:
     """What each operation makes of a known puzzle, or of some fixed beliefs with zeros. All are on the CPU."""
     device = operations.units.device
-    weights = random_source(0, "check kernels").random((9, 81, 3), np.float32)
-    weights[weights <= _SHARE_OF_ZEROS] = 0
-    prior = torch.from_numpy(weights).log().to(device)
+    prior = known_weights(9, 81, 3).to(device)
     masks = _known_masks().to(device)
     answers = [operations.eliminate(masks, level) for level in ("naked", "hidden", "locked")]
     answers += [*operations.most_likely(prior), *operations.by_relative_probability(prior)]

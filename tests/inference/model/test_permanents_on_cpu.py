@@ -3,13 +3,18 @@ from math import inf
 import pytest
 import torch
 
+from pgm_torch.inference.backends import cpu_kernels
 from pgm_torch.inference.logspace import MAX_PRODUCT, SUM_PRODUCT
-from pgm_torch.inference.model.all_different import ExactAllDifferent, exact_messages
+from pgm_torch.inference.model.all_different import ExactAllDifferent
 from pgm_torch.inference.model.permanents import minors_in_torch
 
 
+def exact_messages(incoming, semiring, normalize):
+    return ExactAllDifferent(None, len(incoming), kernels=cpu_kernels())._minors(incoming, semiring, normalize, 1)
+
+
 def messages(incoming):
-    return ExactAllDifferent(None, len(incoming)).messages(incoming[:, :, None], None, SUM_PRODUCT)[0][:, :, 0]
+    return exact_messages(incoming, SUM_PRODUCT, normalize=False)
 
 
 @pytest.mark.parametrize("semiring", [SUM_PRODUCT, MAX_PRODUCT], ids=["in kernels", "in torch"])
@@ -22,7 +27,7 @@ def test_messages_and_gradients_equal_autograd(states, arity, forbidden, normali
     incoming, upstream = torch.randn(2, states, arity, 43, generator=random, dtype=torch.float64)
     incoming = incoming * torch.logspace(-1, 3.5, 43)
     incoming = incoming.masked_fill(torch.rand(incoming.shape, generator=random) < forbidden, -inf).requires_grad_()
-    ours, expected = exact_messages(incoming, semiring, normalize, lean=True), minors_in_torch(incoming, semiring)
+    ours, expected = exact_messages(incoming, semiring, normalize), minors_in_torch(incoming, semiring)
     if normalize:
         expected = semiring.normalize(expected, 0)
     upstream = upstream.masked_fill(expected == -inf, 0)

@@ -22,7 +22,10 @@ def test_every_kernel_agrees_with_the_cpu_and_every_fault_put_in_is_caught(monke
     monkeypatch.chdir(Path(__file__).parents[3])
     output, _, _ = run_python("-m", "tests.emulator", "kernels,faults", 80, TRITON_INTERPRET="0")
     outcome = json.loads(output.splitlines()[-1])
-    assert set(outcome["kernels"]["launched"]) == declared_kernels() | {"update_factors (maxima)"}
+    assert set(outcome["kernels"]["launched"]) == declared_kernels() | {
+        "update_factors (maxima)",
+        "exact_minors (gradient)",
+    }
     assert [name for name, agrees in outcome["kernels"]["agrees"].items() if not agrees] == []
     assert {name: complaint.partition(":")[0] for name, complaint in outcome["faults"].items()} == {
         "a stack that is one word short": "out of bounds",

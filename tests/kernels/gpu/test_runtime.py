@@ -28,11 +28,8 @@ def test_occupancy_follows_the_registers(registers, warps, programs, monkeypatch
 
 
 def test_a_tensor_whose_offsets_would_overflow_is_refused():
-    from pgm_torch.kernels.gpu.inference.sums import sum_rows
-
-    messages = torch.empty(9, 325, 740_000, device="meta")
     with pytest.raises(MemoryError, match="at most"):
-        sum_rows(messages, torch.empty(4, 81, dtype=torch.long, device="meta"))
+        runtime.launch(Compiled(32), 1, torch.empty(9, 325, 740_000, device="meta"))
 
 
 def test_the_stand_in_refuses_a_real_launch():

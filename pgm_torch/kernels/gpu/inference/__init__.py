@@ -1,1 +1,1 @@
-"""The few operations that message passing spends its time in, for up to 9 states."""
+"""The few operations that message passing spends its time in, in float32."""

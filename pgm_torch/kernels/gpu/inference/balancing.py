@@ -11,7 +11,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from pgm_torch.kernels.gpu.inference.permanents import finite_or_zero
+from pgm_torch.kernels.gpu.inference.logs import finite_or_zero
 from pgm_torch.kernels.gpu.runtime import kernel, lanes_for, launch, step
 
 _TINY = torch.finfo(torch.float32).tiny

@@ -16,6 +16,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
+from pgm_torch.kernels.gpu.inference.logs import finite_or_zero
 from pgm_torch.kernels.gpu.runtime import WARP, kernel, lanes_for, launch, most_programs, step
 
 _FLOOR = tl.constexpr(-80.0)
@@ -24,11 +25,6 @@ _INFINITY = tl.constexpr(float("inf"))
 _WEIGHTS = tl.constexpr(512)
 _MINORS = tl.constexpr(512 + 81)
 _SCRATCH_ROWS = tl.constexpr(512 + 2 * 81)
-
-
-@step
-def finite_or_zero(values: tl.tensor) -> tl.tensor:
-    return tl.where(values > -_INFINITY, values, 0.0)
 
 
 @step
