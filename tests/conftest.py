@@ -26,9 +26,13 @@ if find_spec("hypothesis"):
 WORTH_A_GPU = re.compile(r"^ *def test_\w+\([^)]*\b(device|gpu)\b", re.MULTILINE)
 
 
+def asks_for_gpu(config):
+    return config.getoption("markexpr").split()[:2] in (["gpu"], ["gpu", "and"])
+
+
 def pytest_ignore_collect(collection_path, config):
     """`-m gpu` imports only the files that have such tests, since the others may need optional packages."""
-    if config.getoption("markexpr") != "gpu":
+    if not asks_for_gpu(config):
         return None
     files = collection_path.rglob("test_*.py") if collection_path.is_dir() else [collection_path]
     return not any(file.suffix == ".py" and WORTH_A_GPU.search(file.read_text()) for file in files) or None
@@ -51,7 +55,7 @@ def pytest_runtest_call(item):
         return (yield)
     except ModuleNotFoundError as error:
         package = error.name.partition(".")[0]
-        if item.config.getoption("markexpr") != "gpu" or find_spec(package):
+        if not asks_for_gpu(item.config) or find_spec(package):
             raise
         pytest.skip(f"it needs {package}")
 

@@ -59,6 +59,9 @@ def main(argv: Sequence[str] | None = None, command: str | None = None) -> int:
     except KeyboardInterrupt as error:
         report("interrupted", "; ".join(getattr(error, "__notes__", ["stopped before the end"])))
         return 128 + signal.SIGINT
+    except ModuleNotFoundError as error:
+        report("error", f"this needs the module {error.name}, which is not installed; `pip install .` brings it")
+        return 2
     except (InputError, OSError, MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and not is_out_of_memory(error):
             raise

@@ -2,6 +2,7 @@
 
 import platform
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Callable
 from contextlib import closing
 from functools import partial
@@ -106,6 +107,7 @@ def run(options: Namespace) -> int:
     rows = _chosen(all_rows(Sizes(options.count, options.piece_size, options.seed)), options.rows)
     if options.list:
         print("\n".join(f"{name:24}{row.title}" for name, row in rows.items()))
+        summarize(options, f"{len(rows)} rows", {"rows": [{"row": name} for name in rows]})
         return 0
     device = parse_device(options.device or "cuda")
     check_outputs([options.output], [options.config])
@@ -127,12 +129,15 @@ def run(options: Namespace) -> int:
         show(_table_line(*_COLUMNS) + "|---" * len(_COLUMNS) + "|\n")
         for name, row in track_progress(rows.items(), "rows"):
             try:
+                if not worker.is_running:  # Starting is no part of a row's time.
+                    worker.call(partial(_machine, device), _SECONDS_TO_START)
                 found = worker.call(partial(row.work, device), options.timeout)
             except Failure as failure:
                 found = {"result": shorten(f"FAILED: {failure}", _LONGEST_RESULT)}
             results.append({"row": name, "kernel or job": row.title, **found})
             show(_table_line(*(results[-1].get(column, "") for column in _COLUMNS)))
 
-    passed = sum(result["result"] == _PASSED for result in results)
-    summarize(options, f"{passed} of {len(results)} rows passed", machine | {"rows": results})
-    return int(any(result["result"].startswith("FAILED") for result in results))
+    tally = Counter(result["result"].partition(":")[0] for result in results)
+    text = f"{tally[_PASSED]} rows passed, {tally['FAILED']} failed and {tally['skipped']} were skipped"
+    summarize(options, text, machine | {"rows": results})
+    return int(tally["FAILED"] > 0)

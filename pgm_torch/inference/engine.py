@@ -136,6 +136,7 @@ class MessagePassing:
         kernels: Kernels | None = None,
     ) -> None:
         self.updates = updates
+        self.kernels = kernels
         self._random = random_source(updates.seed, "schedule")
         self._orders: list[list[int]] = []
         self._variable_count = evidence.shape[1]
@@ -153,6 +154,11 @@ class MessagePassing:
         self._beliefs = Sums(wiring, np.arange(self._variable_count))
         self._cavities = Cavities(wiring)
         self._incoming = [Sums(wiring, own, np.arange(start, start + len(own))) for own, start in zip(edges, bounds)]
+
+    @property
+    def groups(self) -> list[Factors]:
+        """In the order of a sequential round."""
+        return [block.factors for block in self._blocks]
 
     def select(self, positions: Tensor | slice) -> Self:
         """The same for some elements of the batch."""

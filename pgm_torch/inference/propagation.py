@@ -23,12 +23,13 @@ from pgm_torch.inference.model.all_different import Approximate
 from pgm_torch.inference.model.compiled import Model, is_forest
 from pgm_torch.inference.model.graph import FactorGraph, compile_graph
 from pgm_torch.inference.reweighted import REWEIGHTED, check_pairwise, settle_reweighted
-from pgm_torch.inference.settling import Settled, Stopping, engine_for, settle, usual_tolerance
+from pgm_torch.inference.settling import Settled, Stopping, decodes_in_one_kernel, engine_for, settle, usual_tolerance
 
 _USUAL_DAMPING = 0.5
 # On the CPU, a chunk's messages should stay in the cache, but its rows should fill a vector if memory allows.
 _TERMS_IN_CACHE = 1 << 21
 _ROWS_IN_A_VECTOR = 16
+_BITS_TO_DECODE_AT_ONCE = 1 << 21
 # For all the copies of a message that a round and its poll may hold.
 _BYTES_PER_TERM = 48
 
@@ -52,7 +53,10 @@ def _settle_all(model: Model, updates: Updates | None, stopping: Stopping) -> Se
             return settle_reweighted(model.select(rows), stopping)
         return settle(model.select(rows), engine.select(rows), stopping)
 
-    parts = list(in_chunks(work, model.evidence.shape[2], _rows_per_chunk(model)))
+    rows = _rows_per_chunk(model)
+    if engine and decodes_in_one_kernel(model, engine, stopping):
+        rows = max(rows, _BITS_TO_DECODE_AT_ONCE // len(model.cardinalities))
+    parts = list(in_chunks(work, model.evidence.shape[2], rows))
     return parts[0] if len(parts) == 1 else Settled(*(torch.cat(each, -1) for each in zip(*parts)))
 
 

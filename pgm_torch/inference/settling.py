@@ -14,7 +14,10 @@ from pgm_torch.inference.backends import choose_kernels
 from pgm_torch.inference.engine import MessagePassing, Messages, Updates
 from pgm_torch.inference.logspace import MAX_PRODUCT, exp_of_small, shift_to_peak
 from pgm_torch.inference.model.compiled import Model
+from pgm_torch.inference.model.totals import ParityFactors
 from pgm_torch.inference.retirement import Retirement, select
+from pgm_torch.inference.routing import Wiring
+from pgm_torch.kernels.messages import Blend
 
 ROUNDS_PER_POLL = 5
 _TOLERANCE_IN_FLOAT32 = 1e-5
@@ -195,16 +198,59 @@ def _break_ties(model: Model, updates: Updates, stopping: Stopping, log_beliefs:
     best.consider(model, candidate, rows)
 
 
-def settle(model: Model, engine: MessagePassing, stopping: Stopping) -> Settled:
-    best = Best(model) if engine.updates.semiring == MAX_PRODUCT else None
+def _in_rounds(model: Model, engine: MessagePassing, stopping: Stopping, best: Best | None) -> list[Tensor]:
+    """The log beliefs, log Z, the rounds, and whether each element has converged."""
     fewest_rounds = None
     if model.needs_gradient and stopping.tolerance > 0 and not stopping.until_satisfied:
         fewest_rounds = _rounds_for_gradients(model, engine, stopping)
     finished, messages = _run(model, engine, stopping, best, fewest_rounds)
     as_they_stopped = engine.select(finished.order())
     log_beliefs = as_they_stopped.log_beliefs(messages)
-    log_beliefs, log_z = finished.in_order(log_beliefs, as_they_stopped.log_partition(messages, log_beliefs))
+    return finished.in_order(log_beliefs, as_they_stopped.log_partition(messages, log_beliefs)) + finished.results()
+
+
+def decodes_in_one_kernel(model: Model, engine: MessagePassing, stopping: Stopping) -> bool:
+    """A word of a code takes few rounds, and its messages fit in the CPU's cache."""
+    is_code = model.present is None and all(isinstance(group, ParityFactors) for group in model.groups)
+    has_kernels = engine.kernels is not None and model.evidence.is_cpu and not model.needs_gradient
+    is_binary = len(model.evidence) == 2
+    return stopping.until_satisfied and is_code and is_binary and has_kernels and engine.updates.schedule != "random"
+
+
+def _decode_words(model: Model, engine: MessagePassing, stopping: Stopping) -> tuple[Tensor, Tensor, Tensor]:
+    """The log beliefs, log Z and the rounds."""
+    from pgm_torch.kernels.cpu.inference.codewords import Code, decode
+
+    updates, evidence = engine.updates, model.evidence.detach()
+    checks = [group for group in engine.groups if isinstance(group, ParityFactors)]
+    wiring = Wiring(
+        evidence.shape[1], np.concatenate([group.scopes.ravel() for group in checks]), evidence.device, None
+    )
+    arities = np.concatenate([np.full(len(group.scopes), group.scopes.shape[1]) for group in checks])
+    starts = np.cumsum([evidence.shape[1], *arities], dtype=np.int32)
+    code = Code(starts, wiring.owner.astype(np.int32), *map(to_numpy, wiring.lists))
+    rows = max(group.odd.shape[1] for group in checks)
+    odd = to_numpy(torch.cat([group.odd.expand(len(group.scopes), rows) for group in checks]).T)
+    settings = updates.semiring.temperature, Blend(updates.damping, updates.weight), updates.schedule == "flooding"
+    limits = stopping.max_rounds, ROUNDS_PER_POLL, stopping.tolerance
+    decoded = decode(code, to_numpy((evidence[0] - evidence[1]).T), odd, *settings, *limits)
+    log_ratios, log_z, rounds = map(torch.from_numpy, decoded)
+    log_ratios = log_ratios.T.contiguous()
+    log_beliefs = torch.stack([log_ratios, -log_ratios]).clamp_(max=0).nan_to_num_(-inf, 0, -inf)
+    return log_beliefs, (log_z + torch.maximum(*evidence).sum(0)).to(evidence.dtype), rounds
+
+
+def settle(model: Model, engine: MessagePassing, stopping: Stopping) -> Settled:
+    best = Best(model) if engine.updates.semiring == MAX_PRODUCT else None
+    if decodes_in_one_kernel(model, engine, stopping):
+        log_beliefs, log_z, rounds = _decode_words(model, engine, stopping)
+        states = _best_states(log_beliefs)
+        converged = model.allows(states)
+        if best:
+            best.consider(model, states, torch.arange(len(rounds), device=rounds.device))
+    else:
+        log_beliefs, log_z, rounds, converged = _in_rounds(model, engine, stopping, best)
     if best:
         _break_ties(model, engine.updates, stopping, log_beliefs, best)
     assignment = best.assignment if best else _best_states(log_beliefs).long()
-    return Settled(log_beliefs, assignment, log_z, *finished.results())
+    return Settled(log_beliefs, assignment, log_z, rounds, converged)

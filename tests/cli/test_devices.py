@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -201,3 +202,9 @@ def test_the_stand_in_counts_the_bytes_that_cross_either_way():
         there = torch.ones(100).to(DEVICE)
         there.double()[:10].cpu()
     assert (device.bytes_copied, device.waits.total()) == (480, 2)
+
+
+def test_a_missing_package_is_named_in_one_line(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "kornia.color", None)
+    done = run("jigsaw", "bp", "--grid", "2x2")
+    assert done.status == 2 and "error: this needs the module kornia" in done.err

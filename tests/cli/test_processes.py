@@ -187,3 +187,9 @@ import pgm_torch.common.tensors
 print(tracemalloc.get_traced_memory()[1])
 """
     assert int(subprocess.run([sys.executable, "-c", program], **PIPES).stdout) < 16 << 20
+
+
+def test_the_main_commands_do_not_wait_for_torchvision(tmp_path):
+    code = "import sys; from pgm_torch.cli import main; main(sys.argv[1:]); sys.exit('torchvision' in sys.modules)"
+    for command in ("jigsaw bp --grid 2x2", "sudoku solve --count 1"):
+        subprocess.run([sys.executable, "-c", code, *command.split()], cwd=tmp_path, check=True)

@@ -64,6 +64,10 @@ def hang(device):
     time.sleep(600)
 
 
+def at_once(device):
+    return {"result": "ok"}
+
+
 def spoil(device):
     os.environ["SPOILED"] = "yes"
     raise RuntimeError("CUDA error: an illegal memory access was encountered")
@@ -82,8 +86,11 @@ def test_a_crash_or_a_device_fault_costs_one_row_and_earlier_rows_are_saved(chec
 
 
 def test_a_row_that_hangs_is_given_up(check_gpu, monkeypatch):
-    monkeypatch.setattr(command, "all_rows", lambda _: {"hang": command.Row("", hang)})
-    assert check_gpu("--timeout", 1)[2]["hang"]["result"] == "FAILED: no answer within 1 s"
+    monkeypatch.setattr(
+        command, "all_rows", lambda _: {"hang": command.Row("", hang), "next": command.Row("", at_once)}
+    )
+    rows = check_gpu("--timeout", 1)[2]
+    assert [row["result"] for row in rows.values()] == ["FAILED: no answer within 1 s", "ok"]
 
 
 @pytest.mark.parametrize(("second", "result"), [(1.0005, "ok"), (1.01, "FAILED"), (torch.nan, "FAILED")])

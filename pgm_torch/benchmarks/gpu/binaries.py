@@ -51,6 +51,7 @@ def _describe(compiled: Any) -> dict[str, Any]:
         "registers": int(usage["REG"]),
         "spilled bytes": int(usage["STACK"]) + int(usage["LOCAL"]),
         "instructions": len(re.findall(r"/\*[0-9a-f]{4,}\*/ ", assembly)),
+        "wide loads": len(re.findall(r"LDG\S*\.(?:128|256)", assembly)),
         "loops": _loop_lengths(assembly),
     }
 

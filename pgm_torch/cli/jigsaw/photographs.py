@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from PIL import Image
-from torchvision.transforms.v2.functional import to_pil_image
 
 from pgm_torch.cli.console import note
 from pgm_torch.common.progress import track_progress
@@ -22,6 +21,8 @@ def list_photographs(folder: str) -> list[Path]:
 
 
 def read_photographs(paths: list[Path]) -> list[Image.Image]:
+    from torchvision.transforms.v2.functional import to_pil_image  # It takes seconds to import.
+
     photographs = []
     for path in track_progress(paths, "reading pictures"):
         photographs.append(to_pil_image(read_image(path)))

@@ -200,6 +200,10 @@ def add_evidence_to(total: Tensor, additions: list[AddedEvidence], values: Value
         parts = [values[added.weights].reshape(*own_batch, len(added.variables), len(states)) for added in members]
         weights = torch.cat(parts, -2) if len(parts) > 1 else parts[0]
         check_log_weights(weights, "log_weights")
-        variables = torch.from_numpy(np.concatenate([added.variables for added in members])).to(total.device)
+        variables = np.concatenate([added.variables for added in members])
         by_variable = flat_batch(weights, 2, batch_shape).permute(1, 2, 0)
-        add_rows_at(total[states.start : states.stop].transpose(0, 1), variables, by_variable)
+        own = total[states.start : states.stop].transpose(0, 1)
+        if np.array_equal(variables, np.arange(len(own))):
+            own += by_variable
+        else:
+            add_rows_at(own, torch.from_numpy(variables).to(total.device), by_variable)

@@ -79,6 +79,9 @@ class ParityFactors(TotalFactors):
     def _add_up(self, first: Tensor, second: Tensor, semiring: Semiring) -> Tensor:
         return semiring.add(first[:1] + second, first[1:] + second.flip(0))
 
+    def states_in(self, assignment: Tensor) -> Tensor:
+        return super().states_in(assignment.to(torch.uint8))
+
     def breaks(self, assignment: Tensor) -> Tensor:
         return (assignment.sum(0, dtype=assignment.dtype) ^ self.odd) & 1
 

@@ -1,6 +1,6 @@
 """Vectors of floating-point numbers for `simd.vector_code`. Infinities are ordinary values here."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from math import factorial, inf, log
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -85,13 +85,21 @@ class Reals:
         kind = ir.VectorType(element, self.raw.type.count)
         return self if kind == self.raw.type else self.wrap(convert(self.raw, kind))
 
-    def _lanes(self, other: "Reals", lanes: range) -> "Reals":
+    def _lanes(self, other: "Reals", lanes: Sequence[int]) -> "Reals":
         order = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
         return self.wrap(self.builder.shuffle_vector(self.raw, other.raw, order))
 
     def halves(self) -> tuple["Reals", "Reals"]:
         count = self.raw.type.count
         return self._lanes(self, range(count // 2)), self._lanes(self, range(count // 2, count))
+
+    def peak(self) -> "Reals":
+        """The largest lane, in all lanes."""
+        count = self.raw.type.count
+        best = self
+        for bit in range(count.bit_length() - 1):
+            best = best.maximum(best._lanes(best, [lane ^ 1 << bit for lane in range(count)]))
+        return best
 
     def followed_by(self, other: "Reals") -> "Reals":
         return self._lanes(other, range(2 * self.raw.type.count))

@@ -94,13 +94,15 @@ def in_ranges(work: Callable[[int, int], object], count: int, cost_of_each: int,
     """`work(start, stop)` over `count` items, on several threads if it is enough. A cost is about a nanosecond."""
     size = _ITEMS_IN_A_RANGE * max(1, _COST_OF_A_RANGE // (_ITEMS_IN_A_RANGE * max(1, cost_of_each)))
     if count <= size:
-        work(0, count)
+        if count:
+            work(0, count)
         return
     starts = iter(range(0, count, size))
 
     def work_on_next() -> bool:
         start = next(starts, count)
-        work(start, min(start + size, count))
+        if start < count:
+            work(start, min(start + size, count))
         return start + size < count
 
     side_by_side(lambda: work_on_next, min(threads, -(-count // size)))

@@ -22,13 +22,17 @@ _REGISTERS_PER_SCHEDULER = 1 << 14
 _REGISTERS_AT_A_TIME = 8
 _MOST_REGISTERS_PER_THREAD = 255
 
+# The search allocates these arguments itself. Knowing that they are aligned saves it a third of its registers.
+_ALWAYS_ALIGNED = ("records", "stacks")
+
 # What a thread of each kernel took, when that last ran on each device.
 _registers: dict[tuple[Any, torch.device], int] = {}
 
 
 def kernel(function: Callable[..., None]) -> Any:
     """Compiled once for all numbers and addresses, so that the binary which passed the first checks is the one used."""
-    arguments = [name for name, annotation in function.__annotations__.items() if annotation in (int, tl.tensor)]
+    kinds = function.__annotations__
+    arguments = [name for name, kind in kinds.items() if kind in (int, tl.tensor) and name not in _ALWAYS_ALIGNED]
     return triton.jit(function, do_not_specialize=arguments, do_not_specialize_on_alignment=arguments)
 
 

@@ -26,8 +26,11 @@ class Settings:
         self.shifts = shifts > 0
         self.others = numbers[named_count:]
 
-    def store(self, stored: RealMemory, at: Value, new: Reals, lanes: Lanes) -> None:
+    def blended(self, old: Reals, new: Reals) -> Reals:
         """Finite logs are bounded as by `keep_finite`."""
-        kept = (stored.load(at, lanes) * self._damping).where(self._damping > 0, 0)
-        blended = kept + new * self._weight
-        stored.store(at, blended.maximum(self._bound * -1).where((blended > -inf) & self.shifts, blended), lanes)
+        logs = (old * self._damping).where(self._damping > 0, 0) + new * self._weight
+        bounded = logs.maximum(self._bound * -1).minimum(self._bound)
+        return bounded.where((logs.like(inf) > logs.magnitude()) & self.shifts, logs)
+
+    def store(self, stored: RealMemory, at: Value, new: Reals, lanes: Lanes) -> None:
+        stored.store(at, self.blended(stored.load(at, lanes), new), lanes)

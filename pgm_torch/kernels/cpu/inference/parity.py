@@ -6,9 +6,9 @@ positive terms alone. To keep those in range it first draws the surenesses toget
 the rounding, and afterwards adds back what it took. So nothing is clipped, and only a hard zero makes a hard zero.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, partial
-from math import inf
+from math import inf, nan
 
 import numpy as np
 import torch
@@ -27,30 +27,28 @@ _DECISIVE_IN_FLOATS = 17
 _DECISIVE_IN_DOUBLES = 42
 # The odds can double with each bit, and are scaled back from this size.
 _LARGE = 2.0**30
-_SCRATCH_PER_BIT = 4
+SCRATCH_PER_BIT = 4
 
 
-@vector_code
-def _send(
-    maximize: int, incoming: RealMemory, source_stride: Value, stored: RealMemory, target_stride: Value, arity: Value,
-    columns: Value, odd: RealMemory, column: Value, left: Value, packed: RealMemory, scratch: RealMemory,
-) -> None:  # fmt: skip
-    width = incoming.width
-    lanes = Lanes.first(width, left)
-    settings = Settings(packed)
-    zero = incoming.constant(0, width)
-    decisive = _DECISIVE_IN_FLOATS if incoming.element == FLOAT else _DECISIVE_IN_DOUBLES
-    ratio, odds, even_before, odd_before = range(_SCRATCH_PER_BIT)
+def has_no_state(log_ratio: Reals) -> Reals:
+    """1 or 0. The ratio of two hard zeros is NaN."""
+    return log_ratio.like(0).where(log_ratio.magnitude() >= 0, 1)
+
+
+def check_messages(
+    maximize: int, arity: Value, odd: Reals, ratio_of: Callable[[Value], Reals], settings: Settings, scratch: RealMemory
+) -> Iterator[tuple[Value, Reals]]:
+    """A loop that gives each bit, from the last, and the message to it. Messages are logs of the ratio of 0 to 1."""
+    width = scratch.width
+    zero = odd.like(0)
+    decisive = _DECISIVE_IN_FLOATS if scratch.element == FLOAT else _DECISIVE_IN_DOUBLES
+    ratio, odds, even_before, odd_before = range(SCRATCH_PER_BIT)
 
     def get(kind: int, bit: Value) -> Reals:
-        return scratch.load((bit * _SCRATCH_PER_BIT + kind) * width, width)
+        return scratch.load((bit * SCRATCH_PER_BIT + kind) * width, width)
 
     def put(kind: int, bit: Value, value: Reals) -> None:
-        scratch.store((bit * _SCRATCH_PER_BIT + kind) * width, value)
-
-    def has_no_state(log_ratio: Reals) -> Reals:
-        """1 or 0. The ratio of two hard zeros is NaN."""
-        return zero.where(log_ratio.magnitude() >= 0, 1)
+        scratch.store((bit * SCRATCH_PER_BIT + kind) * width, value)
 
     def take_in(even: Slot[Reals], uneven: Slot[Reals], bit_odds: Reals) -> None:
         scale = zero.like(1 / _LARGE).where(even.value > _LARGE, 1)
@@ -59,11 +57,10 @@ def _send(
             (uneven.value + even.value * bit_odds) * scale,
         )
 
-    sign = Slot(odd.load(column, lanes) * -2 + 1)
+    sign = Slot(odd * -2 + 1)
     least, second, stateless = Slot(zero.like(inf)), Slot(zero.like(inf)), Slot(zero)
     for bit in arity.times():
-        at = column + bit * columns
-        log_ratio = incoming.load(at, lanes) - incoming.load(at + source_stride, lanes)
+        log_ratio = ratio_of(bit)
         put(ratio, bit, log_ratio)
         sign.value = (sign.value * -1).where(zero > log_ratio, sign.value)
         second.value = log_ratio.magnitude().maximum(least.value).minimum(second.value)
@@ -91,15 +88,34 @@ def _send(
         if not maximize:
             right = get(even_before, bit) * even.value + get(odd_before, bit) * uneven.value
             wrong = get(even_before, bit) * uneven.value + get(odd_before, bit) * even.value
-            near = (right / wrong).minimum(_LARGE**4).log(incoming.element)
+            near = (right / wrong).minimum(_LARGE**4).log(scratch.element)
             sureness += (near - near_least.where(is_surer, near_second)) * settings.temperature
             take_in(even, uneven, get(odds, bit))
-        favours_one = zero > (sign.value * -1).where(zero > log_ratio, sign.value)
-        likelier = zero.like(-inf).where(stateless.value > has_no_state(log_ratio), 0)
-        unlikelier = likelier - sureness
+        signed = sureness * (sign.value * -1).where(zero > log_ratio, sign.value)
+        yield bit, zero.like(nan).where(stateless.value > has_no_state(log_ratio), signed)
+
+
+def as_logs(log_ratio: Reals) -> tuple[Reals, Reals]:
+    """The log weights of 0 and of 1, which peak at 0."""
+    has_state = log_ratio.magnitude() >= 0
+    return log_ratio.minimum(0).where(has_state, -inf), (log_ratio * -1).minimum(0).where(has_state, -inf)
+
+
+@vector_code
+def _send(
+    maximize: int, incoming: RealMemory, source_stride: Value, stored: RealMemory, target_stride: Value, arity: Value,
+    columns: Value, odd: RealMemory, column: Value, left: Value, packed: RealMemory, scratch: RealMemory,
+) -> None:  # fmt: skip
+    lanes = Lanes.first(incoming.width, left)
+    settings = Settings(packed)
+
+    def ratio_of(bit: Value) -> Reals:
         at = column + bit * columns
-        settings.store(stored, at, unlikelier.where(favours_one, likelier), lanes)
-        settings.store(stored, at + target_stride, likelier.where(favours_one, unlikelier), lanes)
+        return incoming.load(at, lanes) - incoming.load(at + source_stride, lanes)
+
+    for bit, message in check_messages(maximize, arity, odd.load(column, lanes), ratio_of, settings, scratch):
+        for state, logs in enumerate(as_logs(message)):
+            settings.store(stored, column + bit * columns + target_stride * state, logs, lanes)
 
 
 @cache
@@ -126,7 +142,6 @@ def update_parity(odd: Tensor, temperature: float, incoming: Tensor, stored: Ten
     send = partial(_compile(int(not temperature)), *messages, arity, odd.numpy(), packed)
 
     def work(start: int, stop: int) -> None:
-        send(aligned_array(_SCRATCH_PER_BIT * arity * REGISTER_BYTES // source.itemsize, source.dtype), start, stop)
+        send(aligned_array(SCRATCH_PER_BIT * arity * REGISTER_BYTES // source.itemsize, source.dtype), start, stop)
 
-    if len(odd):
-        in_ranges(work, len(odd), arity, torch.get_num_threads())
+    in_ranges(work, len(odd), arity, torch.get_num_threads())

@@ -1,7 +1,8 @@
 """The sweeps of tree-reweighted max-product, one variable after another. Arrays have the states last.
 
 An edge's table is a floor and some listed entries, as in `Entries`. Tables of one group share their *pattern*, which
-is the lists, and either their values too or nothing more.
+is the lists, and either their values too or nothing more. Where a shared matrix's entries fill a few diagonals, as
+in stereo, a message takes them a vector of states at a time.
 """
 
 from math import inf
@@ -11,12 +12,19 @@ import numpy as np
 import torch
 
 from pgm_torch.common.tensors import to_numpy
+from pgm_torch.kernels.cpu.reals import DOUBLE, RealMemory, Slot
 from pgm_torch.kernels.cpu.runtime import kernel, step
+from pgm_torch.kernels.cpu.simd import REGISTER_BYTES, Memory, Value, vector_code
 from pgm_torch.kernels.cpu.threads import thread_map
 from pgm_torch.kernels.messages import Entries
 
 # The columns of the table of groups.
-_FIRST_LIST, _ROWS, _COLUMNS, _FIRST_EDGE, _FIRST_VALUE, _VALUES_PER_EDGE = range(6)
+_FIRST_LIST, _ROWS, _COLUMNS, _FIRST_EDGE, _FIRST_VALUE, _VALUES_PER_EDGE, _FIRST_DIAGONAL, _DIAGONALS = range(8)
+_WIDTH = REGISTER_BYTES // 8
+# An entry in a list costs about as much as this many along a diagonal.
+_COST_OF_A_LISTED_ENTRY = 4
+# The vectors of sums: the bound, and the peak of what is given along an edge.
+_BOUND, _PEAK = 0, _WIDTH
 
 
 class Potentials(NamedTuple):
@@ -68,98 +76,148 @@ class _Graph(NamedTuple):
     list_starts: np.ndarray
     members: np.ndarray
     places: np.ndarray
+    shifts: np.ndarray
+    """For each diagonal, S plus how far a state that gives is from the one that receives."""
+    diagonals: np.ndarray
+    """[diagonals, S], by the state that receives. A group has those for one side, and then as many for the other."""
+
+
+@vector_code
+def _add_up(
+    evidence: RealMemory, variable: Value, states: Value, links: Memory, first: Value, stop: Value,
+    messages: RealMemory, belief: RealMemory, beliefs: RealMemory,
+) -> None:  # fmt: skip
+    for vector in (states // _WIDTH).times():
+        total = Slot(evidence.load(variable * states + vector * _WIDTH, _WIDTH).to(DOUBLE))
+        for position in (stop - first).times():
+            total.value += messages.load((links.at(first + position) >> 1) * states + vector * _WIDTH, _WIDTH)
+        belief.store(vector * _WIDTH, total.value)
+        beliefs.store(variable * states + vector * _WIDTH, total.value)
+
+
+@vector_code
+def _give(
+    belief: RealMemory, shares: RealMemory, variable: Value, states: Value, messages: RealMemory, edge: Value,
+    given: RealMemory, sums: RealMemory,
+) -> None:  # fmt: skip
+    """`given` has as many entries of minus infinity on either side."""
+    best = Slot(belief.constant(-inf, _WIDTH))
+    for vector in (states // _WIDTH).times():
+        own = belief.load(vector * _WIDTH, _WIDTH)
+        less_message = own * shares.spread(variable, _WIDTH) - messages.load(edge * states + vector * _WIDTH, _WIDTH)
+        given.store(states + vector * _WIDTH, less_message.where(own > -inf, -inf))
+        best.value = best.value.maximum(less_message.where(own > -inf, -inf))
+    sums.store(_PEAK, best.value.peak())
+
+
+@vector_code
+def _along_diagonals(
+    given: RealMemory, states: Value, shifts: Memory, diagonals: RealMemory, first: Value, count: Value,
+    weights: RealMemory, messages: RealMemory, edge: Value, sums: RealMemory,
+) -> None:  # fmt: skip
+    """The peak in `sums` has the floor in it by now."""
+    for vector in (states // _WIDTH).times():
+        best = Slot(sums.spread(_PEAK, _WIDTH))
+        for position in count.times():
+            values = diagonals.load((first + position) * states + vector * _WIDTH, _WIDTH)
+            terms = values * weights.spread(edge, _WIDTH) + given.load(
+                shifts.at(first + position) + vector * _WIDTH, _WIDTH
+            )
+            best.value = terms.where(values > -inf, -inf).maximum(best.value)
+        messages.store(edge * states + vector * _WIDTH, best.value)
+
+
+@vector_code
+def _move_peak_to_bound(
+    messages: RealMemory, edge: Value, states: Value, evidence: RealMemory, recipient: Value, sums: RealMemory
+) -> None:
+    """States that the recipient's evidence forbids count for nothing."""
+    best = Slot(messages.constant(-inf, _WIDTH))
+    for vector in (states // _WIDTH).times():
+        at = edge * states + vector * _WIDTH
+        is_allowed = evidence.load(recipient * states + vector * _WIDTH, _WIDTH) > -inf
+        messages.store(at, messages.load(at, _WIDTH).where(is_allowed, -inf))
+        best.value = best.value.maximum(messages.load(at, _WIDTH))
+    peak = best.value.peak()
+    for vector in (states // _WIDTH).times():
+        at = edge * states + vector * _WIDTH
+        messages.store(at, messages.load(at, _WIDTH) - peak.finite_or_zero())
+    sums.store(_BOUND, sums.load(_BOUND, _WIDTH) + peak)
 
 
 @step
-def _peak(values: np.ndarray, count: int) -> float:
-    """Two maxima at a time, since each must wait for the one before it."""
-    first = second = values[count - 1]
-    for index in range(count // 2):
-        first, second = max(first, values[2 * index]), max(second, values[2 * index + 1])
-    return max(first, second)
-
-
-@step
-def _table_of(graph: _Graph, link: int, weight: float) -> tuple[int, int, int, int, float]:
-    """For the variable at `link`: its first list, its states, the other's states, the first value, and the floor."""
+def _table_of(graph: _Graph, link: int, weight: float) -> tuple[int, int, int, float]:
+    """For the variable at `link`: its first list, its states, the table's first value, and the floor."""
     number = graph.group_of_edge[link >> 1]
-    group = graph.groups[number]
-    first_value = group[_FIRST_VALUE] + ((link >> 1) - group[_FIRST_EDGE]) * group[_VALUES_PER_EDGE]
+    groups = graph.groups
+    first_value = (
+        groups[number, _FIRST_VALUE] + ((link >> 1) - groups[number, _FIRST_EDGE]) * groups[number, _VALUES_PER_EDGE]
+    )
     floor = graph.floors[number] * weight if graph.floors[number] > -inf else -inf
     if link & 1:
-        return group[_FIRST_LIST] + group[_ROWS], group[_COLUMNS], group[_ROWS], first_value, floor
-    return group[_FIRST_LIST], group[_ROWS], group[_COLUMNS], first_value, floor
+        return groups[number, _FIRST_LIST] + groups[number, _ROWS], groups[number, _COLUMNS], first_value, floor
+    return groups[number, _FIRST_LIST], groups[number, _ROWS], first_value, floor
 
 
 @step
 def _send(
-    graph: _Graph,
-    link: int,
-    weight: float,
-    values: np.ndarray,
-    given: np.ndarray,
-    allowed: np.ndarray,
-    message: np.ndarray,
-) -> float:
-    """Write the message that `given` sends to the variable at `link`, less its peak, which is returned."""
-    first_list, states, other_states, first_value, floor = _table_of(graph, link, weight)
-    own_values = values[first_value:]
-    starts = graph.list_starts[first_list:]
-    from_floor = floor + _peak(given, other_states)
+    graph: _Graph, link: int, weights: np.ndarray, values: np.ndarray, given: np.ndarray, messages: np.ndarray,
+    sums: np.ndarray,
+) -> None:  # fmt: skip
+    """Write the message that `given` sends to the variable at `link`."""
+    edge, all_states = link >> 1, messages.shape[1]
+    first_list, states, first_value, floor = _table_of(graph, link, weights[edge])
+    sums[_PEAK] += floor
+    number = graph.group_of_edge[edge]
+    count = graph.groups[number, _DIAGONALS]
+    if count:
+        first = graph.groups[number, _FIRST_DIAGONAL] + (link & 1) * count
+        _along_diagonals(given, all_states, graph.shifts, graph.diagonals, first, count, weights, messages, edge, sums)
+        return
+    own_values, own_given, weight = values[first_value:], given[all_states:], weights[edge]
     for state in range(states):
-        best = from_floor
-        for entry in range(starts[state], starts[state + 1]):
-            best = max(best, given[graph.members[entry]] + weight * own_values[graph.places[entry]])
-        message[state] = best if allowed[state] > -inf else -inf
-    peak = _peak(message, states)
-    if peak > -inf:
-        for state in range(states):
-            message[state] -= peak
-    return peak
+        best = sums[_PEAK]
+        for entry in range(graph.list_starts[first_list + state], graph.list_starts[first_list + state + 1]):
+            term = own_given[graph.members[entry]] + weight * own_values[graph.places[entry]]
+            best = term if term > best else best
+        messages[edge, state] = best
 
 
 @kernel
 def _sweep(
     graph: _Graph, evidence: np.ndarray, values: np.ndarray, weights: np.ndarray, messages: np.ndarray,
-    beliefs: np.ndarray, scratch: np.ndarray, forward: bool,
+    beliefs: np.ndarray, forward: bool,
 ) -> float:  # fmt: skip
     """Returns the bound. A weight of NaN marks an edge that is dropped."""
     count, states = evidence.shape
-    belief, given = scratch[0], scratch[1]
-    bound = 0.0
+    belief, given, sums = np.empty(states), np.full(3 * states, -inf), np.zeros(2 * _WIDTH)
+    kept = 0.0
     for turn in range(count):
         variable = turn if forward else count - 1 - turn
         first, stop = graph.link_starts[variable], graph.link_starts[variable + 1]
-        for state in range(states):
-            belief[state] = evidence[variable, state]
-        for index in range(first, stop):
-            edge = graph.links[index] >> 1
-            for state in range(states):
-                belief[state] += messages[edge, state]
-        for state in range(states):
-            beliefs[variable, state] = belief[state]
-        share, kept_share = graph.shares[variable], 1.0
+        _add_up(evidence, variable, states, graph.links, first, stop, messages, belief, beliefs)
+        shares_given = 0
         for index in range(first, stop):
             far_link = graph.links[index] ^ 1
             edge, neighbour = far_link >> 1, graph.ends[far_link]
             if (neighbour > variable) == forward and not np.isnan(weights[edge]):
-                for state in range(states):
-                    given[state] = share * belief[state] - messages[edge, state] if belief[state] > -inf else -inf
-                    messages[edge, state] = 0
-                bound += _send(graph, far_link, weights[edge], values, given, evidence[neighbour], messages[edge])
-                kept_share -= share
-        peak = _peak(belief, states)
-        bound += kept_share * peak if peak > -inf else -inf
-    return bound
+                _give(belief, graph.shares, variable, states, messages, edge, given, sums)
+                _send(graph, far_link, weights, values, given, messages, sums)
+                _move_peak_to_bound(messages, edge, states, evidence, neighbour, sums)
+                shares_given += 1
+        kept_share = 1 - shares_given * graph.shares[variable]
+        if kept_share > 0:
+            kept += kept_share * belief.max()
+    return sums[_BOUND] + kept
 
 
 @kernel
 def _decode(
     graph: _Graph, evidence: np.ndarray, values: np.ndarray, weights: np.ndarray, messages: np.ndarray,
-    assignment: np.ndarray, scratch: np.ndarray,
+    assignment: np.ndarray,
 ) -> None:  # fmt: skip
     count, states = evidence.shape
-    scores, row = scratch[0], scratch[1]
+    scores, row = np.empty(states), np.empty(states)
     for variable in range(count):
         for state in range(states):
             scores[state] = evidence[variable, state]
@@ -170,7 +228,7 @@ def _decode(
                 for state in range(states):
                     scores[state] += messages[edge, state]
             elif not np.isnan(weights[edge]):
-                first_list, far_states, _, first_value, floor = _table_of(graph, far_link, weights[edge])
+                first_list, far_states, first_value, floor = _table_of(graph, far_link, weights[edge])
                 chosen = first_list + min(assignment[neighbour], far_states - 1)
                 for state in range(states):
                     row[state] = floor
@@ -192,11 +250,26 @@ def _by_example(arrays: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
     return np.ascontiguousarray(np.concatenate(flat, 1), dtype)
 
 
-def _graph(count: int, ends: np.ndarray, shares: np.ndarray, groups: list[Potentials]) -> _Graph:
+def _diagonals(group: Potentials, states: int) -> tuple[np.ndarray, np.ndarray]:
+    """The shifts [2 D] and the diagonals [2 D, S] of a group, or none if its lists are quicker."""
+    owners = np.repeat(np.arange(len(group.lengths)), group.lengths)
+    side = owners >= group.rows
+    receiving = owners - side * group.rows
+    # Each side's shifts are sorted into a range of their own.
+    keys, which = np.unique(group.members - receiving + states + side * 2 * states, return_inverse=True)
+    if group.values.shape[:2] != (1, 1) or len(keys) * states > _COST_OF_A_LISTED_ENTRY * len(owners):
+        return keys[:0], np.zeros((0, states))
+    diagonals = np.full((len(keys), states), -inf)
+    diagonals[which, receiving] = group.values[0, 0, group.places]
+    return keys % (2 * states), diagonals
+
+
+def _graph(count: int, states: int, ends: np.ndarray, shares: np.ndarray, groups: list[Potentials]) -> _Graph:
     def starts(sizes: list[int] | np.ndarray) -> np.ndarray:
         return np.append(0, np.cumsum(sizes))
 
     edge_counts = [group.weights.shape[1] for group in groups]
+    shifts, diagonals = zip(*(_diagonals(group, states) for group in groups))
     table = np.column_stack(
         [
             starts([len(group.lengths) for group in groups])[:-1],
@@ -205,6 +278,8 @@ def _graph(count: int, ends: np.ndarray, shares: np.ndarray, groups: list[Potent
             starts(edge_counts)[:-1],
             starts([group.values[0].size for group in groups])[:-1],
             [group.values.shape[2] if group.values.shape[1] > 1 else 0 for group in groups],
+            starts(list(map(len, shifts)))[:-1],
+            [len(own) // 2 for own in shifts],
         ]
     )
     # Numba checks a signed index for counting from the end.
@@ -220,6 +295,8 @@ def _graph(count: int, ends: np.ndarray, shares: np.ndarray, groups: list[Potent
         starts(lengths).astype(np.uint32),
         members,
         places,
+        np.concatenate(shifts).astype(np.uint32),
+        np.concatenate(diagonals),
     )
 
 
@@ -234,9 +311,11 @@ class Sweeper:
         groups: list[Potentials],
         dropped: np.ndarray | None,
     ) -> None:
+        self._states = evidence.shape[2]
+        padding = (0, 0), (0, 0), (0, -self._states % _WIDTH)
+        self._evidence = evidence = np.ascontiguousarray(np.pad(evidence, padding, constant_values=-inf))
         batch, count, states = evidence.shape
-        self._graph = _graph(count, ends, shares, groups)
-        self._evidence = evidence
+        self._graph = _graph(count, states, ends, shares, groups)
         self._values = _by_example([group.values for group in groups], np.dtype(float))
         weights = _by_example([group.weights for group in groups], np.dtype(float))
         self._weights = weights if dropped is None else np.where(dropped, np.nan, weights)
@@ -250,10 +329,9 @@ class Sweeper:
         def run(example: int) -> None:
             values, weights = (array[example % len(array)] for array in (self._values, self._weights))
             own = self._graph, self._evidence[example], values, np.ascontiguousarray(weights), self._messages[example]
-            scratch = np.empty((2, beliefs.shape[2]))
-            _sweep(*own, beliefs[example], scratch, True)
-            bounds[example] = _sweep(*own, beliefs[example], scratch, False)
-            _decode(*own, assignments[example], scratch)
+            _sweep(*own, beliefs[example], True)
+            bounds[example] = _sweep(*own, beliefs[example], False)
+            _decode(*own, assignments[example])
 
         thread_map(run, examples.tolist(), max(1, min(torch.get_num_threads(), len(examples))))
-        return self._results
+        return beliefs[..., : self._states], assignments, bounds
