@@ -59,6 +59,13 @@ class Messages(NamedTuple):
     memories: tuple[Tensor | None, ...]
     """What each block wants back in the next round."""
     rounds: int = 0
+    spare: Tensor | None = None
+    """Room for the cavities, since fresh memory takes longer to fill than they take to compute."""
+
+    @staticmethod
+    def within(shared: Tensor, sizes: list[int], memories: tuple[Tensor | None, ...], rounds: int = 0) -> "Messages":
+        spare = shared.new_empty(len(shared), sum(sizes[1:-1]), shared.shape[2])
+        return Messages(shared.split(sizes, 1), shared, memories, rounds, spare)
 
     @property
     def evidence(self) -> Tensor:
@@ -87,7 +94,7 @@ class Messages(NamedTuple):
             parts = tuple(combine(list(each)) for each in zip(*(batch.parts for batch in batches)))
             return Messages(parts, None, memories, first.rounds)
         shared = combine([batch.shared for batch in batches])
-        return Messages(shared.split([part.shape[1] for part in first.parts], 1), shared, memories, first.rounds)
+        return Messages.within(shared, [part.shape[1] for part in first.parts], memories, first.rounds)
 
 
 @dataclass
@@ -175,7 +182,7 @@ class MessagePassing:
         if is_transforming() or any(map(is_differentiated, weights)):
             return Messages((evidence, *evidence.new_zeros(states, sum(sizes), batch).split(sizes, 1)), None, memories)
         shared = pad(evidence, (0, 0, 0, sum(sizes))).contiguous()
-        return Messages(shared.split([self._variable_count, *sizes], 1), shared, memories)
+        return Messages.within(shared, [self._variable_count, *sizes], memories)
 
     def run_round(self, messages: Messages) -> Messages:
         """Update every factor's messages once. This never waits for the device.
@@ -196,7 +203,8 @@ class MessagePassing:
 
     def _all_incoming(self, messages: Messages) -> tuple[Tensor, ...]:
         """Each block's."""
-        return self._cavities(messages.joined()).split([block.stop - block.start for block in self._blocks], 1)
+        cavities = self._cavities(messages.joined(), messages.spare)
+        return cavities.split([block.stop - block.start for block in self._blocks], 1)
 
     def _update_all(self, messages: Messages) -> Messages:
         at_once = self._all_incoming(messages) if self.updates.schedule == "flooding" else None

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.transforms import allows_own_backward, is_differentiated
+from pgm_torch.common.transforms import allows_own_backward
 from pgm_torch.inference.logspace import leave_one_out
 from pgm_torch.kernels.messages import Kernels, Lists
 
@@ -171,10 +171,12 @@ class Cavities:
         # The padding's row is the last, so sorting leaves its cavities past the end.
         return buckets, wiring.tensor(np.concatenate(recipients).argsort(kind="stable")[:edge_count])
 
-    def __call__(self, messages: Tensor) -> Tensor:
+    def __call__(self, messages: Tensor, spare: Tensor | None) -> Tensor:
+        """The result may be written into `spare`, which is None under a gradient."""
         wiring = self._wiring
-        if wiring.kernels and not is_differentiated(messages):
-            return wiring.kernels.cavities(messages, wiring.lists)
+        if wiring.kernels and spare is not None:
+            wiring.kernels.cavities(messages, wiring.lists, spare)
+            return spare
         buckets, edge_order = self._for_torch
         cavities = []
         for bucket in buckets:

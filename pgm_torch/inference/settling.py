@@ -20,6 +20,8 @@ from pgm_torch.inference.routing import Wiring
 from pgm_torch.kernels.messages import Blend
 
 ROUNDS_PER_POLL = 5
+# So many variables usually show that a large graph has not converged.
+_VARIABLES_IN_A_GLIMPSE = 1 << 10
 _TOLERANCE_IN_FLOAT32 = 1e-5
 _TOLERANCE_IN_FLOAT64 = 1e-7
 # In multiples of those: how close two log beliefs must be to count as tied, and the noise that breaks a tie.
@@ -82,22 +84,36 @@ class Best:
 
 
 def _moved_little(before: Tensor, after: Tensor, tolerance: float) -> Tensor:
-    """bool [B], for logs [S, rows, B] of at most 0. The first is used up."""
+    """bool [B], for logs [S, rows, B] of at most 0."""
     return exp_of_small(before).sub_(exp_of_small(after)).abs_().amax(0).amax(0) <= tolerance
 
 
-def _run_and_compare(engine: MessagePassing, messages: Messages, tolerance: float) -> tuple[Messages, Tensor, Tensor]:
-    """Run a round. Also returns whether each element [B] has converged, and whether it is impossible."""
+def _beliefs_moved_little(before: Tensor, after: Tensor, tolerance: float) -> Tensor:
+    return _moved_little(shift_to_peak(before, 0), shift_to_peak(after, 0), tolerance)
+
+
+def _run_and_compare(
+    engine: MessagePassing, messages: Messages, tolerance: float, room: Tensor
+) -> tuple[Messages, Tensor, Tensor]:
+    """Run a round. Also returns whether each element [B] has converged, and whether it is impossible.
+
+    `room` is resized to hold the old messages.
+    """
     with torch.no_grad():
-        old_messages = messages.joined().detach().clamp(max=0)
+        old_messages = messages.joined().detach()
+        if messages.shared is not None:
+            old_messages = room.resize_as_(old_messages).copy_(old_messages)
         old_beliefs = engine.log_beliefs(messages).detach()
     messages = engine.run_round(messages)
     with torch.no_grad():
         beliefs = engine.log_beliefs(messages).detach()
         # Beliefs count too: two tiny messages that pull against each other can still move them.
-        converged = _moved_little(shift_to_peak(old_beliefs, 0), shift_to_peak(beliefs, 0), tolerance)
+        stride = 1 + beliefs.shape[1] // _VARIABLES_IN_A_GLIMPSE
+        converged = _beliefs_moved_little(old_beliefs[:, ::stride], beliefs[:, ::stride], tolerance)
+        if stride > 1 and converged.any():
+            converged &= _beliefs_moved_little(old_beliefs, beliefs, tolerance)
         if converged.any():
-            converged &= _moved_little(old_messages, messages.joined().detach().clamp(max=0), tolerance)
+            converged &= _moved_little(old_messages.clamp(max=0), messages.joined().detach().clamp(max=0), tolerance)
     return messages, converged, beliefs.amax(0).amin(0) == -inf
 
 
@@ -111,11 +127,12 @@ def _run(
     messages = engine.start(model.evidence)
     finished = Retirement(model.evidence.shape[2], model.evidence.device)
     last_messages = []
+    room = model.evidence.new_empty(0)
     for rounds in track_progress(range(1, stopping.max_rounds + 1), "rounds"):
         is_last = rounds == stopping.max_rounds
         done = None
         if is_last or (stopping.tolerance > 0 and rounds % ROUNDS_PER_POLL == 0):
-            messages, converged, impossible = _run_and_compare(engine, messages, stopping.tolerance)
+            messages, converged, impossible = _run_and_compare(engine, messages, stopping.tolerance, room)
             may_stop = converged if fewest_rounds is None else converged & (fewest_rounds[finished.active] <= rounds)
             done = may_stop | impossible | is_last
         else:

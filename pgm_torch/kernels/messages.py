@@ -35,8 +35,8 @@ class Entries(NamedTuple):
 class Kernels(NamedTuple):
     sum_rows: Callable[[Tensor, Lists, Tensor, Tensor], Tensor]
     """From messages [S, R, B] and each variable's rows, the sums [S, K, B] for variables [K] but for one row [K]."""
-    cavities: Callable[[Tensor, Lists], Tensor]
-    """From the same, for each of the E edges the sum of its variable's other rows: [S, E, B]."""
+    cavities: Callable[[Tensor, Lists, Tensor], None]
+    """From the same, writes for each of the E edges the sum of its variable's other rows into [S, E, B]."""
     update_pairs: Callable[[Entries, Tensor, float, Tensor, Tensor, Blend], None]
     """Takes a matrix, weights [F * B], the temperature, and the incoming and stored messages [S, 2, F, B]."""
     update_parity: Callable[[Tensor, float, Tensor, Tensor, Blend], None]

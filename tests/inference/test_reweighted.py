@@ -106,3 +106,20 @@ def test_a_contradiction_is_proved(either_form):
 def test_what_it_cannot_take_is_refused_with_the_reason(call, message):
     with pytest.raises(InputError, match=message):
         call(FactorGraph([2] * 3))
+
+
+@pytest.mark.parametrize("floor", [0, -inf])
+def test_the_kernel_takes_a_band_as_the_torch_form_does(floor, monkeypatch):
+    """The band is neither symmetric nor full, and its states do not fill whole vectors."""
+    rng = np.random.default_rng(0)
+    band = np.triu(np.tril(rng.random((11, 11)), 2), -1) * (rng.random((11, 11)) < 0.9)
+    graph = FactorGraph([11] * 16).add_evidence(rng.normal(size=(2, 16, 11)))
+    graph.add_pairwise(
+        rng.permuted(grid_pairs(4), axis=1), np.where(band, band, floor), weights=3 * rng.random((2, 24))
+    )
+    runs = []
+    for fewest in (1, inf):
+        monkeypatch.setattr(reweighted, "_FEWEST_EDGES_FOR_KERNEL", fewest)
+        run = solve(graph, max_rounds=3, tolerance=0)
+        runs.append((run.bound, run.assignment, run.marginals))
+    torch.testing.assert_close(*runs)

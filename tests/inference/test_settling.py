@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from pgm_torch import FactorGraph, belief_propagation
-from pgm_torch.inference import propagation, settling
+from pgm_torch.inference import backends, propagation, settling
 from tests.inference.test_gradients import grid_pairs
 
 
@@ -72,3 +72,32 @@ def test_only_ties_that_share_a_factor_run_again(tied, variables_run, monkeypatc
         settling, "_run", lambda model, *rest: sizes.append(model.evidence.shape[1]) or run(model, *rest)
     )
     assert belief_propagation(graph, "max-product").log_score > -inf and sizes == variables_run
+
+
+@pytest.mark.filterwarnings("ignore:max-product converged")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"mode": "max-product", "tempering": 0.75, "damping": 0}, {"temperature": 0.6, "schedule": "sequential"}],
+)
+def test_the_kernel_for_whole_words_equals_the_torch_forms(options, dtype, monkeypatch):
+    """Some bits are certain, so that some words are impossible. Checks differ in length and words in syndrome."""
+    checks, evidence = noisy_code(37)
+    evidence = torch.tensor(evidence, dtype=dtype)
+    evidence[::2, ::7, 1] = evidence[3, checks[0], 1] = -inf
+    odd = np.arange(49) == 3 * (np.arange(37)[:, None] - 3)
+    graph = FactorGraph([2] * 96).add_parity([*checks.tolist(), [5, 9]], odd).add_evidence(evidence)
+    runs = []
+    for fewest in (1, inf):
+        monkeypatch.setattr(backends, "_FEWEST_TERMS_FOR_KERNELS", fewest)
+        run = belief_propagation(graph, until_satisfied=True, max_rounds=7, **options)
+        assert run.contradiction.nonzero().tolist() == [[3]] and 5 < run.converged.sum() < 36
+        runs.append((run.marginals, run.log_z, run.converged, run.rounds[run.converged], run.assignment[run.converged]))
+    torch.testing.assert_close(*runs, atol=2e-3 if dtype == torch.float32 else 1e-8, rtol=0, equal_nan=True)
+
+
+def test_a_variable_that_no_glimpse_sees_can_delay_convergence(monkeypatch):
+    graph = FactorGraph([2] * 9).add_pairwise([[1, 2], [2, 3], [3, 1]], 3 * torch.eye(2)).add_evidence([0, 0.1], 1)
+    rounds = belief_propagation(graph).rounds
+    monkeypatch.setattr(settling, "_VARIABLES_IN_A_GLIMPSE", 2)
+    assert belief_propagation(graph).rounds == rounds > 10

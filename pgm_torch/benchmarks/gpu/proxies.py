@@ -42,7 +42,7 @@ def _add_rows(messages: Tensor, starts: Tensor, members: Tensor, *rest: Any, **_
 
 
 def _leave_each_out(messages: Tensor, starts: Tensor, members: Tensor, cavities: Tensor, *_: Any, **__: Any) -> None:
-    cavities[:] = cpu_kernels().cavities(messages, Lists(starts, members))
+    cpu_kernels().cavities(messages, Lists(starts, members), cavities)
 
 
 def _by_factor(memory: Tensor, stride: int, states: int, arity: int, columns: int) -> Tensor:

@@ -127,13 +127,10 @@ def _all_cavities(
             variable += runs[variable]
 
 
-def cavities(messages: Tensor, lists: Lists) -> Tensor:
+def cavities(messages: Tensor, lists: Lists, result: Tensor) -> None:
     source = np.ascontiguousarray(messages.numpy(force=True))
-    states, rows, batch = source.shape
+    states, _, batch = source.shape
     count = len(lists.starts) - 1
-    result = np.empty((states, rows - count - 1, batch), source.dtype)
-    work = partial(
-        _all_cavities, source, lists.starts.numpy(), lists.members.numpy(), result, np.empty(count, np.int64)
-    )
+    tables = (table.numpy() for table in lists)
+    work = partial(_all_cavities, source, *tables, result.numpy(), np.empty(count, np.int64))
     in_ranges(work, count if batch else 0, states * batch, torch.get_num_threads())
-    return torch.from_numpy(result)

@@ -74,12 +74,10 @@ def leave_each_out(
         total += tl.load(source + offset, position < length, 0.0)
 
 
-def cavities(messages: Tensor, lists: Lists) -> Tensor:
+def cavities(messages: Tensor, lists: Lists, result: Tensor) -> None:
     states, row_count, batch = messages.shape
     count = len(lists.starts) - 1
-    result = messages.new_empty(states, row_count - count - 1, batch)
     entries = states * count * batch
     lanes = lanes_for(entries, THREADS, 1 << 20)
     tensors = messages.detach().contiguous(), *lists, result
     launch(leave_each_out, ceil(entries / lanes), *tensors, row_count, count, batch, entries, LANES=lanes)
-    return result
