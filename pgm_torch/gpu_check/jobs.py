@@ -26,6 +26,9 @@ _SUDOKUS_PER_TRAINING_EXAMPLE = 156
 _GRID_SITES_PER_SUDOKU = 25
 _GRID_STATES = 32
 _GRID_ROUNDS = 10
+_CODE_BITS = 1020
+_CODE_ROUNDS = 50
+_CHANNEL_NOISE = 0.75
 _CHAIN_LENGTH = 100
 _CHAIN_STATES = 20
 # A variable of the network has up to three parents among the variables just before it.
@@ -127,14 +130,31 @@ def _crf_step(sizes: Sizes) -> Run:
     return run
 
 
-def _grid(sizes: Sizes) -> Run:
+def grid_graph(sizes: Sizes) -> FactorGraph:
     sites = torch.arange(sizes.grid_side**2).view(sizes.grid_side, -1)
     pairs = torch.cat([lines.unfold(1, 2, 1).reshape(-1, 2) for lines in (sites, sites.T)])
     states = torch.arange(_GRID_STATES)
     smoothness = -(states[:, None] - states).abs().clamp(max=2).float()
     graph = FactorGraph([_GRID_STATES] * sites.numel()).add_pairwise(pairs, smoothness)
-    graph.add_evidence(sizes.normal(sites.numel(), _GRID_STATES))
+    return graph.add_evidence(sizes.normal(sites.numel(), _GRID_STATES))
+
+
+def _grid(sizes: Sizes) -> Run:
+    graph = grid_graph(sizes)
     return lambda device: belief_propagation(graph, max_rounds=_GRID_ROUNDS, tolerance=0, device=device).marginals
+
+
+def code_graph(sizes: Sizes) -> FactorGraph:
+    """Noisy words of one of Gallager's codes, with three checks on each bit and six bits in each check."""
+    random = random_source(sizes.seed, "check code")
+    checks = np.concatenate([random.permutation(_CODE_BITS).reshape(-1, 6) for _ in range(3)])
+    ratios = 2 * (1 + _CHANNEL_NOISE * sizes.normal(sizes.sudokus, _CODE_BITS)) / _CHANNEL_NOISE**2
+    return FactorGraph([2] * _CODE_BITS).add_parity(checks).add_evidence(torch.stack([ratios, 0 * ratios], 2))
+
+
+def _code(sizes: Sizes) -> Run:
+    decode = partial(belief_propagation, code_graph(sizes), damping=0, until_satisfied=True, max_rounds=_CODE_ROUNDS)
+    return lambda device: decode(device=device).assignment
 
 
 def _network(sizes: Sizes) -> Run:
@@ -190,6 +210,7 @@ JOBS = {
     "grid": Job(
         f"{_GRID_ROUNDS} rounds on a grid of {{sizes.grid_side}}x{{sizes.grid_side}}x{_GRID_STATES}", _grid, _ROUNDING
     ),
+    "code": Job(f"decoding {{sizes.sudokus:,}} words of {_CODE_BITS:,} bits", _code, 0, _SHARE_OF_NEAR_TIES),
     "network": Job(f"a network of {_NETWORK_VARIABLES} variables, {{sizes.rows:,}} rows", _network, _ROUNDING),
     "sinkhorn": Job(
         f"{_SINKHORN_ROUNDS} Sinkhorn rounds on {{sizes.rows:,}} of {_SINKHORN_SIDE}x{_SINKHORN_SIDE}",

@@ -99,8 +99,14 @@ class Operators(TorchDispatchMode):
         self.waits = Counter[str]()
         self.bytes_copied = 0
         """Between the host and the device, either way."""
+        self.traffic = 0
+        """The bytes of all tensors that launches were given or returned."""
         self.is_lost = False
         """Set it, and every operator fails, as after a fault in a kernel."""
+
+    def count_launch(self, name: str, *values: Any) -> None:
+        self.launches[name] += 1
+        self.traffic += sum(leaf.nbytes for leaf in tree_leaves(values) if isinstance(leaf, Tensor))
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = func.overloadpacket.__name__
@@ -114,8 +120,6 @@ class Operators(TorchDispatchMode):
             raise RuntimeError("CUDA error: an illegal memory access was encountered")
         if reads_remote:
             _check_placement(name, args, tensors)
-        if not func.is_view and name not in _ALLOCATING:
-            self.launches[name] += 1
         if name == "_to_copy":
             copies_across = reads_remote != ends_remote
         else:
@@ -128,6 +132,8 @@ class Operators(TorchDispatchMode):
         if kwargs.get("device"):
             host_kwargs["device"] = "cpu"
         result = func(*_unwrap_tensors(args), **host_kwargs)
+        if not func.is_view and name not in _ALLOCATING:
+            self.count_launch(name, tensors, result)
         if reads_remote and not func.is_view and max(tensor.ndim for tensor in tensors) > axes.MOST_AXES:
             _check_axes(func, _unwrap_tensors(args), _unwrap_tensors(tensors), result)
         if not func._schema.is_mutable:
@@ -164,7 +170,7 @@ def _launching_on(operators: Operators, proxies: Mapping[str, Callable[..., None
     def launch(name: str, otherwise: Callable[..., None], *arguments: Any, **keywords: Any) -> None:
         if any(type(argument) is Tensor for argument in arguments):
             raise ValueError("a pointer argument cannot be accessed from Triton")
-        operators.launches[name] += 1
+        operators.count_launch(name, arguments)
         with _disable_current_modes():
             proxies.get(name, otherwise)(*_unwrap_tensors(arguments), **keywords)
 

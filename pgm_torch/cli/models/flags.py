@@ -46,8 +46,9 @@ def _method(parser: ArgumentParser) -> None:
     add("--rounds", type=whole_number(1), metavar="N", help="The most rounds of messages (default: 200).")
     add(
         "--schedule",
-        choices=SCHEDULES,
-        help="The order in which messages are updated (default: flooding, all at once).",
+        choices=(*SCHEDULES, "tree-reweighted"),
+        help="The order in which messages are updated (default: flooding, all at once). The last is only for the best "
+        "assignment, where no factor has more than two variables; by default it is then tried too.",
     )
     add("--damping", type=number(0, 1), help="The share of the old message that each update keeps (default: 0.5).")
     add("--tempering", type=number(0, 1), help="The power to which every message is raised (default: 1).")

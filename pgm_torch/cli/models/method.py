@@ -11,7 +11,7 @@ from pgm_torch import Beliefs, FactorGraph
 from pgm_torch.cli.console import options_set, summarize, warn
 from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.models.flags import PROPAGATION
-from pgm_torch.inference.choice import Inferred, Method, infer
+from pgm_torch.inference.choice import Inferred, Method, infer, is_proved_best
 
 _CPU_SECONDS_PER_VARIABLE = 1e-3
 # So many more rows in a batch double its time.
@@ -76,7 +76,7 @@ def review(options: Namespace, mode: str, inferred: Inferred) -> tuple[dict[str,
     phrase = f"{mode} by method {method}"
     if method == "bp":
         phrase += f", {'converged' if converged else 'not converged'} after {rounds} rounds"
-    if converged and not beliefs.exact:
+    if converged and not beliefs.exact and not is_proved_best(beliefs).all():
         phrase += ", which does not show that it is right"
     facts = {"method": method, "rounds": rounds, "converged": converged, "contradiction": contradiction}
     return {"estimate": estimate_notice(inferred)} | facts, phrase

@@ -4,21 +4,31 @@ from argparse import Namespace
 from math import inf
 from typing import Any
 
+from torch import Tensor
+
 from pgm_torch import Beliefs
 from pgm_torch.cli.models.method import device_for, review, run_method, summarize_answer
 from pgm_torch.common.errors import InputError
+from pgm_torch.inference.choice import is_proved_best
 from pgm_torch.io.models.uai import format_result, read_uai
 from pgm_torch.io.output import check_outputs, is_stream, write_text
 
 
+def _for_json(scores: Tensor) -> list[float | None]:
+    """JSON has no minus infinity, so that becomes null."""
+    return [None if score == -inf else score for score in scores.flatten().tolist()]
+
+
 def _describe_score(beliefs: Beliefs, local_search: bool) -> tuple[dict[str, Any], str]:
-    """Facts and words on the assignment of each set of evidence. JSON has no minus infinity, so that becomes null."""
-    scores = beliefs.log_score.flatten().tolist()
-    was_searched = local_search and not beliefs.exact
+    """Facts and words on the assignment of each set of evidence."""
+    was_searched = local_search and not beliefs.exact and not is_proved_best(beliefs).all()
     words = "; then local search" if was_searched else ""
-    if len(scores) == 1:
-        words += f"; ln score {scores[0]:.6g}"
-    return {"local_search": was_searched, "log_scores": [None if score == -inf else score for score in scores]}, words
+    if beliefs.log_score.numel() == 1:
+        words += f"; ln score {beliefs.log_score.item():.6g}"
+        if beliefs.bound is not None and not beliefs.exact:
+            words += f", and no assignment scores above {beliefs.bound.item():.6g}"
+    bounds = None if beliefs.bound is None else _for_json(beliefs.bound)
+    return {"local_search": was_searched, "log_scores": _for_json(beliefs.log_score), "bounds": bounds}, words
 
 
 def run(options: Namespace) -> int:

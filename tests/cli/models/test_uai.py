@@ -2,6 +2,7 @@ import re
 from math import log, log10
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 
@@ -48,3 +49,33 @@ def test_an_estimated_assignment_is_improved_unless_a_flag_says_not_to(run):
     searched, plain = (run(*flags, *more).summary()["runs"]["max-product"] for more in ([], ["--no-local-search"]))
     assert searched["local_search"] and searched["log_scores"] == pytest.approx([log(25)])
     assert not plain["local_search"]
+
+
+def write_grid(seed, attracts):
+    """A 4x4 grid of bits, with two sets of evidence."""
+    rng = np.random.default_rng(seed)
+    pairs = [(v, v + step) for v in range(16) for step in (1, 4) if v + step < 16 and (step == 4 or v % 4 < 3)]
+    couplings = 2 * (rng.random(24) if attracts else rng.normal(size=24))
+    scopes = [f"1 {v}" for v in range(16)] + [f"2 {a} {b}" for a, b in pairs]
+    tables = [f"2 1 {w}" for w in np.exp(rng.normal(size=16))] + [f"4 {w} 1 1 {w}" for w in np.exp(couplings)]
+    Path("grid").write_text("\n".join(["MARKOV 16", "2 " * 16, "40", *scopes, *tables]))
+    Path("seen").write_text("2\n1 0 0\n1 5 1\n")
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_best_assignment_comes_from_the_better_schedule(seed, run):
+    def result(*flags):
+        done = run("uai", "grid", "seen", "--task", "MAP", "--json", "--no-local-search", *flags)
+        return done.summary()["runs"]["max-product"]
+
+    write_grid(seed, attracts=False)
+    alone = [result("--schedule", schedule)["log_scores"] for schedule in ("flooding", "tree-reweighted")]
+    both = result("--method", "bp")
+    assert both["log_scores"] == pytest.approx(np.max(alone, 0))
+    assert (np.array(both["bounds"]) >= np.array(result()["log_scores"]) - 1e-9).all()
+
+
+def test_an_assignment_that_meets_its_bound_needs_no_search(run):
+    write_grid(0, attracts=True)
+    exact, done = (run("uai", "grid", "--task", "MAP", "--method", method) for method in ("exact", "bp"))
+    assert done.out == exact.out and "no assignment scores above" in done.err and "local search" not in done.err

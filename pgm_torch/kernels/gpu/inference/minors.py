@@ -172,7 +172,8 @@ def minors(incoming: Tensor, upstream: Tensor | None, normalize: bool, power: fl
     tensors = incoming, incoming if upstream is None else upstream.contiguous(), result
     scratch = incoming.new_empty(programs * _SCRATCH.value), _subsets_by_size(states, incoming.device)
     # Several threads compute each sum and store it to one word. With fused multiply-adds, their last bits would differ.
-    constants = {"GRADIENT": upstream is not None, "enable_fp_fusion": False}
+    # Unless it is told of all 255 registers, the assembler spills a few to fit one more program.
+    constants = {"GRADIENT": upstream is not None, "enable_fp_fusion": False, "maxnreg": 255}
     launch(
         exact_minors, programs, *tensors, *scratch, states, arity, columns, int(normalize), float(power), **constants
     )
