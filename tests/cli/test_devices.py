@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from pgm_torch import InputError, jigsaw, sudoku
+from pgm_torch.benchmarks.gpu.proxies import PROXIES
 from pgm_torch.benchmarks.gpu.second_device import DEVICE, second_device
 from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.sudoku import answers
@@ -122,13 +123,14 @@ def test_a_jigsaw_waits_once_for_each_board_that_it_decodes_and_scores_each_gene
     pieces, _ = jigsaw.scramble(cat, 50)
 
     def waits(method, **options):
-        with second_device() as device:
+        with second_device(**PROXIES) as device:
             result = jigsaw.solve(pieces, (6, 9), method, device=DEVICE, **options)
         return device.waits.total(), len(result.history)
 
     # The population goes there in one copy, and its costs come back in another.
     assert waits("genetic", generations=5)[0] - waits("genetic", generations=1)[0] == 2 * 4
-    (few, few_boards), (more, more_boards) = (waits("bp", rounds=rounds, anchors={0: (0, 0)}) for rounds in (1, 12))
+    # The first run has the kernels checked.
+    _, (few, few_boards), (more, more_boards) = (waits("bp", rounds=n, anchors={0: (0, 0)}) for n in (1, 1, 12))
     assert more - few == more_boards - few_boards > 0
     assert waits("bp", rounds=1) == waits("bp", rounds=12)  # Both are one pass on the torus.
 

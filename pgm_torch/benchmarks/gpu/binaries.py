@@ -51,7 +51,7 @@ def _describe(compiled: Any) -> dict[str, Any]:
         "registers": int(usage["REG"]),
         "spilled bytes": int(usage["STACK"]) + int(usage["LOCAL"]),
         "instructions": len(re.findall(r"/\*[0-9a-f]{4,}\*/ ", assembly)),
-        "wide loads": len(re.findall(r"LDG\S*\.(?:128|256)", assembly)),
+        "aligned arguments": re.findall(r"tt\.func public.*", compiled.asm["ttir"])[0].count("divisibility"),
         "loops": _loop_lengths(assembly),
     }
 

@@ -17,4 +17,4 @@ def test_every_kernel_compiles_once_and_without_spills(target):
     )
     assert len(set(names)) == len(names)
     assert [row for row in binaries if row["spilled bytes"]] == []
-    assert binaries[names.index("search_lanes")]["wide loads"] > 0
+    assert binaries[names.index("search_lanes")]["aligned arguments"] == 2
