@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from pgm_torch.inference.model.graph import FactorGraph
     from pgm_torch.inference.propagation import belief_propagation
     from pgm_torch.inference.sampling import sample
-    from pgm_torch.inference.scaling import Plan, sinkhorn
+    from pgm_torch.inference.scaling.api import Plan, sinkhorn
     from pgm_torch.io.models.bif import read_bif
     from pgm_torch.io.models.bif_writer import write_bif
     from pgm_torch.io.models.uai import read_uai
@@ -41,14 +41,14 @@ _HOMES = {
     "Beliefs": "inference.beliefs",
     "FactorGraph": "inference.model.graph",
     "Fitted": "inference.fitting",
-    "Plan": "inference.scaling",
+    "Plan": "inference.scaling.api",
     "belief_propagation": "inference.propagation",
     "exact_inference": "inference.exact.run",
     "fit": "inference.fitting",
     "read_bif": "io.models.bif",
     "read_uai": "io.models.uai",
     "sample": "inference.sampling",
-    "sinkhorn": "inference.scaling",
+    "sinkhorn": "inference.scaling.api",
     "write_bif": "io.models.bif_writer",
 }
 

@@ -11,12 +11,13 @@ from pgm_torch import sudoku
 from pgm_torch.benchmarks.setting import Rows, Setting
 from pgm_torch.inference.engine import Updates
 from pgm_torch.inference.logspace import SUM_PRODUCT
-from pgm_torch.inference.scaling import ROUNDS_PER_POLL, balance
+from pgm_torch.inference.scaling.rounds import balance
 from pgm_torch.jigsaw.puzzle.board import RIGHT
 from pgm_torch.jigsaw.seams.bands import AllPairs
 from pgm_torch.jigsaw.seams.measures import adaptive, formulas
 from pgm_torch.jigsaw.seams.tables import whole_table
 from pgm_torch.jigsaw.solvers.grid_model import build_model
+from pgm_torch.kernels.scaling import ROUNDS_PER_POLL
 from pgm_torch.sudoku.exact import search
 from pgm_torch.sudoku.exact.propagation import to_masks
 from pgm_torch.sudoku.geometry import Box

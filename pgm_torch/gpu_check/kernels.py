@@ -13,6 +13,7 @@ from pgm_torch import sudoku
 from pgm_torch.common.tensors import random_source
 from pgm_torch.inference.backends import are_alike, cpu_kernels, gpu_kernels, try_minors, try_rounds
 from pgm_torch.inference.logspace import SUM_PRODUCT
+from pgm_torch.inference.scaling.solving import IN_TORCH, scaling_kernels, try_scaling
 from pgm_torch.sudoku.exact.fused import search_fused
 from pgm_torch.sudoku.exact.on_gpu import search_on_gpu
 from pgm_torch.sudoku.exact.propagation import to_masks
@@ -108,6 +109,12 @@ def _minors(puzzles: Tensor, device: torch.device) -> bool:
     return are_alike(try_minors(gpu_kernels(), device, count), try_minors(cpu_kernels(), _CPU, count))
 
 
+def _scaling(puzzles: Tensor, device: torch.device) -> bool:
+    return are_alike(
+        try_scaling(scaling_kernels(False), device, len(puzzles)), try_scaling(IN_TORCH, _CPU, len(puzzles))
+    )
+
+
 class Kernels(NamedTuple):
     title: str
     """The names of the kernels that the check launches."""
@@ -123,5 +130,6 @@ KERNELS = {
     "kernel-best-digits": Kernels("best_digits", partial(_decoding, "most_likely")),
     "kernel-relative-digits": Kernels("relative_digits", partial(_decoding, "by_relative_probability")),
     "kernel-rounds": Kernels("leave_each_out, send_along_pairs, send_to_bits", _rounds_of_engine),
+    "kernel-scaling": Kernels("balance_matrices, differentiate_rounds", _scaling),
     "kernel-minors": Kernels("exact_minors, and its gradient", _minors),
 }

@@ -1,7 +1,7 @@
 """The instructions that compute one register from others, as NumPy functions over all threads."""
 
 from collections.abc import Callable
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -107,6 +107,12 @@ def _shift(name, dtype):
     return Operation(lambda value, by: function(value, np.minimum(by, 64).astype(dtype)), (dtype, WORD))
 
 
+def _funnel_shift(direction, low, high, by):
+    both = np.asarray(high, np.uint64) << np.uint64(32) | np.asarray(low, np.uint64)
+    by = np.asarray(by & 31, np.uint64)
+    return (both << by >> np.uint64(32) if direction == "l" else both >> by).astype(WORD)
+
+
 def _comparison(test, dtype):
     """With NaN, a comparison of floats is false unless its name ends in "u", for unordered."""
     compare = _COMPARISONS[test[:2]]
@@ -184,6 +190,8 @@ def operation(name: str, modifiers: tuple[str, ...]) -> Operation:
             return Operation(lambda value: value.astype(TYPES[target]), (dtype,))
         case ("bfe", []):
             return Operation(_extract_field, (dtype, WORD, WORD))
+        case ("shf", ["l" | "r" as direction, "wrap"]):
+            return Operation(partial(_funnel_shift, direction), (WORD,) * 3)
         case ("prmt", []):
             return Operation(_permute_bytes, (WORD,) * 3)
         case _ if name in _SAME_TYPE and _AS_NUMPY_DOES.issuperset(options):

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from pgm_torch.inference.backends import cpu_kernels
-from pgm_torch.kernels.cpu.inference.balancing import balance_columns
+from pgm_torch.kernels.cpu.inference import balancing
 from pgm_torch.kernels.cpu.inference.permanents import update_all_different
 from pgm_torch.kernels.messages import Blend, Entries, Lists
+from pgm_torch.kernels.scaling import Problem
 from pgm_torch.sudoku.geometry import Box
 from pgm_torch.sudoku.probabilistic.on_cpu import OnCpu
 
@@ -24,8 +25,28 @@ def _update_factors(source: Tensor, target: Tensor, rows: Tensor, *rest: Any, **
     update_all_different(source.numpy(), target.numpy(), rows.numpy(), constants["MAXIMIZE"], damping, weight)
 
 
-def _balance_matrices(logs: Tensor, groups: Tensor, *rest: int, **_: Any) -> None:
-    balance_columns(logs.numpy(), groups.numpy(), rounds=rest[-1])
+def _problem(weights: Tensor, lines: Tensor, n: int, m: int) -> Problem:
+    rows, *others = lines.T.split([n, m, m, 1])
+    return Problem(weights.permute(1, 2, 0), rows[:, None], *(each[None] for each in others))
+
+
+def _balance_matrices(source: Tensor, target: Tensor, groups: Tensor, lines: Tensor, *rest: Any, **_: Any) -> None:
+    errors, spent, n, m, *_strides, tolerance, rounds = rest
+    if tolerance < 0:
+        balancing.balance_columns(source.numpy(), groups.numpy(), rounds)
+    else:
+        target.permute(1, 2, 0)[:], errors[:], spent[:] = balancing.scale(
+            _problem(source, lines, n, m), tolerance, rounds
+        )
+
+
+def _differentiate_rounds(
+    weights: Tensor, gradients: Tensor, by_targets: Tensor, lines: Tensor, *rest: Any, **_: Any
+) -> None:
+    _history, n, m, *_strides, rounds = rest
+    upstream = gradients.permute(1, 2, 0)
+    upstream[:], by_rows, by_columns = balancing.gradients(_problem(weights, lines, n, m), rounds, upstream)
+    by_targets.T[:] = torch.cat([by_rows[:, 0], by_columns[0]])
 
 
 def _best_digits(logs: Tensor, units: Tensor, digits: Tensor, broken: Tensor, *_: Any, **__: Any) -> None:
@@ -91,6 +112,7 @@ PROXIES: dict[str, Callable[..., None]] = {
     "send_to_bits": _send_to_bits,
     "exact_minors": _exact_minors,
     "balance_matrices": _balance_matrices,
+    "differentiate_rounds": _differentiate_rounds,
     "best_digits": _best_digits,
     "relative_digits": _relative_digits,
 }

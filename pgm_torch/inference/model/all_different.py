@@ -12,8 +12,9 @@ from pgm_torch.common.transforms import allows_own_backward, is_batched
 from pgm_torch.inference.logspace import SUM_PRODUCT, Semiring, finite_or_zero, leave_one_out, log_complement
 from pgm_torch.inference.model.factors import Factors, split_columns
 from pgm_torch.inference.model.permanents import minors_in_torch
-from pgm_torch.inference.scaling import ROUNDS_PER_POLL, balance
+from pgm_torch.inference.scaling.rounds import balance
 from pgm_torch.kernels.messages import Kernels
+from pgm_torch.kernels.scaling import ROUNDS_PER_POLL
 
 MAX_EXACT_STATES = 16
 

@@ -56,6 +56,7 @@ class Reals:
     __truediv__ = _arithmetic("fdiv")
     __gt__ = _comparison(">")
     __ge__ = _comparison(">=")
+    differs = _comparison("!=")
 
     def wrap(self, raw: ir.Value) -> "Reals":
         return Reals(self.builder, raw)

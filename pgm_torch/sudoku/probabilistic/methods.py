@@ -15,7 +15,7 @@ from pgm_torch.inference.engine import Updates
 from pgm_torch.inference.logspace import MAX_PRODUCT, SUM_PRODUCT, finite_or_zero, keep_finite, log_complement
 from pgm_torch.inference.model.graph import FactorGraph, compile_graph
 from pgm_torch.inference.retirement import select
-from pgm_torch.inference.scaling import sinkhorn
+from pgm_torch.inference.scaling.api import sinkhorn
 from pgm_torch.sudoku.geometry import Shape, unit_lists
 from pgm_torch.sudoku.probabilistic.decoding import shared_units
 from pgm_torch.sudoku.probabilistic.operations import Operations

@@ -9,7 +9,7 @@ from torch import Tensor
 from pgm_torch.inference.engine import MessagePassing, Updates
 from pgm_torch.inference.model.factors import Factors
 from pgm_torch.inference.routing import colour
-from pgm_torch.inference.scaling import balance
+from pgm_torch.inference.scaling.rounds import balance
 from pgm_torch.sudoku.geometry import Shape, unit_lists
 from pgm_torch.sudoku.probabilistic.decoding import Decoded, by_relative_probability, check_digits, most_likely
 from pgm_torch.sudoku.probabilistic.elimination import eliminate

@@ -1,0 +1,1 @@
+"""Sinkhorn scaling: the rows and columns of matrices are rescaled in turn to given sums."""
