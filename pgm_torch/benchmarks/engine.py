@@ -17,6 +17,7 @@ from pgm_torch.common.quiet import ignoring_warnings
 _SIDE = 100
 _ISING_ROUNDS = 100
 _SINKHORN_ROUNDS = 50
+_TRANSPORT = "a 2,000x2,000 transport loss, 100 rounds, both passes"
 _COUPLING = 0.8 * np.array([[1, -1], [-1, 1]], np.float32)
 
 
@@ -121,6 +122,38 @@ def large_scaling(setting: Setting) -> Rows:
             {"pgm_torch": partial(sinkhorn, weights, temperature=0.1, tolerance=0, max_rounds=100), "plain loop": plain}
         )
     yield {"matrix": "4,000x4,000", **seconds, "ratio": seconds["pgm_torch"] / seconds["plain loop"]}
+
+
+def scaling_layers(setting: Setting) -> Rows:
+    """Seconds for Sinkhorn as a network uses it, beside POT where that can do the same, on one thread."""
+    random = np.random.default_rng(setting.seed)
+
+    def uniform(*shape: int) -> torch.Tensor:
+        return torch.from_numpy(random.random(shape, np.float32)).to(setting.device)
+
+    small, points, pixels = uniform(1 << 18, 4, 4).requires_grad_(), uniform(2, 2000, 2), uniform(784, 2)
+    costs, ground = torch.cdist(*points).square().requires_grad_(), torch.cdist(pixels, pixels).square()
+    even, (sources, targets) = torch.full_like(costs[0], 1 / len(costs)), uniform(2, 32, 784).softmax(2)
+    balance = partial(sinkhorn, small, tolerance=0, max_rounds=20)
+
+    def transport() -> None:
+        plan = sinkhorn(-costs, even, even, temperature=0.02, tolerance=0, max_rounds=100)
+        (plan.log_plan.exp() * costs).sum().backward()
+
+    cases: dict[str, dict[str, Callable]] = {
+        "2^18 of 4x4, 20 rounds": {"pgm_torch": torch.no_grad()(balance)},
+        "the same, both passes": {"pgm_torch": lambda: balance().log_plan.backward(small.detach())},
+        "784x784, 32 pairs of marginals": {"pgm_torch": partial(sinkhorn, -ground, sources, targets, temperature=0.01)},
+        _TRANSPORT: {"pgm_torch": transport},
+    }
+    if find_spec("ot"):
+        import ot
+
+        cases[_TRANSPORT]["POT"] = lambda: ot.sinkhorn2(even, even, costs, 0.02, stopThr=0, numItermax=100).backward()
+    for work, runs in cases.items():
+        with ignoring_warnings("ot"), threads(1):
+            seconds = setting.race(runs)
+        yield {"work": work, **seconds}
 
 
 def single_calls(setting: Setting) -> Rows:

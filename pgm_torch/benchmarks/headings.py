@@ -71,6 +71,7 @@ HEADINGS: dict[str, dict[str, str]] = {
     },
     "ldpc": {"times ldpc": "times as fast as ldpc"},
     "scaling": _SINKHORN_SECONDS | {"times POT": "times as fast as POT"},
+    "scaling-layers": _SINKHORN_SECONDS,
     "large-scaling": _SINKHORN_SECONDS | {"ratio": "times the plain loop's time"},
     "uai": {"distance": "mean total-variation distance", "log10 Z error": "error of log Z, base 10"},
     "uai-exact": {"largest error": "largest error of a probability", "peak GB": "peak memory in GB"},

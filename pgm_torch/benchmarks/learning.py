@@ -1,4 +1,4 @@
-"""Training: chains beside pytorch-crf and torch-struct, and EM beside pyAgrum, each if it is installed."""
+"""Training: chains beside pytorch-crf, torch-struct and hmmlearn, and EM beside pyAgrum, each if it is installed."""
 
 import tempfile
 import time
@@ -20,6 +20,8 @@ from pgm_torch.benchmarks.setting import Rows, Setting, run_python, threads
 _LENGTH = 100
 _STATES = 20
 _LAPS = 10
+_FORBIDDEN = -1e4
+_SYMBOLS = 8
 _EM_ROUNDS = 5
 _PEER_EM_ROUNDS = 1
 _EM_OBSERVED_SHARE = 0.8
@@ -32,9 +34,9 @@ def _weights(setting: Setting, *shape: int) -> Tensor:
     return torch.from_numpy(values).to(setting.device, torch.float32).requires_grad_()
 
 
-def _chain(length: int = _LENGTH) -> tuple[FactorGraph, Tensor]:
+def _chain(length: int = _LENGTH, states: int = _STATES) -> tuple[FactorGraph, Tensor]:
     """A graph with no factors yet, and its pairs. Every timed run builds its own, as a training step would."""
-    return FactorGraph([_STATES] * length), torch.arange(length).unfold(0, 2, 1)
+    return FactorGraph([states] * length), torch.arange(length).unfold(0, 2, 1)
 
 
 def _gradient(log_z: Tensor, *weights: Tensor) -> Tensor:
@@ -43,21 +45,29 @@ def _gradient(log_z: Tensor, *weights: Tensor) -> Tensor:
 
 
 def _shared_chain(emissions: Tensor, transitions: Tensor) -> FactorGraph:
-    graph, pairs = _chain(emissions.shape[1])
+    graph, pairs = _chain(*emissions.shape[1:])
     return graph.add_pairwise(pairs, transitions).add_evidence(emissions)
 
 
-def _log_z_runs(emissions: Tensor, transitions: Tensor) -> dict[str, Run]:
-    runs: dict[str, Run] = {
-        "ours": lambda: _gradient(exact_inference(_shared_chain(emissions, transitions)).log_z, emissions, transitions)
-    }
-    if find_spec("torchcrf"):
-        crf = _crf(transitions)
-        mask = torch.ones(_LENGTH, len(emissions), dtype=torch.bool, device=emissions.device)
-        runs["peer"] = lambda: _gradient(
-            crf._compute_normalizer(emissions.transpose(0, 1), mask), emissions, crf.transitions
-        )
-    return runs
+def _only_bio_transitions(transitions: Tensor) -> Tensor:
+    """Tag 0 is O, and each B is followed by its I, which may come only after that B or itself."""
+    tags = torch.arange(len(transitions), device=transitions.device)
+    is_allowed = (tags % 2 == 1) | (tags == 0) | (tags[:, None] == tags) | (tags[:, None] == tags - 1)
+    return transitions.detach().masked_fill(~is_allowed, _FORBIDDEN).requires_grad_()
+
+
+def _step_runs(emissions: Tensor, transitions: Tensor) -> dict[str, Run]:
+    tags = torch.zeros(emissions.shape[:2], dtype=torch.long, device=emissions.device)
+
+    def ours() -> Tensor:
+        graph = _shared_chain(emissions, transitions)
+        return _gradient(graph.log_score(tags) - exact_inference(graph).log_z, emissions, transitions)
+
+    if not find_spec("torchcrf"):
+        return {"ours": ours}
+    crf = _crf(transitions)
+    mask = torch.ones_like(tags, dtype=torch.bool)
+    return {"ours": ours, "peer": lambda: _gradient(crf(emissions, tags, mask), emissions, crf.transitions)}
 
 
 def _best_path_runs(emissions: Tensor, transitions: Tensor) -> dict[str, Run]:
@@ -74,8 +84,8 @@ def _best_path_runs(emissions: Tensor, transitions: Tensor) -> dict[str, Run]:
 def _crf(transitions: Tensor) -> Any:
     from torchcrf import CRF
 
-    crf = CRF(_STATES, batch_first=True).to(transitions.device)
-    ends = torch.zeros(_STATES)
+    crf = CRF(len(transitions), batch_first=True).to(transitions.device)
+    ends = torch.zeros(len(transitions))
     crf.load_state_dict({"transitions": transitions, "start_transitions": ends, "end_transitions": ends})
     return crf
 
@@ -99,8 +109,10 @@ def chains(setting: Setting) -> Rows:
     emissions = _weights(setting, 64, _LENGTH, _STATES)
     transitions = _weights(setting, _STATES, _STATES)
     tables = _weights(setting, 64, _LENGTH - 1, _STATES, _STATES)
+    bio = _weights(setting, 16, 128, 201), _only_bio_transitions(_weights(setting, 201, 201))
     cases = {
-        "log Z and its gradient, batch 64": ("pytorch-crf", _log_z_runs(emissions, transitions), _LAPS),
+        "a training step, batch 64": ("pytorch-crf", _step_runs(emissions, transitions), _LAPS),
+        "the same for 16 x 128 x 201 tags, with forbidden transitions": ("pytorch-crf", _step_runs(*bio), 1),
         "best path, batch 64": ("pytorch-crf", _best_path_runs(emissions, transitions), _LAPS),
         "best path, batch 8": ("pytorch-crf", _best_path_runs(emissions[:8], transitions), _LAPS),
         "log Z and its gradient, a table for each example and link, batch 64": (
@@ -122,6 +134,54 @@ def chains(setting: Setting) -> Rows:
                 "largest gap": float(gap),
             }
         yield row
+
+
+def _hmm_runs(start: Tensor, moves: Tensor, emissions: Tensor, symbols: Tensor) -> dict[str, Callable[[], object]]:
+    """From log probabilities [S], [S, S] and [S, symbols], and the symbols [L] that were seen."""
+    length = len(symbols)
+
+    def chain() -> FactorGraph:
+        return _shared_chain(emissions.T.index_select(0, symbols)[None], moves).add_evidence(start, 0)
+
+    def baum_welch() -> object:
+        steps = torch.arange(length)
+        network = FactorGraph([len(start)] * length + [_SYMBOLS] * length).add_tables([0], start)
+        network.add_tables(steps.unfold(0, 2, 1), moves).add_tables(torch.stack([steps, steps + length], 1), emissions)
+        with warnings.catch_warnings(action="ignore"):
+            return fit(network, torch.cat([torch.full_like(symbols, -1), symbols]), tied=True, max_rounds=1)
+
+    return {
+        "posteriors": lambda: exact_inference(chain()).marginals,
+        "Viterbi": lambda: exact_inference(chain(), "max-product").assignment,
+        "a step of Baum-Welch": baum_welch,
+    }
+
+
+def _hmmlearn_runs(tables: list[Tensor], symbols: Tensor, implementation: str) -> list[Callable[[], object]]:
+    from hmmlearn.hmm import CategoricalHMM
+
+    def run(method: str) -> object:
+        model = CategoricalHMM(len(tables[0]), n_iter=1, init_params="", implementation=implementation)
+        model.startprob_, model.transmat_, model.emissionprob_ = (table.exp().cpu().numpy() for table in tables)
+        return getattr(model, method)(symbols.cpu().numpy()[:, None])
+
+    return [partial(run, method) for method in ("predict_proba", "decode", "fit")]
+
+
+def hmm(setting: Setting) -> Rows:
+    """Milliseconds for a hidden Markov model, beside hmmlearn, on one thread, with the building of the graph."""
+    for states, length in ((4, 100_000), (200, 10_000)):
+        shapes = (states,), (states, states), (states, _SYMBOLS)
+        tables = [_weights(setting, *shape).detach().double().log_softmax(-1) for shape in shapes]
+        symbols = _weights(setting, length, _SYMBOLS).argmax(1)
+        forms = ("log", "scaling") if find_spec("hmmlearn") else ()
+        peers = {f"hmmlearn, {form}: ms": _hmmlearn_runs(tables, symbols, form) for form in forms}
+        for number, (work, ours) in enumerate(_hmm_runs(tables[0], tables[1], tables[2], symbols).items()):
+            with threads(1):
+                seconds = setting.race({"ms": ours} | {name: runs[number] for name, runs in peers.items()})
+            yield {"states x length": f"{states} x {length:,}", "work": work} | {
+                name: 1e3 * taken for name, taken in seconds.items()
+            }
 
 
 def one_backward_pass(batch: int, length: int) -> None:

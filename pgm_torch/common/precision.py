@@ -11,6 +11,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
+from pgm_torch.common.transforms import never_compiled
+
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
 
@@ -63,6 +65,7 @@ _full_matmuls = _FullMatmuls()
 
 
 def at_full_precision(entry_point: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
+    @never_compiled
     @wraps(entry_point)
     def run(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Answer:
         with _full_matmuls, ExitStack() as stack:

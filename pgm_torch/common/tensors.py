@@ -67,7 +67,7 @@ def as_indices(data: Any, name: str) -> np.ndarray:
 
 
 def check_log_weights(weights: Tensor, name: str) -> None:
-    if weights.numel() and not weights.detach().max().item() < float("inf"):
+    if weights.numel() and not weights.detach().amax().item() < float("inf"):
         raise InputError(f"{name} must be finite or minus infinity; got {weights.detach().amax().item()}")
 
 

@@ -1,11 +1,11 @@
-"""Living with `torch.func`. Its transforms for derivatives work, and `vmap` is refused with what to use.
+"""Living with `torch.func` and `torch.compile`. Transforms for derivatives work, and `vmap` is refused.
 
 Torch has no public way to look through the wrappers of those transforms, so this file alone uses its private one.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import TypeVar
+from contextlib import contextmanager, suppress
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,7 +15,18 @@ from torch.utils.checkpoint import checkpoint
 
 from pgm_torch.common.errors import InputError
 
+Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
+
+
+def never_compiled(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+    """As `torch.compiler.disable`, which would import Dynamo and so slow every start. A call is one graph break."""
+    vars(function)["_torchdynamo_disable"] = True
+    with suppress(AttributeError):  # If torch renames these, the only cost is more breaks.
+        frames: Any = torch._C._dynamo.eval_frame
+        skip = frames._FrameAction.SKIP
+        frames.set_code_exec_strategy(function.__code__, frames._FrameExecStrategy(skip, skip))
+    return function
 
 
 def is_transforming() -> bool:

@@ -121,11 +121,13 @@ def _sudoku_layer(sizes: Sizes) -> Run:
 def _crf_step(sizes: Sizes) -> Run:
     weights = sizes.normal(sizes.training_batch, _CHAIN_LENGTH, _CHAIN_STATES), sizes.normal(*[_CHAIN_STATES] * 2)
     pairs = torch.arange(_CHAIN_LENGTH).unfold(0, 2, 1)
+    tags = weights[0].argmax(2)
 
     def run(device: torch.device) -> Tensor:
         emissions, transitions = (each.to(device).detach().requires_grad_() for each in weights)
         graph = FactorGraph([_CHAIN_STATES] * _CHAIN_LENGTH).add_pairwise(pairs, transitions).add_evidence(emissions)
-        return torch.autograd.grad(exact_inference(graph).log_z.sum(), [emissions, transitions])[0]
+        loss = exact_inference(graph).log_z - graph.log_score(tags)
+        return torch.autograd.grad(loss.sum(), [emissions, transitions])[0]
 
     return run
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from pgm_torch import sudoku
 from pgm_torch.common.tensors import random_source
 from pgm_torch.inference.backends import are_alike, cpu_kernels, gpu_kernels, try_minors, try_rounds
+from pgm_torch.inference.chains.backends import kernel_for, try_chains
 from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.inference.scaling.solving import IN_TORCH, scaling_kernels, try_scaling
 from pgm_torch.sudoku.exact.fused import search_fused
@@ -29,7 +30,7 @@ _MOST_GUESSES = 1000
 _BELIEF_TOLERANCE = 1e-4
 # Decoding makes a choice at each near tie, which rounding can turn. So one grid in this many may differ.
 _GRIDS_PER_NEAR_TIE = 100
-# A matrix of minors takes a whole program, where a puzzle takes a thread.
+# A matrix of minors, or a chain, takes a whole program, where a puzzle takes a thread.
 _PUZZLES_PER_MATRIX = 4
 
 Check = Callable[[Tensor, torch.device], bool]
@@ -115,6 +116,11 @@ def _scaling(puzzles: Tensor, device: torch.device) -> bool:
     )
 
 
+def _chains(puzzles: Tensor, device: torch.device) -> bool:
+    count = 1 + len(puzzles) // _PUZZLES_PER_MATRIX
+    return are_alike(try_chains(kernel_for(False), device, count), try_chains(None, _CPU, count))
+
+
 class Kernels(NamedTuple):
     title: str
     """The names of the kernels that the check launches."""
@@ -131,5 +137,6 @@ KERNELS = {
     "kernel-relative-digits": Kernels("relative_digits", partial(_decoding, "by_relative_probability")),
     "kernel-rounds": Kernels("leave_each_out, send_along_pairs, send_to_bits", _rounds_of_engine),
     "kernel-scaling": Kernels("balance_matrices, differentiate_rounds", _scaling),
+    "kernel-chains": Kernels("sweep_chains", _chains),
     "kernel-minors": Kernels("exact_minors, and its gradient", _minors),
 }

@@ -190,7 +190,7 @@ class MessagePassing:
         With no gradient to keep them for, the new messages take the memory of the old.
         """
         if messages.rounds and messages.rounds % _ROUNDS_BETWEEN_GUARDS == 0:
-            messages = self._guard_overflow(messages)
+            messages = self.bounded(messages)
         return self._update_all(messages)._replace(rounds=messages.rounds + 1)
 
     def _order(self, rounds: int) -> list[int]:
@@ -242,12 +242,13 @@ class MessagePassing:
             parts[index + 1] = new.flatten(1, 2)
         return messages._replace(parts=tuple(parts), memories=tuple(memories))
 
-    def _guard_overflow(self, messages: Messages) -> Messages:
-        """A kernel bounds what it stores."""
+    def bounded(self, messages: Messages, bound: float | None = None) -> Messages:
+        """As by `keep_finite`. A kernel bounds what it stores."""
         for index, (block, memory) in enumerate(zip(self._blocks, messages.memories)):
             if not block.kernel(self.updates.semiring, messages):
-                bounded = keep_finite(block.by_factor(messages.parts[index + 1]))
-                messages = self._with_new(messages, index, bounded, None if memory is None else keep_finite(memory))
+                bounded = keep_finite(block.by_factor(messages.parts[index + 1]), bound)
+                own = None if memory is None else keep_finite(memory, bound)
+                messages = self._with_new(messages, index, bounded, own)
         return messages
 
     def log_beliefs(self, messages: Messages) -> Tensor:

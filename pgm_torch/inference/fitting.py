@@ -14,15 +14,16 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.devices import Device
-from pgm_torch.common.errors import InputError, check_integer, check_number
+from pgm_torch.common.errors import InputError, check_integer, check_number, check_switch
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.common.progress import task
+from pgm_torch.inference.chains.solver import chain_solver
 from pgm_torch.inference.exact.costs import Limits, checked_limits
 from pgm_torch.inference.exact.run import exact_inference, tree_solver
 from pgm_torch.inference.logspace import SUM_PRODUCT
-from pgm_torch.inference.model.bayesian import Conditional, conditionals_of
-from pgm_torch.inference.model.graph import FactorGraph, compile_graph, observations_on
-from pgm_torch.inference.model.names import Names
+from pgm_torch.inference.model.bayesian import Family, families_of
+from pgm_torch.inference.model.compiled import Model
+from pgm_torch.inference.model.graph import FactorGraph, compile_graph, observations_on, sharing_labels
 from pgm_torch.inference.model.observations import NOT_OBSERVED, is_by_variable
 
 # A backward pass keeps about this many times what the forward pass needs at once.
@@ -31,6 +32,8 @@ _MEMORY_FOR_GRADIENTS = 2
 _MOST_ROWS_PER_CHUNK = {"cpu": 2048, "cuda": 1 << 16}
 # The weight of uniform tables in a start that would otherwise make some row impossible.
 _UNIFORM_SHARE = 1e-3
+# In characters, of the names in a warning.
+_LONGEST_LIST = 200
 
 
 @dataclass(frozen=True)
@@ -48,16 +51,33 @@ class Fitted:
     log_likelihoods: Tensor
     converged: bool
 
+    def log_table(self, variable: int | str) -> Tensor:
+        """The fitted log probabilities of one variable's states, given its parents': `[c1, ..., cA]`."""
+        model = compile_graph(self.graph)
+        number = model.names.variable(variable) if isinstance(variable, str) else variable
+        check_integer("variable", number, 0, len(model.cardinalities) - 1)
+        scopes, tables = next(family for family in families_of(model) if number in family.scopes[:, -1])
+        return torch.from_numpy(tables[(scopes[:, -1] == number).argmax() % len(tables)]).log().to(model.evidence)
+
 
 class _Tables:
     """A network's log tables, with those of one shape in one tensor [F, c1, ..., cA]."""
 
-    def __init__(self, conditionals: list[Conditional], device: torch.device) -> None:
-        by_shape = defaultdict(list)
-        for child, (parents, table) in enumerate(conditionals):
-            by_shape[table.shape].append(([*parents, child], table))
-        self._scopes = [np.array([scope for scope, _ in members]) for members in by_shape.values()]
-        stacks = [np.stack([table for _, table in members]) for members in by_shape.values()]
+    def __init__(self, families: list[Family], labels: np.ndarray, device: torch.device) -> None:
+        """Variables with the same one of `labels` [V] share a table [1, c1, ..., cA], unless that label is -1."""
+        by_kind = defaultdict(list)
+        for scopes, tables in families:
+            own = labels[scopes[:, -1]]
+            for label in own[:1] if (own == own[0]).all() else np.unique(own):
+                is_chosen = own == label
+                by_factor = np.broadcast_to(tables, (len(scopes), *tables.shape[1:]))
+                chosen = by_factor[is_chosen] if label < 0 else by_factor[is_chosen.argmax()][None]
+                by_kind[tables.shape[1:], label].append((scopes[is_chosen], chosen))
+        self._scopes = [np.concatenate([scopes for scopes, _ in members]) for members in by_kind.values()]
+        stacks = [
+            np.concatenate([tables for _, tables in (members if label < 0 else members[:1])])
+            for (_, label), members in by_kind.items()
+        ]
         self.logs = [torch.from_numpy(stack).to(device).log() for stack in stacks]
 
     def as_graph(self, variables: Any) -> FactorGraph:
@@ -90,22 +110,28 @@ class _Tables:
 class _Rows:
     """The distinct rows [R, V] of the data, and how often each occurs."""
 
-    def __init__(self, states: np.ndarray, tables: _Tables, cardinalities: tuple[int, ...], limits: Limits) -> None:
-        self._states, repeats = np.unique(states, axis=0, return_counts=True)
+    def __init__(self, states: np.ndarray, tables: _Tables, cardinalities: np.ndarray, limits: Limits) -> None:
+        # NumPy's own way with rows is slow for long ones. Big-endian bytes sort as the numbers do.
+        as_bytes = np.ascontiguousarray(states - NOT_OBSERVED, ">u4").view(f"V{4 * states.shape[1]}")[:, 0]
+        _, firsts, repeats = np.unique(as_bytes, return_index=True, return_counts=True)
+        self._states = states[firsts]
         device = tables.logs[0].device
         self._repeats = torch.from_numpy(repeats).to(device, torch.float64)
         self._cardinalities = cardinalities
         self._limits = limits
-        # The hardest row that could occur observes only what all rows observe.
-        hardest = np.where((states != NOT_OBSERVED).all(0), 0, NOT_OBSERVED)
-        model = compile_graph(tables.as_graph(cardinalities).observe(hardest[None]))
-        row_bytes = _MEMORY_FOR_GRADIENTS * tree_solver(model, SUM_PRODUCT, limits).bytes_per_row
+        fitting = 1
+        if len(self._states) > 1:
+            # The hardest row that could occur observes only what all rows observe.
+            hardest = np.where((states != NOT_OBSERVED).all(0), 0, NOT_OBSERVED)
+            model = compile_graph(tables.as_graph(cardinalities).observe(hardest[None]))
+            solver = chain_solver(model, SUM_PRODUCT, limits) or tree_solver(model, SUM_PRODUCT, limits)
+            fitting = limits.memory // (_MEMORY_FOR_GRADIENTS * solver.bytes_per_row)
         most_rows = _MOST_ROWS_PER_CHUNK["cpu" if device.type == "cpu" else "cuda"]
-        self._chunk = max(1, min(limits.memory // row_bytes, most_rows))
+        self._chunk = max(1, min(fitting, most_rows))
 
-    def expect(self, tables: _Tables) -> tuple[list[Tensor], float, int]:
+    def expect(self, tables: _Tables, needs_counts: bool = True) -> tuple[list[Tensor], float, int]:
         """The E step: the expected counts, the log-likelihood, and the number of rows that are impossible."""
-        leaves = [logs.requires_grad_() for logs in tables.logs]
+        leaves = [logs.requires_grad_(needs_counts) for logs in tables.logs]
         graph = tables.as_graph(self._cardinalities)
         counts = [torch.zeros_like(logs) for logs in leaves]
         log_likelihood, impossible = 0.0, 0
@@ -114,34 +140,48 @@ class _Rows:
             observed = graph.copy().observe(self._states[rows])
             log_z = exact_inference(observed, max_memory=self._limits.memory, max_work=self._limits.work).log_z
             total = log_z @ self._repeats[rows]
-            for expected, gradient in zip(counts, torch.autograd.grad(total, leaves)):
+            for expected, gradient in zip(counts, torch.autograd.grad(total, leaves) if needs_counts else ()):
                 expected += gradient
             log_likelihood += total.item()
             impossible += int(self._repeats[rows][log_z == -inf].sum())
         return counts, log_likelihood, impossible
 
 
-def _read_rows(graph: FactorGraph, rows: Any, names: Names) -> np.ndarray:
+def _read_rows(graph: FactorGraph, rows: Any, model: Model) -> np.ndarray:
     """States [R, V]."""
-    variable_count = len(graph.cardinalities)
+    names, variable_count = model.names, len(model.cardinalities)
     if is_by_variable(rows):
         variables, seen = observations_on(graph, rows, None)
     else:
         variables, seen = observations_on(graph, np.arange(variable_count), rows)
     if not seen.size:
         raise InputError(f"rows must have shape [R, {variable_count}], with at least one row; got none")
-    if len(set(variables.tolist())) < len(variables):
+    if np.bincount(variables).max() > 1:
         raise InputError("a variable is given twice in rows, by its name and by its number")
     states = np.full((seen.size // len(variables), variable_count), NOT_OBSERVED)
     states[:, variables] = seen.reshape(-1, len(variables))
     hidden = np.flatnonzero((states == NOT_OBSERVED).all(0))
     if len(hidden):
+        some = ", ".join(map(names.label, hidden[:_LONGEST_LIST].tolist()))[:_LONGEST_LIST]
         warnings.warn(
-            f"no row observes {', '.join(map(names.label, hidden.tolist()))[:200]}, so what is learned there depends "
+            f"no row observes {some}, so what is learned there depends "
             "on the starting tables; if those are uniform, it stays uniform",
             stacklevel=6,
         )
     return states
+
+
+def _shared_labels(graph: FactorGraph, tied: bool) -> np.ndarray:
+    """[V], with -1 for a variable that is to have a table of its own."""
+    labels = sharing_labels(graph)
+    is_shared = (labels >= 0) & (np.bincount(labels + 1)[labels + 1] > 1)
+    if is_shared.any() and not tied:
+        warnings.warn(
+            f"{is_shared.sum():,} variables share their tables, but each is fitted by itself; "
+            "give tied=True to keep them shared",
+            stacklevel=6,
+        )
+    return np.where(is_shared & tied, labels, -1)
 
 
 def _first_expectation(rows: _Rows, tables: _Tables) -> tuple[list[Tensor], float]:
@@ -163,6 +203,7 @@ def fit(
     graph: FactorGraph,
     rows: Any,
     *,
+    tied: bool = False,
     pseudo_count: float = 0.0,
     max_rounds: int = 500,
     tolerance: float = 1e-6,
@@ -174,10 +215,11 @@ def fit(
 
     Args:
         graph: The network, whose tables are the starting point and are left as they are. Each variable must come last
-            in the scope of one table, which sums to 1 along its last axis. In the result, every variable has a table
-            of its own, even if some shared one here.
+            in the scope of one table, which sums to 1 along its last axis.
         rows: States `[R, V]`, with -1, None or NaN for a missing cell. A mapping of columns or a data frame will do
             too.
+        tied: Variables that share a table go on sharing it, which for a hidden Markov model is Baum-Welch. They share
+            one if it was added for them all at once, or as the same tensor or array.
         pseudo_count: This is added to every count, so that a state which the rows lack keeps some probability.
         max_rounds: The most rounds of EM to run.
         tolerance: Stop when a round raises the mean log-likelihood of a row by less than this.
@@ -193,14 +235,15 @@ def fit(
         >>> exact_inference(fitted.graph).marginal(0).round(decimals=2).tolist()
         [0.25, 0.75]
     """
+    check_switch("tied", tied)
     check_number("pseudo_count", pseudo_count, 0, 1e100)
     check_integer("max_rounds", max_rounds, 1)
     check_number("tolerance", tolerance)
     model = compile_graph(graph, device)
     limits = checked_limits(model.evidence.device, max_memory, max_work)
-    tables = _Tables(conditionals_of(model), model.evidence.device)
-    states = _read_rows(graph, rows, model.names)
-    distinct = _Rows(states, tables, graph.cardinalities, limits)
+    tables = _Tables(families_of(model), _shared_labels(graph, bool(tied)), model.evidence.device)
+    states = _read_rows(graph, rows, model)
+    distinct = _Rows(states, tables, model.cardinalities, limits)
 
     with task("rounds of EM") as rounds:
         counts, log_likelihood = _first_expectation(distinct, tables)
@@ -209,7 +252,7 @@ def fit(
         objective = log_likelihood + tables.log_prior(pseudo_count)
         while not converged and rounds.done < max_rounds:
             tables.maximize(counts, pseudo_count)
-            counts, log_likelihood, _ = distinct.expect(tables)
+            counts, log_likelihood, _ = distinct.expect(tables, needs_counts=rounds.done + 1 < max_rounds)
             history.append(log_likelihood)
             before = objective
             objective = log_likelihood + tables.log_prior(pseudo_count)
@@ -217,4 +260,4 @@ def fit(
             rounds.done += 1
     tables.logs = [logs.detach().to(model.evidence.dtype) for logs in tables.logs]
     log_likelihoods = torch.tensor(history, dtype=torch.float64, device="cpu")
-    return Fitted(tables.as_graph(graph.states or graph.cardinalities), log_likelihoods, converged)
+    return Fitted(tables.as_graph(graph.states or model.cardinalities), log_likelihoods, converged)

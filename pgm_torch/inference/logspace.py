@@ -119,7 +119,7 @@ def log_complement(values: Tensor, dim: int, semiring: Semiring = SUM_PRODUCT) -
     return torch.minimum(by_subtracting, torch.maximum(others, unless_dominant))
 
 
-def keep_finite(values: Tensor) -> Tensor:
+def keep_finite(values: Tensor, bound: float | None = None) -> Tensor:
     """Bound finite logs far beyond any that matter, so that runaway messages never overflow to infinity."""
-    bound = torch.finfo(values.dtype).max ** 0.5
+    bound = bound or torch.finfo(values.dtype).max ** 0.5
     return values.clamp(-bound, bound) + (values - finite_or_zero(values)).detach()

@@ -13,7 +13,7 @@ from pgm_torch.common.devices import Device, memory_limit
 from pgm_torch.common.errors import InputError, TooWide, check_choice, check_integer, check_number, check_switch
 from pgm_torch.common.limits import MAX_EXACT_BYTES
 from pgm_torch.common.precision import at_full_precision
-from pgm_torch.inference.beliefs import MODES, Answer, Beliefs, to_beliefs, with_bound
+from pgm_torch.inference.beliefs import MODES, Beliefs, to_beliefs, with_bound
 from pgm_torch.inference.engine import SCHEDULES, MessagePassing, Updates
 from pgm_torch.inference.exact.costs import checked_limits
 from pgm_torch.inference.exact.run import infer_exactly
@@ -22,6 +22,7 @@ from pgm_torch.inference.logspace import MAX_PRODUCT, Semiring
 from pgm_torch.inference.model.all_different import Approximate
 from pgm_torch.inference.model.compiled import Model, is_forest
 from pgm_torch.inference.model.graph import FactorGraph, compile_graph
+from pgm_torch.inference.model.totals import SumFactors
 from pgm_torch.inference.reweighted import REWEIGHTED, check_pairwise, settle_reweighted
 from pgm_torch.inference.settling import Settled, Stopping, decodes_in_one_kernel, engine_for, settle, usual_tolerance
 
@@ -32,6 +33,8 @@ _ROWS_IN_A_VECTOR = 16
 _BITS_TO_DECODE_AT_ONCE = 1 << 21
 # For all the copies of a message that a round and its poll may hold.
 _BYTES_PER_TERM = 48
+# The tables of a sum grow as the cube of its totals, and its messages only as the square.
+_MOST_TOTALS_IN_TABLES = 256
 
 
 def _rows_per_chunk(model: Model) -> int:
@@ -65,16 +68,24 @@ def _estimate(model: Model, updates: Updates, is_reweighted: bool, stopping: Sto
     log_beliefs, assignment, log_z, rounds, converged = _settle_all(model, None if is_reweighted else updates, stopping)
     if local_search:
         assignment = improve_assignment(model, assignment, updates.seed)
-    answer = Answer(semiring.probabilities(log_beliefs, 0), assignment, semiring.cool(log_z))
+    marginals = partial(semiring.probabilities, log_beliefs, 0)
     log_marginals = partial(semiring.log_probabilities, log_beliefs, 0)
-    beliefs = to_beliefs(model, answer, log_marginals, rounds, converged, exact=False)
+    beliefs = to_beliefs(
+        model, marginals, log_marginals, assignment, semiring.cool(log_z), rounds, converged, exact=False
+    )
     return with_bound(beliefs, beliefs.log_z) if is_reweighted else beliefs
 
 
-def _exactly_if_forest(model: Model, semiring: Semiring) -> Beliefs | None:
-    if not any(isinstance(group, Approximate) for group in model.groups) and is_forest(model):
-        with suppress(TooWide):  # As is an all-different factor of more than a dozen states.
-            return infer_exactly(model, semiring, checked_limits(model.evidence.device), only_as_tree=True)
+def _has_exact_fixed_point(model: Model) -> bool:
+    return not any(isinstance(group, Approximate) for group in model.groups) and is_forest(model)
+
+
+def _in_two_passes(forest: Model, semiring: Semiring) -> Beliefs | None:
+    """None if a factor would need large tables, as does an all-different one of more than a dozen states."""
+    if any(isinstance(each, SumFactors) and len(each.log_weights) > _MOST_TOTALS_IN_TABLES for each in forest.groups):
+        return None
+    with suppress(TooWide):
+        return infer_exactly(forest, semiring, checked_limits(forest.evidence.device), only_as_tree=True)
     return None
 
 
@@ -160,7 +171,10 @@ def belief_propagation(
         check_pairwise(model)
 
     wants_fixed_point = tempering == 1 and max_rounds > 1 and tolerance > 0
-    beliefs = _exactly_if_forest(model, semiring) if wants_fixed_point else None
+    beliefs = None
+    if wants_fixed_point and _has_exact_fixed_point(model):
+        beliefs = _in_two_passes(model, semiring)
+        updates = replace(updates, damping=0)  # On a forest it would only delay the same answer.
     if beliefs is None:
         stopping = Stopping(max_rounds, tolerance, bool(until_satisfied))
         beliefs = _estimate(model, updates, is_reweighted, stopping, local_search)

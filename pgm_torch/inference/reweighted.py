@@ -30,6 +30,9 @@ REWEIGHTED = "tree-reweighted"
 # fills a GPU.
 _FEWEST_EDGES_FOR_KERNEL = 32
 _FEWEST_ROWS_FOR_GPU = 16
+# However small the weights are, a bound that closes this share of its gap between two polls is still falling.
+_LEAST_SHARE_OF_GAP = 0.01
+_ROUNDINGS_IN_A_SCORE = 2
 
 
 class Round(NamedTuple):
@@ -235,7 +238,9 @@ def settle_reweighted(model: Model, stopping: Stopping) -> Settled:
         if stopping.tolerance:
             converged |= is_running & (bound <= best.score + stopping.tolerance)
         if stopping.tolerance and number % ROUNDS_PER_POLL == 0:
-            converged |= is_running & (at_last_poll - bound <= least_fall)
+            fall, gap = at_last_poll - bound, bound - best.score
+            rounding = _ROUNDINGS_IN_A_SCORE * torch.finfo(best.score.dtype).eps * bound.abs()
+            converged |= is_running & (fall <= least_fall) & (fall <= (_LEAST_SHARE_OF_GAP * gap).maximum(rounding))
             at_last_poll = bound
         stops = converged | (bound == -inf) | (number == stopping.max_rounds)
         if stopping.until_satisfied:

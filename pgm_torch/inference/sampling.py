@@ -1,6 +1,7 @@
 """Exact draws from a factor graph, given its evidence."""
 
 from contextlib import suppress
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -15,17 +16,20 @@ from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import random_source
 from pgm_torch.inference.axes import entry_numbers
 from pgm_torch.inference.beliefs import with_batch_first
+from pgm_torch.inference.chains.backends import is_worth_a_kernel
+from pgm_torch.inference.chains.solver import chain_solver
 from pgm_torch.inference.exact.choosing import draw_from
 from pgm_torch.inference.exact.costs import Limits, checked_limits
 from pgm_torch.inference.exact.run import tree_solver
 from pgm_torch.inference.exact.whole import ENTRIES_PER_CHUNK_OF_DRAWS, entries_per_draw
 from pgm_torch.inference.logspace import SUM_PRODUCT
-from pgm_torch.inference.model.bayesian import Conditional, NotBayesian, conditionals_of, parents_first
+from pgm_torch.inference.model.bayesian import Family, NotBayesian, conditionals_of, families_of, parents_first
 from pgm_torch.inference.model.compiled import Model
 from pgm_torch.inference.model.graph import FactorGraph, compile_graph
 
 # Rows that sum to 1 this closely are taken as they are. Others leave a graph that is not quite a Bayesian network.
 _ROUNDING = 1e-6
+_SEEDS = 1 << 62
 
 
 def _chunks(count: int, size: int) -> list[slice]:
@@ -33,9 +37,10 @@ def _chunks(count: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def _draw_parents_first(conditionals: list[Conditional], states: Tensor, random: np.random.Generator) -> None:
+def _draw_parents_first(families: list[Family], states: Tensor, random: np.random.Generator) -> None:
     """Fill states [count, V] from a Bayesian network with no evidence, however wide it is."""
-    for variable in track_progress(parents_first(conditionals), "drawing variables"):
+    conditionals = conditionals_of(families)
+    for variable in track_progress(parents_first(families), "drawing variables"):
         parents, table = conditionals[variable]
         cumulative = torch.from_numpy(table.cumsum(-1).reshape(-1, table.shape[-1])).to(states.device)
         for draws in _chunks(len(states), ENTRIES_PER_CHUNK_OF_DRAWS // table.shape[-1]):
@@ -70,7 +75,7 @@ def _draw_from_tree(model: Model, states: Tensor, limits: Limits, random: np.ran
 def sample(
     graph: FactorGraph,
     count: int,
-    seed: int = 0,
+    seed: int | None = 0,
     *,
     max_memory: int = MAX_EXACT_BYTES,
     max_work: float | None = None,
@@ -80,6 +85,7 @@ def sample(
 
     The cost and its limits are as for `exact_inference`, except that a Bayesian network with no evidence may be of
     any width. A seed gives the same draws on any device, and for that the default `max_memory` is 3 GiB on all.
+    With a seed of None, the draws follow torch's own generator, which `torch.manual_seed` sets.
 
     Returns:
         long `[count, ..., V]`, where `...` is the graph's batch. A variable that is masked out gets -1.
@@ -94,20 +100,25 @@ def sample(
         [[1, 0], [1, 0]]
     """
     check_integer("count", count)
-    model = compile_graph(graph, device)
+    model = compile_graph(graph, device, for_chains=True)
     limits = checked_limits(model.evidence.device, max_memory, max_work)
-    random = random_source(seed, "sample")
+    random = random_source(int(torch.randint(_SEEDS, (), device="cpu")) if seed is None else seed, "sample")
     if count * model.evidence[0].numel() > MAX_SAMPLED_STATES:
         raise InputError(
             f"{count:,} draws of {model.evidence[0].numel():,} states each pass the limit of {MAX_SAMPLED_STATES:,} "
             "states in one call; make several calls, each with its own seed"
         )
     states = torch.zeros(count, *model.evidence.shape[1:], dtype=torch.long, device=model.evidence.device)
-    conditionals = None
+    chain = chain_solver(model, SUM_PRODUCT, limits)
+    if chain and is_worth_a_kernel(len(model.cardinalities), model.evidence.numel()):
+        for rows in track_progress(_chunks(states.shape[2], chain.rows_per_chunk), "drawing"):
+            chain.draw(rows, states, random, partial(_check_possible, model, rows=rows))
+        return with_batch_first(model, states)
+    families = None
     with suppress(NotBayesian):
-        conditionals = conditionals_of(model, _ROUNDING)
-    if conditionals and all(conditional.table.sum(-1).all() for conditional in conditionals):
-        _draw_parents_first(conditionals, states[..., 0], random)
+        families = families_of(model, _ROUNDING)
+    if families and all(family.tables.sum(-1).all() for family in families):
+        _draw_parents_first(families, states[..., 0], random)
     else:
         _draw_from_tree(model, states, limits, random)
     return with_batch_first(model, states)

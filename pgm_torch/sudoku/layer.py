@@ -17,6 +17,11 @@ from pgm_torch.inference.model.graph import FactorGraph, compile_graph
 from pgm_torch.sudoku.geometry import Shape, unit_lists
 from pgm_torch.sudoku.variants import batch_order, group_by_shape
 
+# With little tempering, log messages grow several times over in each round. Once their rounding errors were whole nats,
+# the gradient would be NaN.
+_ROUNDS_BEFORE_BOUNDING = 10
+_LARGEST_LOG = 1e5
+
 
 def _check(log_weights: Tensor) -> None:
     if log_weights.ndim != 4 or len(set(log_weights.shape[1:])) != 1 or not log_weights.shape[1]:
@@ -37,6 +42,8 @@ def _propagate(log_weights: Tensor, shape: Shape, rounds: int, updates: Updates)
     engine = MessagePassing(groups, evidence, updates, kernels=choose_kernels(groups, evidence))
     messages = engine.start(evidence - evidence.detach().amax(0))
     for _ in range(rounds):
+        if messages.rounds >= _ROUNDS_BEFORE_BOUNDING:
+            messages = engine.bounded(messages, _LARGEST_LOG)
         messages = engine.run_round(messages)
     log_beliefs = engine.log_beliefs(messages)
     is_impossible = log_beliefs == -inf

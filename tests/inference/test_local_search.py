@@ -56,7 +56,7 @@ def test_crossover_takes_the_better_side_of_each_block():
     """A chain of five that agree on the middle variable, which parts the two ends."""
     graph = FactorGraph([2] * 5).add_pairwise([[0, 1], [3, 4]], [[0, -inf], [-inf, 0]])
     graph.add_pairwise([[1, 2], [2, 3]], torch.zeros(2, 2)).add_evidence([[0, 2], [1, 0], [0, 0], [0, 1], [3, 0]])
-    network = Network(compile_graph(graph), as_tree=False)
+    network = Network(compile_graph(graph), as_tree=False, memory=1 << 30)
     landscape = Landscape(network, network.leaves(slice(None)))
     joined = crossover(landscape, torch.tensor([0, 0, 1, 0, 0]), torch.tensor([1, 1, 1, 1, 1]))
     assert joined.tolist() == [1, 1, 1, 0, 0]

@@ -123,3 +123,16 @@ def test_the_kernel_takes_a_band_as_the_torch_form_does(floor, monkeypatch):
         run = solve(graph, max_rounds=3, tolerance=0)
         runs.append((run.bound, run.assignment, run.marginals))
     torch.testing.assert_close(*runs)
+
+
+def test_small_weights_do_not_stop_it_early():
+    rng = np.random.default_rng(0)
+    cells = np.arange(400).reshape(20, 20)
+    pairs = np.concatenate([np.stack([each[:-1].ravel(), each[1:].ravel()], 1) for each in (cells, cells.T)])
+    evidence = rng.normal(size=(400, 3))
+    gaps = []
+    for scale in (1, 1e-3):
+        graph = FactorGraph([3] * 400).add_pairwise(pairs, scale * np.eye(3)).add_evidence(scale * evidence)
+        beliefs = belief_propagation(graph, "max-product", schedule="tree-reweighted", tolerance=1e-5)
+        gaps.append((beliefs.bound - beliefs.log_score).item() / scale)
+    assert gaps[1] == pytest.approx(gaps[0], abs=0.05)

@@ -88,3 +88,11 @@ def test_a_seed_fixes_the_draws_on_any_device_and_leaves_the_global_state_alone(
 def test_bad_input_names_its_cause(states, count, message):
     with pytest.raises(InputError, match=message):
         sample(FactorGraph([2, 2]).add_all_different([0, 1]).observe([0, 1], states), count)
+
+
+def test_with_no_seed_it_follows_torchs_generator():
+    coins = FactorGraph([2] * 50)
+    torch.manual_seed(3)
+    first, second = (sample(coins, 2, seed=None) for _ in range(2))
+    torch.manual_seed(3)
+    assert sample(coins, 2, seed=None).equal(first) and not second.equal(first)

@@ -79,3 +79,10 @@ def test_the_tutorial_learns_to_read(tmp_path):
     printed = subprocess.check_output([sys.executable, script, "--steps", "40"], cwd=tmp_path, text=True)
     last_step = next(line for line in printed.splitlines() if line.startswith("step 40"))
     assert float(last_step.split(", ")[1].split("%")[0]) > 80 and (tmp_path / "learned_digits.png").stat().st_size
+
+
+def test_messages_that_run_away_leave_the_gradient_finite():
+    torch.manual_seed(0)
+    logits = torch.randn(2, 9, 9, 9, requires_grad=True)
+    sudoku.log_marginals(logits, 60, tempering=1)[..., 0].mean().backward()
+    assert logits.grad.isfinite().all()

@@ -17,6 +17,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from pgm_torch.inference.backends import gpu_kernels, try_minors, try_rounds
+from pgm_torch.inference.chains.backends import kernel_for, try_chains
 from pgm_torch.inference.scaling.solving import scaling_kernels, try_scaling
 from pgm_torch.kernels.gpu.sudoku.search import Search
 from pgm_torch.sudoku.geometry import Box
@@ -64,6 +65,7 @@ def _launch_every_kernel() -> None:
     try_operations(OnGpu(Box(3, 3), torch.device("cpu")))
     try_rounds(gpu_kernels(), torch.device("cpu"))
     try_minors(gpu_kernels(), torch.device("cpu"))
+    try_chains(kernel_for(False), torch.device("cpu"))
     try_scaling(scaling_kernels(False), torch.device("cpu"))
 
 

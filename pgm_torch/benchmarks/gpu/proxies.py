@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from pgm_torch.inference.backends import cpu_kernels
-from pgm_torch.kernels.cpu.inference import balancing
+from pgm_torch.kernels.chains import Goal, Links
+from pgm_torch.kernels.cpu.inference import balancing, chains
 from pgm_torch.kernels.cpu.inference.permanents import update_all_different
 from pgm_torch.kernels.messages import Blend, Entries, Lists
 from pgm_torch.kernels.scaling import Problem
@@ -47,6 +48,12 @@ def _differentiate_rounds(
     upstream = gradients.permute(1, 2, 0)
     upstream[:], by_rows, by_columns = balancing.gradients(_problem(weights, lines, n, m), rounds, upstream)
     by_targets.T[:] = torch.cat([by_rows[:, 0], by_columns[0]])
+
+
+def _sweep_chains(evidence: Tensor, tables: Tensor, which: Tensor, *rest: Any, **_: Any) -> None:
+    goal = Goal.MAX_MARGINALS if rest[-1] else Goal.LOG_MARGINALS
+    for target, values in zip(rest, chains.sweep(Links(evidence, tables, which), goal)[:5]):
+        target[:] = values
 
 
 def _best_digits(logs: Tensor, units: Tensor, digits: Tensor, broken: Tensor, *_: Any, **__: Any) -> None:
@@ -113,6 +120,7 @@ PROXIES: dict[str, Callable[..., None]] = {
     "exact_minors": _exact_minors,
     "balance_matrices": _balance_matrices,
     "differentiate_rounds": _differentiate_rounds,
+    "sweep_chains": _sweep_chains,
     "best_digits": _best_digits,
     "relative_digits": _relative_digits,
 }

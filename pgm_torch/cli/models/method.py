@@ -12,6 +12,7 @@ from pgm_torch.cli.console import options_set, summarize, warn
 from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.models.flags import PROPAGATION
 from pgm_torch.inference.choice import Inferred, Method, infer, is_proved_best
+from pgm_torch.inference.reweighted import REWEIGHTED
 
 _CPU_SECONDS_PER_VARIABLE = 1e-3
 # So many more rows in a batch double its time.
@@ -44,8 +45,8 @@ def method_of(options: Namespace, beliefs: Beliefs) -> str:
 
 
 def estimate_notice(inferred: Inferred) -> str | None:
-    """What a summary says first, unless the answer is exact. A contradiction is proved, whatever found it."""
-    if inferred.beliefs.exact or inferred.beliefs.contradiction.all():
+    """What a summary says first, unless the answer is exact. A contradiction or a closed gap is a proof too."""
+    if inferred.beliefs.exact or (inferred.beliefs.contradiction | is_proved_best(inferred.beliefs)).all():
         return None
     if inferred.refusal is None:
         return "an estimate; exact inference was not tried"
@@ -70,7 +71,8 @@ def review(options: Namespace, mode: str, inferred: Inferred) -> tuple[dict[str,
     if contradiction:
         warn("the model and its evidence allow no assignment at all")
     elif not converged:
-        warn(f"{mode} did not converge in {rounds} rounds, so its estimate may be far off; try --rounds or --damping")
+        flags = "--rounds" if options.schedule == REWEIGHTED else "--rounds or --damping"
+        warn(f"{mode} did not converge in {rounds} rounds, so its estimate may be far off; try {flags}")
     if mode == "max-product" and not contradiction and (beliefs.log_score == -inf).any():
         warn("the MAP estimate breaks a hard constraint of the model")
     phrase = f"{mode} by method {method}"

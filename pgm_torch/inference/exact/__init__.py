@@ -1,6 +1,6 @@
 """Exact inference. `run` works through a batch with one of two solvers.
 
-`chain` sweeps a chain each way. `tree` takes any model, in three stages:
+That of the package `chains` sweeps a chain each way. `tree` takes any model, in three stages:
 
 1. Structure. `network` makes the model tables alone, and `pruning` takes out the states that its zeros rule out.
 2. Plan. `ordering` proposes orders of elimination, `contraction` turns one into a tree of pairwise products,

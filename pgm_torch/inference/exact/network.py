@@ -14,12 +14,16 @@ from pgm_torch.common.errors import TooWide
 from pgm_torch.common.limits import MAX_TABLE_ENTRIES
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.common.transforms import is_differentiated
+from pgm_torch.inference.exact.costs import bytes_for_copies
 from pgm_torch.inference.exact.structure import Structure, group_by_count
 from pgm_torch.inference.model.compiled import Model
 from pgm_torch.inference.model.factors import Factors, TableFactors
 from pgm_torch.inference.model.pairs import PairwiseFactors
 from pgm_torch.inference.model.permanents import subset_tables
 from pgm_torch.inference.model.totals import TotalFactors
+
+# Tables as small as this count as part of the model.
+_BYTES_ALWAYS_ALLOWED = 1 << 24
 
 
 class Tables(NamedTuple):
@@ -67,13 +71,17 @@ class Leaves(NamedTuple):
 class Network:
     """The model's own variables come first."""
 
-    def __init__(self, model: Model, as_tree: bool, most_entries_for_a_total: int = 16) -> None:
-        """With `as_tree`, no factor is replaced by any that form a loop. A small parity or sum is one table."""
+    def __init__(self, model: Model, as_tree: bool, memory: int, most_entries_for_a_total: int = 16) -> None:
+        """With `as_tree`, no factor is replaced by any that form a loop. A small parity or sum is one table.
+
+        Raises `TooWide` before it makes tables for constraints that `memory` would not hold.
+        """
         self._model = model
         self.device = model.evidence.device
         self._own = len(model.cardinalities)
         self.counts: list[int] = model.cardinalities.tolist()
         self.tables: list[Tables] = []
+        self._unfilled: list[tuple[Tensor, Callable[[], np.ndarray]]] = []
         for group in model.groups:
             dropped = None if model.present is None else group.dropped(model.present)
             if isinstance(group, PairwiseFactors | TableFactors):
@@ -85,6 +93,7 @@ class Network:
                 self._add_subset_chains(group, dropped)
             else:
                 self._add_unequal_pairs(group, dropped)
+        self._fill_constraints(memory)
         self._first_copy = len(self.counts)
         self._originals = self._cut_at_observed()
         self.by_count = group_by_count(self.counts)
@@ -101,9 +110,6 @@ class Network:
         """Each shape of table among `scopes`, with the positions [F] that have it and their part of `dropped`."""
         shapes, which = np.unique(np.array(self.counts)[scopes], axis=0, return_inverse=True)
         for index, shape in enumerate(shapes.tolist()):
-            if prod(shape) > MAX_TABLE_ENTRIES:
-                needed = torch.float64.itemsize * prod(shape)
-                raise TooWide(f"a table of {needed / 2**30:.3g} GiB for an all-different or a sum factor", needed)
             members = np.flatnonzero(which.ravel() == index)
             yield shape, members, None if dropped is None else dropped[torch.from_numpy(members).to(self.device)]
 
@@ -112,8 +118,24 @@ class Network:
     ) -> Iterator[Tables]:
         """Factors that allow some states and forbid the others, with a table for each shape among them."""
         for shape, members, own_dropped in self._by_shape(scopes, dropped):
-            table = torch.from_numpy(allowed(shape)).to(self.device).double().log()
-            yield Tables(scopes[members], table[..., None, None], own_dropped)
+            blank = torch.zeros((), dtype=torch.float64, device=self.device).expand(*shape, 1, 1)
+            self._unfilled.append((blank, partial(allowed, shape)))
+            yield Tables(scopes[members], blank, own_dropped)
+
+    def _fill_constraints(self, memory: int) -> None:
+        entries = sum(blank.numel() for blank, _ in self._unfilled)
+        needed = bytes_for_copies(entries)
+        if needed > max(memory, _BYTES_ALWAYS_ALLOWED):
+            raise TooWide(
+                f"{needed / 2**30:,.3g} GiB of memory for the tables of its sum or all-different factors",
+                needed,
+                advice=f"It may use {memory / 2**30:.3g} GiB. Raise max_memory (--max-memory), or use",
+            )
+        makers = {id(blank): allowed for blank, allowed in self._unfilled}
+        for index, tables in enumerate(self.tables):
+            if allowed := makers.get(id(tables.log_values)):
+                table = torch.from_numpy(allowed()).to(self.device).double().log_()
+                self.tables[index] = tables._replace(log_values=table[..., None, None])
 
     def _add_partial_totals(self, group: TotalFactors, dropped: Tensor | None, most_entries: int) -> None:
         """Variables pair off, and a new one stands for each pair's total, until a small table takes those left.
@@ -135,6 +157,9 @@ class Network:
             self.tables += self._constraint_tables(np.column_stack([pairs, totals]), adds_up, None)
             left = np.column_stack([totals.reshape(len(left), -1), left[:, left.shape[1] // 2 * 2 :]])
         for shape, members, own_dropped in self._by_shape(left, dropped):
+            if prod(shape) > MAX_TABLE_ENTRIES:
+                needed = torch.float64.itemsize * prod(shape)
+                raise TooWide(f"a table of over {MAX_TABLE_ENTRIES:,} entries for a sum factor", needed)
             weights = group.subset(members).class_weights(self._model.evidence)
             self.tables.append(Tables(left[members], weights[classes(shape).to(self.device)], own_dropped))
 

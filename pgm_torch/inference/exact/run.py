@@ -14,7 +14,7 @@ from pgm_torch.common.errors import TooWide, check_choice
 from pgm_torch.common.precision import at_full_precision
 from pgm_torch.common.progress import task
 from pgm_torch.inference.beliefs import MODES, Answer, Beliefs, to_beliefs, with_bound
-from pgm_torch.inference.exact.chain import ChainSolver, chain_solver
+from pgm_torch.inference.chains.solver import ChainSolver, chain_solver
 from pgm_torch.inference.exact.costs import Limits, checked_limits
 from pgm_torch.inference.exact.tree import TreeSolver
 from pgm_torch.inference.logspace import MAX_PRODUCT, SUM_PRODUCT, Semiring, safe_log
@@ -37,7 +37,7 @@ def tree_solver(model: Model, semiring: Semiring, limits: Limits, for_draws: boo
 
 
 def _solver(model: Model, semiring: Semiring, limits: Limits, only_as_tree: bool) -> Solver:
-    if chain := chain_solver(model, semiring, limits.memory):
+    if chain := chain_solver(model, semiring, limits):
         return chain
     if only_as_tree:
         return TreeSolver(model, semiring, limits, as_tree=True)
@@ -54,8 +54,9 @@ def _for_all_rows(work: Callable[[slice], None], count: int, rows_per_chunk: int
             list(in_chunks(counted_work, count, rows_per_chunk))
 
 
-def _log_marginals(model: Model, marginals: Tensor, make_solver: Callable[[], Solver]) -> Tensor:
+def _log_marginals(model: Model, compute: Callable[[], Tensor], make_solver: Callable[[], Solver]) -> Tensor:
     """[S, V, B]. If a marginal that the evidence allows is tiny, inference runs again, in logs."""
+    marginals = compute()
     if ((marginals >= _LEAST_FOR_PLAIN_LOG) | (model.evidence == -inf)).all():
         return safe_log(marginals)
     solver = make_solver()
@@ -64,17 +65,29 @@ def _log_marginals(model: Model, marginals: Tensor, make_solver: Callable[[], So
     return logs
 
 
-def infer_exactly(model: Model, semiring: Semiring, limits: Limits, only_as_tree: bool = False) -> Beliefs:
-    """`only_as_tree` says that the model has no loop, and that none may be made by expanding its factors."""
-    make_solver = partial(_solver, model, semiring, limits, only_as_tree)
-    solver = make_solver()
+def _batch_last(compute: Callable[[], Tensor]) -> Tensor:
+    return compute().permute(2, 1, 0)
+
+
+def _answer(model: Model, solver: Solver) -> tuple[Callable[[], Tensor], Tensor, Tensor]:
+    """A function that gives the marginals [S, V, B]; the assignment [V, B]; and log Z [B]."""
     count = model.evidence.shape[2]
+    if isinstance(solver, ChainSolver) and 0 < count <= solver.rows_per_chunk:
+        compute, states, log_z = solver.answer_later(slice(0, count))
+        return partial(_batch_last, compute), states.T, log_z
     marginals = torch.zeros_like(model.evidence)
     answer = Answer(marginals, torch.zeros_like(marginals[0], dtype=torch.long), marginals.new_zeros(count))
     _for_all_rows(partial(solver.answer, into=answer), count, solver.rows_per_chunk)
-    rounds = torch.full_like(answer.assignment[0], 2)
+    return partial(torch.positive, marginals), answer.assignment, answer.log_z
+
+
+def infer_exactly(model: Model, semiring: Semiring, limits: Limits, only_as_tree: bool = False) -> Beliefs:
+    """`only_as_tree` says that the model has no loop, and that none may be made by expanding its factors."""
+    make_solver = partial(_solver, model, semiring, limits, only_as_tree)
+    marginals, assignment, log_z = _answer(model, make_solver())
+    rounds = torch.full_like(log_z, 2, dtype=torch.long)
     log_marginals = partial(_log_marginals, model, marginals, make_solver)
-    beliefs = to_beliefs(model, answer, log_marginals, rounds, converged=rounds > 0, exact=True)
+    beliefs = to_beliefs(model, marginals, log_marginals, assignment, log_z, rounds, rounds > 0, exact=True)
     return with_bound(beliefs, beliefs.log_z) if semiring == MAX_PRODUCT else beliefs
 
 
@@ -113,7 +126,7 @@ def exact_inference(
         tensor([0.3932, 0.6068])
     """
     check_choice("mode", mode, MODES)
-    model = compile_graph(graph, device)
+    model = compile_graph(graph, device, for_chains=True)
     limits = checked_limits(model.evidence.device, max_memory, max_work)
     semiring = SUM_PRODUCT if mode == "sum-product" else MAX_PRODUCT
     return infer_exactly(model, semiring, limits)

@@ -57,14 +57,14 @@ class TreeSolver:
     def __init__(
         self, model: Model, semiring: Semiring, limits: Limits, as_tree: bool, for_draws: bool = False
     ) -> None:
-        self._model = model
+        self._model = model = model._replace(evidence=model.evidence.contiguous())
         self._limits = limits
         rows = model.evidence.shape[2]
         similar_rows = 1 << max(rows - 1, 0).bit_length()  # Batches of nearly one size share a plan.
         by_matmul = semiring == SUM_PRODUCT and not for_draws
         work_of_a_term = WORK_OF_A_TERM_IN_MATMUL if by_matmul else WORK_OF_A_TERM_IN_LOGS
         with task("planning"):
-            self.network = Network(model, as_tree)
+            self.network = Network(model, as_tree, limits.memory)
             job = Job(self.network.structure, similar_rows, work_of_a_term, model.evidence.device)
             self.plan, pruned = _plan(self.network, job, limits)
         self._terms = [step.count * step.form.terms for step in self.plan.tree.steps]

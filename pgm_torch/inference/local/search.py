@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.errors import TooWide
+from pgm_torch.common.limits import MAX_EXACT_BYTES
 from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import random_source
 from pgm_torch.inference.exact.network import Network
@@ -104,7 +105,7 @@ def _search(landscape: Landscape, best: Tensor, random: np.random.Generator) -> 
 
 
 def _improve_row(row: Model, assignment: Tensor, seed: int) -> Tensor:
-    network = Network(row, as_tree=False, most_entries_for_a_total=_MOST_ENTRIES_FOR_A_TOTAL)
+    network = Network(row, as_tree=False, memory=MAX_EXACT_BYTES, most_entries_for_a_total=_MOST_ENTRIES_FOR_A_TOTAL)
     if not network.tables:
         return assignment
     landscape = Landscape(network, network.leaves(slice(None)))

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.tensors import add_rows_at, check_finite, check_log_weights
+from pgm_torch.common.tensors import add_rows_at, check_finite, check_log_weights, to_numpy
 from pgm_torch.common.transforms import is_differentiated
 from pgm_torch.inference.model.all_different import FORMS
 from pgm_torch.inference.model.factors import Factors, TableFactors
@@ -22,6 +22,8 @@ from pgm_torch.inference.model.weights import Held, Mask, Weights
 
 # An addition with more entries than this is worth torch calls of its own, and is not copied into a group.
 _MOST_TO_COPY = 1 << 16
+# A smaller matrix costs too little, even with all its entries, to repay a second group.
+_FEWEST_STATES_TO_SPLIT = 16
 
 Shape = tuple[int, ...]
 
@@ -140,20 +142,38 @@ def _pair_weights(members: list[AddedTables], values: Values, batch_shape: Shape
     return weights
 
 
-def _table_group(members: list[AddedTables], scopes: np.ndarray, values: Values, batch_shape: Shape) -> Factors:
-    """The group gets a copy of the weights, so that its answers stay those of this run."""
+def _pair_groups(scopes: np.ndarray, log_matrix: Tensor, name: str, weights: Tensor | None) -> list[Factors]:
+    """A negative weight turns the matrix's floor into a ceiling, so the pairs that have one go apart."""
+    states = max(log_matrix.shape)
+    is_negative = np.zeros(1, bool) if weights is None else to_numpy((weights < 0).any(1))
+    if weights is None or not is_negative.any():
+        return [PairwiseFactors(scopes, states, Matrix(log_matrix, name, has_negative_weight=False), weights)]
+    if not is_negative.all() and states >= _FEWEST_STATES_TO_SPLIT:
+        parts = np.flatnonzero(~is_negative), np.flatnonzero(is_negative)
+        by_part = [(scopes[part], weights[torch.from_numpy(part).to(weights.device)]) for part in parts]
+        return [group for some, own in by_part for group in _pair_groups(some, log_matrix, name, own)]
+    if (weights <= 0).all() and log_matrix.isfinite().all():
+        return _pair_groups(scopes, -log_matrix, name, -weights)
+    return [PairwiseFactors(scopes, states, Matrix(log_matrix, name, has_negative_weight=True), weights)]
+
+
+def _table_groups(
+    members: list[AddedTables], scopes: np.ndarray, values: Values, batch_shape: Shape, present: Tensor | None
+) -> list[Factors]:
+    """A group gets a copy of the weights, so that its answers stay those of this run."""
     first = members[0]
     states = max(first.table_shape)
     weights = _pair_weights(members, values, batch_shape)
     is_one_matrix = all(added.weights.source is first.weights.source for added in members)
     if first.is_matrix and is_one_matrix and not first.differs_by_example:
         log_matrix = values[first.weights].reshape(first.table_shape).clone()
-        has_negative_weight = weights is not None and bool((weights < 0).any())
-        return PairwiseFactors(scopes, states, Matrix(log_matrix, first.weights.name, has_negative_weight), weights)
+        return _pair_groups(scopes, log_matrix, first.weights.name, weights)
     tables = _stacked_tables(members, [values[added.weights] for added in members], batch_shape)
-    check_log_weights(tables, first.weights.name)
     batch_last = tables.movedim((0, 1), (-1, -2)).clone(memory_format=torch.contiguous_format)
-    return TableFactors(scopes, states, weighted(batch_last, weights))
+    if present is not None and first.differs_by_example and batch_last.isnan().any():
+        batch_last = torch.where(TableFactors(scopes, states, batch_last).dropped(present), 0, batch_last)
+    check_log_weights(batch_last, first.weights.name)
+    return [TableFactors(scopes, states, weighted(batch_last, weights))]
 
 
 def _total_group(members: list[AddedTotals], scopes: np.ndarray, values: Values, batch_shape: Shape) -> Factors:
@@ -173,7 +193,9 @@ def _total_group(members: list[AddedTotals], scopes: np.ndarray, values: Values,
     return SumFactors(scopes, int(members[0].counts.max()), without_constant_tail(weights, is_differentiated(weights)))
 
 
-def factor_groups(additions: list[AddedFactors], values: Values, batch_shape: Shape) -> list[Factors]:
+def factor_groups(
+    additions: list[AddedFactors], values: Values, batch_shape: Shape, present: Tensor | None
+) -> list[Factors]:
     """One group for each kind, in the order of first addition."""
     by_kind: dict[Hashable, list] = defaultdict(list)
     for added in additions:
@@ -187,7 +209,7 @@ def factor_groups(additions: list[AddedFactors], values: Values, batch_shape: Sh
         elif isinstance(first, AddedTotals):
             groups.append(_total_group(members, scopes, values, batch_shape))
         else:
-            groups.append(_table_group(members, scopes, values, batch_shape))
+            groups += _table_groups(members, scopes, values, batch_shape, present)
     return groups
 
 
@@ -195,15 +217,15 @@ def add_evidence_to(total: Tensor, additions: list[AddedEvidence], values: Value
     """Add all evidence to log weights `total` [S, V, B], with one torch call for the additions of each shape."""
     by_shape = defaultdict(list)
     for added in additions:
-        by_shape[added.batch_shape, added.states].append(added)
-    for (own_batch, states), members in by_shape.items():
+        is_small = prod(added.weights.shape) <= _MOST_TO_COPY
+        by_shape[added.batch_shape, added.states, is_small or id(added)].append(added)
+    for (own_batch, states, _), members in by_shape.items():
         parts = [values[added.weights].reshape(*own_batch, len(added.variables), len(states)) for added in members]
         weights = torch.cat(parts, -2) if len(parts) > 1 else parts[0]
-        check_log_weights(weights, "log_weights")
         variables = np.concatenate([added.variables for added in members])
         by_variable = flat_batch(weights, 2, batch_shape).permute(1, 2, 0)
         own = total[states.start : states.stop].transpose(0, 1)
-        if np.array_equal(variables, np.arange(len(own))):
-            own += by_variable
+        if len(variables) and (np.diff(variables) == 1).all():
+            own[variables[0] : variables[-1] + 1].add_(by_variable)
         else:
             add_rows_at(own, torch.from_numpy(variables).to(total.device), by_variable)

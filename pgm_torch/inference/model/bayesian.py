@@ -27,37 +27,61 @@ class Conditional(NamedTuple):
     """float64 [*the parents' states, its own]. A row sums to 1, or to 0 for parents' states that never occur."""
 
 
-def _tables_by_child(model: Model) -> dict[int, Conditional]:
-    """The last variable of a scope is the child. The rows are not yet checked."""
-    found: dict[int, Conditional] = {}
-    for group in model.groups:
-        factors = group.as_tables() if isinstance(group, PairwiseFactors) else group
-        if not isinstance(factors, TableFactors):
-            raise NotBayesian("it has an all-different, parity or sum factor")
-        tables = to_numpy(factors.log_tables[..., 0].movedim(-1, 0).double().exp())
-        for number, (*parents, child) in enumerate(factors.scopes.tolist()):
-            if child in found:
-                raise NotBayesian(
-                    f"variable {model.names.label(child)} comes last in the scopes of two tables, and the last "
-                    "variable of a scope is the one whose probabilities the table gives"
-                )
-            found[child] = Conditional(tuple(parents), tables[number if len(tables) > 1 else 0])
-    return found
+class Family(NamedTuple):
+    """Variables whose tables have one shape."""
+
+    scopes: np.ndarray
+    """[F, A]: the parents of each, and then itself."""
+    tables: np.ndarray
+    """float64 [F, ...], or [1, ...] if they share one. Each is as in `Conditional`."""
 
 
-def _normalize_conditional(conditional: Conditional, name: str, rounding: float) -> Conditional:
-    sums = conditional.table.sum(-1, keepdims=True)
-    wrong = sums[(abs(sums - 1) > rounding) & (sums > 0)]
-    if wrong.size or not sums.any():
+def _check_one_table_each(model: Model, families: list[Family]) -> np.ndarray:
+    """Returns bool [V]: which variables have a table."""
+    children = np.concatenate([np.zeros(0, int), *(family.scopes[:, -1] for family in families)])
+    counts = np.bincount(children, minlength=len(model.cardinalities))
+    if counts.max() > 1:
         raise NotBayesian(
-            f"the table of variable {name} must hold log probabilities that sum to 1 over its states, "
-            f"along the last axis; got a sum of {wrong[0] if wrong.size else 0:.6g}"
+            f"variable {model.names.label(int((counts > 1).argmax()))} comes last in the scopes of two tables, and "
+            "the last variable of a scope is the one whose probabilities the table gives"
         )
-    return conditional._replace(table=conditional.table / np.where(sums > 0, sums, 1))
+    return counts > 0
 
 
-def conditionals_of(model: Model, rounding: float = ROUNDING_OF_PROBABILITIES) -> list[Conditional]:
-    """One for each variable. Raises `NotBayesian` with the reason if the model is anything else.
+def _families_in_evidence(model: Model, has_table: np.ndarray) -> list[Family]:
+    evidence, counts = to_numpy(model.evidence[..., 0]), model.cardinalities
+    has_evidence = ((evidence != 0) & (np.arange(len(evidence))[:, None] < counts)).any(0)
+    for is_wrong, fault in (
+        (has_table & has_evidence, "is observed, or has evidence beside its table"),
+        (~has_table & ~has_evidence & (counts > 1), "has no table of its own, which is one whose scope ends with it"),
+    ):
+        if is_wrong.any():
+            raise NotBayesian(f"variable {model.names.label(int(is_wrong.argmax()))} {fault}")
+    roots = [np.flatnonzero(~has_table & (counts == count)) for count in np.unique(counts[~has_table])]
+    return [Family(own[:, None], np.exp(evidence[: counts[own[0]], own].T.astype(float))) for own in roots]
+
+
+def _normalized(model: Model, family: Family, rounding: float) -> Family:
+    sums = family.tables.sum(-1, keepdims=True)
+    by_table = sums.reshape(len(sums), -1)
+    is_wrong = ((abs(by_table - 1) > rounding) & (by_table > 0)) | ~by_table.any(1, keepdims=True)
+    if is_wrong.any():
+        table, row = np.argwhere(is_wrong)[0]
+        raise NotBayesian(
+            f"the table of variable {model.names.label(family.scopes[table, -1])} must hold log probabilities that "
+            f"sum to 1 over its states, along the last axis; got a sum of {by_table[table, row]:.6g}"
+        )
+    return family._replace(tables=family.tables / np.where(sums > 0, sums, 1))
+
+
+def parents_first(families: list[Family]) -> list[int]:
+    """All variables, each after its parents."""
+    scopes = sorted((scope for family in families for scope in family.scopes.tolist()), key=lambda scope: scope[-1])
+    return list(TopologicalSorter({child: parents for *parents, child in scopes}).static_order())
+
+
+def families_of(model: Model, rounding: float = ROUNDING_OF_PROBABILITIES) -> list[Family]:
+    """Each variable is in one. Raises `NotBayesian` with the reason if the model is anything else.
 
     A variable with no table of its own may have its probabilities as evidence, as roots from a UAI file do.
     Rows that are within `rounding` of summing to 1 are normalised.
@@ -66,29 +90,31 @@ def conditionals_of(model: Model, rounding: float = ROUNDING_OF_PROBABILITIES) -
         raise NotBayesian("it has a mask")
     if model.evidence.shape[2] != 1:
         raise NotBayesian(f"its evidence or its tables are a batch, of shape {list(model.batch_shape)}")
-    by_child = _tables_by_child(model)
-    evidence = to_numpy(model.evidence[..., 0].double())
-    conditionals = []
-    for variable, count in enumerate(model.cardinalities.tolist()):
-        name = model.names.label(variable)
-        weights = evidence[:count, variable]
-        if variable in by_child and weights.any():
-            raise NotBayesian(f"variable {name} is observed, or has evidence beside its table")
-        if variable not in by_child and count > 1 and not weights.any():
-            raise NotBayesian(f"variable {name} has no table of its own, which is one whose scope ends with it")
-        conditional = by_child.get(variable) or Conditional((), np.exp(weights))
-        conditionals.append(_normalize_conditional(conditional, name, rounding))
-    try:
-        parents_first(conditionals)
-    except CycleError as error:
-        raise NotBayesian(f"it has a cycle, {' -> '.join(map(model.names.label, error.args[1]))[:200]}") from None
-    return conditionals
+    families = []
+    for group in model.groups:
+        factors = group.as_tables() if isinstance(group, PairwiseFactors) else group
+        if not isinstance(factors, TableFactors):
+            raise NotBayesian("it has an all-different, parity or sum factor")
+        families.append(Family(factors.scopes, to_numpy(factors.log_tables[..., 0].movedim(-1, 0).double().exp())))
+    families += _families_in_evidence(model, _check_one_table_each(model, families))
+    families = [_normalized(model, family, rounding) for family in families]
+    if not all((family.scopes[:, :-1] < family.scopes[:, -1:]).all() for family in families):
+        try:
+            parents_first(families)
+        except CycleError as error:
+            raise NotBayesian(f"it has a cycle, {' -> '.join(map(model.names.label, error.args[1]))[:200]}") from None
+    return families
 
 
-def parents_first(conditionals: list[Conditional]) -> list[int]:
-    """All variables, each after its parents."""
-    return list(TopologicalSorter({child: own.parents for child, own in enumerate(conditionals)}).static_order())
+def conditionals_of(families: list[Family]) -> list[Conditional]:
+    """One for each variable."""
+    by_child = {
+        child: Conditional(tuple(parents), tables[number % len(tables)])
+        for scopes, tables in families
+        for number, (*parents, child) in enumerate(scopes.tolist())
+    }
+    return [by_child[child] for child in range(len(by_child))]
 
 
 def check_bayesian(graph: FactorGraph) -> None:
-    conditionals_of(compile_graph(graph))
+    families_of(compile_graph(graph))

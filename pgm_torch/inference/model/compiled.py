@@ -7,9 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pgm_torch.common.errors import InputError
+from pgm_torch.common.tensors import to_numpy
 from pgm_torch.inference.model.factors import Factors
 from pgm_torch.inference.model.names import Names
 from pgm_torch.inference.retirement import select
+
+_ENTRIES_AT_ONCE = 1 << 20
 
 
 class Model(NamedTuple):
@@ -50,6 +54,44 @@ class Model(NamedTuple):
             by_factor = group.breaks(group.states_in(assignment))
             broken.append(by_factor if self.present is None else by_factor * ~group.dropped(self.present))
         return reduce(torch.logical_or, (each.amax(0) for each in broken or [torch.zeros_like(assignment)])) == 0
+
+
+def score_assignment(model: Model, assignment: Tensor) -> Tensor:
+    """`Model.log_score` of states [..., V] as a caller gives them: [...]."""
+    count, rows = model.evidence.shape[1:]
+    if assignment.is_floating_point() or assignment.shape[-1:] != (count,):
+        raise InputError(
+            f"assignment must be whole numbers [..., {count}]; got {assignment.dtype} {list(assignment.shape)}"
+        )
+    try:
+        batch = np.broadcast_shapes(model.batch_shape, assignment.shape[:-1])
+    except ValueError:
+        raise InputError(
+            f"assignment has batch shape {list(assignment.shape[:-1])}, which does not broadcast with the graph's, "
+            f"{list(model.batch_shape)}"
+        ) from None
+    states = assignment.long().expand(*batch, count).reshape(-1, count).T
+    if rows == 1:
+        model = model._replace(evidence=model.evidence.expand(-1, -1, states.shape[1]))
+    if rows in (1, states.shape[1]):
+        return _checked_score(model, states).reshape(batch)
+    examples = torch.arange(rows, device=states.device).view(model.batch_shape).expand(batch).flatten()
+    at_once = max(rows, _ENTRIES_AT_ONCE // model.evidence[..., 0].numel())
+    parts = zip(examples.split(at_once), states.split(at_once, 1))
+    return torch.cat([_checked_score(model.select(chosen), own) for chosen, own in parts]).reshape(batch)
+
+
+def _checked_score(model: Model, states: Tensor) -> Tensor:
+    states = states if model.present is None else states * model.present
+    on_host = to_numpy(states)
+    is_wrong = (on_host < 0) | (on_host >= model.cardinalities[:, None])
+    if is_wrong.any():
+        variable, example = np.argwhere(is_wrong)[0]
+        raise InputError(
+            f"variable {model.names.label(variable)} has states 0 to {model.cardinalities[variable] - 1}; "
+            f"got {on_host[variable, example]}"
+        )
+    return model.log_score(states)
 
 
 def is_forest(model: Model) -> bool:

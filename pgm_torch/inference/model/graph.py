@@ -1,19 +1,21 @@
 """Building a factor graph."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from copy import copy
-from math import inf, prod
+from math import inf, nan, prod
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.devices import Device, resolve_device
+from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_choice
 from pgm_torch.common.limits import MAX_BELIEF_ENTRIES, MAX_TABLE_ENTRIES
-from pgm_torch.common.tensors import as_indices, check_finite
-from pgm_torch.common.transforms import is_differentiated
+from pgm_torch.common.precision import at_full_precision
+from pgm_torch.common.tensors import as_indices, as_tensor, check_finite, check_log_weights
+from pgm_torch.common.transforms import never_compiled
 from pgm_torch.inference.model.additions import (
     AddedAllDifferent,
     AddedEvidence,
@@ -21,18 +23,23 @@ from pgm_torch.inference.model.additions import (
     AddedTables,
     AddedTotals,
     Shape,
-    add_evidence_to,
-    factor_groups,
-    flat_batch,
-    held_by,
 )
 from pgm_torch.inference.model.all_different import FORMS, MAX_EXACT_STATES
-from pgm_torch.inference.model.compiled import Model
+from pgm_torch.inference.model.compiled import Model, score_assignment
+from pgm_torch.inference.model.compiling import OBSERVED, Parts, compile_parts
 from pgm_torch.inference.model.names import Names
-from pgm_torch.inference.model.observations import Observations, read_observations, variable_numbers
-from pgm_torch.inference.model.weights import Held, Mask, Weights
+from pgm_torch.inference.model.observations import (
+    IGNORED,
+    NOT_OBSERVED,
+    Observations,
+    read_observations,
+    variable_numbers,
+)
+from pgm_torch.inference.model.scopes import read_by_arity, read_scopes, table_shape
+from pgm_torch.inference.model.weights import Held, Mask, Weights, check_unless_masked
 
 _MOST_STATES_FOR_EXACT_BY_DEFAULT = 9
+_LONGEST_QUOTE = 60
 
 
 def _broadcast(batch_shape: Shape, added: Shape, name: str) -> Shape:
@@ -46,8 +53,12 @@ def _broadcast(batch_shape: Shape, added: Shape, name: str) -> Shape:
         ) from None
 
 
-def _is_list(data: Any) -> bool:
-    return isinstance(data, list | tuple | range) or getattr(data, "ndim", 0) == 1
+def _read_counts(data: Any) -> np.ndarray:
+    """For a long list of small numbers, `bytes` is several times as quick as NumPy."""
+    if isinstance(data, list) and data and type(data[0]) is int:
+        with suppress(TypeError, ValueError):
+            return np.frombuffer(bytes(data), np.uint8).astype(np.int64)
+    return as_indices(data, "cardinalities")
 
 
 def _batch_of_one_each(values: Held, count: int) -> Shape:
@@ -79,11 +90,13 @@ class FactorGraph:
         (2, 2)
     """
 
+    @never_compiled
     def __init__(self, cardinalities: Any) -> None:
         self._names = Names.of(cardinalities) if isinstance(cardinalities, Mapping) else Names()
-        counts = as_indices(list(map(len, self._names.states)) or cardinalities, "cardinalities")
+        counts = _read_counts(list(map(len, self._names.states)) or cardinalities)
         if counts.ndim != 1 or not len(counts) or counts.min() < 1:
-            raise InputError(f"cardinalities must list at least 1 state for each variable; got {str(counts)[:60]}")
+            found = str(counts)[:_LONGEST_QUOTE]
+            raise InputError(f"cardinalities must list at least 1 state for each variable; got {found}")
         if len(counts) * int(counts.max()) > MAX_BELIEF_ENTRIES:
             raise InputError(
                 f"{len(counts):,} variables of up to {counts.max():,} states pass the limit of "
@@ -105,6 +118,7 @@ class FactorGraph:
         """The states' names under each variable's name, in order. Empty if the variables have no names."""
         return dict(zip(self._names.variables, self._names.states))
 
+    @never_compiled
     def copy(self) -> "FactorGraph":
         """A graph to which more can be added, such as other evidence, while this one stays as it is."""
         twin = copy(self)
@@ -113,6 +127,7 @@ class FactorGraph:
         twin._masks = [*self._masks]
         return twin
 
+    @never_compiled
     def add_tables(self, scopes: Any, log_tables: Any) -> "FactorGraph":
         """Add F factors, each a table over A variables.
 
@@ -121,11 +136,11 @@ class FactorGraph:
             log_tables: `[..., F, c1, ..., cA]`, where each c is a variable's number of states. With 1 in place of F,
                 the factors of each example share a table. One table `[c1, ..., cA]` serves all factors and examples.
         """
-        scopes = self._scopes(scopes)
-        tables = Weights(log_tables, "log_tables")
+        scopes = read_scopes(scopes, self._names, self._counts)
+        tables = Weights(log_tables, "log_tables", check_unless_masked)
         if not len(scopes):
             return self
-        shape = self._table_shape(scopes)
+        shape = table_shape(scopes, self._counts)
         if prod(shape) > MAX_TABLE_ENTRIES:
             raise InputError(f"a table of {prod(shape):,} entries passes the limit of {MAX_TABLE_ENTRIES:,}")
         leading = tables.shape[: -len(shape)]
@@ -137,10 +152,13 @@ class FactorGraph:
                 f"log_tables must have shape [..., {len(scopes)}, {sizes}] for a table for each factor{by_example}, "
                 f"or one shared table {list(shape)}; got {list(tables.shape)}"
             )
+        if prod(leading[:-1]) == 1:
+            check_log_weights(tables.read(), tables.name)
         self._batch_shape = _broadcast(self._batch_shape, leading[:-1], "log_tables")
         self._factors.append(AddedTables(scopes, tables, shape, leading[:-1], is_matrix=False))
         return self
 
+    @never_compiled
     def add_pairwise(self, pairs: Any, log_matrix: Any, *, weights: Any = None) -> "FactorGraph":
         """Add F factors on pairs of variables that share one matrix.
 
@@ -151,13 +169,13 @@ class FactorGraph:
             log_matrix: `[..., c1, c2]`. The weight of each pair of states.
             weights: `[..., F]`. Each factor's log matrix is multiplied by its own. Minus infinity stays as it is.
         """
-        pairs = self._scopes(pairs)
+        pairs = read_scopes(pairs, self._names, self._counts)
         matrix = Weights(log_matrix, "log_matrix")
         if not len(pairs):
             return self
         if pairs.shape[1] != 2:
             raise InputError(f"pairs must have shape [F, 2]; got {list(pairs.shape)}")
-        shape = self._table_shape(pairs)
+        shape = table_shape(pairs, self._counts)
         if matrix.shape[-2:] != shape:
             raise InputError(f"log_matrix must have shape [..., {shape[0]}, {shape[1]}]; got {list(matrix.shape)}")
         batch_shape = _broadcast(self._batch_shape, matrix.shape[:-2], "log_matrix")
@@ -168,14 +186,16 @@ class FactorGraph:
         self._factors.append(AddedTables(pairs, matrix, shape, matrix.shape[:-2], is_matrix=True, pair_weights=weights))
         return self
 
+    @never_compiled
     def add_parity(self, scopes: Any, odd: Any = False) -> "FactorGraph":
         """Add F parity checks. Each allows only an even number of its variables to be in state 1, or only an odd one.
 
         Args:
-            scopes: `[F, A]`, or F lists of any lengths. Their variables must have two states.
+            scopes: `[F, A]`, F lists of any lengths, or a sparse matrix `[F, V]` of SciPy's. Their variables must
+                have two states.
             odd: bool `[..., F]`, such as a syndrome, or one bool for all.
         """
-        by_arity = self._scopes_by_arity(scopes)
+        by_arity = read_by_arity(scopes, self._names, self._counts)
         odd = Mask(odd, "odd")
         for some, _ in by_arity:
             if len(others := some[self._counts[some] != 2]):
@@ -186,6 +206,7 @@ class FactorGraph:
             self._add_totals(by_arity, odd, (*batch_shape, *(odd.shape[-1:] or [1]), 1))
         return self
 
+    @never_compiled
     def add_sum(self, scopes: Any, log_weights: Any) -> "FactorGraph":
         """Add F factors that each weigh the total of their variables' states, which count from 0.
 
@@ -196,7 +217,7 @@ class FactorGraph:
             log_weights: `[..., T + 1]`. One for each total, up to the highest that any scope can reach. With several
                 factors, `[T + 1]` serves all, and otherwise the shape is `[..., F, T + 1]`, where F may be 1.
         """
-        by_arity = self._scopes_by_arity(scopes)
+        by_arity = read_by_arity(scopes, self._names, self._counts)
         weights = Weights(log_weights, "log_weights")
         if not by_arity:
             return self
@@ -218,6 +239,7 @@ class FactorGraph:
         self._batch_shape = _broadcast(self._batch_shape, shape[:-2], given.name)
         self._factors += [AddedTotals(some, self._counts[some], given, shape, members) for some, members in by_arity]
 
+    @never_compiled
     def add_all_different(self, scopes: Any, messages: str = "auto") -> "FactorGraph":
         """Add F factors that each forbid any two of their A variables to take the same state.
 
@@ -227,7 +249,7 @@ class FactorGraph:
                 exact up to 9 states, and Bethe's form above that.
         """
         check_choice("messages", messages, ["auto", *FORMS])
-        scopes = self._scopes(scopes)
+        scopes = read_scopes(scopes, self._names, self._counts)
         if not len(scopes):
             return self
         # More variables than states is infeasible, which states that nothing can take will show.
@@ -239,6 +261,7 @@ class FactorGraph:
         self._factors.append(AddedAllDifferent(scopes, states, messages))
         return self
 
+    @never_compiled
     def add_evidence(self, log_weights: Any, variables: Any = None) -> "FactorGraph":
         """Weights [..., K, S] on the states of `variables` [K], by default all.
 
@@ -251,29 +274,35 @@ class FactorGraph:
                 raise InputError("a mapping of log_weights names its own variables, so leave out `variables`")
             return self._add_evidence(list(self._evidence_by_name(log_weights)))
         chosen = np.arange(len(self._counts)) if variables is None else self._variables(variables).reshape(-1)
-        weights = Weights(log_weights, "log_weights")
+        weights = Weights(log_weights, "log_weights", check_unless_masked)
         received = (1, *weights.shape) if len(weights.shape) == 1 else weights.shape
         states = int(self._counts[chosen].max(initial=1))
         if received[-2:] != (len(chosen), states):
             raise InputError(f"log_weights must have shape [..., {len(chosen)}, {states}]; got {list(weights.shape)}")
         return self._add_evidence([AddedEvidence(chosen, weights, received[:-2], range(states))])
 
+    @never_compiled
     def observe(self, variables: Any, states: Any = None) -> "FactorGraph":
         """Fix `variables` [K] to `states` [..., K], in which -1, None and NaN mean not observed.
 
         One argument may instead map each variable to its state, or to a list of states for a batch. It may also be
         a data frame with a column for each observed variable, or an array [..., B, V] of all variables' states.
         """
-        chosen, seen = observations_on(self, variables, states)
+        chosen, seen = read_observations(variables, states, self._names, self._counts, may_ignore=True)
         most_states = range(self._counts[chosen].max(initial=1))
-        allowed = (seen[..., None] == np.array(most_states)) | (seen[..., None] < 0)
-        weights = Weights(np.where(allowed, np.float32(0), np.float32(-inf)), "states")
+        logs = np.full((*seen.shape, len(most_states)), -inf, np.float32)
+        logs.ravel()[seen.ravel().clip(0) + np.arange(0, logs.size, len(most_states))] = 0
+        logs[seen == NOT_OBSERVED] = 0
+        logs[seen == IGNORED] = nan
+        weights = Weights(torch.from_numpy(logs), OBSERVED, check_unless_masked)
         return self._add_evidence([AddedEvidence(chosen, weights, seen.shape[:-1], most_states)])
 
+    @never_compiled
     def mask(self, present: Any) -> "FactorGraph":
         """Say which variables each example has, as bool [..., V]. The others drop out, with every factor on them.
 
         An absent variable gets marginals of 0 and the state -1. After several calls, it must be present in all.
+        Where it is absent, its evidence may be NaN and its observed state -100.
         """
         mask = Mask(present, "present")
         if mask.shape[-1:] != self._counts.shape:
@@ -282,6 +311,15 @@ class FactorGraph:
         self._masks.append(mask)
         return self
 
+    @at_full_precision
+    def log_score(self, assignment: Any) -> Tensor:
+        """The log of the product of all factors and evidence at states `[..., V]`: `[...]`. This is differentiable.
+
+        The leading axes broadcast with the graph's batch. The state of a variable that is masked out is ignored.
+        """
+        model = compile_graph(self, for_chains=True)
+        return score_assignment(model, as_tensor(assignment, "assignment", model.evidence.device))
+
     def _evidence_by_name(self, log_weights: Mapping[Any, Any]) -> Iterator[AddedEvidence]:
         for key, given in log_weights.items():
             chosen = self._variables([key])
@@ -289,7 +327,7 @@ class FactorGraph:
             name = f"log_weights[{key!r}]"
             count = int(self._counts[variable])
             if not isinstance(given, Mapping):
-                weights = Weights(given, name)
+                weights = Weights(given, name, check_unless_masked)
                 if weights.shape[-1:] != (count,):
                     raise InputError(f"{name} must have shape [..., {count}]; got {list(weights.shape)}")
                 yield AddedEvidence(chosen, weights, weights.shape[:-1], range(count))
@@ -313,90 +351,32 @@ class FactorGraph:
     def _variables(self, data: Any) -> np.ndarray:
         return variable_numbers(data, self._names, len(self._counts))
 
-    def _is_one_sound_scope(self, data: Any) -> bool:
-        """Models are often built by thousands of small calls, for which NumPy's checks cost most of the time."""
-        numbers = data.tolist() if isinstance(data, np.ndarray) and data.ndim == 1 else data
-        if not isinstance(numbers, list | tuple) or set(map(type, numbers)) != {int}:
-            return False
-        return min(numbers) >= 0 and max(numbers) < len(self._counts) and len(set(numbers)) == len(numbers)
-
-    def _scopes(self, data: Any) -> np.ndarray:
-        if self._is_one_sound_scope(data):
-            return np.array([data], np.int64)
-        scopes = self._variables(data)
-        if not scopes.size:
-            return scopes.reshape(0, 1)
-        if scopes.ndim not in (1, 2):
-            raise InputError(f"scopes must have shape [F, A] or [A]; got {list(scopes.shape)}")
-        scopes = scopes.reshape(-1, scopes.shape[-1])
-        ordered = np.sort(scopes)
-        repeats = ordered[:, 1:] == ordered[:, :-1]
-        if np.count_nonzero(repeats):
-            raise InputError(f"a scope must not name a variable twice; got {scopes[repeats.any(1)][0].tolist()}")
-        return scopes
-
-    def _scopes_by_arity(self, data: Any) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Scopes of any lengths. For each length, its scopes [F, A] and their positions [F] among all."""
-        if not isinstance(data, list | tuple) or not all(map(_is_list, data)):
-            scopes = self._scopes(data)
-            return [(scopes, np.arange(len(scopes)))] if len(scopes) else []
-        lengths = np.array([len(scope) for scope in data])
-        if not lengths.all():
-            raise InputError(f"a scope must name at least one variable; scope {lengths.argmin()} is empty")
-        groups = [np.flatnonzero(lengths == length) for length in np.unique(lengths)]
-        return [(self._scopes([data[member] for member in members]), members) for members in groups]
-
-    def _table_shape(self, scopes: np.ndarray) -> Shape:
-        shapes = self._counts[scopes]
-        if len(shapes) > 1 and (differs := (shapes != shapes[0]).any(1)).any():
-            raise InputError(
-                "the factors of a group must have tables of one shape; "
-                f"got {shapes[0].tolist()} and {shapes[differs][0].tolist()}"
-            )
-        return tuple(shapes[0].tolist())
-
 
 def observations_on(graph: FactorGraph, variables: Any, states: Any) -> Observations:
     """What `graph.observe` would make of these arguments."""
     return read_observations(variables, states, graph._names, graph._counts)
 
 
-def _read_weights(graph: FactorGraph, device: Device) -> tuple[dict[Held, Tensor], torch.dtype, torch.device]:
-    """What all the graph's weights now hold, in the widest of their types, and on `device` or else their own."""
-    values = {held: held.read() for added in (*graph._factors, *graph._evidence) for held in held_by(added)}
-    has_doubles = any(tensor.dtype == torch.float64 for tensor in values.values())
-    dtype = torch.float64 if has_doubles else torch.float32
-    own_device = next((tensor.device for tensor in values.values() if not tensor.is_cpu), "cpu")
-    target = resolve_device(device or own_device)
-    for held, tensor in values.items():
-        if tensor.dtype != dtype or tensor.device != target:
-            values[held] = tensor.to(target, dtype)
-    return values, dtype, target
+def sharing_labels(graph: FactorGraph) -> np.ndarray:
+    """For a Bayesian network, [V]: variables have one label if they were given one table, and -1 if they have none."""
+    labels = np.full(len(graph._counts), -1)
+    by_origin: dict[int, tuple[int, Tensor]] = {}
+    for added in graph._factors:
+        assert isinstance(added, AddedTables)
+        children, tables = added.scopes[:, -1], added.weights.read()
+        by_factor = tables.reshape(-1, *added.table_shape)
+        if added.pair_weights or (len(by_factor) > 1 and by_factor.stride(0)):
+            labels[children] = children
+            continue
+        # An array is copied when it is added, and may hold other values the next time.
+        label, earlier = by_origin.setdefault(id(added.weights.origin), (children[0], tables))
+        labels[children] = label if earlier is tables or earlier.equal(tables) else children[0]
+    return labels
 
 
-def _read_masks(graph: FactorGraph, device: torch.device) -> Tensor | None:
-    """bool [V, B]."""
-    present = None
-    for mask in graph._masks:
-        own = flat_batch(mask.read().to(device), 1, graph._batch_shape).T.clone(memory_format=torch.contiguous_format)
-        present = own if present is None else present & own
-    return present
-
-
-def compile_graph(graph: FactorGraph, device: Device = None) -> Model:
-    """The graph as its weights now stand."""
+def compile_graph(graph: FactorGraph, device: Device = None, for_chains: bool = False) -> Model:
+    """The graph as its weights now stand. `for_chains` puts each example's evidence together, if it may be a chain."""
     if not isinstance(graph, FactorGraph):
         raise InputError(f"graph must be a FactorGraph; got {type(graph).__name__}")
-    values, dtype, target = _read_weights(graph, device)
-    counts, batch_shape = graph._counts, graph._batch_shape
-    groups = factor_groups(graph._factors, values, batch_shape)
-    states = max([int(counts.max()), *(group.states for group in groups)])
-    exists = torch.from_numpy(np.arange(states)[:, None] < counts).to(target)
-    evidence = exists.to(dtype).log()[..., None].repeat(1, 1, prod(batch_shape))
-    add_evidence_to(evidence, graph._evidence, values, batch_shape)
-    present = _read_masks(graph, target)
-    if present is not None:
-        first_state_only = (torch.arange(states, device=target) == 0).to(dtype).log()
-        evidence = torch.where(present, evidence, first_state_only[:, None, None])
-    needs_gradient = any(map(is_differentiated, values.values()))
-    return Model(groups, evidence, present, batch_shape, counts, graph._names, needs_gradient)
+    parts = Parts(graph._counts, graph._names, graph._factors, graph._evidence, graph._masks, graph._batch_shape)
+    return compile_parts(parts, device, for_chains)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from numbers import Integral, Real
 from typing import Any
 
@@ -104,5 +105,8 @@ def has_names(data: Any) -> bool:
     if isinstance(data, np.ndarray):
         return data.dtype.kind in "OU"
     if isinstance(data, list | tuple):
-        return any(map(has_names, data))
+        kinds = set(map(type, data))
+        if kinds == {list}:
+            return has_names(list(chain.from_iterable(data)))
+        return kinds != {int} and any(map(has_names, data))
     return data is None or isinstance(data, str)

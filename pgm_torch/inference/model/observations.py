@@ -14,6 +14,8 @@ from pgm_torch.common.tensors import as_indices, as_tensor, to_numpy
 from pgm_torch.inference.model.names import Names, has_names
 
 NOT_OBSERVED = -1
+IGNORED = -100
+"""Torch's usual label for padding. It is allowed where a mask leaves the variable out."""
 
 
 class Observations(NamedTuple):
@@ -25,6 +27,8 @@ class Observations(NamedTuple):
 
 def variable_numbers(data: Any, names: Names, variable_count: int) -> np.ndarray:
     """Variables that are given by name or by number, in an array of any shape."""
+    if isinstance(data, range):
+        data = np.arange(data.start, data.stop, data.step)
     if has_names(data):
         cells = np.array(data, object)
         numbers = [names.variable(cell) if isinstance(cell, str) else cell for cell in cells.flat]
@@ -132,7 +136,9 @@ def _from_arrays(chosen: np.ndarray, states: Any, names: Names) -> Observations:
     return Observations(chosen.ravel(), seen)
 
 
-def read_observations(variables: Any, states: Any, names: Names, counts: np.ndarray) -> Observations:
+def read_observations(
+    variables: Any, states: Any, names: Names, counts: np.ndarray, may_ignore: bool = False
+) -> Observations:
     """The arguments of `FactorGraph.observe`, for variables that have `counts` [V] states."""
     if states is None and is_frame(variables):
         found = _from_frame(variables, names, len(counts))
@@ -145,8 +151,11 @@ def read_observations(variables: Any, states: Any, names: Names, counts: np.ndar
         found = _from_arrays(np.arange(len(counts)), variables, names)
     else:
         found = _from_arrays(variable_numbers(variables, names, len(counts)), states, names)
-    wrong = np.argwhere((found.states < NOT_OBSERVED) | (found.states >= counts[found.variables]))
-    if wrong.size:
+    is_wrong = (found.states < NOT_OBSERVED) | (found.states >= counts[found.variables])
+    if may_ignore:
+        is_wrong &= found.states != IGNORED
+    if is_wrong.any():
+        wrong = np.argwhere(is_wrong)
         variable = found.variables[wrong[0, -1]]
         state = found.states[tuple(wrong[0])]
         raise InputError(f"variable {names.label(variable)} has states 0 to {counts[variable] - 1}; got {state}")

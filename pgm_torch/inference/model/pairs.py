@@ -85,7 +85,9 @@ class PairwiseFactors(Factors):
         return [self.matrix.log_values, *super().tensors()]
 
     def log_values(self, assignment: Tensor) -> Tensor:
-        return weighted(self.matrix.log_values[assignment[0], assignment[1]], self.weights)
+        matrix = self.matrix.log_values
+        entries = assignment[1].add(assignment[0], alpha=matrix.shape[1])
+        return weighted(matrix.flatten().index_select(0, entries.flatten()).view(entries.shape), self.weights)
 
     def update_kernel(self, semiring: Semiring, like: Tensor) -> Update | None:
         if self.kernels is None or self._is_quicker_by_matmul(semiring):

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from math import inf
 from typing import Any
 
 import torch
@@ -16,6 +17,8 @@ class Held(ABC):
 
     def __init__(self, data: Any, name: str) -> None:
         self.name = name
+        self.origin = data
+        """What the caller gave, by which tables that are shared can be told."""
         self.source: Tensor | list[Tensor]
         if isinstance(data, Tensor):
             self.source = data
@@ -36,6 +39,12 @@ class Held(ABC):
                 f"{self.name} had shape {list(self.shape)} when it was added, and now has {list(values.shape)}"
             )
         return self._convert(values)
+
+
+def check_unless_masked(weights: Tensor, name: str) -> None:
+    """NaN passes for now, since a mask may yet leave it out."""
+    if weights.numel() and not weights.detach().amax().item() < inf:
+        check_log_weights(weights.nan_to_num(0, inf, -inf), name)
 
 
 class Weights(Held):

@@ -173,6 +173,7 @@ def gradients(log_plan: Tensor, upstream: Tensor) -> tuple[Tensor, ...]:
     if _is_small(log_plan):
         plan = _plan_of(log_plan.contiguous())
         of_rows, of_columns, of_entries = _solve_small(plan, upstream)
+        assert of_entries is not None
         return upstream - plan.mul_(of_entries).to(upstream.dtype), of_rows, of_columns
     of_rows, of_columns, _ = _by_conjugate_gradients(_as_scaling(_plan_of(log_plan)), upstream)
     by_weights = upstream.clone()

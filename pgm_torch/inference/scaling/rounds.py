@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import threshold_
 
 from pgm_torch.common.progress import track_progress
 from pgm_torch.common.transforms import is_differentiated, is_transforming
@@ -65,7 +64,7 @@ def multiply_by_outer_sums(kernel: Tensor, lefts: list[Tensor], rights: list[Ten
     right = torch.cat(rights)
     least = 2 * exp(bounds_for(kernel.dtype).least_log)
     for part, left in zip(kernel.split(ROWS_AT_ONCE), torch.cat(lefts, 1).split(ROWS_AT_ONCE)):
-        threshold_(part, least, 0).mul_(torch.einsum(formula, left, right).reshape(part.shape))
+        torch.threshold_(part, least, 0).mul_(torch.einsum(formula, left, right).reshape(part.shape))
     return kernel
 
 
@@ -293,7 +292,8 @@ class Run:
         for centre, opening, rounds in reversed([stretch for stretch in self._stretches if stretch.rounds]):
             kernel = _exp_within_bounds(centre.shifted(self._logs) if self._was_moved else self._logs)
             before = [opening, *(self._columns * each.of_columns for each in rounds[:-1])]
-            lefts, rights = [], []
+            lefts: list[Tensor] = []
+            rights: list[Tensor] = []
             for (of_rows, of_columns), by_column in zip(rounds[::-1], before[::-1]):
                 by_columns += on_columns
                 by_row, scaled = self._rows * of_rows, of_columns * on_columns

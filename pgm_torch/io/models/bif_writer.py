@@ -12,7 +12,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from pgm_torch.inference.model.bayesian import Conditional, conditionals_of
+from pgm_torch.inference.model.bayesian import Conditional, conditionals_of, families_of
 from pgm_torch.inference.model.graph import FactorGraph, compile_graph
 from pgm_torch.io.models.bif import TRUE_NAMES_PROPERTY
 from pgm_torch.io.output import check_outputs, write_text
@@ -75,7 +75,7 @@ def _probability_block(
 
 
 def format_bif(graph: FactorGraph) -> str:
-    conditionals = conditionals_of(compile_graph(graph))
+    conditionals = conditionals_of(families_of(compile_graph(graph)))
     numbered = {str(variable): tuple(map(str, range(size))) for variable, size in enumerate(graph.cardinalities)}
     true_names = graph.states or numbered
     variables = _portable_names(list(true_names), is_state=False)

@@ -94,13 +94,20 @@ class Reals:
         count = self.raw.type.count
         return self._lanes(self, range(count // 2)), self._lanes(self, range(count // 2, count))
 
+    def _of_all_lanes(self, combine: Callable[["Reals", "Reals"], "Reals"]) -> "Reals":
+        count = self.raw.type.count
+        result = self
+        for bit in range(count.bit_length() - 1):
+            result = combine(result, result._lanes(result, [lane ^ 1 << bit for lane in range(count)]))
+        return result
+
     def peak(self) -> "Reals":
         """The largest lane, in all lanes."""
-        count = self.raw.type.count
-        best = self
-        for bit in range(count.bit_length() - 1):
-            best = best.maximum(best._lanes(best, [lane ^ 1 << bit for lane in range(count)]))
-        return best
+        return self._of_all_lanes(Reals.maximum)
+
+    def total(self) -> "Reals":
+        """The sum of the lanes, in all lanes."""
+        return self._of_all_lanes(Reals.__add__)
 
     def followed_by(self, other: "Reals") -> "Reals":
         return self._lanes(other, range(2 * self.raw.type.count))

@@ -1,6 +1,7 @@
 """The decorators that make kernels and their steps."""
 
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,18 @@ from pgm_torch.kernels.cpu.compiling import watch_compiles
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
+def _constants(value: Any) -> Any:
+    """A step that a kernel closes over is told by its name and its own constants, since its address varies."""
+    if not isinstance(value, FunctionType):
+        return value
+    return value.__name__, [_constants(cell.cell_contents) for cell in value.__closure__ or ()]
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` on its first call. It releases the GIL, and is cached where that is possible."""
     if function.__closure__:
         # The constants that it closes over must tell its name from its siblings', on disk and in the linker.
-        function.__qualname__ += "_" + fingerprint([cell.cell_contents for cell in function.__closure__])
+        function.__qualname__ += "_" + fingerprint(_constants(function))
     dispatcher = njit(**_OPTIONS)(function)
     attach_cache(dispatcher)
     watch_compiles(dispatcher)

@@ -14,7 +14,7 @@ from pgm_torch.kernels.cpu.compiling import cancelled
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-# A range is a multiple of so many items, which fill whole vectors, and costs enough to repay waking a thread.
+# A range is usually a multiple of so many items, which fill whole vectors, and costs enough to repay waking a thread.
 _ITEMS_IN_A_RANGE = 16
 _COST_OF_A_RANGE = 1 << 20
 
@@ -90,9 +90,11 @@ def thread_map(function: Callable[[Item], Outcome], items: Iterable[Item], threa
         return [outcome.result() for outcome in outcomes]
 
 
-def in_ranges(work: Callable[[int, int], object], count: int, cost_of_each: int, threads: int) -> None:
+def in_ranges(
+    work: Callable[[int, int], object], count: int, cost_of_each: int, threads: int, unit: int = _ITEMS_IN_A_RANGE
+) -> None:
     """`work(start, stop)` over `count` items, on several threads if it is enough. A cost is about a nanosecond."""
-    size = _ITEMS_IN_A_RANGE * max(1, _COST_OF_A_RANGE // (_ITEMS_IN_A_RANGE * max(1, cost_of_each)))
+    size = unit * max(1, _COST_OF_A_RANGE // (unit * max(1, cost_of_each)))
     if count <= size:
         if count:
             work(0, count)

@@ -9,6 +9,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from pgm_torch import FactorGraph, InputError, belief_propagation, exact_inference
+from pgm_torch.inference.model.graph import compile_graph
 
 COUNTS = [9, 9, 9, 12, 12, 12]
 PAIRS = [[0, 3], [0, 4], [1, 3], [1, 5], [2, 4], [2, 5], [0, 5]]
@@ -116,3 +117,13 @@ def test_a_floor_costs_nothing(mode, either_form):
 def test_bad_weights_name_their_cause(weights, message):
     with pytest.raises(InputError, match=message):
         FactorGraph(COUNTS).add_pairwise(PAIRS, GAPS, weights=weights)
+
+
+@pytest.mark.parametrize(("sign", "listed"), [(1, [16, 240]), (-1, [240, 16])])
+def test_only_pairs_that_repel_lose_the_short_list(sign, listed):
+    matrix, weights = sign * torch.eye(16).double(), torch.tensor([1.0, -2, 3])
+    graph = FactorGraph([16] * 4).add_pairwise([[0, 1], [1, 2], [2, 3]], matrix, weights=weights).observe(0, 1)
+    assert [group.matrix.listed_count for group in compile_graph(graph).groups] == listed
+    dense = FactorGraph([16] * 4).add_tables([[0, 1], [1, 2], [2, 3]], weights[:, None, None] * matrix).observe(0, 1)
+    iterated = belief_propagation(graph, tolerance=0, damping=0, max_rounds=4)
+    assert torch.allclose(iterated.marginals, exact_inference(dense).marginals)

@@ -1,5 +1,6 @@
 """Parity checks and sums, held to their own tables and to enumeration."""
 
+import math
 from functools import partial
 from math import comb, inf, log
 
@@ -172,3 +173,12 @@ def test_a_killer_cage_and_a_minesweepers_counts():
 def test_bad_input_names_its_cause(build, message):
     with pytest.raises(InputError, match=message):
         build(FactorGraph(COUNTS))
+
+
+def test_a_long_sum_is_refused_by_exact_inference_and_iterated_by_propagation():
+    half = (torch.arange(601) == 300).double().log()
+    graph = FactorGraph([2] * 600).add_sum(range(600), half)
+    with pytest.raises(InputError, match="tables of its sum"):
+        exact_inference(graph, max_memory=1 << 27)
+    beliefs = belief_propagation(graph)
+    assert beliefs.converged and beliefs.log_z.item() == pytest.approx(math.log(math.comb(600, 300)))

@@ -1,21 +1,23 @@
-"""Exact inference on a chain, as in a hidden Markov model or a linear-chain CRF: one sweep each way, with no plan.
+"""The sweeps along a chain in torch, which every kind of automatic differentiation can follow.
 
-Here the position comes first: weights of variables are [V, S, B], and those of links [V - 1, S, S, B].
+Within this file the position comes first: weights of variables are [V, S, B], and those of links [K, S, S, B].
 """
 
 from collections.abc import Sequence
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.tensors import add_rows_at
 from pgm_torch.inference.beliefs import Answer
+from pgm_torch.inference.exact.costs import Limits
+from pgm_torch.inference.exact.tree import TreeSolver
 from pgm_torch.inference.logspace import MAX_PRODUCT, SUM_PRODUCT, Semiring, finite_or_zero
 from pgm_torch.inference.model.compiled import Model
 from pgm_torch.inference.model.factors import TableFactors
-from pgm_torch.inference.model.pairs import PairwiseFactors
+from pgm_torch.inference.model.names import Names
 
 # A sweep costs a few torch calls for each link. A junction tree halves a chain in each wave, but multiplies whole
 # matrices, so it is quicker only on a chain that is longer than this and has fewer terms than this in such a product.
@@ -27,29 +29,50 @@ _LINKS_PER_RESCALING = 4
 _LEAST_SCALE = 1e-140
 _LEAST_MESSAGE = 1e-150
 _ROUNDING_OF_SCORES = 1e-9
-# Arrays of a row's size, in float64, that a run holds at once.
-_COPIES_OF_WEIGHTS = 12
-_COPIES_OF_LINKS = 6
+
+
+class Chain(NamedTuple):
+    """Log weights, with the batch first."""
+
+    variables: Tensor
+    """[B, V, S]."""
+    tables: Tensor
+    """[B or 1, K, S, S], from a variable's state to the next one's."""
+    which: np.ndarray
+    """[V - 1]: the table of each link."""
+    dropped: Tensor | None
+    """bool [B, V - 1]: the links that touch an absent variable."""
 
 
 class _Chain(NamedTuple):
-    """Log weights, in float64."""
+    """The same in float64, with the batch last."""
 
     variables: Tensor
-    """[V, S, B]."""
     links: Tensor
-    """[V - 1, S, S, B], from each variable to the next, with 1 for the first or last axis where they are shared."""
+    which: np.ndarray
     dropped: Tensor | None
-    """bool [V - 1, B]: the links that touch an absent variable."""
+
+    @classmethod
+    def of(cls, chain: Chain) -> "_Chain":
+        variables, links = (
+            each.movedim(0, -1).to(torch.float64, memory_format=torch.contiguous_format) for each in chain[:2]
+        )
+        return cls(variables, links, chain.which, None if chain.dropped is None else chain.dropped.T.contiguous())
 
     def reversed(self) -> "_Chain":
-        links = self.links if len(self.links) == 1 else self.links.flip(0)
         dropped = None if self.dropped is None else self.dropped.flip(0)
-        return _Chain(self.variables.flip(0), links.transpose(1, 2), dropped)
+        return _Chain(self.variables.flip(0), self.links.transpose(1, 2), self.which[::-1].copy(), dropped)
 
     def each_link(self, values: Tensor) -> Sequence[Tensor]:
-        """Values [V - 1, ...] or [1, ...], link by link. Indexing each would make the backward pass quadratic."""
-        return [values[0]] * (len(self.variables) - 1) if len(values) == 1 else values.unbind()
+        """Values [K, ...], link by link. Indexing each would make the backward pass quadratic."""
+        by_table = values.unbind()
+        return [by_table[number] for number in self.which.tolist()]
+
+    def by_link(self, values: Tensor) -> Tensor:
+        """Values [K, ...] as [V - 1, ...]."""
+        if len(values) == 1:
+            return values.expand(len(self.which), *values.shape[1:])
+        return values[torch.from_numpy(self.which).to(values.device)]
 
 
 def _sweep_in_logs(chain: _Chain, semiring: Semiring) -> tuple[Tensor, Tensor]:
@@ -74,7 +97,7 @@ class _ScaledSweep:
         # Each column of a link peaks at 1. Its scale goes to the next variable, so a rare state costs no range.
         column_peaks = chain.links.detach().amax(1, keepdim=True)
         self._links = (chain.links - column_peaks).where(column_peaks.isfinite(), 0).exp()
-        offsets = column_peaks[:, 0].expand(len(chain.variables) - 1, -1, -1)
+        offsets = chain.by_link(column_peaks[:, 0])
         if chain.dropped is not None:
             offsets = torch.where(chain.dropped[:, None], 0, offsets)
         self._offsets = torch.cat([torch.zeros_like(offsets[:1]), offsets])
@@ -160,89 +183,49 @@ def _best_path(chain: _Chain, forward: Tensor) -> Tensor:
     return torch.stack(path[::-1])
 
 
-class ChainSolver:
-    def __init__(self, model: Model, semiring: Semiring, max_memory: int, tables: list[TableFactors]) -> None:
-        self._model = model
-        self._semiring = semiring
-        self._tables = tables
-        states, length, _ = model.evidence.shape
-        pairs = [group for group in tables if group.scopes.shape[1] == 2]
-        has_one_table = len(pairs) == 1 and pairs[0].log_tables.shape[-2] == 1
-        distinct_links = 1 if has_one_table else length
-        row_bytes = (
-            torch.float64.itemsize * states * (_COPIES_OF_WEIGHTS * length + _COPIES_OF_LINKS * distinct_links * states)
-        )
-        self.rows_per_chunk = max_memory // row_bytes
-
-    def _chain(self, rows: slice) -> _Chain:
-        present = None if self._model.present is None else self._model.present[:, rows]
-        variables = self._model.evidence[..., rows].transpose(0, 1)
-        variables = variables.to(torch.float64, memory_format=torch.contiguous_format)
-        starts, links = [], []
-        for group in self._tables:
-            tables = group.log_tables if group.log_tables.shape[-1] == 1 else group.log_tables[..., rows]
-            tables = tables.movedim(-2, 0).to(torch.float64, memory_format=torch.contiguous_format)
-            if group.scopes.shape[1] == 2:
-                starts.append(group.scopes[:, 0])
-                links.append(tables)
-                continue
-            tables = tables.expand(len(group.scopes), -1, variables.shape[2])
-            if present is not None:
-                tables = tables.masked_fill(group.dropped(present)[:, None], 0)
-            variables = add_rows_at(variables.clone(), group.scopes_on(tables.device)[0], tables)
-        dropped = None if present is None else ~(present[:-1] & present[1:])
-        return _Chain(variables, _in_order(links, starts), dropped)
-
-    def answer(self, rows: slice, into: Answer) -> None:
-        chain = self._chain(rows)
-        if sweep := _scaled_sweep(chain, self._semiring):
-            marginals = sweep.marginals()
-            into.log_z[rows] = sweep.log_z
-            into.marginals[..., rows] = marginals.transpose(0, 1)
-            into.assignment[:, rows] = marginals.detach().max(1).indices
-            return
-        from_before, log_z = _sweep_in_logs(chain, self._semiring)
-        from_after, _ = _sweep_in_logs(chain.reversed(), self._semiring)
-        forward = from_before + chain.variables
-        log_beliefs = forward + from_after.flip(0)
-        into.log_z[rows] = self._semiring.cool(log_z)
-        into.marginals[..., rows] = self._semiring.probabilities(log_beliefs.transpose(0, 1), 0)
-        if self._semiring == MAX_PRODUCT and _has_ties(log_beliefs.detach()):
-            into.assignment[:, rows] = _best_path(chain, forward)
-        else:
-            into.assignment[:, rows] = log_beliefs.detach().max(1).indices
-
-    def log_marginals(self, rows: slice, into: Tensor) -> None:
-        chain = self._chain(rows)
-        from_before = _log_messages(chain, self._semiring)
-        from_after = _log_messages(chain.reversed(), self._semiring).flip(0)
-        log_beliefs = from_before + chain.variables + from_after
-        into[..., rows] = self._semiring.log_probabilities(log_beliefs.transpose(0, 1), 0)
-
-
-def _in_order(links: list[Tensor], starts: list[np.ndarray]) -> Tensor:
-    """The tables [F, S, S, B] of several groups as one tensor, in the order of the variables that they start from."""
-    order = np.concatenate(starts).argsort()
-    if len(links) == 1 and (len(links[0]) == 1 or (np.diff(order) == 1).all()):
-        return links[0]
-    rows = max(tables.shape[-1] for tables in links)
-    joined = torch.cat([tables.expand(len(own), -1, -1, rows) for tables, own in zip(links, starts)])
-    return joined[torch.from_numpy(order).to(joined.device)]
-
-
-def chain_solver(model: Model, semiring: Semiring, max_memory: int) -> ChainSolver | None:
-    """None unless one table leads from each variable to the next, all are of one size, and a sweep is quicker."""
-    states, length, rows = model.evidence.shape
-    small = [group for group in model.groups if isinstance(group, PairwiseFactors | TableFactors)]
-    small = [group for group in small if group.scopes.shape[1] <= 2]
-    pairs = [group.scopes for group in small if group.scopes.shape[1] == 2]
-    if len(small) < len(model.groups) or not pairs or (model.cardinalities != states).any():
+def _tree_if_quicker(chain: _Chain, semiring: Semiring, limits: Limits | None) -> TreeSolver | None:
+    length, states, rows = chain.variables.shape
+    if limits is None or length <= _LONGEST_ALWAYS_SWEPT or rows * states**3 >= _FEWEST_TERMS_TO_SWEEP:
         return None
-    first, second = np.concatenate(pairs).T
-    if not np.array_equal(np.sort(first), np.arange(length - 1)) or (second != first + 1).any():
-        return None
-    if length > _LONGEST_ALWAYS_SWEPT and rows * states**3 < _FEWEST_TERMS_TO_SWEEP:
-        return None
-    tables = [group.as_tables() if isinstance(group, PairwiseFactors) else group for group in small]
-    solver = ChainSolver(model, semiring, max_memory, tables)
-    return solver if solver.rows_per_chunk else None
+    links = chain.links if len(chain.links) == 1 else chain.by_link(chain.links)
+    if chain.dropped is not None:
+        links = torch.where(chain.dropped[:, None, None], 0, links)
+    pairs = TableFactors(np.arange(length - 1)[:, None] + [0, 1], states, links.movedim(0, 2).contiguous())
+    evidence = chain.variables.transpose(0, 1).contiguous()
+    return TreeSolver(
+        Model([pairs], evidence, None, (rows,), np.full(length, states), Names(), True), semiring, limits, True
+    )
+
+
+def _answer(chain: _Chain, semiring: Semiring, limits: Limits | None) -> tuple[Tensor, Tensor, Tensor]:
+    if tree := _tree_if_quicker(chain, semiring, limits):
+        blank = torch.zeros_like(chain.variables.transpose(0, 1))
+        found = Answer(blank, torch.zeros_like(blank[0], dtype=torch.long), torch.zeros_like(blank[0, 0]))
+        tree.answer(slice(0, blank.shape[2]), found)
+        return found.marginals.transpose(0, 1), found.assignment, found.log_z
+    if sweep := _scaled_sweep(chain, semiring):
+        marginals = sweep.marginals()
+        return marginals, marginals.detach().max(1).indices, sweep.log_z
+    from_before, log_z = _sweep_in_logs(chain, semiring)
+    from_after, _ = _sweep_in_logs(chain.reversed(), semiring)
+    forward = from_before + chain.variables
+    log_beliefs = forward + from_after.flip(0)
+    has_ties = semiring == MAX_PRODUCT and _has_ties(log_beliefs.detach())
+    states = _best_path(chain, forward) if has_ties else log_beliefs.detach().max(1).indices
+    return semiring.probabilities(log_beliefs, 1), states, semiring.cool(log_z)
+
+
+def answer(chain: Chain, semiring: Semiring, limits: Limits | None = None) -> tuple[Tensor, ...]:
+    """The marginals [B, V, S], the states [B, V] and log Z [B]. Within `limits`, a junction tree may do the work."""
+    return tuple(each.movedim(-1, 0) for each in _answer(_Chain.of(chain), semiring, limits))
+
+
+def log_marginals(given: Chain, semiring: Semiring, limits: Limits) -> Tensor:
+    """[B, V, S]."""
+    chain = _Chain.of(given)
+    if tree := _tree_if_quicker(chain, semiring, limits):
+        logs = torch.full_like(chain.variables.transpose(0, 1), -inf)
+        tree.log_marginals(slice(0, logs.shape[2]), logs)
+        return logs.permute(2, 1, 0)
+    from_after = _log_messages(chain.reversed(), semiring).flip(0)
+    return semiring.log_probabilities(_log_messages(chain, semiring) + chain.variables + from_after, 1).movedim(-1, 0)

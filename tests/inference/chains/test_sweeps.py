@@ -7,17 +7,13 @@ import pytest
 import torch
 
 from pgm_torch import FactorGraph, belief_propagation, exact_inference
-from pgm_torch.inference.exact import chain, run, tree
+from pgm_torch.inference.chains import sweeps
+from pgm_torch.inference.exact import run, tree
 from tests.oracles import joint, marginal
 
 LENGTH, STATES, BATCH = 6, 3, 4
 PAIRS = [[v, v + 1] for v in range(LENGTH - 1)]
 LINK_SHAPES = [(), (LENGTH - 1,), (BATCH, 1), (BATCH, LENGTH - 1)]
-
-
-@pytest.fixture(autouse=True)
-def no_junction_tree(monkeypatch):
-    monkeypatch.setattr(run, "TreeSolver", None)
 
 
 def random(rng, *shape, scale=1, zeros=0):
@@ -90,7 +86,7 @@ def test_forbidden_transitions_and_a_start_tag_keep_the_quick_sweep(forbidden, m
     rng = np.random.default_rng(0)
     matrix, evidence = random(rng, 4, 4), random(rng, 2, LENGTH, 4, scale=10)
     matrix[:, 0], matrix[1, 2], matrix[3] = forbidden, forbidden, forbidden
-    monkeypatch.setattr(chain, "_sweep_in_logs", None)
+    monkeypatch.setattr(sweeps, "_sweep_in_logs", None)
     beliefs = exact_inference(FactorGraph([4] * LENGTH).add_pairwise(PAIRS, matrix).add_evidence(evidence))
     weights = joint(
         [4] * LENGTH, [*((pair, matrix) for pair in PAIRS), *(([v], evidence[1, v]) for v in range(LENGTH))]
