@@ -1,5 +1,6 @@
 """Training: chains beside pytorch-crf, torch-struct and hmmlearn, and EM beside pyAgrum, each if it is installed."""
 
+import logging
 import tempfile
 import time
 import warnings
@@ -159,6 +160,8 @@ def _hmm_runs(start: Tensor, moves: Tensor, emissions: Tensor, symbols: Tensor) 
 
 def _hmmlearn_runs(tables: list[Tensor], symbols: Tensor, implementation: str) -> list[Callable[[], object]]:
     from hmmlearn.hmm import CategoricalHMM
+
+    logging.getLogger("hmmlearn").setLevel(logging.ERROR)  # It would say that the data are few.
 
     def run(method: str) -> object:
         model = CategoricalHMM(len(tables[0]), n_iter=1, init_params="", implementation=implementation)

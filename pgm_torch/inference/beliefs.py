@@ -177,7 +177,7 @@ def to_beliefs(
         log_score=later(_log_score, assignment),
         log_z=log_z.reshape(batch),
         rounds=rounds.reshape(batch),
-        converged=(converged & ~contradiction).reshape(batch),
+        converged=(converged > contradiction).reshape(batch),
         contradiction=contradiction.reshape(batch).clone(),
         cardinalities=partial(_as_tuple, model.cardinalities),  # type: ignore[arg-type]
         exact=exact,

@@ -108,7 +108,7 @@ def _counts_by_link(links: Links, swept: Swept, upstream: Tensor, which: np.ndar
     after = after + links.evidence[:, 1:, None] if is_in_logs else after
     weights = (links.which < tables.shape[1]) * upstream[:, None].to(before.dtype)
     numbers = torch.from_numpy(which).to(before.device, torch.long) if tables.shape[1] > 1 else None
-    counts, start = torch.zeros_like(tables, dtype=before.dtype), 0
+    counts, start = None if numbers is None else torch.zeros_like(tables, dtype=before.dtype), 0
     for own in split_columns(weights, len(before) * tables[0, 0].numel()):
         part = slice(start, start := start + own.shape[1])
         own_tables = tables if numbers is None else tables[:, numbers[part]]
@@ -118,10 +118,13 @@ def _counts_by_link(links: Links, swept: Swept, upstream: Tensor, which: np.ndar
         else:
             marginals = before[:, part] * own_tables * after[:, part]
         found = marginals.mul_(own[..., None, None]).sum_to_size(own_tables.shape)
-        if numbers is None:
+        if counts is None:
+            counts = found
+        elif numbers is None:
             counts += found
         else:
             add_rows_at(counts.transpose(0, 1), numbers[part], found.transpose(0, 1))
+    assert counts is not None
     return counts
 
 

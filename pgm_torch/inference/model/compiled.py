@@ -83,7 +83,7 @@ def score_assignment(model: Model, assignment: Tensor) -> Tensor:
 
 def _checked_score(model: Model, states: Tensor) -> Tensor:
     states = states if model.present is None else states * model.present
-    on_host = to_numpy(states)
+    on_host = to_numpy(states.T).T
     is_wrong = (on_host < 0) | (on_host >= model.cardinalities[:, None])
     if is_wrong.any():
         variable, example = np.argwhere(is_wrong)[0]

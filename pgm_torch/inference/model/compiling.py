@@ -64,9 +64,22 @@ def _read_masks(parts: Parts, device: torch.device) -> Tensor | None:
     return present
 
 
+def _is_one_whole_addition(parts: Parts, states: int) -> bool:
+    """As are a tagger's scores, which then need only a copy."""
+    if len(parts.evidence) != 1 or len(parts.evidence[0].states) != states or parts.counts.min() != states:
+        return False
+    return np.array_equal(parts.evidence[0].variables, np.arange(len(parts.counts)))
+
+
 def _read_evidence(parts: Parts, values: Values, like: Tensor, states: int, batch_first: bool) -> Tensor:
     """[S, V, B], in the type and on the device of `like`."""
     counts, batch = parts.counts, prod(parts.batch_shape)
+    if batch_first and _is_one_whole_addition(parts, states):
+        added = parts.evidence[0]
+        weights = flat_batch(
+            values[added.weights].reshape(*added.batch_shape, len(counts), states), 2, parts.batch_shape
+        )
+        return weights.clone(memory_format=torch.contiguous_format).permute(2, 1, 0)
     if batch_first:
         evidence = like.new_zeros(batch, len(counts), states).permute(2, 1, 0)
     else:

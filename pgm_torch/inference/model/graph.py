@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from copy import copy
-from math import inf, nan, prod
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -29,9 +29,8 @@ from pgm_torch.inference.model.compiled import Model, score_assignment
 from pgm_torch.inference.model.compiling import OBSERVED, Parts, compile_parts
 from pgm_torch.inference.model.names import Names
 from pgm_torch.inference.model.observations import (
-    IGNORED,
-    NOT_OBSERVED,
     Observations,
+    indicator_logs,
     read_observations,
     variable_numbers,
 )
@@ -290,10 +289,7 @@ class FactorGraph:
         """
         chosen, seen = read_observations(variables, states, self._names, self._counts, may_ignore=True)
         most_states = range(self._counts[chosen].max(initial=1))
-        logs = np.full((*seen.shape, len(most_states)), -inf, np.float32)
-        logs.ravel()[seen.ravel().clip(0) + np.arange(0, logs.size, len(most_states))] = 0
-        logs[seen == NOT_OBSERVED] = 0
-        logs[seen == IGNORED] = nan
+        logs = indicator_logs(seen, len(most_states))
         weights = Weights(torch.from_numpy(logs), OBSERVED, check_unless_masked)
         return self._add_evidence([AddedEvidence(chosen, weights, seen.shape[:-1], most_states)])
 

@@ -160,3 +160,13 @@ def read_observations(
         state = found.states[tuple(wrong[0])]
         raise InputError(f"variable {names.label(variable)} has states 0 to {counts[variable] - 1}; got {state}")
     return found
+
+
+def indicator_logs(seen: np.ndarray, states: int) -> np.ndarray:
+    """Log weights [..., K, states] that allow only what was `seen` [..., K]. An ignored state has NaN."""
+    distinct = np.flatnonzero(np.bincount(seen.ravel() - IGNORED)) + IGNORED
+    rows = np.where((distinct[:, None] == np.arange(states)) | (distinct[:, None] == NOT_OBSERVED), 0, -np.inf)
+    rows[distinct == IGNORED] = np.nan
+    row_of = np.zeros(states - IGNORED, np.int32)
+    row_of[distinct - IGNORED] = np.arange(len(distinct))
+    return rows.astype(np.float32).take(row_of.take(seen - IGNORED), 0)
