@@ -175,6 +175,8 @@ def _shared_labels(graph: FactorGraph, tied: bool) -> np.ndarray:
     """[V], with -1 for a variable that is to have a table of its own."""
     labels = sharing_labels(graph)
     is_shared = (labels >= 0) & (np.bincount(labels + 1)[labels + 1] > 1)
+    if tied and not is_shared.any():
+        warnings.warn("tied=True, but no variables share a table; add it in one call, or as one tensor", stacklevel=6)
     if is_shared.any() and not tied:
         warnings.warn(
             f"{is_shared.sum():,} variables share their tables, but each is fitted by itself; "

@@ -271,3 +271,29 @@ def test_one_pass_over_a_large_matrix_equals_two(options, monkeypatch):
     monkeypatch.setattr("pgm_torch.inference.scaling.rounds._BEYOND_CACHE", 1)
     fused = ours(*leaves, **options)
     torch.testing.assert_close((fused, torch.autograd.grad(loss_of(fused), leaves)), (plain, gradients))
+
+
+def test_a_plan_that_is_far_from_convergence_is_the_same_under_a_gradient():
+    bins = torch.linspace(0, 1, 32)
+    costs, rows, columns = (bins[:, None] - bins).square(), (bins < 0.3) / 10, torch.full((32,), 1 / 32)
+    options = {"temperature": 0.002, "tolerance": 0, "max_rounds": 5}
+    plain = sinkhorn(-costs, rows, columns, **options).log_plan.exp()
+    with pytest.warns(UserWarning, match="far from convergence"):
+        plan = sinkhorn(-costs, rows.requires_grad_(), columns, **options).log_plan.exp()
+    assert torch.allclose(plan, plain, atol=1e-6)
+    assert torch.autograd.grad((plan * costs).sum(), rows)[0].abs().max() < 10
+
+
+def test_temperatures_may_be_shaped_to_divide_the_weights_and_marginals_may_be_bfloat16():
+    torch.manual_seed(0)
+    weights, heat, sums = torch.randn(4, 6, 6), torch.rand(4, 1, 1) + 1, torch.randn(2, 6).bfloat16().softmax(1)
+    plan = sinkhorn(weights, *sums, temperature=heat)
+    assert plan.converged.all() and torch.allclose(plan.log_plan, sinkhorn(weights / heat, *sums).log_plan, atol=1e-3)
+
+
+def test_a_large_near_permutation_has_the_gradient_of_its_fixed_point():
+    gradients = []
+    for diagonal in (20, 45):
+        weights = (diagonal * torch.eye(40, dtype=torch.float64)).requires_grad_()
+        gradients += torch.autograd.grad(sinkhorn(weights).log_plan[0, 1], weights)
+    assert torch.allclose(*gradients, atol=1e-5)

@@ -25,7 +25,7 @@ from pgm_torch.inference.model.additions import (
 from pgm_torch.inference.model.compiled import Model
 from pgm_torch.inference.model.names import Names
 from pgm_torch.inference.model.observations import IGNORED
-from pgm_torch.inference.model.weights import Held, Mask
+from pgm_torch.inference.model.weights import Held, Mask, Weights
 
 OBSERVED = "states"
 """The name of the weights that an observation leaves."""
@@ -39,6 +39,8 @@ class Parts(NamedTuple):
     factors: list[AddedFactors]
     evidence: list[AddedEvidence]
     masks: list[Mask]
+    idle: tuple[Weights, ...]
+    """Weights of no factor, such as the transitions of a chain of length 1. Their gradient is 0."""
     batch_shape: Shape
 
 
@@ -119,5 +121,7 @@ def compile_parts(parts: Parts, device: Device, for_chains: bool) -> Model:
             present.T.contiguous().T if batch_first else present, evidence, first_state_only[:, None, None]
         )
     _check_evidence(parts, values, evidence)
-    needs_gradient = any(map(is_differentiated, values.values()))
+    for idle in filter(is_differentiated, (weights.read() for weights in parts.idle)):
+        evidence = evidence + idle.flatten()[:0].sum().to(evidence)
+    needs_gradient = any(map(is_differentiated, [evidence, *values.values()]))
     return Model(groups, evidence, present, batch_shape, counts, parts.names, needs_gradient)

@@ -105,6 +105,7 @@ class FactorGraph:
         self._factors: list[AddedFactors] = []
         self._evidence: list[AddedEvidence] = []
         self._masks: list[Mask] = []
+        self._idle: tuple[Weights, ...] = ()
         self._batch_shape: Shape = ()
 
     @property
@@ -138,6 +139,7 @@ class FactorGraph:
         scopes = read_scopes(scopes, self._names, self._counts)
         tables = Weights(log_tables, "log_tables", check_unless_masked)
         if not len(scopes):
+            self._idle += (tables,)
             return self
         shape = table_shape(scopes, self._counts)
         if prod(shape) > MAX_TABLE_ENTRIES:
@@ -171,6 +173,7 @@ class FactorGraph:
         pairs = read_scopes(pairs, self._names, self._counts)
         matrix = Weights(log_matrix, "log_matrix")
         if not len(pairs):
+            self._idle += (matrix,)
             return self
         if pairs.shape[1] != 2:
             raise InputError(f"pairs must have shape [F, 2]; got {list(pairs.shape)}")
@@ -374,5 +377,7 @@ def compile_graph(graph: FactorGraph, device: Device = None, for_chains: bool = 
     """The graph as its weights now stand. `for_chains` puts each example's evidence together, if it may be a chain."""
     if not isinstance(graph, FactorGraph):
         raise InputError(f"graph must be a FactorGraph; got {type(graph).__name__}")
-    parts = Parts(graph._counts, graph._names, graph._factors, graph._evidence, graph._masks, graph._batch_shape)
+    parts = Parts(
+        graph._counts, graph._names, graph._factors, graph._evidence, graph._masks, graph._idle, graph._batch_shape
+    )
     return compile_parts(parts, device, for_chains)

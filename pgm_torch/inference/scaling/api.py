@@ -1,6 +1,7 @@
 """The entry point of Sinkhorn scaling, and its arguments."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -20,6 +21,7 @@ from pgm_torch.kernels.scaling import Problem
 
 # Totals that differ by less than this share were meant to be equal, and were rounded in float32.
 _ROUNDING = 1e-5
+_ROUNDINGS_IN_A_PLAN = 256
 _TOLERANCE_IN_FLOAT32 = 1e-5
 _TOLERANCE_IN_FLOAT64 = 1e-9
 # Marginals whose largest entry lies outside this range are solved for in other units.
@@ -65,6 +67,8 @@ def _temperature(given: Any, weights: Tensor) -> Tensor:
     temperature = as_float(given, "temperature", like=weights)
     for extreme in temperature.detach().aminmax() if temperature.numel() else ():
         check_number("temperature", extreme.item(), *_TEMPERATURES)
+    if temperature.ndim >= weights.ndim and temperature.shape[-2:] == (1, 1):  # As it would divide the weights.
+        temperature = temperature[..., 0, 0]
     return temperature.reshape(()) if temperature.numel() == 1 else temperature
 
 
@@ -76,11 +80,11 @@ def _batch_of(*shapes: tuple[int, ...]) -> tuple[int, ...]:
         raise InputError(f"log_weights, the marginals and the temperature must fit one batch; got {got}") from None
 
 
-def _targets(weights: Tensor, rows: Tensor | None, columns: Tensor | None) -> tuple[Tensor, Tensor]:
+def _targets(weights: Tensor, rows: Tensor | None, columns: Tensor | None, rounding: float) -> tuple[Tensor, Tensor]:
     """The sums that rows [..., n] and columns [..., m] should have."""
     n, m = weights.shape[-2:]
     if rows is not None and columns is not None:
-        return rows, _with_total_of(rows, columns)
+        return rows, _with_total_of(rows, columns, rounding)
     if rows is None:
         rows = weights.new_ones(n) if columns is None else _shared_evenly(columns, n)
     return rows, _shared_evenly(rows, m) if columns is None else columns
@@ -90,12 +94,12 @@ def _shared_evenly(sums: Tensor, count: int) -> Tensor:
     return (sums.sum(-1, keepdim=True) / count).expand(*sums.shape[:-1], count)
 
 
-def _with_total_of(rows: Tensor, columns: Tensor) -> Tensor:
+def _with_total_of(rows: Tensor, columns: Tensor, rounding: float) -> Tensor:
     """`columns`, rescaled where their total differs from that of `rows` only by rounding."""
     wanted, given = torch.broadcast_tensors(
         rows.sum(-1, keepdim=True, dtype=torch.float64), columns.sum(-1, keepdim=True, dtype=torch.float64)
     )
-    differs = (wanted - given).abs() > _ROUNDING * wanted
+    differs = (wanted - given).abs() > rounding * wanted
     if differs.any():
         totals = f"{wanted[differs][0].item():.7g} and {given[differs][0].item():.7g}"
         warnings.warn(
@@ -107,12 +111,38 @@ def _with_total_of(rows: Tensor, columns: Tensor) -> Tensor:
     return columns * ratio.to(columns.dtype)
 
 
-def _off_zero(sums: Tensor) -> Tensor:
+def _off_zero(sums: Tensor, is_moved: Tensor | bool = True) -> Tensor:
     """No gradient can pass through minus infinity, so a 0 that needs one becomes a number far below any rounding."""
     if not is_differentiated(sums):
         return sums
     least = sums.detach().amax(-1, keepdim=True) * torch.finfo(sums.dtype).eps ** 3
-    return sums + least * (sums == 0)
+    return sums + least * (sums == 0) * is_moved
+
+
+def _around_zeros(
+    solve_for: Callable[[Tensor, Tensor], tuple[Tensor, ...]],
+    rows: Tensor,
+    columns: Tensor,
+    batch: tuple[int, ...],
+    tolerance: float,
+) -> tuple[Tensor, ...]:
+    """Far from convergence, even that number can change a plan. Such a plan keeps its zeros, with no gradient."""
+    solved = log_plan, error, _ = solve_for(_off_zero(rows), _off_zero(columns))
+    has_moved = any(is_differentiated(sums) and (sums == 0).any() for sums in (rows, columns))
+    if not has_moved or (error <= tolerance).all():
+        return solved
+    with torch.no_grad():
+        exact = solve_for(rows.detach(), columns.detach())[0].exp()
+        rounding = _ROUNDINGS_IN_A_PLAN * torch.finfo(exact.dtype).eps * exact.amax((1, 2))
+        is_alike = ((log_plan.exp() - exact).abs().amax((1, 2)) <= rounding) | (error <= tolerance)
+    if is_alike.all():
+        return solved
+    warnings.warn(
+        "a plan is so far from convergence that its gradient by a marginal of 0 has no useful bound, "
+        "and is given as 0; raise max_rounds or the temperature",
+        stacklevel=4,
+    )
+    return solve_for(*(_off_zero(sums, is_alike.view(*batch, 1)) for sums in (rows, columns)))
 
 
 def _batch_last(values: Tensor, batch: tuple[int, ...]) -> Tensor:
@@ -145,7 +175,8 @@ def sinkhorn(
         log_weights: `[..., n, m]`. The matrix that is scaled is `exp(log_weights / temperature)`.
         row_marginals: `[..., n]`. The sum that each row should have. These are not logs.
         column_marginals: `[..., m]`. The same for the columns.
-        temperature: A lower one brings the result closer to the best assignment. It may be a tensor `[...]`.
+        temperature: A lower one brings the result closer to the best assignment. It may be a tensor `[...]` or
+            `[..., 1, 1]`.
         tolerance: Stop when every sum is this close to its target. The default is 1e-5, or 1e-9 in float64, and 0 runs
             all the rounds.
         max_rounds: The most rounds to run.
@@ -174,7 +205,8 @@ def sinkhorn(
     )
     heat = _temperature(temperature, weights)
     batch = _batch_of(weights.shape[:-2], heat.shape, *(sums.shape[:-1] for sums in given if sums is not None))
-    rows, columns = _targets(weights, *given)
+    floats = [each for each in (row_marginals, column_marginals) if torch.is_tensor(each) and each.is_floating_point()]
+    rows, columns = _targets(weights, *given, max([_ROUNDING, *(torch.finfo(each.dtype).eps for each in floats)]))
     if (heat < torch.finfo(heat.dtype).tiny ** 0.5).any():  # A whole column might overflow.
         weights = shift_to_peak(shift_to_peak(weights, -1), -2)
     unit = None
@@ -182,9 +214,13 @@ def sinkhorn(
     if (largest.clamp(*_USUAL_SUMS) != largest).any():
         unit = largest.where(largest > 0, 1)
         rows, columns = rows / unit, columns / unit
-    lines = _off_zero(rows)[..., None], _off_zero(columns)[..., None, :], (columns > 0).to(heat.dtype)[..., None, :]
-    problem = Problem(*(_batch_last(each, batch) for each in (weights, *lines, heat[..., None, None])))
-    log_plan, error, spent = solve(problem, tolerance, max_rounds)
+
+    def solve_for(row_sums: Tensor, column_sums: Tensor) -> tuple[Tensor, ...]:
+        lines = row_sums[..., None], column_sums[..., None, :], (columns > 0).to(heat.dtype)[..., None, :]
+        problem = Problem(*(_batch_last(each, batch) for each in (weights, *lines, heat[..., None, None])))
+        return solve(problem, tolerance, max_rounds)
+
+    log_plan, error, spent = _around_zeros(solve_for, rows, columns, batch, tolerance)
     log_plan = log_plan.reshape(*batch, n, m).contiguous()
     if unit is not None:
         log_plan = log_plan + unit.log()[..., None]

@@ -5,6 +5,7 @@ by the log plan, G less that product is the gradient by the log weights, and u a
 Eliminating u leaves the Laplacian of a graph on the columns. All is in float64, and the batch is the last axis.
 """
 
+from math import log
 from typing import NamedTuple
 
 import torch
@@ -14,11 +15,13 @@ from pgm_torch.inference.scaling.rounds import ROWS_AT_ONCE, Scaling, multiply_b
 
 # Up to so many columns, elimination is as quick as conjugate gradients.
 _MOST_COLUMNS_TO_ELIMINATE = 32
+_MOST_COLUMNS_WHERE_NEEDED = 256
 _TINY = torch.finfo(torch.float64).tiny
 # All columns are linked by so much, so that a plan which falls into blocks is no special case.
 _LEAST_LINK = _TINY**0.5
 # The same for the solvers that subtract, as a share of each column's sum.
 _RIDGE = 1e-13
+_WEAKEST_LINK = 1e4 * _RIDGE
 _STEPS_PER_POLL = 5
 _MOST_STEPS_PER_COLUMN = 10
 
@@ -142,6 +145,14 @@ def _is_small(plan: Tensor) -> bool:
     return min(plan.shape[:2]) <= _MOST_COLUMNS_TO_ELIMINATE
 
 
+def _falls_apart(log_plan: Tensor) -> bool:
+    """Whether some plan is so nearly a permutation that the ridge would outweigh its links."""
+    if min(log_plan.shape[:2]) > _MOST_COLUMNS_WHERE_NEEDED:
+        return False
+    is_near_peak = log_plan > log_plan.amax(1, keepdim=True) + log(_WEAKEST_LINK)
+    return bool((is_near_peak.sum(1) == 1).all(0).any())
+
+
 def _as_scaling(plan: Tensor) -> Scaling:
     return Scaling(plan, torch.ones_like(plan[:, :1]), torch.ones_like(plan[:1]))
 
@@ -170,7 +181,7 @@ def _plan_of(log_plan: Tensor) -> Tensor:
 
 def gradients(log_plan: Tensor, upstream: Tensor) -> tuple[Tensor, ...]:
     """From that by the log plan, those by the cooled weights and by both targets."""
-    if _is_small(log_plan):
+    if _is_small(log_plan) or _falls_apart(log_plan):
         plan = _plan_of(log_plan.contiguous())
         of_rows, of_columns, of_entries = _solve_small(plan, upstream)
         assert of_entries is not None

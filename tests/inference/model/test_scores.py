@@ -58,3 +58,9 @@ def test_under_the_compiler_each_call_is_one_graph_break():
     traced = []
     compiled = torch.compile(loss, backend=lambda graph, _: traced.append(graph) or graph)
     assert compiled(scores) == loss(scores) and 1 <= len(traced) <= 4
+
+
+def test_the_transitions_of_a_chain_of_length_one_have_a_gradient_of_zero():
+    moves = torch.ones(3, 3, requires_grad=True)
+    graph = FactorGraph([3]).add_pairwise([], moves)
+    assert not torch.autograd.grad(exact_inference(graph).log_z - graph.log_score([0]), moves)[0].any()
