@@ -67,6 +67,7 @@ def test_every_library_that_is_imported_is_declared():
         "torchcrf": "pytorch-crf",
         "torch_struct": "torch-struct",
         "gco": "gco-wrapper",
+        "charset_normalizer": "charset-normalizer",
         "skimage": "scikit-image",
     }
     imported = set()

@@ -17,6 +17,9 @@ from pgm_torch.cli.parsing import parse
 from pgm_torch.common.errors import InputError, is_out_of_memory
 from pgm_torch.common.progress import task
 
+# Torch's idle threads otherwise spin for milliseconds, on cores that our kernels and readers need.
+_IDLE_SPINS = "3000"
+
 
 def _load(command: Command) -> ModuleType:
     """Import a driver. Torch brings a million objects that never die; the collector need not visit them."""
@@ -39,6 +42,7 @@ def _keep_freed_memory() -> None:
 
 def _run(options: Namespace) -> int:
     _keep_freed_memory()
+    os.environ.setdefault("GOMP_SPINCOUNT", _IDLE_SPINS)
     with showing_progress():
         with task("starting"):
             driver = _load(options.command)

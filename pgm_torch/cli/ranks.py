@@ -6,15 +6,16 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
+from functools import partial
 from itertools import islice
 from typing import Any, NoReturn, TypeVar
 
+import torch
 import torch.distributed as dist
 
 from pgm_torch.common.errors import InputError
 
 Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
 _SECONDS_FOR_GLOO = 0.25
 
 
@@ -81,25 +82,30 @@ def check_agreement(facts: Mapping[str, object]) -> None:
                 )
 
 
-def shared_map(
-    work: Callable[[Item], Outcome], items: Iterable[Item], fingerprint: Callable[[Item], object]
-) -> Iterator[Outcome]:
-    """`work` of each item, in order, on every rank. All ranks read all items, and take them in turn.
-
-    Before each turn, the ranks compare the `fingerprint` of its items. They compare the empty turn at the end
-    too, so a rank whose input is longer than the others' fails the run.
-    """
-    size = world_size()
-    if size == 1:
-        yield from map(work, items)
-        return
-    rank = dist.get_rank()
+def in_turns(items: Iterable[Item]) -> Iterator[list[Item]]:
+    """The items in turns of one for each rank. The last turn is empty."""
     stream = iter(items)
-    while True:
-        turn = list(islice(stream, size))
-        check_agreement({"the input": [fingerprint(item) for item in turn]})
-        if not turn:
-            return
-        own = work(turn[rank]) if rank < len(turn) else None
-        outcomes: list[Any] = _from_everyone(own)
-        yield from outcomes[: len(turn)]
+    while turn := list(islice(stream, world_size())):
+        yield turn
+    yield []
+
+
+def own_item(turn: list[Item]) -> Item | None:
+    rank = dist.get_rank() if world_size() > 1 else 0
+    return turn[rank] if rank < len(turn) else None
+
+
+def gather(data: bytes, value: Item) -> list[tuple[bytes, Item]]:
+    """Every rank's value. Only the first rank gets their data, which is too large to pickle."""
+    if world_size() == 1:
+        return [(data, value)]
+    sizes, values = zip(*_from_everyone((len(data), value)))
+    found: list[Any] = [data, *[b""] * (world_size() - 1)]
+    if dist.get_rank() and data:
+        _communicate(lambda: dist.send(torch.frombuffer(bytearray(data), dtype=torch.uint8), 0))
+    for rank in range(1, world_size()) if not dist.get_rank() else ():
+        if sizes[rank]:
+            received = torch.empty(sizes[rank], dtype=torch.uint8)
+            _communicate(partial(dist.recv, received, rank))
+            found[rank] = received.numpy().data
+    return list(zip(found, values))

@@ -1,18 +1,22 @@
 """An output that is written in chunks and can be resumed.
 
 Finished chunks gather in `OUTPUT.partial`. `OUTPUT.progress` says how much of that is sound, and is
-replaced after each chunk reaches the disk. Only a complete run is renamed to `OUTPUT`.
+replaced every second, once that much has reached the disk. Only a complete run is renamed to `OUTPUT`.
 """
 
 import json
 import os
 import tempfile
+import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, BinaryIO
+
+from filelock import FileLock, Timeout
 
 from pgm_torch.common.errors import InputError
 from pgm_torch.io.output import is_stream, move_into_place, write_text, write_whole
@@ -20,7 +24,8 @@ from pgm_torch.io.streams import PathLike
 from pgm_torch.io.versions import check_version
 
 FORMAT = "pgm_torch.progress"
-VERSION = 3
+VERSION = 4
+_SECONDS_BETWEEN_SAVES = 1.0
 
 # Reads all that was written in chunks from the first file, and writes the output to the second.
 Finish = Callable[[BinaryIO, BinaryIO], object]
@@ -89,22 +94,68 @@ def first_version(path: PathLike | None) -> int:
         return VERSION
 
 
+@contextmanager
+def claim_output(path: PathLike | None) -> Iterator[None]:
+    """Refuse a second run with the same output. The system lifts the lock if this process dies."""
+    if not companions(path):
+        yield
+        return
+    lock = FileLock(companions(path)[0].with_suffix(".lock"), blocking=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"{path}: another run is writing this output; wait for it, or choose another path") from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # Windows deletes it on release.
+            os.unlink(lock.lock_file)
+        lock.release()
+
+
 class Journal:
-    def __init__(self, file: BinaryIO, progress: Progress, record: Path | None) -> None:
+    """Waiting for the disk is left to a thread of its own."""
+
+    def __init__(self, file: BinaryIO, progress: Progress) -> None:
         self._file = file
         self.progress = progress
-        self._record = record
+        self._written = self._saved = ""
+        self._saver: Future[None] | None = None
 
     def append(self, data: bytes, checksum: int, tally: Counter[str]) -> None:
+        if self._saver and self._saver.done():
+            self._saver.result()
         self._file.write(data)
         self._file.flush()
         self.progress.chunks += 1
         self.progress.size += len(data)
         self.progress.checksum = checksum
         self.progress.tally.update(tally)
-        if self._record:
+        self._written = json.dumps({"format": FORMAT, "version": VERSION, **vars(self.progress)})
+
+    def _save(self, record: Path) -> None:
+        if (written := self._written) != self._saved:
             os.fsync(self._file.fileno())
-            write_text(self._record, json.dumps({"format": FORMAT, "version": VERSION, **vars(self.progress)}))
+            write_text(record, written)
+            self._saved = written
+
+    @contextmanager
+    def saving_to(self, record: Path) -> Iterator[None]:
+        """By the clock, and when the block ends in any way."""
+        has_ended = threading.Event()
+
+        def keep_saving() -> None:
+            while not has_ended.wait(_SECONDS_BETWEEN_SAVES):
+                self._save(record)
+            self._save(record)
+
+        with ThreadPoolExecutor(1) as pool:
+            self._saver = pool.submit(keep_saving)
+            try:
+                yield
+            finally:
+                has_ended.set()
+        self._saver.result()
 
 
 @contextmanager
@@ -112,7 +163,7 @@ def open_journal(path: PathLike | None, progress: Progress, finish: Finish | Non
     """Write on from `progress`, and put the output in place if the block ends well."""
     if path is None or is_stream(path):
         with write_whole(path) as stream, tempfile.TemporaryFile() if finish else nullcontext(stream) as held:
-            yield Journal(held, progress, None)
+            yield Journal(held, progress)
             if finish:
                 held.seek(0)
                 finish(held, stream)
@@ -123,7 +174,9 @@ def open_journal(path: PathLike | None, progress: Progress, finish: Finish | Non
     try:
         with partial.open("ab") as file:
             file.truncate(progress.size)
-            yield Journal(file, progress, record)
+            journal = Journal(file, progress)
+            with journal.saving_to(record):
+                yield journal
     except BaseException:
         if not record.exists():
             partial.unlink(missing_ok=True)

@@ -16,23 +16,16 @@ from pgm_torch.common.limits import MAX_DOCUMENT_BYTES, MAX_LINE_LENGTH
 PathLike = str | os.PathLike[str]
 
 _BLOCK_BYTES = 1 << 20
+# The first block of text is searched for its form. The others are so many times as long, for speed.
+_LATER_BLOCKS = 4
 _HEAD_BYTES = 4096
-# UTF-32 first, since its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
+_WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 # By the module that unpacks them, which is imported on demand since some builds of Python lack it.
 _COMPRESSIONS = {
     "gzip": ("gzip", rb"\x1f\x8b"),
     "lzma": ("xz", rb"\xfd7zXZ\0"),
     "bz2": ("bz2", rb"BZh[1-9](1AY&SY|\x17rE8P)"),
 }
-# UTF-16 with no mark shows itself by zero bytes, which are mostly at even places or mostly at odd ones.
-_SHARE_OF_ZEROS_IN_UTF16 = 1 / 8
 
 
 class Source:
@@ -129,16 +122,11 @@ def open_source(path: PathLike) -> Iterator[Source]:
         raise InputError(f"{name}: cannot be read: {error.strerror or error}") from None
 
 
-def _encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    even = head[::2].count(0)
-    odd = head[1::2].count(0)
-    has_many_zeros = max(even, odd) > _SHARE_OF_ZEROS_IN_UTF16 * len(head)
-    if has_many_zeros and max(even, odd) > 2 * min(even, odd):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8"
+def _wide_encoding(head: bytes) -> str:
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(head, cp_isolation=_WIDE_ENCODINGS, threshold=1).best()
+    return best.encoding if best else "utf-8"
 
 
 def _count_lines(text: str) -> int:
@@ -153,7 +141,7 @@ def text_blocks(source: Source, line_limit: int = MAX_LINE_LENGTH) -> Iterator[s
 
     Bytes of a legacy code page become surrogates, so they can be written back as they were.
     """
-    encoding = _encoding(source.head)
+    encoding = _wide_encoding(source.head) if b"\0" in source.head else "utf-8"
     decoder = codecs.getincrementaldecoder(encoding)("surrogateescape" if encoding == "utf-8" else "replace")
     universal = io.IncrementalNewlineDecoder(decoder, translate=True)
     # The unfinished line is kept in parts: joining them at every block would take quadratic time.
@@ -162,8 +150,9 @@ def text_blocks(source: Source, line_limit: int = MAX_LINE_LENGTH) -> Iterator[s
     lines_before = 0
     more = True
     while more:
-        raw = source.read(_BLOCK_BYTES)
-        more = len(raw) == _BLOCK_BYTES
+        wanted = _BLOCK_BYTES * (_LATER_BLOCKS if lines_before else 1)
+        raw = source.read(wanted)
+        more = len(raw) == wanted
         # Joined files bring marks in mid-stream, and DOS ends a file with Ctrl-Z.
         text = universal.decode(raw, final=not more)
         if "\ufeff" in text or "\x1a" in text:

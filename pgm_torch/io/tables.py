@@ -8,9 +8,11 @@ from pgm_torch.common.limits import MAX_FIELD_LENGTH
 from pgm_torch.io.output import inert
 
 
-def _csv_rows(lines: Iterable[str], delimiter: str, is_strict: bool = False) -> Iterator[list[str]]:
+def _csv_rows(
+    lines: Iterable[str], delimiter: str, is_strict: bool = False, skips_spaces: bool = True
+) -> Iterator[list[str]]:
     """As the csv module reads them, but with our limit on a field. Its own is global, so it is always put back."""
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=is_strict)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=skips_spaces, strict=is_strict)
     while True:
         usual_limit = csv.field_size_limit(MAX_FIELD_LENGTH)
         try:
@@ -31,8 +33,16 @@ def closes_its_quotes(lines: list[str], delimiter: str) -> bool:
     return True
 
 
+def _with_leading_spaces(fields: list[str], lines: list[str], delimiter: str) -> list[str]:
+    """Spaces stay, unless some stand before a quote, which then would not count as one."""
+    if not lines[0].startswith(" ") and not any(f"{delimiter} " in line for line in lines):
+        return fields
+    kept = next(_csv_rows(lines, delimiter, skips_spaces=False))
+    return kept if [field.lstrip(" ") for field in kept] == [field.lstrip(" ") for field in fields] else fields
+
+
 def table_rows(
-    lines: Iterator[str], delimiter: str, is_runaway: Callable[[list[str], list[str]], bool]
+    lines: Iterator[str], delimiter: str, is_runaway: Callable[[list[str], list[str]], bool], keeps_spaces: bool = False
 ) -> Iterator[tuple[list[str], int, bool]]:
     """Each row's fields, its number of lines, and whether it is sound.
 
@@ -52,7 +62,7 @@ def table_rows(
             for fields in _csv_rows(feed(), delimiter):
                 if len(taken) > 1 and is_runaway(fields, taken):
                     break
-                yield fields, len(taken), True
+                yield _with_leading_spaces(fields, taken, delimiter) if keeps_spaces else fields, len(taken), True
                 taken.clear()
             else:
                 return

@@ -1,8 +1,8 @@
 """Sudokus in batches: reading, solving, generating and rating them, judging answers, and a layer for networks."""
 
-from pgm_torch.io.sudoku.reader import read
 from pgm_torch.sudoku.api import count_solutions, solve
 from pgm_torch.sudoku.checking import Verdict, check
+from pgm_torch.sudoku.files import read
 from pgm_torch.sudoku.generator import generate
 from pgm_torch.sudoku.layer import log_marginals
 from pgm_torch.sudoku.rating import Difficulty, Rating, rate

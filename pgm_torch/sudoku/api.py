@@ -103,7 +103,8 @@ def solve(
     Args:
         puzzles: Clues `[B, N, N]`, with 0 for a blank; one puzzle `[N, N]` is a batch of one. Pencilmarks are bool
             `[B, N, N, N]`, and say whether each cell may hold each digit. Soft clues are floats `[B, N, N, N]`, with a
-            probability for each digit in each cell; the exact method then finds the likeliest valid grid.
+            probability for each digit in each cell; the exact method then finds the likeliest valid grid. A string,
+            or a list of strings, is read as the values of a file are.
         method: "exact", or a probabilistic one: "sum-product", "max-product", "sequential", "randomized" or "sinkhorn".
         device: Where to compute. By default, that is where the input is.
         backend: The code that runs the method: "fused" on the CPU, "triton" on CUDA for 9x9, "torch" on any device, or

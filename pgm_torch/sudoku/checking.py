@@ -1,6 +1,7 @@
 """Judging answers by the rules."""
 
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ from torch import Tensor
 from pgm_torch.common.chunks import in_chunks
 from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError
-from pgm_torch.common.tensors import as_tensor
+from pgm_torch.common.tensors import as_tensor, to_numpy
+from pgm_torch.io.sudoku.grids.values import GridReader
+from pgm_torch.io.sudoku.records import Grid, Hints
 from pgm_torch.sudoku.geometry import Shape, broken_units, keeps_clues
-from pgm_torch.sudoku.input import as_puzzles
+from pgm_torch.sudoku.input import as_puzzles, as_strings
 from pgm_torch.sudoku.variants import batch_order, group_by_shape
 
 _CELLS_PER_CHUNK = 1 << 23
@@ -32,6 +35,16 @@ class Verdict:
     valid: Tensor
     kept_clues: Tensor
     broken_units: Tensor
+
+
+def _parse_replies(replies: list[str], clues: Tensor) -> Tensor:
+    """uint8 [B, N, N]. A reply with no grid of the right size is all zeros."""
+    size, reader = clues.shape[1], GridReader(Hints())
+    digits = to_numpy(clues) if clues.ndim == 3 else np.zeros(clues.shape[:3], np.uint8)
+    puzzles = cycle([Grid(each.tobytes()) for each in digits] or [Grid()])
+    found = [reader.answer(reply, puzzle).cells for reply, puzzle in zip(replies, puzzles)]
+    cells = bytearray(b"".join(each if len(each) == size**2 else bytes(size**2) for each in found))
+    return torch.frombuffer(cells, dtype=torch.uint8).view(-1, size, size).to(clues.device)
 
 
 def _as_answers(grids: Any, size: int, device: torch.device) -> Tensor:
@@ -81,9 +94,10 @@ def check(
     The keywords are as for `solve`.
 
     Args:
-        puzzles: Clues `[B, N, N]`, or pencilmarks `[B, N, N, N]`. One puzzle may take a whole batch of answers.
+        puzzles: Clues `[B, N, N]`, or pencilmarks `[B, N, N, N]`; or a string or a list of strings, such as prompts.
+            One puzzle may take a whole batch of answers.
         grids: The answers, `[B, N, N]` or `[B, N * N]`. They may hold any numbers; one that is no digit breaks its
-            units.
+            units. They may also be strings, such as a model's replies, which are read as those in a file are.
 
     Example:
         >>> from pgm_torch import sudoku
@@ -94,7 +108,8 @@ def check(
         [True, False]
     """
     clues = as_puzzles(puzzles, device)
-    answers = _as_answers(grids, clues.shape[1], clues.device)
+    replies = as_strings(grids)
+    answers = _parse_replies(replies, clues) if replies else _as_answers(grids, clues.shape[1], clues.device)
     if len(clues) not in (1, len(answers)):
         raise InputError(f"got {len(clues):,} puzzles and {len(answers):,} grids; give a grid for each puzzle")
     clues = clues.expand(len(answers), *clues.shape[1:])

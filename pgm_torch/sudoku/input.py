@@ -1,13 +1,19 @@
 """Checking the puzzles that callers pass."""
 
+import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pgm_torch.common.devices import Device, resolve_device
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.tensors import as_tensor
+from pgm_torch.io.sudoku.batches import concatenate_puzzles
+from pgm_torch.io.sudoku.fields.rules import rules_in_prompt
+from pgm_torch.io.sudoku.grids.values import GridReader
+from pgm_torch.io.sudoku.records import Grid, Hints
 
 
 def _check_digits(puzzles: Tensor, size: int) -> None:
@@ -36,8 +42,45 @@ def _check_probabilities(clues: Tensor) -> None:
         )
 
 
+def as_strings(data: Any) -> list[str] | None:
+    """If `data` is a string or a list of them. In such a list, None is an empty one."""
+    if isinstance(data, str):
+        return [data]
+    values = data.tolist() if getattr(getattr(data, "dtype", None), "kind", "") in ("U", "O") else data
+    is_text = (
+        isinstance(values, list | tuple) and values and all(each is None or isinstance(each, str) for each in values)
+    )
+    return [each or "" for each in values] if is_text else None
+
+
+def _parse_puzzles(texts: list[str]) -> list[Grid]:
+    """As the values of a file are read. Training asks the same puzzle many times over."""
+    reader = GridReader(Hints())
+    by_text = {text: reader.puzzle(text, "puzzles") for text in dict.fromkeys(texts)}
+    grids = [by_text[text] for text in texts]
+    for index, grid in enumerate(grids):
+        if grid.problem or grid.size != grids[0].size:
+            problem = grid.problem or f"a puzzle of size {grid.size} after ones of size {grids[0].size}"
+            raise InputError(f"puzzles[{index}]: {problem}")
+    if reader.has_chosen:
+        warnings.warn("where a string holds several puzzles, the last is taken", stacklevel=2)
+    for rule in {rule for text in by_text for rule in rules_in_prompt(text)}:
+        warnings.warn(f"the words of a puzzle suggest {rule}, but no rule is read from a string", stacklevel=2)
+    return grids
+
+
+def _from_strings(texts: list[str]) -> np.ndarray:
+    grids = _parse_puzzles(texts)
+    size = grids[0].size
+    if not any(grid.marks for grid in grids):
+        return np.frombuffer(bytearray(b"".join(grid.cells for grid in grids)), np.uint8).reshape(-1, size, size)
+    parts = [np.frombuffer(grid.marks or grid.cells, bool if grid.marks else np.uint8) for grid in grids]
+    return concatenate_puzzles([part.reshape(1, size, size, *[size] * (part.dtype == bool)) for part in parts])
+
+
 def as_puzzles(data: Any, device: Device, soft: bool = False) -> Tensor:
     """uint8 clues [B, N, N], bool pencilmarks [B, N, N, N] or, if `soft` allows them, probabilities of that shape."""
+    data = _from_strings(texts) if (texts := as_strings(data)) else data
     # Checks come before any move to a GPU, which then need not be waited for.
     is_on_gpu = getattr(data, "is_cuda", False)
     puzzles = as_tensor(data, "puzzles", "cpu" if device and not is_on_gpu else None).detach()

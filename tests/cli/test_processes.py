@@ -14,10 +14,21 @@ import pytest
 
 from pgm_torch import sudoku
 from pgm_torch.io.pictures import write_image
-from pgm_torch.io.sudoku.output.texts import grid_lines
+from pgm_torch.io.sudoku.writers.grids import grid_lines
 
 SCRIPT = [sys.executable, str(Path(__file__).parents[2] / "scripts" / "solve_sudoku_batch.py")]
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+
+# A run that takes a tenth of a second for each chunk, so that it can be broken off.
+SLOW_PROGRAM = """
+import time
+from pgm_torch.cli import main
+from pgm_torch.io.journal import Journal
+append = Journal.append
+Journal.append = lambda *arguments: (append(*arguments), time.sleep(0.1))
+raise SystemExit(main(command="sudoku solve"))
+"""
+SLOW = [sys.executable, "-c", SLOW_PROGRAM]
 
 
 @pytest.fixture
@@ -78,7 +89,7 @@ def test_a_dead_rank_fails_the_run_and_resume_finishes_it(answers, run):
     arguments = ["in", "-o", "out", "--chunk-size", "2"]
     world = os.environ | loopback() | {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
     leader, other = (
-        subprocess.Popen([*SCRIPT, *arguments, "--device", "cpu"], env=world | {"RANK": rank}, **PIPES) for rank in "01"
+        subprocess.Popen([*SLOW, *arguments, "--device", "cpu"], env=world | {"RANK": rank}, **PIPES) for rank in "01"
     )
     try:
         wait_for("out.progress", leader)
@@ -131,11 +142,13 @@ def test_ranks_that_disagree_fail_and_leave_no_output(theirs, cause, answers):
     assert statuses == [2, 2] and f"disagree about {cause}" in errors[0] and not Path("out").exists()
 
 
-def test_torchrun_resumes_a_killed_process(answers):
+def test_a_second_run_is_refused_and_torchrun_resumes_a_killed_one(answers, run):
     arguments = ["in", "-o", "out", "--chunk-size", "7"]
-    with subprocess.Popen([*SCRIPT, *arguments, "--device", "cpu"]) as process:
+    with subprocess.Popen([*SLOW, *arguments, "--device", "cpu"]) as process:
         wait_for("out.progress", process)
+        others = [run("sudoku", "solve", *arguments, *flags) for flags in ([], ["--resume"])]
         process.kill()
+    assert all(other.status == 2 and "another run is writing" in other.err for other in others)
     assert not Path("out").exists()
     done = torchrun("sudoku", "solve", *arguments, "--resume")
     assert done.returncode == 0 and done.stderr.count(b"3,000 solved") == 1 and Path("out").read_bytes() == answers

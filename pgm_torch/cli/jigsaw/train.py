@@ -13,6 +13,7 @@ from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.jigsaw.photographs import list_photographs, read_photographs
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import track_progress, work_clock
+from pgm_torch.io.journal import claim_output
 from pgm_torch.io.output import check_outputs, unused_path
 from pgm_torch.io.weights import read_weights, write_weights
 from pgm_torch.jigsaw.training import Training
@@ -27,13 +28,7 @@ def _resume(training: Training, path: Path, run: dict[str, Any]) -> None:
     training.resume(stored["weights"], stored["checkpoint"])
 
 
-def run(options: Namespace) -> int:
-    paths = list_photographs(options.folder)
-    if options.resume and not options.output:
-        raise InputError("--resume needs the -o of the run that was broken off")
-    output = Path(options.output or unused_path("measure", ".pt"))
-    checkpoint = output.with_name(f"{output.name}.checkpoint")
-    check_outputs([output, checkpoint], [*paths, options.config])
+def _train(options: Namespace, paths: list[Path], output: Path, checkpoint: Path) -> int:
     if checkpoint.exists() and not options.resume:
         raise InputError(f"{checkpoint}: a run was broken off; carry on with --resume, or delete this file")
 
@@ -60,3 +55,14 @@ def run(options: Namespace) -> int:
     summary = {"steps": options.steps, "loss": loss, "seconds": seconds, "device": str(device), "files": [str(output)]}
     summarize(options, text, summary)
     return 0
+
+
+def run(options: Namespace) -> int:
+    paths = list_photographs(options.folder)
+    if options.resume and not options.output:
+        raise InputError("--resume needs the -o of the run that was broken off")
+    output = Path(options.output or unused_path("measure", ".pt"))
+    checkpoint = output.with_name(f"{output.name}.checkpoint")
+    check_outputs([output, checkpoint], [*paths, options.config])
+    with claim_output(output):
+        return _train(options, paths, output, checkpoint)

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -14,21 +15,25 @@ from pgm_torch.cli.runs import Outcome
 from pgm_torch.cli.sudoku.checks import Verdicts, check_columns, count_verdicts, judge
 from pgm_torch.cli.sudoku.device import DeviceChoice
 from pgm_torch.cli.sudoku.flags import SOLVER_OPTIONS
-from pgm_torch.cli.sudoku.input import Part
+from pgm_torch.cli.sudoku.input import Part, settle_chunk
 from pgm_torch.cli.sudoku.rules import Rules, rules_of
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import work_clock
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.sudoku.batches import Batch
-from pgm_torch.io.sudoku.output.formats import Format, choose_format
-from pgm_torch.io.sudoku.output.texts import answer_lines, cell_names, grid_lines
-from pgm_torch.io.sudoku.output.writer import array_bytes, csv_rows, json_lines, late_fields
 from pgm_torch.io.sudoku.texts import Texts
+from pgm_torch.io.sudoku.writers.formats import Format, array_bytes, choose_format
+from pgm_torch.io.sudoku.writers.grids import answer_lines, cell_names, puzzle_texts
+from pgm_torch.io.sudoku.writers.tables import csv_rows, json_lines, late_keys, notes_of, parquet_part
 from pgm_torch.sudoku import Status
 from pgm_torch.sudoku.api import backend_in_use
 
 # By status, with one more for records that could not be read.
 WORDS = (*(status.name.lower().replace("_", " ") for status in Status), "malformed")
+_LATE_KEYS = (
+    "some keys first appear after the CSV header was written, and are kept as JSON in one more cell; "
+    ".jsonl output keeps them as they are"
+)
 _CPU_BACKENDS = ("fused", "clauses")
 
 
@@ -54,35 +59,42 @@ class _Answers(NamedTuple):
         )
 
 
+def _remarks_of(batch: Batch, form: Format) -> list[str]:
+    late = [_LATE_KEYS] if form.kind == "csv" and batch.has_objects and late_keys(batch) else []
+    return [*batch.remarks, *late]
+
+
 class ChunkSolver:
     def __init__(self, options: Namespace, rules: Rules, choice: DeviceChoice, form: Format) -> None:
         self._options = options
         self._rules = rules
         self._choice = choice
         self._form = form
-        self._remarks_made: set[str] = set()
+        self._remarks: list[str] = []
+        """Those of the chunk that is being solved."""
         self.first_grid = np.zeros(0)
 
-    def __call__(self, chunk: list[Part]) -> Outcome:
+    def __call__(self, chunk: list[Part]) -> Callable[[], Outcome]:
+        """Solve, and return the function that writes."""
+
         def kind(part: Part) -> tuple[tuple[int, ...], bool]:
             return part.batch.puzzles.shape[1:], part.batch.is_soft
 
-        outcome = Outcome(b"", Counter(), [])
-        texts = {}
+        chunk = settle_chunk(chunk, self._rules)
+        self._remarks = [
+            f"{part.batch.source}: {remark}" for part in chunk for remark in _remarks_of(part.batch, self._form)
+        ]
+        outcome = Outcome(b"", Counter(), [], self._remarks)
+        found = {}
         for _, group in groupby(sorted(chunk, key=kind), kind):
             parts = list(group)
             answers = self._solve(parts, outcome)
             stop = 0
             for part in parts:
-                start = stop
-                stop += len(part.batch)
-                texts[part.first] = self._write(part, answers.part(start, stop), outcome)
-        return outcome._replace(output=b"".join(texts[part.first] for part in chunk))
-
-    def _warn_once(self, remark: str, outcome: Outcome) -> None:
-        if remark not in self._remarks_made:
-            self._remarks_made.add(remark)
-            outcome.warnings.append(remark)
+                found[part.first] = answers.part(stop, stop := stop + len(part.batch))
+        return lambda: outcome._replace(
+            output=b"".join(self._write(part, found[part.first], outcome) for part in chunk)
+        )
 
     def _run_solver(self, puzzles: np.ndarray, rules: dict[str, Any], tally: Counter[str]) -> sudoku.Result:
         """Solve on the device that the job now calls for, and tally the time and the backend."""
@@ -123,7 +135,7 @@ class ChunkSolver:
         numbers = np.concatenate([part.first + np.arange(len(part.batch)) for part in parts])
         rules, remark = self._rules.choose(puzzles, numbers)
         if remark:
-            self._warn_once(remark, outcome)
+            self._remarks.append(remark)
         result = self._run_solver(puzzles, rules, outcome.tally)
         grids, status = to_numpy(result.grids), to_numpy(result.status)
         if not self.first_grid.size:
@@ -153,32 +165,27 @@ class ChunkSolver:
             is_solved = answers.status == Status.SOLVED
             return array_bytes(np.where(is_solved[:, None, None], answers.grids, 0))
         if kind == "csv":
-            return self._as_csv(part, answers, outcome)
+            return self._as_csv(part, answers)
         columns = self._our_columns(batch, answers)
         if batch.has_rows or batch.checked_fields or batch.answers:
             columns |= check_columns(answers.verdicts, batch.checked_fields, len(batch))
         if batch.is_soft:  # A table's columns could not wait for the first soft puzzle.
             columns["overruled"] = cell_names(answers.overruled)
-        return json_lines(batch, columns)
+        return parquet_part(batch, columns) if kind == "parquet" else json_lines(batch, columns)
 
     def _our_columns(self, batch: Batch, answers: _Answers) -> dict[str, Texts]:
-        solutions = Texts.of_lines(grid_lines(answers.grids, batch.alphabet)).only(answers.status == Status.SOLVED)
+        solutions = puzzle_texts(answers.grids, batch.alphabet).only(answers.status == Status.SOLVED)
         columns = {"solution": solutions, "status": Texts.of(WORDS)[answers.status]}
         if self._options.check_unique:
             columns["unique"] = Texts.of(["yes", "no", ""])[np.where(answers.status, 2, answers.multiple)]
         return columns
 
-    def _as_csv(self, part: Part, answers: _Answers, outcome: Outcome) -> bytes:
+    def _as_csv(self, part: Part, answers: _Answers) -> bytes:
         batch = part.batch
         columns = self._our_columns(part.batch, answers)
         checks = {}
         if batch.has_rows or part.checked_fields:
             checks = check_columns(answers.verdicts, part.checked_fields, len(batch))
-        if batch.has_objects and late_fields(batch):
-            remark = "some keys first appear after the CSV header was written, and are kept as JSON in one more cell"
-            self._warn_once(f"{batch.source}: {remark}; .jsonl output keeps them as they are", outcome)
-        if batch.table:
+        if batch.header:
             return csv_rows(batch, columns | checks, {}, part.needs_header)
-        empty = Texts.of([""])[np.zeros(len(batch), int)]
-        notes = {name: batch.notes.get(name, empty) for name in part.notes}
-        return csv_rows(batch, columns, notes | checks, part.needs_header)
+        return csv_rows(batch, columns, notes_of(batch, part.notes) | checks, part.needs_header)

@@ -10,6 +10,7 @@ from pgm_torch import sudoku
 from pgm_torch.cli.sudoku.rules import rules_of
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.sudoku.batches import NOT_GIVEN, Batch
+from pgm_torch.io.sudoku.fields.names import names_replies
 from pgm_torch.io.sudoku.texts import Texts
 
 # From the best to the worst, after the first. "Same" means the same as our solution.
@@ -18,6 +19,7 @@ _UNCHECKED, _SAME, _ALSO_VALID, _WRONG = range(4)
 # In a run's tally, these stand before the name of a field.
 _CHECKED_IN = "checked in "
 _WRONG_IN = "wrong in "
+_EMPTY_IN = "empty in "
 
 Verdicts = Mapping[str, np.ndarray]
 """For each field that holds answers, an index into `_VERDICTS` for each record."""
@@ -61,6 +63,8 @@ def count_verdicts(verdicts: Verdicts, batch: Batch, tally: Counter[str], warnin
     worst = _worst(verdicts, len(batch))
     tally.update(checked=int(np.count_nonzero(worst)), mismatched=int((worst == _WRONG).sum()))
     tally.update(same=int((worst == _SAME).sum()))
+    for name in batch.expected_answers if batch.size else ():
+        tally[_EMPTY_IN + name] += len(batch) - int(np.count_nonzero(verdicts.get(name, 0)))
     for name, found in verdicts.items():
         wrong_lines = batch.lines[found == _WRONG].tolist()
         tally.update({_CHECKED_IN + name: int(np.count_nonzero(found)), _WRONG_IN + name: len(wrong_lines)})
@@ -76,11 +80,16 @@ def check_columns(verdicts: Verdicts, fields: Sequence[str], count: int) -> dict
 
 
 def shares_right(tally: Counter[str]) -> dict[str, dict[str, float]]:
-    """For each field that held answers, how many were checked and how many of those were right."""
+    """For each field of answers, how many there are, and how many of those are right and how many empty.
+
+    A field that is empty throughout counts only if it is named for replies. Otherwise it is a place for our solution.
+    """
     shares = {}
-    for key, checked in tally.items():
-        if key.startswith(_CHECKED_IN) and checked:
-            name = key.removeprefix(_CHECKED_IN)
-            right = checked - tally[_WRONG_IN + name]
-            shares[name] = {"checked": checked, "right": right, "share_right": right / checked}
+    starts = (_CHECKED_IN, _EMPTY_IN)
+    for name in dict.fromkeys(key.removeprefix(start) for key in tally for start in starts if key.startswith(start)):
+        given, empty = tally[_CHECKED_IN + name], tally[_EMPTY_IN + name]
+        if given or (empty and names_replies(name)):
+            right = given - tally[_WRONG_IN + name]
+            shares[name] = {"checked": given + empty, "right": right, "share_right": right / (given + empty)}
+            shares[name] |= {"empty": empty} if empty else {}
     return shares

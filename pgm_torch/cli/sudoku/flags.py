@@ -43,6 +43,12 @@ def _reading(parser: ArgumentParser) -> None:
         help="How digits are numbered: zero-based runs from 0 with -1 for a blank, and plus-one runs from 2 with 1 for "
         "a blank. By default the file decides.",
     )
+    add(
+        "--answers",
+        action="append",
+        metavar="NAME",
+        help="Judge this field as answers, whatever it looks like. The flag may be repeated.",
+    )
     add("--alphabet", help="The symbols of the digits in order, such as 1-9A-G, 0-9A-F or A-P.")
     add("--size", type=whole_number(4), metavar="N", help="The side of the grids that are read or generated.")
     add("--box", type=dimensions, metavar="HxW", help="The height and width of a box, such as 2x3.")
@@ -52,6 +58,12 @@ def _variants(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("variants").add_argument
     add(
         "--diagonals", action=BooleanOptionalAction, default=False, help="Both diagonals must hold each digit once too."
+    )
+    add(
+        "--ignore-rule-words",
+        action=BooleanOptionalAction,
+        default=False,
+        help="Solve a record whose words suggest a variant, even if the ordinary rules give it no solution or several.",
     )
     add(
         "--regions",

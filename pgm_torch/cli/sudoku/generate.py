@@ -8,8 +8,9 @@ from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.sudoku.answers import output_format
 from pgm_torch.cli.sudoku.input import generate_batch
 from pgm_torch.io.output import check_outputs, write_whole
-from pgm_torch.io.sudoku.output.texts import grid_lines
-from pgm_torch.io.sudoku.output.writer import array_bytes, json_lines
+from pgm_torch.io.sudoku.writers.formats import array_bytes
+from pgm_torch.io.sudoku.writers.grids import grid_lines
+from pgm_torch.io.sudoku.writers.tables import json_lines
 
 _SECONDS_EACH = 1e-4
 

@@ -14,13 +14,11 @@ from pgm_torch.cli.runs import Chunk, Plan
 from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.journal import Progress
-from pgm_torch.io.output import encode
 from pgm_torch.io.streams import check_readable
-from pgm_torch.io.sudoku.batches import Batch
-from pgm_torch.io.sudoku.output.texts import object_texts
-from pgm_torch.io.sudoku.reader import read_batches
+from pgm_torch.io.sudoku.batches import Batch, batch_of
+from pgm_torch.io.sudoku.migration import chunk_sizes_of_version_1
+from pgm_torch.io.sudoku.pipeline import read_batches
 from pgm_torch.io.sudoku.records import Hints
-from pgm_torch.io.sudoku.texts import as_lines
 from pgm_torch.sudoku.probabilistic import MOST_TEMPERING_FOR_SUMS, PUZZLES_PER_TRITON_CHUNK
 
 _LARGEST_MIDDLING_GRID = 16
@@ -44,7 +42,7 @@ def generate_batch(options: Namespace, **keywords: Any) -> Batch:
     """`keywords` are for `sudoku.generate`."""
     size = options.size or (options.box[0] * options.box[1] if options.box else 9)
     puzzles = sudoku.generate(options.count, size, options.seed, box=options.box, **keywords)
-    return Batch("generated", np.arange(1, len(puzzles) + 1), to_numpy(puzzles))
+    return batch_of(to_numpy(puzzles), "generated")
 
 
 def _has_kernels(options: Namespace, rules: Rules) -> bool:
@@ -57,19 +55,19 @@ def _has_kernels(options: Namespace, rules: Rules) -> bool:
     return (is_exact_form or options.method == "sinkhorn") and options.backend != "torch" and not options.compare
 
 
-def from_files(options: Namespace, hints: Hints) -> Iterator[Batch]:
+def from_files(options: Namespace, hints: Hints, defers: bool) -> Iterator[Batch]:
     ranks.check_shareable(options.files)
     for path in options.files:
         check_readable(path)
-    return (batch for path in options.files for batch in read_batches(path, hints))
+    return (batch for path in options.files for batch in read_batches(path, hints, defers))
 
 
 def _chunk_sizes(options: Namespace, rules: Rules, on_gpu: bool, progress: Progress) -> list[int]:
     """For grids up to 9x9, up to 16x16 and above: a few seconds' work at worst, which is what a break can lose."""
     if options.chunk_size:
         return [options.chunk_size] * 3
-    if progress.chunks:  # Only version 1 has no plan, and these were its sizes.
-        return [65_536 if options.method == "exact" else 2048, 1024, 16]
+    if progress.chunks:
+        return chunk_sizes_of_version_1(options.method)
     if options.method == "exact" and not rules.are_plain:
         return [512, 32, 4]
     if options.method == "exact":
@@ -87,22 +85,37 @@ def plan_chunks(options: Namespace, rules: Rules, on_gpu: bool, progress: Progre
     return {"chunk_sizes": _chunk_sizes(options, rules, on_gpu, progress)}
 
 
-def _checksum(batch: Batch, checksum: int, as_version_1: bool) -> int:
+def _checksum(batch: Batch, checksum: int, keeps_text: bool) -> int:
     """Carried on over all of a batch that the output depends on."""
-    if batch.has_objects:
-        fields = object_texts(batch.records)
-    else:
-        fields = [field for row in batch.records.rows for field in row or ()]
-    parts = [batch.puzzles, batch.lines, np.frombuffer(encode(batch.alphabet + "".join(fields)), np.uint8)]
-    if batch.rows:
-        parts.append(batch.rows.raw[batch.rows.starts[0] : batch.rows.starts[-1] + batch.rows.lengths[-1]])
-    elif not as_version_1:
-        parts += batch.answers.values()
-    if batch.notes:
-        parts.append(np.frombuffer(as_lines(list(batch.notes.values())), np.uint8))
+    parts: list[Any] = [] if batch.parse else [batch.puzzles, *batch.answers.values()]
+    parts += batch.table.contents() if batch.parse or keeps_text else ()
+    parts += batch.lines[:: max(1, len(batch) - 1)], batch.alphabet.encode()
     for part in parts:
-        checksum = zlib.crc32(part.ravel().data, checksum)
+        checksum = zlib.crc32(part.ravel().data if isinstance(part, np.ndarray) else part, checksum)
     return checksum
+
+
+def _settled(part: Part, rules: Rules) -> Iterator[Part]:
+    """Where words suggest another rule, only a puzzle with one solution is kept. No added rule can change that."""
+    batches: Iterable[Batch] = [part.batch]
+    if part.batch.size and part.batch.problems:
+        keywords, _ = rules.choose(part.batch.puzzles, part.first + np.arange(len(part.batch)))
+        batches = part.batch.settled(to_numpy(sudoku.count_solutions(part.batch.puzzles, **keywords) == 1))
+    return _in_place_of(part, batches)
+
+
+def _in_place_of(part: Part, batches: Iterable[Batch]) -> Iterator[Part]:
+    for batch in batches:
+        yield part._replace(batch=batch)
+        part = part._replace(first=part.first + len(batch), needs_header=False)
+
+
+def parse_chunk(chunk: list[Part]) -> list[Part]:
+    return [parsed for part in chunk for parsed in _in_place_of(part, part.batch.parsed())]
+
+
+def settle_chunk(chunk: list[Part], rules: Rules) -> list[Part]:
+    return [settled for part in chunk for settled in _settled(part, rules)]
 
 
 def _chunk_size_for(batch: Batch, sizes: list[int]) -> int:
@@ -133,24 +146,24 @@ def _in_chunks(batches: Iterable[Batch], sizes: list[int]) -> Iterator[list[Part
         yield chunk
 
 
-def split_into_chunks(batches: Iterable[Batch], as_version_1: bool, plan: Plan) -> Iterator[Chunk[list[Part]]]:
+def split_into_chunks(batches: Iterable[Batch], keeps_text: bool, plan: Plan) -> Iterator[Chunk[list[Part]]]:
     checksum = 0
     notes = dict[str, Any]()
     checked_fields = dict[str, Any]()
     last_columns: object = None
     for chunk in _in_chunks(batches, plan["chunk_sizes"]):
         for part in chunk:
-            if not part.batch.table:
+            if not part.batch.header:
                 notes |= dict.fromkeys(part.batch.notes)
                 checked_fields |= dict.fromkeys(part.batch.checked_fields)
         for index, part in enumerate(chunk):
-            checksum = _checksum(part.batch, checksum, as_version_1)
-            if part.batch.table:
+            checksum = _checksum(part.batch, checksum, keeps_text)
+            if part.batch.header:
                 part = part._replace(checked_fields=part.batch.checked_fields)
             else:
                 part = part._replace(notes=tuple(notes), checked_fields=tuple(checked_fields))
             has_one_check = part.batch.has_rows and len(part.checked_fields) <= 1
-            columns = part.batch.table, part.notes, has_one_check or part.checked_fields
+            columns = part.batch.header, part.notes, has_one_check or part.checked_fields
             chunk[index] = part._replace(needs_header=columns != last_columns)
             last_columns = columns
         yield Chunk(chunk, sum(len(part.batch) for part in chunk), checksum)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pgm_torch.common.errors import InputError
-from pgm_torch.io.sudoku.regions import read_extra_regions, read_regions
+from pgm_torch.io.sudoku.forms.regions import read_extra_regions, read_regions
 from pgm_torch.sudoku.boxes import rank_boxes
 from pgm_torch.sudoku.geometry import Box, choose_box
 from pgm_torch.sudoku.variants import diagonals

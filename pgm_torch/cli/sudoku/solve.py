@@ -16,13 +16,14 @@ from pgm_torch.cli.sudoku.answers import WORDS, ChunkSolver, output_format
 from pgm_torch.cli.sudoku.checks import shares_right
 from pgm_torch.cli.sudoku.device import DeviceChoice
 from pgm_torch.cli.sudoku.flags import BACKENDS, SOLVER_OPTIONS
-from pgm_torch.cli.sudoku.input import from_files, generate_batch, plan_chunks, split_into_chunks
+from pgm_torch.cli.sudoku.input import from_files, generate_batch, parse_chunk, plan_chunks, split_into_chunks
 from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.journal import VERSION, companions, first_version
 from pgm_torch.io.output import check_outputs
-from pgm_torch.io.sudoku.output.formats import Format
+from pgm_torch.io.sudoku.migration import OlderRun
 from pgm_torch.io.sudoku.records import Hints
+from pgm_torch.io.sudoku.writers.formats import Format
 from pgm_torch.report.text import side_by_side
 from pgm_torch.sudoku.geometry import choose_box
 
@@ -54,12 +55,13 @@ def _summarize(options: Namespace, tally: Counter[str], skipped_lines: int, devi
     if tally["soft"]:
         facts |= {"overruled_clues": tally["overruled"], "corrected_puzzles": tally["corrected"]}
         lines.append(f"{tally['overruled']:,} uncertain clues overruled, in {tally['corrected']:,} puzzles")
-    if tally["checked"]:
+    if shares_right(tally):
         facts |= {"checked": tally["checked"], "mismatched": tally["mismatched"]}
         lines.append(f"{tally['checked']:,} given solutions checked, {tally['mismatched']:,} wrong")
         facts["answers"] = shares_right(tally)
         for name, share in facts["answers"].items():
-            lines.append("  {!r}: {right:,} of {checked:,} right ({share_right:.1%})".format(name, **share))
+            empty = f", {share['empty']:,} empty" if "empty" in share else ""
+            lines.append("  {!r}: {right:,} of {checked:,} right ({share_right:.1%})".format(name, **share) + empty)
     if tally["checked"] and tally["soft"]:
         facts["same_as_given"] = tally["same"]
         lines.append(f"{tally['same']:,} of our answers equal the given solution")
@@ -76,7 +78,7 @@ def _summarize(options: Namespace, tally: Counter[str], skipped_lines: int, devi
 
 def _settings(options: Namespace, rules: Rules, form: Format) -> dict[str, Any]:
     names = ("column", "alphabet", "size", "numbering", "box", "chunk_size", "diagonals", *SOLVER_OPTIONS)
-    settings = {name: getattr(options, name) for name in names}
+    settings = {name: getattr(options, name) for name in (*names, "answers", "ignore_rule_words")}
     del settings["backend"]  # Any gives a right answer, and a run may have to resume on a machine with no GPU.
     as_csv = options.format == "csv" if options.format else str(options.output).lower().endswith(".csv")
     return settings | {"csv": as_csv, "the format": form, "regions": rules.checksums or None}
@@ -89,30 +91,28 @@ def run(options: Namespace) -> int:
         check_outputs([options.output, *companions(options.output), options.plot], inputs)
     rules = Rules(options)
     choice = DeviceChoice(options, rules)
-    # A run that an older release began goes on as it began, or its columns and its checksums would differ.
     version = ranks.from_leader(first_version(options.output) if options.resume else VERSION)
-    as_version_1 = version == 1
-    is_older_run = version < VERSION
-    was_written_as_lines = is_older_run and not options.format and ".parquet" in str(options.output).lower()
-    if options.compare or was_written_as_lines:
-        form = Format("lines", str(options.output).lower().endswith(".gz") and not options.compare)
-    else:
-        form = output_format(options)
+    older = OlderRun(version, options.output) if version < VERSION else None
+    form = Format("lines") if options.compare else output_format(options)
+    form = older.format(form, bool(options.format)) if older else form
     settings = _settings(options, rules, form)
-    if as_version_1:
-        form = Format("csv" if settings["csv"] else "lines")
+    form = older.written_as(form, settings["csv"]) if older else form
     hints = Hints(
         options.column,
         options.alphabet,
         rules.size,
         options.numbering,
+        options.answers or (),
+        options.ignore_rule_words,
         given_rules=rules.names,
-        keep_text=form.keeps_text and not as_version_1,
-        in_bulk=not as_version_1,
-        as_older_run=is_older_run,
+        keep_text=form.keeps_text,
     )
+    hints = older.hints(hints) if older else hints
     example = None if options.files else generate_batch(options)
-    batches = from_files(options, hints) if example is None else iter([example])
+    defers = not (older or options.compare or options.plot)
+    batches = from_files(options, hints, defers) if example is None else iter([example])
+    if older:
+        batches = older.batches(batches, WORDS, form.kind)
     if example is not None:
         settings["box"] = options.box = choose_box(example.size, options.box)
     if options.compare or options.plot:
@@ -127,10 +127,11 @@ def run(options: Namespace) -> int:
 
     path = os.devnull if example is not None and not options.output else options.output
     plan = partial(plan_chunks, options, rules, choice.may_use_gpu)
-    chunks = partial(split_into_chunks, batches, as_version_1)
+    chunks = partial(split_into_chunks, batches, form.keeps_text)
     work = ChunkSolver(options, rules, choice, form)
     finish = form.finish if form.needs_finishing else None
-    job = Job("puzzles", settings, plan, chunks, work, finish, may_read_ahead=all(map(os.path.isfile, options.files)))
+    are_files = all(map(os.path.isfile, options.files))
+    job = Job("puzzles", settings, plan, chunks, work, finish, are_files, parse_chunk, checks_input=not older)
     tally = run_in_chunks(job, options, path)
     for text in (*hints.remarks.notes, *hints.remarks.skipped):
         note(text)

@@ -1,9 +1,7 @@
-"""Reading and writing sudoku files.
+"""Reading and writing sudoku files. There is one way through, which `pipeline` runs.
 
-1. `reader` tells a file's form. Each form, in `text`, `tables` or `containers`, yields `records` of named fields.
-2. `fields` chooses the puzzle's field and the fields that hold answers.
-3. `values` turns a field's value into a grid.
-4. `output` writes the `batches` that result.
-
-Regular 9x9 rows take shortcuts, which tests hold equal to this path.
+1. Each of the `forms` yields `tables` of named columns.
+2. `fields` gives the columns their roles: the puzzle, answers, and other rules.
+3. `grids` turns a value, or a whole column, into grids.
+4. The `writers` take the same tables, with our columns added.
 """

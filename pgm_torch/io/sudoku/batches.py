@@ -1,13 +1,14 @@
 """Records as arrays, ready to be solved."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 
 import numpy as np
 
-from pgm_torch.io.sudoku.pages import Page
-from pgm_torch.io.sudoku.records import Table
-from pgm_torch.io.sudoku.texts import Texts
+from pgm_torch.io.sudoku.grids.bulk import Decoded
+from pgm_torch.io.sudoku.records import PUZZLE, Hints
+from pgm_torch.io.sudoku.tables import Header, Origin, Table
 
 # Fills the place of an answer that a record does not give.
 NOT_GIVEN = 255
@@ -17,39 +18,42 @@ NOT_GIVEN = 255
 class Batch:
     """Consecutive records of one kind: all malformed, or all of one size and alphabet."""
 
-    source: str
-    lines: np.ndarray
+    table: Table
     puzzles: np.ndarray
     """uint8 [B, N, N], or bool pencilmarks or float soft clues [B, N, N, N]; N is 0 for malformed records."""
     alphabet: str = ""
     problems: Sequence[str] = ()
-    """Why each malformed record is so."""
+    """Why each malformed record is so. For sound ones: why each is refused unless it has just one solution."""
     answers: Mapping[str, np.ndarray] = field(default_factory=dict)
     """uint8 [B, N, N] for each field in which some record gives an answer. One that is no grid is all zeros."""
+    expected_answers: tuple[str, ...] = ()
+    """The fields in which every record should give one."""
     checked_fields: tuple[str, ...] = ()
     """The fields whose verdicts have columns in the output."""
-    table: Table | None = None
-    """The file's own columns, if the output repeats them. It takes them from `records` or from `rows`."""
-    records: Page = field(default_factory=Page)
-    rows: Texts | None = None
-    """A table's rows that were parsed in bulk. Each is fit to be written as it is."""
-    notes: Mapping[str, Texts] = field(default_factory=dict)
-    """Without a table: the fields beside the puzzle, such as an id."""
+    header: Header | None = None
+    """The file's own columns, if it has any that the output repeats."""
+    notes: tuple[str, ...] = ()
+    """Otherwise the fields beside the puzzle that it repeats, such as an id."""
+    remarks: tuple[str, ...] = ()
+    parse: Callable[[Table], Iterator["Batch"]] | None = None
+    """If this is set, the table has not been parsed yet, and `puzzles` has only the shape that is likely."""
 
     def __len__(self) -> int:
-        return len(self.lines)
+        return len(self.table)
 
     def __getitem__(self, part: slice) -> "Batch":
+        answers = {name: grids[part] for name, grids in self.answers.items()}
         return replace(
-            self,
-            lines=self.lines[part],
-            puzzles=self.puzzles[part],
-            problems=self.problems[part],
-            answers={name: grids[part] for name, grids in self.answers.items()},
-            records=self.records[part],
-            rows=None if self.rows is None else self.rows[part],
-            notes={name: texts[part] for name, texts in self.notes.items()},
+            self, table=self.table[part], puzzles=self.puzzles[part], problems=self.problems[part], answers=answers
         )
+
+    @property
+    def source(self) -> str:
+        return self.table.origin.name
+
+    @property
+    def lines(self) -> np.ndarray:
+        return self.table.lines
 
     @property
     def size(self) -> int:
@@ -61,11 +65,27 @@ class Batch:
 
     @property
     def has_objects(self) -> bool:
-        return bool(self.records) and self.records.are_objects[0]
+        return self.header is not None and self.header.of_objects
 
     @property
     def has_rows(self) -> bool:
-        return self.table is not None and not self.has_objects
+        return self.header is not None and not self.header.of_objects
+
+    def parsed(self) -> Iterator["Batch"]:
+        return self.parse(self.table) if self.parse else iter([self])
+
+    def settled(self, have_one_solution: np.ndarray) -> Iterator["Batch"]:
+        """For sound records with `problems`, and bool [B]. The others become malformed."""
+        start = 0
+        for is_kept, run in groupby(have_one_solution.tolist()):
+            part = self[start : (start := start + len(list(run)))]
+            nothing = np.zeros((len(part), 0, 0), np.uint8)
+            yield replace(part, problems=()) if is_kept else replace(part, puzzles=nothing, answers={})
+
+
+def batch_of(puzzles: np.ndarray, source: str) -> Batch:
+    """For digits [B, N, N] that came from no file."""
+    return Batch(Table(Origin(source, Hints()), np.arange(1, len(puzzles) + 1), {PUZZLE: Decoded(puzzles)}), puzzles)
 
 
 def concatenate_puzzles(parts: list[np.ndarray]) -> np.ndarray:

@@ -1,6 +1,9 @@
-"""What the forms of sudoku files take and give."""
+"""What all parts of the reader share: grids, records, and hints on how to read."""
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from math import isqrt
 from typing import Any, NamedTuple
 
@@ -13,6 +16,9 @@ GRID_SIZES = frozenset(h * w for h in range(2, 7) for w in range(h, 19) if h * w
 GRID_AREAS = frozenset(size * size for size in GRID_SIZES)
 # The puzzle's field, in a form that has no names of its own.
 PUZZLE = "puzzle"
+# What stands before and after the puzzle on a line. These two fields come as a pair.
+NOTES_OF_A_LINE = ("id", "rating")
+_ALIKE_IN_A_MAP = 1 / 4
 
 
 def answer_name(earlier_answers: int) -> str:
@@ -53,20 +59,24 @@ class Remarks:
 
 @dataclass(frozen=True)
 class Hints:
-    """How to read. The first four are what a user may say to settle an ambiguous file."""
+    """How to read. The first six are what a user may say to settle an ambiguous file."""
 
     column: str | int | None = None
     alphabet: str | None = None
     size: int | None = None
     numbering: str | None = None
+    answers: Sequence[str] = ()
+    """Fields that hold answers, whatever they look like."""
+    ignores_rule_words: bool = False
     given_rules: frozenset[str] = frozenset()
     """The variant rules, "diagonals" and "regions", that the caller applies. Records may then name them."""
     keep_text: bool = False
     """The output repeats the ids and other fields."""
-    in_bulk: bool = True
-    """Without it, only bare lines are parsed many at a time. The records are the same, but batches end elsewhere."""
-    as_older_run: bool = False
-    """A run with a progress file of version 1 or 2 goes on. It checked one answer, and kept no fields but a table's."""
+    looks_for_rules: bool = True
+    joins_solutions: bool = True
+    """Where nothing has a name, a full grid may be the answer to the puzzle before it."""
+    names_groups: bool = True
+    """Records that a JSON key groups get that key as a field."""
     remarks: Remarks = field(default_factory=Remarks)
 
     @property
@@ -104,6 +114,12 @@ class Grid(NamedTuple):
         rows = (self.cells[start : start + self.size] for start in range(0, len(self.cells), self.size))
         return any(len(set(row) - {0}) < len(row) - row.count(0) for row in rows)
 
+    @property
+    def is_map(self) -> bool:
+        """Whether it is a map of regions: each label has N cells, and many are beside their like."""
+        alike = sum(first == second for first, second in pairwise(self.cells))
+        return set(Counter(self.cells).values()) == {self.size} and alike >= _ALIKE_IN_A_MAP * len(self.cells)
+
     def share_kept(self, puzzle: "Grid") -> float:
         """The share of a puzzle's clues that this grid has too. It is 0 if there are none."""
         if len(puzzle.cells) != len(self.cells):
@@ -116,11 +132,6 @@ class Grid(NamedTuple):
         return self.is_full and puzzle.has_blanks and self.share_kept(puzzle) > 1 / 2
 
 
-class Table(NamedTuple):
-    header: tuple[str, ...]
-    delimiter: str
-
-
 class Record(NamedTuple):
     """One item of a file, for which the output has one item too."""
 
@@ -130,12 +141,8 @@ class Record(NamedTuple):
     is_object: bool = False
     """The fields are those of a JSON object or a Parquet row, and are written back as they are."""
     text: str = ""
-    """The object as its line spelled it."""
+    """The object as its line spelled it, or the title above a grid."""
     row: list[str] | None = None
-    """A table's row, which may be longer or shorter than the header."""
+    """The fields of a delimited row, which may be longer or shorter than the header."""
     problem: str = ""
     """Why its fields could not be told apart."""
-
-
-def record_of(grid: Grid, line: int) -> Record:
-    return Record(line, {PUZZLE: grid})

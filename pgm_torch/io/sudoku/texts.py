@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from string import ascii_letters, digits
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,6 +17,9 @@ def decode_text(data: bytes) -> str:
 def byte_set(characters: bytes) -> np.ndarray:
     """bool [256]."""
     return np.isin(np.arange(256), list(characters))
+
+
+IS_ALPHANUMERIC = byte_set((ascii_letters + digits).encode())
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,11 @@ class Texts:
         lengths = np.diff(ends, prepend=-1) - 1
         return Texts(raw, ends - lengths, lengths)
 
+    @staticmethod
+    def of_rows(rows: np.ndarray) -> "Texts":
+        """From uint8 [L, width]."""
+        return Texts(rows.ravel(), np.arange(0, rows.size, rows.shape[1]), np.full(len(rows), rows.shape[1]))
+
     def __len__(self) -> int:
         return len(self.starts)
 
@@ -49,9 +58,22 @@ class Texts:
         if not len(self):
             return []
         first = int(self.starts.min())
-        data = self.raw[first : (self.starts + self.lengths).max()].tobytes()
+        data = self.span().tobytes()
         spans = zip((self.starts - first).tolist(), self.lengths.tolist())
         return [decode_text(data[start : start + length]) for start, length in spans]
+
+    def span(self) -> np.ndarray:
+        """The bytes from the first text to the last, with whatever lies between them."""
+        return self.raw[self.starts.min() : (self.starts + self.lengths).max()] if len(self) else self.raw[:0]
+
+    def windows(self, width: int) -> np.ndarray:
+        """[L, width]: the bytes from each text's start. Evenly spaced texts need no copy."""
+        if len(self.raw) < width:
+            return np.zeros((len(self), width), np.uint8)
+        windows, steps = sliding_window_view(self.raw, width), np.diff(self.starts)
+        if len(steps) and 0 < steps.min() == steps.max() and self.starts[-1] < len(windows):
+            return windows[self.starts[0] :: steps[0]][: len(self)]
+        return windows[self.starts.clip(max=len(windows) - 1)]
 
     def first_bytes(self) -> np.ndarray:
         """Those of empty texts mean nothing."""
@@ -83,8 +105,8 @@ def as_lines(columns: Sequence[Texts], delimiter: str = ",", end: str = "\n") ->
     for column in columns:
         # Texts of one length are copied at once, as rows of a window that slides over the bytes.
         for length in (np.flatnonzero(np.bincount(column.lengths)[1:]) + 1).tolist():
-            chosen = column.lengths == length
-            texts = sliding_window_view(column.raw, length)[column.starts[chosen]]
+            chosen = slice(None) if column.lengths.min() == column.lengths.max() else column.lengths == length
+            texts = column[chosen].windows(length)
             sliding_window_view(lines, length, writeable=True)[places[chosen]] = texts
         places = places + column.lengths + 1
     return lines.tobytes()

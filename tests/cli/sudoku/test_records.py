@@ -17,7 +17,7 @@ import torch
 
 from pgm_torch import InputError, sudoku
 from pgm_torch.io import streams
-from pgm_torch.io.sudoku.output.texts import grid_lines
+from pgm_torch.io.sudoku.writers.grids import grid_lines
 from tests.io.sudoku.samples import rows
 
 COUNT = 4
@@ -80,7 +80,7 @@ def test_every_answer_is_checked_and_every_field_is_kept(write, solve):
     write(records)
     done = solve("--format", "jsonl")
     assert done.status == 1 and done.summary()["answers"] == {
-        "out": {"checked": 3, "right": 1, "share_right": 1 / 3},
+        "out": {"checked": 4, "right": 1, "share_right": 1 / 4, "empty": 1},
         "x": {"checked": 4, "right": 4, "share_right": 1},
     }
     as_table = list(csv.DictReader(io.StringIO(solve("--format", "csv").out)))
@@ -113,10 +113,21 @@ def test_a_bad_value_costs_one_record(write, solve):
     ],
 )
 def test_unknown_rules_are_refused_by_name(field, plain, variant, name, write, solve):
-    write([{"puzzle": PUZZLES[0], "difficulty": "killer", field: value} for value in (plain, variant)])
-    done = solve()
-    assert done.out.split() == [SOLUTIONS[0], "malformed"] and name in done.err
-    assert ("malformed" in solve("--diagonals").out) == (name != "--diagonals")
+    cases = [(PUZZLES[0], plain), (PUZZLES[0], variant), ("." * 81, plain), ("." * 81, variant)]
+    write(
+        [
+            {"puzzle": puzzle, "difficulty": "killer", "symmetry_type": "diagonal", field: value}
+            for puzzle, value in cases
+        ]
+    )
+
+    def refused(*flags):
+        return [line == "malformed" for line in solve(*flags).out.split()]
+
+    is_in_words = field in ("rules", "variant")
+    assert refused() == [False, not is_in_words, False, True] and name in solve().err
+    assert refused("--ignore-rule-words") == [False, not is_in_words] * 2
+    assert refused("--diagonals")[3] == (name != "--diagonals")
 
 
 @pytest.mark.parametrize(("offset", "numbering"), [(-1, "zero-based"), (1, "plus-one")])

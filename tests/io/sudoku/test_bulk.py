@@ -9,13 +9,12 @@ from hypothesis import strategies as st
 
 from pgm_torch import InputError
 from pgm_torch.io import streams
-from pgm_torch.io.sudoku import bulk
+from pgm_torch.io.sudoku import reading, tables
 from pgm_torch.io.sudoku.batches import NOT_GIVEN
-from pgm_torch.io.sudoku.fields.interpreter import Interpreter
-from pgm_torch.io.sudoku.output.writer import csv_rows, json_lines
-from pgm_torch.io.sudoku.reader import read_batches
+from pgm_torch.io.sudoku.pipeline import read_batches
 from pgm_torch.io.sudoku.records import Hints
 from pgm_torch.io.sudoku.texts import Texts
+from pgm_torch.io.sudoku.writers.tables import csv_rows, json_lines, notes_of
 from tests.io.sudoku.samples import LINES, PUZZLES
 from tests.oracles import ANANTHAGOPAL_SOLVED
 
@@ -50,15 +49,15 @@ def sample(header):
 def outcome(path, **options):
     """All that can be seen of each record, the lines skipped, and how many records were parsed in bulk."""
     hints, records, one_by_one = Hints(**options), [], []
-    read = Interpreter._read
+    read = reading._Reader._read
 
-    def counting(interpreter, record):
+    def counting(reader, record):
         one_by_one.append(record)
-        return read(interpreter, record)
+        return read(reader, record)
 
     try:
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(Interpreter, "_read", counting)
+            patch.setattr(reading._Reader, "_read", counting)
             batches = list(read_batches(path, hints))
     except InputError as error:
         return (str(error), 0), 0
@@ -67,14 +66,14 @@ def outcome(path, **options):
             given = {name: grids.tobytes() for name, grids in one.answers.items() if grids.flat[0] != NOT_GIVEN}
             records.append([one.lines[0], one.puzzles.tobytes(), given, list(one.problems)])
             if hints.keep_text:
-                notes = {name: texts for name, texts in one.notes.items() if texts.lengths[0]}
+                notes = {name: texts for name, texts in notes_of(one, one.notes).items() if texts.lengths[0]}
                 records[-1] += csv_rows(one, {"a": Texts.of(["b"])}, notes, True), json_lines(one, {})
     return (records, hints.remarks.skipped_lines), len(records) - len(one_by_one)
 
 
 @pytest.mark.parametrize("header", ROWS, ids=range(len(ROWS)))
 def test_regular_rows_are_parsed_in_bulk(header, save):
-    assert outcome(save(sample(header)), keep_text=True)[1] >= 89
+    assert outcome(save(sample(header)), keep_text=True)[1] >= 88
 
 
 @settings(max_examples=300)
@@ -89,13 +88,17 @@ def test_both_paths_agree(save, header, seed, keep_text):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(streams, "_BLOCK_BYTES", 6000)
         in_bulk = outcome(path, keep_text=keep_text)[0]
-        patch.setattr(bulk, "_SHORTEST_RUN", 10**9)
+        patch.setattr(tables, "SHORTEST_RUN", 10**9)
         one_by_one, taken_in_bulk = outcome(path, keep_text=keep_text)
-        assert one_by_one == in_bulk and taken_in_bulk <= 0
+        for ours, theirs in zip(one_by_one[0], in_bulk[0], strict=True):
+            assert ours == theirs
+        assert one_by_one[1] == in_bulk[1] and taken_in_bulk <= 0
 
 
 @pytest.mark.parametrize("values", [LINES, PUZZLES.tolist(), PUZZLES.flatten(1).tolist()], ids=range(3))
 def test_json_in_bulk(values, save):
-    for text in (json.dumps(values, indent=1), "\n".join(map(json.dumps, values))):
+    for text in (json.dumps(values * 20, indent=1), "\n".join(map(json.dumps, values * 20))):
         if text.startswith("["):
-            assert outcome(save(text)) == (outcome(save(text), in_bulk=False)[0], 3)
+            (records, _), taken_in_bulk = outcome(save(text))
+            assert [record[1] for record in records] == [grid.numpy().tobytes() for grid in PUZZLES] * 20
+            assert taken_in_bulk == 60

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from pgm_torch import InputError, sudoku
 from pgm_torch.io import streams
-from pgm_torch.io.sudoku.reader import read_batches
+from pgm_torch.io.sudoku.pipeline import read_batches
 from pgm_torch.io.sudoku.records import Hints
 from tests.io.sudoku.samples import FORMS, LINES, PUZZLES
 

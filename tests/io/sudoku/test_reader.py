@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 from pgm_torch import InputError, sudoku
 from pgm_torch.io import streams
-from pgm_torch.io.sudoku.output.texts import grid_lines
-from pgm_torch.io.sudoku.reader import read_batches
+from pgm_torch.io.sudoku.pipeline import read_batches
 from pgm_torch.io.sudoku.records import Hints
+from pgm_torch.io.sudoku.writers.grids import grid_lines
 from tests.io.sudoku.samples import BIG, FORMS, HEX, LINES, PUZZLES, rows
 from tests.oracles import ANANTHAGOPAL, ANANTHAGOPAL_SOLVED, WU, grid
 

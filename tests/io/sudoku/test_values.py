@@ -4,8 +4,8 @@ import json
 
 import pytest
 
+from pgm_torch.io.sudoku.grids.values import GridReader
 from pgm_torch.io.sudoku.records import Grid, Hints
-from pgm_torch.io.sudoku.values.grids import GridReader
 from tests.io.sudoku.samples import bordered, rows
 from tests.oracles import ANANTHAGOPAL, ANANTHAGOPAL_SOLVED, WU
 

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from pgm_torch.cli.jigsaw import train
+from pgm_torch.io.journal import claim_output
 from pgm_torch.io.weights import read_weights
 from pgm_torch.jigsaw.training import examples
 from pgm_torch.jigsaw.training.artwork import drawing
@@ -34,6 +35,8 @@ def test_a_resumed_run_ends_like_a_whole_one_and_its_weights_can_be_used(picture
     Path("set").mkdir()
     pictures[0].save("set/a.png")
     command, step = ("jigsaw", "train", "set", "--steps", 4, "--device", "cpu", "-o"), Training.step
+    with claim_output("taken.pt"):
+        assert "another run is writing" in run(*command, "taken.pt").err
     monkeypatch.setattr(train, "_STEPS_PER_CHECKPOINT", 2)
     assert run(*command, "whole.pt").status == 0
 

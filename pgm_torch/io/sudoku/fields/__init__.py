@@ -1,1 +1,1 @@
-"""From records of named fields to puzzles and the answers to check, in the same way for every form of file."""
+"""Which column is the puzzle, which hold answers, and which hold other rules."""

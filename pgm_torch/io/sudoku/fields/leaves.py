@@ -1,9 +1,12 @@
 """The *leaves* of a record: its values at every depth, under names such as `reward.truth` or `messages.user`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from pgm_torch.io.sudoku.fields.names import mentions_answers, rank_as_puzzle
-from pgm_torch.io.sudoku.values.grids import has_many_cells, is_single
+from pgm_torch.io.sudoku.grids.values import has_many_cells, is_single
+from pgm_torch.io.sudoku.tables import Column, columns_of
+from pgm_torch.io.sudoku.texts import decode_text
 
 _SPEAKERS = {"human": "user", "gpt": "assistant", "model": "assistant", "ai": "assistant", "bot": "assistant"}
 # A word between two messages keeps the rows of one from joining those of the next.
@@ -42,7 +45,7 @@ def _by_speaker(messages: list[Any]) -> dict[str, str]:
 
 def _add_leaves(found: dict[str, Any], name: str, value: Any, depth: int) -> None:
     if is_single(value) or depth > _DEEPEST:
-        found[name] = value
+        found[name] = decode_text(value) if isinstance(value, bytes) else value
         return
     members: dict[Any, Any] = {}
     if isinstance(value, dict):
@@ -61,9 +64,23 @@ def _add_leaves(found: dict[str, Any], name: str, value: Any, depth: int) -> Non
 
 def leaves(fields: dict[str, Any]) -> dict[str, Any]:
     """Other collections, such as the steps of a solving, are left out."""
-    if not any(isinstance(value, list | dict) for value in fields.values()):
+    if not any(isinstance(value, list | dict | bytes) for value in fields.values()):
         return fields
     found: dict[str, Any] = {}
     for name, value in fields.items():
         _add_leaves(found, name, value, 0)
+    return found
+
+
+def leaf_columns(columns: Mapping[str, Column], prefix: str = "") -> dict[str, Column] | None:
+    """The same for whole columns of nested objects. None if a value is an object in one place and not in another."""
+    found: dict[str, Column] = {}
+    for name, column in columns.items():
+        types = set(map(type, column)) if isinstance(column, list) else set()
+        if dict not in types:
+            found[prefix + name] = column
+        elif len(types) == 1 and (nested := leaf_columns(columns_of(column), f"{prefix}{name}.")) is not None:
+            found |= nested
+        else:
+            return None
     return found

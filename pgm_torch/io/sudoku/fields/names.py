@@ -16,6 +16,11 @@ _OF_SOLUTIONS = re.compile(rf"(?<!un)({'|'.join(SOLUTION_NAMES)})|^labels?$", re
 _NAMES_KEPT = 1 << 12
 
 
+def blur_numbers(label: str) -> str:
+    """The same for labels that differ only in their numbers."""
+    return re.sub(r"\d+", "0", label.strip().lower())
+
+
 def plain_name(heading: str) -> str:
     return heading.strip().lower().removesuffix("s")
 
@@ -54,5 +59,15 @@ def names_prompts(name: str) -> bool:
     return not _PROMPT_WORDS.isdisjoint(words_of(name)) and not names_answers(name)
 
 
+def names_replies(name: str) -> bool:
+    return not set(REPLY_NAMES).isdisjoint(words_of(name))
+
+
 def names_examples(name: str) -> bool:
     return not _EXAMPLE_WORDS.isdisjoint(words_of(name))
+
+
+def is_title_of_answers(title: str) -> bool:
+    """Such as `Solution 3:` or `The model's answer`."""
+    words = words_of(title)
+    return bool(words) and (words[0] in _ANSWER_WORDS or (names_answers(title) and "puzzle" not in words))

@@ -1,24 +1,25 @@
 """The one place that chooses the puzzle's field, and the fields that hold answers, from a file's first records."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from pgm_torch.common.errors import InputError, nearest_hint
 from pgm_torch.io.streams import readable
 from pgm_torch.io.sudoku.fields import names
+from pgm_torch.io.sudoku.fields.names import blur_numbers, mentions_answers, rank_as_puzzle
+from pgm_torch.io.sudoku.fields.rules import rules_named
+from pgm_torch.io.sudoku.grids.lines import looks_like_a_puzzle
+from pgm_torch.io.sudoku.grids.values import GridReader, has_many_cells, has_words, is_empty
 from pgm_torch.io.sudoku.records import PUZZLE, Grid, Hints, NoPuzzles
-from pgm_torch.io.sudoku.text.lines import looks_like_a_puzzle
-from pgm_torch.io.sudoku.values.grids import GridReader, has_many_cells, has_words, is_empty
 
 Leaves = dict[str, Any]
 
 # With no grid in sight, only a field with one of the first few names is taken for puzzles that are all damaged.
 _SURE_NAMES = 4
+_SHARE_OF_REPLIES_WITH_GRIDS = 1 / 2
 
 
-@dataclass
-class Roles:
+class Roles(NamedTuple):
     puzzle: str
     answers: list[str]
     """The puzzle's own field is among them if a solution follows the puzzle there."""
@@ -118,31 +119,39 @@ def _is_damaged_line(value: Any) -> bool:
 
 def holds_answer(name: str, value: Any, puzzle: Grid, reader: GridReader) -> bool:
     """Whether one value shows that its field holds answers."""
-    if is_empty(value) or names.names_prompts(name) or names.names_examples(name):
+    if is_empty(value) or names.names_prompts(name) or names.names_examples(name) or rules_named(name):
         return False
-    if names.names_answers(name) and has_words(value):
+    if names.names_answers(name) and (has_words(value) or isinstance(value, Grid)):
         return True
+    if has_words(value):
+        return any(grid.answers(puzzle) for grid in reader.grids(value))
     answer = reader.answer(value, puzzle)
     if answer.answers(puzzle):
         return True
-    if has_words(value):
-        return False
     if names.mentions_answers(name):
         return answer.size == puzzle.size > 0 or _is_damaged_line(value)
     return answer.is_full and answer.size == puzzle.size and not answer.repeats_in_a_row
 
 
-def _answer_fields(puzzles: _Field, fields: list[_Field], hints: Hints) -> list[str]:
+def _are_mostly_grids(field: _Field) -> bool:
+    """A remark may quote a solution now and then, but a model's replies show a grid as a rule."""
+    wordy = [grid for value, grid in zip(field.values, field.grids) if has_words(value)]
+    return sum(bool(grid.cells) for grid in wordy) >= _SHARE_OF_REPLIES_WITH_GRIDS * len(wordy)
+
+
+def _answer_fields(puzzles: _Field, fields: list[_Field], source: str, hints: Hints) -> list[str]:
     found = []
     reader = GridReader(hints)
     for field in fields:
         pairs = list(zip(field.values, puzzles.grids))
         if field is puzzles:
-            holds_answers = any(grid.answers(puzzle) for value, puzzle in pairs for grid in reader.grids(value))
-        else:
-            holds_answers = any(holds_answer(field.name, value, puzzle, reader) for value, puzzle in pairs)
-        if holds_answers:
-            found.append(field.name)
+            if any(grid.answers(puzzle) for value, puzzle in pairs for grid in reader.grids(value)):
+                found.append(field.name)
+        elif any(holds_answer(field.name, value, puzzle, reader) for value, puzzle in pairs):
+            if names.mentions_answers(field.name) or _are_mostly_grids(field):
+                found.append(field.name)
+            elif not hints.answers:
+                hints.remarks.note(f"{source}: few values of {field.name!r} are answers; --answers has it judged")
     return found
 
 
@@ -159,12 +168,70 @@ def choose_roles(sample: Sequence[Leaves], headings: list[str], source: str, hin
         puzzles = fields[leaf_names.index(PUZZLE)]
     else:
         puzzles = _puzzle_field(fields, source, may_take_solutions=is_table)
-    answers = _answer_fields(puzzles, fields, hints)
-    if hints.as_older_run:
-        may_be_unnamed = is_table or puzzles.rank is None or isinstance(puzzles.values[0], Grid)
-        named = [name for name in answers if names.names_solutions(name)]
-        if named or not may_be_unnamed:
-            answers = named
-        return Roles(puzzles.name, answers[:1], set(leaf_names))
+    named = [leaf for name in hints.answers for leaf in _asked_for(name, headings, leaf_names, source)]
+    answers = list(dict.fromkeys(_answer_fields(puzzles, fields, source, hints) + named))
     known = {field.name for field in fields if not all(map(is_empty, field.values))}
-    return Roles(puzzles.name, answers, known | {puzzles.name})
+    return Roles(puzzles.name, answers, known | {puzzles.name, *answers})
+
+
+class Shape(NamedTuple):
+    length: int
+    first: Grid | None
+    """None if it holds no grids."""
+
+    @property
+    def is_full(self) -> bool:
+        return self.first is not None and self.first.is_full
+
+
+def _may_answer(name: str, other: str, columns: Mapping[str, Shape]) -> bool:
+    answers, puzzles = columns[name], columns[other]
+    if answers.length != puzzles.length or mentions_answers(other) or name == other:
+        return False
+    if answers.first is None or puzzles.first is None:
+        return False
+    if mentions_answers(name):
+        return True
+    # Among keys such as "p1" and "p2", a full grid is one more puzzle unless it has the other's clues.
+    is_of_another_kind = blur_numbers(name) != blur_numbers(other) or answers.first.answers(puzzles.first)
+    return answers.is_full and not puzzles.is_full and is_of_another_kind
+
+
+def _fit(name: str, other: str, columns: Mapping[str, Shape]) -> float:
+    answer, puzzle = columns[name].first, columns[other].first
+    assert answer is not None and puzzle is not None
+    return answer.share_kept(puzzle)
+
+
+def group_columns(columns: Mapping[str, Shape], asked: str | None) -> dict[str, list[str]]:
+    """The name of each column of puzzles, with those of its companions. `asked` names the only one to take."""
+    of_grids = [name for name, column in columns.items() if column.first is not None]
+    owners: dict[str, str | None] = {}
+    for name in of_grids:
+        if name != asked and (columns[name].is_full or mentions_answers(name)):
+            options = [other for other in of_grids if _may_answer(name, other, columns)]
+            if options:
+                owners[name] = max(options, key=lambda other: (_fit(name, other, columns), other == asked))
+            elif mentions_answers(name) and columns[name].is_full:
+                owners[name] = None
+
+    puzzles = [name for name in of_grids if name not in owners]
+    ranks = {name: rank for name in puzzles if (rank := rank_as_puzzle(name)) is not None}
+    if asked is not None:
+        puzzles = [asked]
+    elif ranks:
+        puzzles = [min(ranks, key=ranks.__getitem__)]
+
+    groups: dict[str, list[str]] = {name: [] for name in puzzles}
+    by_length: dict[int, list[str]] = {}
+    for name in puzzles:
+        by_length.setdefault(columns[name].length, []).append(name)
+    for name, column in columns.items():
+        as_long = by_length.get(column.length, [])
+        owner = owners.get(name)
+        if owner is not None:
+            if owner in groups:
+                groups[owner].append(name)
+        elif name not in groups and len(as_long) == 1:
+            groups[as_long[0]].append(name)
+    return groups

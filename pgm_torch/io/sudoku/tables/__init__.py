@@ -1,1 +1,0 @@
-"""Data sets as tables: one puzzle a row, beside ids, ratings and perhaps its solution."""

@@ -1,1 +1,0 @@
-"""Plain text: one-line puzzles and grids, among comments, titles and borders."""
