@@ -28,7 +28,6 @@ _BIG_SAMPLE = 20
 # The torch backend would take minutes over more puzzles on a CPU, and a GPU needs many to fill its lanes.
 _FEW_PUZZLES = 2000
 _PUZZLES_FOR_GPU = 250_000
-_MINIMAL_VARIANTS = 8
 # Timed runs for each repeat, of a set that takes tenths of a second and of one that takes milliseconds.
 _LONG_LAPS = 3
 _SHORT_LAPS = 15
@@ -256,44 +255,28 @@ def elimination(setting: Setting) -> Rows:
         yield {"stages": name, "puzzles": len(puzzles), "solved": f"{solved.float().mean():.1%}"}
 
 
-def _digit_orders(count: int, rng: np.random.Generator) -> Tensor:
-    """`count` random orders of the digits 1 to 9: [count, 9]."""
-    return torch.from_numpy(rng.permuted(np.tile(np.arange(1, 10), (count, 1)), axis=1))
-
-
-def _variant_puzzles(count: int, seed: int, **rules: Any) -> Tensor:
-    """`count` copies of a few minimal 9x9 puzzles under these rules, each with its digits renamed."""
-    rng = np.random.default_rng(seed)
-    first_rows = torch.zeros(_MINIMAL_VARIANTS, 9, 9, dtype=torch.uint8)
-    first_rows[:, 0] = _digit_orders(_MINIMAL_VARIANTS, rng)
-    puzzles = sudoku.solve(first_rows, **rules).grids.flatten(1)
-    for cell in rng.permutation(81):
-        fewer = puzzles.index_fill(1, torch.tensor(cell), 0)
-        stays_unique = sudoku.count_solutions(fewer.view(-1, 9, 9), **rules) == 1
-        puzzles = torch.where(stays_unique[:, None], fewer, puzzles)
-    copies = puzzles.repeat(ceil(count / _MINIMAL_VARIANTS), 1)[:count]
-    # A blank keeps the name 0.
-    new_names = torch.nn.functional.pad(_digit_orders(count, rng), (1, 0))
-    return new_names.gather(1, copies.long()).view(-1, 9, 9)
-
-
 def variants(setting: Setting) -> Rows:
-    """Puzzles a second on 400 minimal 9x9 puzzles of each kind. The pencilmarks are those of 17-clue puzzles."""
+    """Puzzles a second on one thread, for 400 minimal 9x9 puzzles of each kind, and for any published ones."""
     rows, cols = np.indices((9, 9))
     staircases = rows // 3 * 3 + (cols + rows % 3) % 9 // 3
     kinds: dict[str, dict[str, Any]] = {
-        "diagonals": {"extra_regions": "diagonals"},
-        "irregular": {"regions": staircases},
+        "minimal diagonal": {"extra_regions": "diagonals"},
+        "minimal irregular": {"regions": staircases},
     }
-    cases = {name: (_variant_puzzles(_SAMPLE, setting.seed, **rules), rules) for name, rules in kinds.items()}
+    makers = {name: partial(sudoku.generate, _SAMPLE, seed=setting.seed, **rules) for name, rules in kinds.items()}
+    cases = {name: (makers[name](), rules) for name, rules in kinds.items()}
+    for name in ("irregular", "killer") if setting.data else ():
+        cases[f"{name}.jsonl"] = sudoku.read(f"{setting.data}/sudoku/{name}.jsonl", with_rules=True)
     (clues,) = (whole_set[:_SAMPLE, ..., None] for whole_set in setting.sudokus("17_clue").values())
     cases["pencilmarks"] = (clues == torch.arange(1, 10)) | (clues == 0), {}
     for name, (puzzles, rules) in cases.items():
         row: dict[str, object] = {"kind": name}
-        for method in ("exact", "sum-product", "sinkhorn"):
-            solve = partial(sudoku.solve, puzzles, method, setting.device, **rules)
-            solved = solve().solved.float().mean()
-            row[method] = round(len(puzzles) / setting.seconds(solve))
-            if method != "exact":
-                row[f"solved by {method}"] = f"{solved:.1%}"
+        with threads(1):
+            row["generated"] = round(_SAMPLE / setting.seconds(makers[name])) if name in makers else None
+            for method in ("exact", "sum-product", "sinkhorn"):
+                solve = partial(sudoku.solve, puzzles, method, setting.device, **rules)
+                solved = solve().solved.float().mean()
+                row[method] = round(len(puzzles) / setting.seconds(solve))
+                if method != "exact":
+                    row[f"solved by {method}"] = f"{solved:.1%}"
         yield row

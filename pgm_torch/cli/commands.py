@@ -47,6 +47,14 @@ COMMANDS = {
         flags="generate",
         examples=("--count 1000 -o puzzles.txt", "--count 100 --clues 28-32 --difficulty hidden -o easy.jsonl"),
     ),
+    "sudoku rate": Command(
+        summary="Give the simplest logic that solves each sudoku in some files, and the guesses that a search needs.",
+        usage="FILE ... [-o FILE]",
+        folder="cli.sudoku",
+        driver="rate",
+        flags="rate",
+        examples=("puzzles.txt -o ratings.txt", "puzzles.txt --diagonals -o ratings.csv"),
+    ),
     "jigsaw unscramble": Command(
         summary="Put a scrambled picture, a screenshot of a puzzle or a folder of pieces back together.",
         usage="INPUT [-o PICTURE]",

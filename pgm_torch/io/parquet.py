@@ -36,13 +36,14 @@ def plain_text(value: Any) -> str:
         return b64encode(value).decode()
 
 
-def arrow_part(batch: Any, added: Mapping[str, tuple[bytes, np.ndarray]]) -> bytes:
+def arrow_part(batch: Any, added: Mapping[str, tuple[bytes, np.ndarray]], whole_numbers: list[str]) -> bytes:
     """A record batch with more columns, each as its texts' bytes and their lengths. An empty text is null."""
     arrow = import_pyarrow("the output")
     for name, (data, lengths) in added.items():
         offsets = np.concatenate([[0], lengths.cumsum()]).astype(np.int32)
         buffers = map(arrow.py_buffer, (offsets, data, np.packbits(lengths > 0, bitorder="little")))
-        batch = batch.append_column(name, arrow.StringArray.from_buffers(len(lengths), *buffers))
+        column = arrow.StringArray.from_buffers(len(lengths), *buffers)
+        batch = batch.append_column(name, column.cast("int64") if name in whole_numbers else column)
     sink = arrow.BufferOutputStream()
     with arrow.ipc.new_stream(sink, batch.schema) as stream:
         stream.write_batch(batch)
@@ -98,9 +99,9 @@ def parts_as_parquet(parts: BinaryIO, target: BinaryIO) -> None:
     """From JSON Lines and the results of `arrow_part`. A column with values of mixed types holds them as JSON text."""
     arrow = import_pyarrow("the output")
     types = _column_types(arrow, parts)
-    schema = arrow.schema(
-        {name: arrow.string() if kind in (None, arrow.null()) else kind for name, kind in types.items()}
-    )
+    first = next(_row_groups(arrow, parts), {})
+    unknown = (None, arrow.null()) if any(isinstance(column, list) for column in first.values()) else (None,)
+    schema = arrow.schema({name: arrow.string() if kind in unknown else kind for name, kind in types.items()})
     with arrow.parquet.ParquetWriter(target, schema) as writer:
         for columns in _row_groups(arrow, parts):
             count = max(map(len, columns.values()), default=0)

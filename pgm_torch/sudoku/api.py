@@ -22,7 +22,6 @@ from pgm_torch.sudoku.exact import (
     solve_exactly,
     solve_likeliest,
 )
-from pgm_torch.sudoku.geometry import Box, Shape
 from pgm_torch.sudoku.input import as_puzzles
 from pgm_torch.sudoku.probabilistic import (
     DEFAULTS,
@@ -34,29 +33,29 @@ from pgm_torch.sudoku.probabilistic import (
     solve_probabilistically,
 )
 from pgm_torch.sudoku.result import Result, Status, concatenate
-from pgm_torch.sudoku.variants import batch_order, group_by_shape, solve_groups
+from pgm_torch.sudoku.variants import Rules, read_rules, solve_groups
 
 METHODS = ("exact", *DEFAULTS)
 
 
-def _check_backend(backend: str, method: str, clues: Tensor, shape: Shape) -> None:
+def _check_backend(backend: str, method: str, clues: Tensor, rules: Rules) -> None:
     """Warn if a backend that is asked for by name has no code for these puzzles."""
     check_choice("backend", backend, BACKENDS)
     if backend == "auto":
         return
-    is_plain = isinstance(shape, Box)
+    is_plain = rules.are_plain
     are_soft = clues.is_floating_point()
     if method != "exact" and clues.dtype == torch.float64:
         kind = "float64 clues"
         used = "torch"
     else:
-        used = backend_in_use(method, backend, clues.device, shape.size, is_plain, are_soft)
+        used = backend_in_use(method, backend, clues.device, rules.size, is_plain, are_soft)
         if method == "exact" and are_soft:
             kind = "soft clues in the exact method"
         elif is_plain:
-            kind = f"{shape.size}x{shape.size} grids"
+            kind = f"{rules.size}x{rules.size} grids"
         else:
-            kind = "irregular or extra regions"
+            kind = "cages, or irregular or extra regions"
     if used != backend:
         warnings.warn(f"backend {backend!r} does not take {kind}, so backend {used!r} solves them", stacklevel=3)
 
@@ -78,6 +77,8 @@ def solve(
     box: tuple[int, int] | None = None,
     regions: Any = None,
     extra_regions: Any = None,
+    cages: Any = None,
+    cage_sums: Any = None,
     max_guesses: int | None = None,
     check_unique: bool = False,
     proper: bool = False,
@@ -114,8 +115,11 @@ def solve(
         regions: Labels `[N, N]` or `[B, N, N]` of irregular regions, which take the place of boxes.
         extra_regions: More regions that hold each digit once: "diagonals", or cell numbers `[R, N]`, counted row by row
             from 0.
-        max_guesses: The exact search gives up on a puzzle after this many guesses or, with regions, about as many
-            conflicts. For soft clues, the default is 65,536.
+        cages: Labels `[N, N]` or `[B, N, N]` of a killer's cages, in which no digit is repeated. -1 is in no cage.
+        cage_sums: `[N, N]` or `[B, N, N]`: for each cell, the sum of its cage. One cell of a cage is enough, with 0 in
+            the others. A cage with only zeros has no sum.
+        max_guesses: The exact search gives up on a puzzle after this many guesses. For soft clues, the default is
+            65,536.
         check_unique: The exact search also looks for a second solution, and fills `Result.unique`.
         proper: The exact search finds the likeliest reading of soft clues that has just one solution. Ordinary clues
             have one reading, so a puzzle with several solutions is then `UNSOLVABLE`.
@@ -160,9 +164,9 @@ def solve(
     if max_guesses is not None:
         check_integer("max_guesses", max_guesses, 0, 2**62)
     clues = as_puzzles(puzzles, device, soft=True)
-    groups = group_by_shape(clues, box, regions, extra_regions)
+    rules = read_rules(len(clues), clues.shape[1], box, regions, extra_regions, cages, cage_sums)
     are_soft = clues.is_floating_point()
-    _check_backend(backend, method, clues, groups[0].shape)
+    _check_backend(backend, method, clues, rules)
     tuning = {
         "rounds": rounds,
         "elimination": elimination,
@@ -178,20 +182,20 @@ def solve(
     }
     options: dict[str, object] = {name: value for name, value in tuning.items() if value is not None}
 
-    def exactly(batch: Tensor, shape: Shape) -> Result:
+    def exactly(batch: Tensor, rules: Rules) -> Result:
         def work(part: slice) -> Result:
             if are_soft:
-                return solve_likeliest(batch[part], shape, proper, max_guesses, check_unique)
-            result = solve_exactly(batch[part], shape, backend, max_guesses, check_unique or proper)
+                return solve_likeliest(batch[part], rules[part], proper, max_guesses, check_unique)
+            result = solve_exactly(batch[part], rules[part], backend, max_guesses, check_unique or proper)
             return only_if_unique(result, batch[part]) if proper else result
 
-        return concatenate(list(in_chunks(work, len(batch), exact_chunk_size(batch))))
+        return concatenate(list(in_chunks(work, len(batch), exact_chunk_size(batch, rules))))
 
     if method == "exact":
         unused = [*options, *(name for name in ("beliefs", "history") if switches[name])]
         if unused:
             raise InputError(f"{unused[0]} is an option of the probabilistic methods; got method 'exact'")
-        return _with_overruled(solve_groups(exactly, clues, groups), clues)
+        return _with_overruled(exactly(clues, rules), clues)
     if check_unique or (max_guesses is not None and not finish):
         raise InputError(f"check_unique and max_guesses are options of the exact method; got method {method!r}")
     if proper:
@@ -204,20 +208,20 @@ def solve(
             options.setdefault("restarts", 0)
     request = Request(method, choose_settings(method, options), seed, bool(beliefs), bool(history))
 
-    def by_messages(batch: Tensor, shape: Shape) -> Result:
+    def by_messages(batch: Tensor, rules: Rules) -> Result:
         def work(part: slice) -> Result:
-            return solve_probabilistically(batch[part], shape, backend, request)
+            return solve_probabilistically(batch[part], rules[part], backend, request)
 
-        result = concatenate(list(in_chunks(work, len(batch), chunk_size(batch, shape, backend))))
+        result = concatenate(list(in_chunks(work, len(batch), chunk_size(batch, rules, backend))))
         if not finish:
             return result
         left = result.status == Status.GAVE_UP
-        rest = exactly(batch[left], shape)
+        rest = exactly(batch[left], rules[left])
         result.grids[left] = rest.grids
         result.status[left] = rest.status
         return replace(result, finished=left)
 
-    return _with_overruled(solve_groups(by_messages, clues, groups), clues)
+    return _with_overruled(solve_groups(by_messages, clues, rules), clues)
 
 
 def count_solutions(
@@ -229,6 +233,8 @@ def count_solutions(
     box: tuple[int, int] | None = None,
     regions: Any = None,
     extra_regions: Any = None,
+    cages: Any = None,
+    cage_sums: Any = None,
 ) -> Tensor:
     """Count each puzzle's solutions, up to `limit`. The other arguments are as for `solve`.
 
@@ -243,16 +249,13 @@ def count_solutions(
     """
     check_integer("limit", limit, 1, 2**62)
     clues = as_puzzles(puzzles, device)
-    groups = group_by_shape(clues, box, regions, extra_regions)
-    _check_backend(backend, "exact", clues, groups[0].shape)
+    rules = read_rules(len(clues), clues.shape[1], box, regions, extra_regions, cages, cage_sums)
+    _check_backend(backend, "exact", clues, rules)
 
-    def count(batch: Tensor, shape: Shape) -> Tensor:
-        def work(part: slice) -> Tensor:
-            return find_solutions(batch[part], shape, backend, limit, None).counts
+    def work(part: slice) -> Tensor:
+        return find_solutions(clues[part], rules[part], backend, limit, None).counts
 
-        return torch.cat(list(in_chunks(work, len(batch), exact_chunk_size(batch))))
-
-    return torch.cat([count(clues[group.members], group.shape) for group in groups])[batch_order(groups)]
+    return torch.cat(list(in_chunks(work, len(clues), exact_chunk_size(clues, rules))))
 
 
 def backend_in_use(
@@ -261,9 +264,7 @@ def backend_in_use(
     """What `solve` would now run on, unless a probabilistic method gets float64 clues."""
     if method != "exact":
         return probabilistic_backend(backend, device, size, is_plain)
-    if are_soft:
-        return "fused"
-    return exact_backend(backend, device, size) if is_plain else "clauses"
+    return exact_backend(backend, device, size) if is_plain and not are_soft else "fused"
 
 
 def prepare_gpu(method: str, backend: str, device: torch.device) -> None:

@@ -14,9 +14,9 @@ from pgm_torch.common.errors import InputError
 from pgm_torch.common.tensors import as_tensor, to_numpy
 from pgm_torch.io.sudoku.grids.values import GridReader
 from pgm_torch.io.sudoku.records import Grid, Hints
-from pgm_torch.sudoku.geometry import Shape, broken_units, keeps_clues
+from pgm_torch.sudoku.geometry import keeps_clues
 from pgm_torch.sudoku.input import as_puzzles, as_strings
-from pgm_torch.sudoku.variants import batch_order, group_by_shape
+from pgm_torch.sudoku.variants import Rules, read_rules
 
 _CELLS_PER_CHUNK = 1 << 23
 
@@ -30,11 +30,13 @@ class Verdict:
         kept_clues: bool `[B]`. Whether it has every clue in its place, or only digits that the pencilmarks allow.
         broken_units: bool `[B, U]`. The units that lack a digit. They are the N rows, the N columns, the N boxes row by
             row (or the regions, in the order of their first cells), and then any extra regions.
+        broken_cages: bool `[B, N, N]`, with `cages`. The cells of the cages that repeat a digit or miss their sum.
     """
 
     valid: Tensor
     kept_clues: Tensor
     broken_units: Tensor
+    broken_cages: Tensor | None = None
 
 
 def _parse_replies(replies: list[str], clues: Tensor) -> Tensor:
@@ -72,12 +74,10 @@ def _with_small_integers(grids: Any, size: int) -> Any:
         return grids
 
 
-def _judge(puzzles: Tensor, answers: Tensor, shape: Shape) -> tuple[Tensor, Tensor]:
-    def work(part: slice) -> tuple[Tensor, Tensor]:
-        return keeps_clues(answers[part], puzzles[part]), broken_units(answers[part], shape)
-
-    kept, broken = zip(*in_chunks(work, len(answers), _CELLS_PER_CHUNK // shape.size**2))
-    return torch.cat(kept), torch.cat(broken)
+def _judge(puzzles: Tensor, answers: Tensor, rules: Rules) -> list[Tensor]:
+    """The fields of a `Verdict` after the first."""
+    found = [keeps_clues(answers, puzzles), rules.broken_units(answers)]
+    return [*found, rules.cages.broken(answers).view(answers.shape)] if rules.cages else found
 
 
 def check(
@@ -88,6 +88,8 @@ def check(
     box: tuple[int, int] | None = None,
     regions: Any = None,
     extra_regions: Any = None,
+    cages: Any = None,
+    cage_sums: Any = None,
 ) -> Verdict:
     """Judge answers by the rules. Any solution is valid, so a puzzle may have several right answers.
 
@@ -112,8 +114,14 @@ def check(
     answers = _parse_replies(replies, clues) if replies else _as_answers(grids, clues.shape[1], clues.device)
     if len(clues) not in (1, len(answers)):
         raise InputError(f"got {len(clues):,} puzzles and {len(answers):,} grids; give a grid for each puzzle")
+    size = clues.shape[1]
     clues = clues.expand(len(answers), *clues.shape[1:])
-    groups = group_by_shape(clues, box, regions, extra_regions)
-    parts = [_judge(clues[group.members], answers[group.members], group.shape) for group in groups]
-    kept, broken = (torch.cat(values)[batch_order(groups)] for values in zip(*parts))
-    return Verdict(valid=kept & ~broken.any(1), kept_clues=kept, broken_units=broken)
+    rules = read_rules(len(answers), size, box, regions, extra_regions, cages, cage_sums)
+    parts = in_chunks(
+        lambda part: _judge(clues[part], answers[part], rules[part]), len(answers), _CELLS_PER_CHUNK // size**2
+    )
+    kept, units, *broken_cages = map(torch.cat, zip(*parts))
+    valid = kept & ~units.any(1)
+    if not broken_cages:
+        return Verdict(valid, kept, units)
+    return Verdict(valid & ~broken_cages[0].flatten(1).any(1), kept, units, broken_cages[0])

@@ -76,7 +76,7 @@ def unit_lists(shape: Shape) -> np.ndarray:
         return units(shape, torch.device("cpu")).flatten(0, 1).numpy()
     cells = np.arange(shape.size**2).reshape(shape.size, shape.size)
     usual = unit_lists(shape.box) if shape.box else np.concatenate([cells, cells.T])
-    return np.concatenate([usual, shape.regions])
+    return np.concatenate([usual, np.array(shape.regions, int).reshape(-1, shape.size)])
 
 
 def _by_unit(grids: Tensor, shape: Shape) -> Tensor:
@@ -104,10 +104,15 @@ def count_broken_units(grids: Tensor, shape: Shape) -> Tensor:
     return broken_units(grids, shape).sum(1)
 
 
+def repeats_a_digit(by_unit: Tensor) -> Tensor:
+    """For digits [B, U, N]: bool [B]."""
+    digits = by_unit.sort(2).values
+    return ((digits[..., 1:] == digits[..., :-1]) & (digits[..., 1:] > 0)).flatten(1).any(1)
+
+
 def clashes(puzzles: Tensor, shape: Shape) -> Tensor:
     """Whether some unit of puzzles [B, N, N] holds a digit twice: bool [B]."""
-    digits = _by_unit(puzzles, shape).sort(2).values
-    return ((digits[..., 1:] == digits[..., :-1]) & (digits[..., 1:] > 0)).flatten(1).any(1)
+    return repeats_a_digit(_by_unit(puzzles, shape))
 
 
 def known_digits(puzzles: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from pgm_torch.common.errors import InputError
 from pgm_torch.common.tensors import as_tensor
 from pgm_torch.io.sudoku.batches import concatenate_puzzles
 from pgm_torch.io.sudoku.fields.rules import rules_in_prompt
-from pgm_torch.io.sudoku.grids.values import GridReader
+from pgm_torch.io.sudoku.grids.values import GridReader, is_empty
 from pgm_torch.io.sudoku.records import Grid, Hints
 
 
@@ -42,15 +42,18 @@ def _check_probabilities(clues: Tensor) -> None:
         )
 
 
+def _is_missing(value: Any) -> bool:
+    return not isinstance(value, list) and is_empty(value)
+
+
 def as_strings(data: Any) -> list[str] | None:
-    """If `data` is a string or a list of them. In such a list, None is an empty one."""
+    """If `data` is a string or a list of them. In such a list, None or NaN is an empty one."""
     if isinstance(data, str):
         return [data]
     values = data.tolist() if getattr(getattr(data, "dtype", None), "kind", "") in ("U", "O") else data
-    is_text = (
-        isinstance(values, list | tuple) and values and all(each is None or isinstance(each, str) for each in values)
-    )
-    return [each or "" for each in values] if is_text else None
+    if not isinstance(values, list | tuple) or not all(isinstance(each, str) or _is_missing(each) for each in values):
+        return None
+    return [each if isinstance(each, str) else "" for each in values]
 
 
 def _parse_puzzles(texts: list[str]) -> list[Grid]:

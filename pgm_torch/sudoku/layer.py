@@ -14,8 +14,8 @@ from pgm_torch.inference.backends import choose_kernels
 from pgm_torch.inference.engine import MessagePassing, Updates
 from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.inference.model.graph import FactorGraph, compile_graph
-from pgm_torch.sudoku.geometry import Shape, unit_lists
-from pgm_torch.sudoku.variants import batch_order, group_by_shape
+from pgm_torch.sudoku.geometry import unit_lists
+from pgm_torch.sudoku.variants import Rules, batch_order, group_by_shape, read_rules
 
 # With little tempering, log messages grow several times over in each round. Once their rounding errors were whole nats,
 # the gradient would be NaN.
@@ -35,11 +35,12 @@ def _check(log_weights: Tensor) -> None:
         )
 
 
-def _propagate(log_weights: Tensor, shape: Shape, rounds: int, updates: Updates) -> Tensor:
+def _propagate(log_weights: Tensor, rules: Rules, rounds: int, updates: Updates) -> Tensor:
     evidence = log_weights.flatten(1, 2).permute(2, 1, 0).contiguous()
-    graph = FactorGraph([shape.size] * shape.size**2).add_all_different(unit_lists(shape))
+    graph = FactorGraph([rules.size] * rules.size**2).add_all_different(unit_lists(rules.shape))
     groups = compile_graph(graph).groups
-    engine = MessagePassing(groups, evidence, updates, kernels=choose_kernels(groups, evidence))
+    of_cages = rules.cages.factors(rules.size) if rules.cages else []
+    engine = MessagePassing([*of_cages, *groups], evidence, updates, kernels=choose_kernels(groups, evidence))
     messages = engine.start(evidence - evidence.detach().amax(0))
     for _ in range(rounds):
         if messages.rounds >= _ROUNDS_BEFORE_BOUNDING:
@@ -62,10 +63,12 @@ def log_marginals(
     box: tuple[int, int] | None = None,
     regions: Any = None,
     extra_regions: Any = None,
+    cages: Any = None,
+    cage_sums: Any = None,
 ) -> Tensor:
     """Estimate the log probability of each digit in each cell under the rules, by sum-product. This is differentiable.
 
-    `device`, `box`, `regions` and `extra_regions` are as for `solve`.
+    `device` and the keywords from `box` on are as for `solve`.
 
     Args:
         log_weights: `[B, N, N, N]`, such as a network's logits, with the digits last. A cell with equal weights is a
@@ -88,8 +91,9 @@ def log_marginals(
     updates = Updates(SUM_PRODUCT, "sequential", tempering=tempering)
     log_weights = as_float(log_weights, "log_weights", device)
     _check(log_weights)
-    groups = group_by_shape(log_weights, box, regions, extra_regions)
+    rules = read_rules(len(log_weights), log_weights.shape[1], box, regions, extra_regions, cages, cage_sums)
+    groups = group_by_shape(rules, log_weights.device)
     if len(groups) == 1:
-        return _propagate(log_weights, groups[0].shape, rounds, updates)
-    parts = [_propagate(log_weights[group.members], group.shape, rounds, updates) for group in groups]
+        return _propagate(log_weights, groups[0].rules, rounds, updates)
+    parts = [_propagate(log_weights[group.members], group.rules, rounds, updates) for group in groups]
     return torch.cat(parts)[batch_order(groups)]

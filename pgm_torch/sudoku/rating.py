@@ -9,12 +9,13 @@ from torch import Tensor
 
 from pgm_torch.common.chunks import in_chunks
 from pgm_torch.common.devices import Device
-from pgm_torch.sudoku.api import solve
+from pgm_torch.sudoku.api import count_solutions, solve
 from pgm_torch.sudoku.exact import to_masks
-from pgm_torch.sudoku.geometry import Box, choose_box
+from pgm_torch.sudoku.geometry import Shape
 from pgm_torch.sudoku.input import as_puzzles
 from pgm_torch.sudoku.masks import without_lowest_bit
 from pgm_torch.sudoku.probabilistic import eliminate_candidates
+from pgm_torch.sudoku.variants import batch_order, group_by_shape, read_rules
 
 _CELLS_PER_CHUNK = 1 << 22
 
@@ -26,6 +27,7 @@ class Difficulty(IntEnum):
         NAKED: Naked singles: a cell has one candidate left.
         HIDDEN: Hidden singles: a digit has one place left in a row, column or box.
         LOCKED: Locked candidates: a digit's places in a box lie in one line, or its places in a line lie in one box.
+            In a variant, the same goes for any two units.
         GUESSING: None of those is enough. A person might use a harder technique in place of a guess.
     """
 
@@ -51,29 +53,43 @@ class Rating:
     unique: Tensor
 
 
-def is_decided_by(level: Difficulty, puzzles: Tensor, box: Box) -> Tensor:
+def is_decided_by(level: Difficulty, puzzles: Tensor, shape: Shape) -> Tensor:
     """Whether logic up to `level` solves each of the puzzles, or leaves a cell with no candidate: bool [B]."""
-    cells = eliminate_candidates(to_masks(puzzles), box, level.name.lower())
+    cells = eliminate_candidates(to_masks(puzzles), shape, level.name.lower())
     return (without_lowest_bit(cells).amax(0) == 0) | (cells.amin(0) == 0)
 
 
-def difficulties(puzzles: Tensor, box: Box) -> Tensor:
+def difficulties(puzzles: Tensor, shape: Shape) -> Tensor:
     """uint8 [B], for uint8 clues or pencilmarks."""
     levels = torch.full((len(puzzles),), Difficulty.GUESSING, dtype=torch.uint8, device=puzzles.device)
     undecided = torch.arange(len(puzzles), device=puzzles.device)
     for level in (Difficulty.NAKED, Difficulty.HIDDEN, Difficulty.LOCKED):
-        is_decided = is_decided_by(level, puzzles[undecided], box)
+        is_decided = is_decided_by(level, puzzles[undecided], shape)
         levels[undecided[is_decided]] = level
         undecided = undecided[~is_decided]
     return levels
 
 
-def rate(puzzles: Any, *, box: tuple[int, int] | None = None, device: Device = None) -> Rating:
+def _in_chunks(clues: Tensor, shape: Shape) -> Tensor:
+    chunk = _CELLS_PER_CHUNK // shape.size**2
+    return torch.cat(list(in_chunks(lambda part: difficulties(clues[part], shape), len(clues), chunk)))
+
+
+def rate(
+    puzzles: Any,
+    *,
+    box: tuple[int, int] | None = None,
+    regions: Any = None,
+    extra_regions: Any = None,
+    device: Device = None,
+) -> Rating:
     """Find the simplest logic that solves each puzzle, and how many guesses the exact search needs.
 
     Args:
         puzzles: Clues `[B, N, N]`, or pencilmarks `[B, N, N, N]`.
         box: As for `solve`.
+        regions: As for `solve`.
+        extra_regions: As for `solve`.
         device: As for `solve`.
 
     Example:
@@ -83,9 +99,9 @@ def rate(puzzles: Any, *, box: tuple[int, int] | None = None, device: Device = N
         'LOCKED'
     """
     clues = as_puzzles(puzzles, device)
-    shape = choose_box(clues.shape[1], box)
-    levels = in_chunks(lambda part: difficulties(clues[part], shape), len(clues), _CELLS_PER_CHUNK // shape.size**2)
-    guesses = solve(clues, box=shape).guesses
-    unique = solve(clues, box=shape, check_unique=True).unique
-    assert guesses is not None and unique is not None
-    return Rating(torch.cat(list(levels)), guesses, unique)
+    groups = group_by_shape(read_rules(len(clues), clues.shape[1], box, regions, extra_regions), clues.device)
+    levels = [_in_chunks(clues[group.members], group.rules.shape) for group in groups]
+    guesses = solve(clues, box=box, regions=regions, extra_regions=extra_regions).guesses
+    unique = count_solutions(clues, box=box, regions=regions, extra_regions=extra_regions) == 1
+    assert guesses is not None
+    return Rating(torch.cat(levels)[batch_order(groups)], guesses, unique)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from pgm_torch.common.errors import InputError, check_choice, check_integer
 from pgm_torch.common.progress import task
-from pgm_torch.sudoku.geometry import Box
+from pgm_torch.sudoku.geometry import Shape
 from pgm_torch.sudoku.rating import Difficulty, is_decided_by
 
 # A request is refused if fewer than `_FEWEST_FINDS` of the first so many descents meet it, which take a few seconds.
@@ -50,9 +50,9 @@ class Descents(NamedTuple):
     def with_clues(self, counts: Tensor) -> Tensor:
         return self.grids.where(self.leaves_at <= counts[:, None, None], 0)
 
-    def fewest_clues_for(self, level: int, box: Box) -> Tensor:
+    def fewest_clues_for(self, level: int, shape: Shape) -> Tensor:
         """long [B]: the fewest with which a puzzle is no harder than `level`, by bisection."""
-        area = box.size**2
+        area = shape.size**2
         if level < Difficulty.NAKED:
             return torch.full_like(self.fewest, area + 1)
         if level == Difficulty.GUESSING:
@@ -61,16 +61,16 @@ class Descents(NamedTuple):
         high = torch.full_like(self.fewest, area)
         for _ in range(area.bit_length()):
             middle = (low + high) // 2
-            is_enough = is_decided_by(Difficulty(level), self.with_clues(middle), box)
+            is_enough = is_decided_by(Difficulty(level), self.with_clues(middle), shape)
             low = low.where(is_enough, middle + 1)
             high = middle.where(is_enough, high)
         return high
 
-    def stretch(self, difficulty: Difficulty | None, box: Box) -> tuple[Tensor, Tensor]:
+    def stretch(self, difficulty: Difficulty | None, shape: Shape) -> tuple[Tensor, Tensor]:
         """The fewest and the most clues [B] of the puzzles of a difficulty. With none, the first is the larger."""
         if difficulty is None:
-            return self.fewest, torch.full_like(self.fewest, box.size**2)
-        return self.fewest_clues_for(difficulty, box), self.fewest_clues_for(difficulty - 1, box) - 1
+            return self.fewest, torch.full_like(self.fewest, shape.size**2)
+        return self.fewest_clues_for(difficulty, shape), self.fewest_clues_for(difficulty - 1, shape) - 1
 
 
 def _clue_range(clues: Any, area: int) -> tuple[int, int]:
@@ -95,19 +95,19 @@ def _as_difficulty(difficulty: Any) -> Difficulty:
 
 @dataclass(frozen=True)
 class Request:
-    box: Box
+    shape: Shape
     clues: tuple[int, int] | None
     """The fewest and the most."""
     difficulty: Difficulty | None
 
     @classmethod
-    def of(cls, box: Box, clues: Any, difficulty: Any) -> "Request":
-        counts = None if clues is None else _clue_range(clues, box.size**2)
-        return cls(box, counts, None if difficulty is None else _as_difficulty(difficulty))
+    def of(cls, shape: Shape, clues: Any, difficulty: Any) -> "Request":
+        counts = None if clues is None else _clue_range(clues, shape.size**2)
+        return cls(shape, counts, None if difficulty is None else _as_difficulty(difficulty))
 
     def puzzles_from(self, descents: Descents, random: np.random.Generator) -> Tensor:
         """One puzzle from each descent that has any to meet the request: the nearest to a random number of clues."""
-        fewest, most = descents.stretch(self.difficulty, self.box)
+        fewest, most = descents.stretch(self.difficulty, self.shape)
         wanted = fewest
         if self.clues is not None:
             fewest = fewest.clamp(min=self.clues[0])
@@ -118,15 +118,15 @@ class Request:
     def refusal(self, descents: Descents, found: int, needed: float) -> InputError:
         """It says what these descents do offer, often enough to be safe to ask for."""
         offers = []
-        counts = torch.arange(self.box.size**2 + 1, device=descents.fewest.device)[:, None]
+        counts = torch.arange(self.shape.size**2 + 1, device=descents.fewest.device)[:, None]
         for level in Difficulty:
-            fewest, most = descents.stretch(level, self.box)
+            fewest, most = descents.stretch(level, self.shape)
             finds = ((fewest <= counts) & (counts <= most)).sum(1)
             common = (finds >= min(2 * needed, len(fewest))).nonzero()[:, 0].tolist()
             if common:
                 offers.append(f"difficulty {level.name.lower()!r} with {common[0]} to {common[-1]} clues")
         return InputError(
-            f"only {found} of {len(descents.grids):,} random {self.box.size}x{self.box.size} grids gave a puzzle "
+            f"only {found} of {len(descents.grids):,} random {self.shape.size}x{self.shape.size} grids gave a puzzle "
             f"with such clues and difficulty, which is too few. You can have {'; or '.join(offers)}"
         )
 
@@ -135,7 +135,7 @@ def generate_to_request(
     count: int, request: Request, random: np.random.Generator, descend: Callable[[int], Descents]
 ) -> Tensor:
     """`descend` makes so many new descents."""
-    relative_speed = min(1, 9 / request.box.size) ** _POWER_OF_SIZE
+    relative_speed = min(1, 9 / request.shape.size) ** _POWER_OF_SIZE
     trial = max(_FEWEST_TRIAL_DESCENTS, int(_TRIAL_DESCENTS * relative_speed))
     needed = max(min(count, _FEWEST_FINDS), count * trial / (_MOST_EFFORT * (trial + count)))
     parts = [descend(0).grids]

@@ -12,7 +12,7 @@ class Status(IntEnum):
 
     Attributes:
         SOLVED: The grid keeps the clues and the rules.
-        INVALID: The clues clash: a row, column or box holds a digit twice.
+        INVALID: The clues clash: a row, column, box or cage holds a digit twice.
         UNSOLVABLE: The clues do not clash, but it is proved that no grid completes them. With `proper`, it is proved
             that no reading of them has just one solution.
         GAVE_UP: A probabilistic method failed, or the exact search ran out of guesses.
@@ -36,7 +36,7 @@ class Result:
         unique: bool `[B]`, with `check_unique`. Whether the puzzle is proved to have exactly one solution.
         rounds: long `[B]`. How many rounds a probabilistic method ran.
         beliefs: `[B, N, N, N]`, with `beliefs`. The estimated probability of each digit in each cell.
-        unsatisfied: uint8 `[B, rounds]`, with `history`. How many rows, columns and boxes are broken after each round.
+        unsatisfied: uint8 `[B, rounds]`, with `history`. How many units and cages are broken after each round.
         finished: bool `[B]`, with `finish`. Whether the puzzle was handed on to the exact search.
         overruled: bool `[B, N, N]`, for soft clues. The cells in which the solution does not have the likeliest digit.
     """

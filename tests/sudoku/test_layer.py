@@ -8,7 +8,7 @@ import torch
 
 from pgm_torch import FactorGraph, InputError, belief_propagation, sudoku
 from pgm_torch.sudoku.geometry import unit_lists
-from pgm_torch.sudoku.variants import group_by_shape
+from pgm_torch.sudoku.variants import read_rules
 
 IRREGULAR = [[0, 0, 0, 1], [0, 2, 1, 1], [2, 2, 1, 3], [2, 3, 3, 3]]
 
@@ -30,8 +30,8 @@ def logits(count, size):
 )
 def test_it_is_belief_propagation_on_the_factor_graph(size, rules, device):
     weights = logits(2, size).to(device)
-    (group,) = group_by_shape(weights, *map(rules.get, ("box", "regions", "extra_regions")))
-    graph = FactorGraph([size] * size**2).add_all_different(unit_lists(group.shape)).add_evidence(weights.flatten(1, 2))
+    shape = read_rules(2, size, *map(rules.get, ("box", "regions", "extra_regions"))).shape
+    graph = FactorGraph([size] * size**2).add_all_different(unit_lists(shape)).add_evidence(weights.flatten(1, 2))
     expected = belief_propagation(graph, schedule="sequential", damping=0, tempering=0.5, max_rounds=3, tolerance=0)
     torch.testing.assert_close(sudoku.log_marginals(weights, 3, **rules).flatten(1, 2), expected.log_marginals)
 

@@ -113,7 +113,7 @@ def test_each_puzzle_may_have_its_own_regions(method):
 
 
 def test_a_variants_search_can_be_bounded():
-    # Eight cells of a diagonal share seven digits, which clause learning is slow to rule out.
+    # Eight cells of a diagonal share seven digits, which any search is slow to rule out.
     marks = torch.ones(1, 16, 16, 16, dtype=torch.bool)
     marks[0, range(8), range(8), 7:] = False
     assert sudoku.solve(marks, extra_regions="diagonals", max_guesses=10).status.tolist() == [Status.GAVE_UP]
@@ -184,9 +184,39 @@ def test_bad_regions_are_named(options, message):
         sudoku.solve(torch.zeros(2, 4, 4), **options)
 
 
-@pytest.mark.parametrize(("method", "used"), [("exact", "clauses"), ("sum-product", "torch")])
+@pytest.mark.parametrize(("method", "used"), [("exact", "fused"), ("sum-product", "torch")])
 def test_a_backend_that_has_no_code_for_variants_gives_way_with_a_warning(method, used):
     with pytest.warns(UserWarning, match=f"'triton' does not take .*regions, so backend '{used}'"):
         assert sudoku.solve(torch.zeros(4, 4), method, backend="triton", extra_regions="diagonals").solved
     with pytest.warns(UserWarning, match="'triton' does not take"):
         assert sudoku.count_solutions(torch.zeros(4, 4), 99, backend="triton", extra_regions="diagonals") == 48
+
+
+@pytest.mark.parametrize("case", ["6x6 diagonals", "5x5 irregular", "4x4 both"])
+def test_generated_variants_are_minimal_and_unique(case):
+    options, units = CASES[case]
+    puzzles = sudoku.generate(3, len(units[0]), **options)
+    assert torch.equal(puzzles, sudoku.generate(3, len(units[0]), **options)) and len(puzzles.unique(dim=0)) == 3
+    for puzzle in puzzles:
+        assert len(solutions_under(as_marks(puzzle[None])[0].numpy(), units, 2)) == 1
+        for cell in puzzle.nonzero():
+            fewer = puzzle.index_put(tuple(cell), torch.zeros((), dtype=torch.uint8))
+            assert len(solutions_under(as_marks(fewer[None])[0].numpy(), units, 2)) == 2
+
+
+@pytest.mark.parametrize("difficulty", ["naked", "hidden", "locked", "guessing"])
+def test_variants_are_generated_and_rated_by_their_own_rules(difficulty):
+    rows, cols = np.indices((9, 9))
+    staircases = rows // 3 * 3 + (cols + rows % 3) % 9 // 3
+    for options in ({"extra_regions": "diagonals"}, {"regions": np.stack([staircases, staircases.T, staircases])}):
+        puzzles = sudoku.generate(3, difficulty=difficulty, **options)
+        rating = sudoku.rate(puzzles, **options)
+        assert rating.unique.all() and (rating.difficulty == sudoku.Difficulty[difficulty.upper()]).all()
+        assert not sudoku.rate(puzzles).unique.any()
+        assert difficulty not in ("naked", "hidden") or not rating.guesses.any()
+
+
+def test_regions_that_no_grid_fits_are_refused():
+    extra = [[0, 1, 2, 15]]  # Cells 3 and 15 would have the same digit, in one column.
+    with pytest.raises(InputError, match="no grid fits"):
+        sudoku.generate(1, 4, extra_regions=extra)

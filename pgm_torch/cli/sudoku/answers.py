@@ -4,7 +4,6 @@ from argparse import Namespace
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,12 +14,12 @@ from pgm_torch.cli.runs import Outcome
 from pgm_torch.cli.sudoku.checks import Verdicts, check_columns, count_verdicts, judge
 from pgm_torch.cli.sudoku.device import DeviceChoice
 from pgm_torch.cli.sudoku.flags import SOLVER_OPTIONS
-from pgm_torch.cli.sudoku.input import Part, settle_chunk
-from pgm_torch.cli.sudoku.rules import Rules, rules_of
+from pgm_torch.cli.sudoku.input import Part, by_kind, rules_for, settle_chunk
+from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import work_clock
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.io.sudoku.batches import Batch
+from pgm_torch.io.sudoku.batches import Batch, rules_of
 from pgm_torch.io.sudoku.texts import Texts
 from pgm_torch.io.sudoku.writers.formats import Format, array_bytes, choose_format
 from pgm_torch.io.sudoku.writers.grids import answer_lines, cell_names, puzzle_texts
@@ -34,7 +33,6 @@ _LATE_KEYS = (
     "some keys first appear after the CSV header was written, and are kept as JSON in one more cell; "
     ".jsonl output keeps them as they are"
 )
-_CPU_BACKENDS = ("fused", "clauses")
 
 
 def output_format(options: Namespace) -> Format:
@@ -76,18 +74,13 @@ class ChunkSolver:
 
     def __call__(self, chunk: list[Part]) -> Callable[[], Outcome]:
         """Solve, and return the function that writes."""
-
-        def kind(part: Part) -> tuple[tuple[int, ...], bool]:
-            return part.batch.puzzles.shape[1:], part.batch.is_soft
-
         chunk = settle_chunk(chunk, self._rules)
         self._remarks = [
             f"{part.batch.source}: {remark}" for part in chunk for remark in _remarks_of(part.batch, self._form)
         ]
         outcome = Outcome(b"", Counter(), [], self._remarks)
         found = {}
-        for _, group in groupby(sorted(chunk, key=kind), kind):
-            parts = list(group)
+        for parts in by_kind(chunk):
             answers = self._solve(parts, outcome)
             stop = 0
             for part in parts:
@@ -105,9 +98,10 @@ class ChunkSolver:
         def solve_on_cpu(chosen: slice) -> sudoku.Result:
             return sudoku.solve(puzzles[chosen], device="cpu", **rules_of(rules, chosen), **settings)
 
-        if self._choice.device.type == "cpu" and self._rules.are_plain:
+        are_plain = set(rules) == {"box"}
+        if self._choice.device.type == "cpu":
             solve_on_cpu(slice(0))  # Importing Numba is no part of the rate.
-        device = self._choice.for_chunk(count, size, solve_on_cpu)
+        device = self._choice.for_chunk(count, size, are_plain, solve_on_cpu)
         started = work_clock()
         are_soft = puzzles.dtype.kind == "f"
         try:
@@ -119,9 +113,9 @@ class ChunkSolver:
             return self._run_solver(puzzles, rules, tally)
         seconds = work_clock() - started
         self._choice.record(count, seconds)
-        backend = backend_in_use(options.method, options.backend, device, size, self._rules.are_plain, are_soft)
+        backend = backend_in_use(options.method, options.backend, device, size, are_plain, are_soft)
         tally.update({"microseconds": round(1e6 * seconds), f"by {backend}": count})
-        if device.type != "cpu" and backend in _CPU_BACKENDS:
+        if device.type != "cpu" and backend == "fused":
             tally["handed to the CPU"] += count
         return result
 
@@ -132,8 +126,7 @@ class ChunkSolver:
         overruled = np.broadcast_to(False, (count, size, size))
         if not size:
             return _Answers(puzzles, np.full(count, WORDS.index("malformed")), multiple, overruled, {})
-        numbers = np.concatenate([part.first + np.arange(len(part.batch)) for part in parts])
-        rules, remark = self._rules.choose(puzzles, numbers)
+        rules, remark = rules_for(parts, puzzles, self._rules)
         if remark:
             self._remarks.append(remark)
         result = self._run_solver(puzzles, rules, outcome.tally)

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from pgm_torch import sudoku
-from pgm_torch.cli.sudoku.rules import rules_of
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.io.sudoku.batches import NOT_GIVEN, Batch
+from pgm_torch.io.sudoku.batches import NOT_GIVEN, Batch, rules_of
 from pgm_torch.io.sudoku.fields.names import names_replies
 from pgm_torch.io.sudoku.texts import Texts
 
@@ -65,6 +64,7 @@ def count_verdicts(verdicts: Verdicts, batch: Batch, tally: Counter[str], warnin
     tally.update(same=int((worst == _SAME).sum()))
     for name in batch.expected_answers if batch.size else ():
         tally[_EMPTY_IN + name] += len(batch) - int(np.count_nonzero(verdicts.get(name, 0)))
+        tally[_EMPTY_IN + name] += batch.earlier_empty.get(name, 0)
     for name, found in verdicts.items():
         wrong_lines = batch.lines[found == _WRONG].tolist()
         tally.update({_CHECKED_IN + name: int(np.count_nonzero(found)), _WRONG_IN + name: len(wrong_lines)})

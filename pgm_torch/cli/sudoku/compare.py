@@ -15,7 +15,7 @@ from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import track_progress, work_clock
 from pgm_torch.io.output import write_text
 from pgm_torch.io.pictures import check_picture_path, write_figure
-from pgm_torch.io.sudoku.batches import Batch, concatenate_puzzles
+from pgm_torch.io.sudoku.batches import Batch, concatenate_puzzles, joined_rules, rules_of
 from pgm_torch.report.text import table
 from pgm_torch.sudoku.probabilistic import DEFAULTS
 
@@ -39,7 +39,10 @@ def compare(options: Namespace, batches: list[Batch], rules: Rules, device: torc
         raise InputError("--compare and --plot time one process; run them without torchrun")
     check_picture_path(options.plot, figure=True)
     puzzles, numbers = _puzzles(batches, quiet=not options.compare)
-    keywords, remark = rules.choose(puzzles, numbers)
+    sound = [batch for batch in batches if batch.size and len(batch)]
+    if len({tuple(batch.rules) for batch in sound}) > 1:
+        raise InputError("--compare and --plot need puzzles of one variant")
+    keywords, remark = rules.choose(puzzles, numbers, joined_rules(sound))
     if remark and options.compare:
         warn(remark)
     rows = []
@@ -51,8 +54,7 @@ def compare(options: Namespace, batches: list[Batch], rules: Rules, device: torc
         if method != "exact":
             own = [name for name in TUNING if getattr(DEFAULTS[method], name) is not None]
             settings |= options_set(options, *own) | {"history": bool(options.plot)}
-        if rules.are_plain:
-            sudoku.solve(puzzles[:0], **settings)
+        sudoku.solve(puzzles[:0], **rules_of(settings, slice(0)))
         started = work_clock()
         result = sudoku.solve(puzzles, **settings)
         solved = result.solved.float().mean().item()

@@ -66,11 +66,11 @@ class DeviceChoice:
         self.device = torch.device("cpu")
         return True
 
-    def _stays_on_cpu(self, size: int) -> bool:
+    def _stays_on_cpu(self, size: int, are_plain: bool) -> bool:
         """The exact search would come back to the CPU for these in any case."""
         if self._options.method != "exact":
             return False
-        return not self._rules.are_plain or (size != 9 and self._options.backend != "torch")
+        return not are_plain or (size != 9 and self._options.backend != "torch")
 
     def _sample_rate(self, count: int, solve_on_cpu: Callable[[slice], object]) -> None:
         sample = _SMALLEST_SAMPLE
@@ -84,9 +84,11 @@ class DeviceChoice:
                 return
             sample *= _SAMPLE_GROWTH
 
-    def for_chunk(self, count: int, size: int, solve_on_cpu: Callable[[slice], object]) -> torch.device:
+    def for_chunk(
+        self, count: int, size: int, are_plain: bool, solve_on_cpu: Callable[[slice], object]
+    ) -> torch.device:
         """The device for the next `count` puzzles. `solve_on_cpu` solves some of them, to be timed."""
-        if not self._is_open or self._stays_on_cpu(size):
+        if not self._is_open or self._stays_on_cpu(size, are_plain):
             return self.device
         if self._seconds_each is None:
             self._sample_rate(count, solve_on_cpu)

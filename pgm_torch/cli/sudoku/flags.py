@@ -23,6 +23,8 @@ TUNING = (
     "restarts",
     "balancing_steps",
 )
+# Flags that say how files are read, and under which rules.
+READING = ("column", "alphabet", "size", "numbering", "box", "diagonals", "ignore_rule_words", "cells_from")
 SOLVER_OPTIONS = ("method", "backend", "seed", "check_unique", "max_guesses", "proper", "finish", *TUNING)
 
 
@@ -44,10 +46,16 @@ def _reading(parser: ArgumentParser) -> None:
         "a blank. By default the file decides.",
     )
     add(
-        "--answers",
-        action="append",
-        metavar="NAME",
-        help="Judge this field as answers, whatever it looks like. The flag may be repeated.",
+        "--ignore-rule-words",
+        action=BooleanOptionalAction,
+        default=False,
+        help="Solve a record whose words suggest a variant, even if the ordinary rules give it no solution or several.",
+    )
+    add(
+        "--cells-from",
+        type=int,
+        choices=(0, 1),
+        help="The number of the first row, column or cell in the lists of a record's cages. By default they decide.",
     )
     add("--alphabet", help="The symbols of the digits in order, such as 1-9A-G, 0-9A-F or A-P.")
     add("--size", type=whole_number(4), metavar="N", help="The side of the grids that are read or generated.")
@@ -58,12 +66,6 @@ def _variants(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("variants").add_argument
     add(
         "--diagonals", action=BooleanOptionalAction, default=False, help="Both diagonals must hold each digit once too."
-    )
-    add(
-        "--ignore-rule-words",
-        action=BooleanOptionalAction,
-        default=False,
-        help="Solve a record whose words suggest a variant, even if the ordinary rules give it no solution or several.",
     )
     add(
         "--regions",
@@ -179,6 +181,12 @@ def solve(parser: ArgumentParser) -> None:
         help="The code that runs any method: fused is compiled for the CPU, triton for CUDA, and torch runs on both. "
         "By default the quickest for the device is taken.",
     )
+    add(
+        "--answers",
+        action="append",
+        metavar="NAME",
+        help="Judge this field as answers, whatever it looks like. The flag may be repeated.",
+    )
     add("--chunk-size", type=whole_number(1), metavar="N", help="How many puzzles to solve and save at a time.")
     _reading(parser)
     _variants(parser)
@@ -203,3 +211,13 @@ def generate(parser: ArgumentParser) -> None:
     )
     add("--size", type=whole_number(4), metavar="N", help="The side of the grid (default: 9).")
     add("--box", type=dimensions, metavar="HxW", help="The height and width of a box, such as 2x3.")
+    _variants(parser)
+
+
+def rate(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILE", help="Puzzles in any form that `sudoku solve` reads.")
+    _output(parser, "ratings")
+    add("--resume", action="store_true", help="Carry on an interrupted run that had the same output and flags.")
+    _reading(parser)
+    _variants(parser)

@@ -3,6 +3,7 @@
 import zlib
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
+from itertools import groupby
 from math import ceil
 from typing import Any, NamedTuple
 
@@ -11,14 +12,15 @@ import numpy as np
 from pgm_torch import sudoku
 from pgm_torch.cli import ranks
 from pgm_torch.cli.runs import Chunk, Plan
-from pgm_torch.cli.sudoku.rules import Rules
+from pgm_torch.cli.sudoku.rules import Choice, Rules
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.journal import Progress
 from pgm_torch.io.streams import check_readable
-from pgm_torch.io.sudoku.batches import Batch, batch_of
+from pgm_torch.io.sudoku.batches import Batch, batch_of, joined_rules
 from pgm_torch.io.sudoku.migration import chunk_sizes_of_version_1
 from pgm_torch.io.sudoku.pipeline import read_batches
 from pgm_torch.io.sudoku.records import Hints
+from pgm_torch.io.sudoku.writers.formats import Format
 from pgm_torch.sudoku.probabilistic import MOST_TEMPERING_FOR_SUMS, PUZZLES_PER_TRITON_CHUNK
 
 _LARGEST_MIDDLING_GRID = 16
@@ -38,11 +40,26 @@ class Part(NamedTuple):
     """The same for the fields that hold answers."""
 
 
-def generate_batch(options: Namespace, **keywords: Any) -> Batch:
+def generate_batch(options: Namespace, rules: Rules, **keywords: Any) -> Batch:
     """`keywords` are for `sudoku.generate`."""
-    size = options.size or (options.box[0] * options.box[1] if options.box else 9)
+    size = rules.size or (options.box[0] * options.box[1] if options.box else 9)
+    keywords |= rules.of_flags(size, np.arange(options.count))
     puzzles = sudoku.generate(options.count, size, options.seed, box=options.box, **keywords)
     return batch_of(to_numpy(puzzles), "generated")
+
+
+def reading_hints(options: Namespace, rules: Rules, form: Format) -> Hints:
+    return Hints(
+        options.column,
+        options.alphabet,
+        rules.size,
+        options.numbering,
+        getattr(options, "answers", None) or (),
+        options.ignore_rule_words,
+        options.cells_from,
+        given_rules=rules.names,
+        keep_text=form.keeps_text,
+    )
 
 
 def _has_kernels(options: Namespace, rules: Rules) -> bool:
@@ -69,7 +86,7 @@ def _chunk_sizes(options: Namespace, rules: Rules, on_gpu: bool, progress: Progr
     if progress.chunks:
         return chunk_sizes_of_version_1(options.method)
     if options.method == "exact" and not rules.are_plain:
-        return [512, 32, 4]
+        return [8192, 256, 4]
     if options.method == "exact":
         return [262_144 if on_gpu else 65_536, 1024, 16]  # A GPU's lanes want several puzzles each.
     has_kernels = _has_kernels(options, rules)
@@ -88,6 +105,7 @@ def plan_chunks(options: Namespace, rules: Rules, on_gpu: bool, progress: Progre
 def _checksum(batch: Batch, checksum: int, keeps_text: bool) -> int:
     """Carried on over all of a batch that the output depends on."""
     parts: list[Any] = [] if batch.parse else [batch.puzzles, *batch.answers.values()]
+    parts += [value for value in batch.rules.values() if isinstance(value, np.ndarray)]
     parts += batch.table.contents() if batch.parse or keeps_text else ()
     parts += batch.lines[:: max(1, len(batch) - 1)], batch.alphabet.encode()
     for part in parts:
@@ -99,7 +117,7 @@ def _settled(part: Part, rules: Rules) -> Iterator[Part]:
     """Where words suggest another rule, only a puzzle with one solution is kept. No added rule can change that."""
     batches: Iterable[Batch] = [part.batch]
     if part.batch.size and part.batch.problems:
-        keywords, _ = rules.choose(part.batch.puzzles, part.first + np.arange(len(part.batch)))
+        keywords, _ = rules_for([part], part.batch.puzzles, rules)
         batches = part.batch.settled(to_numpy(sudoku.count_solutions(part.batch.puzzles, **keywords) == 1))
     return _in_place_of(part, batches)
 
@@ -108,6 +126,24 @@ def _in_place_of(part: Part, batches: Iterable[Batch]) -> Iterator[Part]:
     for batch in batches:
         yield part._replace(batch=batch)
         part = part._replace(first=part.first + len(batch), needs_header=False)
+
+
+def by_kind(chunk: list[Part]) -> Iterator[list[Part]]:
+    """The parts that can be solved together."""
+
+    def kind(part: Part) -> tuple[tuple[int, ...], bool, list[str]]:
+        return part.batch.puzzles.shape[1:], part.batch.is_soft, list(part.batch.rules)
+
+    return (list(parts) for _, parts in groupby(sorted(chunk, key=kind), kind))
+
+
+def rules_for(parts: list[Part], puzzles: np.ndarray, rules: Rules) -> Choice:
+    numbers = np.concatenate([part.first + np.arange(len(part.batch)) for part in parts])
+    return rules.choose(puzzles, numbers, joined_rules([part.batch for part in parts]))
+
+
+def numbered(batches: Iterable[Batch]) -> list[Part]:
+    return list(_in_place_of(Part(batch_of(np.zeros((0, 0, 0), np.uint8), ""), 0), batches))
 
 
 def parse_chunk(chunk: list[Part]) -> list[Part]:
@@ -119,10 +155,10 @@ def settle_chunk(chunk: list[Part], rules: Rules) -> list[Part]:
 
 
 def _chunk_size_for(batch: Batch, sizes: list[int]) -> int:
-    """Soft clues take about as long as a grid of the next class."""
+    """Soft clues, and rules of a record's own, take about as long as a grid of the next class."""
     small, middling, large = sizes
     if batch.size <= 9:
-        return middling if batch.is_soft else small
+        return middling if batch.is_soft or batch.rules else small
     return middling if batch.size <= _LARGEST_MIDDLING_GRID and not batch.is_soft else large
 
 

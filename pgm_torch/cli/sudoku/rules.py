@@ -2,36 +2,33 @@
 
 import zlib
 from argparse import Namespace
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pgm_torch.common.errors import InputError
-from pgm_torch.io.sudoku.forms.regions import read_extra_regions, read_regions
+from pgm_torch.io.sudoku.batches import rules_of
+from pgm_torch.io.sudoku.grids.maps import read_extra_regions, read_regions
 from pgm_torch.sudoku.boxes import rank_boxes
 from pgm_torch.sudoku.geometry import Box, choose_box
 from pgm_torch.sudoku.variants import diagonals
 
+_PUZZLES_TO_TRY = 32
 
-def _detect_box(puzzles: np.ndarray, wanted: tuple[int, int] | None) -> tuple[Box, str | None]:
+
+def _detect_box(puzzles: np.ndarray, wanted: tuple[int, int] | None, rules: dict[str, Any]) -> tuple[Box, str | None]:
     """The box of some puzzles, and a remark if their size leaves its shape open."""
     size = puzzles.shape[1]
     if wanted:
         return choose_box(size, wanted), None
-    boxes, clues_tell = rank_boxes(puzzles)
+    boxes, clues_tell = rank_boxes(puzzles[:_PUZZLES_TO_TRY], **rules_of(rules, slice(_PUZZLES_TO_TRY)))
     if len(boxes) == 1:
         return boxes[0], None
     taken, other = (f"{box.height}x{box.width}" for box in boxes)
     reason = "which fits the clues better" if clues_tell else "the usual shape, as the clues fit both alike"
     remark = f"the box shape of {size}x{size} grids is not given; took {taken}, {reason}"
     return boxes[0], f"{remark}. Settle it with --box {taken} or --box {other}"
-
-
-def rules_of(rules: dict[str, Any], chosen: np.ndarray | slice) -> dict[str, Any]:
-    """The rules of some of the puzzles, each of which may have regions of its own."""
-    if np.ndim(rules.get("regions", 0)) == 3:
-        return rules | {"regions": rules["regions"][chosen]}
-    return rules
 
 
 class Choice(NamedTuple):
@@ -44,10 +41,6 @@ class Rules:
     def __init__(self, options: Namespace) -> None:
         self._options = options
         self.are_plain = not (options.diagonals or options.regions or options.extra_regions)
-        if not self.are_plain and not options.files:
-            raise InputError(
-                "--diagonals, --regions and --extra-regions need a FILE, as only plain sudokus are generated"
-            )
         if options.regions and options.box:
             raise InputError("--regions take the place of boxes, so leave out --box")
         self._maps = read_regions(options.regions) if options.regions else None
@@ -69,19 +62,26 @@ class Rules:
             names.add("regions")
         return frozenset(names)
 
-    def choose(self, puzzles: np.ndarray, numbers: np.ndarray) -> Choice:
-        """For puzzles of one size, which have these `numbers` [B] among all records, from 0."""
-        extra: list[Any] = []
-        if self._options.diagonals:
-            extra += diagonals(puzzles.shape[1])
-        if self._extra is not None:
-            extra += list(self._extra)
-        if self._maps is None:
-            box, remark = _detect_box(puzzles, self._options.box)
-            return Choice({"box": box, "extra_regions": extra or None}, remark)
-        if 1 < len(self._maps) <= numbers.max():
+    def _maps_for(self, numbers: np.ndarray) -> np.ndarray:
+        assert self._maps is not None
+        if 1 < len(self._maps) <= numbers.max(initial=0):
             raise InputError(
                 f"{self._options.regions}: {len(self._maps)} maps for more puzzles; give one map, or one for each"
             )
-        maps = self._maps[numbers] if len(self._maps) > 1 else self._maps[0]
-        return Choice({"regions": maps, "extra_regions": extra or None}, None)
+        return self._maps[numbers] if len(self._maps) > 1 else self._maps[0]
+
+    def of_flags(self, size: int, numbers: np.ndarray, has_diagonals: bool = False) -> dict[str, Any]:
+        """For the puzzles that have these `numbers` [B] among all records, from 0."""
+        extra: list[Any] = list(diagonals(size)) if self._options.diagonals or has_diagonals else []
+        extra += [] if self._extra is None else list(self._extra)
+        keywords = {"extra_regions": extra} if extra else {}
+        return keywords if self._maps is None else keywords | {"regions": self._maps_for(numbers)}
+
+    def choose(self, puzzles: np.ndarray, numbers: np.ndarray, own: Mapping[str, Any]) -> Choice:
+        """For puzzles of one size, whose records give the rules `own`."""
+        keywords = {**own, **self.of_flags(puzzles.shape[1], numbers, "extra_regions" in own)}
+        if "regions" in keywords:
+            is_overruled = "regions" in own and self._maps is not None
+            return Choice(keywords, "--regions takes the place of the records' own" if is_overruled else None)
+        box, remark = _detect_box(puzzles, self._options.box, keywords)
+        return Choice(keywords | {"box": box}, remark)

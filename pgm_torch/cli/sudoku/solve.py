@@ -6,6 +6,7 @@ from collections import Counter
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
 from pgm_torch import sudoku
@@ -15,14 +16,22 @@ from pgm_torch.cli.runs import Job, run_in_chunks
 from pgm_torch.cli.sudoku.answers import WORDS, ChunkSolver, output_format
 from pgm_torch.cli.sudoku.checks import shares_right
 from pgm_torch.cli.sudoku.device import DeviceChoice
-from pgm_torch.cli.sudoku.flags import BACKENDS, SOLVER_OPTIONS
-from pgm_torch.cli.sudoku.input import from_files, generate_batch, parse_chunk, plan_chunks, split_into_chunks
+from pgm_torch.cli.sudoku.flags import BACKENDS, READING, SOLVER_OPTIONS
+from pgm_torch.cli.sudoku.input import (
+    from_files,
+    generate_batch,
+    numbered,
+    parse_chunk,
+    plan_chunks,
+    reading_hints,
+    settle_chunk,
+    split_into_chunks,
+)
 from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.journal import VERSION, companions, first_version
 from pgm_torch.io.output import check_outputs
 from pgm_torch.io.sudoku.migration import OlderRun
-from pgm_torch.io.sudoku.records import Hints
 from pgm_torch.io.sudoku.writers.formats import Format
 from pgm_torch.report.text import side_by_side
 from pgm_torch.sudoku.geometry import choose_box
@@ -77,8 +86,7 @@ def _summarize(options: Namespace, tally: Counter[str], skipped_lines: int, devi
 
 
 def _settings(options: Namespace, rules: Rules, form: Format) -> dict[str, Any]:
-    names = ("column", "alphabet", "size", "numbering", "box", "chunk_size", "diagonals", *SOLVER_OPTIONS)
-    settings = {name: getattr(options, name) for name in (*names, "answers", "ignore_rule_words")}
+    settings = {name: getattr(options, name) for name in (*READING, "chunk_size", "answers", *SOLVER_OPTIONS)}
     del settings["backend"]  # Any gives a right answer, and a run may have to resume on a machine with no GPU.
     as_csv = options.format == "csv" if options.format else str(options.output).lower().endswith(".csv")
     return settings | {"csv": as_csv, "the format": form, "regions": rules.checksums or None}
@@ -97,28 +105,19 @@ def run(options: Namespace) -> int:
     form = older.format(form, bool(options.format)) if older else form
     settings = _settings(options, rules, form)
     form = older.written_as(form, settings["csv"]) if older else form
-    hints = Hints(
-        options.column,
-        options.alphabet,
-        rules.size,
-        options.numbering,
-        options.answers or (),
-        options.ignore_rule_words,
-        given_rules=rules.names,
-        keep_text=form.keeps_text,
-    )
+    hints = reading_hints(options, rules, form)
     hints = older.hints(hints) if older else hints
-    example = None if options.files else generate_batch(options)
+    example = None if options.files else generate_batch(options, rules)
     defers = not (older or options.compare or options.plot)
     batches = from_files(options, hints, defers) if example is None else iter([example])
     if older:
         batches = older.batches(batches, WORDS, form.kind)
-    if example is not None:
+    if example is not None and not options.regions:
         settings["box"] = options.box = choose_box(example.size, options.box)
     if options.compare or options.plot:
         from pgm_torch.cli.sudoku.compare import compare
 
-        held = list(batches)
+        held = [part.batch for part in settle_chunk(numbered(batches), rules)]
         batches = iter(held)
         choice.expect(sum(map(len, held)) * _SECONDS_TO_COMPARE_EACH / torch.get_num_threads())
         compare(options, held, rules, choice.device)
@@ -140,8 +139,11 @@ def run(options: Namespace) -> int:
     if is_leader():
         if example:
             puzzle = example.puzzles[0]
-            grid = work.first_grid if not options.resume else to_numpy(sudoku.solve(puzzle, box=options.box).grids[0])
-            print(side_by_side(puzzle, grid, options.box), flush=True)
+            grid = work.first_grid
+            if options.resume:
+                keywords = rules.of_flags(example.size, np.zeros(1, int))
+                grid = to_numpy(sudoku.solve(puzzle, box=options.box, **keywords).grids[0])
+            print(side_by_side(puzzle, grid, options.box or (example.size, example.size)), flush=True)
         _summarize(options, tally, hints.remarks.skipped_lines, choice.device)
     unsolved = any(tally[word] for word in WORDS[1:]) or tally["mismatched"]
     # Under torchrun a failing rank has the others killed, so only the one that writes may fail.

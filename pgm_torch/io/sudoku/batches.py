@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,19 @@ from pgm_torch.io.sudoku.tables import Header, Origin, Table
 
 # Fills the place of an answer that a record does not give.
 NOT_GIVEN = 255
+
+
+def rules_of(rules: Mapping[str, Any], chosen: np.ndarray | slice) -> dict[str, Any]:
+    """The keywords of `sudoku.solve` for some puzzles of a batch."""
+    return {name: value[chosen] if getattr(value, "ndim", 0) == 3 else value for name, value in rules.items()}
+
+
+def joined_rules(batches: Sequence["Batch"]) -> dict[str, Any]:
+    """For batches whose rules have the same keywords."""
+    return {
+        name: np.concatenate([batch.rules[name] for batch in batches]) if isinstance(value, np.ndarray) else value
+        for name, value in batches[0].rules.items()
+    }
 
 
 @dataclass(frozen=True)
@@ -26,8 +40,12 @@ class Batch:
     """Why each malformed record is so. For sound ones: why each is refused unless it has just one solution."""
     answers: Mapping[str, np.ndarray] = field(default_factory=dict)
     """uint8 [B, N, N] for each field in which some record gives an answer. One that is no grid is all zeros."""
+    rules: Mapping[str, Any] = field(default_factory=dict)
+    """Keywords of `sudoku.solve` that the records give: maps [B, N, N], and perhaps the diagonals."""
     expected_answers: tuple[str, ...] = ()
     """The fields in which every record should give one."""
+    earlier_empty: Mapping[str, int] = field(default_factory=dict)
+    """For those that first show here: how many sound records came before."""
     checked_fields: tuple[str, ...] = ()
     """The fields whose verdicts have columns in the output."""
     header: Header | None = None
@@ -44,7 +62,13 @@ class Batch:
     def __getitem__(self, part: slice) -> "Batch":
         answers = {name: grids[part] for name, grids in self.answers.items()}
         return replace(
-            self, table=self.table[part], puzzles=self.puzzles[part], problems=self.problems[part], answers=answers
+            self,
+            table=self.table[part],
+            puzzles=self.puzzles[part],
+            problems=self.problems[part],
+            answers=answers,
+            rules=rules_of(self.rules, part),
+            earlier_empty={} if part.start else self.earlier_empty,
         )
 
     @property
@@ -80,7 +104,7 @@ class Batch:
         for is_kept, run in groupby(have_one_solution.tolist()):
             part = self[start : (start := start + len(list(run)))]
             nothing = np.zeros((len(part), 0, 0), np.uint8)
-            yield replace(part, problems=()) if is_kept else replace(part, puzzles=nothing, answers={})
+            yield replace(part, problems=()) if is_kept else replace(part, puzzles=nothing, answers={}, rules={})
 
 
 def batch_of(puzzles: np.ndarray, source: str) -> Batch:

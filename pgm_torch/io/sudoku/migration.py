@@ -25,8 +25,8 @@ from pgm_torch.io.sudoku.texts import decode_text
 from pgm_torch.io.sudoku.writers.formats import Format
 from pgm_torch.io.tables import table_rows
 
-# The last versions of the progress file whose runs kept no notes; no fields but a table's; and no key of a group.
-_NO_NOTES, _NO_FIELDS, _NO_GROUPS = 1, 2, 3
+# The last versions of the progress file whose runs kept no notes, and no fields but a table's.
+_NO_NOTES, _NO_FIELDS = 1, 2
 _OUR_HEADING = re.compile("(pgm_)*solution")
 
 
@@ -107,7 +107,7 @@ class OlderRun:
         return Format("csv" if is_csv else "lines") if self._version <= _NO_NOTES else form
 
     def hints(self, hints: Hints) -> Hints:
-        hints = replace(hints, names_groups=self._version > _NO_GROUPS)
+        hints = replace(hints, names_groups=False, applies_rules=False)
         return hints if self._version > _NO_FIELDS else replace(hints, looks_for_rules=False, joins_solutions=False)
 
     def batches(self, batches: Iterable[Batch], statuses: Sequence[str], kind: str) -> Iterator[Batch]:

@@ -81,6 +81,8 @@ def read_batches(path: PathLike, hints: Hints, defers: bool = False) -> Iterator
     """Stream a file's records in order, the malformed ones among them. `defers` is as for `read_tables`."""
     if hints.size is not None:
         check_integer("size", hints.size, 4, MAX_GRID_SIZE)
+    if hints.cells_from is not None:
+        check_integer("cells_from", hints.cells_from, 0, 1)
     if hints.numbering is not None:
         check_choice("numbering", hints.numbering, OFFSETS)
     with open_source(path) as source:

@@ -1,22 +1,40 @@
 """From the tables of one origin to batches: the roles are chosen once, and then each table's values become grids."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy, deepcopy
 from dataclasses import replace
 from itertools import chain, groupby, islice
+from math import isqrt
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pgm_torch.common.errors import InputError
 from pgm_torch.io.sudoku.batches import NOT_GIVEN, Batch
 from pgm_torch.io.sudoku.fields.leaves import leaf_columns, leaves
-from pgm_torch.io.sudoku.fields.names import mentions_answers, names_answers
+from pgm_torch.io.sudoku.fields.names import (
+    is_one_of_several,
+    may_list_replies,
+    mentions_answers,
+    names_answers,
+    rank_as_puzzle,
+)
 from pgm_torch.io.sudoku.fields.roles import Leaves, Roles, choose_roles, holds_answer
 from pgm_torch.io.sudoku.fields.rules import Asked, may_hold_rules, may_name_rules, other_rules
+from pgm_torch.io.sudoku.fields.variants import OwnRules, kind_of_rule
 from pgm_torch.io.sudoku.grids.bulk import Decoded, plain_grids
 from pgm_torch.io.sudoku.grids.symbols import as_numbers, with_numbering
-from pgm_torch.io.sudoku.grids.values import GridReader, cells_in, is_empty
-from pgm_torch.io.sudoku.records import NOTES_OF_A_LINE, PUZZLE, Grid, NoPuzzles, Record, check_run_without_puzzles
+from pgm_torch.io.sudoku.grids.values import GridReader, cells_in, has_many_cells, is_empty, outline
+from pgm_torch.io.sudoku.records import (
+    GRID_SIZES,
+    NOTES_OF_A_LINE,
+    PUZZLE,
+    Grid,
+    Hints,
+    NoPuzzles,
+    Record,
+    check_run_without_puzzles,
+)
 from pgm_torch.io.sudoku.tables import Column, Header, Table, are_empty, split_runs, values_of
 from pgm_torch.io.sudoku.texts import Texts
 
@@ -33,19 +51,14 @@ class _Entry(NamedTuple):
     answers: dict[str, Grid]
     is_object: bool
     asked: Asked = Asked()
+    rules: Mapping[str, Any] = {}
 
     @property
     def kind(self) -> object:
         """The same for entries that can share a batch."""
         puzzle = self.puzzle
         is_soft, is_doubted = puzzle.probabilities is not None, bool(self.asked.doubt)
-        return len(puzzle.cells), len(puzzle.marks), is_soft, puzzle.alphabet, self.is_object, is_doubted
-
-
-def _leaves_of(record: Record) -> Leaves:
-    if record.is_object or record.row is not None:
-        return leaves(record.fields)
-    return leaves({name: value for name, value in record.fields.items() if name not in NOTES_OF_A_LINE})
+        return len(puzzle.cells), len(puzzle.marks), is_soft, puzzle.alphabet, self.is_object, is_doubted, *self.rules
 
 
 def _stack_bytes(parts: Sequence[bytes], *shape: int) -> np.ndarray:
@@ -73,6 +86,54 @@ def _stacked_answers(grids: list[Grid | None], size: int) -> np.ndarray:
     return _stack_bytes(parts, size, size)
 
 
+def _stacked_rules(rules: list[Mapping[str, Any]], size: int) -> dict[str, Any]:
+    return {
+        name: np.array([each[name] for each in rules], np.int16).reshape(-1, size, size)
+        if isinstance(value, list)
+        else value
+        for name, value in rules[0].items()
+    }
+
+
+def _without(fields: Leaves, own: OwnRules) -> Leaves:
+    """Less the fields of those rules, and all that is nested in them."""
+    starts = tuple(f"{name}." for name in own.names.values())
+    return {name: value for name, value in fields.items() if not f"{name}.".startswith(starts)}
+
+
+def _with_grids(found: Leaves, own: OwnRules, hints: Hints) -> Leaves:
+    """Regions tell the size, which may be one that no boxes fit. A killer needs no clues."""
+    size = isqrt(len(own.regions or ()))
+    if size and size not in GRID_SIZES:
+        reader = GridReader(replace(hints, size=size))
+        for name, value in found.items():
+            grid = reader.answer(value, Grid(bytes(size**2))) if mentions_answers(name) else reader.puzzle(value, name)
+            found[name] = grid if grid.cells else value
+    questions = [value for name, value in found.items() if not mentions_answers(name) and not is_empty(value)]
+    has_no_clues = all(is_empty(value) for name, value in found.items() if rank_as_puzzle(name) is not None)
+    if (
+        "cages" in own.names
+        and has_no_clues
+        and not any(has_many_cells(value) and outline(value) for value in questions)
+    ):
+        name = next((name for name in found if rank_as_puzzle(name) is not None), PUZZLE)
+        found[name] = Grid(bytes((size or hints.size or own.size_of_cages()) ** 2))
+    return found
+
+
+def _leaves_of(record: Record, own: OwnRules, hints: Hints) -> Leaves:
+    fields = record.fields
+    if not record.is_object and record.row is None:
+        fields = {name: value for name, value in fields.items() if name not in NOTES_OF_A_LINE}
+    if not own.names:
+        return leaves(fields)
+    found = _without(leaves(_without(fields, own)), own)
+    try:
+        return _with_grids(found, own, hints)
+    except InputError:  # It is reported when the rules are read.
+        return found | {PUZZLE: Grid()} if not any(map(has_many_cells, found.values())) else found
+
+
 def _distinct(name: str, column: Column) -> Iterable[Any]:
     """The values that may say something of rules. Such a column mostly has one throughout, which is quick to see."""
     if not isinstance(column, Texts):
@@ -91,7 +152,7 @@ class _Reader:
         self._source, self._header = origin.name, origin.header
         records = (record for table in head for record in table[: 2 * _SAMPLED_RECORDS].records())
         sound = list(islice((record for record in records if not record.problem), _SAMPLED_RECORDS))
-        sample = list(map(_leaves_of, sound))
+        sample = [_leaves_of(record, OwnRules(record.fields, origin.hints), origin.hints) for record in sound]
         questions = (value for found in sample for name, value in found.items() if not mentions_answers(name))
         numbers = as_numbers(cells for value in questions for cells in cells_in(value) if not origin.hints.numbering)
         self._hints = with_numbering(origin.hints, numbers, origin.name)
@@ -101,6 +162,7 @@ class _Reader:
         self._header_of_objects = Header(tuple(keys), ",", of_objects=True)
         self._roles = self._choose_roles(sample, sound[0]) if sample else Roles(PUZZLE, [], set())
         self._checked_fields = tuple(self._roles.answers)
+        self._sound_records, self._expected = 0, set[str]()
         self._roles_by_names: dict[tuple[str, ...], Roles | None] = {}
         # A damaged value is measured against the last sound one, which the bulk path would not otherwise show it.
         sizes = (self._reader.puzzle(found.get(self._roles.puzzle), "").size for found in sample)
@@ -111,7 +173,7 @@ class _Reader:
         try:
             return choose_roles(sample, headings, self._source, self._hints, self._header is not None)
         except NoPuzzles:
-            # A killer sudoku may have no clues at all.
+            # A variant may have no clues at all.
             if problem := next(filter(None, other_rules(first.fields | sample[0], self._hints)[:2]), None):
                 raise NoPuzzles(f"{self._source}:{first.line}: {problem}") from None
             raise
@@ -140,26 +202,35 @@ class _Reader:
                 roles.known.add(name)
                 if holds_answer(name, found[name], puzzle, self._reader):
                     roles.answers.append(name)
-        answers = {name: self._answer(found[name], puzzle) for name in roles.answers if not is_empty(found.get(name))}
+        given = [name for name in roles.answers if name in found]
+        given = [name for name in given if not is_empty(found[name]) or is_one_of_several(name)]
+        answers = {name: self._answer(found[name], puzzle) for name in given}
         if roles.puzzle in answers and not answers[roles.puzzle].answers(puzzle):
             del answers[roles.puzzle]
         return answers
 
     def _read(self, record: Record) -> _Entry:
-        found, asked = _leaves_of(record), Asked()
+        own = OwnRules(record.fields, self._hints)
+        found, asked = _leaves_of(record, own, self._hints), Asked()
         if record.is_object or record.row is not None:
-            asked = other_rules(found if found is record.fields else record.fields | found, self._hints)
+            fields = _without(record.fields, own) | found if own.names else record.fields | found
+            asked = other_rules(fields, self._hints, own.applied)
         problem = record.problem or asked.refusal
         roles = None if problem else self._roles_for(found)
         if roles is None:
             problem = problem or f"the field {self._roles.puzzle!r} holds no puzzle"
             return _Entry(Grid(problem=problem), {}, record.is_object)
         puzzle = self._reader.puzzle(found.get(roles.puzzle), roles.puzzle)
+        try:
+            if not puzzle.cells:
+                own.check()
+                return _Entry(puzzle, {}, record.is_object)
+            rules = own.keywords(puzzle.size)
+        except InputError as error:
+            return _Entry(Grid(problem=str(error)), {}, record.is_object)
         if self._reader.has_chosen:
             self._hints.remarks.note(f"{self._source}: where {roles.puzzle!r} holds several puzzles, the last is taken")
-        if not puzzle.cells:
-            return _Entry(puzzle, {}, record.is_object)
-        return _Entry(puzzle, self._answers(found, puzzle, roles), record.is_object, asked)
+        return _Entry(puzzle, self._answers(found, puzzle, roles), record.is_object, asked, rules)
 
     def _answers_in_bulk(
         self, table: Table, columns: dict[str, Column], shape: tuple[int, ...], is_regular: np.ndarray
@@ -179,6 +250,14 @@ class _Reader:
                 answers[name] = np.where(is_missing[:, None, None], NOT_GIVEN, grids) if is_missing.any() else grids
         return answers
 
+    def _needs_a_look(self, name: str, column: Column) -> bool:
+        """Whether a column may give a record rules of its own, or answers that are nested in lists."""
+        if kind_of_rule(name):
+            return any(OwnRules({name: value}, self._hints).names for value in _distinct(name, column))
+        if name in self._roles.answers or not isinstance(column, list) or list not in set(map(type, column)):
+            return False
+        return may_list_replies(name) or any(known.startswith(f"{name}.") for known in self._roles.known)
+
     def _in_bulk(self, table: Table) -> tuple[Batch, np.ndarray] | None:
         """All records as if they were regular, and bool [L]: those that have plain grids and no surprises."""
         puzzle, are_objects = self._roles.puzzle, table.are_objects()
@@ -190,6 +269,8 @@ class _Reader:
         puzzles, are_plain = plain_grids(columns.pop(puzzle))
         is_regular = are_plain & table.are_sound()
         if not is_regular.any():
+            return None
+        if any(map(self._needs_a_look, columns, columns.values())):
             return None
         remarks = set[str]()
         if self._header or are_objects[0]:
@@ -216,6 +297,7 @@ class _Reader:
                 grids[0].alphabet,
                 problems if problems[0] or not grids[0].cells else (),
                 {name: _stacked_answers([each.answers.get(name) for each in entries], grids[0].size) for name in names},
+                _stacked_rules([entry.rules for entry in entries], grids[0].size),
                 remarks=tuple(dict.fromkeys(entry.asked.remark for entry in entries if entry.asked.remark)),
             )
 
@@ -227,8 +309,24 @@ class _Reader:
             return replace(batch, notes=notes, checked_fields=tuple(batch.answers))
         known = {part for name in self._roles.known for part in (name, name.partition(".")[0])}
         named = [name for name in header.names if name not in known and names_answers(name)]
-        expected = tuple(name for name in (*self._roles.answers, *named) if name != self._roles.puzzle)
-        return replace(batch, header=header, checked_fields=self._checked_fields, expected_answers=expected)
+        in_lists = {name.partition(".")[0] for name in self._roles.answers if is_one_of_several(name)}
+        expected = tuple(
+            name
+            for name in (*self._roles.answers, *named)
+            if name != self._roles.puzzle and name.partition(".")[0] not in in_lists
+        )
+        earlier_empty = {}
+        if batch.size and not batch.parse:
+            earlier_empty = {name: self._sound_records for name in expected if name not in self._expected}
+            self._expected = {*self._expected, *expected}
+            self._sound_records += len(batch)
+        return replace(
+            batch,
+            header=header,
+            checked_fields=self._checked_fields,
+            expected_answers=expected,
+            earlier_empty=earlier_empty,
+        )
 
     def parse(self, table: Table) -> Iterator[Batch]:
         whole, is_regular = self._in_bulk(table) or (None, np.zeros(len(table), bool))

@@ -59,7 +59,7 @@ class Remarks:
 
 @dataclass(frozen=True)
 class Hints:
-    """How to read. The first six are what a user may say to settle an ambiguous file."""
+    """How to read. The first seven are what a user may say to settle an ambiguous file."""
 
     column: str | int | None = None
     alphabet: str | None = None
@@ -68,11 +68,15 @@ class Hints:
     answers: Sequence[str] = ()
     """Fields that hold answers, whatever they look like."""
     ignores_rule_words: bool = False
+    cells_from: int | None = None
+    """The number of the first row, column or cell, in a list of cells."""
     given_rules: frozenset[str] = frozenset()
     """The variant rules, "diagonals" and "regions", that the caller applies. Records may then name them."""
     keep_text: bool = False
     """The output repeats the ids and other fields."""
     looks_for_rules: bool = True
+    applies_rules: bool = True
+    """A record's own regions, cages and diagonals are read, and not refused."""
     joins_solutions: bool = True
     """Where nothing has a name, a full grid may be the answer to the puzzle before it."""
     names_groups: bool = True

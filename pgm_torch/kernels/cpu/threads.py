@@ -9,6 +9,8 @@ from contextvars import copy_context
 from functools import cache, partial
 from typing import TypeVar
 
+import numpy as np
+
 from pgm_torch.kernels.cpu.compiling import cancelled
 
 Item = TypeVar("Item")
@@ -80,6 +82,20 @@ def side_by_side(start: Callable[[], Callable[[], bool]], threads: int) -> None:
         for helper in helpers:
             if not helper.cancel():  # One that has not begun by now would find nothing to do.
                 helper.result()
+
+
+def until_interrupted(work: Callable[[np.ndarray], object], threads: int) -> None:
+    """Run a kernel that cannot pause on so many workers. It must soon return once its flag, int64 [1], is set.
+
+    The caller only waits, and so takes Ctrl-C at once.
+    """
+    stop = np.zeros(1, np.int64)
+    try:
+        with _start_workers(work, [stop] * max(threads, 1), max(threads, 1)) as outcomes:
+            for outcome in outcomes:
+                outcome.result()
+    finally:
+        stop[0] = 1
 
 
 def thread_map(function: Callable[[Item], Outcome], items: Iterable[Item], threads: int) -> list[Outcome]:

@@ -6,6 +6,7 @@ from pgm_torch.sudoku.exact.backends import (
     exact_chunk_size,
     find_solutions,
     only_if_unique,
+    random_grids,
     solve_exactly,
 )
 from pgm_torch.sudoku.exact.likeliest import overruled_clues, solve_likeliest
@@ -20,6 +21,7 @@ __all__ = [
     "find_solutions",
     "only_if_unique",
     "overruled_clues",
+    "random_grids",
     "solve_exactly",
     "solve_likeliest",
     "to_masks",

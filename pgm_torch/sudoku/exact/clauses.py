@@ -1,19 +1,20 @@
-"""Clause learning, for variants, and for the few puzzles on which plain search would take too long."""
+"""Clause learning, for the few puzzles on which plain search would take too long."""
 
-from collections.abc import Sequence
-from math import inf
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import combinations, count
 from typing import Any
 
 import numpy as np
 
-from pgm_torch.sudoku.geometry import Shape, unit_lists
+from pgm_torch.sudoku.cages import Cages
 
 _CONFLICTS_PER_BURST = 20_000
 
 
-def _exactly_one_groups(variables: np.ndarray, shape: Shape) -> np.ndarray:
+def _exactly_one_groups(variables: np.ndarray, units: np.ndarray) -> np.ndarray:
     """[G, N]: each cell has one digit, and each unit has each digit once. `variables` [N * N, N] is 0 if ruled out."""
-    by_unit = variables[unit_lists(shape)].swapaxes(1, 2).reshape(-1, shape.size)
+    by_unit = variables[units].swapaxes(1, 2).reshape(-1, units.shape[1])
     return np.concatenate([variables, by_unit])
 
 
@@ -29,36 +30,60 @@ def _clauses(groups: np.ndarray) -> list[Sequence[int]]:
     return [*at_least_one, *zip((-high).tolist(), (-low).tolist())]
 
 
-def _satisfiable(solver: Any, most_conflicts: int | None) -> bool | None:
-    """None if the conflicts run out. It works in short bursts, between which Ctrl-C can get through."""
+def _sum_clauses(variables: list[list[int]], total: int, fresh: Iterator[int]) -> Iterator[list[int]]:
+    """For the digits [A, N] of a cage's cells. A fresh variable says that the cells so far have some partial sum."""
+    before = {0: next(fresh)}
+    yield [before[0]]
+    for digits in variables:
+        after: dict[int, int] = defaultdict(lambda: next(fresh))
+        for partial, reached in before.items():
+            options = [(digit, variable) for digit, variable in enumerate(digits, 1) if variable]
+            for digit, variable in options:
+                yield [-reached, -variable, after[partial + digit]]
+            yield [-reached, *(after[partial + digit] for digit, _ in options)]
+        before = after
+    yield from ([-reached] for partial, reached in before.items() if partial != total)
+
+
+def _cage_clauses(variables: np.ndarray, cages: Cages) -> Iterator[list[int]]:
+    fresh = count(int(variables.max()) + 1)
+    for _, all_cells, sums in cages.by_length():
+        for cells, total in zip(all_cells, sums.tolist()):
+            for places in variables[cells].T.tolist():
+                yield from ([-first, -second] for first, second in combinations(filter(None, places), 2))
+            if total:
+                yield from _sum_clauses(variables[cells].tolist(), total, fresh)
+
+
+def _satisfiable(solver: Any) -> bool:
+    """It works in short bursts, between which Ctrl-C can get through."""
     while True:
-        left = inf if most_conflicts is None else most_conflicts - solver.accum_stats()["conflicts"]
-        solver.conf_budget(int(min(max(left, 1), _CONFLICTS_PER_BURST)))
-        answer = solver.solve_limited(expect_interrupt=True)
-        if answer is not None or left <= _CONFLICTS_PER_BURST:
+        solver.conf_budget(_CONFLICTS_PER_BURST)
+        if (answer := solver.solve_limited(expect_interrupt=True)) is not None:
             return answer
 
 
 def solve_clauses(
-    masks: np.ndarray, shape: Shape, limit: int, most_conflicts: int | None = None
-) -> tuple[np.ndarray | None, int, bool]:
-    """The first solution [N, N] of candidates `masks` [N * N], their number up to `limit`, and whether it gave up."""
+    masks: np.ndarray, units: np.ndarray, cages: Cages | None, limit: int
+) -> tuple[np.ndarray | None, int]:
+    """The first solution [N, N] of candidates `masks` [N * N] under units [U, N], and their number up to `limit`."""
     from pysat.solvers import Glucose4
 
-    possible = (masks[:, None] >> np.arange(shape.size) & 1).astype(bool)
+    size = units.shape[1]
+    possible = (masks[:, None] >> np.arange(size) & 1).astype(bool)
     variables = np.where(possible, possible.cumsum().reshape(possible.shape), 0)
-    groups = _exactly_one_groups(variables, shape)
+    groups = _exactly_one_groups(variables, units)
     if not groups.any(1).all():
-        return None, 0, False
-    first, count, answer = None, 0, None
+        return None, 0
+    first, solutions = None, 0
     with Glucose4() as solver:
-        for clause in _clauses(groups):
+        for clause in (*_clauses(groups), *(_cage_clauses(variables, cages) if cages else ())):
             solver.add_clause(clause)
-        while count < limit and (answer := _satisfiable(solver, most_conflicts)):
-            chosen = [literal for literal in solver.get_model() if literal > 0]
+        while solutions < limit and _satisfiable(solver):
+            chosen = [literal for literal in solver.get_model()[: variables.max()] if literal > 0]
             if first is None:
                 digits = np.isin(variables, chosen).argmax(1) + 1
-                first = digits.astype(np.uint8).reshape(shape.size, -1)
-            count += 1
+                first = digits.astype(np.uint8).reshape(size, -1)
+            solutions += 1
             solver.add_clause([-literal for literal in chosen])
-    return first, count, answer is None
+    return first, solutions

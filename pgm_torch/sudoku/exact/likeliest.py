@@ -18,8 +18,9 @@ from pgm_torch.common.chunks import in_chunks
 from pgm_torch.common.progress import task
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.sudoku.exact.backends import find_solutions
-from pgm_torch.sudoku.geometry import Box, Shape, clashes, known_digits, unit_lists
+from pgm_torch.sudoku.geometry import known_digits
 from pgm_torch.sudoku.result import Result, Status
+from pgm_torch.sudoku.variants import Rules
 
 # Probabilities count as equal within this share of the larger, which allows for the rounding of float32.
 _ROUNDING = 1e-6
@@ -67,41 +68,41 @@ def _costs(probabilities: Tensor) -> np.ndarray:
     return costs
 
 
-def _search(costs: np.ndarray, shape: Shape, most_guesses: int) -> _Answers:
+def _search(costs: np.ndarray, rules: Rules, most_guesses: int) -> _Answers:
     """The likeliest grids."""
+    from pgm_torch.kernels.cpu.sudoku.groups import digit_sets
     from pgm_torch.kernels.cpu.sudoku.likeliest import search_cheapest
-    from pgm_torch.kernels.cpu.threads import side_by_side
+    from pgm_torch.kernels.cpu.threads import until_interrupted
 
     answers = _Answers.undecided(costs)
     numbers = count()
-    units = unit_lists(shape)
+    shared, regions, labels, sums = rules.arrays(len(costs))
+    sets = digit_sets(rules.size)
 
-    def solve_next() -> bool:
-        index = next(numbers)
-        if index >= len(costs):
-            return False
-        answers.guesses[index], ended = search_cheapest(costs[index], units, most_guesses, answers.grids[index])
-        if ended:
-            answers.status[index] = Status.SOLVED if answers.grids[index, 0] else Status.UNSOLVABLE
-        progress.done = index
-        return True
+    def solve_some(stop: np.ndarray) -> None:
+        while (index := next(numbers)) < len(costs) and not stop[0]:
+            own, grid = (shared, regions[index], labels[index], sums[index]), answers.grids[index]
+            answers.guesses[index], ended = search_cheapest(costs[index], own, sets, most_guesses, grid, stop)
+            if ended:
+                answers.status[index] = Status.SOLVED if grid[0] else Status.UNSOLVABLE
+            progress.done = index
 
     with task("likeliest grids", len(costs)) as progress:
-        side_by_side(lambda: solve_next, max(1, min(torch.get_num_threads(), len(costs))))
+        until_interrupted(solve_some, min(torch.get_num_threads(), len(costs)))
     return answers
 
 
-def _solve_readings(readings: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+def _solve_readings(readings: np.ndarray, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
     """For readings [R, N * N]: a solution of each, and whether it is the only one."""
-    found = find_solutions(torch.from_numpy(readings).view(-1, shape.size, shape.size), shape, "auto", 2, None)
+    found = find_solutions(torch.from_numpy(readings).view(-1, rules.size, rules.size), rules, "auto", 2, None)
     return found.grids.flatten(1).numpy(), found.counts.numpy() == 1
 
 
-def _is_proper(costs: np.ndarray, answers: _Answers, shape: Shape) -> np.ndarray:
+def _is_proper(costs: np.ndarray, answers: _Answers, rules: Rules) -> np.ndarray:
     """bool [B]: whether the reading that each solution makes of the clues has no other."""
     is_proper = answers.status == Status.SOLVED
     readings = np.where(costs[is_proper].any(2), answers.grids[is_proper], 0)
-    is_proper[is_proper.copy()] = _solve_readings(readings, shape)[1]
+    is_proper[is_proper.copy()] = _solve_readings(readings, rules[is_proper])[1]
     return is_proper
 
 
@@ -119,17 +120,17 @@ def _reading_lister(costs: np.ndarray) -> Callable[[int, np.ndarray], int]:
 
 
 def _try_readings(
-    lister: Callable[[int, np.ndarray], int], start: int, stop: int, shape: Shape, answers: _Answers
+    lister: Callable[[int, np.ndarray], int], start: int, stop: int, rules: Rules, answers: _Answers
 ) -> None:
     """Solve each open puzzle's readings from `start` to `stop`, and take the first that has one solution."""
     puzzles = answers.open_puzzles()
-    area = shape.size**2
+    area = rules.size**2
 
     def work(part: slice) -> None:
         readings = np.zeros((len(puzzles[part]), stop, area), np.uint8)
         lengths = np.array([lister(index, into) for index, into in zip(puzzles[part], readings)], int)
         rows, ranks = np.nonzero(np.arange(start, stop) < lengths[:, None])
-        grids, is_proper = _solve_readings(readings[rows, start + ranks], shape)
+        grids, is_proper = _solve_readings(readings[rows, start + ranks], rules[puzzles[part][rows]])
         answers.guesses[puzzles[part]] = lengths - 1
         answers.status[puzzles[part][lengths < stop]] = Status.UNSOLVABLE
         proper = np.flatnonzero(is_proper)
@@ -142,11 +143,11 @@ def _try_readings(
     list(in_chunks(work, len(puzzles), _CELLS_PER_LIST // (stop * area)))
 
 
-def _try_likeliest_grids(costs: np.ndarray, shape: Shape, most_guesses: int, answers: _Answers) -> None:
+def _try_likeliest_grids(costs: np.ndarray, rules: Rules, most_guesses: int, answers: _Answers) -> None:
     """No solvable reading is likelier than the likeliest grid's. With many clues, it is far down the list."""
     puzzles = answers.open_puzzles()
-    likeliest = _search(costs[puzzles], shape, most_guesses)
-    is_proper = _is_proper(costs[puzzles], likeliest, shape)
+    likeliest = _search(costs[puzzles], rules[puzzles], most_guesses)
+    is_proper = _is_proper(costs[puzzles], likeliest, rules[puzzles])
     answers.grids[puzzles[is_proper]] = likeliest.grids[is_proper]
     answers.status[puzzles[is_proper]] = Status.SOLVED
     answers.status[puzzles[likeliest.status == Status.UNSOLVABLE]] = Status.UNSOLVABLE
@@ -162,16 +163,16 @@ def _warn_of_inexact_blanks(costs: np.ndarray) -> None:
         )
 
 
-def _likeliest_proper(costs: np.ndarray, shape: Shape, most_guesses: int, most_readings: int) -> _Answers:
+def _likeliest_proper(costs: np.ndarray, rules: Rules, most_guesses: int, most_readings: int) -> _Answers:
     answers = _Answers.undecided(costs)
     lister = _reading_lister(costs)
     start, has_searched = 0, False
     with task("readings of the clues", len(costs)) as progress:
         while start < most_readings and progress.done < len(costs):
             stop = min(max(start * _GROWTH_OF_LIST, 1), most_readings)
-            _try_readings(lister, start, stop, shape, answers)
+            _try_readings(lister, start, stop, rules, answers)
             if not has_searched and stop >= min(_READINGS_BEFORE_SEARCH, most_readings):
-                _try_likeliest_grids(costs, shape, most_guesses, answers)
+                _try_likeliest_grids(costs, rules, most_guesses, answers)
                 has_searched = True
             start = stop
             progress.done = len(costs) - len(answers.open_puzzles())
@@ -179,27 +180,27 @@ def _likeliest_proper(costs: np.ndarray, shape: Shape, most_guesses: int, most_r
 
 
 def solve_likeliest(
-    probabilities: Tensor, shape: Shape, proper: bool, max_guesses: int | None, check_unique: bool
+    probabilities: Tensor, rules: Rules, proper: bool, max_guesses: int | None, check_unique: bool
 ) -> Result:
     """For probabilities [B, N, N, N]. With `proper`, each reading after the first counts as a guess."""
     costs = _costs(probabilities)
     if max_guesses is not None:
         most_guesses = int(max_guesses)
-        most_readings = min(int(max_guesses) + 1, _CELLS_PER_LIST // shape.size**2)
-    elif isinstance(shape, Box) and shape.size <= 9:
+        most_readings = min(int(max_guesses) + 1, _CELLS_PER_LIST // rules.size**2)
+    elif rules.are_plain and rules.size <= 9:
         most_guesses, most_readings = _MOST_GUESSES, _MOST_READINGS
     else:
         most_guesses, most_readings = _MOST_GUESSES, _MOST_SLOW_READINGS
     if proper:
         _warn_of_inexact_blanks(costs)
-        answers = _likeliest_proper(costs, shape, most_guesses, most_readings)
+        answers = _likeliest_proper(costs, rules, most_guesses, most_readings)
     else:
-        answers = _search(costs, shape, most_guesses)
+        answers = _search(costs, rules, most_guesses)
 
     grids, status, guesses = (torch.from_numpy(array).to(probabilities.device) for array in answers)
     grids = grids.view(probabilities.shape[:3])
     failed = (status != Status.SOLVED).nonzero()[:, 0]
     grids[failed] = known_digits(probabilities[failed])
-    status[failed[clashes(grids[failed], shape)]] = Status.INVALID
-    unique = torch.from_numpy(_is_proper(costs, answers, shape)).to(grids.device) if check_unique else None
+    status[failed[rules[failed].clashes(grids[failed])]] = Status.INVALID
+    unique = torch.from_numpy(_is_proper(costs, answers, rules)).to(grids.device) if check_unique else None
     return Result(grids, status, guesses=guesses, unique=unique)

@@ -6,12 +6,10 @@ runs over long contiguous rows. A *segment* is one row or one column of a box.
 
 from functools import reduce
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.tensors import to_numpy
-from pgm_torch.sudoku.geometry import Box, Shape, unit_lists
+from pgm_torch.sudoku.geometry import Box
 from pgm_torch.sudoku.masks import is_empty, is_single, mask_type, without_lowest_bit
 
 _BAND, _ROW, _STACK, _COLUMN = range(4)
@@ -117,12 +115,3 @@ def fixed_point(cells: Tensor, box: Box) -> Tensor:
         if torch.equal(swept, cells):
             return cells
         cells = swept
-
-
-def without_taken_digits(cells: Tensor, shape: Shape) -> Tensor:
-    """One pass of naked singles over cells [N * N, B], for units of any shape."""
-    masks = to_numpy(cells).copy()
-    fixed = np.where(masks & (masks - 1), 0, masks)
-    for unit in unit_lists(shape):
-        masks[unit] &= ~np.bitwise_or.reduce(fixed[unit]) | fixed[unit]
-    return torch.from_numpy(masks).to(cells.device)

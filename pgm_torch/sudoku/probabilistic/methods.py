@@ -16,6 +16,7 @@ from pgm_torch.inference.logspace import MAX_PRODUCT, SUM_PRODUCT, finite_or_zer
 from pgm_torch.inference.model.graph import FactorGraph, compile_graph
 from pgm_torch.inference.retirement import select
 from pgm_torch.inference.scaling.api import sinkhorn
+from pgm_torch.sudoku.cages import Cages
 from pgm_torch.sudoku.geometry import Shape, unit_lists
 from pgm_torch.sudoku.probabilistic.decoding import shared_units
 from pgm_torch.sudoku.probabilistic.operations import Operations
@@ -57,6 +58,8 @@ _ROUNDS_BEFORE_RESTARTS = 8
 # The scale, in nats, of the Gumbel noise that a restart adds to the priors.
 _NUDGE = 0.7
 _NUDGES_PER_COPY = 16
+# Beliefs count a cage again in every round, which this offsets.
+_POWER_OF_CAGES = 0.25
 
 
 def choose_settings(method: str, options: dict[str, object]) -> Settings:
@@ -104,13 +107,17 @@ class Method(Protocol):
 class _BeliefPropagation:
     """Wu's factor graph: a variable for each cell, and an all-different factor for each unit."""
 
-    def __init__(self, prior: Tensor, operations: Operations, settings: Settings, maximize: bool, seed: int) -> None:
+    def __init__(
+        self, prior: Tensor, operations: Operations, settings: Settings, maximize: bool, seed: int, cages: Cages | None
+    ) -> None:
         shape = operations.shape
         semiring = MAX_PRODUCT if maximize else SUM_PRODUCT
         graph = FactorGraph([shape.size] * shape.size**2)
         graph.add_all_different(unit_lists(shape), str(settings.messages))
         updates = Updates(semiring, settings.schedule, settings.damping, settings.tempering, seed)  # type: ignore[arg-type]
-        self._engine = operations.message_passing(compile_graph(graph).groups, prior, updates)
+        of_cages = cages.factors(shape.size) if cages else []
+        self._engine = operations.message_passing([*compile_graph(graph).groups, *of_cages], prior, updates)
+        self._has_cages = cages is not None
         self._messages = self._engine.start(prior)
         self._settings = settings
         self._decimation = settings.decimation
@@ -149,6 +156,8 @@ class _BeliefPropagation:
 
     def keep(self, positions: Tensor) -> None:
         self._messages = self._messages.select(positions)
+        if self._has_cages:
+            self._engine = self._engine.select(positions)
 
 
 class _CellByCell:
@@ -216,9 +225,36 @@ class _SinkhornSudoku:
         self._beliefs = select(self._beliefs, positions)
 
 
-def start(method: str, prior: Tensor, operations: Operations, settings: Settings, seed: int) -> Method:
+class _WithCages:
+    """For the methods that keep only beliefs: before each round, those are multiplied by the cages' messages."""
+
+    def __init__(self, method: _CellByCell | _SinkhornSudoku, cages: Cages) -> None:
+        self._method = method
+        self._factors = cages.factors(len(method.log_beliefs()))
+
+    def run_round(self) -> None:
+        beliefs = self._method.log_beliefs()
+        for factor in self._factors:
+            sent, _ = factor.messages(beliefs[:, :, None], None, SUM_PRODUCT)
+            beliefs.copy_(keep_finite(SUM_PRODUCT.normalize(beliefs + _POWER_OF_CAGES * sent[:, :, 0], 0)))
+        self._method.run_round()
+
+    def log_beliefs(self) -> Tensor:
+        return self._method.log_beliefs()
+
+    def keep(self, positions: Tensor) -> None:
+        self._method.keep(positions)
+        self._factors = [factor.select(positions) for factor in self._factors]
+
+
+def start(
+    method: str, prior: Tensor, operations: Operations, settings: Settings, seed: int, cages: Cages | None = None
+) -> Method:
+    if method in ("sum-product", "max-product"):
+        return _BeliefPropagation(prior, operations, settings, method == "max-product", seed, cages)
+    plain: _CellByCell | _SinkhornSudoku
     if method == "sinkhorn":
-        return _SinkhornSudoku(prior, operations, settings)
-    if method in ("sequential", "randomized"):
-        return _CellByCell(prior, operations.shape, method == "randomized", seed)
-    return _BeliefPropagation(prior, operations, settings, method == "max-product", seed)
+        plain = _SinkhornSudoku(prior, operations, settings)
+    else:
+        plain = _CellByCell(prior, operations.shape, method == "randomized", seed)
+    return _WithCages(plain, cages) if cages else plain

@@ -1,6 +1,7 @@
 """The operations in Numba kernels, for float32. Each call uses one thread."""
 
 from functools import cache
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -20,11 +21,12 @@ from pgm_torch.sudoku.probabilistic.operations import Operations
 
 @cache
 def _crossings(shape: Shape) -> list[np.ndarray]:
-    """For each line and each box that it crosses: the cells of both, of the line alone, and of the box alone."""
+    """For each two units that share several cells: the cells of both, of the first alone, and of the second alone."""
     units = [set(unit) for unit in unit_lists(shape).tolist()]
-    lines = units[: 2 * shape.size]
-    boxes = units[2 * shape.size :]
-    triples = [(line & box, line - box, box - line) for line in lines for box in boxes if line & box]
+    pairs = [(line, box) for line, box in combinations(units, 2) if 1 < len(line & box) < shape.size]
+    triples = [(line & box, line - box, box - line) for line, box in pairs]
+    if not triples:
+        return [np.zeros((0, 1), int)] * 3
     return [np.array([np.resize(sorted(cells), max(map(len, kind))) for cells in kind]) for kind in zip(*triples)]
 
 
@@ -87,5 +89,5 @@ class VariantOnCpu(OnCpu):
 
     def message_passing(self, groups: list[Factors], prior: Tensor, updates: Updates) -> MessagePassing:
         if suits_kernels(groups, updates):
-            groups = [_AllDifferentByKernel(group.scopes, group.states) for group in groups]
+            groups = [_AllDifferentByKernel(groups[0].scopes, groups[0].states), *groups[1:]]
         return MessagePassing(groups, prior, updates)

@@ -1,6 +1,5 @@
 """Running a probabilistic method on a batch, until each puzzle is solved or out of rounds."""
 
-from collections.abc import Callable
 from functools import partial
 from math import inf
 from typing import NamedTuple
@@ -9,10 +8,13 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.progress import track_progress
+from pgm_torch.common.tensors import to_numpy
 from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.kernels.gpu.guard import KernelFault
 from pgm_torch.sudoku.backends import choose_backend
-from pgm_torch.sudoku.geometry import Shape, Variant, clashes, completes, known_digits
+from pgm_torch.sudoku.cages import Cages
+from pgm_torch.sudoku.geometry import Box, Shape, completes, known_digits
+from pgm_torch.sudoku.probabilistic.decoding import Decoded
 from pgm_torch.sudoku.probabilistic.decodings import Decodings
 from pgm_torch.sudoku.probabilistic.elimination import log_prior, narrow_prior
 from pgm_torch.sudoku.probabilistic.methods import Settings, restarts_after, start
@@ -20,6 +22,7 @@ from pgm_torch.sudoku.probabilistic.on_cpu import OnCpu, VariantOnCpu
 from pgm_torch.sudoku.probabilistic.on_gpu import GUARD, OnGpu
 from pgm_torch.sudoku.probabilistic.operations import Operations
 from pgm_torch.sudoku.result import Result, Status, concatenate
+from pgm_torch.sudoku.variants import Rules
 
 _FEWEST_PER_THREAD = 32
 _MOST_SHARES = 16
@@ -62,9 +65,16 @@ def _is_poll(rounds: int, settings: Settings) -> bool:
     return rounds % interval == 0 or rounds == settings.rounds
 
 
-def _iterate(prior: Tensor, operations: Operations, request: Request) -> Decodings:
+def _counting_cages(decoded: Decoded, cages: Cages | None, size: int) -> Decoded:
+    if not cages:
+        return decoded
+    broken = decoded.broken + cages.count_broken(decoded.digits.T.reshape(-1, size, size))
+    return Decoded(decoded.digits, broken.clamp(max=torch.iinfo(torch.uint8).max).to(torch.uint8))
+
+
+def _iterate(prior: Tensor, operations: Operations, request: Request, cages: Cages | None) -> Decodings:
     settings = request.settings
-    state = start(request.method, prior, operations, settings, request.seed)
+    state = start(request.method, prior, operations, settings, request.seed, cages)
     history_rounds = settings.rounds if request.history else 0
     decodings = Decodings(prior.shape[2], request.beliefs, history_rounds, prior.device)
     for rounds in track_progress(range(settings.rounds + 1), "rounds"):
@@ -72,9 +82,9 @@ def _iterate(prior: Tensor, operations: Operations, request: Request) -> Decodin
             state.run_round()
         beliefs = state.log_beliefs()
         best = operations.most_likely(beliefs)
-        decodings.note(rounds, best)
+        decodings.note(rounds, _counting_cages(best, cages, len(prior)))
         if _wants_full_decoding(rounds, settings, operations.shape):
-            decodings.note(rounds, operations.by_relative_probability(beliefs))
+            decodings.note(rounds, _counting_cages(operations.by_relative_probability(beliefs), cages, len(prior)))
         if not _is_poll(rounds, settings):
             continue
         staying = decodings.look(beliefs, best.digits, rounds == settings.rounds)
@@ -83,17 +93,19 @@ def _iterate(prior: Tensor, operations: Operations, request: Request) -> Decodin
         if not len(staying):
             break
         state.keep(staying)
+        cages = cages and cages.select(to_numpy(staying))
     return decodings
 
 
-def _solve_with(kind: type[Operations], shape: Shape, request: Request, clues: Tensor) -> Result:
+def _solve_with(kind: type[Operations], rules: Rules, request: Request, clues: Tensor) -> Result:
+    shape = rules.shape
     prior = log_prior(clues)
     certain = known_digits(clues)
     operations = kind(shape, clues.device)
     level = request.settings.elimination
     if level != "none":
         prior = narrow_prior(prior, partial(operations.eliminate, level=level))
-    decodings = _iterate(prior, operations, request)
+    decodings = _iterate(prior, operations, request, rules.cages)
     outcome = decodings.outcome()
     solved = outcome.solved
     digits = outcome.digits.T.reshape(certain.shape)
@@ -105,7 +117,7 @@ def _solve_with(kind: type[Operations], shape: Shape, request: Request, clues: T
 
     status = torch.where(solved, Status.SOLVED, Status.GAVE_UP).to(torch.uint8)
     failed = (~solved).nonzero()[:, 0]
-    status[failed[clashes(certain[failed], shape)]] = Status.INVALID
+    status[failed[rules[failed].clashes(certain[failed])]] = Status.INVALID
     history = decodings.history.T.contiguous() if request.history else None
     beliefs = None
     if outcome.log_beliefs is not None:
@@ -113,21 +125,22 @@ def _solve_with(kind: type[Operations], shape: Shape, request: Request, clues: T
     return Result(grids, status, rounds=outcome.rounds, beliefs=beliefs, unsatisfied=history)
 
 
-def _on_threads(solve: Callable[[Tensor], Result], clues: Tensor) -> Result:
+def _on_threads(kind: type[Operations], rules: Rules, request: Request, clues: Tensor) -> Result:
     """A thread takes its puzzles through all the rounds, so that none waits for another after each kernel."""
     from pgm_torch.kernels.cpu.threads import thread_map
 
     allowed = torch.get_num_threads()
     threads = min(allowed, len(clues) // _FEWEST_PER_THREAD)
     if threads <= 1:
-        return solve(clues)
+        return _solve_with(kind, rules, request, clues)
 
-    def alone(share: Tensor) -> Result:
+    def alone(number: int) -> Result:
         torch.set_num_threads(1)  # Else each worker would start a team of its own, on cores that are taken.
-        return solve(share)
+        share = slice(number * len(clues) // threads, (number + 1) * len(clues) // threads)
+        return _solve_with(kind, rules[share], request, clues[share])
 
     try:
-        return concatenate(thread_map(alone, clues.tensor_split(threads), threads))
+        return concatenate(thread_map(alone, range(threads), threads))
     finally:
         torch.set_num_threads(allowed)  # The last call also sets what new threads start with.
 
@@ -138,34 +151,34 @@ def probabilistic_backend(backend: str, device: torch.device, size: int, is_plai
     return choose_backend(backend, device, size, GUARD, fallback="torch")
 
 
-def _backend_for(clues: Tensor, shape: Shape, backend: str) -> str:
+def _backend_for(clues: Tensor, rules: Rules, backend: str) -> str:
     backend = "torch" if clues.dtype == torch.float64 else backend
-    return probabilistic_backend(backend, clues.device, shape.size, not isinstance(shape, Variant))
+    return probabilistic_backend(backend, clues.device, rules.size, rules.are_plain)
 
 
-def chunk_size(clues: Tensor, shape: Shape, backend: str) -> int:
+def chunk_size(clues: Tensor, rules: Rules, backend: str) -> int:
     """Each thread of the CPU kernels gets a whole chunk, since a round's Python costs the same for few puzzles."""
-    chosen = _backend_for(clues, shape, backend)
+    chosen = _backend_for(clues, rules, backend)
     if chosen == "triton":
         return PUZZLES_PER_TRITON_CHUNK
     shares = min(torch.get_num_threads(), _MOST_SHARES) if chosen == "fused" else 1
-    return shares * (_BELIEFS_PER_CHUNK["cpu" if clues.is_cpu else "cuda"] // shape.size**3)
+    return shares * (_BELIEFS_PER_CHUNK["cpu" if clues.is_cpu else "cuda"] // rules.size**3)
 
 
-def solve_probabilistically(clues: Tensor, shape: Shape, backend: str, request: Request) -> Result:
+def solve_probabilistically(clues: Tensor, rules: Rules, backend: str, request: Request) -> Result:
     """`clues` are hard, [B, N, N], or soft or pencilmarks, [B, N, N, N]."""
-    chosen = _backend_for(clues, shape, backend)
-    in_torch = partial(_solve_with, Operations, shape, request, clues)
+    chosen = _backend_for(clues, rules, backend)
+    in_torch = partial(_solve_with, Operations, rules, request, clues)
     if chosen == "torch":
         return in_torch()
     if chosen == "triton":
-        in_kernels = partial(_solve_with, OnGpu, shape, request, clues)
+        in_kernels = partial(_solve_with, OnGpu, rules, request, clues)
         return GUARD.run(clues.device, backend == "triton", in_kernels, in_torch)
-    kind = VariantOnCpu if isinstance(shape, Variant) else OnCpu
-    return _on_threads(partial(_solve_with, kind, shape, request), clues)
+    return _on_threads(OnCpu if rules.are_plain else VariantOnCpu, rules, request, clues)
 
 
 def eliminate_candidates(cells: Tensor, shape: Shape, level: str) -> Tensor:
-    """Only the elimination that comes before the rounds, on bit masks [N * N, B]."""
-    kind = OnCpu if cells.is_cpu and not isinstance(shape, Variant) else Operations
-    return kind(shape, cells.device).eliminate(cells, level)
+    """Only the logic of elimination, on bit masks [N * N, B]. Locked candidates come from any two units that cross."""
+    if not cells.is_cpu and isinstance(shape, Box):
+        return Operations(shape, cells.device).eliminate(cells, level)
+    return OnCpu(shape, torch.device("cpu")).eliminate(cells.cpu(), level).to(cells.device)

@@ -101,7 +101,7 @@ def test_variants(run):
     ):
         done = run("sudoku", "solve", "in", "--json", *flags)
         assert done.out == "1234341243212143\n" and done.summary()["mismatched"] == 1
-    assert "need a FILE" in run("sudoku", "solve", "--diagonals").err
+    assert "3 solved" in run("sudoku", "solve", "--diagonals", "--count", 3).err
     assert "sinkhorn" in run("sudoku", "solve", "in", "--diagonals", "--compare", "--rounds", 1).out
 
 

@@ -106,7 +106,7 @@ def test_a_bad_value_costs_one_record(write, solve):
 @pytest.mark.parametrize(
     ("field", "plain", "variant", "name"),
     [
-        ("cages", "[]", "[[0, 1, 9]]", "killer cages"),
+        ("arrows", "[]", "[[0, 1, 9]]", "arrows"),
         ("antiKnight", "false", "true", "knight"),
         ("rules", "Normal sudoku rules apply.", "Digits rise along each thermometer.", "thermometers"),
         ("variant", "classic", "diagonal", "--diagonals"),

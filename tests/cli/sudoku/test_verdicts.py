@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from pgm_torch import InputError, sudoku
+from pgm_torch.io import streams
 from tests.cli.sudoku.test_records import GRIDS, PUZZLES, SOLUTIONS, SOLVED, WRITERS, WRONG
 
 PUZZLE, RIGHT = PUZZLES[0], SOLUTIONS[0]
@@ -21,20 +22,6 @@ def drawn(line, between=" "):
     return "\n".join(between.join(line[start : start + 9]) for start in range(0, 81, 9))
 
 
-@pytest.fixture
-def solve(run):
-    def call(records, *flags, form="jsonl"):
-        WRITERS[form](records) if isinstance(records, list) else Path("in").write_text(records)
-        done = run("sudoku", "solve", "in", "-o", "out.jsonl", "--json", *flags)
-        done.records = [
-            json.loads(line, parse_constant=pytest.fail) for line in Path("out.jsonl").read_text().splitlines()
-        ]
-        done.column = lambda name: [record.get(name) for record in done.records]
-        return done
-
-    return call
-
-
 REPLIES = {
     f"Perhaps\n{drawn(RIGHT)}\n<answer>\n{drawn(WRONG)}\n</answer>": False,
     f"Perhaps\n{drawn(RIGHT)}\n<answer>{SOLUTIONS[1]}</answer>": False,
@@ -43,6 +30,12 @@ REPLIES = {
     f"<think>{drawn(RIGHT)}</think>I give up.": False,
     f"<think>So far I have\n{drawn(RIGHT)}": False,
     f"<answer>{RIGHT}</answer> No, wait. <answer>{WRONG}</answer>": False,
+    f"<answer>{RIGHT}</answer> Correction: \\boxed{{{WRONG}}}": False,
+    f"<think>It goes in <answer> tags.\n{drawn(RIGHT)}\nBut wait": False,
+    f"Draft:\n{drawn(RIGHT)}\nNo. Final answer:\n{drawn(RIGHT)[:90]}": False,
+    f"So r1c3 is \\boxed{{5}}.\n{drawn(RIGHT)}": True,
+    f"\\boxed{{{RIGHT}}} is in \\boxed{{}}, and not in <answer></answer> tags.": True,
+    "So: " + drawn(RIGHT, "\\,").replace("\n", " \\\\ \\hdashline ").replace("5", "\\color{red}{5}"): True,
     f"<answer>{RIGHT}</answer> For comparison: {WRONG}": True,
     f"<think>Put it in <answer> tags. {WRONG}?</think>\n{drawn(RIGHT)}": True,
     f"Not {WRONG}, but $\\boxed{{\\text{{{RIGHT}}}}}$": True,
@@ -58,7 +51,7 @@ def test_only_the_final_answer_counts_in_a_file_and_in_a_call(solve):
 
 def test_the_library_takes_strings():
     assert sudoku.solve([PUZZLES[0], drawn(PUZZLES[1])]).grids.equal(SOLVED[:2])
-    assert sudoku.check(GRIDS[:3], [RIGHT, "", None]).valid.tolist() == [True, False, False]
+    assert sudoku.check(GRIDS[:3], [RIGHT, float("nan"), None]).valid.tolist() == [True, False, False]
     with pytest.raises(InputError, match=r"puzzles\[1\]: a puzzle of 80 cells"):
         sudoku.solve([PUZZLE, PUZZLE[1:]])
     with pytest.warns(UserWarning, match="suggest killer cages"):
@@ -142,3 +135,61 @@ def test_a_drawing_is_read_alike_as_a_file_as_a_value_and_in_a_prompt(solve, dat
     for name, text in known["drawings"].items():
         for given in (text, [{"puzzle": text}], [{"prompt": f"Solve this sudoku:\n{text}\nThink first."}]):
             assert solve(given).column("solution") == [solution], (name, given)
+
+
+def chat(*turns):
+    speakers = ["user", "assistant"] * len(turns)
+    return {"messages": [{"role": who, "content": text} for who, text in zip(speakers, [drawn(PUZZLE), *turns])]}
+
+
+@pytest.mark.parametrize(
+    ("record", "verdict"),
+    [
+        (chat(f"<answer>{RIGHT}</answer>", "Are you sure?", f"Sorry: {WRONG}"), "wrong"),
+        (chat(f"<answer>{WRONG}</answer>", "Are you sure?", f"Sorry: {RIGHT}"), "same"),
+        (chat(RIGHT, "Thanks!\n" + "-" * 20, "<think>Be kind.</think>Welcome."), "same"),
+        (chat([{"type": "reasoning", "text": RIGHT}, {"type": "text", "text": "I give up."}]), "wrong"),
+        ({"prompt": f"Solve\n{drawn(PUZZLE)}\nin this form:\n{drawn('x' * 81)}", "reply": SOLUTIONS[1]}, "wrong"),
+        ({"prompt": chat("Let me see. <think>")["messages"], "completion": f"</think>{RIGHT}"}, "same"),
+        ({"puzzle": PUZZLE, "reasoning": f"Perhaps {WRONG}", "response": RIGHT}, "same"),
+        ({"puzzle": PUZZLE, "rollouts": [{"text": RIGHT}, {"text": WRONG}]}, "wrong"),
+        ({"puzzle": PUZZLE, "zero_shot_response": WRONG}, "wrong"),
+        ({"puzzle": PUZZLE, "response": drawn(RIGHT)[:90]}, "wrong"),
+    ],
+    ids=range(10),
+)
+def test_which_text_of_a_record_is_its_answer(record, verdict, solve):
+    assert solve([record] * 20).column("check") == [verdict] * 20
+
+
+def test_a_few_odd_records_do_not_change_a_fields_role(solve):
+    records = [{"puzzle": PUZZLE, "responses": [RIGHT, WRONG]}] * 40
+    assert solve([{"puzzle": PUZZLE, "responses": []}, *records]).column("check") == [None, *["wrong"] * 40]
+    records = [{"prompt": f"Solve\n{drawn(PUZZLE)}", "parsed_board": each} for each in ("0" + WRONG[1:], WRONG, RIGHT)]
+    assert solve(records).column("check") == ["wrong", "wrong", "same"]
+
+
+def test_a_field_that_comes_late_was_empty_before(solve, monkeypatch):
+    monkeypatch.setattr(streams, "_BLOCK_BYTES", 5000)
+    done = solve([{"puzzle": PUZZLE}] * 900 + [{"puzzle": PUZZLE, "response": RIGHT}] * 100)
+    assert done.summary()["answers"]["response"] == {"checked": 1000, "right": 100, "share_right": 0.1, "empty": 900}
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"description": "Cells a king\u2019s move apart differ."},
+        {"messages": [{"role": "system", "content": "This is Sudoku X."}]},
+        {"tags": ["anti-knight"]},
+        {"odd": [{"cell": "R1C1"}]},
+        {"lines": [{"type": "renban", "cells": [0, 1]}]},
+    ],
+    ids=range(5),
+)
+def test_rules_are_noticed_wherever_they_stand(fields, solve):
+    assert solve([{"puzzle": OPEN} | fields] * 20).column("status") == ["malformed"] * 20
+
+
+def test_a_rule_for_a_whole_document_is_noticed_and_a_files_name_is_no_rule(solve):
+    assert solve(json.dumps({"antiknight": True, "puzzles": PUZZLES})).column("status") == ["malformed"] * 4
+    assert solve([{"puzzle": PUZZLE, "arrow_file": "0.arrow", "hyper_params": [1]}]).column("status") == ["solved"]

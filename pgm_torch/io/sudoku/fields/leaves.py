@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pgm_torch.io.sudoku.fields.names import mentions_answers, rank_as_puzzle
-from pgm_torch.io.sudoku.grids.values import has_many_cells, is_single
+from pgm_torch.io.sudoku.fields.names import may_list_replies, names_thoughts, rank_as_puzzle
+from pgm_torch.io.sudoku.grids.prose import final_part
+from pgm_torch.io.sudoku.grids.values import cells_in, has_words, is_single
 from pgm_torch.io.sudoku.tables import Column, columns_of
 from pgm_torch.io.sudoku.texts import decode_text
 
@@ -25,6 +26,8 @@ def is_chat(value: Any) -> bool:
 
 def _text_of(content: Any) -> str:
     """A message's content may be a list of parts."""
+    if isinstance(content, dict) and (content.get("thought") is True or names_thoughts(str(content.get("type")))):
+        return ""
     if isinstance(content, dict):
         return _text_of(next((content[key] for key in ("content", "value", "text", "parts") if key in content), ""))
     if isinstance(content, list) and any(isinstance(part, str | dict) for part in content):
@@ -32,19 +35,31 @@ def _text_of(content: Any) -> str:
     return "" if content is None else str(content)
 
 
+def _gives_an_answer(reply: str) -> bool:
+    text, is_marked = final_part(reply)
+    return is_marked or bool(cells_in(text))
+
+
 def _by_speaker(messages: list[Any]) -> dict[str, str]:
     texts: dict[str, list[str]] = {}
     for message in messages:
         if speaker := _speaker(message):
             text = _text_of(message)
-            if speaker == "user" and has_many_cells(text):
+            if speaker == "user" and cells_in(text):
                 texts.pop("assistant", None)  # Those replies were to an earlier grid.
             texts.setdefault(speaker, []).append(text)
+    if replies := texts.get("assistant"):
+        texts["assistant"] = [reply for reply in replies if _gives_an_answer(reply)][-1:] or replies[-1:]
     return {speaker: _BETWEEN_MESSAGES.join(parts) for speaker, parts in texts.items()}
 
 
+def _is_list_of_words(name: str, value: Any) -> bool:
+    """Short replies could pass for the rows of a grid."""
+    return isinstance(value, list) and may_list_replies(name) and any(map(has_words, value)) and not cells_in(value)
+
+
 def _add_leaves(found: dict[str, Any], name: str, value: Any, depth: int) -> None:
-    if is_single(value) or depth > _DEEPEST:
+    if (is_single(value) and not _is_list_of_words(name, value)) or depth > _DEEPEST:
         found[name] = decode_text(value) if isinstance(value, bytes) else value
         return
     members: dict[Any, Any] = {}
@@ -54,7 +69,7 @@ def _add_leaves(found: dict[str, Any], name: str, value: Any, depth: int) -> Non
         members = _by_speaker(value)
     elif len(value) == 1:
         _add_leaves(found, name, value[0], depth + 1)
-    elif mentions_answers(name):  # Several samples from one model.
+    elif may_list_replies(name):  # Several samples from one model.
         members = dict(enumerate(value, 1))
     elif rank_as_puzzle(name) is not None:  # A grid that has lost its shape.
         found[name] = value

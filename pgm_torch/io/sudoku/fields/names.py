@@ -9,7 +9,10 @@ SOLUTION_NAMES = ("solution", "answer", "solved", "target", "output")
 REPLY_NAMES = ("prediction", "pred", "predicted", "response", "reply", "completion", "generation", "assistant")
 _ANSWER_WORDS = frozenset([*SOLUTION_NAMES, *REPLY_NAMES, "truth", "ideal", "choice", "attempt", "gold", "expected"])
 _PROMPT_WORDS = frozenset(["prompt", "user", "instruction", "query"])
-_EXAMPLE_WORDS = frozenset(["system", "example", "shot", "demo"])
+_EXAMPLE_WORDS = frozenset(["example", "demo"])
+_SETTING_WORDS = frozenset(["system", "shot"])
+_THOUGHT_WORDS = frozenset(["reasoning", "thinking", "thought", "rationale"])
+_SAMPLE_WORDS = frozenset(["sample", "rollout", "trial", "message", "conversation"])
 # These only say how a value is wrapped, as in `response.message.content`.
 _WRAPPERS = frozenset(["content", "text", "message", "value", "str", "string", "raw"])
 _OF_SOLUTIONS = re.compile(rf"(?<!un)({'|'.join(SOLUTION_NAMES)})|^labels?$", re.IGNORECASE)
@@ -64,7 +67,27 @@ def names_replies(name: str) -> bool:
 
 
 def names_examples(name: str) -> bool:
-    return not _EXAMPLE_WORDS.isdisjoint(words_of(name))
+    """Such as `few_shot`, but not `few_shot_response`."""
+    words = words_of(name)
+    return not _EXAMPLE_WORDS.isdisjoint(words) or not (_SETTING_WORDS.isdisjoint(words) or names_answers(name))
+
+
+def names_thoughts(name: str) -> bool:
+    return not _THOUGHT_WORDS.isdisjoint(words_of(name)) and not names_answers(name)
+
+
+def is_within_prompt(name: str) -> bool:
+    """Such as `prompt.assistant`, which may only begin the reply."""
+    return "." in name and names_prompts(name.partition(".")[0])
+
+
+def may_list_replies(name: str) -> bool:
+    return mentions_answers(name) or not _SAMPLE_WORDS.isdisjoint(words_of(name))
+
+
+def is_one_of_several(name: str) -> bool:
+    """Such as `responses.2`, which another record need not have."""
+    return any(map(str.isdecimal, name.split(".")[1:]))
 
 
 def is_title_of_answers(title: str) -> bool:

@@ -42,6 +42,10 @@ class _Field:
         self.rank = names.rank_as_puzzle(name)
 
     @property
+    def is_mostly_open(self) -> bool:
+        return 2 * sum(grid.has_blanks for grid in self.sound) > len(self.sound)
+
+    @property
     def keeps_the_rules(self) -> bool:
         """A mask of ones and zeros has the size of a grid too."""
         return not all(grid.repeats_in_a_row for grid in self.sound)
@@ -75,10 +79,12 @@ def _best_named(fields: list[_Field]) -> _Field | None:
 def _only_one(fields: list[_Field], source: str) -> _Field:
     """Among fields of puzzles that no name tells apart."""
     fields = [field for field in fields if not names.names_examples(field.name)] or fields
-    fields = [field for field in fields if not field.has_words] or fields
-    for field in fields:
-        if all(field.starts(other) for other in fields):
-            return field
+    without_words = [field for field in fields if not field.has_words] or fields
+    for rivals in (fields, without_words):
+        for field in sorted(rivals, key=lambda field: field.has_words):
+            if all(field.starts(other) for other in rivals):
+                return field
+    fields = without_words
     listed = " and ".join(repr(field.name) for field in fields)
     raise InputError(f"{source}: the fields {listed} all hold puzzles; choose one with --column")
 
@@ -90,6 +96,8 @@ def _puzzle_field(fields: list[_Field], source: str, may_take_solutions: bool) -
     with_grids = [field for field in fields if field.sound and field.size >= size]
     questions = [field for field in with_grids if field.rank is not None or not names.mentions_answers(field.name)]
     with_blanks = [field for field in questions if field.has_blanks]
+    # A model's answer may have a blank now and then.
+    with_blanks = [field for field in with_blanks if field.rank is not None or field.is_mostly_open] or with_blanks
     if named := _best_named(with_blanks):
         return named
     if proper := [field for field in with_blanks if field.keeps_the_rules]:
@@ -121,7 +129,8 @@ def holds_answer(name: str, value: Any, puzzle: Grid, reader: GridReader) -> boo
     """Whether one value shows that its field holds answers."""
     if is_empty(value) or names.names_prompts(name) or names.names_examples(name) or rules_named(name):
         return False
-    if names.names_answers(name) and (has_words(value) or isinstance(value, Grid)):
+    is_reply = has_words(value) or isinstance(value, Grid) or (isinstance(value, str) and names.names_replies(name))
+    if names.names_answers(name) and is_reply and not names.is_within_prompt(name):
         return True
     if has_words(value):
         return any(grid.answers(puzzle) for grid in reader.grids(value))
@@ -152,7 +161,8 @@ def _answer_fields(puzzles: _Field, fields: list[_Field], source: str, hints: Hi
                 found.append(field.name)
             elif not hints.answers:
                 hints.remarks.note(f"{source}: few values of {field.name!r} are answers; --answers has it judged")
-    return found
+    has_replies = any(map(names.names_replies, found))
+    return [name for name in found if not (has_replies and names.names_thoughts(name))]
 
 
 def choose_roles(sample: Sequence[Leaves], headings: list[str], source: str, hints: Hints, is_table: bool) -> Roles:

@@ -3,18 +3,16 @@
 import re
 from collections.abc import Iterator
 from functools import lru_cache
-from math import isqrt
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from pgm_torch.io.sudoku.fields.names import names_prompts, rank_as_puzzle, words_of
-from pgm_torch.io.sudoku.grids.values import cells_in, has_words, is_empty
+from pgm_torch.io.sudoku.grids.maps import is_map
+from pgm_torch.io.sudoku.grids.values import has_words, is_empty
 from pgm_torch.io.sudoku.records import Hints
 
 # Each rule, with the words that name it in a field's name or in a description.
 _RULES = {
-    "killer cages": r"killer|cages?",
+    "killer cages": r"(little)?killer|cages?",
     "thermometers": r"thermo(meter)?s?",
     "arrows": r"arrows?",
     "Kropki dots": r"kropki|(white|black) dots?",
@@ -26,25 +24,29 @@ _RULES = {
     "XV clues": r"xv",
     "a knight's-move rule": r"(anti ?)?knights?",
     "a king's-move rule": r"anti ?kings?|king'?s? move",
-    "a rule on consecutive digits": r"non ?consec(utive)?|adj consec",
-    "inequalities": r"inequalit(y|ie|ies)|futoshiki",
+    "a rule on consecutive digits": r"(non ?)?consecutive|non ?consec|adj consec",
+    "inequalities": r"inequalit(y|ie|ies)|futoshiki|greater than",
     "odd and even cells": r"odd even|even odd|(odd|even) cells?",
     "marks drawn on the grid": r"visual elements?",
     "diagonals": r"diagonals?|sudoku x|x sudoku",
     "regions": r"^regions?$|region map|extra regions?|jigsaw|irregular|windoku|hyper",
 }
 _PATTERNS = {rule: re.compile(rf"\b({pattern})\b") for rule, pattern in _RULES.items()}
+# These name a rule only if they hold a list.
+_LISTS_OF_MARKS = {"odd": "odd and even cells", "even": "odd and even cells", "dots": "Kropki dots"}
 # A prompt for a plain sudoku may use the other words in passing.
 _IN_PROMPTS = re.compile(
-    r"(?i)\b(killer sudoku|cages?|thermo(meter)?s?|kropki|renban|whispers?|knight'?s move|anti-?knight"
-    r"|(both|main|two) diagonals)\b"
+    r"\b(?:killer|cages?|thermo(?:meter)?s?|kropki|renban|whispers?|anti.?k(?:night|ing)|k(?:night|ing).?s move|arrows?"
+    r"|diagonals?|sudoku.x|x.sudoku|(?:non.?)?consecutive|windoku|sandwich|jigsaw|irregular|greater.than|futoshiki)\b"
 )
 _ADVICE = {
     "diagonals": "give --diagonals to apply it",
-    "regions": "give them with --regions or --extra-regions",
+    "regions": "give them in a field 'regions', or with --regions or --extra-regions",
+    "killer cages": "give them in a field 'cages'",
 }
-_DESCRIBING_WORDS = frozenset(["variant", "type", "kind", "rule", "ruleset", "constraint"])
-_RULE_WORDS = _DESCRIBING_WORDS - {"type", "kind"}
+_DESCRIBING_WORDS = frozenset(["variant", "type", "kind", "rule", "ruleset", "constraint", "line", "tag"])
+_NOTE_WORDS = frozenset(["system", "description", "title", "info", "metadata"])
+_RULE_WORDS = _DESCRIBING_WORDS - {"type", "kind", "line", "tag"}
 _ORDINARY = re.compile(
     r"(?i)\W*(classic|standard|normal|ordinary|plain|regular|vanilla|default|\d+x\d+|sudoku|rules?|apply|\W)*+"
 )
@@ -71,7 +73,7 @@ def _rules_in(text: str) -> list[str]:
 
 
 def rules_in_prompt(text: str) -> list[str]:
-    return [rule for match in _IN_PROMPTS.finditer(text) for rule in _rules_in(match[0])]
+    return [rule for match in _IN_PROMPTS.finditer(text.lower()) for rule in _rules_in(match[0])]
 
 
 @lru_cache(1 << 12)
@@ -96,44 +98,40 @@ def _describing_words(name: str) -> frozenset[str]:
 
 def may_name_rules(name: str) -> bool:
     """Whether even a short value must be looked at."""
-    return bool(rules_named(name) or _describing_words(name))
+    return bool(rules_named(name) or _describing_words(name)) or name.lower() in _LISTS_OF_MARKS
 
 
+@lru_cache(1 << 12)
 def may_hold_rules(name: str) -> bool:
-    return may_name_rules(name) or names_prompts(name) or rank_as_puzzle(name) is not None
+    is_note = not _NOTE_WORDS.isdisjoint(words_of(name)[-1:])
+    return may_name_rules(name) or names_prompts(name) or rank_as_puzzle(name) is not None or is_note
 
 
-def _has_other_regions(value: Any) -> bool:
-    """A field named `region` may also be a place on Earth, or a map of the usual boxes."""
-    maps = cells_in(value)
-    if not maps:
-        return isinstance(value, list | bool) or str(value).lower() in ("true", "yes", "1") or str(value)[0] == "["
-    size = isqrt(len(maps[0]))
-    labels = np.array(list(maps[0])).reshape(size, size)
-    height, width = (int((line == labels[0, 0]).sum()) for line in (labels[:, 0], labels[0]))
-    as_boxes = labels[::height, ::width].repeat(height, 0).repeat(width, 1)
-    return height * width != size or not np.array_equal(labels, as_boxes)
+def _asks_for_regions(value: Any) -> bool:
+    """A field named `region` may also be a place on Earth."""
+    return is_map(value) or str(value).lower() in ("true", "yes", "1")
 
 
-def _is_off(value: Any) -> bool:
+def is_off(value: Any) -> bool:
     if isinstance(value, dict):
-        return all(map(_is_off, value.values()))
-    return is_empty(value) or str(value).strip().lower() in _SWITCHED_OFF
+        return all(map(is_off, value.values()))
+    return is_empty(value) or (not isinstance(value, list) and str(value).strip().lower() in _SWITCHED_OFF)
 
 
 def _findings(name: str, value: Any) -> Iterator[tuple[str, str]]:
     """Each rule that a field asks for, with the attribute of `Asked` that this leads to."""
-    if not (may_hold_rules(name) or isinstance(value, dict)) or _is_off(value):
+    if not (may_hold_rules(name) or isinstance(value, dict)) or is_off(value):
         return
+    is_structured = isinstance(value, list) and any(isinstance(member, list | dict) for member in value)
     if rules := rules_named(name):
-        is_word = isinstance(value, str) and value.lower() not in ("true", "yes") and not re.search(r"\d", value)
-        kind = "doubt" if is_word and _says_more(name) else "refusal"
-        yield from ((kind, rule) for rule in rules if rule != "regions" or _has_other_regions(value))
+        kind = "doubt" if _says_more(name) and not is_structured and value is not True else "refusal"
+        yield from ((kind, rule) for rule in rules if rule != "regions" or _asks_for_regions(value))
+    elif name.lower() in _LISTS_OF_MARKS and isinstance(value, list):
+        yield "refusal", _LISTS_OF_MARKS[name.lower()]
     elif isinstance(value, dict):
         for key, member in value.items():
             yield from _findings(f"{name}.{key}", member)
     elif _describing_words(name):
-        is_structured = isinstance(value, list) and any(isinstance(member, list | dict) for member in value)
         rules = _rules_in(str(value))
         yield from (("refusal" if is_structured else "doubt", rule) for rule in rules)
         is_text = isinstance(value, str | list) and not _ORDINARY.fullmatch(str(value))
@@ -143,11 +141,12 @@ def _findings(name: str, value: Any) -> Iterator[tuple[str, str]]:
         yield from (("doubt", rule) for rule in rules_in_prompt(value))
 
 
-def other_rules(fields: dict[str, Any], hints: Hints) -> Asked:
+def other_rules(fields: dict[str, Any], hints: Hints, applied: frozenset[str] = frozenset()) -> Asked:
+    """`applied` are the rules that the record itself has given."""
     found: dict[str, str] = {}
     for name, value in fields.items() if hints.looks_for_rules else ():
         for kind, rule in _findings(name, value):
-            if rule in hints.given_rules or (hints.ignores_rule_words and kind != "refusal"):
+            if rule in applied or rule in hints.given_rules or (hints.ignores_rule_words and kind != "refusal"):
                 continue
             advice = _ADVICE.get(rule, "that rule is not supported")
             wordings = {

@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from math import isqrt
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -16,6 +17,7 @@ from pgm_torch.common.quiet import ignoring_warnings
 from pgm_torch.io.streams import check_document_size
 from pgm_torch.io.sudoku.fields.names import mentions_answers
 from pgm_torch.io.sudoku.fields.roles import Shape, group_columns
+from pgm_torch.io.sudoku.fields.variants import kind_of_rule
 from pgm_torch.io.sudoku.forms.arrays import (
     array_numbering,
     as_answers,
@@ -190,14 +192,29 @@ def _all_grids(arrays: Mapping[str, np.ndarray], source: str, hints: Hints) -> d
     return {name: grids for name, grids in found.items() if arrays[name].ndim > 1} or found
 
 
+def _side_of(maps: np.ndarray) -> int:
+    return maps.shape[-1] if maps.shape[-1] == maps.shape[-2] else isqrt(maps.shape[-1])
+
+
+def _for_each(maps: np.ndarray, count: int, name: str) -> np.ndarray:
+    """[count, N * N], from one map or from one for each puzzle."""
+    area = _side_of(maps) ** 2
+    if maps.size not in (area, count * area):
+        raise InputError(f"{name}: expected one map, or one for each of {count:,} puzzles; got {list(maps.shape)}")
+    return np.broadcast_to(maps.reshape(-1, area), (count, area))
+
+
 def read_arrays(arrays: Mapping[str, np.ndarray], source: str, hints: Hints) -> Iterator[Table]:
     """An array that belongs to no puzzles is skipped, with a note."""
+    maps = {name: array for name, array in arrays.items() if kind_of_rule(name) and array.ndim > 1}
+    arrays = {name: array for name, array in arrays.items() if name not in maps}
+    hints = replace(hints, size=hints.size or next((_side_of(array) for array in maps.values()), None))
     grids = _all_grids(arrays, source, hints)
     if not grids:
         lists = {
             name: as_strings(array) if array.dtype.kind in "SU" else array.tolist() for name, array in arrays.items()
         }
-        yield from read_value(lists, source, hints)
+        yield from read_value(lists | {name: array.tolist() for name, array in maps.items()}, source, hints)
         return
     asked = None if hints.column is None else str(hints.column)
     if asked is not None and asked not in grids:
@@ -219,6 +236,7 @@ def read_arrays(arrays: Mapping[str, np.ndarray], source: str, hints: Hints) -> 
     for name, companions in groups.items():
         companions.sort(key=grids.__contains__)
         others = {f"{other}_2" if other == PUZZLE else other: grids.get(other, arrays[other]) for other in companions}
+        others |= {other: _for_each(maps[other], columns[name].length, f"{source}[{other}]") for other in maps}
         yield array_table({PUZZLE: grids[name], **others}, first, array_origin(source, hints))
         first += columns[name].length
 

@@ -12,6 +12,7 @@ from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import MAX_GRID_SIZE
 from pgm_torch.io.streams import readable
 from pgm_torch.io.sudoku.fields.names import blur_numbers, names_answers, names_prompts, plain_name, rank_as_puzzle
+from pgm_torch.io.sudoku.fields.variants import has_own_map
 from pgm_torch.io.sudoku.grids.lines import looks_like_a_puzzle, puzzle_words, without_comment
 from pgm_torch.io.sudoku.grids.values import cells_in, has_words
 from pgm_torch.io.sudoku.records import Hints
@@ -25,6 +26,7 @@ _ROWS_LOOKED_AT = 32
 # With more faults than this for each cell, the columns hold no puzzles.
 _MOST_FAULTS = 1 / 4
 _ROWS_TO_SNIFF = 200
+_MOST_TITLES = 8
 # Where several fit equally, the first is taken: the others may stand within its fields.
 _DELIMITERS = ";\t,"
 _LINE = re.compile(r".*\n")
@@ -253,6 +255,16 @@ def _with_cell_columns(splits: dict[str, list[_Row]], source: str) -> Layout | N
     return None
 
 
+def _with_maps(splits: dict[str, list[_Row]]) -> Layout | None:
+    """A table with a column of regions or cages, whose puzzles may have any size, or no clues."""
+    for delimiter, rows in splits.items():
+        for titles, (header, first) in enumerate(pairwise(rows[:_MOST_TITLES])):
+            if len(header.fields) == len(first.fields) and has_own_map(dict(zip(header.fields, first.fields))):
+                headings = tuple(heading.lstrip(" ") for heading in header.fields)
+                return Layout(Header(headings, delimiter), header.line, titles, _id_patterns(rows[titles + 1 :]))
+    return None
+
+
 def _has_fields_of_several_lines(rows: list[_Row]) -> bool:
     """In a row that is as wide as the one before it, unlike one with a stray quote."""
     for before, row in pairwise(rows):
@@ -264,6 +276,8 @@ def _has_fields_of_several_lines(rows: list[_Row]) -> bool:
 def find_layout(head: str, source: str, hints: Hints) -> Layout | None:
     """How the table that starts with `head` is laid out, or None if the text is no table of puzzles."""
     splits = {delimiter: _first_rows(head, delimiter) for delimiter in _DELIMITERS}
+    if layout := _with_maps(splits):
+        return layout
     # Split at a wrong delimiter, the lines within a quoted field look like rows of their own.
     for delimiter, rows in splits.items():
         if _has_fields_of_several_lines(rows):

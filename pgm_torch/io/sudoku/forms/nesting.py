@@ -6,6 +6,8 @@ from typing import Any
 from pgm_torch.io.sudoku.fields.leaves import is_chat, leaves
 from pgm_torch.io.sudoku.fields.names import blur_numbers, mentions_answers, rank_as_puzzle
 from pgm_torch.io.sudoku.fields.roles import Shape, group_columns
+from pgm_torch.io.sudoku.fields.rules import may_name_rules, other_rules
+from pgm_torch.io.sudoku.fields.variants import OwnRules, has_own_map, kind_of_rule
 from pgm_torch.io.sudoku.forms.text import grids_in_lines
 from pgm_torch.io.sudoku.grids.values import cells_in, is_rows, is_single, outline, rows_as_lines
 from pgm_torch.io.sudoku.records import GRID_AREAS, PUZZLE, Grid, Hints, Record, answer_name
@@ -17,6 +19,8 @@ _RECORDS_LOOKED_AT = 8
 def _first_grid(records: list[Record]) -> Grid | None:
     """A puzzle, if the first records have any; or else a full grid."""
     for record in records[:_RECORDS_LOOKED_AT]:
+        if has_own_map(record.fields):
+            return Grid(bytes(81))
         grids = [grid for value in leaves(record.fields).values() if (grid := outline(value)) is not None]
         if grids:
             return min(grids, key=lambda grid: grid.is_full)
@@ -41,8 +45,8 @@ def is_row_of_a_grid(value: Any) -> bool:
 
 
 def _holds_a_puzzle(name: str, value: Any) -> bool:
-    if is_chat(value):
-        return True
+    if is_chat(value) or kind_of_rule(name):
+        return not kind_of_rule(name)
     grid = outline(value) if _is_one_value(value) else None
     return grid is not None and (rank_as_puzzle(name) is not None or not (grid.is_full or mentions_answers(name)))
 
@@ -61,12 +65,20 @@ def _has_one_puzzle(fields: dict[str, Any], with_puzzles: list[str], in_list: bo
     return len({outline(fields[name]) for name in with_puzzles}) == 1
 
 
+def _is_one_rule(name: str, value: Any) -> bool:
+    """As opposed to a column with a map or a list of cages for each puzzle."""
+    if not kind_of_rule(name) or not value or not isinstance(value, list):
+        return False
+    return isinstance(value[0], dict) or (kind_of_rule(name) == "regions" and _is_one_value(value))
+
+
 def _with_fields(record: Record, more: dict[str, Any]) -> Record:
     """A name that the record has already gets a number."""
     fields = dict(record.fields)
     for name, value in more.items():
         fields[f"{name}_2" if name in fields else name] = value
-    return record._replace(fields=fields, text="")
+    is_object = record.is_object or any(map(may_name_rules, more))
+    return record._replace(fields=fields, text="", is_object=is_object)
 
 
 class Nesting:
@@ -93,6 +105,8 @@ class Nesting:
             return [Record(0, {"messages": value}, True)]
         if value == [] and not in_list:
             return []
+        if value is None and self._keys_of_records:
+            return [Record(0, {}, True)]
         if _is_one_value(value):
             return [Record(0, {PUZZLE: value})]
         if is_rows(value) and not self._is_pair(value, in_list):
@@ -118,7 +132,8 @@ class Nesting:
         if self._asked in fields:
             named = [self._asked]
         with_puzzles = [name for name, value in fields.items() if _holds_a_puzzle(name, value)]
-        if not set(named).isdisjoint(with_puzzles):
+        is_collection = any(isinstance(fields[name], list) and not _is_one_value(fields[name]) for name in named)
+        if not set(named).isdisjoint(with_puzzles) or (has_own_map(fields) and in_list and not is_collection):
             is_record = True
         elif not with_puzzles or any(_first_grid(self.records(fields[name])) for name in named):
             is_record = False
@@ -129,7 +144,7 @@ class Nesting:
         return is_record
 
     def _of_object(self, fields: dict[str, Any], in_list: bool) -> list[Record]:
-        parts = {name: self.records(value) for name, value in fields.items()}
+        parts = {name: self.records(value) for name, value in fields.items() if not kind_of_rule(name)}
         firsts = {name: _first_grid(records) for name, records in parts.items()}
         kinds = {blur_numbers(name) for name, first in firsts.items() if first is not None}
         with_grids = [name for name in fields if blur_numbers(name) in kinds]
@@ -145,7 +160,7 @@ class Nesting:
         for name, value in fields.items():
             if name in with_grids:
                 columns[name] = Shape(len(parts[name]), firsts[name] or Grid())
-            elif isinstance(value, list | dict) and has_collections:
+            elif isinstance(value, list | dict) and has_collections and not _is_one_rule(name, value):
                 columns[name] = Shape(len(value), None)
         asked = self._asked if self._asked in with_grids else None
         if asked and not parts[asked][0].is_object:
@@ -158,14 +173,25 @@ class Nesting:
 
         found: list[Record] = []
         for name, companions in groups.items():
-            beside = {other: self._members(fields[other], parts[other], other in with_grids) for other in companions}
+            beside = {
+                other: self._members(fields[other], parts.get(other, []), other in with_grids) for other in companions
+            }
             if len(parts[name]) == 1 and len(groups) > 1:
                 beside = {"id": [name]} | beside
-            elif len(groups) > 1 and self._hints.names_groups:
+            if len(groups) > 1 and self._hints.names_groups and (len(parts[name]) > 1 or has_collections):
                 beside = {"group": [name] * len(parts[name])} | beside
+            for other in [
+                other for other in fields if other not in (*beside, *groups) and self._rules_all(other, fields[other])
+            ]:
+                beside[other] = [fields[other]] * len(parts[name])
             for index, record in enumerate(parts[name]):
                 found.append(_with_fields(record, {other: values[index] for other, values in beside.items()}))
         return found
+
+    def _rules_all(self, name: str, value: Any) -> bool:
+        """Whether a field of an object that wraps records gives them a rule."""
+        is_rule = bool(OwnRules({name: value}, self._hints).names) or any(other_rules({name: value}, self._hints)[:2])
+        return self._hints.applies_rules and may_name_rules(name) and is_rule
 
     def _members(self, column: Any, records: list[Record], holds_grids: bool) -> list[Any]:
         if holds_grids:

@@ -29,11 +29,12 @@ _ONLY_IN_RULES = re.compile(r"[+=~:\u2500\u2501\u2550]|\*-|-\*|[.']-|-[.']|(\| ?
 _MARKUP: tuple[tuple[re.Pattern[str], Any], ...] = (
     (re.compile(r"\\\\|\\n|<br */?>|</tr>"), "\n"),
     (re.compile(r"<tr>|</t[dh]>"), "|"),
-    (re.compile(r"<t[dh]>|\\hline|\\(?:text|math)bf\{(\d\d?)\}"), r" \1 "),
+    (re.compile(r"<t[dh]>|\\h(?:dash)?line|\\(?:text)?color\{\w+\}(?=\{)|\\[ ,;]|[✓✔✅]"), " "),
+    (re.compile(r"(?:\\(?:text|math|boxed|under)[a-z]{0,4}|(?<= ))\{([\d ]+)\}"), r" \1 "),
     (re.compile(r"\b(None|null|nan|NaN)\b"), "."),
-    (re.compile(r"(?<![*\d])\*\*(\d\d?)\*\*(?![*\d])"), r"\1"),
+    (re.compile(r"(?<![*\d])\*\*(\d\d?|\d(?:,? \d)++)\*\*(?![*\d])"), r"\1"),
     (re.compile(rf"(?<![\w.])({_WHOLE_FLOAT.pattern})(?![^\s,;\]])"), lambda found: f"{float(found[0]):g}"),
-    (re.compile(r"(?im)(^[-*] )?(\*\*)?\b(row|line|r)[ _]?\d\d?\b(\*\*)? ?[:=]?(\*\*(?= ))?"), "\n"),
+    (re.compile(r"(?im)(^[-*] )?(\*\*)?\b(row|line|r)[ _]?\d\d?\b(\*\*)? ?[:=]?(\*\*(?= ))?|第 ?\d\d? ?行\W?"), "\n"),
     (re.compile(r"(?<=[\d.,\]|])[ \t]++(#|//) .*"), ""),
 )
 _RULE = re.compile(rf"[\s+=~:*._'\-{_BARS}\u2500-\u257f]+")

@@ -36,42 +36,51 @@ _BETWEEN_CELLS = str.maketrans("", "", "-+=|[], \t\r\n")
 # In characters: the end of a text in which the shortcut looks, and how far above a grid one more row of it may be.
 _CLOSING_LENGTH = 1024
 _NEAR = 24
-_LIKE_A_ROW = re.compile(rf"(?:{_CELL}[^\w\n]{{0,3}}){{4}}")
-_ANSWER_TAG = re.compile(r"<(/?)(?i:(?:final_)?answer)>")
-_END_OF_THOUGHT = re.compile(r"<(/?)(?i:think(?:ing)?)>")
-_BOX = "\\boxed{"
+_LIKE_A_ROW = re.compile(rf"(?:{_CELL}[^\w\n]{{0,4}}){{4}}")
+_ANSWER_TAG = re.compile(r"<(?P<end>/?)(?i:(?:final_)?answer|solution)>")
+_THOUGHT = re.compile(r"[<\[](?P<end>/?)(?i:think(?:ing)?|thought|reasoning)[>\]]|<\|channel\|>(analysis|final)")
+_MENTION_OF_TAGS = re.compile(r"<answer>(?:[ .]*</answer>`? tags?|\.{3,4}</answer>|`? tags?)")
+_BOX = re.compile(r"\\boxed ?\{(?!\}|\d\d?\})")
+_FINAL_WORDS = re.compile(r"inal (?i:answer(?: is)?)(?:\*\*)?:?(?:\*\*)?+(?=\W{0,12}\d(?:\W{0,4}\d){3})")
 
 
-def _in_last_box(text: str) -> str:
-    inner, depth = text.rpartition(_BOX)[2], 1
-    for brace in re.finditer("[{}]", inner):
+def _ends_thought(tag: re.Match[str]) -> bool:
+    return bool(tag["end"]) or tag[0].endswith("final")
+
+
+def _after_thoughts(reply: str) -> str:
+    """A thought that never ends has no answer after it, unless the reply closes with one in tags."""
+    tags = list(_THOUGHT.finditer(reply))
+    while len(tags) > 1 and _ends_thought(tags[-1]) and not reply[tags[-1].end() :].strip():
+        reply = reply[: tags.pop().start()]
+        if not _ends_thought(tags[-1]):
+            reply = reply[: tags.pop().start()]
+    if tags and not _ends_thought(tags[-1]) and not reply.rstrip().lower().endswith("</answer>"):
+        return ""
+    return reply[tags[-1].end() :] if tags else reply
+
+
+def _in_braces(text: str) -> str:
+    """Up to the brace that closes one before the text."""
+    depth = 1
+    for brace in re.finditer("[{}]", text):
         depth += 1 if brace[0] == "{" else -1
         if not depth:
-            return inner[: brace.start()]
-    return inner
+            return text[: brace.start()]
+    return text
 
 
 def final_part(reply: str) -> tuple[str, bool]:
-    """What a reply marks as its final answer, or else all of it; and whether that is within a tag or a box.
-
-    A thought that never ends has no answer after it.
-    """
-    for tag in list(_END_OF_THOUGHT.finditer(reply))[-1:]:
-        reply = reply[tag.end() :] if tag[1] else reply[: tag.start()] + _from_first_answer_tag(reply[tag.end() :])
-    tags = list(_ANSWER_TAG.finditer(reply))
-    openings = [number for number, tag in enumerate(tags) if not tag[1]]
-    closed = [number for number in openings if number + 1 < len(tags) and tags[number + 1][1]]
-    if openings:
-        last = openings[-1]
-        if closed and not _LIKE_A_ROW.search(reply, tags[last].end()):  # It only speaks of the tag.
-            last = closed[-1]
-        reply = reply[tags[last].end() : tags[last + 1].start() if last + 1 < len(tags) else None]
-    return (_in_last_box(reply), True) if _BOX in reply else (reply, bool(openings))
-
-
-def _from_first_answer_tag(text: str) -> str:
-    tag = _ANSWER_TAG.search(text)
-    return text[tag.start() :] if tag else ""
+    """What the last of a reply's marks for a final answer holds, or else all of it; and whether there is a mark."""
+    reply = _MENTION_OF_TAGS.sub("", _after_thoughts(reply))
+    openings = [tag for tag in _ANSWER_TAG.finditer(reply) if not tag["end"]]
+    if marks := [*openings[-1:], *list(_BOX.finditer(reply))[-1:]]:
+        last = max(marks, key=re.Match.end)
+        rest = reply[last.end() :]
+        return _in_braces(rest) if last.re is _BOX else _ANSWER_TAG.split(rest, 1)[0], True
+    for words in list(_FINAL_WORDS.finditer(reply))[-1:]:
+        return reply[words.end() :], False
+    return reply, False
 
 
 class _Placed(NamedTuple):
@@ -86,11 +95,11 @@ def _without_full_stop(cells: Cells) -> Cells:
     return cells[:-1] if is_one_over and cells[-1] == "." else cells
 
 
-def _rows_in(piece: str, is_whole_line: bool) -> list[Row]:
+def _rows_in(piece: str, is_whole_line: bool, areas: frozenset[int]) -> list[Row]:
     """The rows or whole grids that a piece holds: mostly one."""
     tokens = _TOKEN.findall(piece)
     words = [_without_full_stop(word if len(word) in GRID_AREAS else word.strip("*")) for word in tokens]
-    if whole_grids := [Row(0, word) for word in words if len(word) in GRID_AREAS and set(word) - set("-_*")]:
+    if whole_grids := [Row(0, word) for word in words if len(word) in areas and set(word) - set("-_*")]:
         return whole_grids
     piece = _QUOTE_OF_A_WORD.sub("", _STOP_AFTER_A_MARK.sub("", piece.strip(" \r")))
     if is_rule(piece):
@@ -100,7 +109,7 @@ def _rows_in(piece: str, is_whole_line: bool) -> list[Row]:
     return [row._replace(cells=_without_full_stop(row.cells))] if row else []
 
 
-def _runs(text: str) -> Iterator[list[_Placed]]:
+def _runs(text: str, areas: frozenset[int]) -> Iterator[list[_Placed]]:
     run: list[_Placed] = []
     paragraph = 0
     for line in _WORDS.sub(_WORD_MARK, without_markup(_LINE_FOR_EACH_CELL.sub(" ", text))).split("\n"):
@@ -110,7 +119,7 @@ def _runs(text: str) -> Iterator[list[_Placed]]:
                 yield run
                 run = []
                 continue
-            for row in _rows_in(piece, piece == line):
+            for row in _rows_in(piece, piece == line, areas):
                 width = len(run[0].row.cells) if run else len(row.cells)
                 if len(run) + 1 == width == len(row.cells) - 1 and row.cells[-1] == ".":  # A sentence ends here.
                     row = row._replace(cells=row.cells[:-1])
@@ -123,19 +132,19 @@ def _runs(text: str) -> Iterator[list[_Placed]]:
     yield run
 
 
-def _as_grids(run: list[_Placed]) -> list[Cells]:
+def _as_grids(run: list[_Placed], areas: frozenset[int]) -> list[Cells]:
     rows = [placed.row for placed in run]
     if len(rows) <= 1 or len(rows[0].cells) > MAX_GRID_SIZE + 1:
-        return [row.cells for row in rows if len(row.cells) in GRID_AREAS and any(row.cells) and not is_drawn_line(row)]
+        return [row.cells for row in rows if len(row.cells) in areas and any(row.cells) and not is_drawn_line(row)]
     found = [drawn.cells for drawn in assemble(rows, Hints())]
-    if all(len(cells) in GRID_AREAS for cells in found):
+    if all(len(cells) in areas for cells in found):
         return found
     # A sentence may end in numbers, and a grid that was given up may stand just before a whole one.
     alone = [placed for placed in run if placed.is_alone]
     if len(alone) < len(run):
-        return _as_grids(alone)
+        return _as_grids(alone, areas)
     paragraphs = [list(some) for _, some in groupby(run, lambda placed: placed.paragraph)]
-    return [grid for paragraph in paragraphs for grid in _as_grids(paragraph)] if len(paragraphs) > 1 else []
+    return [grid for paragraph in paragraphs for grid in _as_grids(paragraph, areas)] if len(paragraphs) > 1 else []
 
 
 def closing_grid(text: str, reach: int = _NEAR) -> str:
@@ -147,8 +156,8 @@ def closing_grid(text: str, reach: int = _NEAR) -> str:
     return "" if _LIKE_A_ROW.search(_BORDER.sub("", around)) else usual[0].translate(_BETWEEN_CELLS)
 
 
-def grids_in_prose(text: str) -> list[Cells]:
+def grids_in_prose(text: str, areas: frozenset[int] = GRID_AREAS) -> list[Cells]:
     """The cells of every whole grid, in order."""
     if only := closing_grid(text, len(text)):
         return [only]
-    return [grid for run in _runs(without_placed_marks(text)) if run for grid in _as_grids(run)]
+    return [grid for run in _runs(without_placed_marks(text), areas) if run for grid in _as_grids(run, areas)]

@@ -20,7 +20,7 @@ from pgm_torch.io.sudoku.grids.lines import (
 )
 from pgm_torch.io.sudoku.grids.prose import closing_grid, final_part, grids_in_prose
 from pgm_torch.io.sudoku.grids.symbols import BLANK_MARKS, Cells, Decoder, is_too_large, too_large
-from pgm_torch.io.sudoku.records import GRID_AREAS, Grid, Hints, Remarks
+from pgm_torch.io.sudoku.records import GRID_AREAS, GRID_SIZES, Grid, Hints, Remarks
 from pgm_torch.io.sudoku.texts import decode_text
 from pgm_torch.io.tables import strip_text_marks
 
@@ -42,6 +42,8 @@ _SYMBOL = re.compile(r"[^\W_]")
 def is_empty(value: Any) -> bool:
     if isinstance(value, str):
         return not value.strip()
+    if isinstance(value, list):
+        return not value
     return value is None or (isinstance(value, float) and isnan(value))
 
 
@@ -199,6 +201,10 @@ class GridReader:
             return [Grid(problem=too_large(len(value)))]
         if isinstance(value, str) and SPACES_FOR_BLANKS.fullmatch(value):
             return [self._decoder.decode(value)]
+        if self._hints.size and self._hints.size not in GRID_SIZES and isinstance(value, str | list):
+            text = "\n".join(rows_as_lines(value)) if isinstance(value, list) else value
+            if of_odd_size := grids_in_prose(text, frozenset([self._hints.size**2])):
+                return list(map(self._decoder.decode, of_odd_size))
         word = _as_word(value) if isinstance(value, str) else None
         if word and len(word) in GRID_AREAS:
             return [self._decoder.decode(word)]
@@ -226,6 +232,7 @@ class GridReader:
         size = max(grid.size for grid in found)
         largest = [grid for grid in found if grid.size == size]
         puzzles = [grid for grid in largest if grid.has_blanks] or largest[-1:]
+        puzzles = [grid for grid in puzzles if any(grid.cells)] or puzzles  # A blank grid may show the answer's form.
         last = puzzles[-1]
         # The last may only show how far the solving has come.
         first_state = next((grid for grid in puzzles if last.share_kept(grid) == 1), last)
@@ -236,17 +243,17 @@ class GridReader:
     def answer(self, value: Any, puzzle: Grid) -> Grid:
         """The last full grid that is meant for the puzzle, in what a reply marks as final.
 
-        A reply may also show drafts, or list its columns. Within a tag or a box, the last grid counts, whatever it is.
+        A reply may also show drafts, or list its columns.
         """
         if isinstance(value, Grid):
             return value
-        value, is_framed = final_part(value) if isinstance(value, str) else (value, False)
+        value = final_part(value)[0] if isinstance(value, str) else value
         cells = closing_grid(value) if isinstance(value, str) else ""
         if cells and (last := self._decoder.decode(cells)).answers(puzzle):
             return last
         found = self.grids(value)
-        if len(found) == 1 or (found and is_framed):
-            return found[-1]
+        if len(found) == 1:
+            return found[0]
         full = [grid for grid in found if grid.is_full and grid.size == puzzle.size]
         meant = [grid for grid in full if grid.answers(puzzle)] or full
         return meant[-1] if meant else Grid()

@@ -24,6 +24,8 @@ from pgm_torch.io.tables import beside_fields, beside_headings
 Columns = Mapping[str, Texts]
 
 _SOLUTION = "solution"
+# Those of our columns that are not text.
+_NUMBERS = ("guesses",)
 _NEEDS_QUOTES = '",\r\n'
 _STARTS_PLAINLY = IS_ALPHANUMERIC | byte_set(b"#.")
 # JSON can spell half of a character, which no file can hold.
@@ -156,10 +158,11 @@ def _their_objects(batch: Batch) -> list[str]:
 def _members(added: Columns, taken: Sequence[str], count: int) -> list[str]:
     """The `added` fields of each record as JSON text, under keys that are not `taken`. Their values need no escapes."""
     columns = []
-    for key, texts in zip(beside_headings(taken, list(added)), added.values()):
+    for key, (name, texts) in zip(beside_headings(taken, list(added)), added.items()):
         start = f", {json.dumps(key)}: "
         values = decode_text(as_lines([texts])).split("\n")[:-1]
-        columns.append([f'{start}"{value}"' if value else f"{start}null" for value in values])
+        quote = "" if name in _NUMBERS else '"'
+        columns.append([f"{start}{quote}{value}{quote}" if value else f"{start}null" for value in values])
     return list(map("".join, zip(*columns))) if columns else [""] * count
 
 
@@ -180,7 +183,5 @@ def parquet_part(batch: Batch, added: Columns) -> bytes:
     if theirs is None:
         return json_lines(batch, added)
     names = beside_headings(theirs.schema.names, list(added))
-    return arrow_part(
-        theirs,
-        {name: (as_lines([texts]).replace(b"\n", b""), texts.lengths) for name, texts in zip(names, added.values())},
-    )
+    texts = {name: (as_lines([each]).replace(b"\n", b""), each.lengths) for name, each in zip(names, added.values())}
+    return arrow_part(theirs, texts, [name for name, own in zip(names, added) if own in _NUMBERS])

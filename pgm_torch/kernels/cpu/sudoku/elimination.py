@@ -6,7 +6,7 @@ from pgm_torch.kernels.cpu.runtime import kernel, step
 
 
 @step
-def apply_singles(cells: np.ndarray, unit: np.ndarray, hidden: bool) -> int:
+def _apply_singles(cells: np.ndarray, unit: np.ndarray, hidden: bool) -> int:
     """Returns the candidates that went."""
     fixed = fixed_twice = once = twice = gone = 0
     for cell in unit:
@@ -62,7 +62,7 @@ def eliminate(
         while gone:
             gone = 0
             for unit in units:
-                gone |= apply_singles(cells, unit, hidden)
+                gone |= _apply_singles(cells, unit, hidden)
             if gone:  # Singles are cheaper, so they go first for as long as they gain.
                 continue
             for index in range(len(crossings)):

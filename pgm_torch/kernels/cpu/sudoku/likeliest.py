@@ -10,8 +10,8 @@ from math import inf
 import numpy as np
 
 from pgm_torch.kernels.cpu.runtime import kernel, step
-from pgm_torch.kernels.cpu.simd import count_bits, lowest_bit
-from pgm_torch.kernels.cpu.sudoku.elimination import apply_singles
+from pgm_torch.kernels.cpu.simd import count_bits, fetch_add, lowest_bit
+from pgm_torch.kernels.cpu.sudoku.groups import NO_FAILURE, Groups, lay_out, make_groups, note_all, propagate
 
 _GIVEN = 0
 _TIGHTENED = 1
@@ -27,21 +27,13 @@ _LEAST_REGRET = 0.1
 
 
 @step
-def _propagate(cells: np.ndarray, units: np.ndarray, size: int) -> bool:
-    """Singles to a fixed point. False if a cell has lost all its digits, or a unit one of its digits."""
-    gone = 1
-    while gone:
-        gone = 0
-        for unit in units:
-            gone |= apply_singles(cells, unit, True)
-            digits = 0
-            for cell in unit:
-                if not cells[cell]:
-                    return False
-                digits |= cells[cell]
-            if digits != (1 << size) - 1:
-                return False
-    return True
+def _propagate(cells: np.ndarray, groups: Groups) -> bool:
+    """False on a contradiction."""
+    for cell in range(len(cells)):
+        if not cells[cell]:
+            return False
+    note_all(groups)
+    return propagate(cells, groups) == NO_FAILURE
 
 
 @step
@@ -132,10 +124,10 @@ def _drop_dear_digits(costs: np.ndarray, cells: np.ndarray, ceiling: float) -> t
 
 
 @step
-def _narrow(costs: np.ndarray, cells: np.ndarray, units: np.ndarray, ceiling: float) -> tuple[bool, float]:
+def _narrow(costs: np.ndarray, cells: np.ndarray, groups: Groups, ceiling: float) -> tuple[bool, float]:
     """Apply the rules and the ceiling until nothing changes. Returns whether a grid may remain, and as above."""
     lowest_refused = inf
-    while _propagate(cells, units, costs.shape[2]):
+    while _propagate(cells, groups):
         changed, refused = _drop_dear_digits(costs[_TIGHTENED], cells, ceiling)
         if not changed:
             changed, refused = _drop_dear_digits(costs[_GIVEN], cells, ceiling)
@@ -171,10 +163,17 @@ def _choose_cell(costs: np.ndarray, cells: np.ndarray) -> int:
 
 
 @kernel
-def search_cheapest(given: np.ndarray, units: np.ndarray, most_guesses: int, grid: np.ndarray) -> tuple[int, bool]:
-    """Write the cheapest grid into `grid` [N * N], which stays as it is if there is none.
+def search_cheapest(
+    given: np.ndarray,
+    rules: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    sets: tuple[np.ndarray, np.ndarray],
+    most_guesses: int,
+    grid: np.ndarray,
+    stop: np.ndarray,
+) -> tuple[int, bool]:
+    """Write the cheapest grid into `grid` [N * N], which stays as it is if there is none. `rules` are for `lay_out`.
 
-    Returns the number of guesses, and whether the search ended within `most_guesses`.
+    Returns the number of guesses, and whether the search ended within `most_guesses` and before `stop` was set.
     """
     area, size = given.shape
     costs = np.empty((2, area, size))
@@ -184,9 +183,11 @@ def search_cheapest(given: np.ndarray, units: np.ndarray, most_guesses: int, gri
             costs[_GIVEN, cell, digit] = costs[_TIGHTENED, cell, digit] = given[cell, digit]
             if given[cell, digit] < inf:
                 root[cell] |= 1 << digit
-    if not _propagate(root, units, size):
+    units = len(rules[0]) + len(rules[1])
+    groups = make_groups(size, units, *sets)
+    if not lay_out(groups, rules[0], rules[1], rules[2], rules[3]) or not _propagate(root, groups):
         return 0, True
-    _tighten(costs[_TIGHTENED], root, units)
+    _tighten(costs[_TIGHTENED], root, groups.members[:units])
 
     stack = np.empty((area + 1, area), np.int64)
     guesses = 0
@@ -199,11 +200,11 @@ def search_cheapest(given: np.ndarray, units: np.ndarray, most_guesses: int, gri
             stack[0, cell] = root[cell]
         while depth >= 0:
             cells = stack[depth]
-            is_open, refused = _narrow(costs, cells, units, ceiling)
+            is_open, refused = _narrow(costs, cells, groups, ceiling)
             lowest_refused = min(lowest_refused, refused)
             chosen = _choose_cell(costs, cells) if is_open else -1
             if chosen >= 0:
-                if guesses >= most_guesses:
+                if guesses >= most_guesses or fetch_add(stop, 0):
                     return guesses, False
                 for cell in range(area):
                     stack[depth + 1, cell] = cells[cell]

@@ -5,6 +5,7 @@ before it, which other threads have stored, so a barrier stands between them. Ea
 The backward pass has a history of its own for each program, and a barrier between writing and reading it.
 """
 
+from functools import lru_cache
 from math import ceil
 
 import torch
@@ -164,10 +165,16 @@ def _launch_rounds(batch: int, *arguments: object) -> None:
     launch(balance_matrices, ceil(batch / lanes), *arguments, LANES=lanes, **_OPTIONS)
 
 
+@lru_cache(16)
+def _ones(count: int, device: torch.device) -> Tensor:
+    """Kept, since making them would double the launches of a sudoku's round."""
+    return torch.ones(count, dtype=torch.float32, device=device)
+
+
 def balance_columns(logs: Tensor, groups: Tensor, rounds: int) -> None:
     """In logs [N, columns, B], make each of groups [G, N] of columns in turn more doubly stochastic."""
     size, columns, batch = logs.shape
-    ones = logs.new_ones(3 * size + 1)
+    ones = _ones(3 * size + 1, logs.device)
     strides = columns * batch, batch, 1, 1, 0
     _launch_rounds(
         batch, logs, logs, groups, ones, ones, groups, size, size, *strides, batch, len(groups), -1.0, rounds
