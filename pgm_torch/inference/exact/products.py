@@ -7,13 +7,13 @@ from itertools import product
 from math import prod
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pgm_torch.common.transforms import is_differentiated, recomputed_in_backward
 from pgm_torch.inference.axes import MOST_AXES, rearranged
 from pgm_torch.inference.exact.contraction import Scope
-from pgm_torch.inference.exact.matrices import Roles, merge_axes, new_table, product_by_matmul, unmerge_axes
 from pgm_torch.inference.logspace import Semiring
 
 # With this many terms for each entry of the three tables, rearranging them for a matmul pays.
@@ -94,19 +94,35 @@ def _sum_of_block(semiring: Semiring, x: Tensor, y: Tensor) -> Tensor:
     return semiring.sum(x + y, 0)
 
 
+def _kept_axes(x: Tensor, y: Tensor, summed: int) -> list[list[int]]:
+    """Those of both aligned tables, of the first alone and of the second alone; each in their order in memory."""
+    kept = range(summed, x.ndim)
+    larger = x if x.numel() >= y.numel() else y
+    return [
+        sorted((axis for axis in kept if x.shape[axis] == y.shape[axis]), key=larger.stride, reverse=True),
+        sorted((axis for axis in kept if x.shape[axis] > y.shape[axis]), key=x.stride, reverse=True),
+        sorted((axis for axis in kept if x.shape[axis] < y.shape[axis]), key=y.stride, reverse=True),
+    ]
+
+
+def _merge_axes(values: Tensor, *groups: list[int]) -> Tensor:
+    arranged = values.permute(*(axis for group in groups for axis in group))
+    return arranged.reshape([prod(values.shape[axis] for axis in group) for group in groups])
+
+
 def _log_product_in_blocks(semiring: Semiring, x: Tensor, y: Tensor, summed: int) -> Tensor:
     """The tables become [summed, three kept axes], with the longest of those last, where the loops are quickest."""
     sizes = list(map(max, x.shape, y.shape))
-    summed_axes, *kept_groups = Roles.of(x, y, summed)
-    kept_groups.sort(key=lambda axes: prod(sizes[axis] for axis in axes))
+    summed_axes = sorted(range(summed), key=(x if x.numel() >= y.numel() else y).stride, reverse=True)
+    kept_groups = sorted(_kept_axes(x, y, summed), key=lambda axes: prod(sizes[axis] for axis in axes))
     first, second = (
-        merge_axes(table.expand(*sizes[:summed], *table.shape[summed:]), summed_axes, *kept_groups) for table in (x, y)
+        _merge_axes(table.expand(*sizes[:summed], *table.shape[summed:]), summed_axes, *kept_groups) for table in (x, y)
     )
     shape = list(map(max, first.shape, second.shape))
     summed_cuts, *kept_cuts = (
         [slice(start, start + step) for start in range(0, size, step)] for size, step in zip(shape, _block_shape(shape))
     )
-    result = new_table(shape[1:], x, y)
+    result = x.new_empty(shape[1:])
     would_keep_terms = is_differentiated(x) or is_differentiated(y)
     for kept in product(*kept_cuts):
         total = None
@@ -116,7 +132,8 @@ def _log_product_in_blocks(semiring: Semiring, x: Tensor, y: Tensor, summed: int
             total = block if total is None else semiring.add(total, block)
         assert total is not None
         result[kept] = total
-    return unmerge_axes(result, x, y, *kept_groups)
+    axes = [axis for group in kept_groups for axis in group]
+    return result.view([sizes[axis] for axis in axes]).permute(*np.argsort(axes).tolist())
 
 
 def log_product(semiring: Semiring, a: Table, b: Table, kept: Scope) -> Tensor:
@@ -142,12 +159,25 @@ def _suits_matmul(shapes: tuple[Scope, Scope], axes: tuple[Scope, Scope], kept: 
     return nodes * rows * terms > _TERMS_FOR_MATMUL * entries
 
 
+def _product_by_matmul(x: Tensor, y: Tensor, summed: int) -> Tensor:
+    """einsum arranges axes by the order of their labels, so those follow the order in memory, which copies least."""
+    sizes = list(map(max, x.shape, y.shape))
+    summed_axes = sorted(range(summed), key=(x if x.numel() >= y.numel() else y).stride, reverse=True)
+    kept = [axis for group in _kept_axes(x, y, summed) for axis in group]
+    labels = [axis for axis in (*kept, *summed_axes) if sizes[axis] > 1]
+    first, second = ([labels.index(axis) for axis, size in enumerate(each.shape) if size > 1] for each in (x, y))
+    result = torch.einsum(
+        x.squeeze(), first, y.squeeze(), second, [labels.index(axis) for axis in kept if axis in labels]
+    )
+    return result.view([sizes[axis] for axis in kept]).permute(*np.argsort(kept).tolist())
+
+
 def product_in_torch(a: Table, b: Table, kept: Scope) -> Tensor:
     if _has_too_many_axes(a, b):
         return _with_joined_axes(product_in_torch, a, b, kept)
     x, y, summed = _align_axes(a, b, kept)
     if _suits_matmul((a.values.shape, b.values.shape), (a.axes, b.axes), kept):
-        result = product_by_matmul(x, y, summed)
+        result = _product_by_matmul(x, y, summed)
         # The next product may want the batch last in memory too.
         return result.contiguous() if result.shape[-1] >= FEWEST_ROWS_FOR_VECTORS else result
     return (x * y).sum(tuple(range(summed))) if summed else x * y

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from pgm_torch.inference.exact import matrices, products
+from pgm_torch.inference.exact import products
 from pgm_torch.inference.exact.annealing import Annealer
 from pgm_torch.inference.exact.contraction import Contraction
 from pgm_torch.inference.exact.costs import contraction_work
@@ -24,9 +24,6 @@ def random_table(rng, axes, rows):
 def test_they_equal_einsum(seed, monkeypatch):
     monkeypatch.setattr(products, "_TERMS_FOR_REARRANGING", 0)
     monkeypatch.setattr(products, "TERMS_IN_A_BLOCK", 2000)
-    monkeypatch.setattr(matrices, "_ENTRIES_IN_A_ROW", 16)
-    monkeypatch.setattr(matrices, "_ENTRIES_IN_A_BLOCK", 64)
-    monkeypatch.setattr(matrices, "_ENTRIES_FOR_HUGE_PAGES", 100)
     rng = np.random.default_rng(seed)
     axes = rng.permutation(len(SIZES)).tolist()
     a, b = random_table(rng, axes[:7], 1 + seed % 2), random_table(rng, axes[3:], 1 + seed % 4 // 2)
