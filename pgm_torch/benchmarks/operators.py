@@ -23,7 +23,7 @@ from pgm_torch.sudoku.exact.propagation import to_masks
 from pgm_torch.sudoku.geometry import Box
 from pgm_torch.sudoku.probabilistic import methods
 from pgm_torch.sudoku.probabilistic.elimination import log_prior
-from pgm_torch.sudoku.probabilistic.operations import Operations
+from pgm_torch.sudoku.probabilistic.operations import in_torch
 
 _WAITS = ("_local_scalar_dense", "nonzero", "equal", "masked_select", "is_nonzero", "_unique2")
 _BOX = Box(3, 3)
@@ -67,7 +67,7 @@ def search_step(puzzles: torch.Tensor) -> Callable[[], object]:
 
 def method_round(puzzles: torch.Tensor, method: str, **options: object) -> Callable[[], object]:
     settings = methods.choose_settings(method, options)
-    return methods.start(method, log_prior(puzzles), Operations(_BOX, puzzles.device), settings, 0).run_round
+    return methods.start(method, log_prior(puzzles), in_torch(_BOX, puzzles.device), settings, 0).run_round
 
 
 def jigsaw_round(rows: int, cols: int, device: torch.device) -> Callable[[], object]:

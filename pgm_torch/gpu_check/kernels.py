@@ -21,8 +21,8 @@ from pgm_torch.sudoku.exact.propagation import to_masks
 from pgm_torch.sudoku.geometry import Box
 from pgm_torch.sudoku.probabilistic.elimination import log_prior
 from pgm_torch.sudoku.probabilistic.methods import DEFAULTS, start
-from pgm_torch.sudoku.probabilistic.on_cpu import OnCpu
-from pgm_torch.sudoku.probabilistic.on_gpu import OnGpu
+from pgm_torch.sudoku.probabilistic.on_cpu import on_cpu
+from pgm_torch.sudoku.probabilistic.on_gpu import on_gpu
 
 _BOX = Box(3, 3)
 _CPU = torch.device("cpu")
@@ -67,8 +67,8 @@ def _search_of_every_outcome(puzzles: Tensor, device: torch.device) -> bool:
 def _elimination(puzzles: Tensor, device: torch.device) -> bool:
     masks = to_masks(puzzles)
     levels = ("naked", "hidden", "locked")
-    ours = tuple(OnGpu(_BOX, device).eliminate(masks.to(device), level) for level in levels)
-    return _all_equal(ours, tuple(OnCpu(_BOX, _CPU).eliminate(masks, level) for level in levels))
+    ours = tuple(on_gpu(device).eliminate(masks.to(device), level) for level in levels)
+    return _all_equal(ours, tuple(on_cpu(_BOX).eliminate(masks, level) for level in levels))
 
 
 def _noisy_prior(puzzles: Tensor) -> Tensor:
@@ -81,8 +81,8 @@ def _round(method: str, puzzles: Tensor, device: torch.device) -> bool:
     """The same zeros, and nearly the same beliefs, after one round."""
     settings = DEFAULTS[method] if method == "sinkhorn" else replace(DEFAULTS[method], damping=0.25)
     beliefs = []
-    for operations in (OnGpu(_BOX, device), OnCpu(_BOX, _CPU)):
-        state = start(method, _noisy_prior(puzzles).to(operations.units.device), operations, settings, 0)
+    for operations in (on_gpu(device), on_cpu(_BOX)):
+        state = start(method, _noisy_prior(puzzles).to(operations.device), operations, settings, 0)
         state.run_round()
         beliefs.append(SUM_PRODUCT.normalize(state.log_beliefs().cpu(), 0))
     ours, theirs = beliefs
@@ -95,8 +95,8 @@ def _decoding(name: str, puzzles: Tensor, device: torch.device) -> bool:
     """Half of the beliefs lean toward the solution, so that some grids break no unit."""
     prior = _noisy_prior(puzzles)
     prior[..., ::2] += log_prior(sudoku.solve(puzzles[::2]).grids).clamp(min=-10)
-    digits, broken = getattr(OnGpu(_BOX, device), name)(prior.to(device))
-    true_digits, true_broken = getattr(OnCpu(_BOX, _CPU), name)(prior)
+    digits, broken = getattr(on_gpu(device), name)(prior.to(device))
+    true_digits, true_broken = getattr(on_cpu(_BOX), name)(prior)
     differs = (digits.cpu() != true_digits).any(0) | (broken.cpu() != true_broken)
     return int(differs.sum()) <= len(puzzles) // _GRIDS_PER_NEAR_TIE
 

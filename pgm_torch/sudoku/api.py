@@ -267,6 +267,11 @@ def backend_in_use(
     return exact_backend(backend, device, size) if is_plain and not are_soft else "fused"
 
 
+def can_use_gpu(method: str, backend: str, size: int, is_plain: bool) -> bool:
+    """Otherwise the exact search would come back to the CPU."""
+    return method != "exact" or (is_plain and (size == 9 or backend == "torch"))
+
+
 def prepare_gpu(method: str, backend: str, device: torch.device) -> None:
     """Begin to compile and check, on another thread, the kernels that `solve` will want for plain 9x9 puzzles."""
     if backend in ("auto", "triton"):

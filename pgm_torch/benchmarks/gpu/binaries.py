@@ -20,8 +20,7 @@ from pgm_torch.inference.backends import gpu_kernels, try_minors, try_rounds
 from pgm_torch.inference.chains.backends import kernel_for, try_chains
 from pgm_torch.inference.scaling.solving import scaling_kernels, try_scaling
 from pgm_torch.kernels.gpu.sudoku.search import Search
-from pgm_torch.sudoku.geometry import Box
-from pgm_torch.sudoku.probabilistic.on_gpu import OnGpu, try_operations
+from pgm_torch.sudoku.probabilistic.on_gpu import on_gpu, try_operations
 
 TARGETS = (75, 80, 90, 120)
 _BYTES_PER_INSTRUCTION = 16
@@ -62,7 +61,7 @@ def _launch_every_kernel() -> None:
     puzzles = torch.zeros(2, 9, 9, dtype=torch.uint8)
     for some in (puzzles, puzzles[1:]):  # The second's address is odd, and must need no binary of its own.
         Search(some, 1, 1, False).advance()
-    try_operations(OnGpu(Box(3, 3), torch.device("cpu")))
+    try_operations(on_gpu(torch.device("cpu")))
     try_rounds(gpu_kernels(), torch.device("cpu"))
     try_minors(gpu_kernels(), torch.device("cpu"))
     try_chains(kernel_for(False), torch.device("cpu"))

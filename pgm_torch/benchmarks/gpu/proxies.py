@@ -16,9 +16,9 @@ from pgm_torch.kernels.cpu.inference.permanents import update_all_different
 from pgm_torch.kernels.messages import Blend, Entries, Lists
 from pgm_torch.kernels.scaling import Problem
 from pgm_torch.sudoku.geometry import Box
-from pgm_torch.sudoku.probabilistic.on_cpu import OnCpu
+from pgm_torch.sudoku.probabilistic.on_cpu import on_cpu
 
-_OPERATIONS = OnCpu(Box(3, 3), torch.device("cpu"))
+_OPERATIONS = on_cpu(Box(3, 3))
 
 
 def _update_factors(source: Tensor, target: Tensor, rows: Tensor, *rest: Any, **constants: Any) -> None:

@@ -12,7 +12,7 @@ from pgm_torch.cli.ranks import world_size
 from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.devices import why_lost
 from pgm_torch.common.progress import work_clock
-from pgm_torch.sudoku.api import prepare_gpu
+from pgm_torch.sudoku.api import can_use_gpu, prepare_gpu
 
 # Where a backend that is asked for by name runs, unless a device is named too.
 _DEVICES = {"fused": "cpu", "triton": "cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda"}
@@ -66,12 +66,6 @@ class DeviceChoice:
         self.device = torch.device("cpu")
         return True
 
-    def _stays_on_cpu(self, size: int, are_plain: bool) -> bool:
-        """The exact search would come back to the CPU for these in any case."""
-        if self._options.method != "exact":
-            return False
-        return not are_plain or (size != 9 and self._options.backend != "torch")
-
     def _sample_rate(self, count: int, solve_on_cpu: Callable[[slice], object]) -> None:
         sample = _SMALLEST_SAMPLE
         while sample * _SAMPLE_GROWTH <= count:
@@ -88,7 +82,7 @@ class DeviceChoice:
         self, count: int, size: int, are_plain: bool, solve_on_cpu: Callable[[slice], object]
     ) -> torch.device:
         """The device for the next `count` puzzles. `solve_on_cpu` solves some of them, to be timed."""
-        if not self._is_open or self._stays_on_cpu(size, are_plain):
+        if not self._is_open or not can_use_gpu(self._options.method, self._options.backend, size, are_plain):
             return self.device
         if self._seconds_each is None:
             self._sample_rate(count, solve_on_cpu)

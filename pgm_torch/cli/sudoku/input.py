@@ -21,7 +21,7 @@ from pgm_torch.io.sudoku.migration import chunk_sizes_of_version_1
 from pgm_torch.io.sudoku.pipeline import read_batches
 from pgm_torch.io.sudoku.records import Hints
 from pgm_torch.io.sudoku.writers.formats import Format
-from pgm_torch.sudoku.probabilistic import MOST_TEMPERING_FOR_SUMS, PUZZLES_PER_TRITON_CHUNK
+from pgm_torch.sudoku.probabilistic import PUZZLES_PER_TRITON_CHUNK, runs_in_kernels
 
 _LARGEST_MIDDLING_GRID = 16
 # With more rounds than this, chunks shrink in proportion.
@@ -62,16 +62,6 @@ def reading_hints(options: Namespace, rules: Rules, form: Format) -> Hints:
     )
 
 
-def _has_kernels(options: Namespace, rules: Rules) -> bool:
-    """Whether a probabilistic method's rounds run wholly in kernels, up to 9x9. A variant's are partly torch."""
-    if not rules.are_plain:
-        return False
-    if options.method == "sum-product" and (options.tempering or 0) > MOST_TEMPERING_FOR_SUMS:
-        return False
-    is_exact_form = options.method in ("sum-product", "max-product") and options.messages in (None, "auto", "exact")
-    return (is_exact_form or options.method == "sinkhorn") and options.backend != "torch" and not options.compare
-
-
 def from_files(options: Namespace, hints: Hints, defers: bool) -> Iterator[Batch]:
     ranks.check_shareable(options.files)
     for path in options.files:
@@ -89,7 +79,8 @@ def _chunk_sizes(options: Namespace, rules: Rules, on_gpu: bool, progress: Progr
         return [8192, 256, 4]
     if options.method == "exact":
         return [262_144 if on_gpu else 65_536, 1024, 16]  # A GPU's lanes want several puzzles each.
-    has_kernels = _has_kernels(options, rules)
+    has_kernels = runs_in_kernels(options.method, options.backend, options.messages, options.tempering)
+    has_kernels = has_kernels and rules.are_plain and not options.compare
     if on_gpu:
         counts = (PUZZLES_PER_TRITON_CHUNK if has_kernels else 16_384, 4096, 1024)
     else:

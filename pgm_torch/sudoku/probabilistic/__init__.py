@@ -9,6 +9,7 @@ from pgm_torch.sudoku.probabilistic.run import (
     chunk_size,
     eliminate_candidates,
     probabilistic_backend,
+    runs_in_kernels,
     solve_probabilistically,
 )
 
@@ -22,5 +23,6 @@ __all__ = [
     "chunk_size",
     "eliminate_candidates",
     "probabilistic_backend",
+    "runs_in_kernels",
     "solve_probabilistically",
 ]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import inf
 from typing import Protocol
 
@@ -19,7 +20,7 @@ from pgm_torch.inference.scaling.api import sinkhorn
 from pgm_torch.sudoku.cages import Cages
 from pgm_torch.sudoku.geometry import Shape, unit_lists
 from pgm_torch.sudoku.probabilistic.decoding import shared_units
-from pgm_torch.sudoku.probabilistic.operations import Operations
+from pgm_torch.sudoku.probabilistic.operations import Operations, change_units, kinds_of_unit
 
 
 @dataclass(frozen=True)
@@ -209,11 +210,15 @@ class _SinkhornSudoku:
         self._tolerance = settings.tolerance or 0
         self._steps = settings.balancing_steps or 1
 
+    @cached_property
+    def _kinds(self) -> list[Tensor]:
+        return kinds_of_unit(self._operations.shape, self._operations.device)
+
     def run_round(self) -> None:
         if self._tolerance >= _NO_TOLERANCE:
             self._operations.balance_units(self._beliefs, self._steps)
         else:
-            self._operations.each_kind_of_unit(self._beliefs, self._balance_to_tolerance)
+            change_units(self._beliefs, self._kinds, self._balance_to_tolerance)
 
     def _balance_to_tolerance(self, matrices: Tensor) -> Tensor:
         return sinkhorn(matrices.permute(2, 0, 1), tolerance=self._tolerance).log_plan.permute(1, 2, 0)

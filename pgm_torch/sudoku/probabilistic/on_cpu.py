@@ -1,6 +1,6 @@
 """The operations in Numba kernels, for float32. Each call uses one thread."""
 
-from functools import cache
+from functools import cache, partial
 from itertools import combinations
 from typing import Any
 
@@ -16,7 +16,7 @@ from pgm_torch.inference.model.factors import Factors
 from pgm_torch.sudoku.geometry import Shape, unit_lists
 from pgm_torch.sudoku.probabilistic.decoding import Decoded, peer_lists
 from pgm_torch.sudoku.probabilistic.fused import MessageKernels, fuse_if_possible, suits_kernels
-from pgm_torch.sudoku.probabilistic.operations import Operations
+from pgm_torch.sudoku.probabilistic.operations import Operations, in_torch
 
 
 @cache
@@ -35,40 +35,6 @@ def _array(tensor: Tensor) -> np.ndarray:
     return np.ascontiguousarray(tensor.numpy(force=True))
 
 
-class OnCpu(Operations):
-    def eliminate(self, cells: Tensor, level: str) -> Tensor:
-        from pgm_torch.kernels.cpu.sudoku.elimination import eliminate
-
-        masks = _array(cells).T.astype(np.int64, order="C")
-        crossings = (lists if level == "locked" else lists[:0] for lists in _crossings(self.shape))
-        eliminate(masks, self.units.numpy(), level != "naked", *crossings)
-        return torch.from_numpy(masks.T).to(cells.dtype, memory_format=torch.contiguous_format)
-
-    def message_passing(self, groups: list[Factors], prior: Tensor, updates: Updates) -> MessagePassing:
-        from pgm_torch.kernels.cpu.inference.permanents import update_all_different
-
-        def update(source: Tensor, target: Tensor, rows: Tensor, *settings: Any) -> None:
-            update_all_different(source.numpy(), target.numpy(), rows.numpy(), *settings)
-
-        return fuse_if_possible(MessageKernels(update, cpu_kernels()), groups, prior, updates)
-
-    def balance_units(self, log_beliefs: Tensor, rounds: int) -> None:
-        from pgm_torch.kernels.cpu.inference.balancing import balance_columns
-
-        balance_columns(log_beliefs.numpy(), self.units.numpy(), rounds)
-
-    def most_likely(self, log_beliefs: Tensor) -> Decoded:
-        from pgm_torch.kernels.cpu.sudoku import decoding
-
-        return Decoded(*map(torch.from_numpy, decoding.most_likely(_array(log_beliefs), self.units.numpy())))
-
-    def by_relative_probability(self, log_beliefs: Tensor) -> Decoded:
-        from pgm_torch.kernels.cpu.sudoku import decoding
-
-        arrays = decoding.by_relative_probability(_array(log_beliefs), self.units.numpy(), peer_lists(self.shape))
-        return Decoded(*map(torch.from_numpy, arrays))
-
-
 class _AllDifferentByKernel(ExactAllDifferent):
     def messages(self, incoming: Tensor, memory: Tensor | None, semiring: Semiring) -> tuple[Tensor, None]:
         from pgm_torch.kernels.cpu.inference.permanents import update_all_different
@@ -81,13 +47,44 @@ class _AllDifferentByKernel(ExactAllDifferent):
         return torch.from_numpy(target[:, :-1]).unflatten(2, incoming.shape[2:]), None
 
 
-class VariantOnCpu(OnCpu):
-    """A cell may be in any number of units, so torch gathers its messages, and only the permanents are a kernel's."""
+def _gathering_in_torch(groups: list[Factors], prior: Tensor, updates: Updates) -> MessagePassing:
+    if suits_kernels(groups, updates):
+        groups = [_AllDifferentByKernel(groups[0].scopes, groups[0].states), *groups[1:]]
+    return MessagePassing(groups, prior, updates)
 
-    def eliminate(self, cells: Tensor, level: str) -> Tensor:
-        return Operations.eliminate(self, cells, level)
 
-    def message_passing(self, groups: list[Factors], prior: Tensor, updates: Updates) -> MessagePassing:
-        if suits_kernels(groups, updates):
-            groups = [_AllDifferentByKernel(groups[0].scopes, groups[0].states), *groups[1:]]
-        return MessagePassing(groups, prior, updates)
+def on_cpu(shape: Shape) -> Operations:
+    from pgm_torch.kernels.cpu.inference.balancing import balance_columns
+    from pgm_torch.kernels.cpu.inference.permanents import update_all_different
+    from pgm_torch.kernels.cpu.sudoku import decoding
+    from pgm_torch.kernels.cpu.sudoku.elimination import eliminate
+
+    units = unit_lists(shape)
+
+    def eliminate_candidates(cells: Tensor, level: str) -> Tensor:
+        masks = _array(cells).T.astype(np.int64, order="C")
+        crossings = (lists if level == "locked" else lists[:0] for lists in _crossings(shape))
+        eliminate(masks, units, level != "naked", *crossings)
+        return torch.from_numpy(masks.T).to(cells.dtype, memory_format=torch.contiguous_format)
+
+    def update(source: Tensor, target: Tensor, rows: Tensor, *settings: Any) -> None:
+        update_all_different(source.numpy(), target.numpy(), rows.numpy(), *settings)
+
+    def decoded(arrays: tuple[np.ndarray, np.ndarray]) -> Decoded:
+        return Decoded(*map(torch.from_numpy, arrays))
+
+    return Operations(
+        shape,
+        torch.device("cpu"),
+        eliminate_candidates,
+        partial(fuse_if_possible, MessageKernels(update, cpu_kernels())),
+        lambda log_beliefs, steps: balance_columns(log_beliefs.numpy(), units, steps),
+        lambda log_beliefs: decoded(decoding.most_likely(_array(log_beliefs), units)),
+        lambda log_beliefs: decoded(decoding.by_relative_probability(_array(log_beliefs), units, peer_lists(shape))),
+    )
+
+
+def variant_on_cpu(shape: Shape) -> Operations:
+    """A cell may have any number of factors, so torch gathers its messages, and only the permanents are a kernel's."""
+    by_torch = in_torch(shape, torch.device("cpu"))
+    return on_cpu(shape)._replace(eliminate=by_torch.eliminate, message_passing=_gathering_in_torch)

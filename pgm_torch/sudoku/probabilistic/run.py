@@ -17,10 +17,11 @@ from pgm_torch.sudoku.geometry import Box, Shape, completes, known_digits
 from pgm_torch.sudoku.probabilistic.decoding import Decoded
 from pgm_torch.sudoku.probabilistic.decodings import Decodings
 from pgm_torch.sudoku.probabilistic.elimination import log_prior, narrow_prior
+from pgm_torch.sudoku.probabilistic.fused import MOST_TEMPERING_FOR_SUMS
 from pgm_torch.sudoku.probabilistic.methods import Settings, restarts_after, start
-from pgm_torch.sudoku.probabilistic.on_cpu import OnCpu, VariantOnCpu
-from pgm_torch.sudoku.probabilistic.on_gpu import GUARD, OnGpu
-from pgm_torch.sudoku.probabilistic.operations import Operations
+from pgm_torch.sudoku.probabilistic.on_cpu import on_cpu, variant_on_cpu
+from pgm_torch.sudoku.probabilistic.on_gpu import GUARD, on_gpu
+from pgm_torch.sudoku.probabilistic.operations import Operations, in_torch
 from pgm_torch.sudoku.result import Result, Status, concatenate
 from pgm_torch.sudoku.variants import Rules
 
@@ -97,47 +98,48 @@ def _iterate(prior: Tensor, operations: Operations, request: Request, cages: Cag
     return decodings
 
 
-def _solve_with(kind: type[Operations], rules: Rules, request: Request, clues: Tensor) -> Result:
-    shape = rules.shape
+def _solve_with(operations: Operations, rules: Rules, request: Request, clues: Tensor) -> Result:
     prior = log_prior(clues)
     certain = known_digits(clues)
-    operations = kind(shape, clues.device)
     level = request.settings.elimination
     if level != "none":
-        prior = narrow_prior(prior, partial(operations.eliminate, level=level))
+        prior = narrow_prior(prior, lambda cells: operations.eliminate(cells, level))
     decodings = _iterate(prior, operations, request, rules.cages)
     outcome = decodings.outcome()
     solved = outcome.solved
     digits = outcome.digits.T.reshape(certain.shape)
     grids = torch.where(solved[:, None, None], digits, certain).contiguous()
-    if kind is OnGpu:
-        hard_clues = clues if clues.dtype == torch.bool else certain
-        if (solved & ~completes(grids, hard_clues, shape)).any():
-            raise KernelFault("it called a grid solved that is not")
-
     status = torch.where(solved, Status.SOLVED, Status.GAVE_UP).to(torch.uint8)
     failed = (~solved).nonzero()[:, 0]
     status[failed[rules[failed].clashes(certain[failed])]] = Status.INVALID
     history = decodings.history.T.contiguous() if request.history else None
     beliefs = None
     if outcome.log_beliefs is not None:
-        beliefs = SUM_PRODUCT.probabilities(outcome.log_beliefs, 0).permute(2, 1, 0).reshape(*certain.shape, shape.size)
+        beliefs = SUM_PRODUCT.probabilities(outcome.log_beliefs, 0).permute(2, 1, 0).reshape(*certain.shape, rules.size)
     return Result(grids, status, rounds=outcome.rounds, beliefs=beliefs, unsatisfied=history)
 
 
-def _on_threads(kind: type[Operations], rules: Rules, request: Request, clues: Tensor) -> Result:
+def _on_gpu(rules: Rules, request: Request, clues: Tensor) -> Result:
+    result = _solve_with(on_gpu(clues.device), rules, request, clues)
+    hard_clues = clues if clues.dtype == torch.bool else known_digits(clues)
+    if (result.solved & ~completes(result.grids, hard_clues, rules.shape)).any():
+        raise KernelFault("it called a grid solved that is not")
+    return result
+
+
+def _on_threads(operations: Operations, rules: Rules, request: Request, clues: Tensor) -> Result:
     """A thread takes its puzzles through all the rounds, so that none waits for another after each kernel."""
     from pgm_torch.kernels.cpu.threads import thread_map
 
     allowed = torch.get_num_threads()
     threads = min(allowed, len(clues) // _FEWEST_PER_THREAD)
     if threads <= 1:
-        return _solve_with(kind, rules, request, clues)
+        return _solve_with(operations, rules, request, clues)
 
     def alone(number: int) -> Result:
         torch.set_num_threads(1)  # Else each worker would start a team of its own, on cores that are taken.
         share = slice(number * len(clues) // threads, (number + 1) * len(clues) // threads)
-        return _solve_with(kind, rules[share], request, clues[share])
+        return _solve_with(operations, rules[share], request, clues[share])
 
     try:
         return concatenate(thread_map(alone, range(threads), threads))
@@ -168,17 +170,24 @@ def chunk_size(clues: Tensor, rules: Rules, backend: str) -> int:
 def solve_probabilistically(clues: Tensor, rules: Rules, backend: str, request: Request) -> Result:
     """`clues` are hard, [B, N, N], or soft or pencilmarks, [B, N, N, N]."""
     chosen = _backend_for(clues, rules, backend)
-    in_torch = partial(_solve_with, Operations, rules, request, clues)
+    if chosen == "fused":
+        return _on_threads((on_cpu if rules.are_plain else variant_on_cpu)(rules.shape), rules, request, clues)
+    by_torch = partial(_solve_with, in_torch(rules.shape, clues.device), rules, request, clues)
     if chosen == "torch":
-        return in_torch()
-    if chosen == "triton":
-        in_kernels = partial(_solve_with, OnGpu, rules, request, clues)
-        return GUARD.run(clues.device, backend == "triton", in_kernels, in_torch)
-    return _on_threads(OnCpu if rules.are_plain else VariantOnCpu, rules, request, clues)
+        return by_torch()
+    return GUARD.run(clues.device, backend == "triton", partial(_on_gpu, rules, request, clues), by_torch)
+
+
+def runs_in_kernels(method: str, backend: str, messages: str | None, tempering: float | None) -> bool:
+    """Whether a method's rounds on plain 9x9 puzzles need no torch. None stands for an option's default."""
+    if backend == "torch" or method not in ("sum-product", "max-product"):
+        return backend != "torch" and method == "sinkhorn"
+    is_tame = method == "max-product" or (tempering or 0) <= MOST_TEMPERING_FOR_SUMS
+    return is_tame and messages in (None, "auto", "exact")
 
 
 def eliminate_candidates(cells: Tensor, shape: Shape, level: str) -> Tensor:
     """Only the logic of elimination, on bit masks [N * N, B]. Locked candidates come from any two units that cross."""
     if not cells.is_cpu and isinstance(shape, Box):
-        return Operations(shape, cells.device).eliminate(cells, level)
-    return OnCpu(shape, torch.device("cpu")).eliminate(cells.cpu(), level).to(cells.device)
+        return in_torch(shape, cells.device).eliminate(cells, level)
+    return on_cpu(shape).eliminate(cells.cpu(), level).to(cells.device)

@@ -15,9 +15,9 @@ from pgm_torch.sudoku.exact.propagation import to_masks
 from pgm_torch.sudoku.geometry import Box, Variant
 from pgm_torch.sudoku.probabilistic.elimination import eliminate, log_prior, narrow_prior
 from pgm_torch.sudoku.probabilistic.methods import DEFAULTS, start
-from pgm_torch.sudoku.probabilistic.on_cpu import OnCpu, VariantOnCpu
-from pgm_torch.sudoku.probabilistic.on_gpu import GUARD, OnGpu, try_operations
-from pgm_torch.sudoku.probabilistic.operations import Operations
+from pgm_torch.sudoku.probabilistic.on_cpu import on_cpu, variant_on_cpu
+from pgm_torch.sudoku.probabilistic.on_gpu import GUARD, on_gpu, try_operations
+from pgm_torch.sudoku.probabilistic.operations import in_torch
 
 CPU, NINE = torch.device("cpu"), Box(3, 3)
 RUNS = {
@@ -37,8 +37,8 @@ def priors(box, count):
 
 def check_rounds(operations, method, prior, rounds):
     settings, beliefs = replace(DEFAULTS[method], **RUNS[method]), []
-    for each in (operations, Operations(operations.shape, CPU)):
-        state = start(method, prior.to(each.units.device), each, settings, 0)
+    for each in (operations, in_torch(operations.shape, CPU)):
+        state = start(method, prior.to(each.device), each, settings, 0)
         for _ in range(rounds):
             state.run_round()
         beliefs.append(SUM_PRODUCT.normalize(state.log_beliefs().cpu(), 0))
@@ -49,8 +49,8 @@ def check_rounds(operations, method, prior, rounds):
 
 def check_decoding(operations, prior):
     for name in ("most_likely", "by_relative_probability"):
-        ours = getattr(operations, name)(prior.to(operations.units.device))
-        reference = getattr(Operations(operations.shape, CPU), name)(prior)
+        ours = getattr(operations, name)(prior.to(operations.device))
+        reference = getattr(in_torch(operations.shape, CPU), name)(prior)
         assert all(torch.equal(a.cpu().long(), b.long()) for a, b in zip(ours, reference))
 
 
@@ -58,27 +58,27 @@ def check_decoding(operations, prior):
 def test_cpu_kernels(box):
     prior = priors(box, 11)
     for method in RUNS:
-        check_rounds(OnCpu(box, CPU), method, prior, 3)
-    check_decoding(OnCpu(box, CPU), prior)
+        check_rounds(on_cpu(box), method, prior, 3)
+    check_decoding(on_cpu(box), prior)
 
 
 def test_cpu_kernels_with_extra_regions():
     shape = Variant(6, Box(2, 3), (tuple(range(0, 36, 7)), tuple(range(5, 31, 5))))
     prior = priors(shape, 11)
     for method in RUNS:
-        check_rounds(VariantOnCpu(shape, CPU), method, prior, 3)
-    check_decoding(VariantOnCpu(shape, CPU), prior)
+        check_rounds(variant_on_cpu(shape), method, prior, 3)
+    check_decoding(variant_on_cpu(shape), prior)
 
 
 def test_gpu_kernels(gpu):
     prior = priors(NINE, 3)
     for method in RUNS:
-        check_rounds(OnGpu(NINE, gpu), method, prior, 1)
-    check_decoding(OnGpu(NINE, gpu), prior)
+        check_rounds(on_gpu(gpu), method, prior, 1)
+    check_decoding(on_gpu(gpu), prior)
 
 
 def test_the_known_puzzle_tells_the_levels_of_elimination_apart():
-    naked, hidden, locked = try_operations(Operations(NINE, CPU))[:3]
+    naked, hidden, locked = try_operations(in_torch(NINE, CPU))[:3]
     assert naked.sum() > hidden.sum() > locked.sum()
 
 
@@ -159,7 +159,7 @@ def test_a_wrong_gpu_kernel_is_found_out(untried):
 def test_elimination_in_the_kernel(box):
     cells, left = to_masks(sudoku.generate(200, box.size)), []
     for level in ("naked", "hidden", "locked"):
-        ours, reference = (kind(box, CPU).eliminate(cells, level) for kind in (OnCpu, Operations))
+        ours, reference = (each.eliminate(cells, level) for each in (on_cpu(box), in_torch(box, CPU)))
         assert torch.equal(ours, reference)
         left.append(int(ours.sum()))
     assert left[0] > left[1] > left[2]
