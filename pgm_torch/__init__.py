@@ -9,10 +9,10 @@ if TYPE_CHECKING:
     from pgm_torch import jigsaw, sudoku
     from pgm_torch.inference.beliefs import Beliefs
     from pgm_torch.inference.exact.run import exact_inference
+    from pgm_torch.inference.exact.sampling import sample
     from pgm_torch.inference.fitting import Fitted, fit
     from pgm_torch.inference.model.graph import FactorGraph
     from pgm_torch.inference.propagation import belief_propagation
-    from pgm_torch.inference.sampling import sample
     from pgm_torch.inference.scaling.api import Plan, sinkhorn
     from pgm_torch.io.models.bif import read_bif
     from pgm_torch.io.models.bif_writer import write_bif
@@ -47,7 +47,7 @@ _HOMES = {
     "fit": "inference.fitting",
     "read_bif": "io.models.bif",
     "read_uai": "io.models.uai",
-    "sample": "inference.sampling",
+    "sample": "inference.exact.sampling",
     "sinkhorn": "inference.scaling.api",
     "write_bif": "io.models.bif_writer",
 }

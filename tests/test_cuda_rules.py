@@ -12,11 +12,12 @@ from pgm_torch.benchmarks.gpu.second_device import DEVICE, second_device
 from pgm_torch.benchmarks.setting import run_python
 from pgm_torch.common import devices
 from pgm_torch.inference import axes
-from pgm_torch.inference.exact import products
-from pgm_torch.inference.exact.costs import checked_limits
-from pgm_torch.jigsaw.seams import check_table_fits
+from pgm_torch.inference.exact.passes import products
+from pgm_torch.inference.exact.plan.costs import checked_limits
+from pgm_torch.jigsaw.seams.tables import check_table_fits
 from pgm_torch.jigsaw.solvers import bp
-from pgm_torch.sudoku.exact import SEARCH_GUARD, backends
+from pgm_torch.sudoku.exact import backends
+from pgm_torch.sudoku.exact.in_kernels import GUARD as SEARCH_GUARD
 from tests.inference.exact.test_slicing import plan_for
 from tests.oracles import ANANTHAGOPAL, ANANTHAGOPAL_SOLVED, grid, joint, marginal
 
@@ -147,7 +148,7 @@ def test_local_search_adds_no_floats_by_atomics(monkeypatch):
         monkeypatch.setattr(torch.Tensor, name, checked(getattr(torch.Tensor, name)))
     graph = graph_of(wide_factors()[1:]).observe(0, 1)
     expected = belief_propagation(graph, "max-product", max_rounds=1, local_search=True).assignment
-    monkeypatch.setattr("pgm_torch.inference.local.search._MOST_SWEEPS", 5)
+    monkeypatch.setattr("pgm_torch.inference.local_search._MOST_SWEEPS", 5)
     with second_device():
         found = belief_propagation(graph, "max-product", max_rounds=1, local_search=True, device=DEVICE)
         assert torch.equal(found.assignment.cpu(), expected)

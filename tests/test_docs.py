@@ -22,7 +22,7 @@ def test_examples_print_what_they_say(page, tmp_path, monkeypatch, capsys):
 
 
 def test_documented_commands_parse():
-    from pgm_torch.cli.parsing import parse
+    from pgm_torch.cli.commands import parse
 
     lines = [
         line.split("  #")[0].split() for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()

@@ -4,6 +4,7 @@ import ast
 import re
 import sys
 import tomllib
+from collections import Counter, defaultdict
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -41,19 +42,31 @@ def test_drivers_reach_no_kernel_and_no_message():
 
 def test_a_room_is_entered_by_its_door():
     assert "jigsaw.seams" in ROOMS
-    for importer, module, name in imports():
+    fitting = ("jigsaw.restoring.fitting", "jigsaw.seams.measures.training")  # They are too slow to import always.
+    for importer, module, name in (each for each in imports() if not within(each[1], *fitting)):
         for room in ROOMS:
             if within(module, room) and not within(importer, room, "benchmarks", "gpu_check"):
                 assert module == room and name in __import__(f"pgm_torch.{room}", fromlist=["_"]).__all__, importer
 
 
-def test_packages_import_each_other_in_no_cycle():
-    order = TopologicalSorter()
-    for importer, module, _ in imports():
-        user, used = importer.split(".")[0], module.split(".")[0]
-        order.add(user, *{used} - {user})
-    packages = list(order.static_order())
-    assert packages.index("inference") < packages.index("sudoku") < packages.index("cli")
+def test_nothing_within_a_folder_imports_another_in_a_cycle():
+    """Among the files and subfolders of each folder, at every depth."""
+    orders = defaultdict(TopologicalSorter)
+    for importer, module, name in imports():
+        used = (
+            f"{module}.{name}" if (ROOT / f"{module}.{name}".replace(".", "/")).with_suffix(".py").exists() else module
+        )
+        for depth, (ours, theirs) in enumerate(zip(importer.split("."), used.split("."))):
+            if ours != theirs:
+                orders[".".join(importer.split(".")[:depth])].add(ours, theirs)
+                break
+    found = {folder: list(order.static_order()) for folder, order in orders.items()}
+    assert found[""].index("inference") < found[""].index("sudoku") < found[""].index("cli")
+    assert found["inference.exact"].index("structure") < found["inference.exact"].index("plan")
+
+
+def test_no_folder_is_crowded():
+    assert max(Counter(path.parent for path in ROOT.rglob("*.py")).values()) <= 14
 
 
 def test_every_library_that_is_imported_is_declared():

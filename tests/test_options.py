@@ -10,7 +10,7 @@ import torch
 
 import pgm_torch
 from pgm_torch import FactorGraph, InputError, jigsaw, sudoku
-from pgm_torch.jigsaw.solvers import METHODS
+from pgm_torch.jigsaw.solvers.table import METHODS
 
 PICTURE = torch.rand(3, 16, 24, generator=torch.Generator().manual_seed(0))
 PIECES, TRUTH = jigsaw.scramble(PICTURE, 8)

@@ -12,7 +12,7 @@ import torch
 
 from pgm_torch import FactorGraph, belief_propagation, read_uai, sinkhorn
 from pgm_torch.benchmarks.setting import Rows, Setting, threads
-from pgm_torch.common.quiet import ignoring_warnings
+from pgm_torch.common.errors import ignoring_warnings
 
 _SIDE = 100
 _ISING_ROUNDS = 100

@@ -13,7 +13,7 @@ from torch import Tensor
 from pgm_torch import sudoku
 from pgm_torch.benchmarks.setting import Rows, Setting, run_python
 from pgm_torch.cli import main
-from pgm_torch.io.sudoku.writers.grids import grid_lines
+from pgm_torch.io.sudoku.writers.formats import grid_lines
 
 _MILLION = 1_000_000
 _DISTINCT_PUZZLES = 10_000

@@ -16,11 +16,11 @@ BENCHMARKS = {
     **dict.fromkeys(["chains", "hmm", "chain-memory", "em"], "learning"),
     **dict.fromkeys(["gpu-kernels", "gpu-emulated", "gpu-jigsaws"], "gpu.section"),
     **dict.fromkeys(["ising", "scaling", "scaling-layers", "large-scaling", "single-calls", "uai"], "engine"),
-    **dict.fromkeys(["uai-exact", "uai-memory", "uai-map"], "competition"),
+    **dict.fromkeys(["uai-exact", "uai-memory", "uai-map"], "networks"),
     **dict.fromkeys(["operators", "matmul-share"], "operators"),
-    **dict.fromkeys(["auto", "damaged", "other-solvers", "bp", "bags", "large", "tybon", "gaps"], "jigsaw.solvers"),
-    "bp-command": "jigsaw.solvers",
-    **dict.fromkeys(["grids", "unscrambled", "piece-size", "grid-time"], "jigsaw.grids"),
+    **dict.fromkeys(["auto", "damaged", "other-solvers", "bp", "bags", "large", "tybon", "gaps"], "jigsaws"),
+    "bp-command": "jigsaws",
+    **dict.fromkeys(["grids", "unscrambled", "piece-size", "grid-time"], "restoring"),
 }
 
 

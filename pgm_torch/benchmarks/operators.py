@@ -17,9 +17,9 @@ from pgm_torch.jigsaw.seams.bands import AllPairs
 from pgm_torch.jigsaw.seams.measures import adaptive, formulas
 from pgm_torch.jigsaw.seams.tables import whole_table
 from pgm_torch.jigsaw.solvers.grid_model import build_model
-from pgm_torch.kernels.scaling import ROUNDS_PER_POLL
-from pgm_torch.sudoku.exact import search
-from pgm_torch.sudoku.exact.propagation import to_masks
+from pgm_torch.kernels.signatures import ROUNDS_PER_POLL
+from pgm_torch.sudoku.exact import in_torch as search
+from pgm_torch.sudoku.exact.in_torch import to_masks
 from pgm_torch.sudoku.geometry import Box
 from pgm_torch.sudoku.probabilistic import methods
 from pgm_torch.sudoku.probabilistic.elimination import log_prior

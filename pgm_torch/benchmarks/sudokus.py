@@ -18,7 +18,7 @@ from torch import Tensor
 from pgm_torch import sudoku
 from pgm_torch.benchmarks.setting import Rows, Setting, run_python, threads
 from pgm_torch.io.presets import find_preset, read_preset
-from pgm_torch.io.sudoku.writers.grids import grid_lines
+from pgm_torch.io.sudoku.writers.formats import grid_lines
 from pgm_torch.sudoku.probabilistic.methods import DEFAULTS
 
 _GRADED = ("graded_simple", "graded_easy", "graded_intermediate", "graded_expert")

@@ -11,9 +11,8 @@ from argparse import Namespace
 from collections.abc import Sequence
 from types import ModuleType
 
-from pgm_torch.cli.commands import Command
+from pgm_torch.cli.commands import Command, parse
 from pgm_torch.cli.console import report, showing_progress
-from pgm_torch.cli.parsing import parse
 from pgm_torch.common.errors import InputError, is_out_of_memory
 from pgm_torch.common.progress import task
 

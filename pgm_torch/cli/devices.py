@@ -9,7 +9,7 @@ import torch
 
 from pgm_torch.cli.console import report, warn
 from pgm_torch.common.devices import parse_device, why_absent
-from pgm_torch.common.quiet import ignoring_warnings
+from pgm_torch.common.errors import ignoring_warnings
 
 # A guess at starting CUDA and loading its kernels. It has not been measured.
 CUDA_START_SECONDS = 3.0

@@ -1,13 +1,15 @@
-"""Which devices can be used, and how much of their memory."""
+"""Which devices can be used, and working in chunks that fit their memory."""
 
+from collections.abc import Callable, Iterator
 from textwrap import shorten
+from typing import TypeVar
 
 import torch
 
-from pgm_torch.common.errors import InputError
+from pgm_torch.common.errors import InputError, ignoring_warnings, is_out_of_memory
 from pgm_torch.common.progress import preparing
-from pgm_torch.common.quiet import ignoring_warnings
 
+Part = TypeVar("Part")
 Device = torch.device | str | None
 
 SUPPORTED_TYPES = {"cpu", "cuda"}
@@ -16,6 +18,35 @@ _working: set[torch.device] = set()
 _SHARE_OF_FREE_MEMORY = 0.5
 # Limits keep only so many binary digits, so that a kept plan still serves when the free memory has moved a little.
 _DIGITS_OF_A_LIMIT = 2
+
+
+def in_chunks(work: Callable[[slice], Part], count: int, chunk: int) -> Iterator[Part]:
+    """`work` on consecutive slices of `count` items, halving the slice whenever memory runs out.
+
+    An empty batch gets one empty slice, so that its result has the right shape.
+    """
+    start = 0
+    chunk = max(1, chunk)
+    while True:
+        stop = min(start + chunk, count)
+        try:
+            part = work(slice(start, stop))
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error) or stop - start <= 1:
+                raise
+            chunk = (stop - start) // 2
+            continue
+        yield part
+        if stop == count:
+            return
+        start = stop
+
+
+def fill_in_chunks(result: torch.Tensor, rows: Callable[[slice], torch.Tensor], chunk: int) -> torch.Tensor:
+    """Fill `result` from `rows`. Keeping the parts to join them later would fragment the heap."""
+    for _ in in_chunks(lambda part: result[part].copy_(rows(part)), len(result), chunk):
+        pass
+    return result
 
 
 def parse_device(device: torch.device | str) -> torch.device:

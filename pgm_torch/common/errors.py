@@ -1,9 +1,35 @@
-"""The one error that bad input raises, and the checks that every entry point shares."""
+"""The one error that bad input raises, the checks that every entry point shares, and silencing warnings."""
 
 import re
-from collections.abc import Collection
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from difflib import get_close_matches
 from numbers import Integral, Real
+from typing import Any
+
+
+def check_version(stored: object, latest: int) -> int:
+    """The version as a number, even if it was written in quotes. Raises `InputError` unless it can be read."""
+    text = str(stored).strip().removesuffix(".0")
+    if not (text.isascii() and text.isdigit() and text.strip("0")):
+        raise InputError(f"its version must be a whole number, such as {latest}; got {stored!r}")
+    if len(text) > 9 or int(text) > latest:
+        raise InputError(f"it has version {text}, and this release reads up to {latest}; upgrade pgm-torch")
+    return int(text)
+
+
+@contextmanager
+def ignoring_warnings(package: str) -> Iterator[None]:
+    """Add one filter and remove it again. `warnings.catch_warnings` would put back a list that may be stale."""
+    filters: Any = warnings.filters
+    entry = ("ignore", None, Warning, re.compile(rf"{package}\b"), 0)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # The caller has reset the filters meanwhile.
+            filters.remove(entry)
 
 
 class InputError(ValueError):

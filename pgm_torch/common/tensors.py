@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pgm_torch.common.devices import Device, resolve_device, why_unsupported
 from pgm_torch.common.errors import InputError, check_seed, is_out_of_memory
-from pgm_torch.common.transforms import is_transforming, outside_transforms, refuse_vmap, unwrap_tensor
+from pgm_torch.common.modes import is_transforming, outside_transforms, refuse_vmap, unwrap_tensor
 
 
 def holds_tensors(data: Any) -> bool:

@@ -1,12 +1,19 @@
-"""The rows of `pgm-torch check-gpu`, and their table in Markdown."""
+"""The rows of `pgm-torch check-gpu`, the process in which they run, and their table in Markdown."""
 
+import multiprocessing
+import os
 import platform
+import signal
+import tempfile
+import threading
+import warnings
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 from importlib.metadata import PackageNotFoundError, version
+from multiprocessing.connection import Connection
 from textwrap import shorten
 from typing import Any, NamedTuple
 
@@ -20,9 +27,9 @@ from pgm_torch.common.errors import InputError, nearest_hint
 from pgm_torch.common.progress import track_progress, work_clock
 from pgm_torch.gpu_check.jobs import JOBS, Job, Run, Sizes, puzzles_for
 from pgm_torch.gpu_check.kernels import KERNELS, Check
-from pgm_torch.gpu_check.worker import Failure, Worker
 from pgm_torch.io.output import check_outputs, is_stream, write_text
-from pgm_torch.sudoku.probabilistic import PUZZLES_PER_TRITON_CHUNK
+from pgm_torch.kernels.gpu.guard import FallbackWarning
+from pgm_torch.sudoku.probabilistic.run import PUZZLES_PER_TRITON_CHUNK
 
 _PASSED = "ok"
 _DIFFERS = "FAILED: it differs from the CPU"
@@ -30,6 +37,73 @@ _COLUMNS = ("row", "kernel or job", "result", "CPU seconds", "GPU seconds", "spe
 _LONGEST_RESULT = 240
 _SECONDS_TO_START = 300
 _SUDOKUS_TO_WARM_UP = 200
+
+
+class _Failure(Exception):
+    """The work gave no result. The message says why."""
+
+
+def _end_with_parent() -> None:
+    """A parent that is killed cannot end this process, which would keep the GPU."""
+    parent = multiprocessing.parent_process()
+    assert parent
+    parent.join()
+    os._exit(1)
+
+
+def _serve(connection: Connection, folder: str) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent takes Ctrl-C, and ends this process.
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    tempfile.tempdir = folder
+    warnings.simplefilter("error", FallbackWarning)  # Else a job would be timed on other code than its row says.
+    while True:
+        try:
+            work = connection.recv()
+        except EOFError:
+            return
+        try:
+            connection.send(work())
+        except Exception as error:
+            connection.send(_Failure(error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"))
+
+
+class Worker:
+    """One process serves until some work fails, since starting torch and CUDA takes seconds."""
+
+    def __init__(self) -> None:
+        self._process: Any = None
+
+    @property
+    def is_running(self) -> bool:
+        return self._process is not None
+
+    def call(self, work: Callable[[], Any], timeout: float) -> Any:
+        """`work()`, which must be picklable. Raises `Failure`, after which the next call gets a fresh process."""
+        if self._process is None:
+            context = multiprocessing.get_context("spawn")
+            self._connection, other_end = context.Pipe()
+            self._folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+            self._process = context.Process(target=_serve, args=(other_end, self._folder.name), daemon=True)
+            self._process.start()
+            other_end.close()
+        try:
+            self._connection.send(work)
+            has_answered = self._connection.poll(timeout)
+            result = self._connection.recv() if has_answered else _Failure(f"no answer within {timeout:g} s")
+        except (EOFError, ConnectionError):
+            self._process.join()
+            result = _Failure(f"its process died with status {self._process.exitcode}")
+        if isinstance(result, _Failure):
+            self.close()
+            raise result
+        return result
+
+    def close(self) -> None:
+        if self._process is not None:
+            self._process.kill()
+            self._connection.close()
+            self._folder.cleanup()
+            self._process = None
 
 
 class Row(NamedTuple):
@@ -123,7 +197,7 @@ def run(options: Namespace) -> int:
     with closing(Worker()) as worker:
         try:
             machine = worker.call(partial(_machine, device), _SECONDS_TO_START)
-        except Failure as failure:
+        except _Failure as failure:
             raise InputError(f"there is no GPU to check: {failure}") from None
         show(", ".join(f"{name} {value}" for name, value in machine.items()) + "\n\n")
         show(_table_line(*_COLUMNS) + "|---" * len(_COLUMNS) + "|\n")
@@ -132,7 +206,7 @@ def run(options: Namespace) -> int:
                 if not worker.is_running:  # Starting is no part of a row's time.
                     worker.call(partial(_machine, device), _SECONDS_TO_START)
                 found = worker.call(partial(row.work, device), options.timeout)
-            except Failure as failure:
+            except _Failure as failure:
                 found = {"result": shorten(f"FAILED: {failure}", _LONGEST_RESULT)}
             results.append({"row": name, "kernel or job": row.title, **found})
             show(_table_line(*(results[-1].get(column, "") for column in _COLUMNS)))

@@ -17,7 +17,7 @@ from pgm_torch import FactorGraph, belief_propagation, exact_inference, jigsaw, 
 from pgm_torch.cli import main
 from pgm_torch.cli.jigsaw.trial import sample_photograph
 from pgm_torch.common.tensors import random_source
-from pgm_torch.jigsaw.puzzle import resize_image
+from pgm_torch.jigsaw.puzzle.pieces import resize_image
 
 # Copies of the puzzles that the exact search gets, since it is that much quicker than message passing.
 _COPIES_FOR_SEARCH = 50

@@ -11,18 +11,17 @@ from torch import Tensor
 
 from pgm_torch import sudoku
 from pgm_torch.common.tensors import random_source
-from pgm_torch.inference.backends import are_alike, cpu_kernels, gpu_kernels, try_minors, try_rounds
-from pgm_torch.inference.chains.backends import kernel_for, try_chains
+from pgm_torch.inference.backends import cpu_kernels, gpu_kernels, try_minors, try_rounds
+from pgm_torch.inference.exact.chains.backends import kernel_for, try_chains
 from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.inference.scaling.solving import IN_TORCH, scaling_kernels, try_scaling
-from pgm_torch.sudoku.exact.fused import search_fused
-from pgm_torch.sudoku.exact.on_gpu import search_on_gpu
-from pgm_torch.sudoku.exact.propagation import to_masks
+from pgm_torch.kernels.gpu.guard import are_alike
+from pgm_torch.sudoku.exact.in_kernels import search_fused, search_on_gpu
+from pgm_torch.sudoku.exact.in_torch import to_masks
 from pgm_torch.sudoku.geometry import Box
 from pgm_torch.sudoku.probabilistic.elimination import log_prior
+from pgm_torch.sudoku.probabilistic.in_kernels import on_cpu, on_gpu
 from pgm_torch.sudoku.probabilistic.methods import DEFAULTS, start
-from pgm_torch.sudoku.probabilistic.on_cpu import on_cpu
-from pgm_torch.sudoku.probabilistic.on_gpu import on_gpu
 
 _BOX = Box(3, 3)
 _CPU = torch.device("cpu")

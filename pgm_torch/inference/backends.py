@@ -3,12 +3,10 @@
 from functools import cache
 from math import inf
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.tensors import random_source
-from pgm_torch.common.transforms import is_transforming
+from pgm_torch.common.modes import is_transforming
 from pgm_torch.inference.engine import MessagePassing, Updates
 from pgm_torch.inference.logspace import MAX_PRODUCT, SUM_PRODUCT
 from pgm_torch.inference.model.all_different import MAX_EXACT_STATES, ExactAllDifferent
@@ -17,14 +15,12 @@ from pgm_torch.inference.model.graph import FactorGraph, compile_graph
 from pgm_torch.inference.model.pairs import PairwiseFactors
 from pgm_torch.inference.model.permanents_on_cpu import minors_on_cpu
 from pgm_torch.inference.model.totals import ParityFactors
-from pgm_torch.kernels.gpu.guard import Guard, KernelFault
-from pgm_torch.kernels.messages import Kernels
+from pgm_torch.kernels.gpu.guard import Guard, KernelFault, are_alike, known_weights
+from pgm_torch.kernels.signatures import Kernels
 
 # Less work than this in a round of the torch form would not repay loading the kernels.
 _FEWEST_TERMS_FOR_KERNELS = 1 << 12
 _CPU = torch.device("cpu")
-_TOLERANCE = 1e-3
-_SHARE_OF_ZEROS = 0.1
 
 
 @cache
@@ -38,18 +34,11 @@ def cpu_kernels() -> Kernels:
 
 @cache
 def gpu_kernels() -> Kernels:
-    from pgm_torch.kernels.gpu.inference import minors, pairs, parity, routing
+    from pgm_torch.kernels.gpu.inference import minors, rounds
 
     return Kernels(
-        routing.sum_rows, routing.cavities, pairs.update_pairs, parity.update_parity, minors.minors, minors.MOST_STATES
+        rounds.sum_rows, rounds.cavities, rounds.update_pairs, rounds.update_parity, minors.minors, minors.MOST_STATES
     )
-
-
-def known_weights(*shape: int) -> Tensor:
-    """Fixed log weights, with some hard zeros."""
-    weights = random_source(0, "check kernels").random(shape, np.float32)
-    weights[weights <= _SHARE_OF_ZEROS] = 0
-    return torch.from_numpy(weights).log()
 
 
 def try_rounds(kernels: Kernels | None, device: torch.device, rows: int = 3) -> list[Tensor]:
@@ -76,10 +65,6 @@ def try_minors(kernels: Kernels, device: torch.device, count: int = 2) -> list[T
         upstream = incoming.flip(0).exp().where(messages > -inf, 0)
         answers += [messages, kernels.minors(incoming.to(device), upstream.to(device), normalize, 0.5).cpu()]
     return answers
-
-
-def are_alike(ours: list[Tensor], theirs: list[Tensor]) -> bool:
-    return all(torch.allclose(a, b, atol=_TOLERANCE) for a, b in zip(ours, theirs))
 
 
 def _check_rounds(device: torch.device) -> None:

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.errors import check_integer
-from pgm_torch.common.precision import at_full_precision
-from pgm_torch.common.transforms import allows_own_backward, never_compiled
+from pgm_torch.common.modes import allows_own_backward, at_full_precision, never_compiled
 from pgm_torch.inference.logspace import safe_log
 from pgm_torch.inference.model.compiled import Model
 from pgm_torch.inference.model.names import Names

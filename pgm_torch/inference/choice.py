@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.devices import Device
-from pgm_torch.common.errors import InputError, TooWide
-from pgm_torch.common.quiet import ignoring_warnings
+from pgm_torch.common.errors import InputError, TooWide, ignoring_warnings
 from pgm_torch.inference.beliefs import Beliefs, with_batch_first, with_bound
 from pgm_torch.inference.exact.run import exact_inference
-from pgm_torch.inference.local.search import improve_assignment
+from pgm_torch.inference.local_search import improve_assignment
 from pgm_torch.inference.model.graph import FactorGraph, compile_graph
 from pgm_torch.inference.propagation import belief_propagation
 from pgm_torch.inference.reweighted import REWEIGHTED, is_pairwise

@@ -12,13 +12,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pgm_torch.common.errors import InputError, check_choice, check_number, check_seed
+from pgm_torch.common.modes import is_differentiated, is_transforming
 from pgm_torch.common.tensors import random_source
-from pgm_torch.common.transforms import is_differentiated, is_transforming
 from pgm_torch.inference.logspace import Semiring, finite_or_zero, keep_finite
 from pgm_torch.inference.model.factors import Factors, Update
 from pgm_torch.inference.retirement import select
 from pgm_torch.inference.routing import Cavities, Sums, Wiring, colour
-from pgm_torch.kernels.messages import Blend, Kernels
+from pgm_torch.kernels.signatures import Blend, Kernels
 
 SCHEDULES = ("flooding", "sequential", "random")
 # Around short loops, log messages can double in each round.

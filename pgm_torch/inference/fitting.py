@@ -15,16 +15,16 @@ from torch import Tensor
 
 from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_integer, check_number, check_switch
-from pgm_torch.common.precision import at_full_precision
+from pgm_torch.common.modes import at_full_precision
 from pgm_torch.common.progress import task
-from pgm_torch.inference.chains.solver import chain_solver
-from pgm_torch.inference.exact.costs import Limits, checked_limits
+from pgm_torch.inference.exact.chains.solver import chain_solver
+from pgm_torch.inference.exact.plan.costs import Limits, checked_limits
 from pgm_torch.inference.exact.run import exact_inference, tree_solver
 from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.inference.model.bayesian import Family, families_of
 from pgm_torch.inference.model.compiled import Model
 from pgm_torch.inference.model.graph import FactorGraph, compile_graph, observations_on, sharing_labels
-from pgm_torch.inference.model.observations import NOT_OBSERVED, is_by_variable
+from pgm_torch.inference.model.names import NOT_OBSERVED, is_by_variable
 
 # A backward pass keeps about this many times what the forward pass needs at once.
 _MEMORY_FOR_GRADIENTS = 2

@@ -8,16 +8,15 @@ from math import inf
 
 import torch
 
-from pgm_torch.common.chunks import in_chunks
-from pgm_torch.common.devices import Device, memory_limit
+from pgm_torch.common.devices import Device, in_chunks, memory_limit
 from pgm_torch.common.errors import InputError, TooWide, check_choice, check_integer, check_number, check_switch
 from pgm_torch.common.limits import MAX_EXACT_BYTES
-from pgm_torch.common.precision import at_full_precision
+from pgm_torch.common.modes import at_full_precision
 from pgm_torch.inference.beliefs import MODES, Beliefs, to_beliefs, with_bound
 from pgm_torch.inference.engine import SCHEDULES, MessagePassing, Updates
-from pgm_torch.inference.exact.costs import checked_limits
+from pgm_torch.inference.exact.plan.costs import checked_limits
 from pgm_torch.inference.exact.run import infer_exactly
-from pgm_torch.inference.local.search import improve_assignment
+from pgm_torch.inference.local_search import improve_assignment
 from pgm_torch.inference.logspace import MAX_PRODUCT, Semiring
 from pgm_torch.inference.model.all_different import Approximate
 from pgm_torch.inference.model.compiled import Model, is_forest

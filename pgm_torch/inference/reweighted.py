@@ -16,9 +16,9 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from pgm_torch.common.errors import InputError
+from pgm_torch.common.modes import is_transforming
 from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import add_rows_at, to_numpy
-from pgm_torch.common.transforms import is_transforming
 from pgm_torch.inference.logspace import MAX_PRODUCT, finite_or_zero
 from pgm_torch.inference.model.compiled import Model
 from pgm_torch.inference.model.factors import Factors, TableFactors

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.transforms import allows_own_backward
+from pgm_torch.common.modes import allows_own_backward
 from pgm_torch.inference.logspace import leave_one_out
-from pgm_torch.kernels.messages import Kernels, Lists
+from pgm_torch.kernels.signatures import Kernels, Lists
 
 _NO_ROW = -1
 _SMALLEST_BUCKET = 6

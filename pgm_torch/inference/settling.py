@@ -17,7 +17,7 @@ from pgm_torch.inference.model.compiled import Model
 from pgm_torch.inference.model.totals import ParityFactors
 from pgm_torch.inference.retirement import Retirement, select
 from pgm_torch.inference.routing import Wiring
-from pgm_torch.kernels.messages import Blend
+from pgm_torch.kernels.signatures import Blend
 
 ROUNDS_PER_POLL = 5
 # So many variables usually show that a large graph has not converged.

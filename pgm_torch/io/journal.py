@@ -18,10 +18,9 @@ from typing import Any, BinaryIO
 
 from filelock import FileLock, Timeout
 
-from pgm_torch.common.errors import InputError
+from pgm_torch.common.errors import InputError, check_version
 from pgm_torch.io.output import is_stream, move_into_place, write_text, write_whole
 from pgm_torch.io.streams import PathLike
-from pgm_torch.io.versions import check_version
 
 FORMAT = "pgm_torch.progress"
 VERSION = 4

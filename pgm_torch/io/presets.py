@@ -4,9 +4,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from pgm_torch.common.errors import InputError, nearest_hint
+from pgm_torch.common.errors import InputError, check_version, nearest_hint
 from pgm_torch.io.streams import read_text
-from pgm_torch.io.versions import check_version
 
 VERSION = 1
 

@@ -6,11 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pgm_torch.common.errors import InputError
+from pgm_torch.common.errors import InputError, check_version
 from pgm_torch.common.limits import MAX_WEIGHTS_BYTES
 from pgm_torch.io.output import write_whole
 from pgm_torch.io.streams import PathLike, check_path
-from pgm_torch.io.versions import check_version
 
 FORMAT = "pgm_torch.weights"
 VERSION = 1

@@ -2,8 +2,9 @@
 
 from pgm_torch.io.images import read_image
 from pgm_torch.jigsaw.api import count_solutions, list_solutions, solve
-from pgm_torch.jigsaw.puzzle import Board, Grid, Result, read_layout, render, scramble, write_layout
-from pgm_torch.jigsaw.restoring import Restored, unscramble
+from pgm_torch.jigsaw.files import read_layout, write_layout
+from pgm_torch.jigsaw.puzzle import Board, Result, render, scramble
+from pgm_torch.jigsaw.restoring import Grid, Restored, unscramble
 from pgm_torch.jigsaw.scores import BuddyScores, Scores, score, score_buddies
 from pgm_torch.jigsaw.seams import best_buddies, compatibility, dissimilarity
 

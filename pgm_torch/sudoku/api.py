@@ -7,11 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pgm_torch.common.chunks import in_chunks
-from pgm_torch.common.devices import Device
+from pgm_torch.common.devices import Device, in_chunks
 from pgm_torch.common.errors import InputError, check_choice, check_integer, check_seed, check_switch
-from pgm_torch.common.precision import at_full_precision
-from pgm_torch.sudoku.backends import BACKENDS
+from pgm_torch.common.modes import at_full_precision
+from pgm_torch.sudoku.arguments import BACKENDS, as_puzzles
 from pgm_torch.sudoku.exact import (
     SEARCH_GUARD,
     exact_backend,
@@ -22,7 +21,6 @@ from pgm_torch.sudoku.exact import (
     solve_exactly,
     solve_likeliest,
 )
-from pgm_torch.sudoku.input import as_puzzles
 from pgm_torch.sudoku.probabilistic import (
     DEFAULTS,
     MESSAGE_GUARD,

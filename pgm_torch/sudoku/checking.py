@@ -8,14 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.chunks import in_chunks
-from pgm_torch.common.devices import Device
+from pgm_torch.common.devices import Device, in_chunks
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.tensors import as_tensor, to_numpy
 from pgm_torch.io.sudoku.grids.values import GridReader
 from pgm_torch.io.sudoku.records import Grid, Hints
+from pgm_torch.sudoku.arguments import as_puzzles, as_strings
 from pgm_torch.sudoku.geometry import keeps_clues
-from pgm_torch.sudoku.input import as_puzzles, as_strings
 from pgm_torch.sudoku.variants import Rules, read_rules
 
 _CELLS_PER_CHUNK = 1 << 23

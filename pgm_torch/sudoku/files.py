@@ -1,4 +1,4 @@
-"""Reading a file's puzzles as one tensor."""
+"""Reading a file's puzzles as one tensor, and telling the shape of their boxes from their clues."""
 
 import warnings
 from collections.abc import Iterable
@@ -11,11 +11,27 @@ import torch
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.streams import PathLike
-from pgm_torch.io.sudoku.batches import Batch, concatenate_puzzles
 from pgm_torch.io.sudoku.pipeline import read_batches
 from pgm_torch.io.sudoku.records import Hints
-from pgm_torch.sudoku.api import count_solutions
-from pgm_torch.sudoku.geometry import choose_box, unit_lists
+from pgm_torch.io.sudoku.tables import Batch, concatenate_puzzles
+from pgm_torch.sudoku.api import count_solutions, solve
+from pgm_torch.sudoku.geometry import Box, box_shapes, choose_box, clashes, known_digits, unit_lists
+
+_GUESSES_TO_TRY = 1000
+
+
+def rank_boxes(puzzles: np.ndarray, **rules: Any) -> tuple[list[Box], bool]:
+    """The usual boxes for puzzles [B, N, N], the best fit first; and whether the clues tell them apart."""
+    shapes = box_shapes(puzzles.shape[1])
+    if len(shapes) == 1:
+        return shapes, True
+    sample = torch.tensor(puzzles)
+    wide, tall = (int((~clashes(known_digits(sample), box)).sum()) for box in shapes)
+    if wide == tall:
+        wide, tall = (int(solve(sample, box=box, max_guesses=_GUESSES_TO_TRY, **rules).solved.sum()) for box in shapes)
+    if tall > wide:
+        shapes.reverse()
+    return shapes, wide != tall
 
 
 def _settled(batch: Batch) -> Iterable[Batch]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_integer
-from pgm_torch.common.precision import at_full_precision
+from pgm_torch.common.modes import at_full_precision
 from pgm_torch.common.tensors import as_float
 from pgm_torch.inference.backends import choose_kernels
 from pgm_torch.inference.engine import MessagePassing, Updates

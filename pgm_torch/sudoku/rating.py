@@ -7,13 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pgm_torch.common.chunks import in_chunks
-from pgm_torch.common.devices import Device
+from pgm_torch.common.devices import Device, in_chunks
 from pgm_torch.sudoku.api import count_solutions, solve
+from pgm_torch.sudoku.arguments import as_puzzles
 from pgm_torch.sudoku.exact import to_masks
-from pgm_torch.sudoku.geometry import Shape
-from pgm_torch.sudoku.input import as_puzzles
-from pgm_torch.sudoku.masks import without_lowest_bit
+from pgm_torch.sudoku.geometry import Shape, without_lowest_bit
 from pgm_torch.sudoku.probabilistic import eliminate_candidates
 from pgm_torch.sudoku.variants import batch_order, group_by_shape, read_rules
 

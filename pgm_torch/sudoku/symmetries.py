@@ -6,12 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.chunks import in_chunks
-from pgm_torch.common.devices import Device
+from pgm_torch.common.devices import Device, in_chunks
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.tensors import random_source
+from pgm_torch.sudoku.arguments import as_puzzles
 from pgm_torch.sudoku.geometry import Box, choose_box
-from pgm_torch.sudoku.input import as_puzzles
 
 # Symmetries are drawn for this many puzzles at a time, so a seed's meaning depends on it.
 _PUZZLES_PER_DRAW = 1 << 15

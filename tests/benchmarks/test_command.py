@@ -7,7 +7,7 @@ import torch
 
 from pgm_torch import sudoku
 from pgm_torch.benchmarks import sudokus
-from pgm_torch.benchmarks.plots import PLOTS
+from pgm_torch.benchmarks.command import PLOTS
 from pgm_torch.benchmarks.setting import Setting
 
 

@@ -6,17 +6,17 @@ import pytest
 import torch
 
 from pgm_torch import InputError, jigsaw, sudoku
-from pgm_torch.benchmarks.gpu.proxies import PROXIES
+from pgm_torch.benchmarks.gpu.counts import PROXIES
 from pgm_torch.benchmarks.gpu.second_device import DEVICE, second_device
 from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.sudoku import answers
 from pgm_torch.cli.sudoku import device as device_choice
 from pgm_torch.common import devices
 from pgm_torch.common.devices import why_absent
-from pgm_torch.io.pictures import write_image
-from pgm_torch.sudoku.exact import backends, on_gpu
+from pgm_torch.io.images import write_image
+from pgm_torch.sudoku.exact import backends, in_kernels
 from pgm_torch.sudoku.exact.backends import exact_backend
-from pgm_torch.sudoku.exact.fused import search_fused
+from pgm_torch.sudoku.exact.in_kernels import search_fused
 from tests.oracles import ANANTHAGOPAL, ANANTHAGOPAL_SOLVED
 
 
@@ -185,7 +185,7 @@ def test_the_gpu_route_takes_few_launches_and_waits(run, interpreter):
 def test_the_generator_uses_the_gpu_search(monkeypatch):
     """The CPU kernel stands in for it here, as the interpreter would take minutes."""
     devices_used, expected = [], sudoku.generate(3)
-    monkeypatch.setattr(on_gpu.GUARD, "_faults", {DEVICE: None})
+    monkeypatch.setattr(in_kernels.GUARD, "_faults", {DEVICE: None})
     monkeypatch.setattr("pgm_torch.kernels.gpu.guard.find_spec", lambda _: True)
     monkeypatch.setattr(
         backends, "search_on_gpu", lambda *given: devices_used.append(given[0].device) or search_fused(*given)

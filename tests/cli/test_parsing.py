@@ -7,9 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pgm_torch import InputError, jigsaw, sudoku
-from pgm_torch.cli.commands import COMMANDS
+from pgm_torch.cli.commands import COMMANDS, parse
 from pgm_torch.cli.jigsaw import flags as jigsaw_flags
-from pgm_torch.cli.parsing import parse
 from pgm_torch.cli.sudoku import flags as sudoku_flags
 from pgm_torch.io.presets import read_preset, shipped_presets
 

@@ -13,8 +13,8 @@ from pathlib import Path
 import pytest
 
 from pgm_torch import sudoku
-from pgm_torch.io.pictures import write_image
-from pgm_torch.io.sudoku.writers.grids import grid_lines
+from pgm_torch.io.images import write_image
+from pgm_torch.io.sudoku.writers.formats import grid_lines
 
 SCRIPT = [sys.executable, str(Path(__file__).parents[2] / "scripts" / "solve_sudoku_batch.py")]
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from pgm_torch import sudoku
-from pgm_torch.common.chunks import in_chunks
+from pgm_torch.common.devices import in_chunks
 
 WORDS = [
     MemoryError(),

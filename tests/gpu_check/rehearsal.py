@@ -9,19 +9,18 @@ from contextlib import ExitStack
 from functools import partial
 from unittest import mock
 
-from pgm_torch.benchmarks.gpu.counts import skip_overflow_checks
-from pgm_torch.benchmarks.gpu.proxies import PROXIES
+from pgm_torch.benchmarks.gpu.counts import PROXIES, skip_overflow_checks
 from pgm_torch.benchmarks.gpu.second_device import second_device
 from pgm_torch.cli import main
 from pgm_torch.gpu_check import command, kernels
-from pgm_torch.gpu_check.worker import Worker
-from pgm_torch.sudoku.exact import backends, on_gpu
-from pgm_torch.sudoku.exact.fused import search_fused
+from pgm_torch.gpu_check.command import Worker
+from pgm_torch.sudoku.exact import backends, in_kernels
+from pgm_torch.sudoku.exact.in_kernels import search_fused
 
 
 def with_cpu_kernels(work, **faulty):
     with ExitStack() as stack, second_device(**PROXIES | faulty):
-        for module in (kernels, backends, on_gpu):
+        for module in (kernels, backends, in_kernels):
             stack.enter_context(mock.patch.object(module, "search_on_gpu", search_fused))
         return work()
 

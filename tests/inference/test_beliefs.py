@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from pgm_torch import FactorGraph, InputError, belief_propagation, exact_inference, sample, sinkhorn
-from pgm_torch.inference.exact import search
+from pgm_torch.inference.exact.plan import planner
 
 SHAPES = {"chain": [[0, 1], [1, 2]], "star": [[0, 1], [0, 2]], "loop": [[0, 1], [1, 2], [2, 0]]}
 METHODS = {"exact": exact_inference, "propagation": belief_propagation}
@@ -67,7 +67,7 @@ def test_log_marginals_are_those_of_the_run_whenever_they_are_asked_for(pairs):
 
 
 def test_a_structure_is_planned_once_and_its_plan_serves_any_mode(monkeypatch):
-    search.forget_plans()
+    planner.forget_plans()
     evidence, pairs = torch.zeros(3, 8, 3), [[0, leaf] for leaf in (5, 1, 7, 3, 2, 6, 4)]
 
     def log_z(weights):
@@ -75,7 +75,7 @@ def test_a_structure_is_planned_once_and_its_plan_serves_any_mode(monkeypatch):
 
     with torch.inference_mode():
         log_z(evidence)
-    monkeypatch.setattr(search, "plan_tree", None)
+    monkeypatch.setattr(planner, "plan_tree", None)
     (gradient,) = torch.autograd.grad(log_z(evidence.requires_grad_()), evidence)
     assert torch.allclose(gradient, torch.tensor(1 / 3))
 

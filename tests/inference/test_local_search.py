@@ -8,10 +8,9 @@ import pytest
 import torch
 
 from pgm_torch import FactorGraph, InputError, belief_propagation
-from pgm_torch.inference.exact.network import Network
-from pgm_torch.inference.local import search
-from pgm_torch.inference.local.crossover import crossover
-from pgm_torch.inference.local.landscape import Landscape
+from pgm_torch.inference import local_search
+from pgm_torch.inference.exact.structure.network import Network
+from pgm_torch.inference.local_search import Landscape, crossover
 from pgm_torch.inference.model.graph import compile_graph
 from tests.inference.exact.test_run import random_graph
 from tests.inference.test_batches import EXAMPLES, Case
@@ -20,8 +19,8 @@ from tests.oracles import joint
 
 @pytest.fixture(autouse=True)
 def short_search(monkeypatch):
-    monkeypatch.setattr(search, "_MOST_SWEEPS", 10)
-    monkeypatch.setattr(search, "_CYCLES_WITHOUT_GAIN", 2)
+    monkeypatch.setattr(local_search, "_MOST_SWEEPS", 10)
+    monkeypatch.setattr(local_search, "_CYCLES_WITHOUT_GAIN", 2)
 
 
 def test_it_finds_the_best_of_a_spin_glass_that_max_product_misses(device):

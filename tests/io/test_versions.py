@@ -3,8 +3,8 @@ import json
 import pytest
 
 from pgm_torch import InputError, jigsaw
+from pgm_torch.common.errors import check_version
 from pgm_torch.io.presets import read_preset
-from pgm_torch.io.versions import check_version
 
 
 @pytest.mark.parametrize("version", [1, "1", 1.0, " 1.0"])

@@ -18,7 +18,7 @@ from skimage import data
 
 import pgm_torch
 from pgm_torch.cli import main
-from pgm_torch.cli.parsing import _command_tree
+from pgm_torch.cli.commands import _command_tree
 from pgm_torch.io.presets import shipped_presets
 from tests.oracles import ANANTHAGOPAL, ANANTHAGOPAL_SOLVED
 

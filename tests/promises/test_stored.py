@@ -10,9 +10,9 @@ import torch
 from pyarrow.parquet import read_table
 
 from pgm_torch import jigsaw
-from pgm_torch.cli.parsing import parse
-from pgm_torch.jigsaw.puzzle.weights import as_json, weights
-from pgm_torch.jigsaw.seams import measure_seams
+from pgm_torch.cli.commands import parse
+from pgm_torch.jigsaw.seams.measures.table import measure_seams
+from pgm_torch.jigsaw.weights import as_json, weights
 from tests.promises.test_surface import breaks
 
 # The second release calls itself 0.1.0 too, and the third 0.2.0.

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from pgm_torch import InputError, sudoku
-from pgm_torch.sudoku import Difficulty, requests
+from pgm_torch.sudoku import Difficulty, generator
 
 CELLS = list(product(range(9), repeat=2))
 LINES = [{cell for cell in CELLS if cell[axis] == index} for axis in (0, 1) for index in range(9)]
@@ -64,7 +64,7 @@ def test_the_clues_asked_for(size, clues, counts):
 
 
 def test_a_refusal_offers_what_can_be_had(monkeypatch):
-    monkeypatch.setattr(requests, "_TRIAL_DESCENTS", 256)
+    monkeypatch.setattr(generator, "_TRIAL_DESCENTS", 256)
     with pytest.raises(InputError, match="too few") as refusal:
         sudoku.generate(5, clues=17)
     fewest = int(str(refusal.value).split("'guessing' with ")[1].split()[0])

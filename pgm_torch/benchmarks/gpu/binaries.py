@@ -17,10 +17,10 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from pgm_torch.inference.backends import gpu_kernels, try_minors, try_rounds
-from pgm_torch.inference.chains.backends import kernel_for, try_chains
+from pgm_torch.inference.exact.chains.backends import kernel_for, try_chains
 from pgm_torch.inference.scaling.solving import scaling_kernels, try_scaling
 from pgm_torch.kernels.gpu.sudoku.search import Search
-from pgm_torch.sudoku.probabilistic.on_gpu import on_gpu, try_operations
+from pgm_torch.sudoku.probabilistic.in_kernels import on_gpu, try_operations
 
 TARGETS = (75, 80, 90, 120)
 _BYTES_PER_INSTRUCTION = 16

@@ -13,9 +13,8 @@ from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.jigsaw.trial import sample_photograph
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import track_progress, work_clock
-from pgm_torch.io.images import read_image
+from pgm_torch.io.images import check_picture_path, read_image, write_figure
 from pgm_torch.io.output import check_outputs, unused_path, write_text
-from pgm_torch.io.pictures import check_picture_path, write_figure
 from pgm_torch.jigsaw.solvers import STRATEGIES
 from pgm_torch.report.text import table
 

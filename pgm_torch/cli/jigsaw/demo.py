@@ -7,16 +7,15 @@ from pathlib import Path
 from torch import Tensor
 
 from pgm_torch import jigsaw
+from pgm_torch.cli.commands import parse
 from pgm_torch.cli.console import note, options_set, summarize, warn
 from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.jigsaw import unscramble
 from pgm_torch.cli.jigsaw.flags import SOLVER_OPTIONS
 from pgm_torch.cli.jigsaw.trial import describe, make_puzzle, run_trial, sample_photograph, solving_seconds
-from pgm_torch.cli.parsing import parse
 from pgm_torch.common.errors import InputError
-from pgm_torch.io.images import read_image
+from pgm_torch.io.images import check_picture_path, read_image, write_figure, write_image, write_sheet
 from pgm_torch.io.output import check_outputs, unused_path
-from pgm_torch.io.pictures import check_picture_path, write_figure, write_image, write_sheet
 from pgm_torch.jigsaw.restoring import looks_scrambled
 from pgm_torch.jigsaw.seams import FORMULAS, check_table_fits
 from pgm_torch.report import pictures
@@ -95,7 +94,7 @@ def _scramble_and_solve(options: Namespace, image: Tensor, paths: dict[str, Path
         **asdict(scores),
     }
     if options.maps:
-        from pgm_torch.report.maps import accuracy_maps
+        from pgm_torch.report.pictures import accuracy_maps
 
         measure = options.measure if options.measure in FORMULAS else "mgc"
         buddies = jigsaw.best_buddies(jigsaw.dissimilarity(puzzle.pieces, measure, rotations=options.rotations))

@@ -6,8 +6,8 @@ from pgm_torch.cli.console import note, summarize
 from pgm_torch.cli.jigsaw.photographs import list_photographs, read_photographs
 from pgm_torch.common.progress import work_clock
 from pgm_torch.io.output import check_outputs, unused_path, write_text
-from pgm_torch.jigsaw.puzzle import as_json
-from pgm_torch.jigsaw.training import fit_stages
+from pgm_torch.jigsaw.restoring.fitting.stages import fit_stages
+from pgm_torch.jigsaw.weights import as_json
 
 
 def run(options: Namespace) -> int:

@@ -12,9 +12,8 @@ from pgm_torch.cli.console import note, summarize, warn
 from pgm_torch.cli.jigsaw.trial import make_puzzle
 from pgm_torch.common.errors import InputError, check_integer
 from pgm_torch.common.progress import track_progress
-from pgm_torch.io.images import is_image, read_image
+from pgm_torch.io.images import check_picture_path, is_image, read_image, write_image
 from pgm_torch.io.output import check_outputs, draft_of, remove_stale_drafts, unused_path
-from pgm_torch.io.pictures import check_picture_path, write_image
 from pgm_torch.jigsaw.puzzle import in_order
 
 _DEFAULT_JPEG_QUALITY = 95

@@ -16,7 +16,7 @@ from pgm_torch.common.progress import track_progress, work_clock
 from pgm_torch.io.journal import claim_output
 from pgm_torch.io.output import check_outputs, unused_path
 from pgm_torch.io.weights import read_weights, write_weights
-from pgm_torch.jigsaw.training import Training
+from pgm_torch.jigsaw.seams.measures.training import Training
 
 _STEPS_PER_CHECKPOINT = 500
 

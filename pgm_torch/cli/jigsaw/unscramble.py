@@ -15,11 +15,10 @@ from pgm_torch.cli.jigsaw.photographs import note_stray
 from pgm_torch.cli.jigsaw.trial import describe, solver_options, solving_seconds
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import track_progress, work_clock
-from pgm_torch.io.images import is_image, read_image
+from pgm_torch.io.images import check_picture_path, is_image, read_image, write_image
 from pgm_torch.io.output import check_outputs, unused_path
-from pgm_torch.io.pictures import check_picture_path, write_image
 from pgm_torch.io.pieces import holds_pieces, read_pieces
-from pgm_torch.jigsaw.puzzle import read_key
+from pgm_torch.jigsaw.files import read_key
 from pgm_torch.jigsaw.restoring import NotScrambled
 
 _ADVICE = "give --shape or --piece-size, or the board's place with --region"

@@ -7,8 +7,8 @@ import numpy as np
 
 from pgm_torch import fit, write_bif
 from pgm_torch.cli.console import options_set, summarize, warn
+from pgm_torch.cli.models.infer import warn_of_other_columns
 from pgm_torch.cli.models.method import device_for, limits_of
-from pgm_torch.cli.models.rows import warn_of_other_columns
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import track_progress
 from pgm_torch.inference.model.bayesian import check_bayesian

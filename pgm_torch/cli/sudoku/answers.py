@@ -1,8 +1,8 @@
-"""Solving one chunk of the sudoku command's input, and putting its answers into words."""
+"""Solving one chunk of the sudoku command's input, judging the answers beside it, and writing ours."""
 
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,28 +11,114 @@ import numpy as np
 from pgm_torch import sudoku
 from pgm_torch.cli.console import options_set, warn
 from pgm_torch.cli.runs import Outcome
-from pgm_torch.cli.sudoku.checks import Verdicts, check_columns, count_verdicts, judge
 from pgm_torch.cli.sudoku.device import DeviceChoice
 from pgm_torch.cli.sudoku.flags import SOLVER_OPTIONS
-from pgm_torch.cli.sudoku.input import Part, by_kind, rules_for, settle_chunk
-from pgm_torch.cli.sudoku.rules import Rules
+from pgm_torch.cli.sudoku.input import Part, Rules, by_kind, rules_for, settle_chunk
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import work_clock
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.io.sudoku.batches import Batch, rules_of
+from pgm_torch.io.sudoku.fields.names import names_replies
+from pgm_torch.io.sudoku.tables import NOT_GIVEN, Batch, rules_of
 from pgm_torch.io.sudoku.texts import Texts
-from pgm_torch.io.sudoku.writers.formats import Format, array_bytes, choose_format
-from pgm_torch.io.sudoku.writers.grids import answer_lines, cell_names, puzzle_texts
+from pgm_torch.io.sudoku.writers.formats import (
+    Format,
+    answer_lines,
+    array_bytes,
+    cell_names,
+    choose_format,
+    puzzle_texts,
+)
 from pgm_torch.io.sudoku.writers.tables import csv_rows, json_lines, late_keys, notes_of, parquet_part
 from pgm_torch.sudoku import Status
 from pgm_torch.sudoku.api import backend_in_use
 
+# From the best to the worst, after the first. "Same" means the same as our solution.
+_VERDICTS = ("", "same", "also valid", "wrong")
+_UNCHECKED, _SAME, _ALSO_VALID, _WRONG = range(4)
+# In a run's tally, these stand before the name of a field.
+_CHECKED_IN = "checked in "
+_WRONG_IN = "wrong in "
+_EMPTY_IN = "empty in "
+
+_Verdicts = Mapping[str, np.ndarray]
+"""For each field that holds answers, an index into `_VERDICTS` for each record."""
 # By status, with one more for records that could not be read.
 WORDS = (*(status.name.lower().replace("_", " ") for status in Status), "malformed")
 _LATE_KEYS = (
     "some keys first appear after the CSV header was written, and are kept as JSON in one more cell; "
     ".jsonl output keeps them as they are"
 )
+
+
+def _given_answers(batches: Sequence[Batch], name: str, shape: tuple[int, ...]) -> np.ndarray:
+    absent = np.broadcast_to(np.uint8(NOT_GIVEN), shape)
+    return np.concatenate([batch.answers.get(name, absent[: len(batch)]) for batch in batches])
+
+
+def _are_valid(grids: np.ndarray, puzzles: np.ndarray, rules: dict[str, Any], chosen: np.ndarray) -> np.ndarray:
+    """Whether the `chosen` grids solve their puzzles."""
+    if not len(chosen):
+        return np.zeros(0, bool)
+    clues = puzzles[chosen]
+    if clues.ndim == 4:  # Soft clues allow every digit that they give any probability.
+        clues = clues > 0
+    return to_numpy(sudoku.check(clues, grids[chosen], **rules_of(rules, chosen)).valid)
+
+
+def judge(
+    batches: Sequence[Batch], puzzles: np.ndarray, ours: np.ndarray, is_solved: np.ndarray, rules: dict[str, Any]
+) -> _Verdicts:
+    """An answer that differs from `ours` [B, N, N] is judged by the rules."""
+    verdicts = {}
+    for name in dict.fromkeys(name for batch in batches for name in batch.answers):
+        given = _given_answers(batches, name, ours.shape)
+        found = np.where(is_solved, _SAME, _UNCHECKED)
+        found[np.flatnonzero(given != ours) // ours[0].size] = _UNCHECKED
+        others = np.flatnonzero((given[:, 0, 0] != NOT_GIVEN) & (found != _SAME))
+        found[others] = np.where(_are_valid(given, puzzles, rules, others), _ALSO_VALID, _WRONG)
+        verdicts[name] = found
+    return verdicts
+
+
+def _worst(verdicts: _Verdicts, count: int) -> np.ndarray:
+    return np.max([np.full(count, _UNCHECKED), *verdicts.values()], 0)
+
+
+def _count_verdicts(verdicts: _Verdicts, batch: Batch, tally: Counter[str], warnings: list[str]) -> None:
+    worst = _worst(verdicts, len(batch))
+    tally.update(checked=int(np.count_nonzero(worst)), mismatched=int((worst == _WRONG).sum()))
+    tally.update(same=int((worst == _SAME).sum()))
+    for name in batch.expected_answers if batch.size else ():
+        tally[_EMPTY_IN + name] += len(batch) - int(np.count_nonzero(verdicts.get(name, 0)))
+        tally[_EMPTY_IN + name] += batch.earlier_empty.get(name, 0)
+    for name, found in verdicts.items():
+        wrong_lines = batch.lines[found == _WRONG].tolist()
+        tally.update({_CHECKED_IN + name: int(np.count_nonzero(found)), _WRONG_IN + name: len(wrong_lines)})
+        warnings += [f"{batch.source}:{line}: mismatch: {name!r} does not solve the puzzle" for line in wrong_lines]
+
+
+def _check_columns(verdicts: _Verdicts, fields: Sequence[str], count: int) -> dict[str, Texts]:
+    """`check` has a record's worst verdict. Where several `fields` hold answers, each has a column of its own too."""
+    columns = {"check": _worst(verdicts, count)}
+    if len(fields) > 1:
+        columns |= {f"check_{name}": verdicts.get(name, np.full(count, _UNCHECKED)) for name in fields}
+    return {name: Texts.of(_VERDICTS)[found] for name, found in columns.items()}
+
+
+def shares_right(tally: Counter[str]) -> dict[str, dict[str, float]]:
+    """For each field of answers, how many there are, and how many of those are right and how many empty.
+
+    A field that is empty throughout counts only if it is named for replies. Otherwise it is a place for our solution.
+    """
+    shares = {}
+    starts = (_CHECKED_IN, _EMPTY_IN)
+    for name in dict.fromkeys(key.removeprefix(start) for key in tally for start in starts if key.startswith(start)):
+        given, empty = tally[_CHECKED_IN + name], tally[_EMPTY_IN + name]
+        if given or (empty and names_replies(name)):
+            right = given - tally[_WRONG_IN + name]
+            shares[name] = {"checked": given + empty, "right": right, "share_right": right / (given + empty)}
+            shares[name] |= {"empty": empty} if empty else {}
+    return shares
 
 
 def output_format(options: Namespace) -> Format:
@@ -47,7 +133,7 @@ class _Answers(NamedTuple):
     status: np.ndarray
     multiple: np.ndarray
     overruled: np.ndarray
-    verdicts: Verdicts
+    verdicts: _Verdicts
 
     def part(self, start: int, stop: int) -> "_Answers":
         chosen = slice(start, stop)
@@ -149,7 +235,7 @@ class ChunkSolver:
         outcome.tally.update(dict(zip(WORDS, np.bincount(answers.status).tolist())))
         outcome.tally["multiple"] += int(answers.multiple.sum())
         outcome.warnings.extend(f"{batch.source}:{line}: {text}" for line, text in zip(batch.lines, batch.problems))
-        count_verdicts(answers.verdicts, batch, outcome.tally, outcome.warnings)
+        _count_verdicts(answers.verdicts, batch, outcome.tally, outcome.warnings)
         if kind == "lines":
             failed = {index: WORDS[answers.status[index]] for index in np.flatnonzero(answers.status).tolist()}
             marked = dict.fromkeys(np.flatnonzero(answers.multiple).tolist(), "multiple")
@@ -161,7 +247,7 @@ class ChunkSolver:
             return self._as_csv(part, answers)
         columns = self._our_columns(batch, answers)
         if batch.has_rows or batch.checked_fields or batch.answers:
-            columns |= check_columns(answers.verdicts, batch.checked_fields, len(batch))
+            columns |= _check_columns(answers.verdicts, batch.checked_fields, len(batch))
         if batch.is_soft:  # A table's columns could not wait for the first soft puzzle.
             columns["overruled"] = cell_names(answers.overruled)
         return parquet_part(batch, columns) if kind == "parquet" else json_lines(batch, columns)
@@ -178,7 +264,7 @@ class ChunkSolver:
         columns = self._our_columns(part.batch, answers)
         checks = {}
         if batch.has_rows or part.checked_fields:
-            checks = check_columns(answers.verdicts, part.checked_fields, len(batch))
+            checks = _check_columns(answers.verdicts, part.checked_fields, len(batch))
         if batch.header:
             return csv_rows(batch, columns | checks, {}, part.needs_header)
         return csv_rows(batch, columns, notes_of(batch, part.notes) | checks, part.needs_header)

@@ -10,12 +10,12 @@ from pgm_torch import sudoku
 from pgm_torch.cli import ranks
 from pgm_torch.cli.console import options_set, summarize, warn
 from pgm_torch.cli.sudoku.flags import METHODS, TUNING
-from pgm_torch.cli.sudoku.rules import Rules
+from pgm_torch.cli.sudoku.input import Rules
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import track_progress, work_clock
+from pgm_torch.io.images import check_picture_path, write_figure
 from pgm_torch.io.output import write_text
-from pgm_torch.io.pictures import check_picture_path, write_figure
-from pgm_torch.io.sudoku.batches import Batch, concatenate_puzzles, joined_rules, rules_of
+from pgm_torch.io.sudoku.tables import Batch, concatenate_puzzles, joined_rules, rules_of
 from pgm_torch.report.text import table
 from pgm_torch.sudoku.probabilistic import DEFAULTS
 

@@ -9,7 +9,7 @@ import torch
 from pgm_torch.cli.console import report
 from pgm_torch.cli.devices import CUDA_START_SECONDS, choose_device, count_gpus
 from pgm_torch.cli.ranks import world_size
-from pgm_torch.cli.sudoku.rules import Rules
+from pgm_torch.cli.sudoku.input import Rules
 from pgm_torch.common.devices import why_lost
 from pgm_torch.common.progress import work_clock
 from pgm_torch.sudoku.api import can_use_gpu, prepare_gpu

@@ -5,17 +5,16 @@ from argparse import Namespace
 
 import numpy as np
 
-from pgm_torch.cli.console import summarize
+from pgm_torch.cli.console import summarize, warn
 from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.sudoku.answers import output_format
-from pgm_torch.cli.sudoku.input import generate_batch
-from pgm_torch.cli.sudoku.rules import Rules
+from pgm_torch.cli.sudoku.input import Rules, generate_batch
 from pgm_torch.io.output import check_outputs, write_whole
-from pgm_torch.io.sudoku.batches import Batch
+from pgm_torch.io.sudoku.tables import Batch
 from pgm_torch.io.sudoku.texts import Texts
-from pgm_torch.io.sudoku.writers.formats import array_bytes
-from pgm_torch.io.sudoku.writers.grids import grid_lines, puzzle_texts
+from pgm_torch.io.sudoku.writers.formats import array_bytes, grid_lines, puzzle_texts
 from pgm_torch.io.sudoku.writers.tables import csv_rows, json_lines
+from pgm_torch.sudoku.geometry import choose_box
 
 _SECONDS_EACH = 1e-4
 
@@ -35,6 +34,9 @@ def run(options: Namespace) -> int:
     rules = Rules(options)
     batch = generate_batch(options, rules, device=device, clues=options.clues, difficulty=options.difficulty)
     puzzles, fields = batch.puzzles, _fields_of_rules(options, rules, batch)
+    is_box_unusual = options.box and tuple(options.box) != choose_box(batch.size, None)
+    if form.keeps_text and (options.extra_regions or is_box_unusual):
+        warn("the records do not hold --extra-regions or --box; give the same flags to solve them")
     if form.kind == "npy":
         parts = array_bytes(puzzles)
     elif form.kind == "lines" or (form.kind == "csv" and not fields):  # Lines are also a table of one column.

@@ -16,6 +16,7 @@ from pgm_torch.cli.sudoku.answers import output_format
 from pgm_torch.cli.sudoku.flags import DIFFICULTIES, READING
 from pgm_torch.cli.sudoku.input import (
     Part,
+    Rules,
     by_kind,
     from_files,
     reading_hints,
@@ -23,7 +24,6 @@ from pgm_torch.cli.sudoku.input import (
     settle_chunk,
     split_into_chunks,
 )
-from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.journal import companions

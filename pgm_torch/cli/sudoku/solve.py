@@ -13,11 +13,11 @@ from pgm_torch import sudoku
 from pgm_torch.cli import ranks
 from pgm_torch.cli.console import is_leader, note, summarize, warn
 from pgm_torch.cli.runs import Job, run_in_chunks
-from pgm_torch.cli.sudoku.answers import WORDS, ChunkSolver, output_format
-from pgm_torch.cli.sudoku.checks import shares_right
+from pgm_torch.cli.sudoku.answers import WORDS, ChunkSolver, output_format, shares_right
 from pgm_torch.cli.sudoku.device import DeviceChoice
 from pgm_torch.cli.sudoku.flags import BACKENDS, READING, SOLVER_OPTIONS
 from pgm_torch.cli.sudoku.input import (
+    Rules,
     from_files,
     generate_batch,
     numbered,
@@ -27,7 +27,6 @@ from pgm_torch.cli.sudoku.input import (
     settle_chunk,
     split_into_chunks,
 )
-from pgm_torch.cli.sudoku.rules import Rules
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.io.journal import VERSION, companions, first_version
 from pgm_torch.io.output import check_outputs

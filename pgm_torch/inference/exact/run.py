@@ -8,14 +8,13 @@ from math import inf
 import torch
 from torch import Tensor
 
-from pgm_torch.common.chunks import in_chunks
-from pgm_torch.common.devices import Device
+from pgm_torch.common.devices import Device, in_chunks
 from pgm_torch.common.errors import TooWide, check_choice
-from pgm_torch.common.precision import at_full_precision
+from pgm_torch.common.modes import at_full_precision
 from pgm_torch.common.progress import task
 from pgm_torch.inference.beliefs import MODES, Answer, Beliefs, to_beliefs, with_bound
-from pgm_torch.inference.chains.solver import ChainSolver, chain_solver
-from pgm_torch.inference.exact.costs import Limits, checked_limits
+from pgm_torch.inference.exact.chains.solver import ChainSolver, chain_solver
+from pgm_torch.inference.exact.plan.costs import Limits, checked_limits
 from pgm_torch.inference.exact.tree import TreeSolver
 from pgm_torch.inference.logspace import MAX_PRODUCT, SUM_PRODUCT, Semiring, safe_log
 from pgm_torch.inference.model.all_different import AllDifferent

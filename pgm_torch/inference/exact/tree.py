@@ -6,16 +6,20 @@ import numpy as np
 from torch import Tensor
 
 from pgm_torch.common.errors import TooWide
+from pgm_torch.common.modes import is_transforming
 from pgm_torch.common.progress import task
-from pgm_torch.common.transforms import is_transforming
 from pgm_torch.inference.beliefs import Answer
-from pgm_torch.inference.exact.costs import WORK_OF_A_TERM_IN_LOGS, WORK_OF_A_TERM_IN_MATMUL, Limits, bytes_for_copies
-from pgm_torch.inference.exact.network import Network
-from pgm_torch.inference.exact.products import FEWEST_ROWS_FOR_VECTORS, Product, product_in_kernel, product_in_torch
-from pgm_torch.inference.exact.pruning import Pruned, prune
-from pgm_torch.inference.exact.search import Job, Plan, first_plan, searched_plan
-from pgm_torch.inference.exact.slicing import SlicedTree
-from pgm_torch.inference.exact.whole import WholeTree
+from pgm_torch.inference.exact.passes.products import (
+    FEWEST_ROWS_FOR_VECTORS,
+    Product,
+    product_in_kernel,
+    product_in_torch,
+)
+from pgm_torch.inference.exact.passes.slicing import SlicedTree, WholeTree
+from pgm_torch.inference.exact.plan.costs import WORK_OF_A_TERM_IN_LOGS, WORK_OF_A_TERM_IN_MATMUL, Limits
+from pgm_torch.inference.exact.plan.planner import Job, Plan, first_plan, searched_plan
+from pgm_torch.inference.exact.structure.network import Network, bytes_for_copies
+from pgm_torch.inference.exact.structure.pruning import Pruned, prune
 from pgm_torch.inference.logspace import SUM_PRODUCT, Semiring
 from pgm_torch.inference.model.compiled import Model
 

@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pgm_torch.common.modes import is_differentiated
 from pgm_torch.common.tensors import add_rows_at, check_finite, check_log_weights, to_numpy
-from pgm_torch.common.transforms import is_differentiated
 from pgm_torch.inference.model.all_different import FORMS
+from pgm_torch.inference.model.arguments import Held, Mask, Weights
 from pgm_torch.inference.model.factors import Factors, TableFactors
 from pgm_torch.inference.model.pairs import Matrix, PairwiseFactors, weighted
 from pgm_torch.inference.model.totals import ParityFactors, SumFactors, without_constant_tail
-from pgm_torch.inference.model.weights import Held, Mask, Weights
 
 # An addition with more entries than this is worth torch calls of its own, and is not copied into a group.
 _MOST_TO_COPY = 1 << 16

@@ -13,7 +13,7 @@ from torch import Tensor
 from pgm_torch.inference.axes import entry_numbers, select_tables
 from pgm_torch.inference.logspace import Semiring, shift_to_peak
 from pgm_torch.inference.retirement import select
-from pgm_torch.kernels.messages import Blend, Kernels
+from pgm_torch.kernels.signatures import Blend, Kernels
 
 _TERMS_AT_ONCE_ON_CPU = 1 << 19
 _TERMS_AT_ONCE_ON_GPU = 1 << 25

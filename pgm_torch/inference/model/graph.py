@@ -13,9 +13,8 @@ from torch import Tensor
 from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_choice
 from pgm_torch.common.limits import MAX_BELIEF_ENTRIES, MAX_TABLE_ENTRIES
-from pgm_torch.common.precision import at_full_precision
+from pgm_torch.common.modes import at_full_precision, never_compiled
 from pgm_torch.common.tensors import as_indices, as_tensor, check_finite, check_log_weights
-from pgm_torch.common.transforms import never_compiled
 from pgm_torch.inference.model.additions import (
     AddedAllDifferent,
     AddedEvidence,
@@ -25,17 +24,23 @@ from pgm_torch.inference.model.additions import (
     Shape,
 )
 from pgm_torch.inference.model.all_different import FORMS, MAX_EXACT_STATES
-from pgm_torch.inference.model.compiled import Model, score_assignment
-from pgm_torch.inference.model.compiling import OBSERVED, Parts, compile_parts
-from pgm_torch.inference.model.names import Names
-from pgm_torch.inference.model.observations import (
+from pgm_torch.inference.model.arguments import (
+    Held,
+    Mask,
+    Weights,
+    check_unless_masked,
+    read_by_arity,
+    read_scopes,
+    table_shape,
+)
+from pgm_torch.inference.model.compiled import OBSERVED, Model, Parts, compile_parts, score_assignment
+from pgm_torch.inference.model.names import (
+    Names,
     Observations,
     indicator_logs,
     read_observations,
     variable_numbers,
 )
-from pgm_torch.inference.model.scopes import read_by_arity, read_scopes, table_shape
-from pgm_torch.inference.model.weights import Held, Mask, Weights, check_unless_masked
 
 _MOST_STATES_FOR_EXACT_BY_DEFAULT = 9
 _LONGEST_QUOTE = 60

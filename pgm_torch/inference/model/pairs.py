@@ -7,11 +7,11 @@ from math import inf, log
 import torch
 from torch import Tensor
 
+from pgm_torch.common.modes import is_differentiated, outside_transforms, recomputed_in_backward, unwrap_tensor
 from pgm_torch.common.tensors import add_rows_at, check_log_weights, to_numpy
-from pgm_torch.common.transforms import is_differentiated, outside_transforms, recomputed_in_backward, unwrap_tensor
 from pgm_torch.inference.logspace import Semiring, exp_of_small, finite_or_zero
 from pgm_torch.inference.model.factors import Factors, TableFactors, Update, pad_messages, split_columns
-from pgm_torch.kernels.messages import Entries, Lists
+from pgm_torch.kernels.signatures import Entries, Lists
 
 # In torch, a listed entry costs about as much as this many terms of a dense product.
 _TERMS_PER_LISTED_ENTRY = 4

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.inference.model.permanents import subset_tables
+from pgm_torch.inference.model.all_different import subset_tables
 
 # The quick kernel is compiled for each size, which smaller matrices would not repay.
 _SMALLEST_QUICK_SIZE = 8
@@ -77,7 +77,7 @@ def _programs(states: int, arity: int) -> _Programs:
 
 def _in_wide_range(logs: np.ndarray, upstream: np.ndarray | None) -> np.ndarray:
     """As `_minors_or_gradient` with no normalising, by the slower kernel."""
-    from pgm_torch.kernels.cpu.inference.wide_minors import EXPONENT, LANES, MANTISSA, log_minors, log_minors_gradient
+    from pgm_torch.kernels.cpu.inference.minors import EXPONENT, LANES, MANTISSA, log_minors, log_minors_gradient
     from pgm_torch.kernels.cpu.simd import aligned_array
 
     states, arity, columns = logs.shape

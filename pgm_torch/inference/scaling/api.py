@@ -12,12 +12,11 @@ from torch import Tensor
 
 from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_integer, check_number
-from pgm_torch.common.precision import at_full_precision
+from pgm_torch.common.modes import at_full_precision, is_differentiated
 from pgm_torch.common.tensors import as_float, check_log_weights
-from pgm_torch.common.transforms import is_differentiated
 from pgm_torch.inference.logspace import shift_to_peak
 from pgm_torch.inference.scaling.solving import solve
-from pgm_torch.kernels.scaling import Problem
+from pgm_torch.kernels.signatures import Problem
 
 # Totals that differ by less than this share were meant to be equal, and were rounded in float32.
 _ROUNDING = 1e-5

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pgm_torch.common.modes import is_differentiated, is_transforming
 from pgm_torch.common.progress import track_progress
-from pgm_torch.common.transforms import is_differentiated, is_transforming
 from pgm_torch.inference.logspace import finite_or_zero, safe_log
 from pgm_torch.inference.retirement import Retirement, select
-from pgm_torch.kernels.scaling import ROUNDS_PER_POLL, Problem, Scaled, bounds_for, take_matrices
+from pgm_torch.kernels.signatures import ROUNDS_PER_POLL, Problem, Scaled, bounds_for, take_matrices
 
 # Matrices with more entries than this are multiplied one by one; smaller ones, across the batch.
 LARGE = 1024

@@ -13,15 +13,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pgm_torch.common.chunks import in_chunks
-from pgm_torch.common.precision import at_full_precision
-from pgm_torch.common.transforms import allows_own_backward, is_batched, is_differentiated, is_transforming
-from pgm_torch.inference.backends import are_alike, known_weights
+from pgm_torch.common.devices import in_chunks
+from pgm_torch.common.modes import (
+    allows_own_backward,
+    at_full_precision,
+    is_batched,
+    is_differentiated,
+    is_transforming,
+)
 from pgm_torch.inference.logspace import finite_or_zero, safe_log
 from pgm_torch.inference.scaling import fixed_point
 from pgm_torch.inference.scaling.rounds import LARGE, Run, Scaling, SharingFails, cooled
-from pgm_torch.kernels.gpu.guard import Guard, KernelFault
-from pgm_torch.kernels.scaling import MOST_LINES_ON_A_GPU, Problem, Scaled, ScalingKernels, take_matrices
+from pgm_torch.kernels.gpu.guard import Guard, KernelFault, are_alike, known_weights
+from pgm_torch.kernels.signatures import MOST_LINES_ON_A_GPU, Problem, Scaled, ScalingKernels, take_matrices
 
 # Less would not repay loading a kernel, or would leave most of its lanes idle.
 _FEWEST_ENTRIES_FOR_KERNELS = 1 << 12

@@ -11,8 +11,7 @@ from pgm_torch.common.errors import InputError, nearest_hint
 from pgm_torch.inference.model.graph import FactorGraph
 from pgm_torch.inference.model.names import Names
 from pgm_torch.io.streams import open_source, readable, text_blocks
-from pgm_torch.io.tables import strip_text_marks, table_rows
-from pgm_torch.io.workbooks import excel_sheets
+from pgm_torch.io.tables import excel_sheets, strip_text_marks, table_rows
 
 _DELIMITERS = ",;\t|"
 _LINES_TO_SNIFF = 50

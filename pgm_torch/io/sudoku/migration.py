@@ -16,11 +16,11 @@ import numpy as np
 
 from pgm_torch.common.errors import InputError
 from pgm_torch.io.journal import companions
-from pgm_torch.io.sudoku.batches import Batch
 from pgm_torch.io.sudoku.fields.names import names_solutions
 from pgm_torch.io.sudoku.grids.bulk import plain_grids
 from pgm_torch.io.sudoku.grids.values import GridReader
 from pgm_torch.io.sudoku.records import NOTES_OF_A_LINE, Grid, Hints
+from pgm_torch.io.sudoku.tables import Batch
 from pgm_torch.io.sudoku.texts import decode_text
 from pgm_torch.io.sudoku.writers.formats import Format
 from pgm_torch.io.tables import table_rows

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from pgm_torch.common.errors import InputError, check_choice, check_integer
 from pgm_torch.common.limits import MAX_GRID_SIZE
 from pgm_torch.io.streams import PathLike, Source, open_source, unpack_source
-from pgm_torch.io.sudoku.batches import Batch
 from pgm_torch.io.sudoku.forms.detection import ZIP_STARTS, Archive, read_bundle, read_characters, read_form
 from pgm_torch.io.sudoku.grids.symbols import OFFSETS
 from pgm_torch.io.sudoku.reading import read_tables
 from pgm_torch.io.sudoku.records import Hints, NoPuzzles
-from pgm_torch.io.workbooks import excel_sheets
+from pgm_torch.io.sudoku.tables import Batch
+from pgm_torch.io.tables import excel_sheets
 
 _ABOUT_THE_DATA = re.compile(r"(?i)(^|/)(readme|licen[cs]e|copying|citation)[^/]*$|metadata\.json$|\.(md|py|ipynb)$")
 _MOST_NESTED_ARCHIVES = 2

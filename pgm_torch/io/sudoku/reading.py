@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pgm_torch.common.errors import InputError
-from pgm_torch.io.sudoku.batches import NOT_GIVEN, Batch
 from pgm_torch.io.sudoku.fields.leaves import leaf_columns, leaves
 from pgm_torch.io.sudoku.fields.names import (
     is_one_of_several,
@@ -20,8 +19,7 @@ from pgm_torch.io.sudoku.fields.names import (
     rank_as_puzzle,
 )
 from pgm_torch.io.sudoku.fields.roles import Leaves, Roles, choose_roles, holds_answer
-from pgm_torch.io.sudoku.fields.rules import Asked, may_hold_rules, may_name_rules, other_rules
-from pgm_torch.io.sudoku.fields.variants import OwnRules, kind_of_rule
+from pgm_torch.io.sudoku.fields.rules import Asked, OwnRules, kind_of_rule, may_hold_rules, may_name_rules, other_rules
 from pgm_torch.io.sudoku.grids.bulk import Decoded, plain_grids
 from pgm_torch.io.sudoku.grids.symbols import as_numbers, with_numbering
 from pgm_torch.io.sudoku.grids.values import GridReader, cells_in, has_many_cells, is_empty, outline
@@ -35,7 +33,7 @@ from pgm_torch.io.sudoku.records import (
     Record,
     check_run_without_puzzles,
 )
-from pgm_torch.io.sudoku.tables import Column, Header, Table, are_empty, split_runs, values_of
+from pgm_torch.io.sudoku.tables import NOT_GIVEN, Batch, Column, Header, Table, are_empty, split_runs, values_of
 from pgm_torch.io.sudoku.texts import Texts
 
 _SAMPLED_RECORDS = 200
@@ -95,12 +93,6 @@ def _stacked_rules(rules: list[Mapping[str, Any]], size: int) -> dict[str, Any]:
     }
 
 
-def _without(fields: Leaves, own: OwnRules) -> Leaves:
-    """Less the fields of those rules, and all that is nested in them."""
-    starts = tuple(f"{name}." for name in own.names.values())
-    return {name: value for name, value in fields.items() if not f"{name}.".startswith(starts)}
-
-
 def _with_grids(found: Leaves, own: OwnRules, hints: Hints) -> Leaves:
     """Regions tell the size, which may be one that no boxes fit. A killer needs no clues."""
     size = isqrt(len(own.regions or ()))
@@ -117,7 +109,8 @@ def _with_grids(found: Leaves, own: OwnRules, hints: Hints) -> Leaves:
         and not any(has_many_cells(value) and outline(value) for value in questions)
     ):
         name = next((name for name in found if rank_as_puzzle(name) is not None), PUZZLE)
-        found[name] = Grid(bytes((size or hints.size or own.size_of_cages()) ** 2))
+        stated = next((each for each in GRID_SIZES if str(found.get("size")) in (str(each), f"{each}x{each}")), 0)
+        found[name] = Grid(bytes((size or hints.size or stated or own.size_of_cages()) ** 2))
     return found
 
 
@@ -127,7 +120,7 @@ def _leaves_of(record: Record, own: OwnRules, hints: Hints) -> Leaves:
         fields = {name: value for name, value in fields.items() if name not in NOTES_OF_A_LINE}
     if not own.names:
         return leaves(fields)
-    found = _without(leaves(_without(fields, own)), own)
+    found = leaves(own.others(fields))
     try:
         return _with_grids(found, own, hints)
     except InputError:  # It is reported when the rules are read.
@@ -212,8 +205,8 @@ class _Reader:
     def _read(self, record: Record) -> _Entry:
         own = OwnRules(record.fields, self._hints)
         found, asked = _leaves_of(record, own, self._hints), Asked()
-        if record.is_object or record.row is not None:
-            fields = _without(record.fields, own) | found if own.names else record.fields | found
+        if record.is_object or record.row is not None or any(map(may_name_rules, record.fields)):
+            fields = own.others(record.fields) | found if own.names else record.fields | found
             asked = other_rules(fields, self._hints, own.applied)
         problem = record.problem or asked.refusal
         roles = None if problem else self._roles_for(found)
@@ -273,14 +266,13 @@ class _Reader:
         if any(map(self._needs_a_look, columns, columns.values())):
             return None
         remarks = set[str]()
-        if self._header or are_objects[0]:
-            for name in filter(may_hold_rules, columns):
-                for asked in (other_rules({name: value}, self._hints) for value in _distinct(name, columns[name])):
-                    if asked.refusal or asked.doubt:
-                        return None
-                    remarks.add(asked.remark)
-        else:
+        if not self._header and not are_objects[0]:
             columns = {name: column for name, column in columns.items() if name not in NOTES_OF_A_LINE}
+        for name in filter(may_hold_rules, columns):
+            for asked in (other_rules({name: value}, self._hints) for value in _distinct(name, columns[name])):
+                if asked.refusal or asked.doubt:
+                    return None
+                remarks.add(asked.remark)
         answers = self._answers_in_bulk(table, columns, puzzles.shape[1:3], is_regular)
         return Batch(table, puzzles, answers=answers, remarks=tuple(sorted(remarks - {""}))), is_regular
 

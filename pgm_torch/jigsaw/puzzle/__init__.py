@@ -1,5 +1,6 @@
 """What a puzzle is made of: pieces, boards and layouts, and the grid that cuts a picture."""
 
+from pgm_torch.jigsaw.puzzle.artwork import document, drawing, page_of_text, random_colour, random_font, random_words
 from pgm_torch.jigsaw.puzzle.board import (
     DOWN,
     LEFT,
@@ -8,7 +9,9 @@ from pgm_torch.jigsaw.puzzle.board import (
     UP,
     Board,
     Boards,
+    Problem,
     Result,
+    Shape,
     as_boards,
     beside,
     components,
@@ -18,21 +21,12 @@ from pgm_torch.jigsaw.puzzle.board import (
     turn_placement,
     turn_variants,
 )
-from pgm_torch.jigsaw.puzzle.damage import Damage, compress_lossily
-from pgm_torch.jigsaw.puzzle.grid.candidates import MOST_GRIDS_SOLVED, Candidate, likely_grids, proposed_families
-from pgm_torch.jigsaw.puzzle.grid.frames import Frame, likely_frames
-from pgm_torch.jigsaw.puzzle.grid.geometry import Axis, Grid
-from pgm_torch.jigsaw.puzzle.grid.profiles import straight_line_strength
-from pgm_torch.jigsaw.puzzle.grid.rulings import Known
-from pgm_torch.jigsaw.puzzle.grid.sampling import likeness, log_jump, some_of
-from pgm_torch.jigsaw.puzzle.grid.scattered import scattered_outlines
-from pgm_torch.jigsaw.puzzle.grid.search import Family, GridSearch
-from pgm_torch.jigsaw.puzzle.layout import read_key, read_layout, write_layout
 from pgm_torch.jigsaw.puzzle.pieces import (
     YCBCR,
     as_pair,
     as_pieces,
     as_pixels,
+    check_count,
     cut,
     edge_strips,
     in_order,
@@ -43,60 +37,42 @@ from pgm_torch.jigsaw.puzzle.pieces import (
     turn_pieces,
     unit_range,
 )
-from pgm_torch.jigsaw.puzzle.problem import Problem, Shape
-from pgm_torch.jigsaw.puzzle.scrambling import scramble
-from pgm_torch.jigsaw.puzzle.weights import Features, Weights, as_json, chances, score, weights
+from pgm_torch.jigsaw.puzzle.scrambling import Damage, compress_lossily, scramble
 
 __all__ = [
     "DOWN",
     "LEFT",
-    "MOST_GRIDS_SOLVED",
     "RIGHT",
     "STEPS",
     "UP",
     "YCBCR",
-    "Axis",
     "Board",
     "Boards",
-    "Candidate",
     "Damage",
-    "Family",
-    "Features",
-    "Frame",
-    "Grid",
-    "GridSearch",
-    "Known",
     "Problem",
     "Result",
     "Shape",
-    "Weights",
     "as_boards",
-    "as_json",
     "as_pair",
     "as_pieces",
     "as_pixels",
     "beside",
-    "chances",
+    "check_count",
     "components",
     "compress_lossily",
     "cut",
+    "document",
+    "drawing",
     "edge_strips",
     "in_order",
-    "likely_frames",
-    "likely_grids",
-    "likeness",
-    "log_jump",
     "neighbour_table",
-    "proposed_families",
-    "read_key",
-    "read_layout",
+    "page_of_text",
+    "random_colour",
+    "random_font",
+    "random_words",
     "render",
     "resize_image",
-    "scattered_outlines",
-    "score",
     "scramble",
-    "some_of",
-    "straight_line_strength",
     "to_board",
     "to_lab",
     "to_placement",
@@ -105,6 +81,4 @@ __all__ = [
     "turn_placement",
     "turn_variants",
     "unit_range",
-    "weights",
-    "write_layout",
 ]

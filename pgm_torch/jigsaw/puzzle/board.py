@@ -1,10 +1,10 @@
-"""Boards, and the results that hold them.
+"""What a solver is given, and the boards and results that it returns.
 
 Sides and directions are numbered clockwise from the right. Inside the solvers a piece with its turn is
 one number, a *variant*: turn * P + piece. A *placement* is an array of variants, -1 where it is empty.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,7 @@ from pgm_torch.common.tensors import to_numpy
 
 RIGHT, DOWN, LEFT, UP = range(4)
 STEPS = ((0, 1), (1, 0), (0, -1), (-1, 0))
+Shape = tuple[int, int]
 
 
 @dataclass(frozen=True)
@@ -125,3 +126,36 @@ def components(placement: np.ndarray, joined: np.ndarray) -> np.ndarray:
     links = coo_array((np.ones(len(ends[0])), ends), (placement.size, placement.size))
     _, labels = connected_components(links, directed=False)
     return np.where(placement < 0, -1, labels.reshape(placement.shape))
+
+
+@dataclass(frozen=True)
+class Problem:
+    pieces: Tensor
+    """[P, 3, H, W]; or, for the methods that take them, edge labels [P, 4]."""
+    shape: Shape | None
+    rotations: bool
+    puzzles: int | None
+    """None if it is to be estimated."""
+    thumbnail: Tensor | None
+    rng: np.random.Generator
+    progress: Callable[[Board], None] | None
+
+    @property
+    def count(self) -> int:
+        return len(self.pieces)
+
+    def board(self, placement: np.ndarray, confidence: np.ndarray | None = None) -> Board:
+        return to_board(placement, self.count, self.pieces.device, confidence)
+
+    def show(self, placement: np.ndarray) -> None:
+        if self.progress:
+            self.progress(self.board(placement))
+
+    def fit_to_board(self, placement: np.ndarray) -> np.ndarray:
+        """`placement` turned and padded to the board's shape, if that is known."""
+        if self.shape is None:
+            return placement
+        if any(have > wanted for have, wanted in zip(placement.shape, self.shape)):
+            placement = turn_placement(placement, 1, self.count)
+        margins = [(0, wanted - have) for have, wanted in zip(placement.shape, self.shape)]
+        return np.pad(placement, margins, constant_values=-1)

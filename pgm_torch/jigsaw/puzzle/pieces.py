@@ -12,8 +12,7 @@ from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_integer
 from pgm_torch.common.limits import MAX_PIECES
 from pgm_torch.common.tensors import as_tensor
-from pgm_torch.jigsaw.puzzle.board import LEFT, RIGHT, UP, Board, Boards, as_boards, to_board
-from pgm_torch.jigsaw.puzzle.problem import Shape
+from pgm_torch.jigsaw.puzzle.board import LEFT, RIGHT, UP, Board, Boards, Shape, as_boards, to_board
 
 # JPEG's own colour space, so that its damage to chroma stays out of luma.
 YCBCR = ((0.299, 0.587, 0.114), (-0.1687, -0.3313, 0.5), (0.5, -0.4187, -0.0813))

@@ -1,17 +1,70 @@
-"""Making a puzzle from pictures."""
+"""Making a puzzle from pictures, and what happens to it on its way to the solver."""
 
+import io
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 
-from pgm_torch.common.errors import InputError, check_number, check_switch
-from pgm_torch.common.limits import MAX_PIECES
+from pgm_torch.common.errors import InputError, check_integer, check_number, check_switch
+from pgm_torch.common.limits import MAX_PIECES, MAX_PIXELS
 from pgm_torch.common.tensors import random_source
 from pgm_torch.jigsaw.puzzle.board import Board, to_board
-from pgm_torch.jigsaw.puzzle.pieces import as_pair, as_pieces, as_pixels, cut, to_rgb, turn_pieces, unit_range
+from pgm_torch.jigsaw.puzzle.pieces import (
+    as_pair,
+    as_pieces,
+    as_pixels,
+    cut,
+    in_order,
+    render,
+    to_rgb,
+    turn_pieces,
+    unit_range,
+)
+
+
+def compress_lossily(image: Image.Image, quality: int, codec: str = "JPEG") -> Image.Image:
+    file = io.BytesIO()
+    image.save(file, codec, quality=quality)
+    return Image.open(file)
+
+
+@dataclass(frozen=True)
+class Damage:
+    """In the order in which it is done. All but erosion happen to the whole sheet, so false neighbours blend."""
+
+    enlarge: float = 1
+    noise: float = 0
+    """The standard deviation, in levels of 255."""
+    quality: int | None = None
+    erode: int = 0
+    """Pixels lost on each side of a piece."""
+    codec: str = "JPEG"
+    resampling: Image.Resampling = Image.Resampling.BICUBIC
+
+    def done_to(self, pieces: Tensor, cols: int, rng: np.random.Generator) -> Tensor:
+        """uint8 pieces [P, 3, H, W], after lying `cols` to a row."""
+        height, width = (max(1, round(side * self.enlarge)) for side in pieces.shape[2:])
+        if 2 * self.erode >= min(height, width):
+            raise InputError(f"eroding {self.erode} px on each side leaves nothing of pieces of {height}x{width} px")
+        if self.enlarge != 1 or self.noise or self.quality:
+            from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image  # It takes seconds to import.
+
+            board = in_order(len(pieces), cols, pieces.device)
+            size = cols * width, len(board.pieces) * height
+            check_integer("the pixels of the enlarged picture", size[0] * size[1], 1, MAX_PIXELS)
+            sheet = to_pil_image(render(pieces, board).cpu()).resize(size, self.resampling)
+            if self.noise:
+                noisy = np.asarray(sheet) + self.noise * rng.standard_normal((*size[::-1], 3), np.float32)
+                sheet = Image.fromarray(noisy.round().clip(0, 255).astype(np.uint8))
+            if self.quality:
+                sheet = compress_lossily(sheet, self.quality, self.codec)
+            pieces = cut(pil_to_tensor(sheet), (height, width))[0][: len(pieces)]
+        return pieces[:, :, self.erode : height - self.erode, self.erode : width - self.erode]
 
 
 def scramble(
@@ -72,7 +125,7 @@ def scramble(
     shuffled = turn_pieces(pieces[torch.from_numpy(order)], torch.from_numpy(turns).to(pieces.device))
     variants = (-turns % 4 * len(pieces) + np.arange(len(pieces)))[order.argsort()]
     truth = []
-    for in_order in placements:
-        of_shuffled = np.where(in_order < 0, -1, variants[in_order])
+    for of_one in placements:
+        of_shuffled = np.where(of_one < 0, -1, variants[of_one])
         truth.append(to_board(of_shuffled, len(pieces), pieces.device))
     return shuffled, tuple(truth)

@@ -1,4 +1,4 @@
-"""Choosing among grids by what solving makes of each."""
+"""Choosing among grids by what solving makes of each, and looking at what lies round the chosen board."""
 
 from dataclasses import replace
 from math import prod
@@ -8,15 +8,20 @@ import numpy as np
 from torch import Tensor
 
 from pgm_torch.common.progress import track_progress
-from pgm_torch.jigsaw.puzzle import MOST_GRIDS_SOLVED, Candidate, Shape, chances, score
-from pgm_torch.jigsaw.restoring.agreement import make_one_picture
-from pgm_torch.jigsaw.restoring.attempts import Attempt, Request, attempt, attempt_by_method
-from pgm_torch.jigsaw.restoring.cutting import pieces_to_match
-from pgm_torch.jigsaw.restoring.judging import chance_of_being_right, describe_solved
-from pgm_torch.jigsaw.restoring.restored import LEAST_CONFIDENCE
+from pgm_torch.common.tensors import to_numpy
+from pgm_torch.jigsaw.puzzle import Board, Shape
+from pgm_torch.jigsaw.restoring.attempts import Attempt, Request, attempt, attempt_by_method, pieces_to_match
+from pgm_torch.jigsaw.restoring.grid.candidates import MOST_GRIDS_SOLVED, Candidate
+from pgm_torch.jigsaw.restoring.grid.geometry import Grid
+from pgm_torch.jigsaw.restoring.pasting import extended_grid
+from pgm_torch.jigsaw.restoring.restored import LEAST_CONFIDENCE, chance_of_being_right, describe_solved
 from pgm_torch.jigsaw.seams import Smoothness
+from pgm_torch.jigsaw.weights import chances, score
 
-MOST_PIECES_IN_ALL = 600
+# Boards agree if they move this share of the first one's pieces alike, to within so many pixels.
+_AGREEING_SHARE = 0.9
+_SAME_MOVE = 2
+_MOST_PIECES_IN_ALL = 600
 """Once so many pieces have been solved, only a close rival is worth another wait."""
 # A grid with more pieces, or with more pixels along its pieces' sides, takes over a second to solve.
 _MANY_PIECES = 400
@@ -27,15 +32,11 @@ _SURE_GRID = 8.5
 # A grid is solved if its lines score within so many nats of the best: while a result is convincing, and while none is.
 _CLOSE = 2.0
 _WITHIN_REACH = 6.0
-# So few tiles of a larger board may make a picture by chance, so the larger board is always solved too.
-_MOST_TILES_THAT_FIT_BY_CHANCE = 9
-# The tiles of a game may have outlines. So if no result is convincing, a small board is solved again without these
-# extra rims, in pixels, as far as they are within this share of a tile.
+# The tiles of a game may have outlines. So if no result is convincing, a small board is solved again without an extra
+# rim of so many pixels, if that is within this share of a tile.
 _MOST_TILES_OF_A_GAME = 100
-_EXTRA_RIMS = (2, 5)
+_EXTRA_RIM = 2
 _WIDEST_RIM = 0.07
-# So is a convincing board, if more than this share of its seams is rough.
-_ROUGH_SHARE_OF_OUTLINES = 0.3
 # Solving cannot make up for lines that score less than this.
 _HOPELESS = -6.0
 # Solving so many pieces is a long wait, as for the squares behind a transparent picture. Their lines must score more.
@@ -45,6 +46,32 @@ _LOWEST_SCORE_FOR_VERY_MANY = 4.0
 _LEAST_EXCESS = 0.15
 # A grid other than the user's must be better by so many nats.
 _CLEARLY_BETTER = 3.0
+# A larger grid is as likely as the chosen one if it scores less by under so many nats. Its board is as smooth if it is
+# rougher by under this mean log jump.
+_AS_LIKELY = 2.0
+_AS_SMOOTH = 0.1
+# A second board counts if it has this share of the first one's area, and this share of it lies outside the first.
+_LEAST_SECOND_BOARD = 0.5
+_LEAST_OUTSIDE = 0.5
+
+
+def _moves(grid: Grid, board: Board, points: np.ndarray) -> np.ndarray:
+    """[N, 2]: how far the board moves the pixels at `points` [N, 2]. NaN if they are in none of its upright pieces."""
+    pieces = to_numpy(board.pieces)
+    is_upright = (pieces >= 0) & (to_numpy(board.turns) == 0)
+    places = np.full((*grid.shape, 2), np.nan)
+    places[np.divmod(pieces[is_upright], grid.cols.count)] = np.argwhere(is_upright)
+    cells = grid.cells_at(points)[0]
+    is_inside = ((cells >= 0) & (cells < grid.shape)).all(1)
+    moves = np.full(points.shape, np.nan)
+    moves[is_inside] = grid.pixels_at(places[tuple(cells[is_inside].T)], 0) - grid.pixels_at(cells[is_inside], 0)
+    return moves
+
+
+def _make_one_picture(grid: Grid, board: Board, other_grid: Grid, other_board: Board) -> bool:
+    middles = grid.pixels_at(np.argwhere(np.ones(grid.shape)), 0.5)
+    differences = abs(_moves(grid, board, middles) - _moves(other_grid, other_board, middles))
+    return bool((differences <= _SAME_MOVE).all(1).mean() >= _AGREEING_SHARE)
 
 
 class Trial(NamedTuple):
@@ -64,7 +91,7 @@ class Trial(NamedTuple):
             return True
         board = self.attempt.result.boards[0]
         other_board = other.attempt.result.boards[0]
-        return make_one_picture(self.candidate.grid, board, other.candidate.grid, other_board)
+        return _make_one_picture(self.candidate.grid, board, other.candidate.grid, other_board)
 
 
 def _is_quick(candidate: Candidate) -> bool:
@@ -112,20 +139,8 @@ class Trials:
         return Trial(candidate, tried, float(score("solved", describe_solved(candidate, tried))))
 
     @property
-    def _best(self) -> Trial:
+    def best(self) -> Trial:
         return max(self.made, key=lambda trial: trial.score)
-
-    @property
-    def _is_convincing(self) -> bool:
-        best = self._best
-        if prod(best.candidate.grid.shape) > _MOST_TILES_OF_A_GAME and best.score > _SURE_GRID:
-            return True
-        return self.confidence(best) >= LEAST_CONFIDENCE
-
-    @property
-    def _may_have_rims(self) -> bool:
-        """Two outlines meet perfectly, so a wrong board may look convincing. Its other seams are rough, though."""
-        return not self._is_convincing or self._best.attempt.after.rough_share > _ROUGH_SHARE_OF_OUTLINES
 
     def grid_chance(self, trial: Trial) -> float:
         """That its grid is a right one. Trials that agree share their chances."""
@@ -135,54 +150,94 @@ class Trials:
     def confidence(self, trial: Trial) -> float:
         return chance_of_being_right(trial.attempt, self.grid_chance(trial), trial.candidate)
 
-    def _may_be_a_part(self) -> bool:
-        """Whether the best board so far may be only a part of the true one."""
-        pieces = prod(self._best.candidate.grid.shape)
-        if pieces <= _MOST_TILES_THAT_FIT_BY_CHANCE:
-            return True
-        return pieces <= _MOST_TILES_OF_A_GAME and self.confidence(self._best) < LEAST_CONFIDENCE
-
-    def _is_worth_a_trial(self, candidate: Candidate, may_stop_early: bool) -> bool:
-        behind = self.made[0].candidate.score - candidate.score
-        best = self._best.candidate
-        if best.is_part_of(candidate) and self._may_be_a_part():
-            return behind < _WITHIN_REACH
-        if may_stop_early and self._is_convincing:
-            return behind < _CLOSE and not candidate.is_like(best)
-        pieces = prod(candidate.grid.shape) + sum(prod(trial.candidate.grid.shape) for trial in self.made)
-        if pieces > MOST_PIECES_IN_ALL:
-            return behind < _CLOSE and not self._best.is_scrambled
-        return behind < _WITHIN_REACH
-
-    def best_of(self, candidates: list[Candidate], may_stop_early: bool = True) -> Trial:
-        """Solve the candidates, which come with the best first, for as long as another might win."""
-        for candidate in track_progress(candidates[:MOST_GRIDS_SOLVED], "trying grids"):
-            if not self.made or self._is_worth_a_trial(candidate, may_stop_early):
-                self.made.append(self.solve(candidate))
-        # An outline spoils the solving more than the lines, so the grid with the best lines is retried too.
-        for candidate in dict.fromkeys([self._best.candidate, candidates[0]]):
-            self._retry_without_rims(candidate)
-        return self._best
-
-    def _retry_without_rims(self, candidate: Candidate) -> None:
-        if prod(candidate.grid.shape) > _MOST_TILES_OF_A_GAME or min(candidate.grid.shape) == 1:
-            return
-        for rim in _EXTRA_RIMS:
-            if self._may_have_rims and rim <= _WIDEST_RIM * min(candidate.grid.piece_size):
-                self.made.append(self.solve(candidate._replace(extra_rim=rim)))
-
-    def clearly_better(self, told: Trial, rival: Candidate) -> Trial:
-        """The rival's trial, if it is clearly better than that of the grid that the user described."""
-        if rival.score < told.candidate.score:
-            return told
-        other = self.solve(rival)
-        if other.score < max(told.score, 0) + _CLEARLY_BETTER:
-            return told
-        self.made.append(other)
-        return other
-
     def by_method(self, trial: Trial) -> Trial:
         """Solved by the method that was asked for."""
         if self._request.method == "auto":
             return trial
         return trial._replace(attempt=attempt_by_method(trial.attempt, *self._arguments(trial.candidate)))
+
+
+def _is_convincing(trials: Trials) -> bool:
+    best = trials.best
+    if prod(best.candidate.grid.shape) > _MOST_TILES_OF_A_GAME and best.score > _SURE_GRID:
+        return True
+    return trials.confidence(best) >= LEAST_CONFIDENCE
+
+
+def _is_worth_a_trial(trials: Trials, candidate: Candidate, may_stop_early: bool) -> bool:
+    """The rule for stopping."""
+    behind = trials.made[0].candidate.score - candidate.score
+    if may_stop_early and _is_convincing(trials):
+        return behind < _CLOSE and not candidate.is_like(trials.best.candidate)
+    pieces = prod(candidate.grid.shape) + sum(prod(trial.candidate.grid.shape) for trial in trials.made)
+    if pieces > _MOST_PIECES_IN_ALL:
+        return behind < _CLOSE and not trials.best.is_scrambled
+    return behind < _WITHIN_REACH
+
+
+def _may_have_rims(grid: Grid) -> bool:
+    is_of_a_game = prod(grid.shape) <= _MOST_TILES_OF_A_GAME and min(grid.shape) > 1
+    return is_of_a_game and _WIDEST_RIM * min(grid.piece_size) >= _EXTRA_RIM
+
+
+def best_of(trials: Trials, candidates: list[Candidate], may_stop_early: bool = True) -> Trial:
+    """Solve the candidates, which come with the best first, for as long as another might win."""
+    for candidate in track_progress(candidates[:MOST_GRIDS_SOLVED], "trying grids"):
+        if not trials.made or _is_worth_a_trial(trials, candidate, may_stop_early):
+            trials.made.append(trials.solve(candidate))
+    # An outline spoils the solving more than the lines, so the grid with the best lines is retried too.
+    for candidate in dict.fromkeys([trials.best.candidate, candidates[0]]):
+        if _may_have_rims(candidate.grid) and not _is_convincing(trials):
+            trials.made.append(trials.solve(candidate._replace(extra_rim=_EXTRA_RIM)))
+    return trials.best
+
+
+def clearly_better(trials: Trials, told: Trial, rival: Candidate) -> Trial:
+    """The rival's trial, if it is clearly better than that of the grid that the user described."""
+    if rival.score < told.candidate.score:
+        return told
+    other = trials.solve(rival)
+    if other.score < max(told.score, 0) + _CLEARLY_BETTER:
+        return told
+    trials.made.append(other)
+    return other
+
+
+def _is_as_smooth(larger: Trial, chosen: Trial) -> bool:
+    # A few seams may be smoother than the pieces' insides by luck, which sets no bar for a larger board.
+    excess_to_match = max(chosen.attempt.after.excess, 0)
+    return larger.is_scrambled and larger.attempt.after.excess < excess_to_match + _AS_SMOOTH
+
+
+def _may_be_second_board(other: Candidate, chosen: Candidate) -> bool:
+    """Whether it is a likely grid of some size, which lies mostly outside the chosen one."""
+    # A grid that holds the chosen board owes its score to that board, unless its other lines are nearly as good.
+    if chosen.is_part_of(other) and other.score < chosen.score - _AS_LIKELY:
+        return False
+    area = other.frame.area
+    is_apart = area - chosen.frame.overlap(other.frame) > _LEAST_OUTSIDE * area
+    is_large = area > _LEAST_SECOND_BOARD * chosen.frame.area
+    return other.score > 0 and is_apart and is_large
+
+
+def _is_scrambled_elsewhere(trials: Trials, chosen: Trial, candidates: list[Candidate]) -> bool:
+    """Whether the picture was also scrambled on the best grid that may be a second board."""
+    for candidate in candidates:
+        if _may_be_second_board(candidate, chosen.candidate):
+            return trials.solve(candidate).is_scrambled
+    return False
+
+
+def with_surroundings(trials: Trials, chosen: Trial, candidates: list[Candidate]) -> Trial:
+    """If the picture goes on round the chosen board, its other tiles are solved too. What is left is flagged."""
+    grid = chosen.candidate.grid
+    if not any(chosen.candidate.clipped):
+        grid = extended_grid(trials.image, chosen.candidate, chosen.attempt.result.boards[0])
+    if grid == chosen.candidate.grid:
+        return chosen._replace(has_second_board=_is_scrambled_elsewhere(trials, chosen, candidates))
+    if prod(grid.shape) <= _MOST_PIECES_IN_ALL:
+        larger = trials.solve(chosen.candidate._replace(grid=grid))
+        if _is_as_smooth(larger, chosen):
+            trials.made = [larger]
+            return larger
+    return chosen._replace(has_second_board=True)

@@ -11,11 +11,24 @@ from torch import Tensor
 
 from pgm_torch.common.devices import Device, resolve_device
 from pgm_torch.common.errors import InputError
-from pgm_torch.jigsaw.puzzle import as_pixels, scattered_outlines, to_rgb
+from pgm_torch.jigsaw.puzzle import as_pixels
 from pgm_torch.jigsaw.restoring.attempts import Attempt, Request, attempt, attempt_by_method
-from pgm_torch.jigsaw.restoring.judging import chance_of_being_right, roughness_left
-from pgm_torch.jigsaw.restoring.pasting import MOST_UNEVENNESS, are_even, fit_together, paste_board, trim_to_one_size
-from pgm_torch.jigsaw.restoring.restored import LEAST_CONFIDENCE, Restored, final_result
+from pgm_torch.jigsaw.restoring.pasting import (
+    MOST_UNEVENNESS,
+    are_even,
+    as_bytes,
+    fit_together,
+    paste_board,
+    trim_to_one_size,
+)
+from pgm_torch.jigsaw.restoring.restored import (
+    LEAST_CONFIDENCE,
+    Restored,
+    chance_of_being_right,
+    final_result,
+    roughness_left,
+)
+from pgm_torch.jigsaw.restoring.scattered import scattered_outlines
 
 # Pieces that are so many times as long as they are wide may be strips.
 _STRIP = 4
@@ -25,12 +38,6 @@ _CLEARLY_SMOOTHER = 0.12
 _BLANK = 2.5
 # Scattered rectangles are the pieces of one picture if solving leaves at most this share of their seams' roughness.
 _MOST_ROUGHNESS_LEFT = 0.5
-
-
-def as_bytes(pixels: Tensor) -> Tensor:
-    """RGB [..., 3, H, W] as uint8."""
-    rgb = to_rgb(pixels)
-    return (255 * rgb).round().clamp(0, 255).to(torch.uint8) if rgb.is_floating_point() else rgb
 
 
 def best_board(pieces: Tensor, distance: int, request: Request) -> Attempt:

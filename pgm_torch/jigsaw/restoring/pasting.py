@@ -1,16 +1,32 @@
-"""Putting pieces [C, h, w] together again, from their very pixels."""
+"""Putting pieces together again from the image's very pixels, with any strips in which the picture continues."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from math import ceil
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pgm_torch.common.errors import InputError
-from pgm_torch.jigsaw.puzzle import Board, Grid
+from pgm_torch.common.tensors import to_numpy
+from pgm_torch.jigsaw.puzzle import Board, to_rgb
+from pgm_torch.jigsaw.restoring.attempts import with_whole_pieces
+from pgm_torch.jigsaw.restoring.grid.candidates import Candidate
+from pgm_torch.jigsaw.restoring.grid.frames import Frame
+from pgm_torch.jigsaw.restoring.grid.geometry import Axis, Grid
+from pgm_torch.jigsaw.seams import log_jump
 
 MOST_UNEVENNESS = 3
 """In pixels: pieces whose sizes differ by no more count as having one size."""
+# In mean log jump. A strip continues the picture if the line between them jumps at most this much more than the lines
+# beside it, and if sliding the strip along that line makes it worse by the second amount. A plain border fails that.
+_MOST_EXCESS = 0.3
+_LEAST_CONTINUITY = 0.1
+# In pixels from that line: where the sliding is tried.
+_DEPTH = 3
+# In pixels: how far a further piece may reach out of the picture, where the pitch is an estimate and no whole number.
+_OVERHANG = 2
 
 
 def are_even(pieces: Sequence[Tensor]) -> bool:
@@ -74,7 +90,124 @@ def paste_board(pieces: Sequence[Tensor], board: Board, filler: Tensor | None) -
     return picture
 
 
-def pasted_in_frame(image: Tensor, grid: Grid, board: Board, filler: Tensor | None) -> Tensor:
+def _pasted_in_frame(image: Tensor, grid: Grid, board: Board, filler: Tensor | None) -> Tensor:
     """The whole of `image` [C, H, W], with its pieces moved."""
     rows = _pieces_by_place(grid.cut(image).unbind(), board, filler)
     return grid.paste(image, [piece for row in rows for piece in row])
+
+
+def as_bytes(pixels: Tensor) -> Tensor:
+    """RGB [..., 3, H, W] as uint8."""
+    rgb = to_rgb(pixels)
+    return (255 * rgb).round().clamp(0, 255).to(torch.uint8) if rgb.is_floating_point() else rgb
+
+
+def _lines_kept(axis: Axis, size: int, start: int, stop: int, length: int) -> tuple[np.ndarray, int]:
+    """The picture's lines of pixels that are in a piece or in a strip, and how many are in the first strip."""
+    in_pieces = (axis.starts(length)[:, None] + np.arange(size)).ravel()
+    before = np.arange(start, in_pieces[0])
+    after = np.arange(round(axis.end), stop)
+    before = before if len(before) < axis.pitch else before[:0]
+    after = after if len(after) < axis.pitch else after[:0]
+    return np.concatenate([before, in_pieces, after]), len(before)
+
+
+def _continues(pixels: np.ndarray, line: int, enlargement: float = 1.0) -> bool:
+    """Whether uint8 pixels [3, H, W] run on across the vertical line before column `line`."""
+    if not 0 < line < pixels.shape[2]:
+        return False
+
+    def column(offset: int) -> np.ndarray:
+        return pixels[:, :, np.clip(line + offset, 0, pixels.shape[2] - 1)].astype(np.int16)
+
+    def continuity(left: np.ndarray, right: np.ndarray) -> float:
+        slid = np.roll(right, right.shape[1] // 3, 1)
+        return float(log_jump(left, slid).mean() - log_jump(left, right).mean())
+
+    pixel = ceil(enlargement)
+    before, at_line, after = (log_jump(column(offset - pixel), column(offset)).mean() for offset in (-pixel, 0, pixel))
+    is_smooth = at_line - max(before, after) < _MOST_EXCESS
+    # A grid that is a pixel off leaves a line of the board outside, so what lies deeper must continue too.
+    return bool(is_smooth and continuity(column(-_DEPTH), column(_DEPTH - 1)) > _LEAST_CONTINUITY)
+
+
+def _with_remainder(picture: Tensor, image: Tensor, grid: Grid, within: Frame) -> Tensor:
+    """The restored `picture` [C, h, w], with each strip of `image` [C, H, W] round the grid that continues it."""
+    if grid.rows.gap or grid.cols.gap:
+        return picture
+    rows, top = _lines_kept(grid.rows, grid.piece_size[0], within.top, within.bottom, image.shape[1])
+    cols, left = _lines_kept(grid.cols, grid.piece_size[1], within.left, within.right, image.shape[2])
+    if (len(rows), len(cols)) == picture.shape[1:]:
+        return picture
+    whole = image[:, torch.from_numpy(rows).to(image.device)][:, :, torch.from_numpy(cols).to(image.device)]
+    bottom, right = top + picture.shape[1], left + picture.shape[2]
+    whole[:, top:bottom, left:right] = picture
+    pixels = to_numpy(as_bytes(whole))
+    across = pixels[:, top:bottom]
+    down = pixels[:, :, left:right].swapaxes(1, 2)
+    kept_rows = slice(0 if _continues(down, top) else top, None if _continues(down, bottom) else bottom)
+    kept_cols = slice(0 if _continues(across, left) else left, None if _continues(across, right) else right)
+    return whole[:, kept_rows, kept_cols]
+
+
+def _extend_axis(axis: Axis, pixels: np.ndarray, enlargement: float) -> Axis:
+    """With all the further pieces that fit, at each end at which uint8 pixels [3, H, W] run on."""
+    overhang = 0 if axis.is_whole else _OVERHANG
+    before = max(int((axis.origin + overhang) // axis.pitch), 0)
+    after = max(int((pixels.shape[2] + overhang - axis.end) // axis.pitch), 0)
+    if not _continues(pixels, round(axis.origin), enlargement):
+        before = 0
+    if not _continues(pixels, round(axis.end), enlargement):
+        after = 0
+    return replace(axis, origin=axis.origin - before * axis.pitch, count=before + axis.count + after)
+
+
+def extended_grid(image: Tensor, candidate: Candidate, board: Board) -> Grid:
+    """The grid of the larger picture that `board` is a part of, in a uint8 image [3, H, W]. Mostly it is the same."""
+    grid = candidate.grid
+    if grid.rows.gap or grid.cols.gap or board.pieces.shape != grid.shape:
+        return grid
+    pixels = to_numpy(_pasted_in_frame(image, grid, board, None))
+    rows = slice(max(round(grid.rows.origin), 0), round(grid.rows.end))
+    cols = slice(max(round(grid.cols.origin), 0), round(grid.cols.end))
+    down = pixels[:, :, cols].swapaxes(1, 2)
+    across = pixels[:, rows]
+    return Grid(
+        _extend_axis(grid.rows, down, candidate.enlargement), _extend_axis(grid.cols, across, candidate.enlargement)
+    )
+
+
+def _clipped_again(picture: Tensor, image: Tensor, candidate: Candidate) -> Tensor:
+    """The `picture` with whole pieces, at the size of `image` [C, H, W] and with what lay beyond its clipped ones."""
+    picture = picture[:, : image.shape[1], : image.shape[2]]
+    bottom = candidate.frame.bottom - candidate.blur
+    right = candidate.frame.right - candidate.blur
+    if candidate.clipped[0]:
+        picture[:, bottom:] = image[:, bottom:]
+    if candidate.clipped[1]:
+        picture[:, :, right:] = image[:, :, right:]
+    return picture
+
+
+def pasted_on_grid(
+    image: Tensor, candidate: Candidate, boards: Sequence[Board], keep_frame: bool, region: Frame | None
+) -> tuple[tuple[Tensor, ...], Grid, Tensor]:
+    """For an image [C, H, W]: a picture for each board, the grid on which it was cut, and the pieces [P, C, h, w]."""
+    grid = candidate.clear_grid
+    completed = with_whole_pieces(image, candidate)
+    if any((board.turns % 2).any() for board in boards) and len(set(grid.piece_size)) > 1:
+        grid = candidate.grid  # Turned pieces must stay square.
+    pieces = grid.cut(completed)
+    on_boards = {index for board in boards for index in board.pieces.flatten().tolist()}
+    empty_tile = next((piece for index, piece in enumerate(pieces) if index not in on_boards), None)
+    fills_grid = len(boards) == 1 and boards[0].pieces.shape == grid.shape
+    if keep_frame:
+        if not fills_grid:
+            raise InputError("to keep the frame, the board must have the grid's own shape, {}x{}".format(*grid.shape))
+        picture = _pasted_in_frame(completed, grid, boards[0], empty_tile)
+        return (_clipped_again(picture, image, candidate),), grid, pieces
+    pictures = tuple(paste_board(pieces.unbind(), board, empty_tile) for board in boards)
+    if fills_grid and not any(candidate.clipped):
+        within = region or Frame(0, image.shape[1], 0, image.shape[2])
+        pictures = (_with_remainder(pictures[0], image, grid, within),)
+    return pictures, grid, pieces

@@ -1,14 +1,111 @@
-"""What restoring a picture gives."""
+"""What restoring a picture gives, and the features by which the fitted weights say how far to trust it."""
 
 from dataclasses import dataclass, replace
+from math import prod
 
+import numpy as np
 from torch import Tensor
 
-from pgm_torch.jigsaw.puzzle import Grid, Result
+from pgm_torch.common.tensors import to_numpy
+from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, Result, beside
 from pgm_torch.jigsaw.restoring.attempts import Attempt
+from pgm_torch.jigsaw.restoring.grid.candidates import Candidate
+from pgm_torch.jigsaw.restoring.grid.geometry import Grid
+from pgm_torch.jigsaw.weights import Features, chances, score
 
+# In mean log jump: a board that came with less excess than this is as good as smooth.
+_LEAST_EXCESS = 0.1
+# Chances are kept this far from 0 and 1 before their logs are taken.
+_LEAST_CHANCE = 0.01
+# A piece is sure if its seams have this mean confidence.
+_SURE_PIECE = 0.7
+# Lines that score more than this leave no more doubt about the result.
+_CLEAR_LINES = 8.0
 LEAST_CONFIDENCE = 0.9
 """A result with less confidence than this is doubtful. A higher bar would warn of many more that are right."""
+
+
+def _log_odds(chance: float) -> float:
+    return float(np.log((chance + _LEAST_CHANCE) / (1 - chance + _LEAST_CHANCE)))
+
+
+def roughness_left(tried: Attempt) -> float:
+    """The share of the seams' excess jump that solving did not remove."""
+    return float(np.clip(tried.after.excess / max(tried.before.excess, _LEAST_EXCESS), 0, 1))
+
+
+def _kept_together(tried: Attempt, cols: int) -> float:
+    """The share of neighbours that came as neighbours, on the axis that has more. A grid that is too fine has many."""
+    pieces = tried.result.boards[0].pieces
+    are_kept = [pieces.diff(dim=0) == cols, pieces.diff(dim=1) == 1]
+    return max((float(kept.float().mean()) for kept in are_kept if kept.numel()), default=1.0)
+
+
+def _share_of_unsure_pieces(tried: Attempt) -> float:
+    """A mean over the seams hides a few pieces of sky that could as well change places."""
+    means = []
+    for board in tried.result.boards:
+        assert board.confidence is not None
+        pieces = to_numpy(board.pieces)
+        is_placed = pieces >= 0
+        totals, counts = np.zeros((2, *is_placed.shape))
+        for seams, direction, axis in zip(to_numpy(board.confidence), (RIGHT, DOWN), (1, 0)):
+            is_seam = is_placed & (beside(pieces, direction) >= 0)
+            totals += seams + np.roll(seams, 1, axis)
+            counts += is_seam.astype(int) + np.roll(is_seam, 1, axis)
+        means.append((totals / counts.clip(1))[is_placed])
+    return float((np.concatenate(means) < _SURE_PIECE).mean())
+
+
+def _of_seams(tried: Attempt) -> dict[str, float]:
+    """What both stages ask."""
+    return {
+        "constant": 1,
+        "log odds of a seam": _log_odds(tried.result.confidence or 0),
+        "share of rough seams": tried.after.rough_share,
+    }
+
+
+def describe_solved(candidate: Candidate, tried: Attempt) -> Features:
+    """For the stage `solved`: is this the grid on which the picture was scrambled?"""
+    before, after = tried.before, tried.after
+    return _of_seams(tried) | {
+        "score of the lines": candidate.score,
+        "roughness left": roughness_left(tried),
+        "continuity gained": float(np.sqrt(max(after.continuity - max(before.continuity, 0), 0))),
+        "likeness gained": float(np.sqrt(max(after.likeness - before.likeness, 0))),
+        "nothing moved": not tried.has_moved,
+        "neighbours kept together": _kept_together(tried, candidate.grid.cols.count),
+        "few pieces": 1 / prod(candidate.grid.shape),
+        "turned pieces": tried.is_turned,
+        "extra rim": candidate.extra_rim,
+    }
+
+
+def describe_result(tried: Attempt, grid_chance: float, candidate: Candidate | None) -> Features:
+    """For the stage `right`: is this the picture? Loose pieces have no candidate, and no doubt about their grid."""
+    boards = tried.result.boards
+    return _of_seams(tried) | {
+        "log odds of the grid": _log_odds(grid_chance),
+        "score of the lines": min(candidate.score, _CLEAR_LINES) if candidate else _CLEAR_LINES,
+        "log odds of the border": _log_odds(tried.border_chance),
+        "roughest seam": tried.after.worst_excess,
+        "share of unsure pieces": _share_of_unsure_pieces(tried),
+        "few pieces": 1 / sum(board.pieces.numel() for board in boards),
+        "strips": min(boards[0].pieces.shape) == 1,
+        "loose pieces": candidate is None,
+    }
+
+
+def chance_of_being_right(tried: Attempt, grid_chance: float = 1.0, candidate: Candidate | None = None) -> float:
+    if tried.result.satisfied is False:
+        return 0.0
+    if sum(board.pieces.numel() for board in tried.result.boards) == 1:
+        return grid_chance
+    log_odds = score("right", describe_result(tried, grid_chance, candidate))
+    chance = float(chances([log_odds], may_all_be_wrong=True)[0])
+    # A result is no surer than its grid.
+    return min(chance, grid_chance)
 
 
 @dataclass(frozen=True)

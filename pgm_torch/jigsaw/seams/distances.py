@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_choice, check_switch
-from pgm_torch.common.precision import at_full_precision
+from pgm_torch.common.modes import at_full_precision
 from pgm_torch.common.tensors import as_float
 from pgm_torch.jigsaw.puzzle import RIGHT, as_pieces, to_rgb
 from pgm_torch.jigsaw.seams.measures.table import FORMULAS

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from pgm_torch.common.progress import track_progress
 from pgm_torch.jigsaw.puzzle import DOWN, LEFT, RIGHT, UP, beside
-from pgm_torch.jigsaw.seams.prices import Seams
-from pgm_torch.kernels.cpu.jigsaw.loops import loop_support
+from pgm_torch.jigsaw.seams.costs import Seams
+from pgm_torch.kernels.cpu.jigsaw.seams import loop_support
 from pgm_torch.kernels.cpu.threads import thread_map
 
 # The bonus, in nats, of a seam that loop consistency is sure of.

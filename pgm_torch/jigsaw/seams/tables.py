@@ -1,31 +1,117 @@
-"""Seams whose costs are all worked out beforehand."""
+"""Seams whose costs are all in a table, or, for a larger puzzle, are worked out on demand beyond the best matches."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from math import inf, isqrt
+from math import ceil, inf, isqrt
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.chunks import fill_in_chunks
-from pgm_torch.common.devices import memory_limit
+from pgm_torch.common.devices import fill_in_chunks, memory_limit
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import MAX_DENSE_VARIANTS
+from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.puzzle import DOWN, RIGHT
-from pgm_torch.jigsaw.seams.bands import AllPairs, Description
-from pgm_torch.jigsaw.seams.on_demand import price_on_demand
-from pgm_torch.jigsaw.seams.prices import CANDIDATES, Seams, from_lists
-from pgm_torch.kernels.cpu.jigsaw.seams import Costs, Lists
+from pgm_torch.jigsaw.seams.bands import AllPairs, Description, as_judge, as_judged
+from pgm_torch.jigsaw.seams.costs import CANDIDATES, Seams, from_lists
+from pgm_torch.kernels.cpu.jigsaw.seams import Costs, Lists, PackedBands, pair_costs
+from pgm_torch.kernels.cpu.threads import thread_map
 
+_SHORTLIST = 64
+_GROUP = 16
+_PAIRS_PER_CHUNK = 1 << 22
+# Bands are padded to whole vectors of this many floats. The padding weighs nothing.
+_VECTOR = 16
+_FEWEST_ROWS_PER_CHUNK = 128
 Rows = Callable[[slice], Tensor]
 
 PAIRS_PER_CHUNK = 1 << 18
-_FEWEST_ROWS_PER_CHUNK = 128
 # With more variants than this, a measure in bands keeps no table.
 _MAX_TABLED = 2400
 # Two directions of floats, as they are made, stacked and transposed.
 _BYTES_PER_PAIR = 24
+
+
+def _pack(description: Description) -> tuple[np.ndarray, np.ndarray]:
+    """The values and precisions of all bands end to end, [4, V, 2, F], and where each band ends."""
+    lengths = [max(edges.values[0].numel() for edges in band) for band in zip(*description.sides)]
+    ends = np.cumsum([ceil(length / _VECTOR) * _VECTOR for length in lengths])
+    packed = np.zeros((4, description.variants, 2, ends[-1]), np.float32)
+    for side, bands in enumerate(description.sides):
+        for start, edges in zip([0, *ends], bands):
+            values_and_precisions = torch.stack(torch.broadcast_tensors(*edges), 1).flatten(2)
+            packed[side, :, :, start : start + values_and_precisions.shape[2]] = to_numpy(values_and_precisions)
+    return packed, ends
+
+
+def _packed_bands(description: Description) -> PackedBands:
+    edges, band_ends = _pack(description)
+    brightness = edges[:, :, 0, : band_ends[0]].sum(2)
+    by_brightness = brightness.argsort(1, kind="stable")
+    ascending = np.take_along_axis(brightness, by_brightness, 1)
+    return PackedBands(
+        edges=edges,
+        ends=band_ends,
+        weights=np.array([band.weight for band in description.bands], np.float32),
+        floors=np.array([band.floor for band in description.bands], np.float32),
+        offsets=np.zeros_like(brightness) if description.offsets is None else to_numpy(description.offsets),
+        by_brightness=by_brightness,
+        like_brightness=np.stack([np.searchsorted(ascending[side ^ 2], brightness[side]) for side in range(4)]),
+    )
+
+
+def _lowest(errors: Tensor) -> Tensor:
+    """The columns [N, S] of the lowest errors [N, V] in each row.
+
+    `topk` is slow on long rows, so it first picks among groups of columns: no other group can hold one of the lowest.
+    """
+    groups = errors.shape[1] // _GROUP
+    if groups <= _SHORTLIST:
+        return errors.topk(_SHORTLIST, largest=False, sorted=False).indices
+    lowest_of_groups = errors[:, : groups * _GROUP].unflatten(1, (_GROUP, groups)).amin(1)
+    chosen = lowest_of_groups.topk(_SHORTLIST, largest=False, sorted=False).indices
+    columns = torch.arange(errors.shape[1], device=errors.device)
+    members = (chosen[:, None] + columns[:_GROUP, None] * groups).flatten(1)
+    ungrouped = columns[groups * _GROUP :].expand(len(errors), -1)
+    finalists = torch.cat([members, ungrouped], 1)
+    return finalists.gather(1, errors.gather(1, finalists).topk(_SHORTLIST, largest=False, sorted=False).indices)
+
+
+def _shortlist(description: Description, direction: int) -> np.ndarray:
+    """Likely neighbours [V, S] by one matmul: some bands alone, as the first side judges them."""
+    bands = description.bands
+    sides = description.sides
+    variants = description.variants
+    chosen = [index for index, band in enumerate(bands) if band.shortlists]
+    judges = torch.cat([as_judge(sides[direction][i]) * (bands[i].weight / bands[i].floor) for i in chosen], 1)
+    judged = torch.cat([as_judged(sides[direction ^ 2][i]) for i in chosen], 1).T
+    piece = torch.arange(variants, device=judges.device)[:, None] % description.count
+    turns_of_piece = piece + torch.arange(0, variants, description.count, device=judges.device)
+
+    def likeliest(rows: slice) -> Tensor:
+        errors = (judges[rows] @ judged).scatter_(1, turns_of_piece[rows], inf)
+        return _lowest(errors)
+
+    shortlist = judges.new_empty(variants, _SHORTLIST, dtype=torch.int32)
+    return to_numpy(fill_in_chunks(shortlist, likeliest, max(_FEWEST_ROWS_PER_CHUNK, _PAIRS_PER_CHUNK // variants)))
+
+
+def price_on_demand(description: Description) -> Seams:
+    costs = Costs(None, _packed_bands(description))
+    directions = range(1 if description.rotations else 4)
+    shortlists = [
+        _shortlist(description, direction) for direction in track_progress(directions, "finding likely seams")
+    ]
+
+    def cheapest(direction: int) -> Lists:
+        shortlist = shortlists[direction]
+        prices = pair_costs(costs, direction, np.arange(len(shortlist), dtype=np.int32), shortlist)
+        best = prices.argsort(1, kind="stable")[:, :CANDIDATES]
+        return Lists(np.take_along_axis(shortlist, best, 1), np.take_along_axis(prices, best, 1))
+
+    return from_lists(thread_map(cheapest, directions, torch.get_num_threads()), description.count, costs)
 
 
 def forbid_self(table: Tensor, count: int) -> Tensor:

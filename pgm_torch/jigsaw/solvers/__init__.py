@@ -1,6 +1,6 @@
 """One file for each method. A solver takes a `Problem` and returns a `Result`."""
 
-from pgm_torch.jigsaw.solvers.evidence import chosen_form
+from pgm_torch.jigsaw.solvers.grid_model import chosen_form
 from pgm_torch.jigsaw.solvers.search.constraints import DEFAULT_SLACK
 from pgm_torch.jigsaw.solvers.search.csp import STRATEGIES, all_solutions
 from pgm_torch.jigsaw.solvers.table import METHODS, check_method

@@ -10,8 +10,8 @@ from pgm_torch.common.errors import InputError, check_choice, nearest_hint
 from pgm_torch.jigsaw.puzzle import Problem, Result
 from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, MEASURES, is_weights_file
 from pgm_torch.jigsaw.solvers import auto, bp, genetic, greedy
-from pgm_torch.jigsaw.solvers.search import annealing, csp, permutation, stochastic, tabu
-from pgm_torch.jigsaw.solvers.search.landscape import solve_by
+from pgm_torch.jigsaw.solvers.search import csp, local, permutation
+from pgm_torch.jigsaw.solvers.search.local import solve_by
 
 _ROTATIONS = "rotations"
 _NO_SHAPE = "a board of unknown shape"
@@ -52,11 +52,11 @@ METHODS = {
     "greedy": _method(greedy.solve, _GROWS),
     "genetic": _method(genetic.solve, _GROWS - {_BAGS}),
     "csp": _method(csp.solve, _SEARCHES),
-    "annealing": _local_search(annealing.search),
-    "tabu": _local_search(tabu.search),
+    "annealing": _local_search(local.search_by_annealing),
+    "tabu": _local_search(local.search_by_tabu),
     "permutation": _local_search(permutation.search),
-    "stochastic": _local_search(partial(stochastic.search, False)),
-    "structured": _local_search(partial(stochastic.search, True)),
+    "stochastic": _local_search(partial(local.draw_at_random, False)),
+    "structured": _local_search(partial(local.draw_at_random, True)),
 }
 
 

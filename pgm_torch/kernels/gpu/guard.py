@@ -12,13 +12,19 @@ from importlib.util import find_spec
 from textwrap import shorten
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from pgm_torch.common.devices import why_lost, with_index
 from pgm_torch.common.errors import InputError, is_out_of_memory
 from pgm_torch.common.progress import preparing, task
+from pgm_torch.common.tensors import random_source
 
 Answer = TypeVar("Answer")
+
+_TOLERANCE = 1e-3
+_SHARE_OF_ZEROS = 0.1
 
 # Triton has moved the function between its releases.
 _HOMES_OF_TRITON_KEY = ("triton.runtime.cache", "triton.compiler.compiler")
@@ -125,3 +131,14 @@ class Guard:
             return None
         self._faults.setdefault(device, None)
         return answer
+
+
+def known_weights(*shape: int) -> Tensor:
+    """Fixed log weights, with some hard zeros."""
+    weights = random_source(0, "check kernels").random(shape, np.float32)
+    weights[weights <= _SHARE_OF_ZEROS] = 0
+    return torch.from_numpy(weights).log()
+
+
+def are_alike(ours: list[Tensor], theirs: list[Tensor]) -> bool:
+    return all(torch.allclose(a, b, atol=_TOLERANCE) for a, b in zip(ours, theirs))

@@ -9,9 +9,9 @@ from pgm_torch.sudoku.exact.backends import (
     random_grids,
     solve_exactly,
 )
+from pgm_torch.sudoku.exact.in_kernels import GUARD as SEARCH_GUARD
+from pgm_torch.sudoku.exact.in_torch import to_masks
 from pgm_torch.sudoku.exact.likeliest import overruled_clues, solve_likeliest
-from pgm_torch.sudoku.exact.on_gpu import GUARD as SEARCH_GUARD
-from pgm_torch.sudoku.exact.propagation import to_masks
 
 __all__ = [
     "SEARCH_GUARD",

@@ -8,13 +8,11 @@ from torch import Tensor
 
 from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.sudoku.backends import choose_backend
+from pgm_torch.sudoku.arguments import choose_backend
 from pgm_torch.sudoku.exact.clauses import solve_clauses
-from pgm_torch.sudoku.exact.findings import Findings, nothing_found
-from pgm_torch.sudoku.exact.fused import search_fused, search_variants
-from pgm_torch.sudoku.exact.on_gpu import GUARD, search_on_gpu
-from pgm_torch.sudoku.exact.propagation import fixed_point, to_masks
-from pgm_torch.sudoku.exact.search import search as search_in_torch
+from pgm_torch.sudoku.exact.in_kernels import GUARD, search_fused, search_on_gpu, search_variants
+from pgm_torch.sudoku.exact.in_torch import Findings, fixed_point, nothing_found, to_masks
+from pgm_torch.sudoku.exact.in_torch import search as search_in_torch
 from pgm_torch.sudoku.geometry import Box, known_digits
 from pgm_torch.sudoku.result import Result, Status
 from pgm_torch.sudoku.variants import Rules
@@ -25,7 +23,7 @@ _PENCILMARKS_PER_CHUNK = 1 << 26
 _PATIENCE_UP_TO_9X9 = 8192
 _PATIENCE_ABOVE_9X9 = 1024
 # Clauses are poor at sums.
-_MORE_PATIENCE_WITH_CAGES = 256
+_MORE_PATIENCE_WITH_CAGES = 4096
 # For a random full grid.
 _MOST_FRESH_STARTS = 16
 _GUESSES_PER_CELL = 8

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.common.chunks import in_chunks
+from pgm_torch.common.devices import in_chunks
 from pgm_torch.common.progress import task
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.sudoku.exact.backends import find_solutions
@@ -108,7 +108,7 @@ def _is_proper(costs: np.ndarray, answers: _Answers, rules: Rules) -> np.ndarray
 
 def _reading_lister(costs: np.ndarray) -> Callable[[int, np.ndarray], int]:
     """A function that fills an array [R, N * N] with a puzzle's likeliest readings, and says how many there were."""
-    from pgm_torch.kernels.cpu.sudoku.readings import list_readings
+    from pgm_torch.kernels.cpu.sudoku.likeliest import list_readings
 
     digits = (costs.argsort(2) + 1).astype(np.uint8)
     ranked = np.sort(costs, 2)

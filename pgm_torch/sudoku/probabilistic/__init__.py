@@ -1,8 +1,7 @@
 """The methods that pass soft messages and never backtrack."""
 
-from pgm_torch.sudoku.probabilistic.fused import MOST_TEMPERING_FOR_SUMS
+from pgm_torch.sudoku.probabilistic.in_kernels import GUARD as MESSAGE_GUARD
 from pgm_torch.sudoku.probabilistic.methods import DEFAULTS, choose_settings
-from pgm_torch.sudoku.probabilistic.on_gpu import GUARD as MESSAGE_GUARD
 from pgm_torch.sudoku.probabilistic.run import (
     PUZZLES_PER_TRITON_CHUNK,
     Request,
@@ -16,7 +15,6 @@ from pgm_torch.sudoku.probabilistic.run import (
 __all__ = [
     "DEFAULTS",
     "MESSAGE_GUARD",
-    "MOST_TEMPERING_FOR_SUMS",
     "PUZZLES_PER_TRITON_CHUNK",
     "Request",
     "choose_settings",

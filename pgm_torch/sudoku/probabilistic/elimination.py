@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch.inference.logspace import SUM_PRODUCT
-from pgm_torch.sudoku.geometry import Box, Shape, unit_lists
-from pgm_torch.sudoku.masks import is_empty, is_single, mask_type
+from pgm_torch.sudoku.geometry import Box, Shape, is_empty, is_single, mask_type, unit_lists
 
 # Looking for a change makes the host wait for the device, so it looks only after so many passes.
 _PASSES_PER_CHECK = 3

@@ -10,18 +10,16 @@ from torch import Tensor
 from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.inference.logspace import SUM_PRODUCT
+from pgm_torch.inference.retirement import Retirement, select
 from pgm_torch.kernels.gpu.guard import KernelFault
-from pgm_torch.sudoku.backends import choose_backend
+from pgm_torch.sudoku.arguments import choose_backend
 from pgm_torch.sudoku.cages import Cages
 from pgm_torch.sudoku.geometry import Box, Shape, completes, known_digits
 from pgm_torch.sudoku.probabilistic.decoding import Decoded
-from pgm_torch.sudoku.probabilistic.decodings import Decodings
 from pgm_torch.sudoku.probabilistic.elimination import log_prior, narrow_prior
-from pgm_torch.sudoku.probabilistic.fused import MOST_TEMPERING_FOR_SUMS
+from pgm_torch.sudoku.probabilistic.in_kernels import GUARD, on_cpu, on_gpu, variant_on_cpu
 from pgm_torch.sudoku.probabilistic.methods import Settings, restarts_after, start
-from pgm_torch.sudoku.probabilistic.on_cpu import on_cpu, variant_on_cpu
-from pgm_torch.sudoku.probabilistic.on_gpu import GUARD, on_gpu
-from pgm_torch.sudoku.probabilistic.operations import Operations, in_torch
+from pgm_torch.sudoku.probabilistic.operations import MOST_TEMPERING_FOR_SUMS, Operations, in_torch
 from pgm_torch.sudoku.result import Result, Status, concatenate
 from pgm_torch.sudoku.variants import Rules
 
@@ -34,6 +32,86 @@ _BELIEFS_PER_CHUNK = {"cpu": 3 << 19, "cuda": 1 << 25}
 PUZZLES_PER_TRITON_CHUNK = 1 << 17
 # Up to which round the host looks how often.
 _POLL_INTERVALS = ((32, 2), (64, 8), (inf, 16))
+
+
+class Outcome(NamedTuple):
+    digits: Tensor
+    """uint8 [N * N, B]: each puzzle's first solution."""
+    solved: Tensor
+    """bool [B]."""
+    rounds: Tensor
+    """long [B]."""
+    log_beliefs: Tensor | None = None
+    """[N, N * N, B], if they were asked for."""
+
+
+class _Decodings:
+    """Decoded grids are only noted until the next look, so that a round costs no operator for its bookkeeping.
+
+    A look works on the device, and waits for it once, to learn how many puzzles stay.
+    """
+
+    def __init__(self, count: int, keeps_beliefs: bool, history_rounds: int, device: torch.device) -> None:
+        self.history = torch.zeros(history_rounds, count, dtype=torch.uint8, device=device)
+        """[rounds, B]: how many units are broken after each round."""
+        self._keeps_beliefs = keeps_beliefs
+        self._retirement = Retirement(count, device)
+        self._noted: list[Decoded] = []
+        self._rounds: list[int] = []
+        """The round of every decoding so far."""
+        self._rounds_at_look: list[int] = []
+        """For each of those that was looked at, the round in which that happened."""
+
+    def note(self, rounds: int, decoded: Decoded) -> None:
+        self._noted.append(decoded)
+        self._rounds.append(rounds)
+
+    def _record_history(self, rounds: list[int], broken: Tensor) -> None:
+        """From the `rounds` [K] of the decodings, and their `broken` units [K, active]."""
+        was_unsolved = torch.ones_like(broken[0], dtype=torch.bool)
+        for number in sorted(set(rounds)):
+            first = rounds.index(number)
+            fewest = broken[first : first + rounds.count(number)].amin(0) * was_unsolved
+            was_unsolved = fewest > 0
+            if number:
+                self.history[number - 1, self._retirement.active] = fewest
+        # A puzzle that leaves now keeps its last count.
+        self.history[rounds[-1] :, self._retirement.active] = fewest
+
+    def look(self, log_beliefs: Tensor, best_digits: Tensor, is_last: bool) -> Tensor | None:
+        """Retire the puzzles that are solved, or stuck with a 0 among their present `best_digits` [N * N, active].
+
+        Returns the positions that stay, or None if all do.
+        """
+        noted, self._noted = self._noted, []
+        earlier = len(self._rounds_at_look)
+        self._rounds_at_look += self._rounds[-1:] * len(noted)
+        signals = torch.cat([*(decoded.broken[None] for decoded in noted), best_digits])
+        broken = signals[: len(noted)]
+        if len(self.history):
+            self._record_history(self._rounds[earlier:], broken)
+        least_signal = signals.amin(0)
+        count = len(least_signal)
+        leaving_count = count if is_last else count - int(least_signal.count_nonzero())
+        if count and not leaving_count:
+            return None
+
+        order = torch.arange(count, device=signals.device) if is_last else least_signal.bool().argsort(stable=True)
+        leaving, staying = order[:leaving_count], order[leaving_count:]
+        fewest_broken, first_best = broken.index_select(1, leaving).min(0)
+        digits = torch.stack([decoded.digits for decoded in noted])[first_best, :, leaving].T
+        results = [digits, fewest_broken, first_best + earlier]
+        if self._keeps_beliefs:
+            results.append(select(log_beliefs, leaving))
+        self._retirement.retire(leaving, staying, *results)
+        return staying
+
+    def outcome(self) -> Outcome:
+        """Once every puzzle has been retired."""
+        digits, broken, decoding, *beliefs = self._retirement.results()
+        solved = broken == 0
+        if_solved, if_unsolved = decoding.new_tensor([self._rounds, self._rounds_at_look])[:, decoding]
+        return Outcome(digits, solved, torch.where(solved, if_solved, if_unsolved), *beliefs)
 
 
 class Request(NamedTuple):
@@ -73,11 +151,11 @@ def _counting_cages(decoded: Decoded, cages: Cages | None, size: int) -> Decoded
     return Decoded(decoded.digits, broken.clamp(max=torch.iinfo(torch.uint8).max).to(torch.uint8))
 
 
-def _iterate(prior: Tensor, operations: Operations, request: Request, cages: Cages | None) -> Decodings:
+def _iterate(prior: Tensor, operations: Operations, request: Request, cages: Cages | None) -> _Decodings:
     settings = request.settings
     state = start(request.method, prior, operations, settings, request.seed, cages)
     history_rounds = settings.rounds if request.history else 0
-    decodings = Decodings(prior.shape[2], request.beliefs, history_rounds, prior.device)
+    decodings = _Decodings(prior.shape[2], request.beliefs, history_rounds, prior.device)
     for rounds in track_progress(range(settings.rounds + 1), "rounds"):
         if rounds:
             state.run_round()

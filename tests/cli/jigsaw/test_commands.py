@@ -8,8 +8,8 @@ import torch
 from PIL import Image
 
 from pgm_torch import jigsaw
+from pgm_torch.io.images import write_image
 from pgm_torch.io.journal import Journal
-from pgm_torch.io.pictures import write_image
 
 
 @pytest.fixture

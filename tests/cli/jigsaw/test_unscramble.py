@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from pgm_torch import jigsaw
-from pgm_torch.io.pictures import write_image
-from pgm_torch.jigsaw.puzzle import weights
+from pgm_torch.io.images import write_image
+from pgm_torch.jigsaw.weights import weights
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from pgm_torch.cli.models import rows
+from pgm_torch.cli.models import infer as rows
 from pgm_torch.io.journal import Journal
 from tests.oracles import CLINIC, CLINIC_JOINT
 

@@ -17,7 +17,7 @@ import torch
 
 from pgm_torch import InputError, sudoku
 from pgm_torch.io import streams
-from pgm_torch.io.sudoku.writers.grids import grid_lines
+from pgm_torch.io.sudoku.writers.formats import grid_lines
 from tests.io.sudoku.samples import rows
 
 COUNT = 4

@@ -9,7 +9,7 @@ from PIL import Image
 
 from pgm_torch import sudoku
 from pgm_torch.io.journal import Journal
-from pgm_torch.io.sudoku.writers.grids import grid_lines
+from pgm_torch.io.sudoku.writers.formats import grid_lines
 from tests.oracles import ANANTHAGOPAL, ANANTHAGOPAL_SOLVED, WU
 
 

@@ -57,9 +57,17 @@ def test_regions_in_every_form_and_killers_with_no_clues(solve):
     labels = np.array(list(REGIONS), int).reshape(5, 5)
     lists = [np.argwhere(labels == label).tolist() for label in range(1, 6)]
     letters = "\n".join("".join(chr(96 + label) for label in row) for row in labels)
-    forms = [(labels - 1).tolist(), labels.ravel().tolist(), lists, letters, letters.split()]
+    forms = [
+        (labels - 1).tolist(),
+        labels.ravel().tolist(),
+        lists,
+        letters,
+        letters.split(),
+        int(REGIONS),
+        dict(zip("abcde", lists)),
+    ]
     records = [{"board": IRREGULAR[0].tolist(), "rules": {"regions": each}} for each in forms]
-    assert solve(records).column("solution") == [FIVE_SOLVED] * 5
+    assert solve(records).column("solution") == [FIVE_SOLVED] * 7
     whole = cages(given=[*CAGES, (1, [6]), (3, [11]), (2, [14])])
     assert solve([{"id": 1, "cages": whole}] * 2).column("solution") == [KILLER] * 2
     shared = {"cages": cages(), "puzzles": ["." * 16, "1" + "." * 15, "." * 16]}
@@ -81,6 +89,14 @@ def test_regions_in_every_form_and_killers_with_no_clues(solve):
         ({"regions": "1111122233334444"}, "needs 4 cells"),
         ({"regions": "111222233334444"}, "15 labels"),
         ({"regions": "".join(str(row) * 6 for row in range(6))}, "has 36 cells, and the puzzle 16"),
+        ({"regions": 1.11112e80}, "rounded"),
+        ({"regions": "1122"}, "4 labels"),
+        ({"regions": "1122112233443344", "extra_regions": [[5, 6, 9, 10]]}, "asks for extra regions"),
+        ({"cages": cages(), "little_killers": [{"sum": 3}]}, "asks for little killer"),
+        ({"cages": cages(), "killer_cages": cages()[:1]}, "other rules"),
+        ({"cages": [{"type": "product", "value": 3, "cells": ["r1c1"]}]}, "expected a cage"),
+        ({"cages": [[0] * 4] * 4, "cage_sums": [[0] * 4] * 4}, "a cage has 16 cells"),
+        ({"diagonal-": True, "diagonal+": False}, "asks for diagonals"),
         ({"cages": cages(), "arrows": [[0, 1]]}, "asks for arrows"),
     ],
 )
@@ -122,3 +138,16 @@ def test_published_variants(name, solve, data):
     done = solve(data.path(f"sudoku/{name}.jsonl").read_text(), "--check-unique")
     assert done.status == 0 and set(done.column("status")) == {"solved"}
     assert all(each["pgm_solution"] == each["solution"] for each in done.records if each["unique"] == "yes")
+
+
+def test_rules_that_stand_apart_from_the_puzzles(solve):
+    def keeps_a_diagonal(done):
+        return [len(set(each[::5])) == 4 for each in done.column("solution")]
+
+    assert keeps_a_diagonal(solve(json.dumps({"meta": {"diagonals": True}, "puzzles": ["." * 16] * 3}))) == [True] * 3
+    frame = {"columns": ["puzzle", "region_ids"], "data": [[FIVE, REGIONS]] * 2}
+    assert solve(json.dumps(frame)).column("solution") == [FIVE_SOLVED] * 2
+    assert len(solve([{"size": 6, "cages": cages()[:2]}] * 2).column("solution")[0]) == 36
+    with open("in", "wb") as file:
+        np.savez(file, cages=-np.ones((2, 4, 4)), cage_sums=np.zeros((2, 4, 4)), diagonals=True)
+    assert set(sudoku.read("in", with_rules=True)[1]) == {"cages", "cage_sums", "extra_regions"}

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import torch
 
-from pgm_torch.inference.exact import products
-from pgm_torch.inference.exact.annealing import Annealer
-from pgm_torch.inference.exact.contraction import Contraction
-from pgm_torch.inference.exact.costs import contraction_work
-from pgm_torch.inference.exact.products import Table, log_product, product_in_torch
+from pgm_torch.inference.exact.passes import products
+from pgm_torch.inference.exact.passes.products import Table, log_product, product_in_torch
+from pgm_torch.inference.exact.plan.contraction import Contraction
+from pgm_torch.inference.exact.plan.costs import contraction_work
+from pgm_torch.inference.exact.plan.ordering import Annealer
 from pgm_torch.inference.logspace import SUM_PRODUCT
 
 SIZES = [2, 3, 2, 5, 2, 4, 3, 2, 2, 3]

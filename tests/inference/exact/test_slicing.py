@@ -10,12 +10,12 @@ import torch
 
 from pgm_torch import FactorGraph, InputError, exact_inference, sample
 from pgm_torch.common.errors import TooWide
-from pgm_torch.inference.exact.costs import Limits
+from pgm_torch.inference.exact.plan.costs import Limits
 from pgm_torch.inference.exact.run import tree_solver
 from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.inference.model.graph import compile_graph
+from tests.inference.exact.test_sampling import check_frequencies
 from tests.inference.test_batches import EXAMPLES, Case
-from tests.inference.test_sampling import check_frequencies
 from tests.oracles import joint, marginal
 
 COUNTS = [3, 3, 3, 2, 3, 2, 3]

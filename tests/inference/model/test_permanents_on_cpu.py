@@ -5,8 +5,7 @@ import torch
 
 from pgm_torch.inference.backends import cpu_kernels
 from pgm_torch.inference.logspace import MAX_PRODUCT, SUM_PRODUCT
-from pgm_torch.inference.model.all_different import ExactAllDifferent
-from pgm_torch.inference.model.permanents import minors_in_torch
+from pgm_torch.inference.model.all_different import ExactAllDifferent, minors_in_torch
 
 
 def exact_messages(incoming, semiring, normalize):

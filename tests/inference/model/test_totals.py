@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from pgm_torch import FactorGraph, InputError, belief_propagation, exact_inference, sample
-from tests.inference.test_sampling import check_frequencies
+from tests.inference.exact.test_sampling import check_frequencies
 from tests.oracles import joint, marginal
 
 COUNTS = [2, 2, 2, 2, 2, 2, 3, 4]

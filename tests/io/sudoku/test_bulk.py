@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from pgm_torch import InputError
 from pgm_torch.io import streams
 from pgm_torch.io.sudoku import reading, tables
-from pgm_torch.io.sudoku.batches import NOT_GIVEN
 from pgm_torch.io.sudoku.pipeline import read_batches
 from pgm_torch.io.sudoku.records import Hints
+from pgm_torch.io.sudoku.tables import NOT_GIVEN
 from pgm_torch.io.sudoku.texts import Texts
 from pgm_torch.io.sudoku.writers.tables import csv_rows, json_lines, notes_of
 from tests.io.sudoku.samples import LINES, PUZZLES

@@ -14,7 +14,7 @@ from pgm_torch import InputError, sudoku
 from pgm_torch.io import streams
 from pgm_torch.io.sudoku.pipeline import read_batches
 from pgm_torch.io.sudoku.records import Hints
-from pgm_torch.io.sudoku.writers.grids import grid_lines
+from pgm_torch.io.sudoku.writers.formats import grid_lines
 from tests.io.sudoku.samples import BIG, FORMS, HEX, LINES, PUZZLES, rows
 from tests.oracles import ANANTHAGOPAL, ANANTHAGOPAL_SOLVED, WU, grid
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from pgm_torch.jigsaw.assembly.annealing import anneal_board
+from pgm_torch.jigsaw.assembly.polishing import anneal_board
 from pgm_torch.jigsaw.seams.tables import from_tables
 
 

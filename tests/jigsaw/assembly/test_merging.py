@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 
 from pgm_torch import jigsaw
-from pgm_torch.jigsaw.assembly import merged_neighbours
-from pgm_torch.jigsaw.assembly.regions import make_joins, make_regions, single_pieces, split_regions
-from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, neighbour_table, to_placement
-from pgm_torch.jigsaw.seams import measure_seams
+from pgm_torch.jigsaw.assembly.merging import make_joins, make_regions, merged_neighbours, single_pieces, split_regions
+from pgm_torch.jigsaw.puzzle.board import DOWN, RIGHT, neighbour_table, to_placement
+from pgm_torch.jigsaw.seams.measures.table import measure_seams
 from pgm_torch.jigsaw.solvers import auto
 
 

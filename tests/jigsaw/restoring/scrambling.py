@@ -1,8 +1,8 @@
 import numpy as np
 
 from pgm_torch import jigsaw
-from pgm_torch.jigsaw.puzzle.damage import Damage
 from pgm_torch.jigsaw.puzzle.pieces import in_order
+from pgm_torch.jigsaw.puzzle.scrambling import Damage
 
 
 def scrambled(image, size, seed=0, damage=None, **options):

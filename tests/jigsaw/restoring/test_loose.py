@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from pgm_torch import InputError, jigsaw
-from pgm_torch.jigsaw.puzzle import scattered_outlines
 from pgm_torch.jigsaw.puzzle.pieces import cut
+from pgm_torch.jigsaw.restoring.scattered import scattered_outlines
 
 
 def scattered(picture, background):

@@ -5,8 +5,8 @@ from PIL import Image
 from skimage import data as photographs
 from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image
 
-from pgm_torch.jigsaw.restoring import looks_scrambled
-from pgm_torch.jigsaw.training.disguises import KINDS
+from pgm_torch.jigsaw.restoring.api import looks_scrambled
+from pgm_torch.jigsaw.restoring.fitting.kinds import KINDS
 
 
 @pytest.mark.parametrize("name", ["astronaut", "brick", "checkerboard", "moon", "page", "rocket"])

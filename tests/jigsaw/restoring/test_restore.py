@@ -9,10 +9,10 @@ from skimage import data as photographs
 from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image
 
 from pgm_torch import InputError, jigsaw
-from pgm_torch.jigsaw.puzzle.damage import Damage
-from pgm_torch.jigsaw.puzzle.grid.candidates import likely_grids
 from pgm_torch.jigsaw.puzzle.pieces import cut, in_order
-from pgm_torch.jigsaw.training.disguises import KINDS
+from pgm_torch.jigsaw.puzzle.scrambling import Damage
+from pgm_torch.jigsaw.restoring.fitting.kinds import KINDS
+from pgm_torch.jigsaw.restoring.grid.candidates import likely_grids
 from tests.jigsaw.restoring.scrambling import scrambled
 
 

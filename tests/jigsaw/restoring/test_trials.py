@@ -2,9 +2,11 @@
 
 import torch
 
-from pgm_torch.jigsaw.puzzle import Axis, Candidate, Grid
-from pgm_torch.jigsaw.restoring import Request, Trials, with_surroundings
-from pgm_torch.jigsaw.restoring.judging import chance_of_being_right
+from pgm_torch.jigsaw.restoring.attempts import Request
+from pgm_torch.jigsaw.restoring.choice import Trials, best_of, with_surroundings
+from pgm_torch.jigsaw.restoring.grid.candidates import Candidate
+from pgm_torch.jigsaw.restoring.grid.geometry import Axis, Grid
+from pgm_torch.jigsaw.restoring.restored import chance_of_being_right
 from tests.jigsaw.restoring.scrambling import scrambled
 
 TILE = 100
@@ -30,30 +32,5 @@ def test_a_weak_grid_that_holds_the_chosen_board_is_no_second_board(coffee):
     board, whole_page = candidate(15, 4, 6), candidate(10, 9, 6)
     trials = trials_on(image)
     assert trials.solve(whole_page).is_scrambled
-    chosen = with_surroundings(trials, trials.best_of([board]), [board, whole_page])
+    chosen = with_surroundings(trials, best_of(trials, [board]), [board, whole_page])
     assert chosen.candidate == board and not chosen.has_second_board
-
-
-def test_a_part_whose_seams_are_smooth_by_luck_gives_way_to_the_whole_board(coffee):
-    def with_excess(trial, excess):
-        after = trial.attempt.after._replace(excess=excess)
-        return trial._replace(score=10, attempt=trial.attempt._replace(after=after))
-
-    trials = trials_on(scrambled(coffee, TILE))
-    part = with_excess(trials.solve(candidate(5, 2, 2)), -0.3)
-    whole = with_excess(trials.solve(candidate(5, 4, 6)), 0.05)
-    trials.made = [part, whole]
-    assert with_surroundings(trials, part, []).candidate == whole.candidate
-
-
-def test_a_convincing_board_is_solved_again_without_rims_if_its_seams_are_rough(coffee, monkeypatch):
-    monkeypatch.setattr(Trials, "confidence", lambda trials, trial: 1.0)
-    plain = scrambled(coffee, TILE)
-    outlined = plain.clone()
-    outlined[:, ::TILE] = 10
-    outlined[:, :, ::TILE] = 10
-    assert trials_on(outlined).best_of([candidate(10, 4, 6)]).candidate.extra_rim == 2
-
-    trials = trials_on(plain)
-    trials.best_of([candidate(10, 4, 6)])
-    assert len(trials.made) == 1

@@ -4,9 +4,10 @@ from PIL import Image
 from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image
 
 from pgm_torch import jigsaw
-from pgm_torch.jigsaw.puzzle import compress_lossily, cut, turn_pieces
+from pgm_torch.jigsaw.puzzle.pieces import cut, turn_pieces
+from pgm_torch.jigsaw.puzzle.scrambling import compress_lossily
 from pgm_torch.jigsaw.seams.measures import adaptive, block_lines
-from pgm_torch.jigsaw.seams.on_demand import _lowest
+from pgm_torch.jigsaw.seams.tables import _lowest
 
 SIDE = 28
 

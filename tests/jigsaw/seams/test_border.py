@@ -3,7 +3,8 @@ import torch
 from skimage import data as photographs
 
 from pgm_torch.jigsaw.puzzle.pieces import cut
-from pgm_torch.jigsaw.seams import Smoothness, cut_at_border
+from pgm_torch.jigsaw.seams.border import cut_at_border
+from pgm_torch.jigsaw.seams.smoothness import Smoothness
 
 
 def put_right(image, size):

@@ -4,11 +4,11 @@ import torch
 
 from pgm_torch import InputError, jigsaw
 from pgm_torch.io.weights import FORMAT, read_weights
-from pgm_torch.jigsaw.puzzle.damage import Damage
+from pgm_torch.jigsaw.puzzle.scrambling import Damage
 from pgm_torch.jigsaw.seams.loops import closed_loops
-from pgm_torch.jigsaw.seams.measures import adaptive, choice, learned
-from pgm_torch.jigsaw.seams.on_demand import price_on_demand
-from pgm_torch.jigsaw.seams.tables import price_bands
+from pgm_torch.jigsaw.seams.measures import adaptive, learned
+from pgm_torch.jigsaw.seams.measures import table as measures
+from pgm_torch.jigsaw.seams.tables import price_bands, price_on_demand
 from pgm_torch.kernels.cpu.jigsaw.seams import pair_costs
 
 
@@ -40,10 +40,13 @@ def test_auto_beats_the_adaptive_measure_on_damage(damage, coffee):
 def test_auto_is_not_misled_by_loops_of_scrambled_neighbours(as_large, coffee, monkeypatch):
     pieces = jigsaw.scramble(coffee, 28)[0]
     compressed = Damage(quality=10).done_to(pieces, 21, np.random.default_rng(0))
-    monkeypatch.setattr(choice, "MAX_DENSE_VARIANTS", 0 if as_large else 10**4)
+    monkeypatch.setattr(measures, "MAX_DENSE_VARIANTS", 0 if as_large else 10**4)
     monkeypatch.setattr(adaptive, "has_bled", lambda _: False)  # As on pictures with little colour.
     assert closed_loops(price_bands(adaptive.describe(compressed, False, adaptive.CLEAN))) > 0.1
-    assert choice.price(compressed, False, False).are_faint and not choice.price(pieces, False, False).are_faint
+    assert (
+        measures.measure_seams(compressed, False, "auto").are_faint
+        and not measures.measure_seams(pieces, False, "auto").are_faint
+    )
 
 
 @pytest.mark.parametrize("measure", ["auto", "adaptive"])
@@ -60,7 +63,7 @@ def test_few_pieces_saved_as_jpeg_do_not_keep_their_scrambled_order(size, measur
 def test_clean_pieces_that_come_in_order_keep_the_clean_recipes(coffee):
     pieces = coffee.unfold(1, 50, 50).unfold(2, 50, 50).flatten(1, 2).transpose(0, 1)
     clean = price_bands(adaptive.describe(pieces, False, adaptive.CLEAN))
-    assert torch.equal(adaptive.price(pieces, False, True).table, clean.table)
+    assert torch.equal(adaptive.seam_costs(pieces, False, True).table, clean.table)
 
 
 def test_a_seam_costs_the_same_upside_down_and_on_demand(coffee):

@@ -2,12 +2,12 @@ import pytest
 import torch
 
 from pgm_torch import InputError, jigsaw
-from pgm_torch.jigsaw.puzzle.damage import Damage
 from pgm_torch.jigsaw.puzzle.pieces import resize_image
+from pgm_torch.jigsaw.puzzle.scrambling import Damage
 from pgm_torch.jigsaw.seams import tables
+from pgm_torch.jigsaw.seams.costs import board_costs
 from pgm_torch.jigsaw.seams.measures.adaptive import colour_bleed
 from pgm_torch.jigsaw.seams.measures.table import FORMULAS
-from pgm_torch.jigsaw.seams.prices import board_costs
 from pgm_torch.jigsaw.solvers.table import METHODS
 from tests.oracles import placed
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pgm_torch import jigsaw
-from pgm_torch.jigsaw.solvers.torus import cut_open, largest_sure_region
+from pgm_torch.jigsaw.solvers.bp import cut_open, largest_sure_region
 
 TRUTH = np.arange(20).reshape(4, 5)
 

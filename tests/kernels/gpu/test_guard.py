@@ -12,7 +12,7 @@ from pgm_torch import InputError, sudoku
 from pgm_torch.benchmarks.gpu.second_device import DEVICE, second_device
 from pgm_torch.common.progress import watched_by
 from pgm_torch.kernels.gpu import guard
-from pgm_torch.sudoku.exact import on_gpu
+from pgm_torch.sudoku.exact import in_kernels
 from pgm_torch.sudoku.exact.backends import exact_backend
 from tests.oracles import ANANTHAGOPAL, ANANTHAGOPAL_SOLVED, grid, mixed_batch
 
@@ -21,8 +21,8 @@ search = pytest.importorskip("pgm_torch.kernels.gpu.sudoku.search")
 
 @pytest.fixture(autouse=True)
 def untried(monkeypatch):
-    monkeypatch.setattr(on_gpu.GUARD, "_faults", {})
-    monkeypatch.setattr(on_gpu.GUARD, "_warned", set())
+    monkeypatch.setattr(in_kernels.GUARD, "_faults", {})
+    monkeypatch.setattr(in_kernels.GUARD, "_warned", set())
     with second_device() as device:
         yield device
 
@@ -64,7 +64,7 @@ def test_auto_warns_once_and_an_explicit_backend_raises(reason, monkeypatch):
 
 
 def test_a_wrong_grid_after_the_first_checks_is_caught_too(run, monkeypatch):
-    monkeypatch.setattr(on_gpu.GUARD, "_self_check", lambda _: None)
+    monkeypatch.setattr(in_kernels.GUARD, "_self_check", lambda _: None)
     monkeypatch.setattr(search, "launch", lambda *_, **__: None)
     monkeypatch.setattr(search.Search, "advance", claiming(1))
     Path("in").write_text(ANANTHAGOPAL)

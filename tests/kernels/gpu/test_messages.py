@@ -7,11 +7,11 @@ import pytest
 import torch
 
 from pgm_torch import FactorGraph, belief_propagation, sudoku
-from pgm_torch.benchmarks.gpu.proxies import PROXIES
+from pgm_torch.benchmarks.gpu.counts import PROXIES
 from pgm_torch.benchmarks.gpu.second_device import DEVICE, second_device
 from pgm_torch.inference import backends, settling
 from pgm_torch.inference.logspace import SUM_PRODUCT
-from pgm_torch.inference.model.permanents import minors_in_torch
+from pgm_torch.inference.model.all_different import minors_in_torch
 from tests.inference.model.test_pairs import EVIDENCE, MATRICES, WEIGHTS, both_graphs
 from tests.inference.test_gradients import grid_pairs
 from tests.inference.test_settling import noisy_code

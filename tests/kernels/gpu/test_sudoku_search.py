@@ -5,8 +5,8 @@ import torch
 
 from pgm_torch import sudoku
 from pgm_torch.sudoku import Status
-from pgm_torch.sudoku.exact import backends, on_gpu
-from pgm_torch.sudoku.exact.fused import search_fused
+from pgm_torch.sudoku.exact import backends, in_kernels
+from pgm_torch.sudoku.exact.in_kernels import search_fused
 from tests.oracles import count_by_backtracking, mixed_batch
 
 search = pytest.importorskip("pgm_torch.kernels.gpu.sudoku.search")
@@ -25,7 +25,7 @@ def same(ours, theirs):
 
 def test_it_agrees_with_the_cpu_kernel_and_brute_force(puzzles, gpu, monkeypatch):
     """With more puzzles than lanes, two programs, and a search that is paused between launches."""
-    monkeypatch.setattr(search, "lanes_for", lambda count, on_gpu, *_: on_gpu if gpu.type == "cuda" else 32)
+    monkeypatch.setattr(search, "lanes_for", lambda count, on_gpu, *_: in_kernels if gpu.type == "cuda" else 32)
     monkeypatch.setattr(search, "most_programs", lambda *_, **__: 2)
     monkeypatch.setattr(search, "STEPS_PER_LAUNCH", 3)
     ours, fused = (
@@ -42,7 +42,7 @@ def test_a_full_stack_and_a_long_search_are_handed_on(gpu, monkeypatch):
     puzzles = torch.cat([mixed_batch((3, 3), 200, 0.6), torch.zeros(1, 9, 9, dtype=torch.uint8)])
     expected, handed = sudoku.count_solutions(puzzles, 3, backend="torch"), []
     monkeypatch.setattr(search, "DEPTH", 1)
-    monkeypatch.setattr(on_gpu, "search_fused", lambda *given: handed.append(len(given[0])) or search_fused(*given))
+    monkeypatch.setattr(in_kernels, "search_fused", lambda *given: handed.append(len(given[0])) or search_fused(*given))
     for patience in (0, 2):
         monkeypatch.setattr(backends, "_patience", lambda _, patience=patience: patience)
         assert torch.equal(sudoku.count_solutions(puzzles, 3, device=gpu, backend="triton").cpu(), expected)

@@ -2,9 +2,9 @@ import pytest
 import torch
 
 from pgm_torch import InputError, sudoku
-from pgm_torch.kernels.cpu.sudoku import search as kernel
+from pgm_torch.kernels.cpu.sudoku import lane_search as kernel
 from pgm_torch.sudoku import Status, api
-from pgm_torch.sudoku.exact import backends, search
+from pgm_torch.sudoku.exact import backends, in_torch
 from tests.oracles import (
     ANANTHAGOPAL,
     ANANTHAGOPAL_SOLVED,
@@ -91,7 +91,7 @@ def test_gives_up_only_under_a_limit(backend):
 
 
 def test_a_small_pool_takes_a_large_batch(monkeypatch):
-    monkeypatch.setitem(search._STACK_BYTES, "cpu", 20 * 82 * 81 * 2)
+    monkeypatch.setitem(in_torch._STACK_BYTES, "cpu", 20 * 82 * 81 * 2)
     puzzles = mixed_batch((3, 3), 100, 0.6)
     assert torch.equal(sudoku.count_solutions(puzzles, 3, backend="torch"), sudoku.count_solutions(puzzles, 3))
 

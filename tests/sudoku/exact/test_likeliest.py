@@ -7,7 +7,7 @@ import torch
 
 from pgm_torch import InputError, sudoku
 from pgm_torch.benchmarks.uncertain import simulate_recogniser
-from pgm_torch.kernels.cpu.sudoku.readings import list_readings
+from pgm_torch.kernels.cpu.sudoku.likeliest import list_readings
 from pgm_torch.sudoku import Status
 
 

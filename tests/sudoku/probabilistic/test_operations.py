@@ -8,15 +8,14 @@ import pytest
 import torch
 
 from pgm_torch import InputError, sudoku
-from pgm_torch.benchmarks.gpu.proxies import PROXIES
+from pgm_torch.benchmarks.gpu.counts import PROXIES
 from pgm_torch.benchmarks.gpu.second_device import DEVICE, second_device
 from pgm_torch.inference.logspace import SUM_PRODUCT
-from pgm_torch.sudoku.exact.propagation import to_masks
+from pgm_torch.sudoku.exact.in_torch import to_masks
 from pgm_torch.sudoku.geometry import Box, Variant
 from pgm_torch.sudoku.probabilistic.elimination import eliminate, log_prior, narrow_prior
+from pgm_torch.sudoku.probabilistic.in_kernels import GUARD, on_cpu, on_gpu, try_operations, variant_on_cpu
 from pgm_torch.sudoku.probabilistic.methods import DEFAULTS, start
-from pgm_torch.sudoku.probabilistic.on_cpu import on_cpu, variant_on_cpu
-from pgm_torch.sudoku.probabilistic.on_gpu import GUARD, on_gpu, try_operations
 from pgm_torch.sudoku.probabilistic.operations import in_torch
 
 CPU, NINE = torch.device("cpu"), Box(3, 3)

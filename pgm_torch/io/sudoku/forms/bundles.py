@@ -12,12 +12,11 @@ from typing import Any, BinaryIO
 import numpy as np
 import torch
 
-from pgm_torch.common.errors import InputError
-from pgm_torch.common.quiet import ignoring_warnings
+from pgm_torch.common.errors import InputError, ignoring_warnings
 from pgm_torch.io.streams import check_document_size
 from pgm_torch.io.sudoku.fields.names import mentions_answers
 from pgm_torch.io.sudoku.fields.roles import Shape, group_columns
-from pgm_torch.io.sudoku.fields.variants import kind_of_rule
+from pgm_torch.io.sudoku.fields.rules import kind_of_rule, may_name_rules
 from pgm_torch.io.sudoku.forms.arrays import (
     array_numbering,
     as_answers,
@@ -207,7 +206,10 @@ def _for_each(maps: np.ndarray, count: int, name: str) -> np.ndarray:
 def read_arrays(arrays: Mapping[str, np.ndarray], source: str, hints: Hints) -> Iterator[Table]:
     """An array that belongs to no puzzles is skipped, with a note."""
     maps = {name: array for name, array in arrays.items() if kind_of_rule(name) and array.ndim > 1}
-    arrays = {name: array for name, array in arrays.items() if name not in maps}
+    switches = {name: array.item() for name, array in arrays.items() if may_name_rules(name) and array.size == 1}
+    arrays = {name: array for name, array in arrays.items() if name not in maps and name not in switches}
+    if "cages" in maps and all(mentions_answers(name) or array.ndim < 2 for name, array in arrays.items()):
+        arrays = {PUZZLE: np.zeros(maps["cages"].shape, np.uint8), **arrays}
     hints = replace(hints, size=hints.size or next((_side_of(array) for array in maps.values()), None))
     grids = _all_grids(arrays, source, hints)
     if not grids:
@@ -235,8 +237,11 @@ def read_arrays(arrays: Mapping[str, np.ndarray], source: str, hints: Hints) -> 
     first = 1
     for name, companions in groups.items():
         companions.sort(key=grids.__contains__)
-        others = {f"{other}_2" if other == PUZZLE else other: grids.get(other, arrays[other]) for other in companions}
+        others: dict[str, Any] = {
+            f"{other}_2" if other == PUZZLE else other: grids.get(other, arrays[other]) for other in companions
+        }
         others |= {other: _for_each(maps[other], columns[name].length, f"{source}[{other}]") for other in maps}
+        others |= {other: [value] * columns[name].length for other, value in switches.items()}
         yield array_table({PUZZLE: grids[name], **others}, first, array_origin(source, hints))
         first += columns[name].length
 

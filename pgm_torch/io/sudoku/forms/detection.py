@@ -11,10 +11,17 @@ from pgm_torch.common.limits import MAX_DOCUMENT_BYTES
 from pgm_torch.io.streams import Source, Unpacking, check_document_size, join_blocks, text_blocks
 from pgm_torch.io.sudoku.forms.bundles import PRINTED_START, load_tensors, read_arrays, read_printed
 from pgm_torch.io.sudoku.forms.delimited import read_delimited
-from pgm_torch.io.sudoku.forms.documents import JSON_START, fenced_json, is_json_lines, read_json, starts_fenced_json
+from pgm_torch.io.sudoku.forms.documents import (
+    JSON_START,
+    OPENSUDOKU_START,
+    fenced_json,
+    is_json_lines,
+    parse_opensudoku,
+    read_json,
+    starts_fenced_json,
+)
 from pgm_torch.io.sudoku.forms.layout import find_layout
 from pgm_torch.io.sudoku.forms.npy import NPY_START, load_npy, read_npy
-from pgm_torch.io.sudoku.forms.opensudoku import OPENSUDOKU_START, parse_opensudoku
 from pgm_torch.io.sudoku.forms.parquet import PARQUET_START, read_parquet
 from pgm_torch.io.sudoku.forms.text import read_lines
 from pgm_torch.io.sudoku.grids.symbols import Decoder

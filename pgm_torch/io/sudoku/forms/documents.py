@@ -1,4 +1,4 @@
-"""JSON Lines, which stream, and JSON documents, in which a record's number stands for its line."""
+"""JSON Lines, which stream; JSON documents, in which a record's number stands for its line; and OpenSudoku's XML."""
 
 import json
 import re
@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice
 from typing import Any
+from xml.parsers import expat
 
 import numpy as np
 
@@ -15,11 +16,12 @@ from pgm_torch.io.streams import join_blocks, readable
 from pgm_torch.io.sudoku.forms.nesting import Nesting, is_row_of_a_grid
 from pgm_torch.io.sudoku.forms.solutions import with_solutions_joined
 from pgm_torch.io.sudoku.grids.bulk import Decoded
-from pgm_torch.io.sudoku.grids.symbols import NINE_BY_NINE
+from pgm_torch.io.sudoku.grids.symbols import NINE_BY_NINE, Decoder
 from pgm_torch.io.sudoku.grids.values import cells_in
 from pgm_torch.io.sudoku.records import PUZZLE, Hints, Record, check_run_without_puzzles
 from pgm_torch.io.sudoku.tables import Origin, RecordTable, Table, in_tables
 
+OPENSUDOKU_START = re.compile(r"\s*(<[?!][^>]*>\s*)*<opensudoku\b")
 _GAP = r"\s*(?://.*\n\s*)*"
 JSON_START = re.compile(rf'{_GAP}(\{{{_GAP}["}}]|\[{_GAP}(["\[{{\]]|(-?[\d.]+|null)\s*,))')
 # People write comments and trailing commas, which JSON forbids. Strings are matched only to be passed over.
@@ -39,6 +41,38 @@ _FENCE = re.compile(r"(?m)^[ \t]*(```|~~~)")
 _UNREAD = "unread_line"
 # Python writes these, but JSON forbids them.
 _NO_NUMBER = re.compile("NaN|Infinity")
+
+
+def parse_opensudoku(blocks: Iterable[str], source: str, decoder: Decoder) -> Iterator[Record]:
+    parser = expat.ParserCreate()
+    found = list[Record]()
+    blank_lines, has_started = 0, False
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        if tag == "game":
+            puzzle = decoder.decode(attributes.get("data", "").strip())
+            found.append(Record(blank_lines + parser.CurrentLineNumber, {PUZZLE: puzzle}))
+
+    def refuse_entity(*_: object) -> None:
+        raise InputError(f"{source}: the XML defines entities, which can grow past any limit")
+
+    parser.StartElementHandler = start
+    parser.EntityDeclHandler = refuse_entity
+    try:
+        for block in blocks:
+            if not has_started:  # XML allows nothing before its declaration.
+                blank_lines = block[: block.index("<")].count("\n")
+                block = block.lstrip()
+                has_started = True
+            parser.Parse(readable(block))
+            yield from found
+            found.clear()
+        parser.Parse("", True)
+    except expat.ExpatError as error:
+        raise InputError(
+            f"{source}:{blank_lines + error.lineno}: not valid XML: {expat.ErrorString(error.code)}"
+        ) from None
+    yield from found
 
 
 def _as_one_column(text: str, hints: Hints) -> Decoded | None:

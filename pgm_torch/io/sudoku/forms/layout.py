@@ -12,7 +12,7 @@ from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import MAX_GRID_SIZE
 from pgm_torch.io.streams import readable
 from pgm_torch.io.sudoku.fields.names import blur_numbers, names_answers, names_prompts, plain_name, rank_as_puzzle
-from pgm_torch.io.sudoku.fields.variants import has_own_map
+from pgm_torch.io.sudoku.fields.rules import has_own_map
 from pgm_torch.io.sudoku.grids.lines import looks_like_a_puzzle, puzzle_words, without_comment
 from pgm_torch.io.sudoku.grids.values import cells_in, has_words
 from pgm_torch.io.sudoku.records import Hints

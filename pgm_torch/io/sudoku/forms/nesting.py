@@ -6,8 +6,14 @@ from typing import Any
 from pgm_torch.io.sudoku.fields.leaves import is_chat, leaves
 from pgm_torch.io.sudoku.fields.names import blur_numbers, mentions_answers, rank_as_puzzle
 from pgm_torch.io.sudoku.fields.roles import Shape, group_columns
-from pgm_torch.io.sudoku.fields.rules import may_name_rules, other_rules
-from pgm_torch.io.sudoku.fields.variants import OwnRules, has_own_map, kind_of_rule
+from pgm_torch.io.sudoku.fields.rules import (
+    OwnRules,
+    has_own_map,
+    is_sound_map,
+    kind_of_rule,
+    may_name_rules,
+    other_rules,
+)
 from pgm_torch.io.sudoku.forms.text import grids_in_lines
 from pgm_torch.io.sudoku.grids.values import cells_in, is_rows, is_single, outline, rows_as_lines
 from pgm_torch.io.sudoku.records import GRID_AREAS, PUZZLE, Grid, Hints, Record, answer_name
@@ -67,9 +73,17 @@ def _has_one_puzzle(fields: dict[str, Any], with_puzzles: list[str], in_list: bo
 
 def _is_one_rule(name: str, value: Any) -> bool:
     """As opposed to a column with a map or a list of cages for each puzzle."""
-    if not kind_of_rule(name) or not value or not isinstance(value, list):
+    if kind_of_rule(name) == "cages":
+        return isinstance(value, dict) or any(isinstance(cage, dict) for cage in value)
+    return kind_of_rule(name) == "regions" and is_sound_map(value)
+
+
+def _is_split_frame(fields: dict[str, Any]) -> bool:
+    """As pandas writes one with orient="split". Its names are needed only if a column gives rules."""
+    names, rows = fields.get("columns"), fields.get("data")
+    if not isinstance(names, list) or not isinstance(rows, list) or not all(isinstance(row, list) for row in rows):
         return False
-    return isinstance(value[0], dict) or (kind_of_rule(name) == "regions" and _is_one_value(value))
+    return any(may_name_rules(str(name)) or kind_of_rule(str(name)) for name in names)
 
 
 def _with_fields(record: Record, more: dict[str, Any]) -> Record:
@@ -77,7 +91,7 @@ def _with_fields(record: Record, more: dict[str, Any]) -> Record:
     fields = dict(record.fields)
     for name, value in more.items():
         fields[f"{name}_2" if name in fields else name] = value
-    is_object = record.is_object or any(map(may_name_rules, more))
+    is_object = record.is_object or any(other_rules(more, Hints())[:2]) or has_own_map(more)
     return record._replace(fields=fields, text="", is_object=is_object)
 
 
@@ -99,6 +113,8 @@ class Nesting:
         return all(self._is_record(fields, in_list=True) for fields in examples.values())
 
     def records(self, value: Any, in_list: bool = False) -> list[Record]:
+        if isinstance(value, dict) and _is_split_frame(value):
+            return [Record(0, dict(zip(map(str, value["columns"]), row)), True) for row in value["data"]]
         if isinstance(value, dict):
             return [Record(0, value, True)] if self._is_record(value, in_list) else self._of_object(value, in_list)
         if is_chat(value):
@@ -190,8 +206,10 @@ class Nesting:
 
     def _rules_all(self, name: str, value: Any) -> bool:
         """Whether a field of an object that wraps records gives them a rule."""
+        if not may_name_rules(name) and (not isinstance(value, dict) or not any(map(may_name_rules, value))):
+            return False
         is_rule = bool(OwnRules({name: value}, self._hints).names) or any(other_rules({name: value}, self._hints)[:2])
-        return self._hints.applies_rules and may_name_rules(name) and is_rule
+        return self._hints.applies_rules and is_rule
 
     def _members(self, column: Any, records: list[Record], holds_grids: bool) -> list[Any]:
         if holds_grids:

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pgm_torch.common.errors import InputError
-from pgm_torch.common.quiet import ignoring_warnings
+from pgm_torch.common.errors import InputError, ignoring_warnings
 from pgm_torch.io.streams import Source, check_document_size
 from pgm_torch.io.sudoku.forms.arrays import array_numbering, as_grids, find_form, with_digit_axis, with_offset
 from pgm_torch.io.sudoku.forms.bundles import array_origin, array_table, as_strings

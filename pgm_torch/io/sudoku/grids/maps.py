@@ -13,7 +13,7 @@ import numpy as np
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import MAX_GRID_SIZE
 from pgm_torch.io.streams import PathLike, read_text
-from pgm_torch.io.sudoku.grids.lines import is_rule, without_comment
+from pgm_torch.io.sudoku.grids.lines import is_rounded, is_rule, without_comment
 
 _NO_REGION = (".", "0")
 _NO_CAGE = (".", "-", "_", "-1", "None")
@@ -21,6 +21,12 @@ _SMALLEST_SIZE = 4
 _NAMED_CELL = re.compile(r"(?i)r(\d\d?)[ ,]?c(\d\d?)")
 _SUM_KEYS = ("sum", "total", "value", "target")
 _CELL_KEYS = ("cells", "cell", "positions", "indices")
+# What other keys may say of a cage whose digits differ and are added.
+_USUAL_CAGE = {
+    **dict.fromkeys(("op", "operation", "operator", "type", "kind"), ("+", "sum", "add", "cage", "killer", "none")),
+    **dict.fromkeys(("unique", "distinct"), ("true",)),
+    **dict.fromkeys(("repeat", "repeats", "allow_repeats"), ("false",)),
+}
 _LARGEST_SUM = MAX_GRID_SIZE**2
 _SHOWN_CHARACTERS = 60
 
@@ -90,21 +96,23 @@ def _unpacked(value: Any) -> Any:
     if isinstance(value, str) and value.lstrip().startswith(("[", "{", "(")):
         for parse in (json.loads, literal_eval):
             with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
-                return parse(value.strip())
-    return value
+                return _unpacked(parse(value.strip()))
+    return list(value.values()) if isinstance(value, dict) else value
 
 
 def is_map(value: Any) -> bool:
     """Whether a value is meant as a map, sound or damaged. A name has fewer symbols, or more kinds of them."""
-    if not isinstance(value, str) or value.lstrip().startswith("["):
-        return isinstance(value, str | list)
-    symbols = re.findall(r"\w", value)
+    if isinstance(value, list | dict) or str(value).lstrip().startswith("["):
+        return not isinstance(value, dict) or _lists_cells(list(value.values()))
+    symbols = re.findall(r"\w", str(value))
     return len(symbols) >= _SMALLEST_SIZE**2 - 1 and len(set(symbols)) <= isqrt(len(symbols)) + 2
 
 
 def _labels(value: Any) -> list[str]:
     """One for each cell of a square grid."""
-    readings = [[str(cell) for cell in _flat(value)]] if isinstance(value, list | tuple) else []
+    if is_rounded(str(value)):
+        raise InputError(f"it has been rounded to the number {value}; save it as text")
+    readings = [[str(cell).removesuffix(".0") for cell in _flat(value)]] if isinstance(value, list | tuple) else []
     if not readings or all(isinstance(row, str) for row in value):
         text = value if isinstance(value, str) else "\n".join(value) if readings else str(value)
         readings += [_flat(rows) for rows in _readings(text)]
@@ -217,8 +225,8 @@ def _cells_and_sum(cage: Any) -> tuple[Any, Any]:
     if isinstance(cage, dict):
         by_key = {str(key).lower(): member for key, member in cage.items()}
         cells, sums = ([by_key[key] for key in keys if key in by_key] for keys in (_CELL_KEYS, _SUM_KEYS))
-        operation = by_key.get("op", by_key.get("operation", "+"))
-        if len(cells) == 1 and (sums or len(cage) == 1) and operation in ("+", "sum", "add"):
+        is_usual = all(str(by_key.get(key, usual[0])).lower() in usual for key, usual in _USUAL_CAGE.items())
+        if len(cells) == 1 and (sums or len(cage) == 1) and is_usual:
             return cells[0], sums[0] if sums else None
     elif isinstance(cage, list | tuple) and len(cage) == 2:
         for cells, total in (cage, cage[::-1]):
@@ -259,6 +267,9 @@ def parse_cages(value: Any, sums: Any, size: int, cells_from: int | None) -> tup
     labels, by_cell = _numbered(_labels(value), _NO_CAGE), list(map(_as_sum, _labels(_unpacked(sums))))
     if not len(labels) == len(by_cell) == size**2:
         raise InputError(f"it has {len(labels)} labels and {len(by_cell)} sums, but the grid has {size**2} cells")
+    largest = max(Counter(label for label in labels if label >= 0).values(), default=0)
+    if largest > size:
+        raise InputError(f"a cage has {largest} cells, but there are {size} digits; -1 marks a cell that is in none")
     given = {(label, total) for label, total in zip(labels, by_cell) if total and label >= 0}
     if len(dict(given)) < len(given):
         raise InputError("the cells of one cage have different sums")

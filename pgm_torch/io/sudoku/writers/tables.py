@@ -12,13 +12,12 @@ import numpy as np
 from pgm_torch.io.output import encode, inert
 from pgm_torch.io.parquet import arrow_part
 from pgm_torch.io.streams import readable
-from pgm_torch.io.sudoku.batches import Batch
 from pgm_torch.io.sudoku.forms.layout import distinct_keys
 from pgm_torch.io.sudoku.grids.values import has_words
 from pgm_torch.io.sudoku.records import PUZZLE
-from pgm_torch.io.sudoku.tables import Column, Header, RecordTable, Table, are_empty, split_runs, values_of
+from pgm_torch.io.sudoku.tables import Batch, Column, Header, RecordTable, Table, are_empty, split_runs, values_of
 from pgm_torch.io.sudoku.texts import IS_ALPHANUMERIC, Texts, as_lines, byte_set, decode_text
-from pgm_torch.io.sudoku.writers.grids import as_json, as_text, puzzle_texts
+from pgm_torch.io.sudoku.writers.formats import as_json, as_text, puzzle_texts
 from pgm_torch.io.tables import beside_fields, beside_headings
 
 Columns = Mapping[str, Texts]

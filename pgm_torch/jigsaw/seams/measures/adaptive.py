@@ -2,23 +2,29 @@
 
 Each pixel predicts its band's value at the seam, with a variance that grows with the texture around it.
 One set of recipes suits clean pieces, and another those that were compressed after they were scrambled.
+
+A measure that reads fine colour then takes the scrambled order for the true one, and is sure of it.
 """
 
 from math import ceil
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pgm_torch.common.limits import MAX_DENSE_VARIANTS
-from pgm_torch.jigsaw.puzzle import RIGHT, UP, YCBCR, edge_strips
+from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, UP, YCBCR, edge_strips
 from pgm_torch.jigsaw.seams.bands import Band, Description, Edges
+from pgm_torch.jigsaw.seams.costs import Seams
 from pgm_torch.jigsaw.seams.loops import closed_loops
-from pgm_torch.jigsaw.seams.measures.blending import favours_the_input, is_less_misled
 from pgm_torch.jigsaw.seams.measures.block_lines import with_block_lines
-from pgm_torch.jigsaw.seams.prices import Seams
 from pgm_torch.jigsaw.seams.tables import price_bands
 
+_MOST_PIECES_COMPARED = 200
+# By chance, half of its rivals fit a piece better than the next one in the input does. Less than this is no chance.
+_FEWEST_BETTER_RIVALS = 0.3
+_CLEARLY_MORE_RIVALS = 0.05
 # How many pixels deep an edge is read.
 _DEPTH = 4
 # Colour has bled if, in a sample of so many pieces, `colour_bleed` exceeds the next number.
@@ -29,6 +35,28 @@ _SMALLEST_TO_SHOW_BLEEDING = 8
 _LEAST_STEP = 0.1
 # With this share of closed loops, the recipes for damaged pieces are not tried.
 _CLEARLY_CLEAN = 0.6
+
+
+def _better_rivals(seams: Seams) -> float:
+    """The share of rivals that fit a piece better than the next one in the input does, on the axis that has fewer."""
+    pieces = np.arange(min(seams.count, _MOST_PIECES_COMPARED))
+    rivals = np.tile(pieces, (len(pieces) - 1, 1))
+    shares = []
+    for direction in (RIGHT, DOWN):
+        scores = seams.scores(direction, pieces[:-1], rivals)
+        of_next = scores.diagonal(1)[:, None]
+        shares.append(float((scores > of_next).mean()))
+    return min(shares)
+
+
+def favours_the_input(seams: Seams) -> bool:
+    """Whether the pieces fit those that came next in the input suspiciously well. They also do if it is in order."""
+    return _better_rivals(seams) < _FEWEST_BETTER_RIVALS
+
+
+def _is_less_misled(seams: Seams, other: Seams) -> bool:
+    """Whether `seams` favour the input clearly less than `other` do. If the input is in order, both favour it alike."""
+    return _better_rivals(seams) > _better_rivals(other) + _CLEARLY_MORE_RIVALS
 
 
 class Recipe(NamedTuple):
@@ -125,7 +153,7 @@ def has_bled(pieces: Tensor) -> bool:
     return min(pieces.shape[2:]) >= _SMALLEST_TO_SHOW_BLEEDING and colour_bleed(pieces) > _BLEEDING
 
 
-def price(pieces: Tensor, rotations: bool, tabled: bool) -> Seams:
+def seam_costs(pieces: Tensor, rotations: bool, tabled: bool) -> Seams:
     """The seams under the recipes that suit these pieces."""
 
     def under(recipes: tuple[Recipe, ...]) -> Seams:
@@ -140,7 +168,7 @@ def price(pieces: Tensor, rotations: bool, tabled: bool) -> Seams:
     if closed_loops(clean) > _CLEARLY_CLEAN and not may_be_blended:
         return clean
     damaged = under(DAMAGED)
-    if may_be_blended and is_less_misled(damaged, clean):
+    if may_be_blended and _is_less_misled(damaged, clean):
         return damaged
     # Noise without bleeding, as in a grey JPEG, shows only in how well each set of recipes does.
     return max(clean, damaged, key=closed_loops)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pgm_torch.common.chunks import in_chunks
+from pgm_torch.common.devices import in_chunks
 from pgm_torch.jigsaw.puzzle import LEFT, RIGHT, YCBCR, unit_range
 from pgm_torch.jigsaw.seams.bands import AllPairs, Band, Description, Edges
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d
 
 from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, edge_strips, to_lab
-from pgm_torch.jigsaw.seams.prices import Seams
+from pgm_torch.jigsaw.seams.costs import Seams
 from pgm_torch.jigsaw.seams.tables import Rows, check_table_fits, forbid_self, from_tables, whole_table
 
 # Pomeranz, Shemesh and Ben-Shahar's exponents.

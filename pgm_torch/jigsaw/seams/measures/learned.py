@@ -1,32 +1,43 @@
-"""The learned measure: bands whose values and precisions come from a small network."""
+"""The learned measure: bands whose values and precisions come from a small network.
+
+It reads every edge clockwise, and sees one edge at a time, so that all pairs are still matmuls.
+"""
 
 import os
 from dataclasses import replace
 from functools import cache
-from math import ceil
+from math import ceil, log
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.functional import gelu
 
-from pgm_torch.common.chunks import in_chunks
+from pgm_torch.common.devices import in_chunks
 from pgm_torch.common.errors import InputError
 from pgm_torch.io.streams import PathLike
 from pgm_torch.io.weights import read_weights
-from pgm_torch.jigsaw.puzzle import DOWN, LEFT, RIGHT
+from pgm_torch.jigsaw.puzzle import DOWN, LEFT, RIGHT, YCBCR, edge_strips
 from pgm_torch.jigsaw.seams.bands import Band, Description, Edges
+from pgm_torch.jigsaw.seams.costs import Seams
 from pgm_torch.jigsaw.seams.measures.block_lines import with_block_lines
-from pgm_torch.jigsaw.seams.measures.network import (
-    FLOOR,
-    SLOPES,
-    EdgeNetwork,
-    Reading,
-    bag_statistics,
-    clockwise_strips,
-)
-from pgm_torch.jigsaw.seams.prices import Seams
 from pgm_torch.jigsaw.seams.tables import price_bands
 
+DEPTH = 8
+BANDS = 6
+CHANNELS = 3
+FLOOR = 0.1
+# These bands hold slopes along the edge, which change sign when it is read the other way.
+_SLOPES = (1, 3)
+_WIDTH = 64
+_DILATIONS = (1, 2, 4)
+_STEPS = 3 * DEPTH
+# Beyond `DEPTH`, the network sees only the means of small squares.
+_SQUARE = 4
+_SQUARES_DEEP = 6
+# Pieces unlike any in training, such as thin strips of noise, would get weights of hundreds.
+_HEAVIEST_BAND = 8
 _SHIPPED = Path(__file__).with_name("learned.pt")
 # The network's costs are true nats. The solvers' constants suit the adaptive measure, which is more sure of itself.
 _SHARPENING = 2.0
@@ -36,6 +47,144 @@ _CALIBRATION = 0.3
 _LARGEST_READING = 1e7
 _PIXELS_PER_CHUNK = 1 << 12
 _PIXELS_SAMPLED = 1 << 14
+
+
+class Reading(NamedTuple):
+    """Of N edges of K pixels."""
+
+    values: Tensor
+    """[BANDS, N, CHANNELS, K]."""
+    precisions: Tensor
+    """[BANDS, N, 1, K], divided by K."""
+    offsets: Tensor
+    """[N]: a cost for every seam of this edge, so that flat edges do not draw all others."""
+
+    def reversed(self) -> "Reading":
+        signs = self.values.new_tensor([-1 if band in _SLOPES else 1 for band in range(BANDS)])
+        return Reading(self.values.flip(3) * signs[:, None, None, None], self.precisions.flip(3), self.offsets)
+
+
+def clockwise_strips(pieces: Tensor, side: int) -> Tensor:
+    """One side of pieces [P, 3, H, W], as centred luma and chroma in levels of 255: [P, K, 3, depth]."""
+    strips = 255 * edge_strips(pieces, side, _SQUARE * _SQUARES_DEEP, False) - 128
+    strips = strips.flip(2) if side in (DOWN, LEFT) else strips
+    return torch.einsum("dc,pckz->pkdz", strips.new_tensor(YCBCR), strips)
+
+
+def _steps(strips: Tensor) -> Tensor:
+    """[N, K, 3 * DEPTH]: the changes of colour inward, and then along the edge."""
+    edge = strips[..., 0]
+    return torch.cat([strips[..., :DEPTH].diff(dim=3).flatten(2), edge.diff(dim=1, prepend=edge[:, :1])], 2)
+
+
+def _log_sizes(steps: Tensor) -> Tensor:
+    """Steps are in levels of 255, so they do not need the accuracy of `log1p`, which is ten times slower on a CPU."""
+    return (steps.abs() + 1).log()
+
+
+def bag_statistics(strips: Tensor) -> Tensor:
+    """What strips [N, K, 3, depth] from all over a puzzle say about its damage: [3 * DEPTH * 2 + 1]."""
+    roughness = _log_sizes(_steps(strips)).mean((0, 1))
+    length = roughness.new_full((1,), min(log(strips.shape[1] / 28), 2.5))
+    return torch.cat([roughness, 4 * (roughness - roughness.mean()), length])
+
+
+class _Along(nn.Module):
+    """A convolution along the edge, of [N, K, channels]. It is a matmul, since a GPU would convolve in TF32."""
+
+    def __init__(self, inputs: int, outputs: int, taps: int, dilation: int = 1) -> None:
+        super().__init__()
+        self.mix = nn.Linear(taps * inputs, outputs)
+        self._taps = taps
+        self._dilation = dilation
+
+    def forward(self, signal: Tensor) -> Tensor:
+        reach = self._taps // 2 * self._dilation
+        length = signal.shape[1]
+        padded = nn.functional.pad(signal, (0, 0, reach, reach))
+        shifted = [padded[:, start : start + length] for start in range(0, 2 * reach + 1, self._dilation)]
+        return self.mix(torch.cat(shifted, 2))
+
+
+class _Surroundings(nn.Module):
+    """Where the shapes behind an edge are heading, which noise and erosion leave intact: [N, K, _WIDTH]."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.first = _Along(2 * 3 * (2 * _SQUARES_DEEP - 1), _WIDTH, 3)
+        self.second = _Along(_WIDTH, _WIDTH, 3)
+        self.last = nn.Linear(_WIDTH, _WIDTH)
+
+    def forward(self, strips: Tensor) -> Tensor:
+        squares = nn.functional.avg_pool2d(strips.transpose(1, 2), _SQUARE, ceil_mode=True).transpose(1, 2)
+        steps = torch.cat([squares.diff(dim=3), squares.diff(dim=1, prepend=squares[:, :1])], 3).flatten(2)
+        sizes = _log_sizes(steps)
+        hidden = gelu(self.first(torch.cat([sizes.copysign(steps), sizes], 2)))
+        coarse = self.last(hidden + gelu(self.second(hidden)))
+        return coarse.repeat_interleave(_SQUARE, 1)[:, : strips.shape[1]]
+
+
+class EdgeNetwork(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.bag = nn.Sequential(nn.Linear(2 * _STEPS + 1, 64), nn.GELU(), nn.Linear(64, 2 * _WIDTH + BANDS))
+        self.first = nn.Linear(2 * _STEPS + 3, _WIDTH)
+        self.surroundings = _Surroundings()
+        self.whole_edge = nn.Linear(_WIDTH, _WIDTH)
+        self.blocks = nn.ModuleList(_Along(_WIDTH, _WIDTH, 3, dilation) for dilation in _DILATIONS)
+        self.last = nn.Linear(_WIDTH, BANDS * (CHANNELS + 2) + 1)
+        self.levels = nn.Linear(3, BANDS * CHANNELS, bias=False)
+        self.linear = _Along(_STEPS, BANDS * CHANNELS, 5)
+        self._start_like_the_adaptive_measure()
+
+    @torch.no_grad()
+    def _start_like_the_adaptive_measure(self) -> None:
+        levels = self.levels.weight.zero_().view(BANDS, CHANNELS, 3)
+        taps = self.linear.mix.weight.zero_().view(BANDS, CHANNELS, 5, _STEPS)
+        for band, colours in enumerate([[0], [0], [1, 2], [1, 2], [1, 2], [0]]):
+            for channel, colour in enumerate(colours):
+                if band in _SLOPES:
+                    taps[band, channel, 2:4, _STEPS - 3 + colour] = 0.5
+                else:
+                    levels[band, channel, colour] = 1
+                    inward = colour * (DEPTH - 1)
+                    taps[band, channel, 2, inward : inward + 2] = 1 if band >= 4 else 0
+        outputs = self.last.weight, self.surroundings.last.weight, self.bag.get_parameter("2.weight")
+        for weight in (*outputs, self.linear.mix.bias):
+            weight.mul_(0.1)
+
+    def _of_bag(self, statistics: Tensor) -> Tensor:
+        """By plain sums, since a matrix-vector product rounds differently on each number of threads."""
+        first, activation, last = self.bag
+        hidden = activation((first.get_parameter("weight") * statistics).sum(1) + first.get_parameter("bias"))
+        return (last.get_parameter("weight") * hidden).sum(1) + last.get_parameter("bias")
+
+    def band_weights(self, statistics: Tensor) -> Tensor:
+        """[BANDS], in nats for each unit of log error."""
+        return _HEAVIEST_BAND * (self._of_bag(statistics)[-BANDS:] - 2.5).sigmoid()
+
+    def forward(self, strips: Tensor, statistics: Tensor) -> Reading:
+        steps = _steps(strips)
+        colours = strips[..., 0]
+        sizes = _log_sizes(steps)
+        gain, shift, _ = self._of_bag(statistics).split([_WIDTH, _WIDTH, BANDS])
+        features = torch.cat([sizes.copysign(steps), sizes, colours / 64], 2)
+        hidden = gelu(nn.functional.linear(features, self.first.weight * (1 + gain[:, None]), self.first.bias + shift))
+        hidden = hidden + self.surroundings(strips)
+        hidden = hidden + self.whole_edge(hidden.mean(1, keepdim=True))
+        for block in self.blocks:
+            hidden = hidden.add(gelu(block(hidden)), alpha=0.5)
+
+        changes, scales, precisions, offsets = self.last(hidden).split([BANDS * CHANNELS, BANDS, BANDS, 1], 2)
+        roughness = sizes.mean(2, keepdim=True)
+        changes = changes.unflatten(2, (BANDS, -1)) * (scales + roughness).clamp(max=5).exp()[..., None]
+        values = (self.levels(colours) + self.linear(steps)).unflatten(2, (BANDS, -1)) + changes
+        precisions = (precisions - 1.5 * roughness).clamp(-12, 2).exp() / strips.shape[1]
+        return Reading(
+            values.permute(2, 0, 3, 1).contiguous(),
+            precisions.permute(2, 0, 1)[:, :, None].contiguous(),
+            10 * offsets.mean((1, 2)),
+        )
 
 
 def _load(path: PathLike, device: torch.device) -> EdgeNetwork:
@@ -90,11 +239,13 @@ def describe(pieces: Tensor, rotations: bool, weights: PathLike | None = None) -
     # The longer seams say more, and strips have no others.
     height, width = pieces.shape[2:]
     band_weights = network.band_weights((height * by_axis[RIGHT] + width * by_axis[DOWN]) / (height + width))
-    bands = [Band(_SHARPENING * weight, FLOOR, band not in SLOPES) for band, weight in enumerate(band_weights.tolist())]
+    bands = [
+        Band(_SHARPENING * weight, FLOOR, band not in _SLOPES) for band, weight in enumerate(band_weights.tolist())
+    ]
     sides = [list(map(Edges, reading.values, reading.precisions)) for reading in readings]
     offsets = _SHARPENING * torch.stack([reading.offsets for reading in readings])
     return with_block_lines(Description(bands, sides, len(pieces), offsets), pieces)
 
 
-def price(pieces: Tensor, rotations: bool, tabled: bool, weights: PathLike | None = None) -> Seams:
+def seam_costs(pieces: Tensor, rotations: bool, tabled: bool, weights: PathLike | None = None) -> Seams:
     return replace(price_bands(describe(pieces, rotations, weights), tabled), calibration=_CALIBRATION, are_faint=True)

@@ -1,23 +1,57 @@
 """Tybon's view of a puzzle: some edges may meet, and a solution is a board on which no others do."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from math import ceil, inf
 
 import numpy as np
 import torch
 
-from pgm_torch.common.errors import InputError, check_number
+from pgm_torch.common.errors import InputError, check_integer, check_number
 from pgm_torch.common.limits import MAX_SEARCH_PLACES
+from pgm_torch.common.progress import work_clock
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, Problem
 from pgm_torch.jigsaw.seams import TRUST, LoopEvidence, forbid_self, measure_seams, round_the_block
 
+DEFAULT_SECONDS = 60.0
 DEFAULT_SLACK = 1.25
 # Costs that differ by less than this are tied.
 _TIE = 1e-2
 # The bonus from which a seam counts as sure, and how many of an edge's likeliest partners may earn one.
 _SURE = 0.8 * TRUST
 _PARTNERS_WITH_A_BONUS = 8
+
+
+class Budget:
+    """A limit on time, on steps, or on both. With only a limit on steps, a seed fixes the result."""
+
+    def __init__(self, seconds: float | None, steps: int | None) -> None:
+        if seconds is not None:
+            check_number("seconds", seconds)
+        if steps is not None:
+            check_integer("steps", steps, 1)
+        default = DEFAULT_SECONDS if steps is None else inf
+        self._deadline = work_clock() + (default if seconds is None else seconds)
+        self.steps_left = inf if steps is None else steps
+
+    @property
+    def is_spent(self) -> bool:
+        return self.steps_left <= 0 or work_clock() >= self._deadline
+
+    def take(self, steps: int) -> int:
+        granted = int(min(steps, self.steps_left))
+        self.steps_left -= granted
+        return granted
+
+    def refund(self, steps: int) -> None:
+        self.steps_left += steps
+
+    def bursts(self, steps: int) -> Iterator[int]:
+        """Numbers of steps to run before looking at the clock again. There is always a first."""
+        yield self.take(steps)
+        while not self.is_spent:
+            yield self.take(steps)
 
 
 def variant_labels(problem: Problem) -> np.ndarray:

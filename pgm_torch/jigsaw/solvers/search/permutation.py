@@ -8,8 +8,8 @@ from pgm_torch.common.errors import check_integer
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.puzzle import Result
 from pgm_torch.jigsaw.seams import board_costs
-from pgm_torch.jigsaw.solvers.search.budget import Budget
-from pgm_torch.jigsaw.solvers.search.landscape import HALF_A_SEAM, Landscape
+from pgm_torch.jigsaw.solvers.search.constraints import Budget
+from pgm_torch.jigsaw.solvers.search.local import HALF_A_SEAM, Landscape
 
 _ISLANDS = 16
 # The chances of a crossover and of a mutation in each child.

@@ -15,7 +15,7 @@ from pgm_torch.kernels.cpu.reals import FLOAT, Lanes, RealMemory, Reals, Slot
 from pgm_torch.kernels.cpu.runtime import kernel, step
 from pgm_torch.kernels.cpu.simd import REGISTER_BYTES, Memory, Value, aligned_array, vector_code
 from pgm_torch.kernels.cpu.threads import in_ranges
-from pgm_torch.kernels.scaling import ROUNDS_PER_POLL, Problem, Scaled, bounds_for
+from pgm_torch.kernels.signatures import ROUNDS_PER_POLL, Problem, Scaled, bounds_for
 
 # A tile has a vector of each of these for each line. The backward pass has the gradients by its log scale and by the
 # log of its target. A weight is a scale times the target, and the last round started from the columns' old weights.

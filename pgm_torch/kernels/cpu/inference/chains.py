@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pgm_torch.kernels.chains import Goal, Links, Swept
 from pgm_torch.kernels.cpu.reals import DOUBLE, Lanes, RealMemory, Reals, Slot
 from pgm_torch.kernels.cpu.runtime import kernel, step
 from pgm_torch.kernels.cpu.simd import REGISTER_BYTES, Value, vector_code
 from pgm_torch.kernels.cpu.threads import in_ranges
+from pgm_torch.kernels.signatures import Goal, Links, Swept
 
 _WIDTH = REGISTER_BYTES // 8
 # A product of three such numbers does not underflow.

@@ -12,14 +12,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from pgm_torch.kernels.cpu.inference.blending import Settings, pack_settings
 from pgm_torch.kernels.cpu.inference.parity import SCRATCH_PER_BIT, as_logs, check_messages
-from pgm_torch.kernels.cpu.inference.routing import leave_each_out, sum_of_rows
+from pgm_torch.kernels.cpu.inference.routing import Settings, leave_each_out, pack_settings, sum_of_rows
 from pgm_torch.kernels.cpu.reals import DOUBLE, RealMemory, Reals, Slot
 from pgm_torch.kernels.cpu.runtime import kernel, step
 from pgm_torch.kernels.cpu.simd import REGISTER_BYTES, Memory, Value, aligned_array, fetch_add, vector_code
 from pgm_torch.kernels.cpu.threads import side_by_side
-from pgm_torch.kernels.messages import Blend
+from pgm_torch.kernels.signatures import Blend
 
 _NO_WORD = -1
 _NEGLIGIBLE = 40

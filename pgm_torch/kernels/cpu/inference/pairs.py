@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.kernels.cpu.inference.blending import Settings, pack_settings
+from pgm_torch.kernels.cpu.inference.routing import Settings, pack_settings
 from pgm_torch.kernels.cpu.reals import Lanes, RealMemory, Reals, Slot
 from pgm_torch.kernels.cpu.runtime import kernel
 from pgm_torch.kernels.cpu.simd import REGISTER_BYTES, Memory, Value, aligned_array, vector_code
 from pgm_torch.kernels.cpu.threads import in_ranges
-from pgm_torch.kernels.messages import Blend, Entries, flat_memory
+from pgm_torch.kernels.signatures import Blend, Entries, flat_memory
 
 _MAXIMA, _PRODUCTS, _SHIFTED_SUMS = range(3)
 # In nats, by the bytes of a number. So far below its peak, a term is lost in the rounding of a sum; and from so far,

@@ -14,12 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.kernels.cpu.inference.blending import Settings, pack_settings
+from pgm_torch.kernels.cpu.inference.routing import Settings, pack_settings
 from pgm_torch.kernels.cpu.reals import FLOAT, Lanes, RealMemory, Reals, Slot
 from pgm_torch.kernels.cpu.runtime import kernel
 from pgm_torch.kernels.cpu.simd import REGISTER_BYTES, Value, aligned_array, vector_code
 from pgm_torch.kernels.cpu.threads import in_ranges
-from pgm_torch.kernels.messages import Blend, flat_memory
+from pgm_torch.kernels.signatures import Blend, flat_memory
 
 # In nats: a bit that is this much surer than another counts for nothing beside it. Nor does the chance that two bits
 # of half this sureness are both wrong.

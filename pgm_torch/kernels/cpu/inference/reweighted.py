@@ -16,7 +16,7 @@ from pgm_torch.kernels.cpu.reals import DOUBLE, RealMemory, Slot
 from pgm_torch.kernels.cpu.runtime import kernel, step
 from pgm_torch.kernels.cpu.simd import REGISTER_BYTES, Memory, Value, vector_code
 from pgm_torch.kernels.cpu.threads import thread_map
-from pgm_torch.kernels.messages import Entries
+from pgm_torch.kernels.signatures import Entries
 
 # The columns of the table of groups.
 _FIRST_LIST, _ROWS, _COLUMNS, _FIRST_EDGE, _FIRST_VALUE, _VALUES_PER_EDGE, _FIRST_DIAGONAL, _DIAGONALS = range(8)

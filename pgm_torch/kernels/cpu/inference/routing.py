@@ -1,4 +1,4 @@
-"""Adding up each variable's messages [S, R, B], which are floats or doubles. Nothing is ever subtracted.
+"""Adding up each variable's messages [S, R, B], which are floats or doubles, and storing a new one.
 
 The examples fill the SIMD lanes. So do the variables of a *run*, in which each one's rows follow those of the one
 before, as along a line of a grid.
@@ -6,6 +6,7 @@ before, as along a line of a grid.
 
 from collections.abc import Iterator
 from functools import partial
+from math import inf
 
 import numpy as np
 import torch
@@ -15,7 +16,34 @@ from pgm_torch.kernels.cpu.reals import Lanes, RealMemory, Reals, Slot
 from pgm_torch.kernels.cpu.runtime import kernel, step
 from pgm_torch.kernels.cpu.simd import Memory, Value, vector_code
 from pgm_torch.kernels.cpu.threads import in_ranges
-from pgm_torch.kernels.messages import Lists
+from pgm_torch.kernels.signatures import Blend, Lists
+
+
+def pack_settings(temperature: float, blend: Blend, dtype: np.dtype, *others: float) -> np.ndarray:
+    """For `Settings`."""
+    limits = np.finfo(dtype)
+    temperature = min(max(temperature, float(limits.tiny)), 1 / float(limits.tiny))
+    return np.array([temperature, 1 / temperature, *blend, float(limits.max) ** 0.5, *others], dtype)
+
+
+class Settings:
+    """Each is in all lanes of a vector."""
+
+    def __init__(self, packed: RealMemory, other_count: int = 0) -> None:
+        named_count = 6
+        numbers = [packed.spread(index, packed.width) for index in range(named_count + other_count)]
+        self.temperature, self.coldness, self._damping, self._weight, shifts, self._bound = numbers[:named_count]
+        self.shifts = shifts > 0
+        self.others = numbers[named_count:]
+
+    def blended(self, old: Reals, new: Reals) -> Reals:
+        """Finite logs are bounded as by `keep_finite`."""
+        logs = (old * self._damping).where(self._damping > 0, 0) + new * self._weight
+        bounded = logs.maximum(self._bound * -1).minimum(self._bound)
+        return bounded.where((logs.like(inf) > logs.magnitude()) & self.shifts, logs)
+
+    def store(self, stored: RealMemory, at: Value, new: Reals, lanes: Lanes) -> None:
+        stored.store(at, self.blended(stored.load(at, lanes), new), lanes)
 
 
 def sum_of_rows(

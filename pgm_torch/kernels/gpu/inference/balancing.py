@@ -12,15 +12,15 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from pgm_torch.kernels import scaling
+from pgm_torch.kernels import signatures
 from pgm_torch.kernels.gpu.inference.logs import INFINITY, finite_or_zero
 from pgm_torch.kernels.gpu.runtime import kernel, lanes_for, launch, most_programs, step
-from pgm_torch.kernels.scaling import Problem, Scaled
+from pgm_torch.kernels.signatures import Problem, Scaled
 
-_SIDE = tl.constexpr(scaling.MOST_LINES_ON_A_GPU)
-_ROUNDS_PER_POLL = tl.constexpr(scaling.ROUNDS_PER_POLL)
+_SIDE = tl.constexpr(signatures.MOST_LINES_ON_A_GPU)
+_ROUNDS_PER_POLL = tl.constexpr(signatures.ROUNDS_PER_POLL)
 _TINY = tl.constexpr(torch.finfo(torch.float32).tiny)
-_MOST_LOG = tl.constexpr(scaling.bounds_for(torch.float32).most_log)
+_MOST_LOG = tl.constexpr(signatures.bounds_for(torch.float32).most_log)
 _LANES = 8
 _MOST_HISTORY = 1 << 26
 # Several threads compute each sum and store it to one word. With fused multiply-adds, their last bits would differ.

@@ -6,9 +6,9 @@ Races: threads read the message that others stored at the step before, so a barr
 import torch
 import triton.language as tl
 
-from pgm_torch.kernels.chains import Goal, Links, Swept
 from pgm_torch.kernels.gpu.inference.logs import INFINITY, finite_or_zero
 from pgm_torch.kernels.gpu.runtime import kernel, launch, step
+from pgm_torch.kernels.signatures import Goal, Links, Swept
 
 _TILE = tl.constexpr(32)
 

@@ -4,7 +4,7 @@ import torch
 import triton.language as tl
 
 from pgm_torch.kernels.gpu.runtime import step
-from pgm_torch.kernels.messages import Blend
+from pgm_torch.kernels.signatures import Blend
 
 INFINITY = tl.constexpr(float("inf"))
 _LIMITS = torch.finfo(torch.float32)

@@ -8,7 +8,7 @@ that gives every cell a value.
 import triton.language as tl
 
 from pgm_torch.kernels.gpu.runtime import step
-from pgm_torch.kernels.gpu.sudoku.bits import (
+from pgm_torch.kernels.gpu.sudoku.rules import (
     ALL_CELLS,
     FIRST_BOX,
     ROW_STARTS,

@@ -10,16 +10,17 @@ import triton.language as tl
 from torch import Tensor
 
 from pgm_torch.kernels.gpu.runtime import WARP, kernel, lanes_for, launch, step
-from pgm_torch.kernels.gpu.sudoku.bits import (
+from pgm_torch.kernels.gpu.sudoku.rules import (
     ROW_STARTS,
     at_least_two,
     columns_of,
     differs,
+    share_columns,
+    share_rows,
     units_with_several,
     whole_boxes,
     whole_rows,
 )
-from pgm_torch.kernels.gpu.sudoku.rules import share_columns, share_rows
 
 
 @step

@@ -13,21 +13,12 @@ import triton.language as tl
 from torch import Tensor
 
 from pgm_torch.kernels.gpu.runtime import WARP, kernel, lanes_for, launch, most_programs, step
-from pgm_torch.kernels.gpu.sudoku.bits import differs
 from pgm_torch.kernels.gpu.sudoku.branching import choose_cell, split
-from pgm_torch.kernels.gpu.sudoku.records import (
-    FINISHED,
-    OUT_OF_GUESSES,
-    SEARCHING,
-    STATE_WORDS,
-    TOO_DEEP,
-    as_block,
-    as_words,
-    read_grids,
-    write_records,
-)
-from pgm_torch.kernels.gpu.sudoku.rules import sweep, verdict
+from pgm_torch.kernels.gpu.sudoku.rules import differs, sweep, verdict
 
+_STATE_WORDS = tl.constexpr(27)
+SOLUTIONS, GUESSES, DEADLINE, STEPS, OUTCOME = (tl.constexpr(word) for word in range(27, 32))
+SEARCHING, FINISHED, OUT_OF_GUESSES, TOO_DEEP = (tl.constexpr(outcome) for outcome in range(4))
 SWEEPS_PER_STEP = tl.constexpr(2)
 # Open guesses that a lane can hold. An empty grid needs 47.
 DEPTH = 48
@@ -36,6 +27,59 @@ STEPS_PER_LAUNCH = 2048
 # Counts and guesses are 32-bit words.
 MOST = (1 << 30) - 1
 _MOST = tl.constexpr(MOST)
+
+
+@step
+def _as_block(words: tl.tuple) -> tl.tensor:
+    """32 words [LANES] as one block [LANES, 32]. Triton's compile time soars with the number of loads and stores."""
+    for level in tl.static_range(5):
+        pairs = ()
+        for index in tl.static_range(16 >> level):
+            pairs += (tl.join(words[index], words[index + (16 >> level)]),)
+        words = pairs
+    return tl.reshape(words[0], (words[0].shape[0], 32))
+
+
+@step
+def _as_words(block: tl.tensor) -> tl.tuple:
+    words = (tl.reshape(block, (block.shape[0], 2, 2, 2, 2, 2)),)
+    for level in tl.static_range(5):
+        firsts, seconds = (), ()
+        for index in tl.static_range(1 << level):
+            first, second = tl.split(words[index])
+            firsts, seconds = firsts + (first,), seconds + (second,)
+        words = firsts + seconds
+    return words
+
+
+@kernel
+def write_records(clues: tl.tensor, records: tl.tensor, count: int, patience: int, LANES: tl.constexpr) -> None:
+    """From uint8 clues [B, 81]."""
+    puzzle = (tl.program_id(0) * LANES + tl.arange(0, LANES))[:, None]
+    word = tl.arange(0, 32)[None, :]
+    is_state = (puzzle < count) & (word < _STATE_WORDS)
+    band_start = clues + puzzle * 81 + word % 3 * 27
+    bits = tl.zeros((LANES, 32), tl.int32)
+    for cell in range(27):
+        clue = tl.load(band_start + cell, is_state, 0).to(tl.int32)
+        bits |= ((clue == 0) | (clue == word // 3 + 1)).to(tl.int32) << (cell + cell // 9)
+    ledger = tl.where(word == DEADLINE, patience, 0)
+    tl.store(records + puzzle * 32 + word, tl.where(is_state, bits, ledger), puzzle < count)
+
+
+@kernel
+def read_grids(clues: tl.tensor, records: tl.tensor, grids: tl.tensor, count: int, LANES: tl.constexpr) -> None:
+    """uint8 grids [B, 81]: each record's solution, or else its clues."""
+    place = tl.program_id(0) * LANES + tl.arange(0, LANES)
+    record = records + place // 81 * 32
+    cell = place % 81
+    exists = place < 81 * count
+    digits = tl.zeros((LANES,), tl.int32)
+    for digit in range(9):
+        word = tl.load(record + 3 * digit + cell // 27, exists, 0)
+        digits += (digit + 1) * (word >> (cell % 27 + cell % 27 // 9) & 1)
+    solved = tl.load(record + SOLUTIONS, exists, 0) > 0
+    tl.store(grids + place, tl.where(solved, digits.to(tl.uint8), tl.load(clues + place, exists, 0)), exists)
 
 
 @step
@@ -62,7 +106,7 @@ def search_lanes(
     paused = stacks + (most_depth * lanes + lane) * 32
     puzzle = tl.where(resuming != 0, tl.load(owners + lane), lane)
     source = tl.where(resuming != 0, paused, records + puzzle * 32)
-    loaded = as_words(tl.load(source[:, None] + word, (puzzle < count)[:, None], 0))
+    loaded = _as_words(tl.load(source[:, None] + word, (puzzle < count)[:, None], 0))
     state = loaded[:27]
     solutions, guesses, deadline, steps, depth = loaded[27:]
 
@@ -97,14 +141,14 @@ def search_lanes(
         frame = stacks + (depth * lanes + lane) * 32
         ledger = (solutions, guesses, deadline, steps, tl.where(done, outcome, SEARCHING))
         target = tl.where(guessing, frame, records + puzzle * 32)
-        wanted = tl.where(word < STATE_WORDS, (guessing | is_first)[:, None], done[:, None])
-        tl.store(target[:, None] + word, as_block(alternative + ledger), wanted)
+        wanted = tl.where(word < _STATE_WORDS, (guessing | is_first)[:, None], done[:, None])
+        tl.store(target[:, None] + word, _as_block(alternative + ledger), wanted)
         tl.debug_barrier()
 
         puzzle = tl.where(done, lanes + tl.atomic_add(counter + lane * 0, 1, done, sem="relaxed"), puzzle)
         refilling = done & (puzzle < count)
         source = tl.where(backtracking, frame, records + puzzle * 32)
-        loaded = as_words(tl.load(source[:, None] + word, (backtracking | refilling)[:, None], 0))
+        loaded = _as_words(tl.load(source[:, None] + word, (backtracking | refilling)[:, None], 0))
         state = _either(backtracking | refilling, loaded, state)
         depth += guessing.to(tl.int32)
         solutions, guesses, deadline, steps, depth = _either(
@@ -113,7 +157,7 @@ def search_lanes(
         taken += 1
 
     tl.store(owners + lane, puzzle)
-    tl.store(paused[:, None] + word, as_block(state + (solutions, guesses, deadline, steps, depth)))
+    tl.store(paused[:, None] + word, _as_block(state + (solutions, guesses, deadline, steps, depth)))
 
 
 class Search:

@@ -1,1 +1,0 @@
-"""The jigsaw sections: the solvers, and finding grids in disguised pictures."""

@@ -1,0 +1,1 @@
+"""Fitting the weights that restore a picture, on generated cases."""
