@@ -297,3 +297,14 @@ def test_a_large_near_permutation_has_the_gradient_of_its_fixed_point():
         weights = (diagonal * torch.eye(40, dtype=torch.float64)).requires_grad_()
         gradients += torch.autograd.grad(sinkhorn(weights).log_plan[0, 1], weights)
     assert torch.allclose(*gradients, atol=1e-5)
+
+
+@pytest.mark.parametrize("largest", [0.5, 3.0])
+def test_a_few_rounds_in_the_kernel_are_those_of_the_definition(largest):
+    """A row's target above 1 moves the columns' first weights above 1 too."""
+    weights, rows = normal(256, 5, 4), torch.linspace(0.1, largest, 5).double()
+    columns, plan = rows.sum().expand(4) / 4, weights.exp()
+    for _ in range(2):
+        plan = plan * rows[:, None] / plan.sum(-1, keepdim=True)
+        plan = plan * columns / plan.sum(-2, keepdim=True)
+    torch.testing.assert_close(sinkhorn(weights, rows, columns, tolerance=0, max_rounds=2).log_plan.exp(), plan)

@@ -102,7 +102,8 @@ def _centre(occasion: int, memory: RealMemory, n: Value, m: Value) -> None:
             tile[tile.line(_LIVE, side, number)] = target.where(best > -inf, 0)
             if side:
                 logs = tile[tile.line(_SCALE, 1, number)] - shift
-                weight = logs.maximum(-tile.bounds.most_log).minimum(0).exp().where(logs > -tile.bounds.most_log, 0)
+                most = tile.bounds.most_log
+                weight = logs.maximum(-most).minimum(most).exp().where(logs > -most, 0)
                 move(tile.line(_OLD_WEIGHT, 1, number), weight)
             else:
                 tile[tile.line(_SCALE, 0, number)] = shift + log_of(target)
