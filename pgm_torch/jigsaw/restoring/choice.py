@@ -13,7 +13,7 @@ from pgm_torch.jigsaw.puzzle import Board, Shape
 from pgm_torch.jigsaw.restoring.attempts import Attempt, Request, attempt, attempt_by_method, pieces_to_match
 from pgm_torch.jigsaw.restoring.grid.candidates import MOST_GRIDS_SOLVED, Candidate
 from pgm_torch.jigsaw.restoring.grid.geometry import Grid
-from pgm_torch.jigsaw.restoring.pasting import extended_grid
+from pgm_torch.jigsaw.restoring.pasting import extended_grid, without_unmoved_strips
 from pgm_torch.jigsaw.restoring.restored import LEAST_CONFIDENCE, chance_of_being_right, describe_solved
 from pgm_torch.jigsaw.seams import Smoothness
 from pgm_torch.jigsaw.weights import chances, score
@@ -32,6 +32,8 @@ _SURE_GRID = 8.5
 # A grid is solved if its lines score within so many nats of the best: while a result is convincing, and while none is.
 _CLOSE = 2.0
 _WITHIN_REACH = 6.0
+# So few tiles of a larger board may make a picture by chance, so the larger board is always solved too.
+_MOST_TILES_THAT_FIT_BY_CHANCE = 9
 # The tiles of a game may have outlines. So if no result is convincing, a small board is solved again without an extra
 # rim of so many pixels, if that is within this share of a tile.
 _MOST_TILES_OF_A_GAME = 100
@@ -164,9 +166,19 @@ def _is_convincing(trials: Trials) -> bool:
     return trials.confidence(best) >= LEAST_CONFIDENCE
 
 
+def _may_be_a_part(trials: Trials) -> bool:
+    """Whether the best board so far may be only a part of the true one."""
+    pieces = prod(trials.best.candidate.grid.shape)
+    if pieces <= _MOST_TILES_THAT_FIT_BY_CHANCE:
+        return True
+    return pieces <= _MOST_TILES_OF_A_GAME and trials.confidence(trials.best) < LEAST_CONFIDENCE
+
+
 def _is_worth_a_trial(trials: Trials, candidate: Candidate, may_stop_early: bool) -> bool:
     """The rule for stopping."""
     behind = trials.made[0].candidate.score - candidate.score
+    if trials.best.candidate.is_part_of(candidate) and _may_be_a_part(trials):
+        return behind < _WITHIN_REACH
     if may_stop_early and _is_convincing(trials):
         return behind < _CLOSE and not candidate.is_like(trials.best.candidate)
     pieces = prod(candidate.grid.shape) + sum(prod(trial.candidate.grid.shape) for trial in trials.made)
@@ -209,6 +221,34 @@ def _is_as_smooth(larger: Trial, chosen: Trial) -> bool:
     return larger.is_scrambled and larger.attempt.after.excess < excess_to_match + _AS_SMOOTH
 
 
+def _completes(larger: Trial, chosen: Trial) -> bool:
+    """Whether its board holds the chosen one's pieces and more of the picture. A blank margin is no more of it."""
+    is_as_likely = larger.score > chosen.score - _AS_LIKELY
+    adds_no_blanks = larger.attempt.after.blank_share <= chosen.attempt.after.blank_share
+    is_as_good = is_as_likely and adds_no_blanks and _is_as_smooth(larger, chosen)
+    return is_as_good and chosen.candidate.is_part_of(larger.candidate)
+
+
+def _whole_board(trials: Trials, chosen: Trial) -> Trial:
+    """A few tiles of a board may make a picture by chance. Such parts are then no rivals of the whole."""
+    for larger in trials.made:
+        if _completes(larger, chosen):
+            trials.made = [other for other in trials.made if not other.candidate.is_part_of(larger.candidate)]
+            return larger
+    return chosen
+
+
+def _without_strips(trials: Trials, chosen: Trial) -> Trial:
+    candidate = without_unmoved_strips(chosen.candidate, chosen.attempt.result.boards[0])
+    if candidate == chosen.candidate:
+        return chosen
+    smaller = trials.solve(candidate)
+    if not smaller.is_scrambled:
+        return chosen
+    trials.made.append(smaller)
+    return smaller
+
+
 def _may_be_second_board(other: Candidate, chosen: Candidate) -> bool:
     """Whether it is a likely grid of some size, which lies mostly outside the chosen one."""
     # A grid that holds the chosen board owes its score to that board, unless its other lines are nearly as good.
@@ -230,6 +270,7 @@ def _is_scrambled_elsewhere(trials: Trials, chosen: Trial, candidates: list[Cand
 
 def with_surroundings(trials: Trials, chosen: Trial, candidates: list[Candidate]) -> Trial:
     """If the picture goes on round the chosen board, its other tiles are solved too. What is left is flagged."""
+    chosen = _without_strips(trials, _whole_board(trials, chosen))
     grid = chosen.candidate.grid
     if not any(chosen.candidate.clipped):
         grid = extended_grid(trials.image, chosen.candidate, chosen.attempt.result.boards[0])

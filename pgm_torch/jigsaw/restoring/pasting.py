@@ -25,6 +25,8 @@ _MOST_EXCESS = 0.3
 _LEAST_CONTINUITY = 0.1
 # In pixels from that line: where the sliding is tried.
 _DEPTH = 3
+# A board keeps at least so many rows, and so many columns, when a strip is taken from it.
+_FEWEST_ALONG_AN_AXIS = 2
 # In pixels: how far a further piece may reach out of the picture, where the pitch is an estimate and no whole number.
 _OVERHANG = 2
 
@@ -148,6 +150,23 @@ def _with_remainder(picture: Tensor, image: Tensor, grid: Grid, within: Frame) -
     kept_rows = slice(0 if _continues(down, top) else top, None if _continues(down, bottom) else bottom)
     kept_cols = slice(0 if _continues(across, left) else left, None if _continues(across, right) else right)
     return whole[:, kept_rows, kept_cols]
+
+
+def without_unmoved_strips(candidate: Candidate, board: Board) -> Candidate:
+    """A clipped last row or column in which no piece has moved is a strip that was never scrambled."""
+    grid = candidate.grid
+    if grid.rows.gap or grid.cols.gap or board.pieces.shape != grid.shape:
+        return candidate
+    is_unmoved = to_numpy(board.pieces) == np.arange(board.pieces.numel()).reshape(grid.shape)
+    axes = [grid.rows, grid.cols]
+    clipped = list(candidate.clipped)
+    for index, axis in enumerate(axes):
+        if clipped[index] and axis.count > _FEWEST_ALONG_AN_AXIS and is_unmoved.take(-1, index).all():
+            axes[index] = replace(axis, count=axis.count - 1)
+            clipped[index] = 0
+    if any(clipped):  # Then the screen did cut the board short, and the unmoved pieces are only in their places.
+        return candidate
+    return candidate._replace(grid=Grid(*axes), clipped=(0, 0))
 
 
 def _extend_axis(axis: Axis, pixels: np.ndarray, enlargement: float) -> Axis:

@@ -34,3 +34,15 @@ def test_a_weak_grid_that_holds_the_chosen_board_is_no_second_board(coffee):
     assert trials.solve(whole_page).is_scrambled
     chosen = with_surroundings(trials, best_of(trials, [board]), [board, whole_page])
     assert chosen.candidate == board and not chosen.has_second_board
+
+
+def test_a_part_whose_seams_are_smooth_by_luck_gives_way_to_the_whole_board(coffee):
+    def with_excess(trial, excess):
+        after = trial.attempt.after._replace(excess=excess)
+        return trial._replace(score=10, attempt=trial.attempt._replace(after=after))
+
+    trials = trials_on(scrambled(coffee, TILE))
+    part = with_excess(trials.solve(candidate(5, 2, 2)), -0.3)
+    whole = with_excess(trials.solve(candidate(5, 4, 6)), 0.05)
+    trials.made = [part, whole]
+    assert with_surroundings(trials, part, []).candidate == whole.candidate
