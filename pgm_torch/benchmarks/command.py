@@ -7,7 +7,7 @@ import platform
 from argparse import Namespace
 from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
-from itertools import groupby
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
 
@@ -223,11 +223,11 @@ def run(options: Namespace) -> int:
         note("no --data: generated sudokus and one sample photograph stand in for the public sets")
     device = choose_device(options.device)
     data = Path(options.data) if options.data else None
-    setting = Setting(device, options.seed, options.repeats, data, options.tdoku, options.gaps)
+    setting = Setting(device, options.seed, options.repeats, data, options.tdoku, options.gaps, options.quick)
     sections = {}
     for name in track_progress(options.sections or BENCHMARKS, "sections"):
         measure = getattr(import_module(f"pgm_torch.benchmarks.{BENCHMARKS[name]}"), name.replace("-", "_"))
-        rows = list(measure(setting))
+        rows = list(islice(measure(setting), 1 if options.quick else None))
         sections[name] = rows
         _print_section(name, measure.__doc__, rows)
         if options.plots and rows and name in PLOTS:

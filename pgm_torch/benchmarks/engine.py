@@ -80,7 +80,7 @@ def ising(setting: Setting) -> Rows:
 
 def scaling(setting: Setting) -> Rows:
     """Seconds for 50 Sinkhorn rounds, beside POT's batched log-domain solver, on one thread."""
-    for shape in ((10_000, 9, 9), (16, 512, 512)):
+    for shape in ((setting.size(10_000, 10), 9, 9), (16, 512, 512)):
         costs = torch.from_numpy(np.random.default_rng(setting.seed).random(shape, np.float32)).to(setting.device)
         runs: dict[str, Callable] = {
             "pgm_torch": partial(sinkhorn, -costs, temperature=0.1, tolerance=0, max_rounds=_SINKHORN_ROUNDS)
@@ -107,7 +107,8 @@ def scaling(setting: Setting) -> Rows:
 
 def large_scaling(setting: Setting) -> Rows:
     """Seconds for 100 Sinkhorn rounds on one 4,000x4,000 matrix, beside a plain loop of products, on one thread."""
-    weights = torch.from_numpy(np.random.default_rng(setting.seed).random((4000, 4000), np.float32)).to(setting.device)
+    side = setting.size(4000, 40)
+    weights = torch.from_numpy(np.random.default_rng(setting.seed).random((side, side), np.float32)).to(setting.device)
 
     def plain() -> torch.Tensor:
         kernel = (weights / 0.1).exp()
@@ -121,7 +122,7 @@ def large_scaling(setting: Setting) -> Rows:
         seconds = setting.race(
             {"pgm_torch": partial(sinkhorn, weights, temperature=0.1, tolerance=0, max_rounds=100), "plain loop": plain}
         )
-    yield {"matrix": "4,000x4,000", **seconds, "ratio": seconds["pgm_torch"] / seconds["plain loop"]}
+    yield {"matrix": f"{side:,}x{side:,}", **seconds, "ratio": seconds["pgm_torch"] / seconds["plain loop"]}
 
 
 def scaling_layers(setting: Setting) -> Rows:
@@ -131,7 +132,11 @@ def scaling_layers(setting: Setting) -> Rows:
     def uniform(*shape: int) -> torch.Tensor:
         return torch.from_numpy(random.random(shape, np.float32)).to(setting.device)
 
-    small, points, pixels = uniform(1 << 18, 4, 4).requires_grad_(), uniform(2, 2000, 2), uniform(784, 2)
+    small, points, pixels = (
+        uniform(setting.size(1 << 18, 16), 4, 4).requires_grad_(),
+        uniform(2, 2000, 2),
+        uniform(784, 2),
+    )
     costs, ground = torch.cdist(*points).square().requires_grad_(), torch.cdist(pixels, pixels).square()
     even, (sources, targets) = torch.full_like(costs[0], 1 / len(costs)), uniform(2, 32, 784).softmax(2)
     balance = partial(sinkhorn, small, tolerance=0, max_rounds=20)
@@ -158,7 +163,7 @@ def scaling_layers(setting: Setting) -> Rows:
 
 def single_calls(setting: Setting) -> Rows:
     """Seconds to add 10,000 tables and run 20 rounds: in one call, and in a call each."""
-    pairs = _torus()[::2]
+    pairs = _torus()[:: setting.size(2, 200)]
     tables = np.random.default_rng(setting.seed).normal(size=(len(pairs), 2, 2))
 
     def run(calls: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:

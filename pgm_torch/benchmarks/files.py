@@ -33,7 +33,7 @@ _FORMS = {
 def files(setting: Setting) -> Rows:
     """Whole commands, each in a fresh process."""
     (puzzles,) = setting.sudokus("17_clue").values()
-    copies = ceil(_MILLION / len(puzzles))
+    copies = ceil(setting.size(_MILLION, 1) / len(puzzles))
     text = grid_lines(puzzles.repeat(copies, 1, 1)[:_MILLION].numpy())
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder) / "in.txt"
@@ -56,15 +56,15 @@ def _solve_file(source: Path, target: Path, setting: Setting) -> None:
             raise RuntimeError(errors.getvalue())
 
 
-def _write_forms(puzzles: Tensor, folder: Path) -> None:
-    """Write a file of a million puzzles in each form, under the form's name, by repeating `puzzles` [B, 9, 9]."""
+def _write_forms(puzzles: Tensor, count: int, folder: Path) -> None:
+    """Write a file of `count` puzzles in each form, under the form's name, by repeating `puzzles` [B, 9, 9]."""
     lines = grid_lines(puzzles.numpy()).decode().split()
     solutions = grid_lines(sudoku.solve(puzzles).grids.numpy()).decode().split()
     records = [
         {"number": number, "puzzle": puzzle, "solution": solution, "rating": number % 120 / 10}
         for number, (puzzle, solution) in enumerate(zip(lines, solutions))
     ]
-    copies = _MILLION // len(puzzles)
+    copies = max(count // len(puzzles), 1)
     for name, (header, row) in _FORMS.items():
         rows = "".join(row.format(**record) + "\n" for record in records)
         (folder / name).write_text(header + rows * copies)
@@ -77,7 +77,7 @@ def file_forms(setting: Setting) -> Rows:
     """Seconds for a million puzzles from file to file, beyond start-up."""
     (puzzles,) = setting.sudokus("17_clue").values()
     with tempfile.TemporaryDirectory() as folder:
-        _write_forms(puzzles[:_DISTINCT_PUZZLES], Path(folder))
+        _write_forms(puzzles[:_DISTINCT_PUZZLES], setting.size(_MILLION, 1), Path(folder))
         cases = [(name, suffix) for name in _FORMS for suffix in ("txt", "csv")]
         cases += [("with a source and a rating", "jsonl"), ("the same four fields as JSON Lines", "jsonl")]
         cases += [("JSON strings", "txt"), ("JSON nested lists", "txt")]

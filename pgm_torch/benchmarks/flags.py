@@ -39,3 +39,4 @@ def benchmark(parser: ArgumentParser) -> None:
         "--plots", metavar="FOLDER", help="Draw the sections fused, networks and damaged as SECTION.png in this folder."
     )
     add("--repeats", type=whole_number(1), default=3, metavar="N", help="How many timed runs or seeds (default: 3).")
+    add("--quick", action="store_true", help="Run only each section's first row, at a tiny size, to see that it works.")

@@ -221,7 +221,7 @@ def tybon(setting: Setting) -> Rows:
     for method, shape, missing, budget in cases:
         timed = partial(time_method, shape=shape, missing=missing, device=setting.device, method=method, seconds=budget)
         runs = []
-        for number in range(_TYBON_RUNS):
+        for number in range(setting.size(_TYBON_RUNS, 1)):
             seed = setting.seed + number
             runs.append(timed(_read(paths[number % len(paths)]), seeds=range(seed, seed + 1)))
         yield {

@@ -173,7 +173,7 @@ def _hmmlearn_runs(tables: list[Tensor], symbols: Tensor, implementation: str) -
 
 def hmm(setting: Setting) -> Rows:
     """Milliseconds for a hidden Markov model, beside hmmlearn, on one thread, with the building of the graph."""
-    for states, length in ((4, 100_000), (200, 10_000)):
+    for states, length in ((4, setting.size(100_000, 100)), (200, 10_000)):
         shapes = (states,), (states, states), (states, _SYMBOLS)
         tables = [_weights(setting, *shape).detach().double().log_softmax(-1) for shape in shapes]
         symbols = _weights(setting, length, _SYMBOLS).argmax(1)

@@ -46,11 +46,13 @@ class Stereo(NamedTuple):
         return int(np.take_along_axis(self.of_pixels, labels[:, None], 1).sum(dtype=float) + of_pairs.sum(dtype=float))
 
 
-def motorcycle() -> Stereo:
-    """Middlebury's stereo pair of that name, which scikit-image ships, at half size."""
+def motorcycle(rows: int | None = None) -> Stereo:
+    """Middlebury's stereo pair of that name, which scikit-image ships, at half size; or only its first rows."""
     from skimage.data import stereo_motorcycle
 
-    left, right = (torch.avg_pool1d(torch.tensor(view).permute(2, 0, 1).float(), 2) for view in stereo_motorcycle()[:2])
+    left, right = (
+        torch.avg_pool1d(torch.tensor(view[:rows]).permute(2, 0, 1).float(), 2) for view in stereo_motorcycle()[:2]
+    )
     left, right = ((view[:, ::2] + view[:, 1::2]) / 2 for view in (left, right))
     costs = torch.full((*left.shape[1:], _DISPARITIES), float(_MOST_COST))
     for shift in range(_DISPARITIES):
@@ -98,7 +100,7 @@ def stereo(setting: Setting) -> Rows:
     """Depth from a stereo pair of 370x250 pixels with 32 disparities, on one thread, with the building of the graph."""
     if not find_spec("skimage"):
         return
-    problem = motorcycle()
+    problem = motorcycle(4 if setting.is_quick else None)
     runs = {f"TRW-S, {rounds} rounds": partial(_reweighted, problem, rounds, setting.device) for rounds in (5, 20)}
     if find_spec("gco"):
         runs |= {f"gco, {cycles} cycle(s)": partial(_graph_cuts, problem, cycles) for cycles in (1, 3)}
@@ -150,7 +152,7 @@ def ldpc(setting: Setting) -> Rows:
         checks = read_alist(path)
         message_bits, bits = map(int, name.split("_")[-2:])
         matrix = np.stack([np.bincount(check, minlength=bits) for check in checks]).astype(np.uint8)
-        words = random.integers(2, size=(_WORDS, bits))
+        words = random.integers(2, size=(setting.size(_WORDS, 4), bits))
         odd = words.astype(np.float32) @ matrix.T.astype(np.float32) % 2 == 1
         variance = bits / (2 * message_bits * 10 ** (decibels / 10))
         ratios = (random.normal(1 - 2 * words, sqrt(variance)) * 2 / variance).astype(np.float32)

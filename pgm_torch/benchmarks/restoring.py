@@ -103,8 +103,9 @@ def grid_time(setting: Setting) -> Rows:
     photograph = _photographs(setting)[0]
     case = window(photograph.resize((1200, 900)), np.random.default_rng(setting.seed))
     assert case.grid
-    width = isqrt(_LARGE_PICTURE_PIXELS * case.image.width // case.image.height)
-    image = pil_to_tensor(case.image.resize((width, _LARGE_PICTURE_PIXELS // width)))
+    pixels = setting.size(_LARGE_PICTURE_PIXELS, 1_000_000)
+    width = isqrt(pixels * case.image.width // case.image.height)
+    image = pil_to_tensor(case.image.resize((width, pixels // width)))
     seconds = setting.race({"find": partial(likely_grids, image)})["find"]
     yield {
         "pixels": image[0].numel(),

@@ -34,10 +34,15 @@ class Setting:
     data: Path | None
     tdoku: str | None
     gaps: str | None
+    is_quick: bool = False
+    """Only to show that a section runs."""
+
+    def size(self, usual: int, when_quick: int) -> int:
+        return when_quick if self.is_quick else usual
 
     def sudokus(self, *names: str) -> dict[str, Tensor]:
         if self.data is None:
-            return {"generated": sudoku.generate(10_000, seed=self.seed)}
+            return {"generated": sudoku.generate(self.size(10_000, 20), seed=self.seed)}
         return {name: sudoku.read(self.data / "sudoku" / f"{name}.txt") for name in names}
 
     def photographs(self, *names: str) -> dict[str, list[Path]]:
@@ -57,6 +62,8 @@ class Setting:
 
     def race(self, runs: Mapping[str, Callable[[], object]], laps: int = 1) -> dict[str, float]:
         """Each run's best seconds, after a warm-up. They take turns, so that a busy machine slows all alike."""
+        if self.is_quick:
+            return {name: self.seconds(run) for name, run in runs.items()}
         for run in runs.values():
             self.seconds(run)
         best = dict.fromkeys(runs, inf)

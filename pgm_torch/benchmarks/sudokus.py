@@ -112,7 +112,17 @@ def fused_avx2(setting: Setting) -> Rows:
     if setting.tdoku:
         paths += ["--tdoku", setting.tdoku]
     features = "+avx,+avx2,+bmi,+bmi2,+fma,+lzcnt,+popcnt"
-    arguments = ("-m", "pgm_torch", "benchmark", "fused", "--json", "--repeats", setting.repeats, *paths)
+    arguments: tuple[object, ...] = (
+        "-m",
+        "pgm_torch",
+        "benchmark",
+        "fused",
+        "--json",
+        "--repeats",
+        setting.repeats,
+        *paths,
+    )
+    arguments += ("--quick",) * setting.is_quick
     if torch.backends.cpu.get_cpu_capability().startswith("AVX"):
         output = run_python(*arguments, NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES=features)[0]
         yield from json.loads(output.splitlines()[-1])["sections"]["fused"]
@@ -263,7 +273,8 @@ def variants(setting: Setting) -> Rows:
         "minimal diagonal": {"extra_regions": "diagonals"},
         "minimal irregular": {"regions": staircases},
     }
-    makers = {name: partial(sudoku.generate, _SAMPLE, seed=setting.seed, **rules) for name, rules in kinds.items()}
+    count = setting.size(_SAMPLE, 2)
+    makers = {name: partial(sudoku.generate, count, seed=setting.seed, **rules) for name, rules in kinds.items()}
     cases = {name: (makers[name](), rules) for name, rules in kinds.items()}
     for name in ("irregular", "killer") if setting.data else ():
         cases[f"{name}.jsonl"] = sudoku.read(f"{setting.data}/sudoku/{name}.jsonl", with_rules=True)
@@ -272,7 +283,7 @@ def variants(setting: Setting) -> Rows:
     for name, (puzzles, rules) in cases.items():
         row: dict[str, object] = {"kind": name}
         with threads(1):
-            row["generated"] = round(_SAMPLE / setting.seconds(makers[name])) if name in makers else None
+            row["generated"] = round(count / setting.seconds(makers[name])) if name in makers else None
             for method in ("exact", "sum-product", "sinkhorn"):
                 solve = partial(sudoku.solve, puzzles, method, setting.device, **rules)
                 solved = solve().solved.float().mean()

@@ -54,7 +54,7 @@ def _likeliest_row(
 def likeliest(setting: Setting) -> Rows:
     """Whole grids right from a simulated recogniser's probabilities, on one thread."""
     for name, puzzles in setting.sudokus("graded_easy", "graded_expert", "17_clue").items():
-        sample = puzzles[torch.arange(_PUZZLES) % len(puzzles)]
+        sample = puzzles[torch.arange(setting.size(_PUZZLES, 8)) % len(puzzles)]
         truth = sudoku.solve(sample).grids
         for proper in (False, True):
             yield _likeliest_row(setting, name, sample, truth, _MARGIN_FOR_CLUES, proper)
@@ -80,7 +80,7 @@ def layer(setting: Setting) -> Rows:
 
 def tools(setting: Setting) -> Rows:
     """Puzzles a second through the tools for training and judging models, on one thread."""
-    puzzles = sudoku.generate(1000, seed=setting.seed).repeat(1000, 1, 1)
+    puzzles = sudoku.generate(1000, seed=setting.seed).repeat(setting.size(1000, 1), 1, 1)
     solutions = sudoku.solve(puzzles).grids
     jobs: dict[str, tuple[int, partial[Any]]] = {
         "augment, with solutions": (len(puzzles), partial(sudoku.augment, puzzles, solutions)),

@@ -79,7 +79,7 @@ def test_every_preset_fits_its_command(name):
 def test_the_command_line_lists_what_the_library_has():
     """The lists are written out twice, so that --help needs no torch."""
     assert sudoku_flags.METHODS == sudoku.api.METHODS
-    assert sudoku_flags.BACKENDS == sudoku.backends.BACKENDS
+    assert sudoku_flags.BACKENDS == sudoku.arguments.BACKENDS
     assert set(jigsaw_flags.METHODS) == set(jigsaw.solvers.METHODS)
     assert tuple(jigsaw.seams.MEASURES) == jigsaw_flags.MEASURES
     every_option = {name for method in jigsaw.solvers.METHODS.values() for name in method.options}

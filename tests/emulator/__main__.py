@@ -67,23 +67,12 @@ def with_a_short_stack(puzzles, device):
     return searcher.advance()
 
 
-def with_fused_multiply_adds(puzzles, device):
-    from pgm_torch.kernels.gpu.inference import balancing
-    from pgm_torch.kernels.gpu.runtime import launch
-
-    def fusing(*arguments, **constants):
-        launch(*arguments, **constants | {"enable_fp_fusion": True})
-
-    with mock.patch.object(balancing, "launch", fusing):
-        return KERNELS["kernel-balancing"].check(puzzles, device)
-
-
 def faults(target):
     return {
         "a stack that is one word short": outcome(target, with_a_short_stack),
         "the search with no barriers": outcome(target, search_agrees, without_barriers),
         "the permanents with no barriers": outcome(target, KERNELS["kernel-sum-product"].check, without_barriers),
-        "balancing with fused multiply-adds": outcome(target, with_fused_multiply_adds),
+        "balancing with no barriers": outcome(target, KERNELS["kernel-balancing"].check, without_barriers),
         "a wrong comparison": outcome(
             target, KERNELS["kernel-best-digits"].check, lambda ptx: ptx.replace("max.f32", "min.f32")
         ),

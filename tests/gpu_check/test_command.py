@@ -53,7 +53,8 @@ def test_a_wrong_kernel_fails_its_row_and_a_job_that_would_fall_back(check_gpu):
     faulty = partial(with_cpu_kernels, balance_matrices=do_nothing)
     status, _, rows = check_gpu("kernel", "sudoku-sinkhorn", surround=faulty)
     assert status == 1 and len(rows) == len(KERNELS) + 1
-    assert [name for name, row in rows.items() if row["result"] != "ok"] == ["kernel-balancing", "sudoku-sinkhorn"]
+    failed = [name for name, row in rows.items() if row["result"] != "ok"]
+    assert failed == ["kernel-balancing", "kernel-scaling", "sudoku-sinkhorn"]
 
 
 def crash(device):

@@ -34,7 +34,8 @@ def gpu_kernels(setting: Setting) -> Rows:
     from pgm_torch.kernels.gpu.sudoku.search import SWEEPS_PER_STEP
 
     with tempfile.TemporaryDirectory() as empty_cache:
-        binaries = _run_module("binaries", TRITON_INTERPRET="0", TRITON_CACHE_DIR=empty_cache)
+        cache = {} if setting.is_quick else {"TRITON_CACHE_DIR": empty_cache}
+        binaries = _run_module("binaries", *[80] * setting.is_quick, TRITON_INTERPRET="0", **cache)
     for row in binaries:
         loops = row.pop("loops")
         row["instructions a step"] = None
@@ -68,7 +69,7 @@ def gpu_emulated(setting: Setting) -> Rows:
         return
     from pgm_torch.benchmarks.gpu.binaries import TARGETS
 
-    for target in TARGETS:
+    for target in () if setting.is_quick else TARGETS:
         outcome = _run_in_emulator("kernels", target)
         yield {
             "target": f"sm_{target}",
@@ -76,7 +77,8 @@ def gpu_emulated(setting: Setting) -> Rows:
             "agree": all(outcome["agrees"].values()),
         }
     if setting.data:
-        names = ("17_clue", "top1465", "graded_expert", "many_solutions")
+        names = ["17_clue", "top1465", "graded_expert", "many_solutions"]
+        names = names[: setting.size(len(names), 1)]
         paths = [(setting.data / "sudoku" / f"{name}.txt").resolve() for name in names]
         for name, outcome in _run_in_emulator("sets", 80, *filter(Path.exists, paths)).items():
             yield {"set": name, "puzzles": outcome["puzzles"], "same grids and guesses": outcome["agrees"]}

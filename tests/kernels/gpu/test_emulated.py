@@ -31,6 +31,6 @@ def test_every_kernel_agrees_with_the_cpu_and_every_fault_put_in_is_caught(monke
         "a stack that is one word short": "out of bounds",
         "the search with no barriers": "race",
         "the permanents with no barriers": "race",
-        "balancing with fused multiply-adds": "race",
+        "balancing with no barriers": "race",
         "a wrong comparison": "differs",
     }
