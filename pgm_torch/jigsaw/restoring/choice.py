@@ -1,6 +1,7 @@
 """Choosing among grids by what solving makes of each, and looking at what lies round the chosen board."""
 
 from dataclasses import replace
+from itertools import product
 from math import prod
 from typing import NamedTuple
 
@@ -34,10 +35,10 @@ _CLOSE = 2.0
 _WITHIN_REACH = 6.0
 # So few tiles of a larger board may make a picture by chance, so the larger board is always solved too.
 _MOST_TILES_THAT_FIT_BY_CHANCE = 9
-# The tiles of a game may have outlines. So if no result is convincing, a small board is solved again without an extra
-# rim of so many pixels, if that is within this share of a tile.
+# The tiles of a game may have outlines or bevels. So if no result is convincing, a small board is solved again without
+# these extra rims, in pixels, as far as they are within this share of a tile.
 _MOST_TILES_OF_A_GAME = 100
-_EXTRA_RIM = 2
+_EXTRA_RIMS = (2, 5)
 _WIDEST_RIM = 0.07
 # Solving cannot make up for lines that score less than this.
 _HOPELESS = -6.0
@@ -187,9 +188,9 @@ def _is_worth_a_trial(trials: Trials, candidate: Candidate, may_stop_early: bool
     return behind < _WITHIN_REACH
 
 
-def _may_have_rims(grid: Grid) -> bool:
+def _may_have_rim(grid: Grid, rim: int) -> bool:
     is_of_a_game = prod(grid.shape) <= _MOST_TILES_OF_A_GAME and min(grid.shape) > 1
-    return is_of_a_game and _WIDEST_RIM * min(grid.piece_size) >= _EXTRA_RIM
+    return is_of_a_game and _WIDEST_RIM * min(grid.piece_size) >= rim
 
 
 def best_of(trials: Trials, candidates: list[Candidate], may_stop_early: bool = True) -> Trial:
@@ -198,9 +199,9 @@ def best_of(trials: Trials, candidates: list[Candidate], may_stop_early: bool = 
         if not trials.made or _is_worth_a_trial(trials, candidate, may_stop_early):
             trials.made.append(trials.solve(candidate))
     # An outline spoils the solving more than the lines, so the grid with the best lines is retried too.
-    for candidate in dict.fromkeys([trials.best.candidate, candidates[0]]):
-        if _may_have_rims(candidate.grid) and not _is_convincing(trials):
-            trials.made.append(trials.solve(candidate._replace(extra_rim=_EXTRA_RIM)))
+    for candidate, rim in product(dict.fromkeys([trials.best.candidate, candidates[0]]), _EXTRA_RIMS):
+        if _may_have_rim(candidate.grid, rim) and not _is_convincing(trials):
+            trials.made.append(trials.solve(candidate._replace(extra_rim=rim)))
     return trials.best
 
 

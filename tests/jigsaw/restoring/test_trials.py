@@ -1,7 +1,10 @@
 """Choosing among grids that are given, so that the grid finder's own choice plays no part."""
 
+import skimage.data
 import torch
 
+from pgm_torch import jigsaw
+from pgm_torch.jigsaw.puzzle import in_order, resize_image
 from pgm_torch.jigsaw.restoring.attempts import Request
 from pgm_torch.jigsaw.restoring.choice import Trials, best_of, with_surroundings
 from pgm_torch.jigsaw.restoring.grid.candidates import Candidate
@@ -46,3 +49,15 @@ def test_a_part_whose_seams_are_smooth_by_luck_gives_way_to_the_whole_board(coff
     whole = with_excess(trials.solve(candidate(5, 4, 6)), 0.05)
     trials.made = [part, whole]
     assert with_surroundings(trials, part, []).candidate == whole.candidate
+
+
+def test_tiles_with_a_wide_soft_bevel_are_restored():
+    picture = torch.from_numpy(skimage.data.astronaut()).permute(2, 0, 1)
+    pieces, truth = jigsaw.scramble(resize_image(picture, (480, 480)), 80)
+    for depth in range(5):
+        opacity = 0.6 * (1 - depth / 5)
+        for line, shade in ((depth, 1), (-1 - depth, 0)):
+            for pixels in (pieces[:, :, line], pieces[..., line]):
+                pixels.mul_(1 - opacity).add_(opacity * shade)
+    restored = jigsaw.unscramble(jigsaw.render(pieces, in_order(36, 6, "cpu")))
+    assert jigsaw.score(restored.result, truth)[0].perfect and not restored.doubtful

@@ -143,7 +143,8 @@ def _terms_at(step: Step, upward: list[Tensor], kept_states: list[Tensor], rows:
         by_term = values.expand(*step.form.sizes[:summed], *values.shape[summed:])
         extent = 1 + sum((size - 1) * stride for size, stride in zip(values.shape, values.stride()))
         memory = values.as_strided((extent,), (1,))
-        factors.append(memory.take(entry_offsets(by_term, summed)[:, None, None] + starts))
+        offsets = entry_offsets(by_term, summed)[:, None, None] + starts
+        factors.append(memory.index_select(0, offsets.flatten()).view(offsets.shape))
     return factors[0] + factors[1]
 
 
