@@ -21,7 +21,7 @@ MAX_BELIEF_ENTRIES = 1 << 28
 MAX_SAMPLED_STATES = 1 << 30
 # Pieces, times 4 with rotations, for whatever needs a table of all pairs.
 MAX_DENSE_VARIANTS = 12_000
-MAX_BP_BYTES = 4 << 30
+MAX_BP_BYTES = 12 << 30
 MAX_SEARCH_PLACES = 1200
 # The defaults for exact inference, which callers may raise. The work takes two cores about two minutes.
 MAX_EXACT_BYTES = 3 << 30

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, check_integer, check_switch
-from pgm_torch.common.limits import MAX_PIECES
 from pgm_torch.common.modes import at_full_precision
 from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import as_tensor, random_source
@@ -21,7 +20,8 @@ from pgm_torch.jigsaw.puzzle import (
     Board,
     Problem,
     Result,
-    as_pair,
+    as_anchors,
+    as_board_shape,
     as_pieces,
     as_pixels,
     to_board,
@@ -29,7 +29,15 @@ from pgm_torch.jigsaw.puzzle import (
     to_rgb,
     turn_placement,
 )
-from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, LoopEvidence, Smoothness, measure_seams
+from pgm_torch.jigsaw.seams import (
+    DEFAULT_MEASURE,
+    GivenScores,
+    LoopEvidence,
+    Smoothness,
+    is_given,
+    measure_seams,
+    read_scores,
+)
 from pgm_torch.jigsaw.solvers import DEFAULT_SLACK, METHODS, all_solutions, check_method
 
 _MOST_PIECES = 12_000
@@ -80,10 +88,21 @@ def _upright_or_turned(pieces: Tensor, solve: Callable[[bool], Result]) -> tuple
 
 
 def mostly_upright(placement: np.ndarray, count: int) -> np.ndarray:
-    """The placement of `count` pieces, turned as a whole so that the most are upright, and in the same shape."""
+    """Placements [..., rows, cols] of `count` pieces, each turned in its own shape so that the most are upright."""
     choices = [turn_placement(placement, turns, count) for turns in range(4)]
-    of_same_shape = [choice for choice in choices if choice.shape == placement.shape]
-    return max(of_same_shape, key=lambda choice: (choice < count).sum())
+    of_same_shape = np.stack([choice for choice in choices if choice.shape == placement.shape])
+    best = (of_same_shape < count).sum((-2, -1), keepdims=True).argmax(0, keepdims=True)
+    return np.take_along_axis(of_same_shape, best, 0)[0]
+
+
+def _with_scores_read(options: dict[str, Any], pieces: Any, problem: Problem) -> dict[str, Any]:
+    """A measure of the caller's own is asked once, about the pieces as they were given."""
+    if not is_given(options.get("measure")):
+        return options
+    if problem.pieces.ndim == 2:
+        raise InputError("edge labels take no measure")
+    given = as_tensor(pieces, "pieces", problem.pieces.device)
+    return options | {"measure": read_scores(options["measure"], given, (problem.count,))}
 
 
 def _make_problem(
@@ -96,14 +115,7 @@ def _make_problem(
     if puzzles != "auto":
         check_integer("puzzles (or 'auto')", puzzles, 1, len(data))
     count = None if puzzles == "auto" else int(puzzles)
-    if shape is not None:
-        rows, cols = shape = as_pair(shape, "shape")
-        if rows * cols > 2 * MAX_PIECES:
-            raise InputError(f"a board may have at most {2 * MAX_PIECES:,} places; got {rows}x{cols}")
-        if count is not None and rows * cols * count < len(data):
-            raise InputError(
-                f"{len(data)} pieces do not fit on {count} board(s) of {rows}x{cols} = {rows * cols} places"
-            )
+    shape = None if shape is None else as_board_shape(shape, len(data), count)
     if thumbnail is not None:
         if count != 1:
             raise InputError(f"a thumbnail shows one puzzle; got puzzles={puzzles!r}")
@@ -115,6 +127,8 @@ def _solve_one(method: str, problem: Problem, options: dict[str, Any]) -> Result
     if problem.count > 1 or (problem.pieces.ndim == 2 and method == "csp"):
         return METHODS[method].solve(problem, **options)
     placement = problem.fit_to_board(np.zeros((1, 1), int))
+    if options.get("anchors") and problem.shape:
+        placement = as_anchors(options["anchors"], 1, problem.shape)
     if method == "auto":
         return Result((problem.board(placement, np.zeros((2, *placement.shape))),), confidence=1.0)
     if METHODS[method].takes_labels:
@@ -123,13 +137,16 @@ def _solve_one(method: str, problem: Problem, options: dict[str, Any]) -> Result
 
 
 def _solve_bag(method: str, problem: Problem, options: dict[str, Any]) -> Result:
-    usual_measure = "auto" if method == "auto" else DEFAULT_MEASURE
-    seams = measure_seams(problem.pieces, problem.rotations, options.get("measure", usual_measure))
+    if options.get("anchors"):
+        raise InputError("anchors are places on one board; got several puzzles")
+    measure = options.get("measure", "auto" if method == "auto" else DEFAULT_MEASURE)
+    seams = measure_seams(problem.pieces, problem.rotations, measure)
     boards = []
     confidence = 0.0
     for members in track_progress(sort_bag(seams, problem.puzzles, problem.shape), "puzzles"):
         chosen = torch.from_numpy(members).to(problem.pieces.device)
-        result = _solve_one(method, replace(problem, pieces=problem.pieces[chosen], puzzles=1, progress=None), options)
+        own = options | {"measure": measure.of_pieces(chosen)} if isinstance(measure, GivenScores) else options
+        result = _solve_one(method, replace(problem, pieces=problem.pieces[chosen], puzzles=1, progress=None), own)
         places = result.boards[0].pieces
         boards.append(replace(result.boards[0], pieces=torch.where(places < 0, -1, chosen[places])))
         confidence += (result.confidence or 0) * len(members) / problem.count
@@ -178,7 +195,8 @@ def solve(
         device: Where to compute. By default, that is where the input is.
         seed: The seed of all random choices.
         progress: A function that is called with the current board after each generation or decoded round.
-        **options: The method's own options, such as `measure`. The manual's page on jigsaws lists them.
+        **options: The method's own options, such as `anchors`; the manual's page on jigsaws lists them. `measure` is a
+            name, or your own scores: a table as `dissimilarity` gives it, or a function of the pieces that returns one.
 
     Example:
         >>> from matplotlib.cbook import get_sample_data
@@ -195,6 +213,10 @@ def solve(
     undecided = isinstance(rotations, str) and rotations == "auto"
     problem = _make_problem(pieces, shape, not undecided and bool(rotations), puzzles, thumbnail, device, seed)
     problem = replace(problem, progress=progress)
+    options = _with_scores_read(options, pieces, problem)
+    scores = options.get("measure")
+    if isinstance(scores, GivenScores) and undecided:
+        return _solve(method, replace(problem, rotations=scores.has_turns and _may_be_turned(problem.pieces)), options)
     if not (undecided and _may_be_turned(problem.pieces)):
         return _solve(method, problem, options)
     check_method(method, problem, options)
@@ -213,7 +235,7 @@ def list_solutions(
     *,
     rotations: bool = False,
     border: int | None = None,
-    measure: str = DEFAULT_MEASURE,
+    measure: Any = DEFAULT_MEASURE,
     slack: float = DEFAULT_SLACK,
 ) -> list[Board]:
     """List the boards on which only edges that may meet do so.
@@ -238,6 +260,7 @@ def list_solutions(
     check_integer("limit", limit, 1, 2**62)
     check_switch("rotations", rotations)
     problem = _make_problem(pieces, shape, rotations, 1, None, None, 0)
+    measure = _with_scores_read({"measure": measure}, pieces, problem)["measure"]
     check_method("csp", problem, {"measure": measure})
     if problem.count == 1 and problem.pieces.ndim > 2:  # One picture has no seam to judge, so any label will do.
         problem = replace(problem, pieces=torch.zeros(1, 4, dtype=torch.long, device=problem.pieces.device))

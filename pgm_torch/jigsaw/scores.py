@@ -1,5 +1,6 @@
 """Scores of solved boards against the truth. A board that is turned as a whole counts as right."""
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,9 @@ from pgm_torch.jigsaw.puzzle import (
     to_placement,
     turn_placement,
 )
+
+# In levels of 255: a difference that cannot be seen, such as JPEG leaves in a flat colour.
+_UNSEEN = 6
 
 
 @dataclass(frozen=True)
@@ -125,6 +129,27 @@ def _appearances(pieces: Tensor, count: int) -> np.ndarray:
     seen: dict[tuple[tuple[int, ...], int], int] = {}
     pixels = (piece for turns in range(4) for piece in np.rot90(to_numpy(pieces), turns, (2, 3)))
     return np.array([seen.setdefault((piece.shape, hash(piece.tobytes())), len(seen)) for piece in pixels] + [-1])
+
+
+def visible_errors(pieces: Tensor, placement: np.ndarray, true_placement: np.ndarray) -> np.ndarray:
+    """bool [rows, cols]: the places whose piece, of uint8 [P, C, h, w], looks unlike the one that belongs there."""
+    expected = overlay(placement, true_placement)
+    is_wrong = (placement >= 0) & (placement != expected)
+    pixels = to_numpy(pieces)
+    for row, col in np.argwhere(is_wrong & (expected >= 0)):
+        variants = (divmod(board[row, col], len(pixels)) for board in (placement, expected))
+        shown, true = (np.rot90(pixels[piece], turns, (1, 2)).astype(int) for turns, piece in variants)
+        is_wrong[row, col] = shown.shape != true.shape or abs(shown - true).max() > _UNSEEN
+    return is_wrong
+
+
+def commonest_shift(placement: np.ndarray, true_placement: np.ndarray) -> tuple[int, int]:
+    """The rows down and the columns to the right by which most pieces are out of place, going round the board."""
+    places = {piece: place for place, piece in np.ndenumerate(true_placement) if piece >= 0}
+    halves = np.array(placement.shape) // 2
+    moves = [np.subtract(at, places[piece]) for at, piece in np.ndenumerate(placement) if piece in places]
+    votes = Counter(tuple(((move + halves) % placement.shape - halves).tolist()) for move in moves)
+    return max(votes, key=votes.__getitem__, default=(0, 0))
 
 
 def _score_on_board(

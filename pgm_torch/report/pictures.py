@@ -19,7 +19,7 @@ from torch import Tensor
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw import Board, render
 from pgm_torch.jigsaw.puzzle import DOWN, LEFT, RIGHT, UP, Boards, in_order, to_board
-from pgm_torch.jigsaw.scores import as_placements, belongs, buddy_verdicts, overlay, true_sides, upright
+from pgm_torch.jigsaw.scores import as_placements, belongs, buddy_verdicts, overlay, true_sides, upright, visible_errors
 
 _GOOD = "#009E73"
 _BAD = "#D55E00"
@@ -201,13 +201,13 @@ def sheet(pieces: Tensor, solved: Board, truth: Board, caption: str) -> Tensor:
 
     (placement,), (true_placement,), count = as_placements(solved, truth)
     placement = upright(placement, true_placement, count)
-    is_wrong = (placement >= 0) & (placement != overlay(placement, true_placement))
+    is_wrong = visible_errors(pieces, placement, true_placement)
     panels = {
         "scrambled": panel(in_order(count, true_placement.shape[1], pieces.device)),
         "solved": panel(to_board(placement, count, pieces.device)),
         "original": panel(truth),
     }
-    panels[f"errors: {is_wrong.sum()} of {count} pieces"] = _with_marks(panels["solved"], is_wrong)
+    panels[f"visible errors: {is_wrong.sum()} of {count} pieces"] = _with_marks(panels["solved"], is_wrong)
     return _as_tensor(_side_by_side(panels, caption))
 
 

@@ -2,8 +2,12 @@
 
 from argparse import Namespace
 from dataclasses import asdict
+from math import ceil
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from pgm_torch import jigsaw
@@ -12,11 +16,21 @@ from pgm_torch.cli.console import note, options_set, summarize, warn
 from pgm_torch.cli.devices import choose_device
 from pgm_torch.cli.jigsaw import unscramble
 from pgm_torch.cli.jigsaw.flags import SOLVER_OPTIONS
-from pgm_torch.cli.jigsaw.trial import describe, make_puzzle, run_trial, sample_photograph, solving_seconds
+from pgm_torch.cli.jigsaw.trial import (
+    Puzzle,
+    Trial,
+    describe,
+    make_puzzle,
+    run_trial,
+    sample_photograph,
+    solving_seconds,
+)
 from pgm_torch.common.errors import InputError
 from pgm_torch.io.images import check_picture_path, read_image, write_figure, write_image, write_sheet
 from pgm_torch.io.output import check_outputs, unused_path
+from pgm_torch.jigsaw.puzzle import edge_strips
 from pgm_torch.jigsaw.restoring import looks_scrambled
+from pgm_torch.jigsaw.scores import as_placements, commonest_shift, upright, visible_errors
 from pgm_torch.jigsaw.seams import FORMULAS, check_table_fits
 from pgm_torch.report import pictures
 
@@ -27,6 +41,18 @@ _PUZZLE_FLAGS = (
 )  # fmt: skip
 _DRAWING_FLAGS = ("maps", "plot", "animation")
 _FLAGS_PASSED_ON = ("output", "method", "unknown_size", "weights", "config", "device", "seed", "json", *SOLVER_OPTIONS)
+
+# The pieces' size is only chosen anew if neither the method nor one of these flags can be why the puzzle failed.
+_HARDSHIPS = ("piece_size", "grid", "enlarge", "noise", "jpeg_quality", "erode", "weights", *SOLVER_OPTIONS)
+_METHODS_THAT_SCALE = ("auto", "bp", "greedy", "genetic")
+# Shares of the pieces that look right: the usual size is kept above the first, and another is taken above the second.
+_WORKS = 0.7
+_WORKS_WELL = 0.9
+_GROWTH = 1.3
+_FEWEST_ON_A_SIDE = 3
+# In levels of 255: the most that a blank edge varies.
+_BLANK_EDGE = 3
+_MANY_BLANK_EDGES = 0.25
 
 
 def _output_paths(options: Namespace, source: Path) -> dict[str, Path]:
@@ -71,13 +97,67 @@ def run(options: Namespace) -> int:
     return _scramble_and_solve(options, image, paths)
 
 
-def _scramble_and_solve(options: Namespace, image: Tensor, paths: dict[str, Path]) -> int:
+class _Run(NamedTuple):
+    puzzle: Puzzle
+    trial: Trial
+    device: torch.device
+    steps: list[jigsaw.Board]
+    """The boards on the way, for an animation."""
+    shift: tuple[int, int] | None
+    """The rows and columns by which the board is shifted as a whole, if that is its main fault."""
+    share_right: float
+    """The share of pieces that look right, once such a shift is undone."""
+
+
+def _run_once(options: Namespace, image: Tensor) -> _Run:
     puzzle = make_puzzle([image], options, options.seed)
-    device = choose_device(options.device, solving_seconds(len(puzzle.pieces), options.method))
+    count = len(puzzle.pieces)
+    device = choose_device(options.device, solving_seconds(count, options.method))
     if options.maps:
-        check_table_fits(len(puzzle.pieces), options.rotations, puzzle.pieces.device, "--maps")
+        check_table_fits(count, options.rotations, puzzle.pieces.device, "--maps")
     steps: list[jigsaw.Board] = []
     trial = run_trial(puzzle, options, device, options.seed, steps.append if options.animation else None)
+    (placement,), (truth,), _ = as_placements(trial.result, puzzle.truth)
+    placement = upright(placement, truth, count)
+    shift = commonest_shift(placement, truth)
+    unshifted = np.roll(placement, np.negative(shift), (0, 1))
+    as_it_is, after = (1 - visible_errors(puzzle.pieces, each, truth).sum() / count for each in (placement, unshifted))
+    if after > max(as_it_is, _WORKS):
+        return _Run(puzzle, trial, device, steps, shift, after)
+    return _Run(puzzle, trial, device, steps, None, as_it_is)
+
+
+def _why_hard(pieces: Tensor) -> str:
+    edges = torch.cat([edge_strips(pieces, side, 1, False).flatten(2).float().std(2).amax(1) for side in range(4)])
+    blank_share = float((edges < _BLANK_EDGE).float().mean())
+    if blank_share > _MANY_BLANK_EDGES:
+        return f"{blank_share:.0%} of the pieces' edges are blank, so nothing shows what lies beside them"
+    return "the edges of true neighbours are no more alike than those of other pieces"
+
+
+def _run_at_a_size_that_works(options: Namespace, image: Tensor) -> _Run:
+    """The usual number of pieces is too many for an icon, a logo or a page of text."""
+    first = _run_once(options, image)
+    if first.share_right >= _WORKS or options.method not in _METHODS_THAT_SCALE or options_set(options, *_HARDSHIPS):
+        return first
+    side = usual_side = first.puzzle.pieces.shape[2]
+    failure = f"with pieces of {usual_side} px, only {first.share_right:.0%} looked right"
+    while _FEWEST_ON_A_SIDE * (side := ceil(_GROWTH * side)) <= min(image.shape[1:]):
+        larger = _run_once(Namespace(**vars(options) | {"piece_size": (side, side)}), image)
+        if larger.share_right >= _WORKS_WELL:
+            note(f"{failure}, so pieces of {side} px were cut; --piece-size sets the size")
+            return larger
+    warn(f"{failure}, and no larger size worked: {_why_hard(first.puzzle.pieces)}")
+    return first
+
+
+def _scramble_and_solve(options: Namespace, image: Tensor, paths: dict[str, Path]) -> int:
+    puzzle, trial, device, steps, shift, share_right = _run_at_a_size_that_works(options, image)
+    if shift:
+        note(
+            f"the board is merely shifted, by {shift[0]} rows down and {shift[1]} columns to the right; "
+            f"shifted back, {share_right:.0%} of its pieces look right"
+        )
     for text in puzzle.notes:
         note(text)
     if trial.result.satisfied is False:
@@ -92,6 +172,7 @@ def _scramble_and_solve(options: Namespace, image: Tensor, paths: dict[str, Path
         "shape": puzzle.shape,
         "piece_size": puzzle.pieces.shape[2:],
         **asdict(scores),
+        "shift": shift,
     }
     if options.maps:
         from pgm_torch.report.pictures import accuracy_maps

@@ -32,7 +32,7 @@ def _bp_flags(group: _ArgumentGroup) -> None:
         "--rounds",
         type=whole_number(0),
         metavar="N",
-        help="The most rounds of messages (default: 30, or 90 with no thumbnail and no anchors).",
+        help="The most rounds of messages (default: 30; with no thumbnail and no anchors, 90 or more).",
     )
     add(
         "--evidence",
@@ -158,7 +158,7 @@ def _trial(parser: ArgumentParser, method: str, shows_all: bool = False) -> None
         type=whole_number(0),
         default=0,
         metavar="N",
-        help="Tell the method bp where N random pieces belong.",
+        help="Tell the method auto or bp where N random pieces belong.",
     )
     _solver(parser, method, shows_all)
 

@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
-from math import sqrt
+from math import prod, sqrt
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from pgm_torch.common.limits import MAX_PIXELS
 from pgm_torch.common.progress import work_clock
 from pgm_torch.common.tensors import random_source
 from pgm_torch.jigsaw import Board
+from pgm_torch.jigsaw.batch import MOST_PLACES_IN_A_BATCH
 from pgm_torch.jigsaw.puzzle import Damage, resize_image
 from pgm_torch.jigsaw.solvers import chosen_form
 
@@ -168,10 +169,38 @@ def run_trial(
     return Trial(result, jigsaw.score(result, puzzle.truth, puzzle.pieces), evidence, seconds)
 
 
+def run_batch(puzzles: Sequence[tuple[Puzzle, int]], options: Namespace, device: torch.device) -> list[Trial]:
+    """For puzzles of one size, each with its seed, which `suits_a_batch`."""
+    hints = [_hints(puzzle, options, seed) for puzzle, seed in puzzles]
+    started = work_clock()
+    solved = jigsaw.solve_batch(
+        torch.stack([puzzle.pieces for puzzle, _ in puzzles]), puzzles[0][0].shape, rotations=options.rotations,
+        anchors=[given.get("anchors", {}) for given, _ in hints], device=device, seed=options.seed,
+        **solver_options(options),
+    )  # fmt: skip
+    seconds = (work_clock() - started) / len(puzzles)
+    trials = []
+    for index, ((puzzle, _), (_, evidence)) in enumerate(zip(puzzles, hints)):
+        result = jigsaw.Result((solved[index],))
+        trials.append(Trial(result, jigsaw.score(result, puzzle.truth, puzzle.pieces), evidence, seconds))
+    return trials
+
+
+def suits_a_batch(puzzle: Puzzle, options: Namespace) -> bool:
+    is_plain = not (options.unknown_size or options.thumbnail_scale or options.estimate_puzzles or options.bag > 1)
+    is_auto = options.method == "auto" and solver_options(options).keys() <= {"measure"}
+    return is_plain and is_auto and prod(puzzle.shape) <= MOST_PLACES_IN_A_BATCH
+
+
 def describe(scores: jigsaw.Scores) -> str:
+    direct = f"{scores.direct:.1%}"
+    verdict = "perfect" if scores.perfect else "not perfect"
+    if (scores.direct_by_appearance or 0) > scores.direct:
+        direct += f" ({scores.direct_by_appearance:.1%} by appearance)"
+        verdict = "perfect by appearance" if scores.direct_by_appearance == 1 else verdict
     return (
-        f"direct accuracy {scores.direct:.1%}, neighbour accuracy {scores.neighbour:.1%}, "
-        f"largest correct component {scores.largest_component:.1%}, {'' if scores.perfect else 'not '}perfect"
+        f"direct accuracy {direct}, neighbour accuracy {scores.neighbour:.1%}, "
+        f"largest correct component {scores.largest_component:.1%}, {verdict}"
     )
 
 

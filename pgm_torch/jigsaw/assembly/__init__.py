@@ -3,6 +3,7 @@
 from pgm_torch.jigsaw.assembly.growth import crop, grow, likely_shapes, make_rules, seed_placement, sort_bag, used_by
 from pgm_torch.jigsaw.assembly.merging import merged_neighbours
 from pgm_torch.jigsaw.assembly.polishing import anneal_board, polish
+from pgm_torch.jigsaw.assembly.regrowth import nearby_boards, regrow_boards, scores_by_side
 
 __all__ = [
     "anneal_board",
@@ -11,7 +12,10 @@ __all__ = [
     "likely_shapes",
     "make_rules",
     "merged_neighbours",
+    "nearby_boards",
     "polish",
+    "regrow_boards",
+    "scores_by_side",
     "seed_placement",
     "sort_bag",
     "used_by",

@@ -13,7 +13,7 @@ import torch
 from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.puzzle import beside
-from pgm_torch.jigsaw.seams import SEAM_WORTH, Seams
+from pgm_torch.jigsaw.seams import SEAM_WORTH, WORST_SCORE, Seams
 from pgm_torch.kernels.cpu.jigsaw.shifts import Chain, anneal
 from pgm_torch.kernels.cpu.threads import thread_map
 
@@ -26,8 +26,6 @@ _MOST_SWEEPS = 2000
 _CHAINS = 2
 _STAGES = 10
 _MOST_SWEEPS_PER_PIECE = 30
-# In nats. It stands for an impossible seam, and keeps sums finite.
-_WORST_GAIN = -1e4
 # Places in one assignment problem, whose every pair needs its costs: from a table, or on demand.
 _MOST_TABLED = 250
 _MOST_ON_DEMAND = 48
@@ -57,7 +55,7 @@ def anneal_board(placement: np.ndarray, seams: Seams, rng: np.random.Generator) 
     are_all_placed = (placement >= 0).sum() == seams.count
     if seams.table is None or not are_all_placed or seams.count <= 2:
         return placement
-    gains = to_numpy(seams.score_table() + SEAM_WORTH).clip(_WORST_GAIN)
+    gains = to_numpy(seams.score_table() + SEAM_WORTH).clip(WORST_SCORE)
     gains = np.pad(gains, ((0, 0), (0, 1), (0, 1)))  # The last variant is an empty place.
     piece_of = np.append(np.arange(seams.variants) % seams.count, seams.count)
     most_sweeps = min(_MOST_SWEEPS, _MOST_SWEEPS_PER_PIECE * seams.count)

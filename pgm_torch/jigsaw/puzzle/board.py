@@ -90,16 +90,27 @@ def turn_variants(variants: np.ndarray, turns: int | np.ndarray, count: int) -> 
 
 def turn_placement(placement: np.ndarray, turns: int, count: int) -> np.ndarray:
     """A placement turned as a whole."""
-    return turn_variants(np.rot90(placement, turns), turns, count)
+    return turn_variants(np.rot90(placement, turns, (-2, -1)), turns, count)
 
 
 def beside(placement: np.ndarray, direction: int) -> np.ndarray:
-    """What lies next to each place in `direction`, -1 past the border."""
+    """What lies next to each place of placements [..., rows, cols] in `direction`, -1 past the border."""
     down, right = STEPS[direction]
-    rows, cols = placement.shape
-    padded = np.full((rows + 2, cols + 2), -1, placement.dtype)
-    padded[1:-1, 1:-1] = placement
-    return padded[1 + down : 1 + down + rows, 1 + right : 1 + right + cols]
+    *batch, rows, cols = placement.shape
+    padded = np.full((*batch, rows + 2, cols + 2), -1, placement.dtype)
+    padded[..., 1:-1, 1:-1] = placement
+    return padded[..., 1 + down : 1 + down + rows, 1 + right : 1 + right + cols]
+
+
+def has_seams(placement: np.ndarray) -> np.ndarray:
+    """bool [2, ..., rows, cols]: the places that have a seam to the right, and those that have one below."""
+    return (placement >= 0) & (np.stack([beside(placement, RIGHT), beside(placement, DOWN)]) >= 0)
+
+
+def mean_over_seams(values: np.ndarray, placement: np.ndarray) -> np.ndarray:
+    """[...], of values [2, ..., rows, cols] for the seams to the right and below. It is 0 if there is no seam."""
+    is_seam, axes = has_seams(placement), (0, -2, -1)
+    return np.where(is_seam, values, 0).sum(axes) / is_seam.sum(axes).clip(1)
 
 
 def neighbour_table(placements: list[np.ndarray], count: int, rotations: bool) -> np.ndarray:

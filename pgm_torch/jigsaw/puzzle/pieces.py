@@ -1,6 +1,6 @@
 """Pieces: checking them, cutting them from an image, and putting them together again."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -61,11 +61,23 @@ def check_count(count: int) -> None:
         raise InputError(f"a puzzle may have at most {MAX_PIECES:,} pieces; got {count:,}")
 
 
+def _check_pieces(pieces: Tensor, rotations: bool) -> None:
+    count, _, height, width = pieces.shape[-4:]
+    check_count(count)
+    if rotations and height != width:
+        raise InputError(f"only square pieces can be rotated; got {height}x{width}")
+
+
 def as_pieces(data: Any, rotations: bool, device: Device = None) -> Tensor:
     pieces = as_pixels(data, "pieces", "P, C, H, W", device)
-    check_count(len(pieces))
-    if rotations and pieces.shape[2] != pieces.shape[3]:
-        raise InputError(f"only square pieces can be rotated; got {pieces.shape[2]}x{pieces.shape[3]}")
+    _check_pieces(pieces, rotations)
+    return pieces
+
+
+def as_batch_of_pieces(data: Any, rotations: bool, device: Device = None) -> Tensor:
+    """[B, P, C, H, W]."""
+    pieces = as_pixels(data, "pieces", "B, P, C, H, W", device)
+    _check_pieces(pieces, rotations)
     return pieces
 
 
@@ -77,6 +89,30 @@ def as_pair(value: Any, name: str, low: int = 1) -> tuple[int, int]:
     for number in value:
         check_integer(f"each of {name} {tuple(value)}", number, low)
     return int(value[0]), int(value[1])
+
+
+def as_board_shape(shape: Any, pieces: int, boards: int | None) -> Shape:
+    """The (rows, cols) of each of so many boards, which must hold the pieces."""
+    rows, cols = as_pair(shape, "shape")
+    if rows * cols > 2 * MAX_PIECES:
+        raise InputError(f"a board may have at most {2 * MAX_PIECES:,} places; got {rows}x{cols}")
+    if boards is not None and rows * cols * boards < pieces:
+        raise InputError(f"{pieces} pieces do not fit on {boards} board(s) of {rows}x{cols} = {rows * cols} places")
+    return rows, cols
+
+
+def as_anchors(anchors: Any, count: int, shape: Shape) -> np.ndarray:
+    """[rows, cols]: the piece that each place must have, or -1. From a mapping of pieces to their (row, col)."""
+    if not isinstance(anchors, Mapping):
+        raise InputError(f"anchors must map pieces to their (row, col); got {type(anchors).__name__}")
+    pinned = np.full(shape, -1)
+    for piece, position in anchors.items():
+        check_integer("an anchored piece", piece, 0, count - 1)
+        row, col = as_pair(position, "an anchor's place", low=0)
+        if row >= shape[0] or col >= shape[1] or pinned[row, col] >= 0:
+            raise InputError(f"anchors need different places on a board of {shape[0]}x{shape[1]}; got ({row}, {col})")
+        pinned[row, col] = piece
+    return pinned
 
 
 def unit_range(pixels: Tensor) -> Tensor:
@@ -141,10 +177,11 @@ def in_order(count: int, cols: int, device: torch.device) -> Board:
     return to_board(np.where(placement < count, placement, -1), count, device)
 
 
-def edge_strips(pieces: Tensor, side: int, depth: int, rotations: bool) -> Tensor:
+def edge_strips(pieces: Tensor, side: int, depth: int, rotations: bool, axes: tuple[int, ...] = (0, 1, 2, 3)) -> Tensor:
     """One side of every variant: floats [V, 3, length, depth], from the edge inward.
 
-    Facing sides run the same way. A piece that is thinner than `depth` repeats its far edge.
+    Facing sides run the same way. A piece that is thinner than `depth` repeats its far edge. `axes` permutes the result
+    while its pixels are still small.
     """
     strips = []
     for turns in range(4 if rotations else 1):
@@ -155,4 +192,10 @@ def edge_strips(pieces: Tensor, side: int, depth: int, rotations: bool) -> Tenso
         if strip.shape[3] < depth:
             strip = strip.index_select(3, torch.arange(depth, device=pieces.device).clamp(max=strip.shape[3] - 1))
         strips.append(strip if (source in (RIGHT, UP)) == (side in (RIGHT, UP)) else strip.flip(2))
-    return unit_range(torch.cat(strips).contiguous())
+    return unit_range(torch.cat([strip.permute(axes) for strip in strips], axes.index(0)).contiguous())
+
+
+def by_puzzle(values: Tensor, shape: Sequence[int]) -> Tensor:
+    """Values for the variants of all pieces of a batch of `shape` (..., P), as [..., V, *rest] for each puzzle's."""
+    axis = len(shape) - 1
+    return values.unflatten(0, (-1, *shape)).movedim(0, axis).flatten(axis, axis + 1)

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pgm_torch.jigsaw.puzzle import by_puzzle
+
 
 class Band(NamedTuple):
     weight: float
@@ -39,6 +41,10 @@ class Description:
     count: int
     offsets: Tensor | None = None
     """[4, V]: a cost that a side adds to each of its seams."""
+    puzzles: int | None = None
+    """If the pieces are those of a batch, one puzzle after another, how many puzzles it has."""
+    scales: Tensor | None = None
+    """[puzzles, bands]: what each puzzle multiplies the bands' weights by."""
 
     @property
     def variants(self) -> int:
@@ -62,21 +68,30 @@ def as_judged(edges: Edges) -> Tensor:
 
 
 class AllPairs:
-    """The cost of every seam in one direction, in nats, some rows at a time."""
+    """The cost of every seam in one direction, in nats, some rows at a time. A batch gets a table for each puzzle."""
 
     def __init__(self, description: Description, direction: int) -> None:
-        self._terms = [
-            (band, as_judge(a, band.floor), as_judged(b).T, as_judged(a), as_judge(b, band.floor).T)
-            for band, a, b in zip(description.bands, description.sides[direction], description.sides[direction ^ 2])
-        ]
+        puzzles = description.puzzles
+        shape = (puzzles, description.count // puzzles) if puzzles else (description.count,)
+        self._terms = []
+        for band, a, b in zip(description.bands, description.sides[direction], description.sides[direction ^ 2]):
+            factors = as_judge(a, band.floor), as_judged(b), as_judged(a), as_judge(b, band.floor)
+            self._terms.append((band, *(by_puzzle(factor, shape) for factor in factors)))
         offsets = description.offsets
-        self._offsets = None if offsets is None else (offsets[direction], offsets[direction ^ 2])
+        self._offsets = (
+            None if offsets is None else [by_puzzle(offsets[side], shape) for side in (direction, direction ^ 2)]
+        )
+        self._scales = description.scales
 
     def __call__(self, rows: slice) -> Tensor:
         total = None
-        for band, a_judges, b_judged, a_judged, b_judges in self._terms:
-            both = (a_judges[rows] @ b_judged).mul_(a_judged[rows] @ b_judges)
+        for index, (band, a_judges, b_judged, a_judged, b_judges) in enumerate(self._terms):
+            both = (a_judges[..., rows, :] @ b_judged.mT).mul_(a_judged[..., rows, :] @ b_judges.mT)
             cost = both.clamp_(min=band.floor**2).log_()
+            if self._scales is not None:
+                cost *= self._scales[:, index, None, None]
             total = cost.mul_(band.weight) if total is None else total.add_(cost, alpha=band.weight)
         assert total is not None
-        return total if self._offsets is None else total.add_(self._offsets[0][rows, None]).add_(self._offsets[1])
+        if self._offsets is None:
+            return total
+        return total.add_(self._offsets[0][..., rows, None]).add_(self._offsets[1][..., None, :])

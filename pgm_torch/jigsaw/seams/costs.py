@@ -13,6 +13,8 @@ from pgm_torch.kernels.cpu.jigsaw.seams import Costs, Lists, pair_costs
 CANDIDATES = 24
 # What having a seam at all is worth, in nats, so that a poor neighbour beats none.
 SEAM_WORTH = 8.0
+# In nats. It stands for an impossible seam, and keeps sums finite.
+WORST_SCORE = -1e4
 
 
 @dataclass(frozen=True)
@@ -26,10 +28,8 @@ class Seams:
     candidate_costs: np.ndarray
     table: Tensor | None = None
     """[2, V, V] on the pieces' device, for right and down, if it is kept."""
-    calibration: float = 1.0
-    """The power that turns a seam's chance into its confidence."""
     are_faint: bool = False
-    """The measure is one for damaged pieces, so a longer search pays."""
+    """The measure is one for damaged pieces, so a longer search pays, and its chances need calibrating."""
 
     @property
     def variants(self) -> int:

@@ -6,16 +6,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pgm_torch.common.devices import Device
+from pgm_torch.common.devices import Device, fill_in_chunks, resolve_device
 from pgm_torch.common.errors import InputError, check_choice, check_switch
 from pgm_torch.common.modes import at_full_precision
-from pgm_torch.common.tensors import as_float
-from pgm_torch.jigsaw.puzzle import RIGHT, as_pieces, to_rgb
+from pgm_torch.common.tensors import as_float, as_tensor
+from pgm_torch.jigsaw.puzzle import RIGHT, as_batch_of_pieces, as_pieces, to_rgb
+from pgm_torch.jigsaw.seams.measures.formulas import Formula
 from pgm_torch.jigsaw.seams.measures.table import FORMULAS
+from pgm_torch.jigsaw.seams.tables import puzzles_per_chunk
 
 # Hammoudeh's penalty for a side whose two best matches are both perfect, and so say nothing.
 ZERO_SECOND_BEST = -1.0
 _SMALLEST_SIGMA = 1e-6
+_AXES_OF_A_PUZZLE = 4
 
 
 @at_full_precision
@@ -23,7 +26,7 @@ def dissimilarity(pieces: Any, measure: str = "mgc", *, rotations: bool = False,
     """Measure how badly each edge fits each other edge. Sides are numbered clockwise from the right.
 
     Args:
-        pieces: `[P, C, H, W]`.
+        pieces: `[..., P, C, H, W]`. Leading axes are a batch of puzzles, and lead the result too.
         measure: "squared", "euclidean", "lpq", "predictive", "l1", "mgc" or "tybon".
         rotations: Compare every side with every other, and not only with the one that faces it.
         device: Where to compute. By default, that is where the input is.
@@ -34,16 +37,32 @@ def dissimilarity(pieces: Any, measure: str = "mgc", *, rotations: bool = False,
     """
     check_choice("measure", measure, FORMULAS)
     check_switch("rotations", rotations)
-    pieces = to_rgb(as_pieces(pieces, rotations, device))
-    formula = FORMULAS[measure]
+    pieces = as_tensor(pieces, "pieces")
+    if pieces.ndim <= _AXES_OF_A_PUZZLE:
+        return _all_sides(FORMULAS[measure], as_pieces(pieces, rotations, device), rotations)
+    puzzles = pieces.flatten(0, -1 - _AXES_OF_A_PUZZLE)
+    count = puzzles.shape[1]
+
+    def of_some(part: slice) -> Tensor:
+        return _all_sides(FORMULAS[measure], as_batch_of_pieces(puzzles[part], rotations, device), rotations)
+
+    shape = (4, 4, count, count) if rotations else (4, count, count)
+    tables = torch.empty(len(puzzles), *shape, dtype=torch.float32, device=resolve_device(device or pieces.device))
+    if len(puzzles):
+        fill_in_chunks(tables, of_some, puzzles_per_chunk(puzzles, rotations, tables.device))
+    return tables.view(*pieces.shape[:-_AXES_OF_A_PUZZLE], *shape)
+
+
+def _all_sides(formula: Formula, pixels: Tensor, rotations: bool) -> Tensor:
+    pieces = to_rgb(pixels)
     if rotations:
         # Turning by s brings side s to the right; turning by t + 2 brings side t to the left.
-        table = formula.table(pieces, RIGHT, True).view(4, len(pieces), 4, len(pieces))
-        return table.transpose(1, 2).roll(2, 1)
+        table = formula.table(pieces, RIGHT, True).unflatten(-1, (4, -1)).unflatten(-3, (4, -1))
+        return table.transpose(-3, -2).roll(2, -3)
     if not formula.symmetric:
-        return torch.stack([formula.table(pieces, side, False) for side in range(4)])
+        return torch.stack([formula.table(pieces, side, False) for side in range(4)], -3)
     right, down = (formula.table(pieces, side, False) for side in range(2))
-    return torch.stack([right, down, right.T, down.T])
+    return torch.stack([right, down, right.mT, down.mT], -3)
 
 
 def _as_table(data: Any) -> Tensor:

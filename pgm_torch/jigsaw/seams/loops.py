@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch.common.progress import track_progress
-from pgm_torch.jigsaw.puzzle import DOWN, LEFT, RIGHT, UP, beside
+from pgm_torch.jigsaw.puzzle import DOWN, LEFT, RIGHT, UP, beside, has_seams, mean_over_seams
 from pgm_torch.jigsaw.seams.costs import Seams
 from pgm_torch.kernels.cpu.jigsaw.seams import loop_support
 from pgm_torch.kernels.cpu.threads import thread_map
@@ -26,6 +26,14 @@ _ALONE = 1.0
 # Scores in nats are multiplied by the first and kept within plus or minus the second, to give log weights.
 _SHARPNESS = 0.7
 _LARGEST_LOG_WEIGHT = 30
+# These were fitted on damaged training pictures, so that the mean confidence is the neighbour accuracy. A faint seam's
+# chance is raised to the first power. Where a board is doubtful or small, its best matches may be mere luck, so a
+# second power lowers that again. Its log grows with the board's mean doubt, and with 1 over its side.
+_POWER_IF_FAINT = 0.3
+_LOG_POWER = -2.86
+_LOG_POWER_BY_DOUBT = 7.8
+_LOG_POWER_BY_FEWNESS = 5.6
+_MOST_POWER = 10
 
 
 # Tables of favoured neighbours [4, V], each with its bonus.
@@ -87,9 +95,10 @@ class LoopEvidence:
 
     def __init__(self, seams: Seams) -> None:
         self._candidates = seams.candidates
-        self._chances = match_chances(seams)
-        self._calibration = seams.calibration
-        best = torch.from_numpy(self._chances).topk(min(2, self._chances.shape[2]))
+        self.chances = match_chances(seams)
+        """[4, V, K], as `match_chances` gives them."""
+        self._are_faint = seams.are_faint
+        best = torch.from_numpy(self.chances).topk(min(2, self.chances.shape[2]))
         chances = best.values.numpy()
         likeliest = np.take_along_axis(seams.candidates, best.indices.numpy(), 2)
         self.links: Links = [(likeliest[..., k], TRUST * chances[..., k]) for k in range(chances.shape[2])]
@@ -98,7 +107,7 @@ class LoopEvidence:
         """[V]: how many of a variant's sides have a clear partner."""
 
     def _chance(self, direction: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return (self._chances[direction, a] * (self._candidates[direction, a] == b[..., None])).sum(-1)
+        return (self.chances[direction, a] * (self._candidates[direction, a] == b[..., None])).sum(-1)
 
     def chance(self, direction: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """That variants `b` lie in `direction` from variants `a`; 0 where either is -1."""
@@ -113,13 +122,16 @@ class LoopEvidence:
 
     def confidence(self, placement: np.ndarray) -> np.ndarray:
         """As `seam_chances`, for users: how often such a seam is true, once a whole board bears it out."""
-        return self.seam_chances(placement) ** self._calibration
+        chances = self.seam_chances(placement)
+        if not self._are_faint:
+            return chances
+        borne_out = chances**_POWER_IF_FAINT
+        doubt = 1 - mean_over_seams(borne_out, placement)
+        side = np.sqrt((placement >= 0).sum((-2, -1)).clip(1))
+        power = np.exp(_LOG_POWER + _LOG_POWER_BY_DOUBT * doubt + _LOG_POWER_BY_FEWNESS / side).clip(1, _MOST_POWER)
+        return borne_out ** np.asarray(power, np.float32)[..., None, None]
 
     def mean_confidence(self, placements: list[np.ndarray]) -> float:
         """Over all seams of the placements. It estimates the share that are true."""
-        seams = sum(
-            ((placement >= 0) & (beside(placement, side) >= 0)).sum()
-            for placement in placements
-            for side in (RIGHT, DOWN)
-        )
+        seams = sum(has_seams(placement).sum() for placement in placements)
         return float(sum(self.confidence(placement).sum() for placement in placements) / max(seams, 1))

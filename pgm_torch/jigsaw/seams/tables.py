@@ -32,6 +32,9 @@ PAIRS_PER_CHUNK = 1 << 18
 _MAX_TABLED = 2400
 # Two directions of floats, as they are made, stacked and transposed.
 _BYTES_PER_PAIR = 24
+# A chunk of a batch has about so many pixels along its edges and pairs of variants, to fill the cache or a GPU.
+_CHUNK_ON_A_CPU = 1 << 18
+_CHUNK_ON_A_GPU = 1 << 23
 
 
 def _pack(description: Description) -> tuple[np.ndarray, np.ndarray]:
@@ -137,12 +140,24 @@ def whole_table(rows: Rows, strips: Tensor) -> Tensor:
     return fill_in_chunks(strips.new_empty(count, count), rows, max(PAIRS_PER_CHUNK // count, _FEWEST_ROWS_PER_CHUNK))
 
 
-def from_tables(tables: list[Tensor], count: int) -> Seams:
-    """From costs [V, V] for right and down, or with rotations for the right alone."""
+def puzzles_per_chunk(pieces: Tensor, rotations: bool, device: torch.device) -> int:
+    """Of pieces [B, P, ..., H, W]."""
+    count = pieces.shape[1]
+    size = 2 * count * sum(pieces.shape[-2:]) + (4 * count if rotations else count) ** 2
+    return max(1, (_CHUNK_ON_A_CPU if device.type == "cpu" else _CHUNK_ON_A_GPU) // max(size, 1))
+
+
+def right_and_down(tables: list[Tensor], count: int) -> Tensor:
+    """[..., 2, V, V], from costs [..., V, V] for right and down, or with rotations for the right alone."""
     right = forbid_self(tables[0], count)
-    rotations = len(tables) == 1
-    down = right.roll((-count, -count), (0, 1)) if rotations else forbid_self(tables[1], count)
-    table = torch.stack([right, down])
+    down = right.roll((-count, -count), (-2, -1)) if len(tables) == 1 else forbid_self(tables[1], count)
+    return torch.stack([right, down], -3)
+
+
+def from_tables(tables: list[Tensor], count: int) -> Seams:
+    """From costs [V, V], as `right_and_down` takes them."""
+    table = right_and_down(tables, count)
+    right, rotations = table[0], len(tables) == 1
     by_side = [right] if rotations else [*table, *table.mT.contiguous()]
     width = min(CANDIDATES, len(right) - len(right) // count)
     cheapest = [side.topk(width, largest=False) for side in by_side]
@@ -150,6 +165,12 @@ def from_tables(tables: list[Tensor], count: int) -> Seams:
     costs = to_numpy(torch.stack([best.values for best in cheapest]))
     lists = list(map(Lists, variants, costs))
     return replace(from_lists(lists, count, Costs(to_numpy(table), None)), table=table)
+
+
+def costs_by_puzzle(description: Description) -> list[Tensor]:
+    """For a batch of puzzles: costs [B, V, V], as `right_and_down` takes them."""
+    directions = [RIGHT] if description.rotations else [RIGHT, DOWN]
+    return [AllPairs(description, direction)(slice(None)) for direction in directions]
 
 
 def price_bands(description: Description, tabled: bool = False) -> Seams:

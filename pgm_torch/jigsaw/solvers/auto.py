@@ -1,11 +1,14 @@
 """The default solver: loop consistency, then a small population of grown boards, then annealing and polishing."""
 
+from collections import Counter
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import track_progress
 from pgm_torch.jigsaw.assembly import (
     anneal_board,
@@ -15,10 +18,12 @@ from pgm_torch.jigsaw.assembly import (
     make_rules,
     merged_neighbours,
     polish,
+    regrow_boards,
+    scores_by_side,
     seed_placement,
 )
-from pgm_torch.jigsaw.puzzle import Problem, Result, Shape, components, neighbour_table
-from pgm_torch.jigsaw.seams import TRUST, Links, LoopEvidence, Seams, measure_seams
+from pgm_torch.jigsaw.puzzle import Problem, Result, Shape, as_anchors, components, neighbour_table, turn_placement
+from pgm_torch.jigsaw.seams import TRUST, Links, LoopEvidence, Measure, Seams, measure_seams
 from pgm_torch.jigsaw.solvers.bp import consult_thumbnail
 from pgm_torch.kernels.cpu.threads import thread_map
 
@@ -130,8 +135,30 @@ class _Assembler:
         return max(framed, key=lambda member: member.fitness).placement
 
 
-def solve(problem: Problem, *, measure: str = "auto") -> Result:
-    seams = measure_seams(problem.pieces, problem.rotations, measure)
+def _round_anchors(placement: np.ndarray, pinned: np.ndarray, seams: Seams, rng: np.random.Generator) -> np.ndarray:
+    """A board that was assembled freely is turned and shifted to suit its anchors [rows, cols], and then regrown."""
+    turns = [turn_placement(placement, k, seams.count) for k in range(4 if seams.rotations else 1)]
+    places = np.argwhere(pinned >= 0)
+    votes = Counter[tuple[int, int, int]]()
+    for index, turned in enumerate(turns):
+        if turned.shape == pinned.shape:
+            found = np.zeros((seams.count, 2), int)
+            found[turned[turned >= 0] % seams.count] = np.argwhere(turned >= 0)
+            votes.update((index, *shift) for shift in (places - found[pinned[pinned >= 0]]).tolist())
+    index, *shift = max(votes, key=lambda vote: (votes[vote], -abs(vote[1]) - abs(vote[2])))
+    start = np.roll(turns[index], shift, (0, 1))
+    scores = scores_by_side(seams)[None]
+    seed = int(rng.integers(2**31))
+    return regrow_boards(scores, scores, pinned[None], seams.count, start[None], seed, seams.are_faint)[0]
+
+
+def solve(
+    problem: Problem, *, measure: Measure = "auto", anchors: Mapping[int, tuple[int, int]] | None = None
+) -> Result:
+    if anchors is not None and len(anchors) and not problem.shape:
+        raise InputError("anchors are places on a board, so its shape must be given")
+    pinned = as_anchors({} if anchors is None else anchors, problem.count, problem.shape or (1, 1))
+    seams = measure_seams(problem.pieces, problem.rotations, measure, tabled=bool(anchors))
     evidence = LoopEvidence(seams)
     placement = problem.fit_to_board(_Assembler(seams, evidence, problem).assemble(problem.shape))
     if seams.are_faint:
@@ -139,5 +166,7 @@ def solve(problem: Problem, *, measure: str = "auto") -> Result:
     placement = polish(placement, seams)
     if problem.thumbnail is not None:
         placement = consult_thumbnail(problem, seams, placement)
+    if anchors:
+        placement = _round_anchors(placement, pinned, seams, problem.rng)
     board = problem.board(placement, evidence.confidence(placement))
     return Result((board,), confidence=evidence.mean_confidence([placement]))

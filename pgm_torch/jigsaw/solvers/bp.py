@@ -21,17 +21,18 @@ from pgm_torch.common.tensors import to_numpy
 from pgm_torch.inference.beliefs import MODES
 from pgm_torch.inference.engine import Updates
 from pgm_torch.inference.logspace import SUM_PRODUCT, Semiring
-from pgm_torch.jigsaw.puzzle import Problem, Result, turn_pieces, turn_placement
+from pgm_torch.jigsaw.puzzle import Problem, Result, Shape, turn_pieces, turn_placement
 from pgm_torch.jigsaw.seams import (
     DEFAULT_MEASURE,
     FORMULAS,
+    GivenScores,
+    Measure,
     Seams,
     board_costs,
     cut_at_border,
     log_gaussian,
     measure_seams,
 )
-from pgm_torch.jigsaw.solvers import bp
 from pgm_torch.jigsaw.solvers.grid_model import (
     FORMS,
     GridModel,
@@ -43,14 +44,19 @@ from pgm_torch.jigsaw.solvers.grid_model import (
 )
 
 # On a shorter side, a place would be its neighbour's neighbour both ways round.
-SHORTEST_SIDE = 3
+_SHORTEST_SIDE = 3
 # The lengths of passes, and what counts as a sure seam, were chosen on the learned measure's training photographs.
 _ROUNDS_IN_FIRST_PASS = 14
 _ROUNDS_IN_LATER_PASS = 8
-DEFAULT_ROUNDS = 90
+_ROUNDS_ON_A_TORUS = 90
+# The picture grows by about a piece in a round, so a board with a longer side gets more rounds in proportion.
+_USUAL_SIDE = 24
 # In nats. The picture's true border must be able to close the torus, so no seam may cost more than the first.
 _WORST_SEAM_ON_A_TORUS = -4.0
 _SURE_SEAM = 2.0
+# A seam also costs that much unless it is among so many best matches of one of its sides.
+_MOST_MATCHES = 16
+_PLACES_ASSIGNED_AT_ONCE = 128
 # The log evidence for the first piece, and for a region's pieces, which their neighbours can overrule.
 _FIRM_PIN = 60.0
 _LOOSE_PIN = 8.0
@@ -66,8 +72,11 @@ _BEST_SEAM = 12.0
 _COLOUR_SCALE = 4.0
 # Max-product by matmul is the cold limit of sum-product. This is as cold as float64 allows.
 _COLD = 0.04
-_BYTES_PER_PAIR = 160
-_DEFAULT_ROUNDS = 30
+# The peak memory for each pair of a piece and a place: on the torus, on an open board, and by max-product.
+_BYTES_ON_A_TORUS = 72
+_BYTES_WITH_EVIDENCE = 112
+_BYTES_WHEN_COLD = 160
+_ROUNDS_WITH_EVIDENCE = 30
 _FIRST_DECODING = 6
 _ROUNDS_PER_DECODING = 2
 # The energy stands still when it moves by less than this for each piece.
@@ -102,6 +111,18 @@ def largest_sure_region(potentials: np.ndarray, placement: np.ndarray) -> np.nda
     return np.flatnonzero(labels == np.bincount(labels).argmax())
 
 
+def _stretched(rounds: int, shape: Shape) -> int:
+    return rounds * max(*shape, _USUAL_SIDE) // _USUAL_SIDE
+
+
+def _few_above_floor(potentials: Tensor) -> Tensor:
+    """Potentials [2, P, P] for the torus. The engine's cost is that of the entries above the floor."""
+    rank = min(_MOST_MATCHES + 1, potentials.shape[1])
+    after_rows, after_columns = (potentials.topk(rank, axis).values.narrow(axis, rank - 1, 1) for axis in (2, 1))
+    is_listed = (potentials > after_rows) | (potentials > after_columns) | (rank <= _MOST_MATCHES)
+    return potentials.where(is_listed, _WORST_SEAM_ON_A_TORUS).clamp_(min=_WORST_SEAM_ON_A_TORUS)
+
+
 class _Passes:
     """Runs passes within a budget of rounds, and keeps each one's board and energy by its last round."""
 
@@ -110,10 +131,11 @@ class _Passes:
         self._problem = problem
         self._shape = problem.shape
         self._decoding = decoding
-        self._bounded = potentials.clamp(min=_WORST_SEAM_ON_A_TORUS)
         self.on_host = to_numpy(potentials)
         # Each update then builds on the last, so the picture grows twice as fast.
-        self._updates = replace(updates, schedule="sequential")
+        in_turn = replace(updates, schedule="sequential")
+        no_evidence = potentials.new_zeros(()).expand_as(potentials[0])
+        self._model = build_model(_few_above_floor(potentials), no_evidence, self._shape, True, in_turn, as_torus=True)
         self._most_rounds = rounds
         self._rounds = 0
         self.boards: dict[int, np.ndarray] = {}
@@ -123,21 +145,19 @@ class _Passes:
     def are_used_up(self) -> bool:
         return self._rounds == self._most_rounds
 
-    def _decode(self, model: GridModel) -> np.ndarray:
-        return assign(model.log_beliefs(), self._decoding).reshape(self._shape)
+    def _decode(self) -> np.ndarray:
+        return assign(self._model.log_beliefs(), self._decoding, _PLACES_ASSIGNED_AT_ONCE).reshape(self._shape)
 
     def _run(self, pieces: np.ndarray, places: np.ndarray, weight: float, rounds: int) -> tuple[np.ndarray, float]:
         """One pass, with each of `pieces` pinned to its place by so much log evidence."""
-        pins = np.zeros(self.on_host.shape[1:], np.float32)
-        pins[pieces, places] = weight
-        evidence = torch.from_numpy(pins).to(self._bounded)
-        model = build_model(self._bounded, evidence, self._shape, True, self._updates, as_torus=True)
-        for _ in track_progress(range(min(rounds, self._most_rounds - self._rounds)), "rounds"):
-            model.run_round()
+        self._model.restart(pieces, places, weight)
+        rounds = min(_stretched(rounds, self._shape), self._most_rounds - self._rounds)
+        for _ in track_progress(range(rounds), "rounds"):
+            self._model.run_round()
             self._rounds += 1
             if self._problem.progress:
-                self._problem.show(self._decode(model))
-        placement, energy = cut_open(self.on_host, self._decode(model))
+                self._problem.show(self._decode())
+        placement, energy = cut_open(self.on_host, self._decode())
         self.boards[self._rounds] = placement
         self.energies[self._rounds] = energy
         return placement, energy
@@ -145,7 +165,7 @@ class _Passes:
     def grow_from(self, piece: int) -> np.ndarray:
         """Run passes until one gains nothing. Returns the pieces of the last board's sure region."""
         middle = self._shape[0] // 2 * self._shape[1] + self._shape[1] // 2
-        placement, energy = self._run(np.array(piece), np.array(middle), _FIRM_PIN, _ROUNDS_IN_FIRST_PASS)
+        placement, energy = self._run(np.array([piece]), np.array([middle]), _FIRM_PIN, _ROUNDS_IN_FIRST_PASS)
         before = np.inf
         while True:
             region = largest_sure_region(self.on_host, placement)
@@ -155,22 +175,23 @@ class _Passes:
             placement, energy = self._run(placement.ravel()[region], region, _LOOSE_PIN, _ROUNDS_IN_LATER_PASS)
 
 
-def solve_on_torus(
+def _solve_on_torus(
     problem: Problem, potentials: Tensor, updates: Updates, rounds: int, decoding: str
 ) -> tuple[np.ndarray, dict[int, float]]:
     """The board of least energy, and each pass's energy by its last round. `potentials` are [2, P, P]."""
     passes = _Passes(problem, potentials, updates, rounds, decoding)
     sureness = (passes.on_host.max(1) + passes.on_host.max(2)).sum(0)
     for _ in range(_MOST_STARTS):
-        sure_pieces = passes.grow_from(int(sureness.argmax()))
+        start = int(sureness.argmax())
+        sure_pieces = passes.grow_from(start)
         if passes.are_used_up or len(sure_pieces) >= _ENOUGH_SURE * problem.count:
             break
-        sureness[sure_pieces] = -np.inf
+        sureness[[start, *sure_pieces]] = -np.inf
     return passes.boards[min(passes.energies, key=passes.energies.__getitem__)], passes.energies
 
 
-def _check_memory(count: int, device: torch.device) -> None:
-    needed = _BYTES_PER_PAIR * count**2
+def check_memory(count: int, device: torch.device, bytes_per_pair: int = _BYTES_ON_A_TORUS) -> None:
+    needed = bytes_per_pair * count**2
     limit = memory_limit(device, MAX_BP_BYTES)
     if needed > limit:
         raise InputError(
@@ -183,9 +204,12 @@ def _ratio_potentials(seams: Seams) -> Tensor:
     return seams.score_table().clamp_(_WORST_SEAM, _BEST_SEAM)
 
 
-def _gaussian_potentials(pieces: Tensor, measure: str) -> Tensor:
-    formula = FORMULAS.get(measure, FORMULAS["squared"])  # Wu's own, for a measure that gives no plain distance.
-    tables = torch.stack([formula.table(pieces, side, False) for side in range(4)])
+def _gaussian_potentials(pieces: Tensor, measure: Measure) -> Tensor:
+    if isinstance(measure, GivenScores):
+        tables = measure.upright().float()
+    else:
+        formula = FORMULAS.get(measure, FORMULAS["squared"])  # Wu's own, for a measure that gives no plain distance.
+        tables = torch.stack([formula.table(pieces, side, False) for side in range(4)])
     return log_gaussian(tables)[:2].clamp_(min=_WORST_SEAM - _BEST_SEAM)
 
 
@@ -226,7 +250,7 @@ def _thumbnail_evidence(problem: Problem, form: str) -> Tensor:
 def solve(
     problem: Problem,
     *,
-    measure: str = DEFAULT_MEASURE,
+    measure: Measure = DEFAULT_MEASURE,
     anchors: Mapping[int, tuple[int, int]] | None = None,
     evidence: str = "auto",
     compatibility: str = "ratio",
@@ -244,8 +268,11 @@ def solve(
     if rounds is not None:
         check_integer("rounds", rounds)
     check_number("damping", damping, 0, 1)
-    _check_memory(problem.count, problem.pieces.device)
     assert problem.shape is not None
+    has_no_evidence = problem.thumbnail is None and not anchors
+    is_torus = has_no_evidence and exclusion and compatibility == "ratio" and min(problem.shape) >= _SHORTEST_SIDE
+    bytes_per_pair = _BYTES_ON_A_TORUS if is_torus else _BYTES_WITH_EVIDENCE
+    check_memory(problem.count, problem.pieces.device, bytes_per_pair if mode == "sum-product" else _BYTES_WHEN_COLD)
     if compatibility == "gaussian":
         potentials = _gaussian_potentials(problem.pieces, measure)
     else:
@@ -254,14 +281,13 @@ def solve(
     if anchors is not None:
         weights += anchor_evidence(anchors, problem.shape, weights)
     updates = Updates(Semiring(1 if mode == "sum-product" else _COLD), damping=damping)
-    has_no_evidence = problem.thumbnail is None and not anchors
-    if has_no_evidence and exclusion and compatibility == "ratio" and min(problem.shape) >= bp.SHORTEST_SIDE:
-        rounds = bp.DEFAULT_ROUNDS if rounds is None else rounds
-        placement, energies = bp.solve_on_torus(problem, potentials, updates, rounds, decoding)
+    if is_torus:
+        rounds = _stretched(_ROUNDS_ON_A_TORUS, problem.shape) if rounds is None else rounds
+        placement, energies = _solve_on_torus(problem, potentials, updates, rounds, decoding)
         placement, _ = cut_at_border(problem.pieces, placement)
     else:
         model = build_model(potentials, weights, problem.shape, exclusion, updates)
-        rounds = _DEFAULT_ROUNDS if rounds is None else rounds
+        rounds = _ROUNDS_WITH_EVIDENCE if rounds is None else rounds
         placement, energies = _best_round(problem, model, potentials, rounds, decoding)
     return Result(
         (problem.board(placement),),
@@ -295,6 +321,6 @@ def consult_thumbnail(problem: Problem, seams: Seams, placement: np.ndarray) -> 
     potentials = _ratio_potentials(seams)[:, chosen][:, :, chosen]
     weights = _thumbnail_evidence(upright, "auto")
     model = build_model(potentials, weights, placement.shape, True, Updates(SUM_PRODUCT, damping=0.5))
-    rival, energies = _best_round(upright, model, potentials, _DEFAULT_ROUNDS, "assignment")
+    rival, energies = _best_round(upright, model, potentials, _ROUNDS_WITH_EVIDENCE, "assignment")
     as_grown = _energy(potentials.cpu(), weights.cpu(), np.arange(placement.size).reshape(placement.shape))
     return variants[rival] if min(energies.values()) < as_grown else placement

@@ -12,7 +12,7 @@ from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.assembly import grow, make_rules, seed_placement
 from pgm_torch.jigsaw.puzzle import Problem, Result, neighbour_table
-from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, SEAM_WORTH, Links, Seams, board_costs, measure_seams
+from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, SEAM_WORTH, Links, Measure, Seams, board_costs, measure_seams
 from pgm_torch.jigsaw.solvers.greedy import buddies_among, place
 from pgm_torch.kernels.cpu.threads import thread_map
 
@@ -64,7 +64,7 @@ def _child(
 def solve(
     problem: Problem,
     *,
-    measure: str = DEFAULT_MEASURE,
+    measure: Measure = DEFAULT_MEASURE,
     population: int = 48,
     generations: int = 15,
     elites: int | None = None,

@@ -4,7 +4,7 @@ import numpy as np
 
 from pgm_torch.jigsaw.assembly import crop, grow, likely_shapes, make_rules, seed_placement, used_by
 from pgm_torch.jigsaw.puzzle import Problem, Result, Shape, beside
-from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, Seams, measure_seams
+from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, Measure, Seams, measure_seams
 
 # A best buddy's bonus puts it ahead of every other offer, which makes the kernel's queue their pool.
 _POOL = 1000.0
@@ -61,6 +61,6 @@ def place(seams: Seams, shape: Shape | None) -> np.ndarray:
     return max((_place_all(seams, crop(free, frame, seams), frame) for frame in frames), key=seams.fitness)
 
 
-def solve(problem: Problem, *, measure: str = DEFAULT_MEASURE) -> Result:
+def solve(problem: Problem, *, measure: Measure = DEFAULT_MEASURE) -> Result:
     placement = place(measure_seams(problem.pieces, problem.rotations, measure), problem.shape)
     return Result((problem.board(problem.fit_to_board(placement)),))

@@ -2,20 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from math import inf, isqrt
+from math import ceil, inf, isqrt
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 
-from pgm_torch.common.errors import InputError, check_choice, check_integer
+from pgm_torch.common.errors import check_choice
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.inference.backends import choose_kernels
 from pgm_torch.inference.engine import MessagePassing, Messages, Updates
 from pgm_torch.inference.logspace import SUM_PRODUCT
 from pgm_torch.inference.model.graph import FactorGraph, compile_graph
-from pgm_torch.jigsaw.puzzle import Shape, as_pair, cut, resize_image, to_lab, unit_range
+from pgm_torch.jigsaw.puzzle import Shape, as_anchors, cut, resize_image, to_lab, unit_range
 
 FORMS = ("auto", "mean", "pixel")
 # Pixel by pixel, pieces are compared at no more than this many samples a side.
@@ -51,21 +51,12 @@ def colour_distances(samples: Tensor, places: Tensor) -> Tensor:
 
 def anchor_evidence(anchors: Mapping[int, tuple[int, int]], shape: Shape, like: Tensor) -> Tensor:
     """Log weights [P, places] that tie each anchored piece to its (row, col)."""
-    if not isinstance(anchors, Mapping):
-        raise InputError(f"anchors must map pieces to their (row, col); got {type(anchors).__name__}")
     count = shape[0] * shape[1]
+    pinned = as_anchors(anchors, count, shape).ravel()
+    places = np.flatnonzero(pinned >= 0)
     weights = np.zeros((count, count), np.float32)
-    taken = set()
-    for piece, position in anchors.items():
-        check_integer("an anchored piece", piece, 0, count - 1)
-        row, col = as_pair(position, "an anchor's place", low=0)
-        if row >= shape[0] or col >= shape[1] or (row, col) in taken:
-            raise InputError(f"anchors need different places on a board of {shape[0]}x{shape[1]}; got ({row}, {col})")
-        taken.add((row, col))
-        place = row * shape[1] + col
-        weights[piece] = -inf
-        weights[:, place] = -inf
-        weights[piece, place] = 0
+    weights[pinned[places]] = weights[:, places] = -inf
+    weights[pinned[places], places] = 0
     return torch.from_numpy(weights).to(like.device)
 
 
@@ -73,13 +64,23 @@ def anchor_evidence(anchors: Mapping[int, tuple[int, int]], shape: Shape, like: 
 class GridModel:
     engine: MessagePassing
     messages: Messages
+    variables: Tensor
+    """[places]: the variable that stands for each."""
 
     def run_round(self) -> None:
         self.messages = self.engine.run_round(self.messages)
 
     def log_beliefs(self) -> Tensor:
         """[P, places]."""
-        return self.engine.log_beliefs(self.messages)[..., 0]
+        return self.engine.log_beliefs(self.messages)[..., 0].index_select(1, self.variables)
+
+    def restart(self, pieces: np.ndarray, places: np.ndarray, weight: float) -> None:
+        """Forget all messages and evidence, and tie each of `pieces` to its place by so much log evidence."""
+        assert self.messages.shared is not None
+        self.messages.shared.zero_()
+        pieces_and_places = torch.from_numpy(np.stack([pieces, places])).to(self.variables.device)
+        self.messages.evidence[pieces_and_places[0], self.variables[pieces_and_places[1]]] = weight
+        self.messages = self.messages._replace(memories=(None,) * len(self.messages.memories), rounds=0)
 
 
 def build_model(
@@ -89,30 +90,45 @@ def build_model(
 
     On a torus, the first column lies to the right of the last, and the first row below the last.
     """
-    places = np.arange(len(evidence)).reshape(shape)
-    graph = FactorGraph([places.size] * places.size)
+    rows, cols = np.indices(shape)
+    # A torus is updated by every second row or column in turn, so those lie together in memory.
+    order = np.argsort(rows % 2 * 2 + cols % 2 if as_torus else 0 * rows, None, kind="stable")
+    variables = order.argsort().reshape(shape)
+    graph = FactorGraph([variables.size] * variables.size)
     if exclusion and as_torus:  # A sequential round then starts by keeping other places off the pinned pieces.
-        graph.add_all_different(places.ravel(), "sinkhorn")
+        graph.add_all_different(np.arange(variables.size), "sinkhorn")
     for log_matrix, axis in zip(potentials, (1, 0)):
-        pairs = np.stack([places, np.roll(places, -1, axis)], 2)
-        graph.add_pairwise((pairs if as_torus else np.delete(pairs, -1, axis)).reshape(-1, 2), log_matrix)
+        pairs = np.stack([variables, np.roll(variables, -1, axis)], 2)
+        pairs = pairs.reshape(-1, 2)[order] if as_torus else np.delete(pairs, -1, axis).reshape(-1, 2)
+        graph.add_pairwise(pairs, log_matrix)
     if exclusion and not as_torus:
-        graph.add_all_different(places.ravel(), "sinkhorn")
+        graph.add_all_different(np.arange(variables.size), "sinkhorn")
     groups, evidence = compile_graph(graph, evidence.device).groups, evidence[..., None]
     engine = MessagePassing(groups, evidence, updates, kernels=choose_kernels(groups, evidence))
-    return GridModel(engine, engine.start(evidence))
+    return GridModel(engine, engine.start(evidence), torch.from_numpy(variables.ravel()).to(evidence.device))
 
 
-def assign(log_beliefs: Tensor, decoding: str) -> np.ndarray:
+def _assign_in_groups(weights: np.ndarray, most_at_once: int) -> np.ndarray:
+    """The surest places choose first, from weights [places, P]. The time of one assignment is cubic."""
+    from scipy.optimize import linear_sum_assignment
+
+    chosen = np.zeros(len(weights), int)
+    pieces = np.arange(len(weights))
+    for places in np.array_split(np.argsort(-weights.max(1), kind="stable"), ceil(len(weights) / most_at_once)):
+        taken = linear_sum_assignment(weights[np.ix_(places, pieces)], maximize=True)[1]
+        chosen[places] = pieces[taken]
+        pieces = np.delete(pieces, taken)
+    return chosen
+
+
+def assign(log_beliefs: Tensor, decoding: str, most_at_once: int | None = None) -> np.ndarray:
     """A different piece for each place, from log beliefs [P, places]."""
     weights = to_numpy(SUM_PRODUCT.normalize(log_beliefs, 0).clamp(min=-1e6).T)
     favourites = weights.argmax(1)
     if np.bincount(favourites).max() == 1:  # Settled beliefs have no conflict to resolve.
         return favourites
     if decoding == "assignment":
-        from scipy.optimize import linear_sum_assignment
-
-        return linear_sum_assignment(weights, maximize=True)[1]
+        return _assign_in_groups(weights, most_at_once or len(weights))
     # Wu's order, the highest belief first: a pair that is best in its row and its column is next in it.
     chosen = np.zeros(len(weights), int)
     places = np.arange(len(weights))

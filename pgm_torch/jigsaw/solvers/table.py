@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from pgm_torch.common.errors import InputError, check_choice, nearest_hint
 from pgm_torch.jigsaw.puzzle import Problem, Result
-from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, MEASURES, is_weights_file
+from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, check_measure
 from pgm_torch.jigsaw.solvers import auto, bp, genetic, greedy
 from pgm_torch.jigsaw.solvers.search import csp, local, permutation
 from pgm_torch.jigsaw.solvers.search.local import solve_by
@@ -86,6 +86,4 @@ def check_method(method: str, problem: Problem, options: dict[str, Any]) -> None
             raise InputError(
                 f"method {method!r} has no option {name!r}{nearest_hint(name, known)}; it has {', '.join(known)}"
             )
-    measure = options.get("measure", DEFAULT_MEASURE)
-    if not is_weights_file(measure):
-        check_choice("measure", measure, MEASURES)
+    check_measure(options.get("measure", DEFAULT_MEASURE))

@@ -89,8 +89,8 @@ DAMAGED = (
 
 def _luma_and_chroma(pieces: Tensor, side: int, rotations: bool) -> Tensor:
     """Strips [depth, V, 3, K] in levels of 255, centred so that expanded squares stay small."""
-    strips = 255 * edge_strips(pieces, side, _DEPTH, rotations) - 128
-    return torch.einsum("dc,vckz->zvdk", strips.new_tensor(YCBCR), strips).contiguous()
+    strips = edge_strips(pieces, side, _DEPTH, rotations, axes=(1, 3, 0, 2)).mul_(255).sub_(128)
+    return (strips.new_tensor(YCBCR) @ strips.flatten(1)).view_as(strips).permute(1, 2, 0, 3)
 
 
 def _pad_ends(values: Tensor) -> Tensor:
@@ -128,6 +128,10 @@ def _as_side(right: Edges, recipe: Recipe, side: int, count: int) -> Edges:
 
 
 def describe(pieces: Tensor, rotations: bool, recipes: tuple[Recipe, ...]) -> Description:
+    """Of pieces [P, 3, H, W], or of a batch [B, P, 3, H, W]."""
+    puzzles = len(pieces) if pieces.ndim > 4 else None
+    pieces = pieces.flatten(0, -4)
+
     def bands_of(side: int) -> list[Edges]:
         strips = _luma_and_chroma(pieces, side, rotations)
         return [_describe_band(strips, recipe) for recipe in recipes]
@@ -138,19 +142,25 @@ def describe(pieces: Tensor, rotations: bool, recipes: tuple[Recipe, ...]) -> De
     else:
         sides = [bands_of(side) for side in range(4)]
     bands = [Band(recipe.weight, recipe.floor, shortlists=not recipe.slope) for recipe in recipes]
-    return with_block_lines(Description(bands, sides, len(pieces)), pieces)
+    return with_block_lines(Description(bands, sides, len(pieces), puzzles=puzzles), pieces)
 
 
-def colour_bleed(pieces: Tensor) -> float:
-    """How much faster chroma changes at the pieces' edges than just inside: about 1 if nothing has bled."""
-    sample = pieces[:: ceil(len(pieces) / _SAMPLE)]
-    chroma = torch.cat([_luma_and_chroma(sample, side, False)[:, :, 1:].mean(3) for side in range(4)], 1)
-    steps = chroma.diff(dim=0).norm(dim=2) + _LEAST_STEP
-    return float((steps[0] / steps[2]).median())
+def colour_bleed(pieces: Tensor) -> Tensor:
+    """[...] for pieces [..., P, 3, H, W]: how much faster chroma changes at their edges than just inside.
+
+    It is about 1 if nothing has bled.
+    """
+    sample = pieces[..., :: ceil(pieces.shape[-4] / _SAMPLE), :, :, :]
+    chroma = torch.stack(
+        [_luma_and_chroma(sample.flatten(0, -4), side, False)[:, :, 1:].mean(3) for side in range(4)], 2
+    )
+    steps = chroma.diff(dim=0).norm(dim=3) + _LEAST_STEP
+    return (steps[0] / steps[2]).view(*pieces.shape[:-4], -1).median(-1).values
 
 
-def has_bled(pieces: Tensor) -> bool:
-    return min(pieces.shape[2:]) >= _SMALLEST_TO_SHOW_BLEEDING and colour_bleed(pieces) > _BLEEDING
+def has_bled(pieces: Tensor) -> Tensor:
+    """bool [...]."""
+    return (colour_bleed(pieces) > _BLEEDING) & (min(pieces.shape[-2:]) >= _SMALLEST_TO_SHOW_BLEEDING)
 
 
 def seam_costs(pieces: Tensor, rotations: bool, tabled: bool) -> Seams:

@@ -146,7 +146,7 @@ def _neighbours_agree(sides: list[Edges], first: Tensor, second: Tensor) -> bool
 def with_block_lines(description: Description, pieces: Tensor) -> Description:
     """`description` of pieces [P, 3, H, W], with a band for each kind of block that the picture proves to have."""
     count, _, height, width = pieces.shape
-    if count <= _FEWEST_PIECES or min(height, width) < _CHROMA_BLOCK:
+    if description.puzzles or count <= _FEWEST_PIECES or min(height, width) < _CHROMA_BLOCK:
         return description
     first, second = _sure_matches(description)
     if not _FEWEST_SURE_MATCHES <= len(first) <= _MOST_SURE_MATCHES:

@@ -6,7 +6,7 @@ It reads every edge clockwise, and sees one edge at a time, so that all pairs ar
 import os
 from dataclasses import replace
 from functools import cache
-from math import ceil, log
+from math import ceil, log, prod
 from pathlib import Path
 from typing import NamedTuple
 
@@ -41,11 +41,10 @@ _HEAVIEST_BAND = 8
 _SHIPPED = Path(__file__).with_name("learned.pt")
 # The network's costs are true nats. The solvers' constants suit the adaptive measure, which is more sure of itself.
 _SHARPENING = 2.0
-# Fitted on damaged training pictures, so that the mean confidence is the neighbour accuracy.
-_CALIBRATION = 0.3
 # Above this, a product of two squared errors could overflow.
 _LARGEST_READING = 1e7
 _PIXELS_PER_CHUNK = 1 << 12
+_PIXELS_PER_CHUNK_ON_A_GPU = 1 << 18
 _PIXELS_SAMPLED = 1 << 14
 
 
@@ -64,17 +63,17 @@ class Reading(NamedTuple):
         return Reading(self.values.flip(3) * signs[:, None, None, None], self.precisions.flip(3), self.offsets)
 
 
-def clockwise_strips(pieces: Tensor, side: int) -> Tensor:
+def clockwise_strips(pieces: Tensor, side: int, depth: int = _SQUARE * _SQUARES_DEEP) -> Tensor:
     """One side of pieces [P, 3, H, W], as centred luma and chroma in levels of 255: [P, K, 3, depth]."""
-    strips = 255 * edge_strips(pieces, side, _SQUARE * _SQUARES_DEEP, False) - 128
+    strips = 255 * edge_strips(pieces, side, depth, False) - 128
     strips = strips.flip(2) if side in (DOWN, LEFT) else strips
     return torch.einsum("dc,pckz->pkdz", strips.new_tensor(YCBCR), strips)
 
 
 def _steps(strips: Tensor) -> Tensor:
-    """[N, K, 3 * DEPTH]: the changes of colour inward, and then along the edge."""
+    """[..., K, 3 * DEPTH]: the changes of colour inward, and then along the edge."""
     edge = strips[..., 0]
-    return torch.cat([strips[..., :DEPTH].diff(dim=3).flatten(2), edge.diff(dim=1, prepend=edge[:, :1])], 2)
+    return torch.cat([strips[..., :DEPTH].diff().flatten(-2), edge.diff(dim=-2, prepend=edge[..., :1, :])], -1)
 
 
 def _log_sizes(steps: Tensor) -> Tensor:
@@ -83,10 +82,10 @@ def _log_sizes(steps: Tensor) -> Tensor:
 
 
 def bag_statistics(strips: Tensor) -> Tensor:
-    """What strips [N, K, 3, depth] from all over a puzzle say about its damage: [3 * DEPTH * 2 + 1]."""
-    roughness = _log_sizes(_steps(strips)).mean((0, 1))
-    length = roughness.new_full((1,), min(log(strips.shape[1] / 28), 2.5))
-    return torch.cat([roughness, 4 * (roughness - roughness.mean()), length])
+    """What strips [..., N, K, 3, depth] from all over a puzzle say about its damage: [..., 3 * DEPTH * 2 + 1]."""
+    roughness = _log_sizes(_steps(strips)).mean((-3, -2))
+    length = torch.full_like(roughness[..., :1], min(log(strips.shape[-3] / 28), 2.5))
+    return torch.cat([roughness, 4 * (roughness - roughness.mean(-1, keepdim=True)), length], -1)
 
 
 class _Along(nn.Module):
@@ -156,20 +155,23 @@ class EdgeNetwork(nn.Module):
     def _of_bag(self, statistics: Tensor) -> Tensor:
         """By plain sums, since a matrix-vector product rounds differently on each number of threads."""
         first, activation, last = self.bag
-        hidden = activation((first.get_parameter("weight") * statistics).sum(1) + first.get_parameter("bias"))
-        return (last.get_parameter("weight") * hidden).sum(1) + last.get_parameter("bias")
+        terms = first.get_parameter("weight") * statistics[..., None, :]
+        hidden = activation(terms.sum(-1) + first.get_parameter("bias"))
+        return (last.get_parameter("weight") * hidden[..., None, :]).sum(-1) + last.get_parameter("bias")
 
     def band_weights(self, statistics: Tensor) -> Tensor:
-        """[BANDS], in nats for each unit of log error."""
-        return _HEAVIEST_BAND * (self._of_bag(statistics)[-BANDS:] - 2.5).sigmoid()
+        """[..., BANDS], in nats for each unit of log error."""
+        return _HEAVIEST_BAND * (self._of_bag(statistics)[..., -BANDS:] - 2.5).sigmoid()
 
     def forward(self, strips: Tensor, statistics: Tensor) -> Reading:
+        """Strips [N, K, 3, depth] are of one puzzle, or of several in turn, each with its row of `statistics`."""
         steps = _steps(strips)
         colours = strips[..., 0]
         sizes = _log_sizes(steps)
-        gain, shift, _ = self._of_bag(statistics).split([_WIDTH, _WIDTH, BANDS])
-        features = torch.cat([sizes.copysign(steps), sizes, colours / 64], 2)
-        hidden = gelu(nn.functional.linear(features, self.first.weight * (1 + gain[:, None]), self.first.bias + shift))
+        gain, shift, _ = self._of_bag(torch.atleast_2d(statistics))[:, None].split([_WIDTH, _WIDTH, BANDS], -1)
+        features = torch.cat([sizes.copysign(steps), sizes, colours / 64], 2).view(len(gain), -1, 2 * _STEPS + 3)
+        hidden = torch.baddbmm(self.first.bias + shift, features, self.first.weight.T * (1 + gain))
+        hidden = gelu(hidden).view(*strips.shape[:2], _WIDTH)
         hidden = hidden + self.surroundings(strips)
         hidden = hidden + self.whole_edge(hidden.mean(1, keepdim=True))
         for block in self.blocks:
@@ -213,22 +215,31 @@ def _join_readings(readings: list[Reading]) -> Reading:
 
 
 def _read_side(network: EdgeNetwork, pieces: Tensor, side: int, statistics: Tensor) -> Reading:
-    def read(part: slice) -> Reading:
-        return network(clockwise_strips(pieces[part], side), statistics)
+    """A chunk is some pieces of one puzzle, or some whole puzzles of a batch."""
 
-    edge_length = pieces.shape[2 + side % 2]
-    chunks = in_chunks(read, len(pieces), max(1, _PIXELS_PER_CHUNK // edge_length))
-    return _join_readings(list(chunks))
+    def read(part: slice) -> Reading:
+        own = statistics[part] if statistics.ndim > 1 else statistics
+        return network(clockwise_strips(pieces[part].flatten(0, -4), side), own)
+
+    pixels_of_each = prod(pieces.shape[1:-3]) * pieces.shape[side % 2 - 2]
+    at_once = _PIXELS_PER_CHUNK if pieces.is_cpu else _PIXELS_PER_CHUNK_ON_A_GPU
+    return _join_readings(list(in_chunks(read, len(pieces), at_once // pixels_of_each)))
+
+
+def _statistics(sample: Tensor, side: int) -> Tensor:
+    both = [
+        clockwise_strips(sample.flatten(0, -4), each, DEPTH).unflatten(0, sample.shape[:-3])
+        for each in (side, side ^ 2)
+    ]
+    return bag_statistics(torch.cat(both, -4))
 
 
 def describe(pieces: Tensor, rotations: bool, weights: PathLike | None = None) -> Description:
+    """Of pieces [P, 3, H, W], or of a batch [B, P, 3, H, W]."""
     network = _shipped_network(pieces.device) if weights is None else _load(weights, pieces.device)
-    edge_pixels = len(pieces) * max(pieces.shape[2:])
-    sample = pieces[:: ceil(edge_pixels / _PIXELS_SAMPLED)]
-    by_axis = [
-        bag_statistics(torch.cat([clockwise_strips(sample, side), clockwise_strips(sample, side ^ 2)]))
-        for side in (RIGHT, DOWN)
-    ]
+    count, _, height, width = pieces.shape[-4:]
+    sample = pieces[..., :: ceil(count * max(height, width) / _PIXELS_SAMPLED), :, :, :]
+    by_axis = [_statistics(sample, side) for side in (RIGHT, DOWN)]
     readings = [_read_side(network, pieces, side, by_axis[side % 2]) for side in range(4)]
     if not all(part.abs().max() < _LARGEST_READING for reading in readings for part in reading):
         raise InputError(f"{os.fspath(weights or _SHIPPED)}: these weights give costs that are not finite")
@@ -237,15 +248,16 @@ def describe(pieces: Tensor, rotations: bool, weights: PathLike | None = None) -
     readings = [reading.reversed() if side in (DOWN, LEFT) else reading for side, reading in enumerate(readings)]
 
     # The longer seams say more, and strips have no others.
-    height, width = pieces.shape[2:]
     band_weights = network.band_weights((height * by_axis[RIGHT] + width * by_axis[DOWN]) / (height + width))
-    bands = [
-        Band(_SHARPENING * weight, FLOOR, band not in _SLOPES) for band, weight in enumerate(band_weights.tolist())
-    ]
+    is_batch = band_weights.ndim > 1
+    shared_weights = [1.0] * BANDS if is_batch else band_weights.tolist()
+    bands = [Band(_SHARPENING * weight, FLOOR, band not in _SLOPES) for band, weight in enumerate(shared_weights)]
     sides = [list(map(Edges, reading.values, reading.precisions)) for reading in readings]
     offsets = _SHARPENING * torch.stack([reading.offsets for reading in readings])
-    return with_block_lines(Description(bands, sides, len(pieces), offsets), pieces)
+    if is_batch:
+        return Description(bands, sides, len(pieces) * count, offsets, len(pieces), band_weights)
+    return with_block_lines(Description(bands, sides, count, offsets), pieces)
 
 
 def seam_costs(pieces: Tensor, rotations: bool, tabled: bool, weights: PathLike | None = None) -> Seams:
-    return replace(price_bands(describe(pieces, rotations, weights), tabled), calibration=_CALIBRATION, are_faint=True)
+    return replace(price_bands(describe(pieces, rotations, weights), tabled), are_faint=True)

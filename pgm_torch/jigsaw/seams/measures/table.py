@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
+from pgm_torch.common.errors import check_choice
 from pgm_torch.common.limits import MAX_DENSE_VARIANTS
 from pgm_torch.common.progress import task
 from pgm_torch.jigsaw.puzzle import DOWN, RIGHT
@@ -15,6 +16,7 @@ from pgm_torch.jigsaw.seams.loops import closed_loops
 from pgm_torch.jigsaw.seams.measures import adaptive, formulas, learned
 from pgm_torch.jigsaw.seams.measures.adaptive import favours_the_input
 from pgm_torch.jigsaw.seams.measures.formulas import Formula
+from pgm_torch.jigsaw.seams.measures.given import GivenScores
 from pgm_torch.jigsaw.seams.tables import price_bands
 
 # Shares of closed loops. A large photograph closes few even when it is clean, since much of it is sky or blur.
@@ -85,16 +87,24 @@ DEFAULT_MEASURE = "adaptive"
 FORMULAS = {name: measure for name, measure in MEASURES.items() if isinstance(measure, Formula)}
 
 
+Measure = str | GivenScores
+"""A name, a file of weights for the learned measure, or the caller's scores."""
+
+
 def is_weights_file(measure: object) -> bool:
     return isinstance(measure, os.PathLike) or (isinstance(measure, str) and measure.endswith(".pt"))
 
 
-def measure_seams(pieces: Tensor, rotations: bool, measure: str = DEFAULT_MEASURE, tabled: bool = False) -> Seams:
-    """The seams of two or more pieces [P, 3, H, W]. `tabled` demands a table of all pairs.
+def check_measure(measure: object) -> None:
+    if not is_weights_file(measure) and not isinstance(measure, GivenScores):
+        check_choice("measure", measure, MEASURES)
 
-    `measure` is a name, or a file of weights for the learned one.
-    """
+
+def measure_seams(pieces: Tensor, rotations: bool, measure: Measure = DEFAULT_MEASURE, tabled: bool = False) -> Seams:
+    """The seams of two or more pieces [P, 3, H, W]. `tabled` demands a table of all pairs."""
     with task("pricing seams"):
+        if isinstance(measure, GivenScores):
+            return measure(pieces, rotations, tabled)
         if is_weights_file(measure):
             return learned.seam_costs(pieces, rotations, tabled, measure)
         return MEASURES[measure](pieces, rotations, tabled)

@@ -12,7 +12,7 @@ from pgm_torch.common.limits import MAX_SEARCH_PLACES
 from pgm_torch.common.progress import work_clock
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, Problem
-from pgm_torch.jigsaw.seams import TRUST, LoopEvidence, forbid_self, measure_seams, round_the_block
+from pgm_torch.jigsaw.seams import TRUST, LoopEvidence, Measure, forbid_self, measure_seams, round_the_block
 
 DEFAULT_SECONDS = 60.0
 DEFAULT_SLACK = 1.25
@@ -86,7 +86,7 @@ class EdgeFit:
         return (self.merit >= ranked[-min(wanted, len(ranked))]) | self.tied
 
 
-def edge_fit(problem: Problem, measure: str) -> EdgeFit:
+def edge_fit(problem: Problem, measure: Measure) -> EdgeFit:
     assert problem.shape is not None
     places = problem.shape[0] * problem.shape[1]
     if places > MAX_SEARCH_PLACES:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pgm_torch.common.errors import InputError, check_choice, check_number
 from pgm_torch.jigsaw.puzzle import STEPS, Problem, Result, Shape, beside
-from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, round_the_block
+from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, Measure, round_the_block
 from pgm_torch.jigsaw.solvers.search.constraints import DEFAULT_SLACK, Budget, EdgeFit, edge_fit, variant_labels
 from pgm_torch.kernels.cpu.jigsaw.csp import FINISHED, FOUND, Model, Search, resume
 
@@ -171,7 +171,7 @@ def _check_border(problem: Problem, border: int | None) -> None:
         raise InputError(f"border is a whole-number label, for pieces given as edge labels [P, 4]; got {border!r}")
 
 
-def all_solutions(problem: Problem, measure: str, slack: float, border: int | None) -> Iterator[np.ndarray]:
+def all_solutions(problem: Problem, measure: Measure, slack: float, border: int | None) -> Iterator[np.ndarray]:
     _check_border(problem, border)
     found = _Searcher(edge_fit(problem, measure), slack, border).bursts([_no_guess(problem)], Budget(inf, None))
     return (_as_placement(values, problem) for values in found if values is not None)
@@ -180,7 +180,7 @@ def all_solutions(problem: Problem, measure: str, slack: float, border: int | No
 def solve(
     problem: Problem,
     *,
-    measure: str = DEFAULT_MEASURE,
+    measure: Measure = DEFAULT_MEASURE,
     slack: float | None = None,
     seconds: float | None = None,
     steps: int | None = None,

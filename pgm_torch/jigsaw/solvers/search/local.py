@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, Problem, Result, Shape, beside
-from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, board_costs
+from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, Measure, board_costs
 from pgm_torch.jigsaw.solvers.search.constraints import DEFAULT_SLACK, Budget, edge_fit
 from pgm_torch.kernels.cpu.jigsaw.moves import anneal, tabu_search
 from pgm_torch.kernels.cpu.threads import thread_map
@@ -41,7 +41,7 @@ class Landscape:
     Blanks fill the bag up to one piece for each of the n places. A *tile* is turn * n + piece.
     """
 
-    def __init__(self, problem: Problem, measure: str, slack: float) -> None:
+    def __init__(self, problem: Problem, measure: Measure, slack: float) -> None:
         fit = edge_fit(problem, measure)
         assert problem.shape is not None
         self.problem = problem
@@ -99,7 +99,7 @@ def solve_by(
     search: Callable[..., Result],
     problem: Problem,
     *,
-    measure: str = DEFAULT_MEASURE,
+    measure: Measure = DEFAULT_MEASURE,
     slack: float = DEFAULT_SLACK,
     seconds: float | None = None,
     steps: int | None = None,
