@@ -2,6 +2,7 @@
 
 from itertools import combinations
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -98,7 +99,7 @@ def test_default_limits_follow_the_free_memory(free, limit, monkeypatch):
 def test_a_large_card_takes_larger_jigsaws(monkeypatch):
     monkeypatch.setattr(devices, "free_memory", lambda _: 79 * GIB)
     for check in (
-        lambda device: bp._check_memory(14_000, device),
+        lambda device: bp.check_memory(SimpleNamespace(count=14_000, pieces=SimpleNamespace(device=device))),
         lambda device: check_table_fits(14_000, False, device, ""),
     ):
         check(DEVICE)

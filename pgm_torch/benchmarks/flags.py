@@ -19,6 +19,7 @@ BENCHMARKS = {
     **dict.fromkeys(["uai-exact", "uai-memory", "uai-map"], "networks"),
     **dict.fromkeys(["operators", "matmul-share"], "operators"),
     **dict.fromkeys(["auto", "damaged", "other-solvers", "bp", "bags", "large", "tybon", "gaps"], "jigsaws"),
+    "jigsaw-batches": "jigsaws",
     "bp-command": "jigsaws",
     **dict.fromkeys(["grids", "unscrambled", "piece-size", "grid-time"], "restoring"),
 }

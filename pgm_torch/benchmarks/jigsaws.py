@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from pgm_torch import jigsaw
-from pgm_torch.benchmarks.setting import Rows, Setting, run_python
+from pgm_torch.benchmarks.setting import Rows, Setting, run_python, threads
 from pgm_torch.cli.commands import parse
 from pgm_torch.cli.jigsaw.compare import time_method
 from pgm_torch.cli.jigsaw.trial import Puzzle, Trial, make_puzzle, run_trial, sample_photograph
@@ -30,6 +30,7 @@ _PIECE_SIZE = 28
 _MOST_IMAGES_IN_BAG = 5
 _BAGS_OF_EACH_SIZE = 5
 _TYBON_RUNS = 10
+_SMALL_PUZZLES = 400
 _read = cache(jigsaw.read_image)
 
 
@@ -101,6 +102,39 @@ def damaged(setting: Setting) -> Rows:
         for number, page in enumerate(pages):
             page_of_text(np.random.default_rng([*b"scored", number]), 640, 480, 19).save(page)
         yield {"case": "pages of 19 px text, in 40 px tiles"} | cells("generated", pages, "--piece-size 40")
+
+
+def _small_puzzles(setting: Setting, side: int, piece_size: int, erosion: int) -> tuple[Tensor, list[jigsaw.Board]]:
+    """Pieces [B, P, 3, H, W] from random crops of the photographs, and their true boards."""
+    paths = [path for photographs in setting.photographs(*_SETS).values() for path in photographs]
+    rng = np.random.default_rng(setting.seed)
+    size = side * piece_size
+    pieces, truths = [], []
+    for number in range(setting.size(_SMALL_PUZZLES, 2)):
+        image = _read(paths[number % len(paths)])
+        top, left = rng.integers(np.subtract(image.shape[1:], size))
+        cut_up, (truth,) = jigsaw.scramble(image[:, top : top + size, left : left + size], piece_size, seed=number)
+        pieces.append(cut_up[..., erosion : piece_size - erosion, erosion : piece_size - erosion])
+        truths.append(truth)
+    return torch.stack(pieces).to(setting.device), truths
+
+
+def jigsaw_batches(setting: Setting) -> Rows:
+    """`solve_batch` beside a loop over `solve`, on one thread: neighbour accuracy, and milliseconds for a puzzle."""
+    for side, piece_size, erosion in ((3, 96, 0), (5, 64, 0), (3, 96, 7), (5, 64, 4)):
+        pieces, truths = _small_puzzles(setting, side, piece_size, erosion)
+        ways: dict[str, Any] = {
+            "batch": partial(jigsaw.solve_batch, pieces, (side, side)),
+            "loop": partial(map, partial(jigsaw.solve, shape=(side, side)), pieces),
+        }
+        row = {"case": f"{side}x{side}, {piece_size} px, eroded by {erosion} px"}
+        for name, solve in ways.items():
+            with threads(1):
+                next(iter(solve()))
+                boards, seconds = setting.result_and_seconds(lambda: list(solve()))  # noqa: B023
+            accuracy = fmean(jigsaw.score(board, truth)[0].neighbour for board, truth in zip(boards, truths))
+            row |= {name: f"{accuracy:.1%}", f"{name} ms": f"{1000 * seconds / len(pieces):.1f}"}
+        yield row
 
 
 def other_solvers(setting: Setting) -> Rows:

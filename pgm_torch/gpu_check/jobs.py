@@ -17,7 +17,7 @@ from pgm_torch import FactorGraph, belief_propagation, exact_inference, jigsaw, 
 from pgm_torch.cli import main
 from pgm_torch.cli.jigsaw.trial import sample_photograph
 from pgm_torch.common.tensors import random_source
-from pgm_torch.jigsaw.puzzle.pieces import resize_image
+from pgm_torch.jigsaw.puzzle.pieces import cut, resize_image
 
 # Copies of the puzzles that the exact search gets, since it is that much quicker than message passing.
 _COPIES_FOR_SEARCH = 50
@@ -193,6 +193,16 @@ def _jigsaw(method: str, has_thumbnail: bool, sizes: Sizes) -> Run:
     return run
 
 
+def _jigsaw_batch(sizes: Sizes) -> Run:
+    """Crops of one photograph. Their pieces may lie in order, since the solver takes no notice of that."""
+    picture = jigsaw.read_image(sample_photograph())
+    side = 3 * sizes.piece_size
+    corners = np.random.default_rng(sizes.seed).integers(min(picture.shape[1:]) - side, size=(sizes.sudokus, 2))
+    crops = (picture[:, top : top + side, left : left + side] for top, left in corners)
+    pieces = torch.stack([cut(crop, (sizes.piece_size,) * 2)[0] for crop in crops])
+    return lambda device: jigsaw.solve_batch(pieces, (3, 3), device=device).pieces
+
+
 def _sudoku_method(method: str) -> Job:
     return Job(f"{{sizes.sudokus:,}} sudokus, {method}", partial(_sudokus, method), 0, _SHARE_OF_NEAR_TIES)
 
@@ -223,4 +233,5 @@ JOBS = {
     "jigsaw-thumbnail": _jigsaw_method("bp", has_thumbnail=True),
     "jigsaw-genetic": _jigsaw_method("genetic"),
     "jigsaw-auto": _jigsaw_method("auto"),
+    "jigsaw-batch": Job("{sizes.sudokus:,} jigsaws of 3x3, as a batch", _jigsaw_batch, 0, _NOISE_IN_ACCURACY),
 }

@@ -23,8 +23,10 @@ def _collect_pieces(source: Path, count: int, pieces: Iterable[tuple[str, Tensor
     if count > MAX_PIECES:
         raise InputError(f"{source}: a puzzle may have at most {MAX_PIECES:,} pieces; got {count:,}")
     found: dict[str, Tensor] = {}
+    pixels = 0
     for name, piece in track_progress(pieces, "reading pieces", count):
-        if count * piece[0].numel() > MAX_PIXELS:
+        pixels += piece[0].numel()
+        if pixels > MAX_PIXELS:
             raise InputError(f"{source}: the pieces may have at most {MAX_PIXELS:,} pixels in all")
         if found.setdefault(name, piece) is not piece:
             raise InputError(f"{source}: two pieces are named {name!r}")

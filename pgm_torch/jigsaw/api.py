@@ -20,6 +20,7 @@ from pgm_torch.jigsaw.puzzle import (
     Board,
     Problem,
     Result,
+    Shape,
     as_anchors,
     as_board_shape,
     as_pieces,
@@ -51,7 +52,7 @@ _CLEARLY_SMOOTHER = 0.12
 _ONE_TURN_SHARE = 0.9
 
 
-def _may_be_turned(pieces: Tensor) -> bool:
+def may_be_turned(pieces: Tensor) -> bool:
     """For pieces [P, 3, H, W], or edge labels [P, 4]."""
     is_square = pieces.ndim == 4 and pieces.shape[2] == pieces.shape[3]
     return is_square and 1 < len(pieces) <= _MOST_PIECES
@@ -121,6 +122,15 @@ def _make_problem(
             raise InputError(f"a thumbnail shows one puzzle; got puzzles={puzzles!r}")
         thumbnail = to_rgb(as_pixels(thumbnail, "thumbnail", "C, h, w", data.device))
     return Problem(data, shape, bool(rotations), count, thumbnail, random_source(seed, "assemble"), None)
+
+
+def check_request(
+    pieces: Tensor, shape: Shape | None, method: str, rotations: bool, puzzles: int | str, options: dict[str, Any]
+) -> None:
+    """Refuse at once what `solve` would refuse of the method: its options, its kinds of puzzle and its limits."""
+    own = {name: value for name, value in options.items() if name not in ("thumbnail", "seed", "progress")}
+    problem = _make_problem(pieces, shape, rotations, puzzles, options.get("thumbnail"), None, 0)
+    check_method(method, problem, own | {"measure": DEFAULT_MEASURE} if is_given(own.get("measure")) else own)
 
 
 def _solve_one(method: str, problem: Problem, options: dict[str, Any]) -> Result:
@@ -216,8 +226,8 @@ def solve(
     options = _with_scores_read(options, pieces, problem)
     scores = options.get("measure")
     if isinstance(scores, GivenScores) and undecided:
-        return _solve(method, replace(problem, rotations=scores.has_turns and _may_be_turned(problem.pieces)), options)
-    if not (undecided and _may_be_turned(problem.pieces)):
+        return _solve(method, replace(problem, rotations=scores.has_turns and may_be_turned(problem.pieces)), options)
+    if not (undecided and may_be_turned(problem.pieces)):
         return _solve(method, problem, options)
     check_method(method, problem, options)
     if method == "auto":

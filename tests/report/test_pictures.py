@@ -6,6 +6,7 @@ from pgm_torch.report.pictures import sheet
 
 def test_the_sheet_marks_the_misplaced_pieces_alone():
     grey = torch.full((3, 40, 40), 128, dtype=torch.uint8)
+    grey[:, :, 20:] = 100
     pieces, (truth,) = jigsaw.scramble(grey, 20)
     top_row_swapped = jigsaw.Board(torch.stack([truth.pieces[0].flip(0), truth.pieces[1]]), truth.turns)
 

@@ -48,10 +48,11 @@ _METHODS_THAT_SCALE = ("auto", "bp", "greedy", "genetic")
 # Shares of the pieces that look right: the usual size is kept above the first, and another is taken above the second.
 _WORKS = 0.7
 _WORKS_WELL = 0.9
+_LEAST_GAIN_OF_A_SHIFT = 0.1
 _GROWTH = 1.3
 _FEWEST_ON_A_SIDE = 3
-# In levels of 255: the most that a blank edge varies.
-_BLANK_EDGE = 3
+# In levels of 255: the most that a blank piece or edge varies.
+_BLANK = 3
 _MANY_BLANK_EDGES = 0.25
 
 
@@ -108,6 +109,11 @@ class _Run(NamedTuple):
     share_right: float
     """The share of pieces that look right, once such a shift is undone."""
 
+    def works(self, least_share: float) -> bool:
+        """Blank pieces look right almost anywhere, so the errors are set against the others."""
+        has_detail = self.puzzle.pieces.flatten(2).float().std(2).amax(1) > _BLANK
+        return 1 - self.share_right <= (1 - least_share) * float(has_detail.float().mean())
+
 
 def _run_once(options: Namespace, image: Tensor) -> _Run:
     puzzle = make_puzzle([image], options, options.seed)
@@ -122,14 +128,14 @@ def _run_once(options: Namespace, image: Tensor) -> _Run:
     shift = commonest_shift(placement, truth)
     unshifted = np.roll(placement, np.negative(shift), (0, 1))
     as_it_is, after = (1 - visible_errors(puzzle.pieces, each, truth).sum() / count for each in (placement, unshifted))
-    if after > max(as_it_is, _WORKS):
+    if after > max(as_it_is + _LEAST_GAIN_OF_A_SHIFT, _WORKS):
         return _Run(puzzle, trial, device, steps, shift, after)
     return _Run(puzzle, trial, device, steps, None, as_it_is)
 
 
 def _why_hard(pieces: Tensor) -> str:
-    edges = torch.cat([edge_strips(pieces, side, 1, False).flatten(2).float().std(2).amax(1) for side in range(4)])
-    blank_share = float((edges < _BLANK_EDGE).float().mean())
+    edges = torch.cat([edge_strips(pieces, side, 1, False).flatten(2).std(2).amax(1) for side in range(4)])
+    blank_share = float((255 * edges < _BLANK).float().mean())
     if blank_share > _MANY_BLANK_EDGES:
         return f"{blank_share:.0%} of the pieces' edges are blank, so nothing shows what lies beside them"
     return "the edges of true neighbours are no more alike than those of other pieces"
@@ -138,13 +144,13 @@ def _why_hard(pieces: Tensor) -> str:
 def _run_at_a_size_that_works(options: Namespace, image: Tensor) -> _Run:
     """The usual number of pieces is too many for an icon, a logo or a page of text."""
     first = _run_once(options, image)
-    if first.share_right >= _WORKS or options.method not in _METHODS_THAT_SCALE or options_set(options, *_HARDSHIPS):
+    if first.works(_WORKS) or options.method not in _METHODS_THAT_SCALE or options_set(options, *_HARDSHIPS):
         return first
     side = usual_side = first.puzzle.pieces.shape[2]
-    failure = f"with pieces of {usual_side} px, only {first.share_right:.0%} looked right"
+    failure = f"with pieces of {usual_side} px, {1 - first.share_right:.0%} looked wrong"
     while _FEWEST_ON_A_SIDE * (side := ceil(_GROWTH * side)) <= min(image.shape[1:]):
         larger = _run_once(Namespace(**vars(options) | {"piece_size": (side, side)}), image)
-        if larger.share_right >= _WORKS_WELL:
+        if larger.works(_WORKS_WELL):
             note(f"{failure}, so pieces of {side} px were cut; --piece-size sets the size")
             return larger
     warn(f"{failure}, and no larger size worked: {_why_hard(first.puzzle.pieces)}")
@@ -155,7 +161,7 @@ def _scramble_and_solve(options: Namespace, image: Tensor, paths: dict[str, Path
     puzzle, trial, device, steps, shift, share_right = _run_at_a_size_that_works(options, image)
     if shift:
         note(
-            f"the board is merely shifted, by {shift[0]} rows down and {shift[1]} columns to the right; "
+            f"the board is merely shifted, by {shift[0]:+} in rows and {shift[1]:+} in columns; "
             f"shifted back, {share_right:.0%} of its pieces look right"
         )
     for text in puzzle.notes:

@@ -16,7 +16,7 @@ from pgm_torch.common.modes import at_full_precision
 from pgm_torch.common.progress import task
 from pgm_torch.io.images import read_image
 from pgm_torch.jigsaw.puzzle import Shape, as_pair, as_pixels
-from pgm_torch.jigsaw.restoring.attempts import Request
+from pgm_torch.jigsaw.restoring.attempts import Request, pieces_to_match
 from pgm_torch.jigsaw.restoring.choice import Trial, Trials, best_of, clearly_better, with_surroundings, worth_solving
 from pgm_torch.jigsaw.restoring.grid.candidates import Candidate, likely_grids
 from pgm_torch.jigsaw.restoring.grid.frames import Frame
@@ -24,6 +24,7 @@ from pgm_torch.jigsaw.restoring.grid.profiles import straight_line_strength
 from pgm_torch.jigsaw.restoring.loose import attempt_scattered, restore_pieces
 from pgm_torch.jigsaw.restoring.pasting import as_bytes, pasted_on_grid
 from pgm_torch.jigsaw.restoring.restored import LEAST_CONFIDENCE, Restored, final_result
+from pgm_torch.jigsaw.restoring.rivals import chance_against_rivals
 
 # A grid must have this confidence to win against pieces that look scattered.
 _LEAST_FOR_A_RIVAL = 0.2
@@ -120,6 +121,9 @@ def _restore_on_grid(
     if not trial.is_scrambled:
         return Restored(pictures, grid, replace(result, confidence=0.0), pieces, False, True, 0.0, notes)
     confidence = trials.confidence(trial)
+    if request.has_seams_alone:
+        matched, _ = pieces_to_match(trials.image, trial.candidate)
+        confidence = min(confidence, chance_against_rivals(matched, result.boards[0]))
     is_doubtful = confidence < LEAST_CONFIDENCE or trial.has_second_board
     return Restored(pictures, grid, result, pieces, True, is_doubtful, confidence, notes, trial.has_second_board)
 

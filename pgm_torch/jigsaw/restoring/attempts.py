@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgm_torch.jigsaw.api import mostly_upright, solve, with_confidence
+from pgm_torch.jigsaw.api import check_request, mostly_upright, solve, with_confidence
 from pgm_torch.jigsaw.puzzle import Result, Shape, to_board, to_placement
 from pgm_torch.jigsaw.restoring.grid.candidates import Candidate
 from pgm_torch.jigsaw.seams import Smoothness, Totals, cut_at_border
@@ -80,6 +80,10 @@ class Request:
         if self.method == "auto":
             return self
         return replace(self, method="auto", options={"seed": self.options["seed"]})
+
+    def check(self, pieces: Tensor) -> None:
+        """Before `auto` spends any time on pieces [P, 3, H, W]."""
+        check_request(pieces, self.shape, self.method, self.rotations is True, self.puzzles, self.options)
 
     @property
     def has_seams_alone(self) -> bool:

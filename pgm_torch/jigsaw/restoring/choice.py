@@ -10,13 +10,14 @@ from torch import Tensor
 
 from pgm_torch.common.progress import track_progress
 from pgm_torch.common.tensors import to_numpy
+from pgm_torch.jigsaw.api import may_be_turned
 from pgm_torch.jigsaw.puzzle import Board, Shape
 from pgm_torch.jigsaw.restoring.attempts import Attempt, Request, attempt, attempt_by_method, pieces_to_match
 from pgm_torch.jigsaw.restoring.grid.candidates import MOST_GRIDS_SOLVED, Candidate
 from pgm_torch.jigsaw.restoring.grid.geometry import Grid
 from pgm_torch.jigsaw.restoring.pasting import extended_grid, without_unmoved_strips
 from pgm_torch.jigsaw.restoring.restored import LEAST_CONFIDENCE, chance_of_being_right, describe_solved
-from pgm_torch.jigsaw.seams import Smoothness
+from pgm_torch.jigsaw.seams import Smoothness, can_be_matched
 from pgm_torch.jigsaw.weights import chances, score
 
 # Boards agree if they move this share of the first one's pieces alike, to within so many pixels.
@@ -45,6 +46,12 @@ _HOPELESS = -6.0
 # Solving so many pieces is a long wait, as for the squares behind a transparent picture. Their lines must score more.
 _VERY_MANY_PIECES = 1000
 _LOWEST_SCORE_FOR_VERY_MANY = 4.0
+# A grid of more pieces is only solved if a sample of them can be matched.
+_MOST_PIECES_UNTRIED = 3000
+# Colours repeat if they change by less than this share over two squares, of what they do over one.
+_REPEATS = 0.4
+_FEWEST_SQUARES_ON_A_SIDE = 6
+_MOST_PIECES_ACROSS_A_SQUARE = 4
 # In mean log jump: seams with less excess than this are smooth already.
 _LEAST_EXCESS = 0.15
 # A grid other than the user's must be better by so many nats.
@@ -117,8 +124,40 @@ def _is_worth_solving(image: Tensor, candidate: Candidate) -> bool:
     return candidate.score > _HOPELESS and _is_quick(candidate) and _has_rough_seams(image, candidate)
 
 
+def _is_chequered(pieces: Tensor, shape: Shape) -> bool:
+    """Whether the pieces' colours repeat along both axes, as no scrambled picture's do."""
+    if min(shape) < _FEWEST_SQUARES_ON_A_SIDE:
+        return False
+    colours = to_numpy(pieces.float().mean((2, 3))).reshape(*shape, -1)
+
+    def repeats(lines: np.ndarray) -> bool:
+        steps = range(1, min(len(lines) // 2, _MOST_PIECES_ACROSS_A_SQUARE) + 1)
+        change = [abs(lines[step:] - lines[:-step]).mean() for step in range(1, len(lines))]
+        return any(change[2 * step - 1] < _REPEATS * change[step - 1] for step in steps if 2 * step < len(lines))
+
+    return repeats(colours) and repeats(colours.swapaxes(0, 1))
+
+
+def _is_hopeless(image: Tensor, candidate: Candidate, tries_a_sample: bool) -> bool:
+    pieces, _ = pieces_to_match(image, candidate)
+    if _is_chequered(pieces, candidate.grid.shape):
+        return True
+    return tries_a_sample and not can_be_matched(pieces, may_be_turned(pieces))
+
+
 def worth_solving(image: Tensor, candidates: list[Candidate]) -> list[Candidate]:
-    return [candidate for candidate in candidates[:MOST_GRIDS_SOLVED] if _is_worth_solving(image, candidate)]
+    """If a grid is hopeless, those that score less have only some of its lines, and are no better."""
+    worthy: list[Candidate] = []
+    has_sampled = False
+    for candidate in candidates[:MOST_GRIDS_SOLVED]:
+        if _is_worth_solving(image, candidate):
+            shape = candidate.grid.shape
+            tries_a_sample = not has_sampled and prod(shape) > _MOST_PIECES_UNTRIED and min(shape) > 1
+            has_sampled |= tries_a_sample
+            if (tries_a_sample or not worthy) and _is_hopeless(image, candidate, tries_a_sample):
+                break
+            worthy.append(candidate)
+    return worthy
 
 
 class Trials:
@@ -138,6 +177,8 @@ class Trials:
     def solve(self, candidate: Candidate) -> Trial:
         """The trial is not yet among those that are `made`."""
         pieces, distance, shape, request = self._arguments(candidate)
+        if not self.made:
+            request.check(pieces)
         tried = attempt(pieces, distance, shape, request.by_auto)
         return Trial(candidate, tried, float(score("solved", describe_solved(candidate, tried))))
 

@@ -28,6 +28,7 @@ from pgm_torch.jigsaw.restoring.restored import (
     final_result,
     roughness_left,
 )
+from pgm_torch.jigsaw.restoring.rivals import chance_against_rivals
 from pgm_torch.jigsaw.restoring.scattered import scattered_outlines
 
 # Pieces that are so many times as long as they are wide may be strips.
@@ -36,6 +37,7 @@ _STRIP = 4
 _CLEARLY_SMOOTHER = 0.12
 # In levels of 255: the most that a blank tile varies.
 _BLANK = 2.5
+_LEAST_PIECES_IN_THE_WHOLE = 2.5
 # Scattered rectangles are the pieces of one picture if solving leaves at most this share of their seams' roughness.
 _MOST_ROUGHNESS_LEFT = 0.5
 
@@ -43,8 +45,11 @@ _MOST_ROUGHNESS_LEFT = 0.5
 def best_board(pieces: Tensor, distance: int, request: Request) -> Attempt:
     """For uint8 pieces [P, 3, H, W], with `distance` pixels missing between them."""
     height, width = pieces.shape[2:]
+    may_be_strips = request.shape is None and request.puzzles == 1 and max(height, width) >= _STRIP * min(height, width)
+    if not may_be_strips:
+        request.check(pieces)
     tried = attempt(pieces, distance, None, request.by_auto)
-    if request.shape is None and request.puzzles == 1 and max(height, width) >= _STRIP * min(height, width):
+    if may_be_strips:
         side_by_side = replace(request, shape=(1, len(pieces)) if height > width else (len(pieces), 1))
         as_strips = attempt(pieces, distance, None, side_by_side.by_auto)
         if as_strips.after.excess <= tried.after.excess + _CLEARLY_SMOOTHER:
@@ -57,25 +62,32 @@ def _build_result(
 ) -> Restored:
     boards = tried.result.boards
     confidence = chance_of_being_right(tried) if all(fit_together(originals, board) for board in boards) else 0.0
+    if len(boards) == 1:
+        confidence = min(confidence, chance_against_rivals(as_bytes(pieces).to(boards[0].pieces.device), boards[0]))
     pictures = tuple(paste_board(originals, board, filler) for board in boards)
     is_doubtful = confidence < LEAST_CONFIDENCE
     return Restored(pictures, None, final_result(tried), pieces, True, is_doubtful, confidence, tuple(notes))
 
 
-def odd_blanks(pieces: Mapping[str, Tensor]) -> list[str]:
-    """The names of pieces [C, h, w] that are blank and unlike most in size, as a slider's empty tile may be."""
+def strangers(pieces: Mapping[str, Tensor]) -> dict[str, str]:
+    """The names of images [C, h, w] that are unlike most in size and are no pieces, each with what it is."""
     sizes = np.array([piece.shape[1:] for piece in pieces.values()])
-    is_odd = abs(sizes - np.median(sizes, 0)).max(1) > MOST_UNEVENNESS
-    odd = [name for name, flag in zip(pieces, is_odd) if flag]
-    blanks = [name for name in odd if as_bytes(pieces[name]).flatten(1).float().std(1, correction=0).max() < _BLANK]
-    return blanks if len(blanks) < len(pieces) else []
+    usual = np.sort(sizes, 0)[(len(sizes) - 1) // 2]
+    odd = [name for name, size in zip(pieces, sizes) if abs(size - usual).max() > MOST_UNEVENNESS]
+    found = {}
+    for name in odd:
+        if as_bytes(pieces[name]).flatten(1).float().std(1, correction=0).max() < _BLANK:
+            found[name] = "a blank tile of another size"
+        elif pieces[name][0].numel() > _LEAST_PIECES_IN_THE_WHOLE * usual.prod() and len(odd) < len(pieces) / 2:
+            found[name] = "which is far larger than the pieces, and may be the whole picture"
+    return found if len(found) < len(pieces) else {}
 
 
 def restore_pieces(given: Mapping[str, Any], request: Request, device: Device) -> Restored:
     named = {name: as_pixels(piece, name, "C, H, W") for name, piece in given.items()}
     if not named:
         raise InputError("there must be at least one piece")
-    skipped = odd_blanks(named)
+    skipped = strangers(named)
     kept = [index for index, name in enumerate(named) if name not in skipped]
     names = list(named)
     originals = list(named.values())
@@ -83,7 +95,7 @@ def restore_pieces(given: Mapping[str, Any], request: Request, device: Device) -
         originals = list(map(as_bytes, originals))
     pieces = trim_to_one_size([originals[index] for index in kept], [names[index] for index in kept])
     tried = best_board(as_bytes(pieces).to(resolve_device(device or pieces.device)), 0, request)
-    notes = [f"skipped {name}, a blank tile of another size" for name in skipped]
+    notes = [f"skipped {name}, {what}" for name, what in skipped.items()]
     restored = _build_result([originals[index] for index in kept], pieces, tried, notes)
     return _numbered_as_given(restored, kept, len(named)) if skipped else restored
 

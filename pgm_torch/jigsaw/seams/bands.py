@@ -73,10 +73,10 @@ class AllPairs:
     def __init__(self, description: Description, direction: int) -> None:
         puzzles = description.puzzles
         shape = (puzzles, description.count // puzzles) if puzzles else (description.count,)
-        self._terms = []
+        self._terms: list[tuple[Band, list[Tensor]]] = []
         for band, a, b in zip(description.bands, description.sides[direction], description.sides[direction ^ 2]):
             factors = as_judge(a, band.floor), as_judged(b), as_judged(a), as_judge(b, band.floor)
-            self._terms.append((band, *(by_puzzle(factor, shape) for factor in factors)))
+            self._terms.append((band, [by_puzzle(factor, shape) for factor in factors]))
         offsets = description.offsets
         self._offsets = (
             None if offsets is None else [by_puzzle(offsets[side], shape) for side in (direction, direction ^ 2)]
@@ -85,7 +85,7 @@ class AllPairs:
 
     def __call__(self, rows: slice) -> Tensor:
         total = None
-        for index, (band, a_judges, b_judged, a_judged, b_judges) in enumerate(self._terms):
+        for index, (band, (a_judges, b_judged, a_judged, b_judges)) in enumerate(self._terms):
             both = (a_judges[..., rows, :] @ b_judged.mT).mul_(a_judged[..., rows, :] @ b_judges.mT)
             cost = both.clamp_(min=band.floor**2).log_()
             if self._scales is not None:

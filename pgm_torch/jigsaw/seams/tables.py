@@ -21,6 +21,7 @@ from pgm_torch.kernels.cpu.threads import thread_map
 
 _SHORTLIST = 64
 _GROUP = 16
+_LOOPS_SAMPLED = 512
 _PAIRS_PER_CHUNK = 1 << 22
 # Bands are padded to whole vectors of this many floats. The padding weighs nothing.
 _VECTOR = 16
@@ -82,22 +83,23 @@ def _lowest(errors: Tensor) -> Tensor:
     return finalists.gather(1, errors.gather(1, finalists).topk(_SHORTLIST, largest=False, sorted=False).indices)
 
 
-def _shortlist(description: Description, direction: int) -> np.ndarray:
-    """Likely neighbours [V, S] by one matmul: some bands alone, as the first side judges them."""
+def _shortlist(description: Description, direction: int, asked: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """Likely neighbours [N, S] of the variants `asked`, by one matmul: some bands alone, as those judge them."""
     bands = description.bands
     sides = description.sides
     variants = description.variants
     chosen = [index for index, band in enumerate(bands) if band.shortlists]
     judges = torch.cat([as_judge(sides[direction][i]) * (bands[i].weight / bands[i].floor) for i in chosen], 1)
+    judges = judges[asked]
     judged = torch.cat([as_judged(sides[direction ^ 2][i]) for i in chosen], 1).T
-    piece = torch.arange(variants, device=judges.device)[:, None] % description.count
+    piece = torch.arange(variants, device=judges.device)[asked][:, None] % description.count
     turns_of_piece = piece + torch.arange(0, variants, description.count, device=judges.device)
 
     def likeliest(rows: slice) -> Tensor:
         errors = (judges[rows] @ judged).scatter_(1, turns_of_piece[rows], inf)
         return _lowest(errors)
 
-    shortlist = judges.new_empty(variants, _SHORTLIST, dtype=torch.int32)
+    shortlist = judges.new_empty(len(judges), _SHORTLIST, dtype=torch.int32)
     return to_numpy(fill_in_chunks(shortlist, likeliest, max(_FEWEST_ROWS_PER_CHUNK, _PAIRS_PER_CHUNK // variants)))
 
 
@@ -115,6 +117,18 @@ def price_on_demand(description: Description) -> Seams:
         return Lists(np.take_along_axis(shortlist, best, 1), np.take_along_axis(prices, best, 1))
 
     return from_lists(thread_map(cheapest, directions, torch.get_num_threads()), description.count, costs)
+
+
+def sampled_loops(description: Description) -> float:
+    """The share of some pieces from which best matches lead through three others and back. It takes linear time."""
+    costs = Costs(None, _packed_bands(description))
+    path = [np.linspace(0, description.count - 1, _LOOPS_SAMPLED, dtype=np.int32)]
+    for direction in range(4):
+        shortlist = _shortlist(description, direction, path[-1])
+        best = pair_costs(costs, direction, path[-1], shortlist).argmin(1)
+        path.append(shortlist[np.arange(len(best)), best])
+    pieces = np.stack(path) % description.count
+    return float(((path[4] == path[0]) & (pieces[2] != pieces[0]) & (pieces[1] != pieces[3])).mean())
 
 
 def forbid_self(table: Tensor, count: int) -> Tensor:

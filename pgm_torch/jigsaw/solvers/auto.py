@@ -139,7 +139,7 @@ def _round_anchors(placement: np.ndarray, pinned: np.ndarray, seams: Seams, rng:
     """A board that was assembled freely is turned and shifted to suit its anchors [rows, cols], and then regrown."""
     turns = [turn_placement(placement, k, seams.count) for k in range(4 if seams.rotations else 1)]
     places = np.argwhere(pinned >= 0)
-    votes = Counter[tuple[int, int, int]]()
+    votes = Counter[tuple[int, ...]]()
     for index, turned in enumerate(turns):
         if turned.shape == pinned.shape:
             found = np.zeros((seams.count, 2), int)

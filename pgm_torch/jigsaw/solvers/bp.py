@@ -190,7 +190,8 @@ def _solve_on_torus(
     return passes.boards[min(passes.energies, key=passes.energies.__getitem__)], passes.energies
 
 
-def check_memory(count: int, device: torch.device, bytes_per_pair: int = _BYTES_ON_A_TORUS) -> None:
+def check_memory(problem: Problem, bytes_per_pair: int = _BYTES_ON_A_TORUS) -> None:
+    count, device = problem.count, problem.pieces.device
     needed = bytes_per_pair * count**2
     limit = memory_limit(device, MAX_BP_BYTES)
     if needed > limit:
@@ -272,7 +273,7 @@ def solve(
     has_no_evidence = problem.thumbnail is None and not anchors
     is_torus = has_no_evidence and exclusion and compatibility == "ratio" and min(problem.shape) >= _SHORTEST_SIDE
     bytes_per_pair = _BYTES_ON_A_TORUS if is_torus else _BYTES_WITH_EVIDENCE
-    check_memory(problem.count, problem.pieces.device, bytes_per_pair if mode == "sum-product" else _BYTES_WHEN_COLD)
+    check_memory(problem, bytes_per_pair if mode == "sum-product" else _BYTES_WHEN_COLD)
     if compatibility == "gaussian":
         potentials = _gaussian_potentials(problem.pieces, measure)
     else:

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 from pgm_torch.common.errors import InputError, check_choice, nearest_hint
 from pgm_torch.jigsaw.puzzle import Problem, Result
-from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, check_measure
+from pgm_torch.jigsaw.seams import DEFAULT_MEASURE, check_measure, check_table_fits
 from pgm_torch.jigsaw.solvers import auto, bp, genetic, greedy
 from pgm_torch.jigsaw.solvers.search import csp, local, permutation
+from pgm_torch.jigsaw.solvers.search.constraints import check_places
 from pgm_torch.jigsaw.solvers.search.local import solve_by
 
 _ROTATIONS = "rotations"
@@ -27,6 +28,7 @@ class Method(NamedTuple):
     solve: Callable[..., Result]
     takes: set[str]
     options: list[str]
+    check_size: Callable[[Problem], None] | None
 
     @property
     def takes_labels(self) -> bool:
@@ -38,20 +40,26 @@ def _keywords(function: Callable[..., Result]) -> list[str]:
     return [parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY]
 
 
-def _method(solve: Callable[..., Result], takes: set[str]) -> Method:
-    return Method(solve, takes, _keywords(solve))
+def _method(
+    solve: Callable[..., Result], takes: set[str], check_size: Callable[[Problem], None] | None = None
+) -> Method:
+    return Method(solve, takes, _keywords(solve), check_size)
 
 
 def _local_search(search: Callable[..., Result]) -> Method:
-    return Method(partial(solve_by, search), _SEARCHES, _keywords(solve_by) + _keywords(search))
+    return Method(partial(solve_by, search), _SEARCHES, _keywords(solve_by) + _keywords(search), check_places)
+
+
+def _check_table(problem: Problem) -> None:
+    check_table_fits(problem.count, problem.rotations, problem.pieces.device, "this method")
 
 
 METHODS = {
     "auto": _method(auto.solve, _GROWS | {_THUMBNAIL}),
-    "bp": _method(bp.solve, {_THUMBNAIL}),
+    "bp": _method(bp.solve, {_THUMBNAIL}, bp.check_memory),
     "greedy": _method(greedy.solve, _GROWS),
-    "genetic": _method(genetic.solve, _GROWS - {_BAGS}),
-    "csp": _method(csp.solve, _SEARCHES),
+    "genetic": _method(genetic.solve, _GROWS - {_BAGS}, _check_table),
+    "csp": _method(csp.solve, _SEARCHES, check_places),
     "annealing": _local_search(local.search_by_annealing),
     "tabu": _local_search(local.search_by_tabu),
     "permutation": _local_search(permutation.search),
@@ -87,3 +95,5 @@ def check_method(method: str, problem: Problem, options: dict[str, Any]) -> None
                 f"method {method!r} has no option {name!r}{nearest_hint(name, known)}; it has {', '.join(known)}"
             )
     check_measure(options.get("measure", DEFAULT_MEASURE))
+    if check_size := METHODS[method].check_size:
+        check_size(problem)

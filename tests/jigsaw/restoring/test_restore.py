@@ -78,7 +78,7 @@ def test_uneven_pieces_and_loose_strips_come_back_whole(coffee):
         order = np.random.default_rng(0).permutation(len(pieces))
         assert torch.equal(jigsaw.unscramble([pieces[index] for index in order]).picture, coffee)
     with pytest.raises(InputError, match="odd: all pieces must have one size"):
-        jigsaw.unscramble({"a": uneven[0], "odd": coffee, "c": uneven[1]})
+        jigsaw.unscramble({"a": uneven[0], "odd": coffee[:, :80, :100], "c": uneven[1]})
 
 
 @pytest.mark.parametrize("name", ["astronaut", "coffee", "rocket", "brick", "page"])

@@ -135,7 +135,7 @@ def test_fitness_is_the_sum_over_seams_and_never_worsens(cat):
         ((6, 3, 4, 4), {"method": "genetic", "puzzles": 2}, "use 'auto' or 'greedy'"),
         ((6, 3, 4, 4), {"method": "csp"}, "unknown shape"),
         ((6, 3, 4, 4), {"method": "genetic", "generation": 3}, "did you mean 'generations'"),
-        ((10_000, 3, 2, 2), {"shape": (100, 100), "method": "bp"}, r"14.9 GiB.*'auto'"),
+        ((22_500, 3, 2, 2), {"shape": (150, 150), "method": "bp"}, r"33.9 GiB.*'auto'"),
         ((200_001, 3, 1, 1), {}, "at most 200,000"),
     ],
 )

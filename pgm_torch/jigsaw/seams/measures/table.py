@@ -17,7 +17,7 @@ from pgm_torch.jigsaw.seams.measures import adaptive, formulas, learned
 from pgm_torch.jigsaw.seams.measures.adaptive import favours_the_input
 from pgm_torch.jigsaw.seams.measures.formulas import Formula
 from pgm_torch.jigsaw.seams.measures.given import GivenScores
-from pgm_torch.jigsaw.seams.tables import price_bands
+from pgm_torch.jigsaw.seams.tables import price_bands, sampled_loops
 
 # Shares of closed loops. A large photograph closes few even when it is clean, since much of it is sky or blur.
 _CLEAN = 0.45
@@ -31,6 +31,10 @@ _CLEAN_SHARE_OF_POSSIBLE = 0.9
 _FEWEST_TO_TRUST = 9
 # Pieces are strips if they are so many times longer than wide.
 _ELONGATION_OF_STRIPS = 8
+# Pieces that close less than this share of loops cannot be solved. With the network, JPEG of quality 40 closes more.
+_FEWEST_LOOPS = 0.03
+# In pixels, of all the pieces' heights and widths: the network reads so many in about ten seconds.
+_MOST_EDGE_FOR_A_TRY = 1_000_000
 
 
 def _is_clean_small_board(seams: Seams) -> bool:
@@ -66,6 +70,14 @@ def _by_clean_or_damaged(pieces: Tensor, rotations: bool, tabled: bool) -> Seams
     if _new_loops(clean) > (_CLEAN_IF_LARGE if clean.variants > MAX_DENSE_VARIANTS else _CLEAN):
         return clean
     return max(by_network(), clean, key=_new_loops)
+
+
+def can_be_matched(pieces: Tensor, rotations: bool) -> bool:
+    """Whether a sample of many pieces [P, 3, H, W] finds its neighbours among them. It is far quicker than solving."""
+    if sampled_loops(adaptive.describe(pieces, rotations, adaptive.CLEAN)) > _FEWEST_LOOPS:
+        return True
+    is_quick = len(pieces) * sum(pieces.shape[2:]) <= _MOST_EDGE_FOR_A_TRY
+    return is_quick and sampled_loops(learned.describe(pieces, rotations)) > _FEWEST_LOOPS
 
 
 # A measure takes pieces [P, 3, H, W], whether they may be turned, and whether a whole table is needed.

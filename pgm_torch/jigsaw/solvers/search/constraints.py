@@ -12,7 +12,15 @@ from pgm_torch.common.limits import MAX_SEARCH_PLACES
 from pgm_torch.common.progress import work_clock
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, Problem
-from pgm_torch.jigsaw.seams import TRUST, LoopEvidence, Measure, forbid_self, measure_seams, round_the_block
+from pgm_torch.jigsaw.seams import (
+    TRUST,
+    GivenScores,
+    LoopEvidence,
+    Measure,
+    forbid_self,
+    measure_seams,
+    round_the_block,
+)
 
 DEFAULT_SECONDS = 60.0
 DEFAULT_SLACK = 1.25
@@ -86,11 +94,14 @@ class EdgeFit:
         return (self.merit >= ranked[-min(wanted, len(ranked))]) | self.tied
 
 
-def edge_fit(problem: Problem, measure: Measure) -> EdgeFit:
+def check_places(problem: Problem) -> None:
     assert problem.shape is not None
     places = problem.shape[0] * problem.shape[1]
     if places > MAX_SEARCH_PLACES:
         raise InputError(f"this method takes at most {MAX_SEARCH_PLACES:,} places; got {places:,}. Use method 'auto'")
+
+
+def edge_fit(problem: Problem, measure: Measure) -> EdgeFit:
     if problem.pieces.ndim == 2:
         labels = variant_labels(problem)
         same = np.stack([labels[:, None, side] == labels[:, side ^ 2] for side in (RIGHT, DOWN)])
@@ -112,4 +123,10 @@ def edge_fit(problem: Problem, measure: Measure) -> EdgeFit:
         for implied in round_the_block(sure, side):
             own = np.flatnonzero((implied >= 0) & (implied % seams.count != np.arange(seams.variants) % seams.count))
             merit[side, own, implied[own]] = np.maximum(merit[side, own, implied[own]], _SURE)
+    if isinstance(measure, GivenScores):  # A table of 0 and 1 says which edges may meet, and 1 ties with most.
+        costs_on_host = seams.costs.table
+        assert costs_on_host is not None
+        finite = costs_on_host[costs_on_host < inf]
+        may_meet = (costs_on_host < finite.max()) | (costs_on_host == finite.min())
+        merit, tied = np.where(may_meet, merit, -inf), tied & may_meet
     return EdgeFit(problem, merit, tied)

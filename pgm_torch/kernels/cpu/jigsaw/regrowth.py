@@ -112,7 +112,7 @@ def _bid(site: _Site, gains: np.ndarray, place: int, noise: float) -> None:
             second = min(best, total)
             if total > best:
                 best, site.favourites[place] = total, variant
-    site.offers[place] = best + min(best - second, _MOST_LEAD)
+    site.offers[place] = best + np.minimum(best - second, _MOST_LEAD)
 
 
 @step
