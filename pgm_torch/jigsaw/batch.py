@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from pgm_torch.common.devices import Device, in_chunks, resolve_device
 from pgm_torch.common.errors import InputError, check_switch
@@ -28,7 +27,6 @@ from pgm_torch.jigsaw.puzzle import (
     to_board,
     to_placement,
     to_rgb,
-    unit_range,
 )
 from pgm_torch.jigsaw.seams import (
     GivenScores,
@@ -43,12 +41,9 @@ from pgm_torch.jigsaw.seams import (
 
 MOST_PLACES_IN_A_BATCH = 100
 """Larger boards are solved one by one, since the cost of a call no longer matters."""
-# These were chosen on the training photographs. The adaptive measure's board stands if its seams have less excess jump
-# than the first, and more confidence than the second. Otherwise the network gets the puzzle.
-_SMOOTH = 0.2
-_CONFIDENT = 0.75
-# Reading takes time in proportion to an edge's length, and is as good on pieces that are shrunk to this side.
-_SIDE_FOR_THE_NETWORK = 40
+# The adaptive measure's board stands if its seams have less excess jump, and more confidence, than one of these pairs.
+# The second is for seams on the edges of a JPEG file's blocks. Both were chosen on the training photographs.
+_CLEAN = ((0.2, 0.75), (0.6, 0.93))
 _AXES_OF_A_BATCH = 5
 
 
@@ -90,19 +85,6 @@ def _read_anchors(anchors: Any, batch: int, count: int, shape: Shape) -> np.ndar
     return pinned
 
 
-def _shrunk(pieces: Tensor) -> Tensor:
-    factor = min(pieces.shape[3:]) // _SIDE_FOR_THE_NETWORK
-    if factor < 2:
-        return pieces
-    # An odd line is lost in the middle of a piece, where no measure looks.
-    for axis in (3, 4):
-        length = pieces.shape[axis]
-        if spare := length % factor:
-            before, _, after = pieces.tensor_split([length // 2, length // 2 + spare], axis)
-            pieces = torch.cat([before, after], axis)
-    return avg_pool2d(unit_range(pieces).flatten(0, 1), factor).unflatten(0, pieces.shape[:2])
-
-
 def _assemble(
     pieces: Tensor, anchors: np.ndarray, measure: Measure, rotations: bool, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -110,10 +92,11 @@ def _assemble(
     assemble = partial(_assemble, rotations=rotations, seed=seed)
     if measure == "auto":
         boards, confidence = assemble(pieces, anchors, "adaptive")
-        is_sure = mean_over_seams(confidence.swapaxes(0, 1), boards) > _CONFIDENT
-        others = np.flatnonzero(~is_sure | (excess_jumps(pieces, rotations, boards) > _SMOOTH))
+        sureness = mean_over_seams(confidence.swapaxes(0, 1), boards)
+        excess = excess_jumps(pieces, rotations, boards)
+        others = np.flatnonzero(~np.any([(excess < most) & (sureness > least) for most, least in _CLEAN], 0))
         if len(others):
-            damaged = _shrunk(pieces[torch.from_numpy(others).to(pieces.device)])
+            damaged = pieces[torch.from_numpy(others).to(pieces.device)]
             boards[others], confidence[others] = assemble(damaged, anchors[others], "learned")
         return boards, confidence
     seams = measure_batch(pieces, rotations, measure)

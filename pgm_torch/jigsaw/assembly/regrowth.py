@@ -16,6 +16,7 @@ _PATIENCE_IF_FAINT = 20
 _LEAST_PATIENCE = 30
 _MOST_PLACINGS = 300_000
 _FEWEST_BOARDS = 100
+_SOFTENING = 0.3
 
 
 def regrow_boards(
@@ -27,12 +28,15 @@ def regrow_boards(
     Growth follows `guides`, and boards are judged by `scores`, both [B, 4, V, V]. `anchors` holds the piece that each
     place must have, or -1.
     """
-    patience = count * (_PATIENCE_IF_FAINT if are_faint else _PATIENCE)
-    budget = Budget(max(patience, _LEAST_PATIENCE), max(_FEWEST_BOARDS, _MOST_PLACINGS // count))
     boards = boards.astype(np.int64, order="C")
-    tables = scores + np.float32(SEAM_WORTH), guides + np.float32(SEAM_WORTH)
-    work = partial(search, *tables, anchors.astype(np.int64, order="C"), count, budget, seed, boards)
-    in_ranges(work, len(boards), scores[0].size * count, torch.get_num_threads(), unit=1)
+    gains, pinned = scores + np.float32(SEAM_WORTH), anchors.astype(np.int64, order="C")
+    stages = [(guides, _PATIENCE)]
+    if are_faint:  # Closed loops and clear leads may then mislead, so a longer search follows that trusts neither.
+        stages.append((scores * np.float32(_SOFTENING), _PATIENCE_IF_FAINT))
+    for guide, patience in stages:
+        budget = Budget(max(count * patience, _LEAST_PATIENCE), max(_FEWEST_BOARDS, _MOST_PLACINGS // count))
+        work = partial(search, gains, guide + np.float32(SEAM_WORTH), pinned, count, budget, seed, boards)
+        in_ranges(work, len(boards), scores[0].size * count, torch.get_num_threads(), unit=1)
     return boards
 
 
