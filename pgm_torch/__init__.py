@@ -8,6 +8,7 @@ from pgm_torch.common.errors import InputError
 if TYPE_CHECKING:
     from pgm_torch import jigsaw, sudoku
     from pgm_torch.inference.beliefs import Beliefs
+    from pgm_torch.inference.exact.queries import Joint, query
     from pgm_torch.inference.exact.run import exact_inference
     from pgm_torch.inference.exact.sampling import sample
     from pgm_torch.inference.fitting import Fitted, fit
@@ -24,11 +25,13 @@ __all__ = [
     "FactorGraph",
     "Fitted",
     "InputError",
+    "Joint",
     "Plan",
     "belief_propagation",
     "exact_inference",
     "fit",
     "jigsaw",
+    "query",
     "read_bif",
     "read_uai",
     "sample",
@@ -41,10 +44,12 @@ _HOMES = {
     "Beliefs": "inference.beliefs",
     "FactorGraph": "inference.model.graph",
     "Fitted": "inference.fitting",
+    "Joint": "inference.exact.queries",
     "Plan": "inference.scaling.api",
     "belief_propagation": "inference.propagation",
     "exact_inference": "inference.exact.run",
     "fit": "inference.fitting",
+    "query": "inference.exact.queries",
     "read_bif": "io.models.bif",
     "read_uai": "io.models.uai",
     "sample": "inference.exact.sampling",

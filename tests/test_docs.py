@@ -48,10 +48,12 @@ def test_the_papers_page_names_modules_that_exist():
 
 
 def test_the_readmes_network_is_in_the_project(run):
-    (command,) = re.findall(r"^pgm-torch (infer [^#\n]*)", (ROOT / "README.md").read_text(), re.MULTILINE)
+    command, intervention = re.findall(r"^pgm-torch (infer [^#\n]*)", (ROOT / "README.md").read_text(), re.MULTILINE)
     name, path, *flags = command.split()
     done = run(name, ROOT / path, *flags, "--json")
     assert done.summary()["posteriors"]["overslept"]["yes"] == pytest.approx(0.351, abs=0.001)
+    name, path, *flags = intervention.split()
+    assert "strike=no  traffic=light" in run(name, ROOT / path, *flags).out
 
 
 def test_links_to_sections_lead_to_a_heading():

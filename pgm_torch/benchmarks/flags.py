@@ -12,6 +12,7 @@ BENCHMARKS = {
     **dict.fromkeys(["likeliest", "layer", "tools", "ratings"], "uncertain"),
     **dict.fromkeys(["files", "file-forms"], "files"),
     "networks": "networks",
+    "queries": "networks",
     **dict.fromkeys(["stereo", "ldpc"], "messages"),
     **dict.fromkeys(["chains", "hmm", "chain-memory", "em"], "learning"),
     **dict.fromkeys(["gpu-kernels", "gpu-emulated", "gpu-jigsaws"], "gpu.section"),

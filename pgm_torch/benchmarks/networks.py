@@ -5,13 +5,14 @@ import tempfile
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from pgm_torch import exact_inference, read_bif, read_uai, sample
+from pgm_torch import exact_inference, query, read_bif, read_uai, sample, write_bif
 from pgm_torch.benchmarks.setting import BYTES_PER_UNIT_OF_PEAK, Rows, Setting, run_python, threads
 from pgm_torch.inference.exact.plan.costs import checked_limits
 from pgm_torch.inference.exact.plan.planner import forget_plans
@@ -26,6 +27,9 @@ _ROWS = 1000
 _OBSERVED = 0.2
 # The peer takes one row at a time, so its time for all is reckoned from this many.
 _PEER_ROWS = 20
+_PEER_QUERIES = 100
+_ASKED = 3
+_WIDE_VARIABLES = 200
 
 
 def _models(setting: Setting, *folders: str) -> list[Path]:
@@ -160,3 +164,71 @@ def networks(setting: Setting) -> Rows:
             row["times pyAgrum"] = peer_ms / our_ms
             row["largest gap"] = float(abs(runs["ours"]() - runs["peer"]()).max())
         yield row
+
+
+def _wide_network(seed: int) -> FactorGraph:
+    """Binary variables, each with up to three parents from all the earlier ones."""
+    random = np.random.default_rng(seed)
+    graph = FactorGraph({f"v{number}": 2 for number in range(_WIDE_VARIABLES)})
+    for child in range(_WIDE_VARIABLES):
+        parents = random.permutation(child)[: random.integers(1, 4)].tolist()
+        graph.add_tables([*parents, child], np.log(random.dirichlet([1, 1], [2] * len(parents))))
+    return graph
+
+
+def _joint_by_pyagrum(path: Path, asked: list[str], observed: list[str], rows: np.ndarray) -> Callable[[], np.ndarray]:
+    """A run that returns the probability that all which are asked for have their first state: [rows]."""
+    import pyagrum
+
+    network = load_in_pyagrum(path)
+    engine = pyagrum.LazyPropagation(network)
+    engine.setNumberOfThreads(1)
+    engine.addJointTarget(set(asked))
+
+    def answer_row(row: list[int]) -> float:
+        engine.updateEvidence(dict(zip(observed, row)))
+        return engine.jointPosterior(set(asked)).toarray().flat[0]
+
+    return lambda: np.array([answer_row(row) for row in rows.tolist()])
+
+
+def _query_row(setting: Setting, path: Path, count: int, observed_share: float) -> dict[str, Any]:
+    graph = read_bif(path)
+    names = list(graph.states)
+    chosen = np.random.default_rng(setting.seed).permutation(len(names))[
+        : _ASKED + max(2, int(observed_share * len(names)))
+    ]
+    asked, observed = np.split(chosen, [_ASKED])
+    rows = sample(graph, count, setting.seed).numpy()[:, observed]
+
+    def ours() -> np.ndarray:
+        forget_plans()
+        joint = query(graph.copy().observe(observed, rows), asked, device=setting.device)
+        return joint.probabilities.flatten(1)[:, 0].cpu().numpy()
+
+    runs: dict[str, Callable[[], np.ndarray]] = {"ours": ours}
+    if find_spec("pyagrum"):
+        runs["peer"] = _joint_by_pyagrum(
+            path, [names[v] for v in asked], [names[v] for v in observed], rows[:_PEER_QUERIES]
+        )
+    with threads(1):
+        seconds = setting.race(runs)
+    row = {
+        "network": path.name.partition(".")[0],
+        "rows": count,
+        "observed": len(observed),
+        "ms": 1e3 * seconds["ours"],
+    }
+    if "peer" in runs:
+        row["times pyAgrum"] = seconds["peer"] * count / min(count, _PEER_QUERIES) / seconds["ours"]
+        row["largest gap"] = float(abs(ours()[:_PEER_QUERIES] - runs["peer"]()).max())
+    return row
+
+
+def queries(setting: Setting) -> Rows:
+    """The joint posterior of three random variables, given some others, with planning, on one thread."""
+    for name, share in product(_NETWORKS if setting.data else (), (_OBSERVED, _OBSERVED / 10)):
+        yield _query_row(setting, Path(setting.data or "", "bif", f"{name}.bif.gz"), setting.size(_ROWS, 2), share)
+    with tempfile.TemporaryDirectory() as folder:
+        write_bif(Path(folder, "wide.bif"), _wide_network(setting.seed))
+        yield _query_row(setting, Path(folder, "wide.bif"), 1, 0)

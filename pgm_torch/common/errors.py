@@ -61,9 +61,9 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, RuntimeError) and bool(_OUT_OF_MEMORY.search(str(error)))
 
 
-def nearest_hint(word: object, known: Collection[str]) -> str:
+def nearest_hint(word: object, known: Collection[object]) -> str:
     """A suggestion such as " (did you mean 'rounds'?)", or nothing when no known word is near."""
-    by_lower_case = {name.lower(): name for name in known}
+    by_lower_case = {str(name).lower(): name for name in known}
     nearest = get_close_matches(str(word).lower(), by_lower_case, n=1, cutoff=0.5)
     return f" (did you mean {by_lower_case[nearest[0]]!r}?)" if nearest else ""
 

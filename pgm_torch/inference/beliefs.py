@@ -94,9 +94,9 @@ class Beliefs:
         return vars(self)["_logs"]
 
     @never_compiled
-    def marginal(self, variable: int | str) -> Tensor:
+    def marginal(self, variable: Any) -> Tensor:
         """The probabilities [..., states] of one variable, given by its number or its name."""
-        number: Any = self._names.variable(variable) if isinstance(variable, str) else variable
+        number: Any = self._names.numbered(variable)
         number = number.item() if isinstance(number, Tensor) else number
         check_integer("variable", number, 0, len(self.cardinalities) - 1)
         return self.marginals[..., number, : self.cardinalities[number]]

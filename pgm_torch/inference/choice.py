@@ -2,17 +2,20 @@
 
 from dataclasses import replace
 from functools import partial
+from math import inf, nan
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pgm_torch.common.devices import Device
 from pgm_torch.common.errors import InputError, TooWide, ignoring_warnings
 from pgm_torch.inference.beliefs import Beliefs, with_batch_first, with_bound
+from pgm_torch.inference.exact.queries import marginals_of, query
 from pgm_torch.inference.exact.run import exact_inference
 from pgm_torch.inference.local_search import improve_assignment
-from pgm_torch.inference.model.graph import FactorGraph, compile_graph
+from pgm_torch.inference.model.graph import FactorGraph, compile_graph, parts_of
 from pgm_torch.inference.propagation import belief_propagation
 from pgm_torch.inference.reweighted import REWEIGHTED, is_pairwise
 
@@ -93,3 +96,48 @@ def infer(graph: FactorGraph, mode: str, method: Method, device: Device, seed: i
         with ignoring_warnings(__name__):
             return Inferred(_estimate_best(graph, method, device, seed), refusal)
     return Inferred(belief_propagation(graph, mode, seed=seed, device=device, **method.propagation), refusal)
+
+
+def _as_beliefs(probabilities: Tensor, log_z: Tensor, counts: list[int]) -> Beliefs:
+    """Exact ones, from probabilities [..., N] that hold one variable's states after another's."""
+    marginals = torch.stack(
+        [pad(part, (0, max(counts) - part.shape[-1])) for part in probabilities.split(counts, -1)], -2
+    )
+    unknown, passes, contradiction = torch.full_like(log_z, nan), torch.full_like(log_z, 2).long(), log_z == -inf
+    return Beliefs(
+        marginals, marginals.argmax(-1), unknown, log_z, passes, ~contradiction, contradiction, tuple(counts), True
+    )
+
+
+def infer_some(
+    graph: FactorGraph, variables: list[int], is_joint: bool, method: Method, device: Device, seed: int
+) -> Inferred:
+    """The beliefs are of `variables` alone or, if `is_joint`, of one variable that has all their joint states."""
+    is_estimate_asked_for = method.name == "bp" or bool(method.propagation)
+    if is_joint:
+        if is_estimate_asked_for:
+            raise InputError("a joint posterior is always exact, so it takes no option of belief propagation")
+        try:
+            joint = query(graph, variables, device=device, **method.limits)
+        except TooWide as too_wide:
+            raise InputError(
+                f"this joint posterior needs {too_wide.needs}. Raise --max-memory or --max-work, or leave out --joint"
+            ) from None
+        flat = joint.probabilities.flatten(joint.log_z.ndim)
+        return Inferred(_as_beliefs(flat, joint.log_z, [flat.shape[-1]]))
+    parts = parts_of(graph)
+    counts = parts.counts[variables].tolist()
+    if is_estimate_asked_for or len(variables) == len(parts.counts):
+        beliefs, refusal = infer(graph, "sum-product", method, device, seed)
+    else:
+        try:
+            probabilities, log_z = marginals_of(graph, variables, device, **method.limits)
+            batch = parts.batch_shape
+            return Inferred(_as_beliefs(probabilities.T.reshape(*batch, -1), log_z.reshape(batch), counts))
+        except TooWide as too_wide:
+            if method.name == "exact":
+                raise
+            refusal = too_wide.with_traceback(None)
+        beliefs = belief_propagation(graph, seed=seed, device=device)
+    marginals, assignment = beliefs.marginals[..., variables, :], beliefs.assignment[..., variables]
+    return Inferred(replace(beliefs, marginals=marginals, assignment=assignment, cardinalities=tuple(counts)), refusal)

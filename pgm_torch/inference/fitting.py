@@ -21,9 +21,9 @@ from pgm_torch.inference.exact.chains.solver import chain_solver
 from pgm_torch.inference.exact.plan.costs import Limits, checked_limits
 from pgm_torch.inference.exact.run import exact_inference, tree_solver
 from pgm_torch.inference.logspace import SUM_PRODUCT
-from pgm_torch.inference.model.bayesian import Family, families_of
+from pgm_torch.inference.model.bayesian import Family, families_of, sharing_labels
 from pgm_torch.inference.model.compiled import Model
-from pgm_torch.inference.model.graph import FactorGraph, compile_graph, observations_on, sharing_labels
+from pgm_torch.inference.model.graph import FactorGraph, compile_graph, observations_on, parts_of
 from pgm_torch.inference.model.names import NOT_OBSERVED, is_by_variable
 
 # A backward pass keeps about this many times what the forward pass needs at once.
@@ -51,10 +51,10 @@ class Fitted:
     log_likelihoods: Tensor
     converged: bool
 
-    def log_table(self, variable: int | str) -> Tensor:
+    def log_table(self, variable: Any) -> Tensor:
         """The fitted log probabilities of one variable's states, given its parents': `[c1, ..., cA]`."""
         model = compile_graph(self.graph)
-        number = model.names.variable(variable) if isinstance(variable, str) else variable
+        number = model.names.numbered(variable)
         check_integer("variable", number, 0, len(model.cardinalities) - 1)
         scopes, tables = next(family for family in families_of(model) if number in family.scopes[:, -1])
         return torch.from_numpy(tables[(scopes[:, -1] == number).argmax() % len(tables)]).log().to(model.evidence)
@@ -173,7 +173,7 @@ def _read_rows(graph: FactorGraph, rows: Any, model: Model) -> np.ndarray:
 
 def _shared_labels(graph: FactorGraph, tied: bool) -> np.ndarray:
     """[V], with -1 for a variable that is to have a table of its own."""
-    labels = sharing_labels(graph)
+    labels = sharing_labels(parts_of(graph))
     is_shared = (labels >= 0) & (np.bincount(labels + 1)[labels + 1] > 1)
     if tied and not is_shared.any():
         warnings.warn("tied=True, but no variables share a table; add it in one call, or as one tensor", stacklevel=6)

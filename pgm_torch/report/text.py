@@ -1,6 +1,7 @@
 """Grids and tables as plain text."""
 
 from collections.abc import Collection, Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,22 @@ def table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str] | None =
     return text
 
 
+def _chance_cells(chance: float, bar: str | None = None) -> dict[str, str]:
+    number = f"{chance:.2e}" if 0 < chance < _TINY_PROBABILITY else f"{chance:.6f}"
+    return {"probability": number, " ": (bar or "#" * round(_FULL_BAR * chance)).ljust(_FULL_BAR)}
+
+
+def _without_trailing_spaces(text: str) -> str:
+    return "".join(line.rstrip() + "\n" for line in text.splitlines())
+
+
+def joint_table(states: Mapping[str, Sequence[str]], chances: Sequence[float]) -> str:
+    """A line for each combination of the variables' states, with the last variable's changing fastest."""
+    combinations = product(*([f"{name}={state}" for state in own] for name, own in states.items()))
+    rows = [{"states": "  ".join(words), **_chance_cells(chance)} for words, chance in zip(combinations, chances)]
+    return _without_trailing_spaces(table(rows))
+
+
 def posterior_table(posteriors: Mapping[str, Mapping[str, float]], observed: Collection[str]) -> str:
     """A line for each state of each variable, with a bar for its probability."""
     rows = []
@@ -64,7 +81,6 @@ def posterior_table(posteriors: Mapping[str, Mapping[str, float]], observed: Col
         for state, chance in states.items():
             if variable in observed and chance == 0:
                 continue
-            number = f"{chance:.2e}" if 0 < chance < _TINY_PROBABILITY else f"{chance:.6f}"
-            bar = "given" if variable in observed else "#" * round(_FULL_BAR * chance)
-            rows.append({"variable": variable, "state": state, "probability": number, " ": bar.ljust(_FULL_BAR)})
-    return "".join(line.rstrip() + "\n" for line in table(rows).splitlines())
+            cells = _chance_cells(chance, "given" if variable in observed else None)
+            rows.append({"variable": variable, "state": state, **cells})
+    return _without_trailing_spaces(table(rows))

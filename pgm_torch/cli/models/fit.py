@@ -11,7 +11,8 @@ from pgm_torch.cli.models.infer import warn_of_other_columns
 from pgm_torch.cli.models.method import device_for, limits_of
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import track_progress
-from pgm_torch.inference.model.bayesian import check_bayesian
+from pgm_torch.inference.model.bayesian import families_of
+from pgm_torch.inference.model.graph import compile_graph
 from pgm_torch.io.models.evidence import EvidenceTable, Vocabulary
 from pgm_torch.io.models.reader import read_model
 from pgm_torch.io.output import check_outputs
@@ -41,7 +42,7 @@ def _read_rows(table: EvidenceTable, variable_count: int) -> tuple[np.ndarray, i
 def run(options: Namespace) -> int:
     check_outputs([options.output], [options.model, options.rows, options.config])
     graph = read_model(options.model)
-    check_bayesian(graph)
+    families_of(compile_graph(graph))  # This refuses any other graph before the rows are read.
     vocabulary = Vocabulary(graph)
     table = EvidenceTable(options.rows, vocabulary)
     warn_of_other_columns(table, vocabulary, "it is left out")

@@ -65,7 +65,27 @@ def infer(parser: ArgumentParser) -> None:
         metavar="VAR=STATE",
         help="The observed states. With --evidence, they hold for every row.",
     )
-    add("--query", nargs="+", action="extend", metavar="VAR", help="The variables to report (default: all).")
+    add(
+        "--do",
+        nargs="+",
+        action="extend",
+        metavar="VAR=STATE",
+        help="Set these variables of a Bayesian network by intervention, which cuts them from their parents.",
+    )
+    add(
+        "--query",
+        nargs="+",
+        action="extend",
+        metavar="VAR",
+        help="The variables to report (default: all). A Bayesian network is cut down to what they need.",
+    )
+    add(
+        "--joint",
+        nargs="*",
+        action="extend",
+        metavar="VAR",
+        help="Give one posterior for all combinations of states of the variables that are named here or in --query.",
+    )
     add("--evidence", metavar="FILE", help=f"{_ROWS_HELP} Each row gets its own posteriors.")
     add("-o", "--output", metavar="FILE", help="Write the posteriors to this file, and not to standard output.")
     add("--resume", action="store_true", help="Carry on an interrupted run that had the same output and flags.")

@@ -6,31 +6,34 @@ import os
 import zlib
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
-from typing import NamedTuple
+from itertools import chain, islice, product
+from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pgm_torch import FactorGraph
 from pgm_torch.cli.console import is_leader, warn
 from pgm_torch.cli.models.flags import PROPAGATION
-from pgm_torch.cli.models.method import device_for, estimate_notice, method_of, review, run_method, summarize_answer
+from pgm_torch.cli.models.method import device_for, estimate_notice, method_of, read_method, review, summarize_answer
 from pgm_torch.cli.ranks import check_shareable
 from pgm_torch.cli.runs import Chunk, Job, Outcome, Plan, file_checksum, run_in_chunks
 from pgm_torch.common.errors import InputError, nearest_hint
 from pgm_torch.common.limits import MAX_EXACT_BYTES
 from pgm_torch.common.tensors import to_numpy
+from pgm_torch.inference.choice import Inferred, infer_some
 from pgm_torch.io.journal import Progress, companions
 from pgm_torch.io.models.evidence import EvidenceRow, EvidenceTable, Vocabulary
 from pgm_torch.io.models.reader import read_model
 from pgm_torch.io.output import check_outputs, encode, inert, write_text
 from pgm_torch.io.streams import readable
 from pgm_torch.io.tables import beside_fields, beside_headings
-from pgm_torch.report.text import posterior_table
+from pgm_torch.report.text import joint_table, posterior_table
 
 _STATUSES = ("ok", "not converged", "impossible", "malformed")
 # The tally keeps each notice of an estimate under this prefix, so that it outlasts a break in the run.
@@ -41,6 +44,7 @@ _FEWEST_ROWS = 64
 _MOST_ROWS = 1 << 14
 # It tells roughly how many rows a file holds.
 _BYTES_PER_CELL = 4
+_MOST_JOINT_STATES = 1 << 16
 
 
 class _Rows(NamedTuple):
@@ -48,8 +52,12 @@ class _Rows(NamedTuple):
     needs_header: bool
 
 
-def _plan(graph: FactorGraph, progress: Progress) -> Plan:
-    fitting = _STATES_PER_CHUNK // (len(graph.cardinalities) * max(graph.cardinalities))
+def _ask(options: Namespace, graph: FactorGraph, queried: list[int], device: torch.device) -> Inferred:
+    return infer_some(graph, queried, options.joint is not None, read_method(options), device, options.seed)
+
+
+def _plan(graph: FactorGraph, columns: int, progress: Progress) -> Plan:
+    fitting = _STATES_PER_CHUNK // max(len(graph.cardinalities) * max(graph.cardinalities), columns)
     return {"chunk_size": min(max(fitting, _FEWEST_ROWS), _MOST_ROWS)}
 
 
@@ -70,8 +78,7 @@ class _Answerer:
     graph: FactorGraph
     table: EvidenceTable
     headings: list[str]
-    columns: tuple[list[int], list[int]]
-    """The variable and the state under each heading."""
+    queried: list[int]
     device: torch.device
 
     def _answers(self, rows: list[EvidenceRow], tally: Counter[str]) -> Iterator[list[str]]:
@@ -79,12 +86,13 @@ class _Answerer:
         if not rows:
             return
         graph = self.graph.copy().observe(self.table.variables, np.array([row.states for row in rows]))
-        inferred = run_method(self.options, graph, "sum-product", self.device)
+        inferred = _ask(self.options, graph, self.queried, self.device)
         beliefs = inferred.beliefs
         if notice := estimate_notice(inferred):
             tally[_NOTICE + notice] += len(rows)
         tally[f"by {method_of(self.options, beliefs)}"] += len(rows)
-        numbers = np.c_[to_numpy(beliefs.marginals)[:, *self.columns], to_numpy(beliefs.log_z)]
+        is_a_state = np.arange(beliefs.marginals.shape[-1]) < np.array(beliefs.cardinalities)[:, None]
+        numbers = np.c_[to_numpy(beliefs.marginals)[:, is_a_state], to_numpy(beliefs.log_z)]
         for values, converged, impossible in zip(
             numbers.tolist(), beliefs.converged.tolist(), beliefs.contradiction.tolist()
         ):
@@ -125,15 +133,11 @@ def _infer_rows(options: Namespace, graph: FactorGraph, vocabulary: Vocabulary, 
     check_shareable([options.evidence])
     names = vocabulary.names
     is_file = os.path.isfile(options.evidence)
-    variables, states, headings = [], [], []
-    for variable in queried:
-        for state, state_name in enumerate(names.states[variable]):
-            variables.append(variable)
-            states.append(state)
-            headings.append(f"{names.variables[variable]}={state_name}")
+    by_variable = [[f"{names.variables[v]}={state}" for state in names.states[v]] for v in queried]
+    headings = list(chain(*by_variable) if options.joint is None else map(" & ".join, product(*by_variable)))
     settings = {
         name: getattr(options, name)
-        for name in ("given", "query", "method", "max_memory", "max_work", "seed", *PROPAGATION)
+        for name in ("given", "do", "query", "joint", "method", "max_memory", "max_work", "seed", *PROPAGATION)
     }
     if options.max_memory is None:  # A run may resume on another device, whose default differs.
         settings["max_memory"] = MAX_EXACT_BYTES >> 30
@@ -143,11 +147,11 @@ def _infer_rows(options: Namespace, graph: FactorGraph, vocabulary: Vocabulary, 
     if is_file:
         expected_rows = os.path.getsize(options.evidence) / (_BYTES_PER_CELL * len(table.header))
     device = device_for(options, graph, expected_rows)
-    work = _Answerer(options, graph, table, headings, (variables, states), device)
+    work = _Answerer(options, graph, table, headings, queried, device)
     job = Job(
         "rows",
         settings | {"the model's checksum": file_checksum(options.model)},
-        partial(_plan, graph),
+        partial(_plan, graph, len(headings)),
         partial(_chunks, table),
         work,
         may_read_ahead=is_file,
@@ -178,6 +182,19 @@ def _queried_variables(vocabulary: Vocabulary, words: list[str] | None) -> list[
     return list(dict.fromkeys(map(vocabulary.variable, names)))
 
 
+def _by_name(states: dict[str, tuple[str, ...]], marginals: Iterable[Tensor]) -> dict[str, dict[str, float]]:
+    return {name: dict(zip(own, marginal.tolist())) for (name, own), marginal in zip(states.items(), marginals)}
+
+
+def _joint_facts(states: dict[str, tuple[str, ...]], joint: Tensor) -> dict[str, Any]:
+    """From probabilities [c1, ..., cK]."""
+    marginals = (joint.movedim(axis, 0).reshape(count, -1).sum(1) for axis, count in enumerate(joint.shape))
+    best = np.unravel_index(int(joint.argmax()), joint.shape)
+    likeliest = {name: own[state] for (name, own), state in zip(states.items(), best)}
+    facts = {"states": states, "probabilities": joint.tolist(), "likeliest": likeliest}
+    return {"posteriors": _by_name(states, marginals), "joint": facts}
+
+
 def run(options: Namespace) -> int:
     if is_leader():
         check_outputs([options.output, *companions(options.output)], [options.model, options.evidence, options.config])
@@ -186,23 +203,34 @@ def run(options: Namespace) -> int:
     graph = read_model(options.model)
     vocabulary = Vocabulary(graph)
     observed = vocabulary.assignments(options.given or ())
-    queried = _queried_variables(vocabulary, options.query)
+    words = [*(options.query or ()), *(options.joint or ())]
+    queried = _queried_variables(vocabulary, words)
+    counts = [len(vocabulary.names.states[variable]) for variable in queried]
+    if options.joint is not None and (not words or prod(counts) > _MOST_JOINT_STATES):
+        raise InputError(f"--joint needs the names of variables that have at most {_MOST_JOINT_STATES:,} joint states")
+    if options.do:
+        graph.intervene(vocabulary.assignments(options.do))
     graph.observe(list(observed), list(observed.values()))
     if options.evidence:
         return _infer_rows(options, graph, vocabulary, queried)
 
     device = device_for(options, graph)
     names = vocabulary.names
-    inferred = run_method(options, graph, "sum-product", device)
+    inferred = _ask(options, graph, queried, device)
     beliefs = inferred.beliefs
     facts, phrase = review(options, "sum-product", inferred)
-    posteriors = {names.variables[v]: dict(zip(names.states[v], beliefs.marginal(v).tolist())) for v in queried}
     if facts["contradiction"]:
         facts |= {"log_z": None, "posteriors": {}}
     else:
-        facts |= {"log_z": float(beliefs.log_z), "posteriors": posteriors}
-        given_names = {names.variables[variable] for variable, state in observed.items() if state >= 0}
-        write_text(options.output, posterior_table(posteriors, given_names))
+        states = {names.variables[variable]: names.states[variable] for variable in queried}
+        facts["log_z"] = float(beliefs.log_z)
+        if options.joint is None:
+            facts["posteriors"] = _by_name(states, map(beliefs.marginal, range(len(queried))))
+            given_names = {names.variables[variable] for variable, state in observed.items() if state >= 0}
+            write_text(options.output, posterior_table(facts["posteriors"], given_names))
+        else:
+            facts |= _joint_facts(states, beliefs.marginal(0).reshape(counts))
+            write_text(options.output, joint_table(states, beliefs.marginal(0).tolist()))
         phrase += f"; ln Z {facts['log_z']:.6g}"
     facts |= {"variables": len(names.variables), "device": str(device)}
     text = f"{len(names.variables):,} variables on device {device}; {phrase}"

@@ -30,12 +30,15 @@ def limits_of(options: Namespace) -> dict[str, Any]:
     return {"max_memory": max_memory, "max_work": options.max_work}
 
 
+def read_method(options: Namespace, local_search: bool = False) -> Method:
+    propagation = {PROPAGATION[flag]: value for flag, value in options_set(options, *PROPAGATION).items()}
+    return Method(options.method, limits_of(options), propagation, local_search)
+
+
 def run_method(
     options: Namespace, graph: FactorGraph, mode: str, device: torch.device, local_search: bool = False
 ) -> Inferred:
-    propagation = {PROPAGATION[flag]: value for flag, value in options_set(options, *PROPAGATION).items()}
-    method = Method(options.method, limits_of(options), propagation, local_search)
-    return infer(graph, mode, method, device, options.seed)
+    return infer(graph, mode, read_method(options, local_search), device, options.seed)
 
 
 def method_of(options: Namespace, beliefs: Beliefs) -> str:

@@ -15,6 +15,7 @@ from pgm_torch.common.progress import task
 from pgm_torch.inference.beliefs import MODES, Answer, Beliefs, to_beliefs, with_bound
 from pgm_torch.inference.exact.chains.solver import ChainSolver, chain_solver
 from pgm_torch.inference.exact.plan.costs import Limits, checked_limits
+from pgm_torch.inference.exact.structure.network import Scope
 from pgm_torch.inference.exact.tree import TreeSolver
 from pgm_torch.inference.logspace import MAX_PRODUCT, SUM_PRODUCT, Semiring, safe_log
 from pgm_torch.inference.model.all_different import AllDifferent
@@ -27,12 +28,14 @@ _LEAST_FOR_PLAIN_LOG = 1e-15
 Solver = ChainSolver | TreeSolver
 
 
-def tree_solver(model: Model, semiring: Semiring, limits: Limits, for_draws: bool = False) -> TreeSolver:
+def tree_solver(
+    model: Model, semiring: Semiring, limits: Limits, for_draws: bool = False, joint: Scope = ()
+) -> TreeSolver:
     """In a model with no loop, all-different factors become chains, which are far smaller than their pairs."""
     if any(isinstance(group, AllDifferent) for group in model.groups) and is_forest(model):
         with suppress(TooWide):
-            return TreeSolver(model, semiring, limits, as_tree=True, for_draws=for_draws)
-    return TreeSolver(model, semiring, limits, as_tree=False, for_draws=for_draws)
+            return TreeSolver(model, semiring, limits, as_tree=True, for_draws=for_draws, joint=joint)
+    return TreeSolver(model, semiring, limits, as_tree=False, for_draws=for_draws, joint=joint)
 
 
 def _solver(model: Model, semiring: Semiring, limits: Limits, only_as_tree: bool) -> Solver:
@@ -43,7 +46,7 @@ def _solver(model: Model, semiring: Semiring, limits: Limits, only_as_tree: bool
     return tree_solver(model, semiring, limits)
 
 
-def _for_all_rows(work: Callable[[slice], None], count: int, rows_per_chunk: int) -> None:
+def for_all_rows(work: Callable[[slice], None], count: int, rows_per_chunk: int) -> None:
     def counted_work(rows: slice) -> None:
         work(rows)
         counted.done = rows.stop
@@ -60,7 +63,7 @@ def _log_marginals(model: Model, compute: Callable[[], Tensor], make_solver: Cal
         return safe_log(marginals)
     solver = make_solver()
     logs = torch.full_like(marginals, -inf)
-    _for_all_rows(partial(solver.log_marginals, into=logs), logs.shape[2], solver.rows_per_chunk)
+    for_all_rows(partial(solver.log_marginals, into=logs), logs.shape[2], solver.rows_per_chunk)
     return logs
 
 
@@ -76,7 +79,7 @@ def _answer(model: Model, solver: Solver) -> tuple[Callable[[], Tensor], Tensor,
         return partial(_batch_last, compute), states.T, log_z
     marginals = torch.zeros_like(model.evidence)
     answer = Answer(marginals, torch.zeros_like(marginals[0], dtype=torch.long), marginals.new_zeros(count))
-    _for_all_rows(partial(solver.answer, into=answer), count, solver.rows_per_chunk)
+    for_all_rows(partial(solver.answer, into=answer), count, solver.rows_per_chunk)
     return partial(torch.positive, marginals), answer.assignment, answer.log_z
 
 

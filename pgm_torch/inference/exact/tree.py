@@ -18,7 +18,7 @@ from pgm_torch.inference.exact.passes.products import (
 from pgm_torch.inference.exact.passes.slicing import SlicedTree, WholeTree
 from pgm_torch.inference.exact.plan.costs import WORK_OF_A_TERM_IN_LOGS, WORK_OF_A_TERM_IN_MATMUL, Limits
 from pgm_torch.inference.exact.plan.planner import Job, Plan, first_plan, searched_plan
-from pgm_torch.inference.exact.structure.network import Network, bytes_for_copies
+from pgm_torch.inference.exact.structure.network import Network, Scope, bytes_for_copies
 from pgm_torch.inference.exact.structure.pruning import Pruned, prune
 from pgm_torch.inference.logspace import SUM_PRODUCT, Semiring
 from pgm_torch.inference.model.compiled import Model
@@ -56,10 +56,17 @@ class TreeSolver:
     """Raises `TooWide` if one row cannot be answered within the limits.
 
     `as_tree` says that the model has no loop, and `for_draws` that the plan should suit sampling, which works in logs.
+    The posterior of the variables `joint` can be asked for.
     """
 
     def __init__(
-        self, model: Model, semiring: Semiring, limits: Limits, as_tree: bool, for_draws: bool = False
+        self,
+        model: Model,
+        semiring: Semiring,
+        limits: Limits,
+        as_tree: bool,
+        for_draws: bool = False,
+        joint: Scope = (),
     ) -> None:
         self._model = model = model._replace(evidence=model.evidence.contiguous())
         self._limits = limits
@@ -68,8 +75,8 @@ class TreeSolver:
         by_matmul = semiring == SUM_PRODUCT and not for_draws
         work_of_a_term = WORK_OF_A_TERM_IN_MATMUL if by_matmul else WORK_OF_A_TERM_IN_LOGS
         with task("planning"):
-            self.network = Network(model, as_tree, limits.memory)
-            job = Job(self.network.structure, similar_rows, work_of_a_term, model.evidence.device)
+            self.network = Network(model, as_tree, limits.memory, joint=joint)
+            job = Job(self.network.structure, similar_rows, work_of_a_term, model.evidence.device, bool(joint))
             self.plan, pruned = _plan(self.network, job, limits)
         self._terms = [step.count * step.form.terms for step in self.plan.tree.steps]
         self.inference: WholeTree | SlicedTree
@@ -113,3 +120,8 @@ class TreeSolver:
 
     def log_marginals(self, rows: slice, into: Tensor) -> None:
         self.network.write(into, self.inference.solve_in_logs(self.network.leaves(rows)).marginals, rows)
+
+    def joint(self, rows: slice) -> tuple[Tensor, Tensor]:
+        """Its probabilities [entries, B], and log Z [B]."""
+        marginals, log_z, _ = self.inference.solve(self.network.leaves(rows))
+        return marginals[0][:, 0], log_z

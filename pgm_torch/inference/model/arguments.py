@@ -37,6 +37,7 @@ def _is_one_sound_scope(data: Any, variable_count: int) -> bool:
 
 def read_scopes(data: Any, names: Names, counts: np.ndarray) -> np.ndarray:
     """[F, A]."""
+    data = names.numbered(data)
     if _is_one_sound_scope(data, len(counts)):
         return np.array([data], np.int64)
     scopes = variable_numbers(data, names, len(counts))
@@ -57,6 +58,7 @@ def read_scopes(data: Any, names: Names, counts: np.ndarray) -> np.ndarray:
 
 def read_by_arity(data: Any, names: Names, counts: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """Scopes of any lengths. For each length, its scopes [F, A] and their positions [F] among all."""
+    data = names.numbered(data)
     if hasattr(data, "tolil"):  # A sparse matrix of SciPy's, which may store zeros.
         data = (data != 0).tolil().rows
     if isinstance(data, Set) or (isinstance(data, np.ndarray) and data.dtype == object):

@@ -4,13 +4,14 @@ from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import ROUNDING_OF_PROBABILITIES
 from pgm_torch.common.tensors import to_numpy
-from pgm_torch.inference.model.compiled import Model
+from pgm_torch.inference.model.additions import AddedTables
+from pgm_torch.inference.model.compiled import Model, Parts
 from pgm_torch.inference.model.factors import TableFactors
-from pgm_torch.inference.model.graph import FactorGraph, compile_graph
 from pgm_torch.inference.model.pairs import PairwiseFactors
 
 
@@ -116,5 +117,18 @@ def conditionals_of(families: list[Family]) -> list[Conditional]:
     return [by_child[child] for child in range(len(by_child))]
 
 
-def check_bayesian(graph: FactorGraph) -> None:
-    families_of(compile_graph(graph))
+def sharing_labels(parts: Parts) -> np.ndarray:
+    """For a Bayesian network, [V]: variables have one label if they were given one table, and -1 if they have none."""
+    labels = np.full(len(parts.counts), -1)
+    by_origin: dict[int, tuple[int, Tensor]] = {}
+    for added in parts.factors:
+        assert isinstance(added, AddedTables)
+        children, tables = added.scopes[:, -1], added.weights.read()
+        by_factor = tables.reshape(-1, *added.table_shape)
+        if added.pair_weights or (len(by_factor) > 1 and by_factor.stride(0)):
+            labels[children] = children
+            continue
+        # An array is copied when it is added, and may hold other values the next time.
+        label, earlier = by_origin.setdefault(id(added.weights.origin), (children[0], tables))
+        labels[children] = label if earlier is tables or earlier.equal(tables) else children[0]
+    return labels

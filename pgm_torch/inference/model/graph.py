@@ -34,6 +34,7 @@ from pgm_torch.inference.model.arguments import (
     table_shape,
 )
 from pgm_torch.inference.model.compiled import OBSERVED, Model, Parts, compile_parts, score_assignment
+from pgm_torch.inference.model.interventions import intervened
 from pgm_torch.inference.model.names import (
     Names,
     Observations,
@@ -84,7 +85,8 @@ class FactorGraph:
 
     Args:
         cardinalities: How many states each of the V variables has; the variables are numbered from 0. It may instead
-            map each variable's name to its states' names, which then serve wherever numbers do.
+            map each variable's name to its states' names, which then serve wherever numbers do. A variable's name is
+            any hashable value that is no integer.
 
     Example:
         >>> from pgm_torch import FactorGraph
@@ -119,7 +121,7 @@ class FactorGraph:
         return tuple(self._counts.tolist())
 
     @property
-    def states(self) -> dict[str, tuple[str, ...]]:
+    def states(self) -> dict[Any, tuple[str, ...]]:
         """The states' names under each variable's name, in order. Empty if the variables have no names."""
         return dict(zip(self._names.variables, self._names.states))
 
@@ -302,6 +304,19 @@ class FactorGraph:
         return self._add_evidence([AddedEvidence(chosen, weights, seen.shape[:-1], most_states)])
 
     @never_compiled
+    def intervene(self, variables: Any, states: Any = None) -> "FactorGraph":
+        """Set variables of a Bayesian network to states, and cut them from their parents: Pearl's do-operator.
+
+        The arguments are as for `observe`. Evidence then counts as having been seen after the intervention.
+        """
+        settings = read_observations(variables, states, self._names, self._counts)
+        batch_shape = _broadcast(self._batch_shape, settings.states.shape[:-1], "states")
+        parts = intervened(parts_of(self), settings)
+        self._factors, self._evidence, self._idle = parts.factors, parts.evidence, parts.idle
+        self._batch_shape = batch_shape
+        return self
+
+    @never_compiled
     def mask(self, present: Any) -> "FactorGraph":
         """Say which variables each example has, as bool [..., V]. The others drop out, with every factor on them.
 
@@ -361,28 +376,14 @@ def observations_on(graph: FactorGraph, variables: Any, states: Any) -> Observat
     return read_observations(variables, states, graph._names, graph._counts)
 
 
-def sharing_labels(graph: FactorGraph) -> np.ndarray:
-    """For a Bayesian network, [V]: variables have one label if they were given one table, and -1 if they have none."""
-    labels = np.full(len(graph._counts), -1)
-    by_origin: dict[int, tuple[int, Tensor]] = {}
-    for added in graph._factors:
-        assert isinstance(added, AddedTables)
-        children, tables = added.scopes[:, -1], added.weights.read()
-        by_factor = tables.reshape(-1, *added.table_shape)
-        if added.pair_weights or (len(by_factor) > 1 and by_factor.stride(0)):
-            labels[children] = children
-            continue
-        # An array is copied when it is added, and may hold other values the next time.
-        label, earlier = by_origin.setdefault(id(added.weights.origin), (children[0], tables))
-        labels[children] = label if earlier is tables or earlier.equal(tables) else children[0]
-    return labels
+def parts_of(graph: FactorGraph) -> Parts:
+    if not isinstance(graph, FactorGraph):
+        raise InputError(f"graph must be a FactorGraph; got {type(graph).__name__}")
+    return Parts(
+        graph._counts, graph._names, graph._factors, graph._evidence, graph._masks, graph._idle, graph._batch_shape
+    )
 
 
 def compile_graph(graph: FactorGraph, device: Device = None, for_chains: bool = False) -> Model:
     """The graph as its weights now stand. `for_chains` puts each example's evidence together, if it may be a chain."""
-    if not isinstance(graph, FactorGraph):
-        raise InputError(f"graph must be a FactorGraph; got {type(graph).__name__}")
-    parts = Parts(
-        graph._counts, graph._names, graph._factors, graph._evidence, graph._masks, graph._idle, graph._batch_shape
-    )
-    return compile_parts(parts, device, for_chains)
+    return compile_parts(parts_of(graph), device, for_chains)

@@ -37,7 +37,7 @@ def _as_number(name: str) -> float | None:
 
 @dataclass(frozen=True)
 class Names:
-    variables: tuple[str, ...] = ()
+    variables: tuple[Any, ...] = ()
     states: tuple[tuple[str, ...], ...] = ()
 
     @classmethod
@@ -45,8 +45,11 @@ class Names:
         """From each variable's name, with its states' names or their number."""
         listed = []
         for name, given in states.items():
-            if not isinstance(name, str) or isinstance(given, str) or not isinstance(given, Integral | Iterable):
-                raise InputError(f"expected a name, with its states' names or their number; got {name!r}: {given!r}")
+            if isinstance(name, Integral) or isinstance(given, str) or not isinstance(given, Integral | Iterable):
+                raise InputError(
+                    "expected a name that is no integer, with its states' names or their number; "
+                    f"got {name!r}: {given!r}"
+                )
             if isinstance(given, Integral):
                 check_integer(f"the number of states of {name!r}", given, 1, MAX_TABLE_ENTRIES)
             listed.append(tuple(map(str, range(given) if isinstance(given, Integral) else given)))
@@ -55,11 +58,37 @@ class Names:
         return cls(tuple(states), tuple(listed))
 
     @cached_property
-    def _numbers(self) -> dict[str, int]:
+    def _numbers(self) -> dict[Any, int]:
         return {name: number for number, name in enumerate(self.variables)}
 
-    def variable(self, name: str) -> int:
-        if name not in self._numbers:
+    @cached_property
+    def are_text(self) -> bool:
+        return all(isinstance(name, str) for name in self.variables)
+
+    def has(self, name: Any) -> bool:
+        try:
+            return not isinstance(name, Integral) and name in self._numbers
+        except TypeError:  # It cannot be hashed.
+            return False
+
+    def _is_name_or_scope(self, item: Any) -> bool:
+        return self.has(item) or isinstance(item, list | tuple)
+
+    def numbered(self, data: Any) -> Any:
+        """`data` with a number for each name in it. Where names may be tuples, no tuple holds numbers."""
+        if self.has(data) or isinstance(data, str):
+            return self.variable(data)
+        if self.are_text or isinstance(data, Integral | Tensor | range) or hasattr(data, "tolil"):
+            return data
+        if isinstance(data, np.ndarray):
+            return self.numbered(data.tolist()) if data.dtype.kind in "OU" else data
+        is_ambiguous = isinstance(data, tuple | frozenset | bytes)
+        if isinstance(data, Iterable) and (not is_ambiguous or all(map(self._is_name_or_scope, data))):
+            return [self.numbered(item) for item in data]
+        return self.variable(data)
+
+    def variable(self, name: Any) -> int:
+        if not self.has(name):
             hint = nearest_hint(name, self.variables)
             if not self.variables:
                 hint = "; this graph's variables have only numbers"
@@ -129,6 +158,7 @@ class Observations(NamedTuple):
 
 def variable_numbers(data: Any, names: Names, variable_count: int) -> np.ndarray:
     """Variables that are given by name or by number, in an array of any shape."""
+    data = names.numbered(data)
     if isinstance(data, range):
         data = np.arange(data.start, data.stop, data.step)
     if _has_names(data):
@@ -200,6 +230,7 @@ def _from_frame(frame: Any, names: Names, variable_count: int) -> Observations:
     labels, variables, strangers = [], [], []
     for label in frame.columns:
         number = known.get(str(label), None if isinstance(label, str) else numbered.get(str(label)))
+        number = names.variable(label) if names.has(label) else number
         if number is None:
             strangers.append(f"column {label!r} names no variable{nearest_hint(label, names.variables)}")
         elif number in variables:

@@ -15,6 +15,7 @@ from pgm_torch.common.errors import InputError
 from pgm_torch.common.limits import MAX_ARITY, MAX_TABLE_ENTRIES, ROUNDING_OF_PROBABILITIES
 from pgm_torch.inference.model.graph import FactorGraph
 from pgm_torch.inference.model.names import Names
+from pgm_torch.io.models.foreign import refuse_other_formats
 from pgm_torch.io.models.uai import float_or_nan
 from pgm_torch.io.streams import PathLike, read_text
 
@@ -292,4 +293,6 @@ def parse_bif(path: PathLike, text: str) -> FactorGraph:
 
 def read_bif(path: PathLike) -> FactorGraph:
     """Read a Bayesian network from a BIF file, as a float64 graph whose variables and states keep their names."""
-    return parse_bif(path, read_text(path))
+    text = read_text(path)
+    refuse_other_formats(path, text)
+    return parse_bif(path, text)

@@ -12,6 +12,7 @@ from urllib.parse import quote
 
 import numpy as np
 
+from pgm_torch.common.errors import InputError
 from pgm_torch.inference.model.bayesian import Conditional, conditionals_of, families_of
 from pgm_torch.inference.model.graph import FactorGraph, compile_graph
 from pgm_torch.io.models.bif import TRUE_NAMES_PROPERTY
@@ -77,7 +78,9 @@ def _probability_block(
 def format_bif(graph: FactorGraph) -> str:
     conditionals = conditionals_of(families_of(compile_graph(graph)))
     numbered = {str(variable): tuple(map(str, range(size))) for variable, size in enumerate(graph.cardinalities)}
-    true_names = graph.states or numbered
+    true_names = {str(name): states for name, states in graph.states.items()} or numbered
+    if len(true_names) < len(numbered):
+        raise InputError("BIF holds names as text, and two of these variables' names are the same text")
     variables = _portable_names(list(true_names), is_state=False)
     states = [_portable_names(own, is_state=True) for own in true_names.values()]
 

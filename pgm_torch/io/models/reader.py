@@ -5,6 +5,7 @@ import re
 from pgm_torch.common.errors import InputError
 from pgm_torch.inference.model.graph import FactorGraph
 from pgm_torch.io.models.bif import parse_bif
+from pgm_torch.io.models.foreign import refuse_other_formats
 from pgm_torch.io.models.uai import parse_uai
 from pgm_torch.io.streams import PathLike, read_text
 
@@ -14,8 +15,7 @@ _UAI_START = re.compile(r"\b(MARKOV|BAYES)\b", re.IGNORECASE)
 
 def read_model(path: PathLike) -> FactorGraph:
     text = read_text(path)
-    if text.lstrip().startswith("<"):
-        raise InputError(f"{path}: this is XML, such as XMLBIF; save the network as BIF or UAI")
+    refuse_other_formats(path, text)
     if _BIF_START.search(text):
         return parse_bif(path, text)
     if not _UAI_START.search(text):

@@ -30,7 +30,8 @@ def _send_down(tree: Tree, send: Callable[[int, Tensor | None], Iterable[Tensor 
     """What reaches each tensor of evidence. `send` takes a step's number and what came from above, if anything."""
     readers = tree.readers()
     messages: dict[int, Tensor] = {}
-    for number, step in track_progress(list(enumerate(tree.steps))[::-1], "passing messages down"):
+    reached = [(number, step) for number, step in enumerate(tree.steps) if step.is_reached]
+    for number, step in track_progress(reached[::-1], "passing messages down"):
         sent = send(number, step.above(messages) if step.above else None)
         messages.update((2 * number + side, message) for side, message in enumerate(sent) if message is not None)
         for source in step.above.sources if step.above else ():
@@ -98,17 +99,17 @@ def in_probabilities(tree: Tree, leaves: list[Tensor], product: Product) -> tupl
     messages = _send_down(tree, send)
     log_scales = torch.cat([scale.expand(-1, leaves[0].shape[-1]) for scale in scales.values()]).log()
     sound = reduce(torch.maximum, leverages) < _MOST_LEVERAGE
-    return messages, log_scales.sum(0), sound & ~_may_have_lost_a_state(leaves, messages, log_scales)
+    return messages, log_scales.sum(0), sound & ~_may_have_lost_a_state(tree, leaves, messages, log_scales)
 
 
 @torch.no_grad()
-def _may_have_lost_a_state(leaves: list[Tensor], messages: list[Tensor], log_scales: Tensor) -> Tensor:
+def _may_have_lost_a_state(tree: Tree, leaves: list[Tensor], messages: list[Tensor], log_scales: Tensor) -> Tensor:
     """bool [B]. A state that underflows on the way up and again on the way down meets no message that shows it.
 
     It can matter only if all other states fall further than those two underflows took it.
     """
     suspect = log_scales.clamp(max=0).sum(0) < -_DEEPEST_SAFE_FALL
-    if not suspect.any():
+    if tree.is_for_joint or not suspect.any():
         return suspect
     vanished = [((own > 0) & (rest == 0)).flatten(0, 1).any(0) for own, rest in zip(leaves, messages)]
     return suspect & reduce(torch.logical_or, vanished)

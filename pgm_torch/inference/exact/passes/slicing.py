@@ -36,7 +36,7 @@ ENTRIES_PER_CHUNK_OF_DRAWS = 1 << 23
 
 class Solved(NamedTuple):
     marginals: list[Tensor]
-    """[S, G, B] for each tensor of evidence."""
+    """[S, G, B] for each tensor of evidence, or else [entries, 1, B] for a joint's table."""
     log_z: Tensor
     """[B]."""
     states: list[Tensor]
@@ -69,7 +69,8 @@ class WholeTree:
         """Log beliefs, log Z, and all that went up the tree."""
         upward, log_z = up_in_logs(self._tree, leaves.in_order(), self.semiring)
         messages = down_in_logs(self._tree, upward, self.semiring)
-        return [own + rest for own, rest in zip(leaves.evidence, messages)], self.semiring.cool(log_z), upward
+        beliefs = [(own + rest).flatten(0, -3) for own, rest in zip(upward[self._tree.recipients], messages)]
+        return beliefs, self.semiring.cool(log_z), upward
 
     def _marginals_by_logs(self, leaves: Leaves) -> tuple[list[Tensor], Tensor]:
         log_beliefs, log_z, _ = self._in_logs(leaves)
@@ -89,7 +90,7 @@ class WholeTree:
         """In scaled probabilities. Rows in which underflow may have mattered are done again in logs."""
         probabilities, log_scale = self._scaled_leaves(leaves)
         messages, log_z, sound = in_probabilities(self._tree, probabilities, self._product)
-        marginals = [own * rest for own, rest in zip(probabilities, messages)]
+        marginals = [(own * rest).flatten(0, -3) for own, rest in zip(probabilities[self._tree.recipients], messages)]
         log_z = log_z + log_scale
         unsound = (~sound).nonzero()[:, 0]
         if not len(unsound):
@@ -135,6 +136,7 @@ class SlicedTree:
     def __init__(self, network: Network, pruned: Pruned, plan: Plan, narrow_tree: WholeTree) -> None:
         self._narrowing = Narrowing(network, plan.structure)
         self._narrow_tree = narrow_tree
+        self._is_for_joint = plan.tree.is_for_joint
         self._states = torch.from_numpy(pruned.states).to(network.device)
         self._sliced = torch.tensor(plan.sliced, dtype=torch.long, device=network.device)
         self._counts = [pruned.structure.counts[variable] for variable in plan.sliced]
@@ -154,6 +156,8 @@ class SlicedTree:
     def _solve_slice(self, leaves: Leaves, kept: Tensor) -> Solved:
         """Its marginals are logs."""
         marginals, log_z, states = self._narrow_tree.solve(self._narrowing.narrow(leaves, kept))
+        if self._is_for_joint:
+            return Solved([self._narrowing.widen_joint(safe_log(marginals[0]), kept)], log_z, [])
         logs = self._narrowing.widen_logs(list(map(safe_log, marginals)), kept)
         return Solved(logs, log_z, self._narrowing.widen_states(states, kept))
 

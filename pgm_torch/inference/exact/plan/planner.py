@@ -43,6 +43,7 @@ class Job(NamedTuple):
     rows: int
     work_of_a_term: float
     device: torch.device
+    has_joint: bool
 
 
 class Plan(NamedTuple):
@@ -63,7 +64,7 @@ def _plan(job: Job, contraction: Contraction, sliced: tuple[int, ...] = ()) -> P
     structure = job.structure.with_one_state(sliced)
     # A later call may want gradients, so the plan's tensors must be ordinary ones.
     with torch.inference_mode(False), outside_transforms():
-        tree = plan_tree(contraction, structure.variables_by_count(), structure.tables_by_leaf())
+        tree = plan_tree(contraction, structure.variables_by_count(), structure.tables_by_leaf(), job.has_joint)
         tree.to(job.device)
     slices = prod(job.structure.counts[variable] for variable in sliced)
     return Plan(structure, sliced, tree, tree_bytes(tree), slices * tree_work(tree, job.work_of_a_term))

@@ -77,18 +77,26 @@ class Step(NamedTuple):
     sends: tuple[bool, bool]
     """Whether each operand wants a message, which a bare table does not."""
     rescales: bool
+    is_reached: bool
+    """Whether a message comes down to it. For a joint, only the way to its table and to each rescaling is taken."""
 
 
 class Tree(NamedTuple):
     steps: list[Step]
     to_evidence: list[Gather]
-    """For each tensor of evidence, from what the steps send down."""
+    """For each tensor of evidence, or else for a joint's table, from what the steps send down."""
     leaf_counts: list[int]
     """The nodes in each tensor of leaves."""
+    recipients: slice
+    """The tensors of leaves that `to_evidence` is for."""
+
+    @property
+    def is_for_joint(self) -> bool:
+        return self.recipients.start > 0
 
     def readers(self) -> Counter[int]:
         """How many gathers read each tensor that is sent down."""
-        gathers = [*self.to_evidence, *(step.above for step in self.steps if step.above)]
+        gathers = [*self.to_evidence, *(step.above for step in self.steps if step.above and step.is_reached)]
         return Counter(source for gather in gathers for source in gather.sources)
 
     def to(self, device: torch.device) -> None:
@@ -105,12 +113,16 @@ def _group_into_steps(products: Contraction) -> list[list[int]]:
     return [groups[key] for key in sorted(groups, key=lambda key: key[0])]
 
 
-def plan_tree(products: Contraction, evidence: list[list[int]], tables: list[list[int]]) -> Tree:
-    """The leaves' tensors hold the variables of each of `evidence`, the tables of each of `tables`, and a constant."""
+def plan_tree(products: Contraction, evidence: list[list[int]], tables: list[list[int]], has_joint: bool) -> Tree:
+    """The leaves' tensors hold the variables of each of `evidence`, the tables of each of `tables`, and a constant.
+
+    With `has_joint`, the first tensor of tables gets a message in place of the evidence.
+    """
     groups = _group_into_steps(products)
     places = dict[int, Place]()
     table_nodes = [[len(products.counts) + table for table in members] for members in tables]
     leaves = [*evidence, *table_nodes, [products.first - 1]]
+    recipients = slice(len(evidence), len(evidence) + 1) if has_joint else slice(0, len(evidence))
     for tensor, nodes in enumerate(leaves + groups):
         places.update((node, (tensor, position)) for position, node in enumerate(nodes))
     operands = [list(zip(*(products.operands[node - products.first] for node in nodes))) for nodes in groups]
@@ -121,10 +133,7 @@ def plan_tree(products: Contraction, evidence: list[list[int]], tables: list[lis
         for position, node in enumerate(nodes)
     }
 
-    def wants_message(operand: Gather) -> bool:
-        are_bare_tables = all(len(evidence) <= source < len(leaves) for source in operand.sources)
-        return not are_bare_tables
-
+    wants_message = [recipients.start <= tensor < recipients.stop for tensor in range(len(leaves))]
     steps = []
     bits = [_BITS_OF_A_LEAF] * len(leaves)
     for nodes, sides in zip(groups, operands):
@@ -134,8 +143,9 @@ def plan_tree(products: Contraction, evidence: list[list[int]], tables: list[lis
         load += log2(prod(form.sizes[: form.summed]))
         rescales = load > _BITS_BETWEEN_RESCALINGS or not form.kept
         above = Gather([messages[node] for node in nodes]) if form.kept else None
-        sends = wants_message(first), wants_message(second)
-        steps.append(Step(form, len(nodes), (first, second), above, sends, rescales))
+        to_first, to_second = (any(wants_message[source] for source in side.sources) for side in (first, second))
+        wants_message.append(to_first or to_second or rescales or not has_joint)
+        steps.append(Step(form, len(nodes), (first, second), above, (to_first, to_second), rescales, wants_message[-1]))
         bits.append(_BITS_OF_A_LEAF if rescales else load)
-    to_evidence = [Gather([messages[variable] for variable in variables]) for variables in evidence]
-    return Tree(steps, to_evidence, list(map(len, leaves)))
+    to_evidence = [Gather([messages[node] for node in nodes]) for nodes in leaves[recipients]]
+    return Tree(steps, to_evidence, list(map(len, leaves)), recipients)

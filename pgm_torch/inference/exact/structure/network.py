@@ -110,6 +110,8 @@ class Tables(NamedTuple):
     """bool [F, B], if there is a mask: whether the factor that a table stands for touches an absent variable."""
     when_dropped: Tensor | float = 0.0
     """The log values that such a table has instead."""
+    is_joint: bool = False
+    """It is a table of ones, whose belief is the joint posterior of its variables."""
 
     @property
     def differs_by_row(self) -> bool:
@@ -146,9 +148,12 @@ class Leaves(NamedTuple):
 class Network:
     """The model's own variables come first."""
 
-    def __init__(self, model: Model, as_tree: bool, memory: int, most_entries_for_a_total: int = 16) -> None:
+    def __init__(
+        self, model: Model, as_tree: bool, memory: int, most_entries_for_a_total: int = 16, joint: Scope = ()
+    ) -> None:
         """With `as_tree`, no factor is replaced by any that form a loop. A small parity or sum is one table.
 
+        The first table is that of the variables `joint`, if there are any.
         Raises `TooWide` before it makes tables for constraints that `memory` would not hold.
         """
         self._model = model
@@ -157,6 +162,10 @@ class Network:
         self.counts: list[int] = model.cardinalities.tolist()
         self.tables: list[Tables] = []
         self._unfilled: list[tuple[Tensor, Callable[[], np.ndarray]]] = []
+        if joint:
+            ones = torch.zeros((), dtype=torch.float64, device=self.device)
+            shape = [self.counts[variable] for variable in joint]
+            self.tables.append(Tables(np.array([joint]), ones.expand(*shape, 1, 1), None, is_joint=True))
         for group in model.groups:
             dropped = None if model.present is None else group.dropped(model.present)
             if isinstance(group, PairwiseFactors | TableFactors):

@@ -6,6 +6,7 @@ Pruning, slicing and holding variables fixed all narrow a network. Which states 
 [S', V, B]: the original state that each narrow state stands for, with 1 for B if all rows keep the same.
 """
 
+from collections.abc import Sequence
 from math import inf, prod
 from typing import NamedTuple
 
@@ -50,17 +51,24 @@ class Narrowing:
         self._narrow_groups = list(map(on_device, group_by_count(structure.counts)))
         self._narrow_counts = sorted(set(structure.counts))
         self._alike = list(structure.alike_tables())
+        self._first_shape = network.tables[0].log_values.shape[:-2] if network.tables else ()
         self._members = [on_device(alike.members) for alike in self._alike]
         self._scopes = [on_device(network.tables[alike.source].scopes[alike.members]) for alike in self._alike]
+
+    @staticmethod
+    def _entries(shape: Sequence[int], alike: Alike, scopes: Tensor, kept: Tensor) -> Tensor:
+        """[narrow entries, F, B]: where each lies in a flattened table of that `shape`."""
+        entries = scopes.new_zeros(1, 1, 1)
+        for count, narrow_count, variables in zip(shape, alike.shape, scopes.T):
+            entries = (entries[:, None] * count + kept[: max(narrow_count, 1), variables]).flatten(0, 1)
+        return entries
 
     def _narrow_tables(self, values: Tensor, alike: Alike, members: Tensor, scopes: Tensor, kept: Tensor) -> Tensor:
         """Some of the tables [c1, ..., cA, F, B] at the states that are kept."""
         is_shared = values.shape[-2] == 1
         if list(values.shape[:-2]) == alike.shape:
             return values if is_shared else select_tables(values, members)
-        entries = members.new_zeros(1, 1, 1)
-        for count, narrow_count, variables in zip(values.shape, alike.shape, scopes.T):
-            entries = (entries[:, None] * count + kept[: max(narrow_count, 1), variables]).flatten(0, 1)
+        entries = self._entries(values.shape[:-2], alike, scopes, kept)
         factors = torch.zeros_like(members) if is_shared else members
         rows = torch.arange(values.shape[-1], device=values.device)
         narrow = values.flatten(0, -3)[entries, factors[:, None], rows]
@@ -82,6 +90,12 @@ class Narrowing:
         empty = narrow.new_full((self._wide_counts[-1], *narrow.shape[1:]), -inf)
         whole = empty.scatter(0, kept.expand_as(narrow), narrow)
         return [whole[:count, variables] for count, variables in zip(self._wide_counts, self._wide_groups)]
+
+    def widen_joint(self, logs: Tensor, kept: Tensor) -> Tensor:
+        """The same for logs [entries, 1, B] of the first table."""
+        entries = self._entries(self._first_shape, self._alike[0], self._scopes[0], kept)
+        empty = logs.new_full((prod(self._first_shape), *logs.shape[1:]), -inf)
+        return empty.scatter(0, entries.expand_as(logs), logs)
 
     def widen_states(self, parts: list[Tensor], kept: Tensor) -> list[Tensor]:
         """The same for states [1, G, B]."""
@@ -154,7 +168,7 @@ def _flat_axes(tables: Tables, possible: np.ndarray) -> np.ndarray:
     """bool [F, A]: the axes along which a table is constant, over the states that are possible."""
     flat = np.zeros(tables.scopes.shape, bool)
     # Entries that are equal today each have a gradient of their own.
-    if tables.differs_by_row or is_differentiated(tables.log_values) or not _is_small(tables):
+    if tables.is_joint or tables.differs_by_row or is_differentiated(tables.log_values) or not _is_small(tables):
         return flat
     values = to_numpy(tables.log_values)[..., 0]
     reachable = _reachable(values.shape[:-1], tables.scopes, possible)
