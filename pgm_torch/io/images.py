@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -209,13 +210,13 @@ def _as_shown(decoded: Image.Image) -> Image.Image:
         shown = image.convert("L" if image.mode == "LA" else "RGB")
     conversion = _conversion(profile, shown.mode) if isinstance(profile, bytes) else None
     shown = conversion.apply(shown) if conversion else shown.convert("RGB")
-    if not image.has_transparency_data:
-        return shown
-    return Image.composite(shown, Image.new("RGB", image.size, "white"), image.convert("RGBA").getchannel("A"))
+    if image.has_transparency_data:
+        shown.putalpha(image.convert("RGBA").getchannel("A"))
+    return shown
 
 
 def decode_image(file: BinaryIO, name: str) -> Tensor:
-    """As `read_image`, from a seekable file."""
+    """As `read_layers`, from a seekable file."""
     with _explaining(name):
         try:
             shown = _decode(file, name)
@@ -225,10 +226,31 @@ def decode_image(file: BinaryIO, name: str) -> Tensor:
     return torch.from_numpy(np.array(shown)).permute(2, 0, 1).contiguous()
 
 
-def read_image(path: PathLike) -> Tensor:
-    """Read an image's first frame as uint8 sRGB `[3, H, W]`. It is upright, and on white where it is transparent."""
+def read_layers(path: PathLike) -> Tensor:
+    """uint8 sRGB [3, H, W]; or [4, H, W], if the file has an opacity."""
     with _open_seekable(path) as file:
         return decode_image(file, str(path))
+
+
+@dataclass(frozen=True)
+class Layers:
+    """What `read_layers` gave, for a caller that treats a file's opacity otherwise than a tensor's fourth channel."""
+
+    pixels: Tensor
+
+
+def on_white(layers: Tensor) -> Tensor:
+    if len(layers) == 3:
+        return layers
+    image = Image.fromarray(to_numpy(layers.permute(1, 2, 0)))
+    shown = Image.new("RGB", image.size, "white")
+    shown.paste(image, mask=image)
+    return torch.from_numpy(np.array(shown)).permute(2, 0, 1).contiguous()
+
+
+def read_image(path: PathLike) -> Tensor:
+    """Read an image's first frame as uint8 sRGB `[3, H, W]`. It is upright, and on white where it is transparent."""
+    return on_white(read_layers(path))
 
 
 def list_images(folder: PathLike, on_stray: Callable[[Path], None]) -> list[Path]:

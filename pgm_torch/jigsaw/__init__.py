@@ -1,11 +1,11 @@
-"""Jigsaws of rectangular pieces: scrambling, solving and scoring."""
+"""Jigsaws: scrambling, solving and scoring."""
 
 from pgm_torch.io.images import read_image
 from pgm_torch.jigsaw.api import count_solutions, list_solutions, solve
 from pgm_torch.jigsaw.batch import BatchResult, solve_batch
 from pgm_torch.jigsaw.files import read_layout, write_layout
 from pgm_torch.jigsaw.puzzle import Board, Result, render, scramble
-from pgm_torch.jigsaw.restoring import Grid, Restored, unscramble
+from pgm_torch.jigsaw.restoring import Grid, Restored, Tabletop, unscramble
 from pgm_torch.jigsaw.scores import BuddyScores, Scores, score, score_buddies
 from pgm_torch.jigsaw.seams import best_buddies, compatibility, dissimilarity
 
@@ -17,6 +17,7 @@ __all__ = [
     "Restored",
     "Result",
     "Scores",
+    "Tabletop",
     "best_buddies",
     "compatibility",
     "count_solutions",

@@ -208,8 +208,19 @@ def evaluate(parser: ArgumentParser) -> None:
 
 def unscramble(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", metavar="INPUT", help="A scrambled picture, or a folder or zip file with one image for each piece.")
+    add(
+        "input",
+        metavar="INPUT",
+        help="A scrambled picture, or a folder or zip file with one image for each piece. Or real pieces with tabs, "
+        "which lie apart on a plain background: one scan or photograph, or a folder or zip file of them.",
+    )
     add("-o", "--output", metavar="PICTURE", help=f"Where to write the restored picture {_NEW_FILE}.")
+    add(
+        "--guide",
+        metavar="PICTURE",
+        help="For pieces with tabs, where to draw the input with each piece's row and column, and an arrow for up. "
+        "Several go in a folder of that name (default: beside the output).",
+    )
     add(
         "--keep-frame",
         action="store_true",
@@ -257,6 +268,11 @@ def scramble(parser: ArgumentParser) -> None:
     add("images", nargs="+", metavar="IMAGE", help="The pictures to cut. The pieces of several are mixed together.")
     add("-o", "--output", metavar="PATH", help="The scrambled picture or, with no suffix, a new folder of pieces.")
     add("--key", metavar="JSON", help="Where to write the answer key (default: the output's name with .key.json).")
+    add(
+        "--tabs",
+        action="store_true",
+        help="Cut pieces with tabs (by default, about 48), and scatter them as a camera would see them on a cloth.",
+    )
     _puzzle(parser)
 
 

@@ -44,6 +44,7 @@ from pgm_torch.jigsaw.puzzle.pieces import (
     unit_range,
 )
 from pgm_torch.jigsaw.puzzle.scrambling import Damage, compress_lossily, scramble
+from pgm_torch.jigsaw.puzzle.tabs import scatter_with_tabs
 
 __all__ = [
     "DOWN",
@@ -84,6 +85,7 @@ __all__ = [
     "random_words",
     "render",
     "resize_image",
+    "scatter_with_tabs",
     "scramble",
     "to_board",
     "to_lab",

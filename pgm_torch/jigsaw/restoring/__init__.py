@@ -2,6 +2,6 @@
 
 from pgm_torch.jigsaw.restoring.api import NotScrambled, looks_scrambled, unscramble
 from pgm_torch.jigsaw.restoring.grid.geometry import Grid
-from pgm_torch.jigsaw.restoring.restored import Restored
+from pgm_torch.jigsaw.restoring.restored import Restored, Tabletop
 
-__all__ = ["Grid", "NotScrambled", "Restored", "looks_scrambled", "unscramble"]
+__all__ = ["Grid", "NotScrambled", "Restored", "Tabletop", "looks_scrambled", "unscramble"]

@@ -5,26 +5,31 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from math import prod
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pgm_torch.common.devices import Device, resolve_device
 from pgm_torch.common.errors import InputError, check_integer, check_switch
 from pgm_torch.common.modes import at_full_precision
 from pgm_torch.common.progress import task
-from pgm_torch.io.images import read_image
+from pgm_torch.io.images import Layers, on_white, read_layers
+from pgm_torch.io.pieces import Pictures, holds_pieces
 from pgm_torch.jigsaw.puzzle import Shape, as_pair, as_pixels
 from pgm_torch.jigsaw.restoring.attempts import Request, pieces_to_match
 from pgm_torch.jigsaw.restoring.choice import Trial, Trials, best_of, clearly_better, with_surroundings, worth_solving
 from pgm_torch.jigsaw.restoring.grid.candidates import Candidate, likely_grids
 from pgm_torch.jigsaw.restoring.grid.frames import Frame
 from pgm_torch.jigsaw.restoring.grid.profiles import straight_line_strength
-from pgm_torch.jigsaw.restoring.loose import attempt_scattered, restore_pieces
+from pgm_torch.jigsaw.restoring.loose import PIXELS_OF_A_PHOTOGRAPH, attempt_scattered, restore_pieces
 from pgm_torch.jigsaw.restoring.pasting import as_bytes, pasted_on_grid
 from pgm_torch.jigsaw.restoring.restored import LEAST_CONFIDENCE, Restored, final_result
 from pgm_torch.jigsaw.restoring.rivals import chance_against_rivals
+from pgm_torch.jigsaw.restoring.tabs.api import restore_tabs
+from pgm_torch.jigsaw.restoring.tabs.tabletop import NO_GRID, NoTabs
 
 # A grid must have this confidence to win against pieces that look scattered.
 _LEAST_FOR_A_RIVAL = 0.2
@@ -118,14 +123,19 @@ def _restore_on_grid(
     result = final_result(trial.attempt)
     notes = _notes(trial.candidate, told.size, told.shape)
     pictures, grid, pieces = pasted_on_grid(image, trial.candidate, result.boards, keep_frame, told.region)
+    centres = torch.tensor(grid.pixels_at(np.argwhere(np.ones(grid.shape)), 0.5) - 0.5).float()
     if not trial.is_scrambled:
-        return Restored(pictures, grid, replace(result, confidence=0.0), pieces, False, True, 0.0, notes)
+        return Restored(
+            pictures, grid, replace(result, confidence=0.0), pieces, False, True, 0.0, notes, False, centres
+        )
     confidence = trials.confidence(trial)
     if request.has_seams_alone:
         matched, _ = pieces_to_match(trials.image, trial.candidate)
         confidence = min(confidence, chance_against_rivals(matched, result.boards[0]))
     is_doubtful = confidence < LEAST_CONFIDENCE or trial.has_second_board
-    return Restored(pictures, grid, result, pieces, True, is_doubtful, confidence, notes, trial.has_second_board)
+    return Restored(
+        pictures, grid, result, pieces, True, is_doubtful, confidence, notes, trial.has_second_board, centres
+    )
 
 
 def _scattered_or_on_grid(scattered: Restored, on_grid: Callable[[], Restored]) -> Restored:
@@ -145,6 +155,50 @@ def _by_name(image: Any) -> Mapping[str, Any] | None:
     if is_list or getattr(image, "ndim", 0) == 4:
         return {f"piece {index}": piece for index, piece in enumerate(image)}
     return image if isinstance(image, Mapping) else None
+
+
+def _with_opacity(pixels: Tensor) -> Tensor:
+    """uint8 [3, H, W] on the host. If any of it is clear, its opacity is a fourth channel."""
+    if len(pixels) in (1, 3) or (opacity := as_bytes(pixels[-1:])[:1]).all():
+        return as_bytes(pixels).cpu()
+    return torch.cat([as_bytes(pixels), opacity]).cpu()
+
+
+def _as_tabs(pictures: Mapping[str, Any], request: Request, device: Device) -> Restored | NoTabs:
+    names = list(pictures)
+
+    def read(index: int) -> Tensor:
+        return as_pixels(pictures[names[index]], names[index], "C, H, W")
+
+    if not names:
+        raise InputError("there must be at least one piece")
+    return restore_tabs(
+        lambda index: _with_opacity(read(index)), len(names), request, resolve_device(device or read(0).device)
+    )
+
+
+def _restore_loose(pictures: Mapping[str, Any], request: Request, device: Device) -> Restored:
+    """The pictures may be read one at a time, and are all held only if they are tiles."""
+    outcome = _as_tabs(pictures, request, device)
+    if isinstance(outcome, Restored):
+        return outcome
+    if outcome.has_shapes and prod(np.shape(next(iter(pictures.values())))[-2:]) >= PIXELS_OF_A_PHOTOGRAPH:
+        raise InputError(NO_GRID)
+    try:
+        return restore_pieces(pictures.as_tiles() if isinstance(pictures, Pictures) else pictures, request, device)
+    except InputError as error:
+        raise (InputError(f"{error}; and {NO_GRID}") if outcome.has_shapes else error) from None
+
+
+def _restore_rectangles(image: Tensor, request: Request, on_grid: Callable[[], Restored], device: Device) -> Restored:
+    scattered = attempt_scattered(image, request.by_auto, device)
+    if scattered is None:
+        return on_grid()
+    restored = _scattered_or_on_grid(scattered[1], on_grid)
+    # Another method may not take loose pieces at all, so it is only asked once `auto` has shown that these are some.
+    if not restored.grid and request.method != "auto" and (by_method := attempt_scattered(image, request, device)):
+        return by_method[1]
+    return restored
 
 
 @at_full_precision
@@ -170,7 +224,7 @@ def unscramble(
     Args:
         image: A picture `[C, H, W]` or its file. It may be a screenshot, or show pieces scattered on a plain
             background. Loose pieces `[C, h, w]` will do too, in a list or by name; their sizes may differ by a few
-            pixels.
+            pixels. So will pictures of real pieces with tabs, one or many to a picture, and a folder or zip file.
         piece_size: A piece's side in pixels, or its (height, width). By default, it is found.
         shape: The board's (rows, cols). This or `piece_size` is enough to cut the picture.
         region: The board's (top, left, height, width) in pixels. With it, `shape` is always the cut. Without it,
@@ -198,12 +252,14 @@ def unscramble(
     shape = None if shape is None else as_pair(shape, "shape")
     is_undecided = isinstance(rotations, str) and rotations == "auto"
     request = Request(method, shape, "auto" if is_undecided else bool(rotations), puzzles, {"seed": seed, **options})
-    image = read_image(image) if isinstance(image, str | os.PathLike) else image
+    if isinstance(image, str | os.PathLike):
+        image = Pictures(Path(image)) if holds_pieces(Path(image)) else Layers(read_layers(image))
+    layers, image = (image.pixels, on_white(image.pixels)) if isinstance(image, Layers) else (image, image)
     loose = _by_name(image)
     if loose is not None:
         if region or keep_frame:
             raise InputError("loose pieces have no region and no frame")
-        return restore_pieces(loose, request, device)
+        return _restore_loose(loose, request, device)
 
     image = as_pixels(image, "image", "C, H, W")
     if keep_frame and (unknown_size or puzzles != 1):
@@ -212,17 +268,15 @@ def unscramble(
     on_grid = partial(_restore_on_grid, image, request, told, keep_frame, unknown_size, device)
     if told.size or told.region:
         return on_grid()
-    scattered = attempt_scattered(image, request.by_auto, device)
-    if scattered is None:
-        return on_grid()
-    restored = _scattered_or_on_grid(scattered[1], on_grid)
-    if restored.grid:
-        return restored
-    if keep_frame:
+    restored = _as_tabs({"image": layers}, request, device)
+    if isinstance(restored, NoTabs):
+        has_shapes = restored.has_shapes
+        try:
+            restored = _restore_rectangles(image, request, on_grid, device)
+        except NotScrambled as error:
+            raise (NotScrambled(f"{error}, and {NO_GRID}") if has_shapes else error) from None
+    if keep_frame and not restored.grid:
         raise InputError("the pieces lie scattered on a background, so there is no frame to keep")
-    # Another method may not take loose pieces at all, so it is only asked once `auto` has shown that these are some.
-    if method != "auto" and (by_method := attempt_scattered(image, request, device)):
-        return by_method[1]
     return restored
 
 

@@ -40,6 +40,9 @@ _BLANK = 2.5
 _LEAST_PIECES_IN_THE_WHOLE = 2.5
 # Scattered rectangles are the pieces of one picture if solving leaves at most this share of their seams' roughness.
 _MOST_ROUGHNESS_LEFT = 0.5
+# So large a picture is more likely a photograph than a tile, unless its seams have this confidence.
+PIXELS_OF_A_PHOTOGRAPH = 1_000_000
+_LEAST_CONFIDENCE_OF_LARGE_TILES = 0.3
 
 
 def best_board(pieces: Tensor, distance: int, request: Request) -> Attempt:
@@ -95,8 +98,16 @@ def restore_pieces(given: Mapping[str, Any], request: Request, device: Device) -
         originals = list(map(as_bytes, originals))
     pieces = trim_to_one_size([originals[index] for index in kept], [names[index] for index in kept])
     tried = best_board(as_bytes(pieces).to(resolve_device(device or pieces.device)), 0, request)
+    if (
+        pieces[0, 0].numel() >= PIXELS_OF_A_PHOTOGRAPH
+        and (tried.result.confidence or 0) < _LEAST_CONFIDENCE_OF_LARGE_TILES
+    ):
+        raise InputError(
+            "these pictures do not join up as tiles, and show no pieces with tabs that lie apart on a plain background"
+        )
     notes = [f"skipped {name}, {what}" for name, what in skipped.items()]
     restored = _build_result([originals[index] for index in kept], pieces, tried, notes)
+    restored = replace(restored, centres=(torch.tensor([piece.shape[1:] for piece in originals]) - 1) / 2)
     return _numbered_as_given(restored, kept, len(named)) if skipped else restored
 
 
@@ -134,4 +145,5 @@ def attempt_scattered(image: Tensor, request: Request, device: Device) -> tuple[
     largest = max(max(piece.shape[1:]) for piece in originals)
     background = image[:, 0].median(1).values[:, None, None].expand(-1, largest, largest)
     notes = [f"cut out {len(pieces):,} pieces that lay on a plain background"]
-    return tried, _build_result(originals, pieces, tried, notes, background)
+    centres = torch.tensor(np.array([outline.centre for outline in outlines]) - 0.5).float()
+    return tried, replace(_build_result(originals, pieces, tried, notes, background), centres=centres)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -108,6 +109,36 @@ def chance_of_being_right(tried: Attempt, grid_chance: float = 1.0, candidate: C
     return min(chance, grid_chance)
 
 
+class LeftOut(NamedTuple):
+    """Something unusable, at `row` and `col` in the picture `source`, and `size` pixels wide."""
+
+    source: int
+    row: float
+    col: float
+    size: float
+    cause: str
+
+
+@dataclass(frozen=True)
+class Tabletop:
+    """How pieces with tabs lay in their pictures.
+
+    Attributes:
+        sources: long `[P]`. The number of the picture that shows each piece.
+        angles: `[P]`. By how many degrees it lies turned clockwise from its entry in `Restored.pieces`.
+        sizes: `[P]`. The root of its area, in pixels.
+        sure: bool `[P]`. Whether seams that fit well, and have no rival, join it to the bulk of its board.
+        left_out: What touches something else or the picture's edge, or has no four corners. Each has a `source`,
+            a `row`, a `col`, a `size` and a `cause`. A whole picture in which no piece was found has the size 0.
+    """
+
+    sources: Tensor
+    angles: Tensor
+    sizes: Tensor
+    sure: Tensor
+    left_out: tuple[LeftOut, ...]
+
+
 @dataclass(frozen=True)
 class Restored:
     """What `unscramble` made of a picture.
@@ -122,6 +153,8 @@ class Restored:
         confidence: The estimated chance that at least nine in ten pieces are in their true places.
         notes: Sentences on anything that was done which the caller may not expect.
         scrambled_elsewhere: Whether the picture is also scrambled outside the board that was restored.
+        centres: `[P, 2]`. The row and the column of each piece's centre in its own picture, in pixels.
+        tabletop: For pieces with tabs, how they lay.
     """
 
     pictures: tuple[Tensor, ...]
@@ -133,6 +166,8 @@ class Restored:
     confidence: float | None = None
     notes: tuple[str, ...] = ()
     scrambled_elsewhere: bool = False
+    centres: Tensor | None = None
+    tabletop: Tabletop | None = None
 
     @property
     def picture(self) -> Tensor:

@@ -30,6 +30,8 @@ class Seams:
     """[2, V, V] on the pieces' device, for right and down, if it is kept."""
     are_faint: bool = False
     """The measure is one for damaged pieces, so a longer search pays, and its chances need calibrating."""
+    highest_standard: float = np.inf
+    """A seam that costs more is poor, even if its sides have no better one."""
 
     @property
     def variants(self) -> int:
@@ -42,7 +44,7 @@ class Seams:
     @cached_property
     def standards(self) -> np.ndarray:
         """The cost of each side's second-best match, against which its matches are judged: [4, V]."""
-        return np.ascontiguousarray(self.candidate_costs[..., min(1, self.candidates.shape[2] - 1)])
+        return self.candidate_costs[..., min(1, self.candidates.shape[2] - 1)].clip(max=self.highest_standard).copy()
 
     def scores(self, direction: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """[N, K]: how far first [N] with each of second [N, K] beats the standards. 0 for a variant of -1."""

@@ -47,6 +47,8 @@ class GivenScores:
     table: Tensor
     """[..., 4, P, P], or [..., 4, 4, P, P] if it `has_turns`. Lower is better."""
     has_turns: bool
+    are_log_odds: bool = False
+    """They are in nats already, and a seam that scores 0 is as likely false as true."""
 
     def of_pieces(self, chosen: Tensor) -> "GivenScores":
         return replace(self, table=self.table[..., chosen, :][..., chosen])
@@ -69,10 +71,12 @@ class GivenScores:
             raise InputError(
                 f"with rotations, the measure's table must have shape [4, 4, {count}, {count}] for a puzzle"
             )
-        return list(_in_nats(forbid_self(scores, count)).unbind(-3))
+        scores = forbid_self(scores, count)
+        return list((scores if self.are_log_odds else _in_nats(scores)).unbind(-3))
 
     def __call__(self, pieces: Tensor, rotations: bool, tabled: bool) -> Seams:
-        return replace(from_tables(self.costs(pieces, rotations), len(pieces)), are_faint=True)
+        seams = from_tables(self.costs(pieces, rotations), len(pieces))
+        return replace(seams, highest_standard=0) if self.are_log_odds else replace(seams, are_faint=True)
 
 
 def is_given(measure: object) -> bool:

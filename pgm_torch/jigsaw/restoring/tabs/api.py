@@ -1,0 +1,72 @@
+"""Restoring a real jigsaw from pictures of its pieces."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgm_torch.common.errors import InputError
+from pgm_torch.common.progress import task, track_progress
+from pgm_torch.jigsaw.restoring.attempts import Request
+from pgm_torch.jigsaw.restoring.restored import Restored, Tabletop
+from pgm_torch.jigsaw.restoring.tabs.drawing import assembled, cut_out, frames_of, on_backdrop
+from pgm_torch.jigsaw.restoring.tabs.matching import match
+from pgm_torch.jigsaw.restoring.tabs.placing import place
+from pgm_torch.jigsaw.restoring.tabs.sides import are_flat
+from pgm_torch.jigsaw.restoring.tabs.tabletop import Finds, NoTabs, find_pieces
+
+# The confidence is a half when this share of the pieces is unsure, and its odds fall by this power of the share.
+_HALF_CONFIDENT = 0.08
+_STEEPNESS = 2.5
+
+
+def _notes(finds: Finds, is_flat: np.ndarray, places: int, boards: int) -> tuple[str, ...]:
+    notes = [f"cut out {len(finds.pieces):,} pieces with tabs"]
+    if finds.repeats:
+        notes.append(f"skipped {finds.repeats:,} views of pieces that an earlier picture shows")
+    if (corners := (is_flat.sum(1) >= 2).sum()) > 6 * boards:
+        notes.append(f"{corners} pieces are corners, so these may be several puzzles, or the fronts and backs of one")
+    elif places > len(finds.pieces):
+        empty = f"{places - len(finds.pieces):,} of the {places:,} places are empty"
+        notes.append(f"{empty}: their pieces are missing, were left out, or look like the background")
+    return tuple(notes)
+
+
+def restore_tabs(
+    read: Callable[[int], Tensor], count: int, request: Request, device: torch.device
+) -> Restored | NoTabs:
+    """`read` gives each of `count` pictures as uint8 [3, H, W] on the host, or with its opacity as a fourth channel."""
+    read = lru_cache(1)(read)
+    finds = find_pieces(read, count)
+    if isinstance(finds, NoTabs):
+        return finds
+    if "measure" in request.options:
+        raise InputError("pieces with tabs have a measure of their own, and take no other")
+    pieces = finds.pieces
+    with task("comparing sides"):
+        scores, scales = match(pieces, finds.sources, device)
+    looks = torch.from_numpy(np.array([piece.look for piece in pieces], np.uint8)).to(device)
+    is_flat = are_flat(np.array([piece.sides for piece in pieces]))
+    result, is_sure = place(scores, looks, is_flat, request)
+    frames = frames_of(pieces, scales)
+    numbers = track_progress(range(len(pieces)), "cutting out pieces")
+    cut_outs = [cut_out(read(int(finds.sources[index])), pieces[index], frames, index) for index in numbers]
+    confidence = float(1 / (1 + ((~is_sure).mean() / _HALF_CONFIDENT) ** _STEEPNESS))
+    angles = torch.from_numpy(-np.angle(frames.factors, deg=True)).float()
+    sizes = torch.tensor([piece.size for piece in pieces])
+    return Restored(
+        pictures=tuple(assembled(board, frames, cut_outs) for board in result.boards),
+        grid=None,
+        result=result,
+        pieces=torch.stack([on_backdrop(image) for image in cut_outs]),
+        scrambled=True,
+        doubtful=not is_sure.all(),
+        confidence=confidence,
+        notes=_notes(finds, is_flat, sum(board.pieces.numel() for board in result.boards), len(result.boards)),
+        centres=torch.from_numpy(np.c_[frames.centres.imag, frames.centres.real]).float(),
+        tabletop=Tabletop(
+            torch.from_numpy(finds.sources), angles, sizes, torch.from_numpy(is_sure), tuple(finds.left_out)
+        ),
+    )

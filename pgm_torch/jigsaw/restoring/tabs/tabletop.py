@@ -1,0 +1,148 @@
+"""Pictures of a table in, their pieces out: whether they have tabs at all, and what has to be left out."""
+
+from collections.abc import Callable
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from pgm_torch.common.errors import InputError
+from pgm_torch.common.progress import track_progress
+from pgm_torch.jigsaw.restoring.restored import LeftOut
+from pgm_torch.jigsaw.restoring.tabs.background import likely_backgrounds
+from pgm_torch.jigsaw.restoring.tabs.finding import Blob, Piece, Survey
+from pgm_torch.jigsaw.restoring.tabs.sides import SOCKET, TAB, are_flat, centroid, kinds
+
+NO_GRID = (
+    "shapes lie on a plain background, but they are not separate pieces with four corners; "
+    "pieces that were cut on no grid, or a board that is partly assembled, cannot be solved"
+)
+_BLOBS_SAMPLED = 4
+_PICTURES_SAMPLED = 6
+_FEWEST_PIECES = 2
+_MOST_PIECES = 3000
+_MOST_COST = 3.5
+# Of all sides, at least these shares are tabs or sockets, and are the rarer of the two.
+_LEAST_INTERLOCKING = 0.35
+_LEAST_OF_EACH = 0.1
+# In areas of a usual piece: what a blob may have beyond its pieces, and then for each piece's shadow.
+_MOST_UNEXPLAINED = 0.3
+_SHADOW = 0.5
+_MOST_JOINED_SHARE = 0.5
+# Two pictures show one piece if its outlines differ by less than this share of its size, and its colours by so many
+# levels of 255.
+_SAME_OUTLINE = 0.015
+_SAME_COLOURS = 16.0
+_CORNERS_OF_A_BOARD = 4
+
+_AT_THE_EDGE = "what the picture's edge cuts"
+_TOUCHING = "pieces that touch each other"
+_NO_CORNERS = "shapes that have no four corners"
+
+
+class Finds(NamedTuple):
+    pieces: list[Piece]
+    sources: np.ndarray
+    """[P]: the picture that each lies in."""
+    left_out: list[LeftOut]
+    repeats: int
+
+
+class NoTabs(NamedTuple):
+    has_shapes: bool
+    """Whether the pictures show irregular shapes on a plain background, all the same."""
+
+
+def _is_sound(piece: Piece) -> bool:
+    return piece.cost < _MOST_COST and bool(kinds(piece.sides).any())
+
+
+def _survey(picture: Tensor, fewest: int) -> Survey | NoTabs:
+    """The first background against which some of the blobs of the usual size are pieces."""
+    has_shapes = False
+    for background in likely_backgrounds(picture.numpy()):
+        survey = Survey(picture, background)
+        if survey.irregular < fewest:
+            continue
+        has_shapes = True
+        sample = islice(survey.blobs(), _BLOBS_SAMPLED)
+        if sum(_is_sound(piece) for blob in sample for piece in blob.pieces) >= fewest:
+            return survey
+    return NoTabs(has_shapes)
+
+
+def _sort_out(blobs: list[Blob], usual: float, source: int) -> tuple[list[Piece], list[LeftOut]]:
+    """A picture of one piece may be cropped to it."""
+    pieces, left_out = [], []
+    for blob in blobs:
+        whole = [piece for piece in blob.pieces if _is_sound(piece) and (not piece.is_cut_off or len(blobs) == 1)]
+        pieces += whole
+        rest = (blob.size**2 - (1 + _SHADOW) * sum(piece.size**2 for piece in whole)) / usual**2
+        if rest > _MOST_UNEXPLAINED and not blob.is_surround:
+            cause = _AT_THE_EDGE if blob.is_at_edge else _TOUCHING if rest > 1 + _SHADOW or whole else _NO_CORNERS
+            left_out.append(LeftOut(source, blob.centre.imag, blob.centre.real, blob.size, cause))
+    return sorted(pieces, key=lambda piece: centroid(piece.outline).imag), left_out
+
+
+def _are_repeats(pieces: list[Piece], sources: np.ndarray) -> np.ndarray:
+    """bool [P], where pictures overlap. A die may cut one shape twice, so the board's corners must recur too."""
+    sides = np.array([piece.sides for piece in pieces])
+    is_repeat = np.zeros(len(pieces), bool)
+    if (are_flat(sides).sum(1) >= 2).sum() <= _CORNERS_OF_A_BOARD:
+        return is_repeat
+    shapes = (sides - sides.mean((1, 2), keepdims=True)).astype(np.complex64)
+    shapes /= np.linalg.norm(shapes, axis=(1, 2), keepdims=True)
+    colours = np.array([piece.colours for piece in pieces])
+    for turns in range(4):
+        agreement = abs(shapes.reshape(len(pieces), -1) @ np.roll(shapes, turns, 1).reshape(len(pieces), -1).conj().T)
+        spread = np.median(sides.std((1, 2)) / [piece.size for piece in pieces])
+        is_alike = (2 - 2 * agreement < (_SAME_OUTLINE / spread) ** 2) & (sources[:, None] > sources)
+        for later, earlier in np.argwhere(is_alike):
+            is_repeat[later] |= abs(colours[later] - np.roll(colours[earlier], turns, 1)).mean() < _SAME_COLOURS
+    return is_repeat
+
+
+def _interlock(pieces: list[Piece]) -> bool:
+    """A tile that has the background's colour in places may seem to have sockets, but it has no tabs."""
+    found = np.array([kinds(piece.sides) for piece in pieces])
+    shares = [(found == kind).mean() for kind in (TAB, SOCKET)]
+    return sum(shares) >= _LEAST_INTERLOCKING and min(shares) >= _LEAST_OF_EACH
+
+
+def find_pieces(read: Callable[[int], Tensor], count: int) -> Finds | NoTabs:
+    """`read` gives each picture as uint8 [C, H, W] on the host. Only one is held at a time."""
+    fewest = _FEWEST_PIECES if count == 1 else 1
+    sampled = np.unique(np.linspace(0, count - 1, _PICTURES_SAMPLED).astype(int)).tolist()
+    surveys = {source: _survey(read(source), fewest) for source in sampled}
+    failures = [survey for survey in surveys.values() if isinstance(survey, NoTabs)]
+    if 2 * len(failures) > len(surveys):
+        return NoTabs(all(failure.has_shapes for failure in failures))
+    pieces: list[Piece] = []
+    sources, left_out = [], []
+    joined = 0.0
+    for source in track_progress(range(count), "finding pieces"):
+        survey = surveys.pop(source, None) or _survey(read(source), fewest)
+        if isinstance(survey, NoTabs):
+            left_out.append(LeftOut(source, 0, 0, 0, "pictures in which no piece was found"))
+            continue
+        own, rest = _sort_out(list(survey.blobs()), survey.usual, source)
+        pieces += own
+        sources += [source] * len(own)
+        left_out += rest
+        joined += sum((each.size / survey.usual) ** 2 for each in rest if each.cause == _TOUCHING)
+        if len(pieces) > 2 * _MOST_PIECES:
+            break
+    if len(pieces) < _FEWEST_PIECES or not _interlock(pieces):
+        return NoTabs(has_shapes=True)
+    if joined > _MOST_JOINED_SHARE * (joined + len(pieces)):
+        raise InputError(
+            f"only {len(pieces):,} pieces lie apart, and about {joined:,.0f} are joined or touch; "
+            "a board that is partly assembled cannot be solved, so spread its pieces out"
+        )
+    if sum(each.cause == _NO_CORNERS for each in left_out) > len(pieces):
+        return NoTabs(has_shapes=True)
+    kept = np.flatnonzero(~_are_repeats(pieces, np.array(sources)))
+    if len(kept) > _MOST_PIECES or len(pieces) > 2 * _MOST_PIECES:
+        raise InputError(f"a puzzle with tabs may have at most {_MOST_PIECES:,} pieces; found {len(pieces):,} or more")
+    return Finds([pieces[index] for index in kept], np.array(sources)[kept], left_out, len(pieces) - len(kept))
