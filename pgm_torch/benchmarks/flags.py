@@ -22,7 +22,7 @@ BENCHMARKS = {
     **dict.fromkeys(["auto", "damaged", "other-solvers", "bp", "bags", "large", "tybon", "gaps"], "jigsaws"),
     "jigsaw-batches": "jigsaws",
     "bp-command": "jigsaws",
-    **dict.fromkeys(["grids", "unscrambled", "piece-size", "grid-time"], "restoring"),
+    **dict.fromkeys(["grids", "unscrambled", "piece-size", "grid-time", "tabs", "tabs-real"], "restoring"),
 }
 
 

@@ -223,7 +223,7 @@ def decode_image(file: BinaryIO, name: str) -> Tensor:
         except Image.DecompressionBombError:
             with _pillow_limit_raised():
                 shown = _decode(file, name)
-    return torch.from_numpy(np.array(shown)).permute(2, 0, 1).contiguous()
+    return torch.from_numpy(np.array(shown)).permute(2, 0, 1)
 
 
 def read_layers(path: PathLike) -> Tensor:
@@ -241,7 +241,7 @@ class Layers:
 
 def on_white(layers: Tensor) -> Tensor:
     if len(layers) == 3:
-        return layers
+        return layers.contiguous()
     image = Image.fromarray(to_numpy(layers.permute(1, 2, 0)))
     shown = Image.new("RGB", image.size, "white")
     shown.paste(image, mask=image)

@@ -14,7 +14,7 @@ from pgm_torch.jigsaw import Board, Restored, render
 _SURE, _UNSURE, _LEFT_OUT = "white", "#F0E442", "#D55E00"
 # In pixels: the least and the most size at which a piece is drawn, and the most that a guide has on that account.
 _SIZES_OF_A_PIECE = (110, 200)
-_MOST_PIXELS = 40_000_000
+_MOST_PIXELS = 24_000_000
 # As shares of a piece's size.
 _LETTER_HEIGHT = 0.2
 _LINE_WIDTH = 0.025
@@ -81,8 +81,9 @@ def photograph_guide(picture: Tensor, source: int, restored: Restored) -> Tensor
 def board_guide(restored: Restored, board: Board, names: Sequence[str]) -> Tensor:
     """For pieces that have a picture each: all of them upright in their places, under their files' `names`."""
     assert restored.tabletop is not None
-    width = restored.pieces.shape[-1]
-    sheet = _Sheet(render(restored.pieces, board), width)
+    width = int(min(_SIZES_OF_A_PIECE[1], np.sqrt(_MOST_PIXELS / board.pieces.numel())))
+    pieces = torch.nn.functional.interpolate(restored.pieces, (width, width), mode="bilinear", antialias=True)
+    sheet = _Sheet(render(pieces, board), width)
     for row, col, piece, _ in _places(board):
         colour, doubt = (_SURE, "") if restored.tabletop.sure[piece] else (_UNSURE, "?")
         name = PurePath(names[piece]).stem

@@ -1,6 +1,6 @@
 """Restoring a real jigsaw from pictures of its pieces."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -9,26 +9,30 @@ from torch import Tensor
 
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import task, track_progress
+from pgm_torch.jigsaw.puzzle import Board
 from pgm_torch.jigsaw.restoring.attempts import Request
 from pgm_torch.jigsaw.restoring.restored import Restored, Tabletop
 from pgm_torch.jigsaw.restoring.tabs.drawing import assembled, cut_out, frames_of, on_backdrop
 from pgm_torch.jigsaw.restoring.tabs.matching import match
 from pgm_torch.jigsaw.restoring.tabs.placing import place
-from pgm_torch.jigsaw.restoring.tabs.sides import are_flat
+from pgm_torch.jigsaw.restoring.tabs.sides import are_corners, are_flat
 from pgm_torch.jigsaw.restoring.tabs.tabletop import Finds, NoTabs, find_pieces
 
 # The confidence is a half when this share of the pieces is unsure, and its odds fall by this power of the share.
 _HALF_CONFIDENT = 0.08
 _STEEPNESS = 2.5
+# A board has four, and a few more pieces may seem to be.
+_MOST_CORNERS = 6
 
 
-def _notes(finds: Finds, is_flat: np.ndarray, places: int, boards: int) -> tuple[str, ...]:
+def _notes(finds: Finds, is_flat: np.ndarray, is_sure: np.ndarray, boards: Sequence[Board]) -> tuple[str, ...]:
     notes = [f"cut out {len(finds.pieces):,} pieces with tabs"]
     if finds.repeats:
         notes.append(f"skipped {finds.repeats:,} views of pieces that an earlier picture shows")
-    if (corners := (is_flat.sum(1) >= 2).sum()) > 6 * boards:
+    corners, places = are_corners(is_flat).sum(), sum(board.pieces.numel() for board in boards)
+    if corners > _MOST_CORNERS * len(boards) and (~is_sure).mean() > _HALF_CONFIDENT:
         notes.append(f"{corners} pieces are corners, so these may be several puzzles, or the fronts and backs of one")
-    elif places > len(finds.pieces):
+    if places > len(finds.pieces):
         empty = f"{places - len(finds.pieces):,} of the {places:,} places are empty"
         notes.append(f"{empty}: their pieces are missing, were left out, or look like the background")
     return tuple(notes)
@@ -64,7 +68,7 @@ def restore_tabs(
         scrambled=True,
         doubtful=not is_sure.all(),
         confidence=confidence,
-        notes=_notes(finds, is_flat, sum(board.pieces.numel() for board in result.boards), len(result.boards)),
+        notes=_notes(finds, is_flat, is_sure, result.boards),
         centres=torch.from_numpy(np.c_[frames.centres.imag, frames.centres.real]).float(),
         tabletop=Tabletop(
             torch.from_numpy(finds.sources), angles, sizes, torch.from_numpy(is_sure), tuple(finds.left_out)

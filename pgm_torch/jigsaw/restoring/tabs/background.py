@@ -24,6 +24,8 @@ _BIN = 32
 _DARKER_WEIGHT = 0.4
 _HUE_WEIGHT = 1.5
 _OPAQUE = 255
+# In levels of 255: a surface this dark shows half of a change in the light.
+_DARK = 8
 
 
 class Background(NamedTuple):
@@ -37,6 +39,11 @@ class Background(NamedTuple):
         degree = self.light.shape[1] - 1
         down, across = (polyvander(2 * at / length - 1, degree) for at, length in zip((rows, cols), self.size))
         return (down @ self.light @ across.T).clip(0, 255).astype(np.float32)
+
+    def shade(self, point: np.ndarray) -> float:
+        """How bright the light is there, beside the picture's middle. A dark surface says little of it."""
+        there = self.colours(point.imag[None], point.real[None]).mean()
+        return float((there + _DARK) / (self.light[:, 0, 0].clip(0, 255).mean() + _DARK))
 
     def contrast(self, pixels: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """[h, w], of pixels [C, h, w] at those places. A fourth channel says it outright."""

@@ -20,6 +20,8 @@ _LEAST_PULL = 1e-3
 _STIFFNESS = 0.3
 _POINTS_APART = 9
 _FINER_MASK = 2
+# No piece is drawn more than so many times as large or small as is usual, whatever false matches say of its scale.
+_MOST_ODD = 1.3
 
 
 class Frames(NamedTuple):
@@ -35,7 +37,10 @@ class Frames(NamedTuple):
 def frames_of(pieces: list[Piece], scales: np.ndarray) -> Frames:
     sides = np.array([piece.sides for piece in pieces])
     centres = np.array([centroid(piece.outline) for piece in pieces])
-    sizes = np.array([piece.size for piece in pieces]) / scales
+    sizes = np.array([piece.size for piece in pieces])
+    usual = np.median(sizes / scales)
+    scales = scales.clip(sizes / usual / _MOST_ODD, sizes / usual * _MOST_ODD)
+    sizes = sizes / scales
     factors = min(1, np.sqrt(_MOST_PIXELS / np.square(sizes).sum())) / scales / heading_of(sides)
     upright = (sides - centres[:, None, None]) * factors[:, None, None]
     return Frames(centres, factors, upright, 2 * ceil(max(abs(upright.real).max(), abs(upright.imag).max())) + 2)

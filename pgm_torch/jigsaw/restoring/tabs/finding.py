@@ -48,6 +48,8 @@ _SHARP_WEIGHT = 1.0
 # As shares of a piece's size: how deep its colours are read, and how much of it may lie along the picture's edge.
 _COLOUR_DEPTH = 0.025
 _MOST_CONTACT = 0.45
+# In the picture's own pixels: blur and JPEG carry the background's colour this far into a piece.
+_LEAST_DEPTH = 2.5
 _LOOK = 8
 # Blobs are of one kind if their sizes are within this factor. A kind counts by its area, times at most so many blobs.
 _ALIKE = 1.3
@@ -107,7 +109,10 @@ def view_of(picture: Tensor, box: np.ndarray, scale: float) -> View:
     """Of the rows and the columns from box[:, 0] to box[:, 1]."""
     (top, bottom), (left, right) = box = box.round().astype(int).clip(0, np.array(picture.shape[1:])[:, None])
     size = [max(round((stop - start) * scale), 2) for start, stop in box]
-    part = picture[None, :, top:bottom, left:right]
+    part = picture[:, top:bottom, left:right].permute(1, 2, 0)
+    part = torch.from_numpy(np.ascontiguousarray(part.numpy()))[None].permute(
+        0, 3, 1, 2
+    )  # This order is resized fastest.
     pixels = torch.nn.functional.interpolate(part, size, mode="bilinear", antialias=True)[0].float().numpy()
     rows, cols = (start + (np.arange(n) + 0.5) * (stop - start) / n - 0.5 for (start, stop), n in zip(box, size))
     return View(np.ascontiguousarray(pixels), rows, cols)
@@ -136,20 +141,24 @@ def _snapped(outline: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return outline
 
 
-def _describe(view: View, outline: np.ndarray, size: tuple[int, ...]) -> Piece | None:
+def _describe(view: View, outline: np.ndarray, background: Background) -> Piece | None:
     cost, corners = find_corners(outline)
     if cost == np.inf:
         return None
     sides = cut_sides(outline, corners)
     ring = sides.ravel()
-    inside = ring - _COLOUR_DEPTH * np.sqrt(area(outline)) * normals(ring)
-    colours = np.array([_smoothed(_at(plane, inside), 1).reshape(4, SIDE_POINTS) for plane in view.pixels[:3]])
+    step = view.rows[1] - view.rows[0]
+    inside = ring - max(_COLOUR_DEPTH * np.sqrt(area(outline)), _LEAST_DEPTH / step) * normals(ring)
+    colours = np.array(
+        [_smoothed(_at(plane, inside), _POINTS_SMOOTHED).reshape(4, SIDE_POINTS) for plane in view.pixels[:3]]
+    )
+    colours /= background.shade(view.in_picture(ring.mean()))
     top_right, bottom_right, bottom_left, top_left = sides[:, 0]
     lattice = np.linspace(np.linspace(top_left, top_right, _LOOK), np.linspace(bottom_left, bottom_right, _LOOK), _LOOK)
     middle = (lattice + lattice.mean()) / 2
     look = np.array([_at(plane, middle) for plane in view.pixels[:3]])
     outline = view.in_picture(outline)
-    pixel = max(view.rows[1] - view.rows[0], 1)
+    pixel, size = max(step, 1), background.size
     is_at_edge = np.minimum.reduce([outline.real, outline.imag, size[1] - 1 - outline.real, size[0] - 1 - outline.imag])
     contact = abs(np.diff(outline))[is_at_edge[1:] < pixel].sum()
     return Piece(outline, view.in_picture(sides), colours, look, cost, contact > _MOST_CONTACT * area(outline) ** 0.5)
@@ -268,7 +277,7 @@ class Survey:
         scale = min(_CLOSE_SIZE / self.usual, _LARGEST_VIEW / np.sqrt(np.diff(ends).prod()))
         view = view_of(self._picture, ends, scale)
         outlines = _outlines(view, self._background.contrast(*view), self._levels, self.usual * scale)
-        pieces = [_describe(view, outline, self._background.size) for outline in outlines]
+        pieces = [_describe(view, outline, self._background) for outline in outlines]
         own = [piece for piece in pieces if piece and self._is_own(piece, index)]
         return Blob(places[abs(places - places.mean()).argmin()], size, is_at_edge, is_at_edge and is_surround, own)
 

@@ -37,8 +37,12 @@ _END_POINTS = 3
 _SLIDE_WEIGHT = 0.7
 # Light changes lightness more than hue.
 _LIGHTNESS_WEIGHT = 0.5
-# How much colour may count, in the order of preference. The backs of pieces show only the light.
-_COLOUR_SHARES = (1.0, 0.4, 0.0)
+# In LAB units: the colours' noise, and the spread along a side from which a true match differs by more than that.
+_COLOUR_NOISE = 3.0
+_BUSY = 12.0
+# How much shape and colour may count, in the order of preference. The backs of pieces show only the light, and where
+# all tabs are alike, their shapes show only noise.
+_SHARES = ((1.0, 1.0), (1.0, 0.4), (1.0, 0.0), (0.3, 2.0))
 # Pictures of one piece each have one scale, unless their clearest matches differ in it by more than this.
 _SAME_SCALE = 0.015
 _RIDGE = 1e-4
@@ -94,6 +98,7 @@ def _misfits(sides: Tensor, colours: Tensor, is_flat: Tensor) -> tuple[Tensor, T
     share_of_side = float((spreads / (sides[:, -1] - sides[:, 0]).abs()).median())
     means, patterns = colours.mean(2), _centred(colours) / points**0.5
     reversed_shapes, reversed_patterns = shapes.flip(1), patterns.flip(2).flatten(1)
+    busy = patterns.flatten(1).norm(dim=1)
     pieces = torch.arange(count, device=sides.device) % (count // 4)
     width = min(_SHORTLIST, count // 2)
     partners, misfits = [], []
@@ -101,11 +106,13 @@ def _misfits(sides: Tensor, colours: Tensor, is_flat: Tensor) -> tuple[Tensor, T
         agreement = (shapes[rows] @ reversed_shapes.conj().T).abs() / points
         gaps = (2 - 2 * agreement).clamp(min=0).sqrt() * share_of_side
         by_mean, by_pattern = torch.cdist(means[rows], means), torch.cdist(patterns[rows].flatten(1), reversed_patterns)
+        leeway = (1 + (busy[rows, None] * busy) / _BUSY**2).sqrt()
+        by_mean, by_pattern = by_mean / leeway, by_pattern / leeway
         scales = (spreads[rows, None] / spreads).log()
         is_barred = is_flat[rows, None] | is_flat | (pieces[rows, None] == pieces)
         by_shape = (gaps + _USUAL_AT_FIRST[_GAP]).log().masked_fill(is_barred, torch.inf)
         first = by_shape.topk(width, largest=False).indices
-        by_all = by_shape + (by_mean + by_pattern + _USUAL_AT_FIRST[_PATTERN]).log() / 2 + scales.abs()
+        by_all = by_shape + (by_mean + by_pattern + _COLOUR_NOISE).log() + scales.abs()
         chosen = torch.cat([first, by_all.scatter(1, first, torch.inf).topk(width, largest=False).indices], 1)
         gap, scale, offset = _closely(shapes[rows, None], reversed_shapes[chosen]).unbind(2)
         gap = (gap * share_of_side).masked_fill(is_barred.gather(1, chosen), torch.inf)
@@ -115,9 +122,10 @@ def _misfits(sides: Tensor, colours: Tensor, is_flat: Tensor) -> tuple[Tensor, T
     return torch.cat(partners), torch.cat(misfits)
 
 
-def _cost(times_the_usual: np.ndarray, colour_share: float) -> np.ndarray:
+def _cost(times_the_usual: np.ndarray, shares: tuple[float, float]) -> np.ndarray:
     weights = np.array(_WEIGHTS, np.float32)
-    weights[_MEAN_COLOUR:] *= colour_share
+    weights[:_MEAN_COLOUR] *= shares[0]
+    weights[_MEAN_COLOUR:] *= shares[1]
     return np.log1p(np.square(times_the_usual)) @ weights.clip(np.finfo(np.float32).tiny) / 2
 
 
@@ -162,7 +170,7 @@ def match(pieces: Sequence[Piece], sources: np.ndarray, device: torch.device) ->
     pictures = np.tile(sources, 4)
     misfits, usual, scales = measured.copy(), np.array(_USUAL_AT_FIRST, np.float32), np.zeros(sources.max() + 1)
     for _ in range(_ROUNDS + 1):
-        by_share = {share: _cost(misfits / usual, share) for share in _COLOUR_SHARES}
+        by_share = {share: _cost(misfits / usual, share) for share in _SHARES}
         share = max(by_share, key=lambda share: _agreement(_best(partners, by_share[share]), is_flat))
         costs, ceiling = by_share[share], float(_cost(np.full(len(usual), _TIMES_THE_USUAL), share))
         best = _best(partners, costs)

@@ -122,6 +122,11 @@ def are_flat(sides: np.ndarray) -> np.ndarray:
     return abs(_bulges(sides)) < _MOST_FOR_FLAT
 
 
+def are_corners(is_flat: np.ndarray) -> np.ndarray:
+    """[P], from whether sides [P, 4] are flat."""
+    return (is_flat & np.roll(is_flat, 1, 1)).sum(1) == 1
+
+
 def kinds(sides: np.ndarray) -> np.ndarray:
     """`TAB`, `SOCKET` or, for anything less pronounced, `FLAT`."""
     bulges = _bulges(sides)

@@ -1,7 +1,8 @@
 """Pictures of a table in, their pieces out: whether they have tabs at all, and what has to be left out."""
 
+from collections import defaultdict
 from collections.abc import Callable
-from itertools import islice
+from itertools import islice, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from pgm_torch.common.progress import track_progress
 from pgm_torch.jigsaw.restoring.restored import LeftOut
 from pgm_torch.jigsaw.restoring.tabs.background import likely_backgrounds
 from pgm_torch.jigsaw.restoring.tabs.finding import Blob, Piece, Survey
-from pgm_torch.jigsaw.restoring.tabs.sides import SOCKET, TAB, are_flat, centroid, kinds
+from pgm_torch.jigsaw.restoring.tabs.sides import SIDE_POINTS, SOCKET, TAB, are_corners, are_flat, area, centroid, kinds
 
 NO_GRID = (
     "shapes lie on a plain background, but they are not separate pieces with four corners; "
@@ -29,12 +30,16 @@ _LEAST_OF_EACH = 0.1
 # In areas of a usual piece: what a blob may have beyond its pieces, and then for each piece's shadow.
 _MOST_UNEXPLAINED = 0.3
 _SHADOW = 0.5
+# A piece that lies along the picture's edge is whole if its corners enclose this share of the usual area.
+_WHOLE_BODY = 0.9
 _MOST_JOINED_SHARE = 0.5
 # Two pictures show one piece if its outlines differ by less than this share of its size, and its colours by so many
 # levels of 255.
 _SAME_OUTLINE = 0.015
 _SAME_COLOURS = 16.0
 _CORNERS_OF_A_BOARD = 4
+_LEAST_BORNE_OUT = 0.3
+_MOST_COMPARED = 50
 
 _AT_THE_EDGE = "what the picture's edge cuts"
 _TOUCHING = "pieces that touch each other"
@@ -47,6 +52,16 @@ class Finds(NamedTuple):
     """[P]: the picture that each lies in."""
     left_out: list[LeftOut]
     repeats: int
+
+
+class _Alike(NamedTuple):
+    """Two pieces, where they lie, and the factor that turns and scales the earlier into the later."""
+
+    later: int
+    earlier: int
+    now: complex
+    before: complex
+    factor: complex
 
 
 class NoTabs(NamedTuple):
@@ -72,11 +87,17 @@ def _survey(picture: Tensor, fewest: int) -> Survey | NoTabs:
     return NoTabs(has_shapes)
 
 
-def _sort_out(blobs: list[Blob], usual: float, source: int) -> tuple[list[Piece], list[LeftOut]]:
-    """A picture of one piece may be cropped to it."""
+def _sort_out(blobs: list[Blob], usual: float, source: int, is_alone: bool) -> tuple[list[Piece], list[LeftOut]]:
+    """A picture may be cropped to its pieces, if there is just one of them or if it `is_alone`."""
+    bodies = [area(piece.sides[:, 0]) for blob in blobs for piece in blob.pieces]
+    least_body = 0 if len(blobs) == 1 else _WHOLE_BODY * np.median(bodies) if is_alone else np.inf
+
+    def is_whole(piece: Piece) -> bool:
+        return _is_sound(piece) and (not piece.is_cut_off or bool(area(piece.sides[:, 0]) > least_body))
+
     pieces, left_out = [], []
     for blob in blobs:
-        whole = [piece for piece in blob.pieces if _is_sound(piece) and (not piece.is_cut_off or len(blobs) == 1)]
+        whole = list(filter(is_whole, blob.pieces))
         pieces += whole
         rest = (blob.size**2 - (1 + _SHADOW) * sum(piece.size**2 for piece in whole)) / usual**2
         if rest > _MOST_UNEXPLAINED and not blob.is_surround:
@@ -85,22 +106,44 @@ def _sort_out(blobs: list[Blob], usual: float, source: int) -> tuple[list[Piece]
     return sorted(pieces, key=lambda piece: centroid(piece.outline).imag), left_out
 
 
-def _are_repeats(pieces: list[Piece], sources: np.ndarray) -> np.ndarray:
-    """bool [P], where pictures overlap. A die may cut one shape twice, so the board's corners must recur too."""
-    sides = np.array([piece.sides for piece in pieces])
-    is_repeat = np.zeros(len(pieces), bool)
-    if (are_flat(sides).sum(1) >= 2).sum() <= _CORNERS_OF_A_BOARD:
-        return is_repeat
-    shapes = (sides - sides.mean((1, 2), keepdims=True)).astype(np.complex64)
-    shapes /= np.linalg.norm(shapes, axis=(1, 2), keepdims=True)
-    colours = np.array([piece.colours for piece in pieces])
+def _look_alikes(pieces: list[Piece], sources: np.ndarray) -> list[_Alike]:
+    sides, colours = np.array([piece.sides for piece in pieces]), np.array([piece.colours for piece in pieces])
+    middles = sides.mean((1, 2))
+    shapes = (sides - middles[:, None, None]).astype(np.complex64).reshape(len(pieces), -1)
+    norms = np.linalg.norm(shapes, axis=1)
+    shapes /= norms[:, None]
+    spread = np.median(sides.std((1, 2)) / [piece.size for piece in pieces])
+    found = []
     for turns in range(4):
-        agreement = abs(shapes.reshape(len(pieces), -1) @ np.roll(shapes, turns, 1).reshape(len(pieces), -1).conj().T)
-        spread = np.median(sides.std((1, 2)) / [piece.size for piece in pieces])
-        is_alike = (2 - 2 * agreement < (_SAME_OUTLINE / spread) ** 2) & (sources[:, None] > sources)
+        agreement = shapes @ np.roll(shapes, turns * SIDE_POINTS, 1).conj().T
+        is_alike = (2 - 2 * abs(agreement) < (_SAME_OUTLINE / spread) ** 2) & (sources[:, None] > sources)
         for later, earlier in np.argwhere(is_alike):
-            is_repeat[later] |= abs(colours[later] - np.roll(colours[earlier], turns, 1)).mean() < _SAME_COLOURS
-    return is_repeat
+            if abs(colours[later] - np.roll(colours[earlier], turns, 1)).mean() < _SAME_COLOURS:
+                factor = agreement[later, earlier] * norms[later] / norms[earlier]
+                found.append(_Alike(later, earlier, middles[later], middles[earlier], factor))
+    return found
+
+
+def _repeats(pieces: list[Piece], sources: np.ndarray) -> set[int]:
+    """The pieces that an earlier picture shows too.
+
+    A die may cut one shape twice. So the board's corners must recur too, or many pieces among the same surroundings.
+    """
+    alikes = _look_alikes(pieces, sources) if sources.any() else []
+    by_pictures = defaultdict(list)
+    for alike in alikes:
+        by_pictures[sources[alike.later], sources[alike.earlier]].append(alike)
+    borne_out = {
+        one.later
+        for group in by_pictures.values()
+        for one, other in permutations(group[:_MOST_COMPARED], 2)
+        if one.later != other.later
+        and abs(other.now - one.now - one.factor * (other.before - one.before)) < pieces[one.later].size / 2
+    }
+    repeats = {alike.later for alike in alikes}
+    corners = are_corners(are_flat(np.array([piece.sides for piece in pieces])))
+    has_extra_corners = corners.sum() > _CORNERS_OF_A_BOARD and corners[list(repeats)].any()
+    return repeats if has_extra_corners or len(borne_out) > _LEAST_BORNE_OUT * len(repeats) else set()
 
 
 def _interlock(pieces: list[Piece]) -> bool:
@@ -126,7 +169,7 @@ def find_pieces(read: Callable[[int], Tensor], count: int) -> Finds | NoTabs:
         if isinstance(survey, NoTabs):
             left_out.append(LeftOut(source, 0, 0, 0, "pictures in which no piece was found"))
             continue
-        own, rest = _sort_out(list(survey.blobs()), survey.usual, source)
+        own, rest = _sort_out(list(survey.blobs()), survey.usual, source, count == 1)
         pieces += own
         sources += [source] * len(own)
         left_out += rest
@@ -142,7 +185,7 @@ def find_pieces(read: Callable[[int], Tensor], count: int) -> Finds | NoTabs:
         )
     if sum(each.cause == _NO_CORNERS for each in left_out) > len(pieces):
         return NoTabs(has_shapes=True)
-    kept = np.flatnonzero(~_are_repeats(pieces, np.array(sources)))
+    kept = sorted(set(range(len(pieces))) - _repeats(pieces, np.array(sources)))
     if len(kept) > _MOST_PIECES or len(pieces) > 2 * _MOST_PIECES:
         raise InputError(f"a puzzle with tabs may have at most {_MOST_PIECES:,} pieces; found {len(pieces):,} or more")
     return Finds([pieces[index] for index in kept], np.array(sources)[kept], left_out, len(pieces) - len(kept))
