@@ -73,12 +73,12 @@ def _is_sound(piece: Piece) -> bool:
     return piece.cost < _MOST_COST and bool(kinds(piece.sides).any())
 
 
-def _survey(picture: Tensor, fewest: int) -> Survey | NoTabs:
+def _survey(picture: Tensor, fewest: int, expects_tabs: bool = False) -> Survey | NoTabs:
     """The first background against which some of the blobs of the usual size are pieces."""
     has_shapes = False
     for background in likely_backgrounds(picture.numpy()):
         survey = Survey(picture, background)
-        if survey.irregular < fewest:
+        if survey.irregular < fewest and not expects_tabs:
             continue
         has_shapes = True
         sample = islice(survey.blobs(), _BLOBS_SAMPLED)
@@ -165,7 +165,9 @@ def find_pieces(read: Callable[[int], Tensor], count: int) -> Finds | NoTabs:
     sources, left_out = [], []
     joined = 0.0
     for source in track_progress(range(count), "finding pieces"):
-        survey = surveys.pop(source, None) or _survey(read(source), fewest)
+        survey = surveys.pop(source, None)
+        if not isinstance(survey, Survey):
+            survey = _survey(read(source), fewest, expects_tabs=True)
         if isinstance(survey, NoTabs):
             left_out.append(LeftOut(source, 0, 0, 0, "pictures in which no piece was found"))
             continue
