@@ -1,5 +1,6 @@
 """The public entry points: solving a jigsaw, with the decision whether to try rotation, and listing solutions."""
 
+import warnings
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
@@ -170,6 +171,15 @@ def _solve(method: str, problem: Problem, options: dict[str, Any]) -> Result:
     return _solve_bag(method, problem, options)
 
 
+def _with_ruled_out_seams_noted(result: Result, scores: GivenScores) -> Result:
+    """Every piece is placed, even if only a seam that cannot be is left for it."""
+    if not any(scores.rules_out(to_placement(board, scores.table.shape[-1])) for board in result.boards):
+        return result
+    if result.satisfied is None:
+        warnings.warn("no board was found without a seam whose score is infinite", stacklevel=4)
+    return replace(result, satisfied=False)
+
+
 def _upright_or_rotated(problem: Problem, options: dict[str, Any]) -> tuple[bool, Result]:
     def solve_by_auto(rotations: bool) -> Result:
         return _solve("auto", replace(problem, rotations=rotations, rng=deepcopy(problem.rng)), options)
@@ -225,8 +235,10 @@ def solve(
     problem = replace(problem, progress=progress)
     options = _with_scores_read(options, pieces, problem)
     scores = options.get("measure")
-    if isinstance(scores, GivenScores) and undecided:
-        return _solve(method, replace(problem, rotations=scores.has_turns and may_be_turned(problem.pieces)), options)
+    if isinstance(scores, GivenScores):
+        if undecided:
+            problem = replace(problem, rotations=scores.has_turns and may_be_turned(problem.pieces))
+        return _with_ruled_out_seams_noted(_solve(method, problem, options), scores)
     if not (undecided and may_be_turned(problem.pieces)):
         return _solve(method, problem, options)
     check_method(method, problem, options)

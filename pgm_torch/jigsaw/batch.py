@@ -1,5 +1,6 @@
 """Solving a batch of puzzles that have one size."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -180,6 +181,7 @@ def solve_batch(
     solve_some = _assemble if count > 1 and prod(shape) <= MOST_PLACES_IN_A_BATCH else _solve_one_by_one
     kernel_seed = int(random_source(seed, "assemble").integers(2**31))
     boards, seams = np.zeros((batch, *shape), np.int64), np.zeros((batch, 2, *shape), np.float32)
+    are_ruled_out = np.zeros(batch, bool)
 
     def work(part: slice) -> None:
         some, own = given[part].to(target), measure
@@ -187,11 +189,18 @@ def solve_batch(
         if is_given(measure):
             own = read_scores(measure if callable(measure) else measure[part], some, some.shape[:2])
         boards[part], seams[part] = solve_some(pixels, pinned[part], own, bool(rotations), kernel_seed)
+        if isinstance(own, GivenScores):
+            are_ruled_out[part] = own.rules_out(boards[part])
         counted.done = part.stop
 
     with task("puzzles", batch) as counted:
         if batch:
             list(in_chunks(work, batch, puzzles_per_chunk(given, bool(rotations), target)))
+    if are_ruled_out.any():
+        warnings.warn(
+            f"{are_ruled_out.sum():,} boards have a seam of infinite score; the first is {are_ruled_out.argmax()}",
+            stacklevel=3,
+        )
     placed = to_board(boards, count, target, seams)
     confidence = mean_over_seams(seams.swapaxes(0, 1), boards) if count > 1 else np.ones(batch)
     assert placed.confidence is not None

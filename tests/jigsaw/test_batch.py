@@ -123,3 +123,18 @@ def test_anchors_hold_even_where_they_are_wrong(cat, rotations):
 def test_a_bad_batch_is_refused(options, cause):
     with pytest.raises(InputError, match=cause):
         jigsaw.solve_batch(**{"pieces": torch.zeros(2, 9, 3, 8, 8), "shape": (3, 3)} | options)
+
+
+@pytest.mark.parametrize("rotations", [False, True])
+def test_only_a_board_with_an_infinite_seam_brings_a_warning(coffee, rotations, recwarn):
+    pieces, truth = jigsaw.scramble(coffee, 100, rotations=rotations)
+    table = jigsaw.dissimilarity(pieces, rotations=rotations)
+    sparse = table.where(table <= table.median(), torch.inf)
+    result = jigsaw.solve(pieces, (4, 6), rotations=rotations, measure=sparse)
+    assert jigsaw.score(result, truth)[0].perfect and result.satisfied is None and not recwarn
+    table[..., 0, :] = torch.inf
+    with pytest.warns(UserWarning, match="infinite"):
+        assert jigsaw.solve(pieces, (4, 6), rotations=rotations, measure=table).satisfied is False
+    with pytest.warns(UserWarning, match="1 boards .* the first is 1"):
+        jigsaw.solve_batch(torch.stack([pieces] * 2), (4, 6), rotations=rotations, measure=torch.stack([sparse, table]))
+    assert jigsaw.solve(pieces, (4, 6), "csp", rotations, measure=table + torch.inf).satisfied is False

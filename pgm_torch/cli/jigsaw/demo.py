@@ -153,7 +153,7 @@ def _run_at_a_size_that_works(options: Namespace, image: Tensor) -> _Run:
         if larger.works(_WORKS_WELL):
             note(f"{failure}, so pieces of {side} px were cut; --piece-size sets the size")
             return larger
-    warn(f"{failure}, and no larger size worked: {_why_hard(first.puzzle.pieces)}")
+    warn(f"{failure}, and the larger sizes that were tried failed too: {_why_hard(first.puzzle.pieces)}")
     return first
 
 

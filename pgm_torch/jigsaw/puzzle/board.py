@@ -42,7 +42,8 @@ class Result:
     Attributes:
         boards: One board for each puzzle. Every piece is on exactly one of them, once.
         confidence: From "auto". The mean confidence of all seams, which estimates the share of right neighbours.
-        satisfied: From Tybon's search methods. Whether every seam joins two edges that may meet.
+        satisfied: From Tybon's search methods. Whether every seam joins two edges that may meet. From any
+            method it is False if your own measure gives some seam an infinite score.
         exhausted: From the same methods. Whether the budget ran out. If "csp" is neither exhausted nor satisfied, it
             has proved that there is no solution.
         history: From "bp", the energy `[K]` of each board that it decoded. From "genetic", the best and the mean cost

@@ -155,7 +155,7 @@ def _round_anchors(placement: np.ndarray, pinned: np.ndarray, seams: Seams, rng:
 def solve(
     problem: Problem, *, measure: Measure = "auto", anchors: Mapping[int, tuple[int, int]] | None = None
 ) -> Result:
-    if anchors is not None and len(anchors) and not problem.shape:
+    if isinstance(anchors, Mapping) and anchors and not problem.shape:
         raise InputError("anchors are places on a board, so its shape must be given")
     pinned = as_anchors({} if anchors is None else anchors, problem.count, problem.shape or (1, 1))
     seams = measure_seams(problem.pieces, problem.rotations, measure, tabled=bool(anchors))

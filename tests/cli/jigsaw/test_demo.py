@@ -46,7 +46,7 @@ def test_an_icon_gets_larger_pieces(run):
 def test_noise_is_said_to_have_no_size_that_works(run):
     noise = torch.randint(256, (3, 60, 60), generator=torch.Generator().manual_seed(0), dtype=torch.uint8)
     write_image("noise.png", [noise])
-    assert "no larger size worked: the edges" in run("jigsaw", "bp", "noise.png", "--thumbnail-scale", 0).err
+    assert "were tried failed too: the edges" in run("jigsaw", "bp", "noise.png", "--thumbnail-scale", 0).err
 
 
 def test_evaluate_solves_small_puzzles_by_the_batch(run, cat, monkeypatch):

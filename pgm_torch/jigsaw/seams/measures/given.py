@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 from math import inf
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pgm_torch.common.errors import InputError
-from pgm_torch.common.tensors import as_tensor
+from pgm_torch.common.tensors import as_tensor, to_numpy
+from pgm_torch.jigsaw.puzzle import beside
 from pgm_torch.jigsaw.seams.costs import Seams
 from pgm_torch.jigsaw.seams.tables import check_table_fits, forbid_self, from_tables
 
@@ -73,6 +75,23 @@ class GivenScores:
             )
         scores = forbid_self(scores, count)
         return list((scores if self.are_log_odds else _in_nats(scores)).unbind(-3))
+
+    def rules_out(self, placements: np.ndarray) -> np.ndarray:
+        """bool [...]: whether placements [..., rows, cols], one for each table, have a seam whose score is infinite."""
+        count = self.table.shape[-1]
+        tables = self.table.reshape(-1, *self.table.shape[-3 - self.has_turns :])
+        boards = placements.reshape(-1, *placements.shape[-2:])
+        is_ruled_out = np.zeros(len(boards), bool)
+        for side in range(4):
+            others = beside(boards, side)
+            is_seam = (boards >= 0) & (others >= 0)
+            puzzles = is_seam.nonzero()[0]
+            turns, pieces = np.divmod([boards[is_seam], others[is_seam]], count)
+            sides = (turns + np.array([[side], [side + 2]])) % 4
+            index = puzzles, *sides[: 1 + self.has_turns], *pieces
+            scores = tables[tuple(torch.from_numpy(each).to(tables.device) for each in index)]
+            is_ruled_out[puzzles[to_numpy(scores == inf)]] = True
+        return is_ruled_out.reshape(placements.shape[:-2])
 
     def __call__(self, pieces: Tensor, rotations: bool, tabled: bool) -> Seams:
         seams = from_tables(self.costs(pieces, rotations), len(pieces))
