@@ -206,8 +206,12 @@ def run(options: Namespace) -> int:
     words = [*(options.query or ()), *(options.joint or ())]
     queried = _queried_variables(vocabulary, words)
     counts = [len(vocabulary.names.states[variable]) for variable in queried]
-    if options.joint is not None and (not words or prod(counts) > _MOST_JOINT_STATES):
-        raise InputError(f"--joint needs the names of variables that have at most {_MOST_JOINT_STATES:,} joint states")
+    if options.joint is not None and not words:
+        raise InputError("--joint needs the names of variables, after it or after --query")
+    if options.joint is not None and prod(counts) > _MOST_JOINT_STATES:
+        raise InputError(f"--joint takes at most {_MOST_JOINT_STATES:,} joint states; got {prod(counts):,}")
+    if str(options.output).lower().endswith((".json", ".jsonl")):
+        warn(f"{options.output} will hold a table, and not JSON; --json prints the summary as JSON")
     if options.do:
         graph.intervene(vocabulary.assignments(options.do))
     graph.observe(list(observed), list(observed.values()))

@@ -307,7 +307,8 @@ class FactorGraph:
     def intervene(self, variables: Any, states: Any = None) -> "FactorGraph":
         """Set variables of a Bayesian network to states, and cut them from their parents: Pearl's do-operator.
 
-        The arguments are as for `observe`. Evidence then counts as having been seen after the intervention.
+        The arguments are as for `observe`, but a variable is set in all examples of a batch or in none. Evidence
+        then counts as having been seen after the intervention.
         """
         settings = read_observations(variables, states, self._names, self._counts)
         batch_shape = _broadcast(self._batch_shape, settings.states.shape[:-1], "states")

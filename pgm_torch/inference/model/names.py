@@ -1,7 +1,7 @@
 """The names of variables and states, and observed states as people hold them: in lists, mappings or data frames."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, KeysView, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import chain
@@ -158,6 +158,8 @@ class Observations(NamedTuple):
 
 def variable_numbers(data: Any, names: Names, variable_count: int) -> np.ndarray:
     """Variables that are given by name or by number, in an array of any shape."""
+    if not names.has(data) and (isinstance(data, KeysView) or hasattr(data, "to_list")):
+        data = list(data)
     data = names.numbered(data)
     if isinstance(data, range):
         data = np.arange(data.start, data.stop, data.step)
@@ -256,7 +258,8 @@ def _from_arrays(chosen: np.ndarray, states: Any, names: Names) -> Observations:
             return Observations(chosen.ravel(), _from_columns(chosen.ravel(), columns, names.state_in_table))
     if hasattr(states, "to_numpy"):
         states = states.to_numpy()
-    if _has_names(states):
+    is_truth = isinstance(states, bool) or (isinstance(states, list) and bool in map(type, states))
+    if _has_names(states) or is_truth:
         cells = np.array(states, object)
         is_one_each = chosen.ndim == 1 and cells.shape[-1:] == chosen.shape
         columns = list(np.moveaxis(cells, -1, 0)) if is_one_each else [cells]

@@ -96,7 +96,7 @@ def format_bif(graph: FactorGraph) -> str:
     if replaced and graph.states:
         warnings.warn(
             f"{len(replaced):,} name(s) that other libraries cannot read are replaced in the BIF file, such as "
-            f"{replaced[0][0]!r} by {replaced[0][1]!r}. pgm_torch reads the true names back",
+            f"{replaced[0][0]!r} by {replaced[0][1]!r}. pgm_torch reads the true names back, as text",
             stacklevel=3,
         )
     return "\n".join(lines) + "\n"
@@ -105,7 +105,7 @@ def format_bif(graph: FactorGraph) -> str:
 def write_bif(path: PathLike, graph: FactorGraph) -> None:
     """Write a Bayesian network to a BIF file, with every probability in full precision.
 
-    Variables with no names get their numbers.
+    Variables with no names get their numbers. A name that is no text, such as a tuple, is read back as its `str`.
 
     Raises:
         InputError: The graph is no Bayesian network. The message says why.

@@ -91,9 +91,10 @@ class Vocabulary:
             if not all("=" in part for part in parts):  # The comma is part of a name.
                 parts = [word]
             for part in parts:
-                name, equals, text = part.partition("=")
-                if not equals:
+                splits = [(part[:at], part[at + 1 :]) for at, letter in enumerate(part) if letter == "="]
+                if not splits:
                     raise InputError(f"evidence is written as VARIABLE=STATE; got {part!r}")
+                name, text = next((split for split in splits if self.find_variable(split[0]) is not None), splits[0])
                 variable = self.variable(name)
                 state = self.state(variable, text)
                 if given.setdefault(variable, state) != state:

@@ -5,21 +5,29 @@ import re
 from pgm_torch.common.errors import InputError
 from pgm_torch.io.streams import PathLike
 
-# Each has a mark in its text, and a method of pyAgrum's that loads it.
-_FORMATS = {
-    "XMLBIF": (re.compile(r"\A\s*(?=<).*?<BIF\b", re.DOTALL | re.IGNORECASE), "loadBIFXML"),
-    "GeNIe's XDSL": (re.compile(r"\A\s*(?=<).*?<smile\b", re.DOTALL), "loadXDSL"),
-    "Hugin's NET": (re.compile(r"^[ \t]*potential\s*\(", re.MULTILINE), "loadNET"),
-}
+_BY_PYAGRUM = (
+    "`import pyagrum; network = pyagrum.BayesNet(); network.{reader}({source!r})` and "
+    "`pyagrum.saveBN(network, {target!r}, allowModificationWhenSaving=True)`"
+)
+_BY_PGMPY = (
+    "`from pgmpy.readwrite import BIFWriter, {reader}` and "
+    "`BIFWriter({reader}({source!r}).get_model()).write({target!r})`"
+)
+# Each has a mark in its text, and a reader. pyAgrum orders the rows of XDSL unlike GeNIe, so it reads only its own.
+_FORMATS = (
+    ("XMLBIF", r"(?is)\A\s*(?=<).*?<BIF\b", _BY_PYAGRUM, "loadBIFXML"),
+    ("pyAgrum's XDSL", r'(?s)\A\s*(?=<).*?<genie\b[^>]*app="aGrUM', _BY_PYAGRUM, "loadXDSL"),
+    ("GeNIe's XDSL", r"(?s)\A\s*(?=<).*?<smile\b", _BY_PGMPY, "XDSLReader"),
+    ("Hugin's NET", r"(?m)^[ \t]*potential\s*\(", _BY_PYAGRUM, "loadNET"),
+)
 
 
 def refuse_other_formats(path: PathLike, text: str) -> None:
-    for name, (mark, loader) in _FORMATS.items():
-        if mark.search(text):
+    for name, mark, lines, reader in _FORMATS:
+        if re.search(mark, text):
             raise InputError(
-                f"{path}: this is {name}, which is not read. These two lines of Python convert it to BIF: "
-                f"`import pyagrum; network = pyagrum.BayesNet(); network.{loader}({str(path)!r})` and "
-                f"`pyagrum.saveBN(network, {str(path) + '.bif'!r}, allowModificationWhenSaving=True)`"
+                f"{path}: this is {name}, which is not read. Unless it is compressed, these two lines of Python "
+                f"convert it to BIF: {lines.format(reader=reader, source=str(path), target=f'{path}.bif')}"
             )
     if text.lstrip().startswith("<"):
         raise InputError(f"{path}: this is XML; save the network as BIF or UAI")

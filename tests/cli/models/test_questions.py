@@ -58,3 +58,21 @@ def test_another_format_is_refused_with_lines_that_convert_it(run, model, saver,
         read_bif("it's.model")
     exec("\n".join(re.findall("`(.*?)`", done.err)))
     assert run("infer", "it's.model.bif", "--json").summary()["posteriors"]["wet"]["yes"] == pytest.approx(0.42)
+
+
+def test_the_lines_for_genies_format_keep_the_order_of_its_rows(run):
+    pytest.importorskip("pgmpy")
+    states = '<state id="no"/><state id="yes"/>'
+    roots = "".join(f'<cpt id="{name}">{states}<probabilities>0.5 0.5</probabilities></cpt>' for name in "ab")
+    child = f'<cpt id="c">{states}<parents>a b</parents><probabilities>.1 .9 .2 .8 .3 .7 .4 .6</probabilities></cpt>'
+    Path("m.xdsl").write_text(f'<smile id="m"><nodes>{roots}{child}</nodes></smile>')
+    exec("\n".join(re.findall("`(.*?)`", run("infer", "m.xdsl").err)))
+    facts = run("infer", "m.xdsl.bif", "--given", "a=no", "b=yes", "--json").summary()
+    assert facts["posteriors"]["c"]["no"] == pytest.approx(0.2)
+
+
+def test_a_name_may_hold_an_equals_sign(run):
+    with pytest.warns(UserWarning, match="replaced"):
+        write_bif("m.bif", FactorGraph({"x=1": ["a=b", "c"]}).add_tables(["x=1"], np.log([0.5, 0.5])))
+    done = run("infer", "m.bif", "--do", "x=1=a=b", "--json", "-o", "out.json")
+    assert done.summary()["posteriors"]["x=1"]["a=b"] == 1 and "not JSON" in done.err
