@@ -253,6 +253,14 @@ def read_image(path: PathLike) -> Tensor:
     return on_white(read_layers(path))
 
 
+def count_pages(path: Path) -> int:
+    """A scanner may save several in one TIFF file."""
+    if not (path.is_file() and path.suffix.lower() in (".tif", ".tiff")):
+        return 1
+    with _explaining(str(path)), Image.open(path) as image:
+        return getattr(image, "n_frames", 1)
+
+
 def list_images(folder: PathLike, on_stray: Callable[[Path], None]) -> list[Path]:
     """A folder's images in the order of their names."""
     if not Path(folder).is_dir():

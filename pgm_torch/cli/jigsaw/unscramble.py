@@ -17,13 +17,16 @@ from pgm_torch.cli.jigsaw.tabs import guides, names_of_pieces, warn_of_pieces
 from pgm_torch.cli.jigsaw.trial import describe, solver_options, solving_seconds
 from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import track_progress, work_clock
-from pgm_torch.io.images import Layers, check_picture_path, is_image, read_image, read_layers, write_image
+from pgm_torch.io.images import Layers, check_picture_path, count_pages, is_image, read_image, read_layers, write_image
 from pgm_torch.io.output import check_outputs, unused_path
 from pgm_torch.io.pieces import Pictures, holds_pieces
 from pgm_torch.jigsaw.files import read_key, read_key_for_tabs
 from pgm_torch.jigsaw.restoring import NotScrambled
 
-_ADVICE = "give --shape or --piece-size, or the board's place with --region"
+_ADVICE = (
+    "give --shape or --piece-size, or the board's place with --region. Pieces with tabs must lie apart, and not be "
+    "assembled, on a plain background that fills the picture"
+)
 # For guessing at the number of pieces before the grid is found.
 _USUAL_PIECE = 28, 28
 
@@ -129,6 +132,8 @@ def _restore(options: Namespace, source: Path, output: Path, image: Tensor | Non
     result = restored.result
     count, _, *size = restored.pieces.shape
     table = restored.tabletop
+    if table and (pages := count_pages(source)) > 1:
+        warn(f"{source}: only the first of its {pages} pages was read; save them as files in one folder")
     if table and loose:
         names = names_of_pieces(table, loose)
     truth: Sequence[jigsaw.Board] = ()

@@ -28,11 +28,13 @@ from pgm_torch.jigsaw.restoring.loose import PIXELS_OF_A_PHOTOGRAPH, attempt_sca
 from pgm_torch.jigsaw.restoring.pasting import as_bytes, pasted_on_grid
 from pgm_torch.jigsaw.restoring.restored import LEAST_CONFIDENCE, Restored, final_result
 from pgm_torch.jigsaw.restoring.rivals import chance_against_rivals
-from pgm_torch.jigsaw.restoring.tabs.api import restore_tabs
-from pgm_torch.jigsaw.restoring.tabs.tabletop import NO_GRID, NoTabs
+from pgm_torch.jigsaw.restoring.tabs.api import WithTabs, restore_tabs
+from pgm_torch.jigsaw.restoring.tabs.tabletop import NoTabs
 
 # A grid must have this confidence to win against pieces that look scattered.
 _LEAST_FOR_A_RIVAL = 0.2
+# Larger pictures that show shapes on a plain background are not tried as tiles, which takes much memory.
+_MOST_PIXELS_TO_TRY_AS_TILES = 30_000_000
 # Of the training photographs, four in five fail the first test and nearly all fail the second. Few scrambled ones do.
 _WEAKEST_LINES = 0.4
 _LOWEST_GRID_SCORE = -3.0
@@ -164,7 +166,7 @@ def _with_opacity(pixels: Tensor) -> Tensor:
     return torch.cat([as_bytes(pixels), opacity]).cpu()
 
 
-def _as_tabs(pictures: Mapping[str, Any], request: Request, device: Device) -> Restored | NoTabs:
+def _as_tabs(pictures: Mapping[str, Any], request: Request, device: Device) -> WithTabs | NoTabs:
     names = list(pictures)
 
     def read(index: int) -> Tensor:
@@ -177,17 +179,40 @@ def _as_tabs(pictures: Mapping[str, Any], request: Request, device: Device) -> R
     )
 
 
-def _restore_loose(pictures: Mapping[str, Any], request: Request, device: Device) -> Restored:
-    """The pictures may be read one at a time, and are all held only if they are tiles."""
-    outcome = _as_tabs(pictures, request, device)
-    if isinstance(outcome, Restored):
-        return outcome
-    if outcome.has_shapes and prod(np.shape(next(iter(pictures.values())))[-2:]) >= PIXELS_OF_A_PHOTOGRAPH:
-        raise InputError(NO_GRID)
+def _tabs_or_tiles(outcome: WithTabs | NoTabs, as_tiles: Callable[[], Restored]) -> Restored:
+    """Shapes in a picture's tiles may look like pieces with tabs, and may even be a photograph of some."""
+    if isinstance(outcome, NoTabs):
+        try:
+            return as_tiles()
+        except InputError as error:
+            raise (type(error)(f"{error}; and {outcome.cause}") if outcome.cause else error) from None
+    tabs, is_clear = outcome
+    if is_clear and (tabs.confidence or 0) >= LEAST_CONFIDENCE:
+        return tabs
     try:
+        tiles = as_tiles()
+    except InputError:
+        if is_clear or not tabs.doubtful:
+            return tabs
+        raise
+    is_surer = (tiles.confidence or 0) > max(tabs.confidence or 0, _LOWEST_CONFIDENCE)
+    return tiles if is_surer or (tabs.doubtful and not is_clear) else tabs
+
+
+def _restore_loose(pictures: Mapping[str, Any], request: Request, device: Device) -> Restored:
+    """The pictures may be read one at a time, and are all held only if they may be tiles."""
+    outcome = _as_tabs(pictures, request, device)
+    pixels = prod(np.shape(next(iter(pictures.values())))[-2:])
+    if pixels * len(pictures) > _MOST_PIXELS_TO_TRY_AS_TILES:
+        if isinstance(outcome, WithTabs) and outcome.is_clear:
+            return outcome.restored
+        if isinstance(outcome, NoTabs) and outcome.cause and pixels >= PIXELS_OF_A_PHOTOGRAPH:
+            raise InputError(outcome.cause)
+
+    def as_tiles() -> Restored:
         return restore_pieces(pictures.as_tiles() if isinstance(pictures, Pictures) else pictures, request, device)
-    except InputError as error:
-        raise (InputError(f"{error}; and {NO_GRID}") if outcome.has_shapes else error) from None
+
+    return _tabs_or_tiles(outcome, as_tiles)
 
 
 def _restore_rectangles(image: Tensor, request: Request, on_grid: Callable[[], Restored], device: Device) -> Restored:
@@ -268,13 +293,8 @@ def unscramble(
     on_grid = partial(_restore_on_grid, image, request, told, keep_frame, unknown_size, device)
     if told.size or told.region:
         return on_grid()
-    restored = _as_tabs({"image": layers}, request, device)
-    if isinstance(restored, NoTabs):
-        has_shapes = restored.has_shapes
-        try:
-            restored = _restore_rectangles(image, request, on_grid, device)
-        except NotScrambled as error:
-            raise (NotScrambled(f"{error}, and {NO_GRID}") if has_shapes else error) from None
+    as_tiles = partial(_restore_rectangles, image, request, on_grid, device)
+    restored = _tabs_or_tiles(_as_tabs({"image": layers}, request, device), as_tiles)
     if keep_frame and not restored.grid:
         raise InputError("the pieces lie scattered on a background, so there is no frame to keep")
     return restored

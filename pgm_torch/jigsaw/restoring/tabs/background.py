@@ -23,9 +23,12 @@ _BIN = 32
 # A shadow only darkens, so being darker counts for less, and having another hue for more.
 _DARKER_WEIGHT = 0.4
 _HUE_WEIGHT = 1.5
+# The share of the light that is left in a shadow. What is darker belongs to a piece.
+_DEEPEST_SHADOW = 0.4
 _OPAQUE = 255
 # In levels of 255: a surface this dark shows half of a change in the light.
 _DARK = 8
+_DARKEST_WITH_SHADOWS = 80
 
 
 class Background(NamedTuple):
@@ -33,6 +36,10 @@ class Background(NamedTuple):
     """[3, D, D]: a polynomial in the row and the column, which both run from -1 to 1."""
     noise: float
     size: tuple[int, ...]
+
+    @property
+    def shows_shadows(self) -> bool:
+        return bool(self.light[:, 0, 0].max() > _DARKEST_WITH_SHADOWS)
 
     def colours(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """[3, h, w], for rows [h] and columns [w] in pixels."""
@@ -44,6 +51,12 @@ class Background(NamedTuple):
         """How bright the light is there, beside the picture's middle. A dark surface says little of it."""
         there = self.colours(point.imag[None], point.real[None]).mean()
         return float((there + _DARK) / (self.light[:, 0, 0].clip(0, 255).mean() + _DARK))
+
+    def unlike_shadow(self, pixels: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """[h, w]: how far pixels [3, h, w] are from every shade of the surface."""
+        behind = self.colours(rows, cols) + 1
+        shades = ((pixels * behind).sum(0) / np.square(behind).sum(0)).clip(_DEEPEST_SHADOW, 1)
+        return np.sqrt(np.square(pixels - shades * behind).sum(0))
 
     def contrast(self, pixels: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """[h, w], of pixels [C, h, w] at those places. A fourth channel says it outright."""

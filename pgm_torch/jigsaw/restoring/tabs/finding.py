@@ -39,6 +39,11 @@ _LEVELS = 6
 _SAME_AREA = 0.015
 # In pixels of a close view: how far an outline may move in and out to reach an edge, in each of two passes.
 _REACHES = ((3.0, 2.0), (1.5, 1.5))
+_REACHES_PAST_A_SHADOW = ((8.0, 2.0), (3.0, 2.0))
+_POINTS_OF_A_SHADOW = 3.0
+_PULL_TO_STAY = 0.03
+# In levels of 255: a pixel this far from every shade of the background may be a piece's, or surely is.
+_UNLIKE_A_SHADOW = (10, 50)
 _STEP = 0.5
 _BLUR = 0.7
 _POINTS_SMOOTHED = 2.0
@@ -46,7 +51,7 @@ _POINTS_SMOOTHED = 2.0
 _ROUGH_WEIGHT = 6.0
 _SHARP_WEIGHT = 1.0
 # As shares of a piece's size: how deep its colours are read, and how much of it may lie along the picture's edge.
-_COLOUR_DEPTH = 0.025
+_COLOUR_DEPTH = 0.015
 _MOST_CONTACT = 0.45
 # In the picture's own pixels: blur and JPEG carry the background's colour this far into a piece.
 _LEAST_DEPTH = 2.5
@@ -75,6 +80,8 @@ class Piece(NamedTuple):
     """[3, h, w]: a tiny picture of what lies between its corners."""
     cost: float
     is_cut_off: bool
+    trimmed: "Piece | None" = None
+    """The same without what may be its shadow, or else its own grey rim."""
 
     @property
     def size(self) -> float:
@@ -130,6 +137,12 @@ def _smoothed(values: np.ndarray, points: float) -> np.ndarray:
     return gaussian_filter1d(values, points, 0, mode="wrap")
 
 
+def _blurred(planes: np.ndarray) -> np.ndarray:
+    from scipy.ndimage import gaussian_filter
+
+    return gaussian_filter(planes, _BLUR, axes=(-2, -1))
+
+
 def _snapped(outline: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Moved onto the nearest edge. A threshold alone puts a bright piece's outline further out than a dark one's."""
     for inward, outward in _REACHES:
@@ -137,6 +150,20 @@ def _snapped(outline: np.ndarray, edges: np.ndarray) -> np.ndarray:
         out = normals(_smoothed(outline, _POINTS_SMOOTHED))
         strengths = _at(edges, outline[:, None] + moves * out[:, None])
         votes = _smoothed((strengths / strengths.max(1, keepdims=True)) ** 2, _POINTS_SMOOTHED) ** 4
+        outline = evened(_smoothed(outline + out * (votes @ moves / votes.sum(1)), _POINTS_SMOOTHED / 2))
+    return outline
+
+
+def _without_shadow(outline: np.ndarray, unlike_shadow: np.ndarray) -> np.ndarray:
+    """Moved in to where the colour first stops being a shade of the background. A hard shadow has an edge too."""
+    low, high = _UNLIKE_A_SHADOW
+    is_piece = ((_blurred(unlike_shadow) - low) / (high - low)).clip(0, 1)
+    for inward, outward in _REACHES_PAST_A_SHADOW:
+        moves = np.arange(-inward, outward + _STEP / 2, _STEP)
+        out = normals(_smoothed(outline, _POINTS_SMOOTHED))
+        so_far = np.maximum.accumulate(_at(is_piece, outline[:, None] + moves[::-1] * out[:, None]), 1)
+        rises = np.gradient(so_far, axis=1)[:, ::-1] + _PULL_TO_STAY * np.exp(-(moves**2) / 2)
+        votes = _smoothed(rises, _POINTS_OF_A_SHADOW) ** 4
         outline = evened(_smoothed(outline + out * (votes @ moves / votes.sum(1)), _POINTS_SMOOTHED / 2))
     return outline
 
@@ -167,11 +194,10 @@ def _describe(view: View, outline: np.ndarray, background: Background) -> Piece 
 def _outlines(view: View, contrast: np.ndarray, levels: np.ndarray, usual: float) -> list[np.ndarray]:
     """Of the contours at all levels that have a piece's size, the most like pieces that do not overlap."""
     from contourpy import contour_generator
-    from scipy.ndimage import gaussian_filter
 
-    blurred = gaussian_filter(view.pixels if len(view.pixels) == 3 else view.pixels[3:], (0, _BLUR, _BLUR))
+    blurred = _blurred(view.pixels if len(view.pixels) == 3 else view.pixels[3:])
     edges = np.sqrt(sum(np.square(slope).sum(0) for slope in np.gradient(blurred, axis=(1, 2)))) + 1
-    contours = contour_generator(z=np.pad(gaussian_filter(contrast, _BLUR), 1), line_type="Separate")
+    contours = contour_generator(z=np.pad(_blurred(contrast), 1), line_type="Separate")
     found: list[tuple[float, complex, float, np.ndarray]] = []
     for line in (line for level in levels[::-1] for line in contours.lines(level) if len(line) > usual):
         outline = (np.asarray(line) - 1) @ [1, 1j]
@@ -210,6 +236,8 @@ class Survey:
 
     Attributes:
         usual: A piece's size in pixels, or 0 if nothing could be one.
+        count: How many blobs are more than dust.
+        share_of_one: How much of the picture one piece covers.
         irregular: How many of the few blobs that are nearest to that size are no rectangles.
     """
 
@@ -230,6 +258,7 @@ class Survey:
             self._boxes = find_objects(self._labels)
             by_size = np.argsort(abs(np.log(self._sizes / self.usual)), kind="stable")
             self._order = by_size[self._sizes[by_size] > _SMALLEST_BLOB * self.usual].tolist()
+        self.count, self.share_of_one = len(self._order), (self.usual / whole) ** 2
         self.irregular = sum(map(self._is_ragged, self._order[:_MOST_COUNTED]))
 
     def _label(self, scale: float) -> None:
@@ -278,6 +307,10 @@ class Survey:
         view = view_of(self._picture, ends, scale)
         outlines = _outlines(view, self._background.contrast(*view), self._levels, self.usual * scale)
         pieces = [_describe(view, outline, self._background) for outline in outlines]
+        if outlines and len(view.pixels) == 3 and self._background.shows_shadows:
+            unlike_shadow = self._background.unlike_shadow(*view)
+            trimmed = (_describe(view, _without_shadow(each, unlike_shadow), self._background) for each in outlines)
+            pieces = [piece and piece._replace(trimmed=other) for piece, other in zip(pieces, trimmed)]
         own = [piece for piece in pieces if piece and self._is_own(piece, index)]
         return Blob(places[abs(places - places.mean()).argmin()], size, is_at_edge, is_at_edge and is_surround, own)
 

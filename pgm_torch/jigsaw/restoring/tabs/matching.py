@@ -52,6 +52,7 @@ class Matches(NamedTuple):
     scores: GivenScores
     scales: np.ndarray
     """[P]: how much each piece is magnified in its picture, beside the others."""
+    agreement: int
 
 
 def _centred(sides: Tensor) -> Tensor:
@@ -189,4 +190,6 @@ def match(pieces: Sequence[Piece], sources: np.ndarray, device: torch.device) ->
     table = listed.new_full((4 * count, 4 * count), _UNLISTED)
     table.scatter_reduce_(1, torch.from_numpy(partners).to(device), listed, "amin")
     table = torch.minimum(table, table.T).view(4, count, 4, count).transpose(1, 2)
-    return Matches(GivenScores(table, has_turns=True, are_log_odds=True), np.exp(scales[sources]))
+    return Matches(
+        GivenScores(table, has_turns=True, are_log_odds=True), np.exp(scales[sources]), _agreement(best, is_flat)
+    )

@@ -27,6 +27,8 @@ from pgm_torch.jigsaw.seams import SEAM_WORTH, GivenScores, LoopEvidence
 # A seam is sure from this chance on, and a piece if so large a share of its seams are.
 _SURE_SEAM = 0.7
 _SURE_SHARE = 0.5
+# Among fewer pieces, a false seam may have no rival, and may itself set the standard. So each piece needs two.
+_FEWEST_TO_TRUST_ONE_SEAM = 30
 # In nats: how much worse than doubtful a seam may be, before its chance halves.
 _LENIENCY = 4.0
 
@@ -75,7 +77,10 @@ class _Judge:
             return seams.sum(0) + np.roll(seams[0], 1, 1) + np.roll(seams[1], 1, 0)
 
         is_firm = self.chances(placement) > _SURE_SEAM
-        is_held = by_piece(is_firm) >= _SURE_SHARE * by_piece(has_seams(placement)).clip(1)
+        fewest = 1 if self._count >= _FEWEST_TO_TRUST_ONE_SEAM else 2
+        is_held = by_piece(is_firm) >= (_SURE_SHARE * by_piece(has_seams(placement))).clip(fewest)
+        if fewest > 1:
+            is_held &= ~self._are_misframed(placement)
         labels = components(placement, is_firm & has_seams(np.where(is_held, placement, -1)))
         return is_held & (labels == np.bincount(labels[labels >= 0]).argmax())
 

@@ -15,7 +15,7 @@ from pgm_torch.jigsaw.restoring.tabs.background import likely_backgrounds
 from pgm_torch.jigsaw.restoring.tabs.finding import Blob, Piece, Survey
 from pgm_torch.jigsaw.restoring.tabs.sides import SIDE_POINTS, SOCKET, TAB, are_corners, are_flat, area, centroid, kinds
 
-NO_GRID = (
+_NO_GRID = (
     "shapes lie on a plain background, but they are not separate pieces with four corners; "
     "pieces that were cut on no grid, or a board that is partly assembled, cannot be solved"
 )
@@ -24,8 +24,14 @@ _PICTURES_SAMPLED = 6
 _FEWEST_PIECES = 2
 _MOST_PIECES = 3000
 _MOST_COST = 3.5
+_MOST_USUAL_COST = 1.6
+# Pieces are clearly that if there are so many, or if they cover this share of all that stands out.
+_CLEAR_COUNT = 12
+_CLEAR_SHARES = (0.75, 1.1)
+# Among photographs of many pieces, one that a lone shape fills to this share shows the finished board.
+_SHARE_OF_A_BOARD = 0.3
 # Of all sides, at least these shares are tabs or sockets, and are the rarer of the two.
-_LEAST_INTERLOCKING = 0.35
+_LEAST_INTERLOCKING = 0.5
 _LEAST_OF_EACH = 0.1
 # In areas of a usual piece: what a blob may have beyond its pieces, and then for each piece's shadow.
 _MOST_UNEXPLAINED = 0.3
@@ -52,6 +58,8 @@ class Finds(NamedTuple):
     """[P]: the picture that each lies in."""
     left_out: list[LeftOut]
     repeats: int
+    are_clear: bool
+    """They are too many, or leave too little unexplained, to be chance shapes in a picture of something else."""
 
 
 class _Alike(NamedTuple):
@@ -65,8 +73,8 @@ class _Alike(NamedTuple):
 
 
 class NoTabs(NamedTuple):
-    has_shapes: bool
-    """Whether the pictures show irregular shapes on a plain background, all the same."""
+    cause: str = ""
+    """Why the pictures cannot be solved, if they do show irregular shapes on a plain background."""
 
 
 def _is_sound(piece: Piece) -> bool:
@@ -84,7 +92,7 @@ def _survey(picture: Tensor, fewest: int, expects_tabs: bool = False) -> Survey 
         sample = islice(survey.blobs(), _BLOBS_SAMPLED)
         if sum(_is_sound(piece) for blob in sample for piece in blob.pieces) >= fewest:
             return survey
-    return NoTabs(has_shapes)
+    return NoTabs(_NO_GRID if has_shapes else "")
 
 
 def _sort_out(blobs: list[Blob], usual: float, source: int, is_alone: bool) -> tuple[list[Piece], list[LeftOut]]:
@@ -150,7 +158,8 @@ def _interlock(pieces: list[Piece]) -> bool:
     """A tile that has the background's colour in places may seem to have sockets, but it has no tabs."""
     found = np.array([kinds(piece.sides) for piece in pieces])
     shares = [(found == kind).mean() for kind in (TAB, SOCKET)]
-    return sum(shares) >= _LEAST_INTERLOCKING and min(shares) >= _LEAST_OF_EACH
+    is_regular = np.median([piece.cost for piece in pieces]) < _MOST_USUAL_COST
+    return bool(is_regular and sum(shares) >= _LEAST_INTERLOCKING and min(shares) >= _LEAST_OF_EACH)
 
 
 def find_pieces(read: Callable[[int], Tensor], count: int) -> Finds | NoTabs:
@@ -160,18 +169,20 @@ def find_pieces(read: Callable[[int], Tensor], count: int) -> Finds | NoTabs:
     surveys = {source: _survey(read(source), fewest) for source in sampled}
     failures = [survey for survey in surveys.values() if isinstance(survey, NoTabs)]
     if 2 * len(failures) > len(surveys):
-        return NoTabs(all(failure.has_shapes for failure in failures))
+        return NoTabs(_NO_GRID if all(failure.cause for failure in failures) else "")
     pieces: list[Piece] = []
     sources, left_out = [], []
-    joined = 0.0
+    joined = standing_out = 0.0
+    have_many = np.median([survey.count for survey in surveys.values() if isinstance(survey, Survey)]) > _BLOBS_SAMPLED
     for source in track_progress(range(count), "finding pieces"):
         survey = surveys.pop(source, None)
         if not isinstance(survey, Survey):
             survey = _survey(read(source), fewest, expects_tabs=True)
-        if isinstance(survey, NoTabs):
+        if isinstance(survey, NoTabs) or (have_many and survey.share_of_one > _SHARE_OF_A_BOARD):
             left_out.append(LeftOut(source, 0, 0, 0, "pictures in which no piece was found"))
             continue
         own, rest = _sort_out(list(survey.blobs()), survey.usual, source, count == 1)
+        standing_out += sum(blob.size**2 for blob in survey.blobs() if not blob.is_surround)
         pieces += own
         sources += [source] * len(own)
         left_out += rest
@@ -179,15 +190,18 @@ def find_pieces(read: Callable[[int], Tensor], count: int) -> Finds | NoTabs:
         if len(pieces) > 2 * _MOST_PIECES:
             break
     if len(pieces) < _FEWEST_PIECES or not _interlock(pieces):
-        return NoTabs(has_shapes=True)
+        return NoTabs(_NO_GRID)
     if joined > _MOST_JOINED_SHARE * (joined + len(pieces)):
-        raise InputError(
+        return NoTabs(
             f"only {len(pieces):,} pieces lie apart, and about {joined:,.0f} are joined or touch; "
             "a board that is partly assembled cannot be solved, so spread its pieces out"
         )
     if sum(each.cause == _NO_CORNERS for each in left_out) > len(pieces):
-        return NoTabs(has_shapes=True)
+        return NoTabs(_NO_GRID)
     kept = sorted(set(range(len(pieces))) - _repeats(pieces, np.array(sources)))
     if len(kept) > _MOST_PIECES or len(pieces) > 2 * _MOST_PIECES:
         raise InputError(f"a puzzle with tabs may have at most {_MOST_PIECES:,} pieces; found {len(pieces):,} or more")
-    return Finds([pieces[index] for index in kept], np.array(sources)[kept], left_out, len(pieces) - len(kept))
+    covered = sum(piece.size**2 for piece in pieces)
+    are_clear = len(kept) >= _CLEAR_COUNT or _CLEAR_SHARES[0] * standing_out < covered < _CLEAR_SHARES[1] * standing_out
+    chosen = [pieces[index] for index in kept]
+    return Finds(chosen, np.array(sources)[kept], left_out, len(pieces) - len(kept), are_clear)
