@@ -33,6 +33,8 @@ from pgm_torch.jigsaw.restoring.tabs.tabletop import NoTabs
 
 # A grid must have this confidence to win against pieces that look scattered.
 _LEAST_FOR_A_RIVAL = 0.2
+# Fewer photographs of pieces with tabs may join up as tiles by chance.
+_FEWEST_TILES_OF_A_RIVAL = 4
 # Larger pictures that show shapes on a plain background are not tried as tiles, which takes much memory.
 _MOST_PIXELS_TO_TRY_AS_TILES = 30_000_000
 # Of the training photographs, four in five fail the first test and nearly all fail the second. Few scrambled ones do.
@@ -196,6 +198,7 @@ def _tabs_or_tiles(outcome: WithTabs | NoTabs, as_tiles: Callable[[], Restored])
             return tabs
         raise
     is_surer = (tiles.confidence or 0) > max(tabs.confidence or 0, _LOWEST_CONFIDENCE)
+    is_surer &= len(tiles.pieces) >= _FEWEST_TILES_OF_A_RIVAL
     return tiles if is_surer or (tabs.doubtful and not is_clear) else tabs
 
 

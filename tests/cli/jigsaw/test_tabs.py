@@ -67,3 +67,9 @@ def test_scramble_refuses_what_it_cannot_do_with_tabs(run, coffee, flags):
     write_image("coffee.png", [coffee])
     assert "error" in run("jigsaw", "scramble", "coffee.png", "--tabs", "-o", "t.png", *flags).err
     assert not Path("t.png").exists()
+
+
+def test_a_scanners_other_pages_are_not_dropped_in_silence(run, key):
+    table = Image.open("table.jpg")
+    table.save("pages.tiff", save_all=True, append_images=[table])
+    assert "only the first of its 2 pages" in run("jigsaw", "unscramble", "pages.tiff").err

@@ -5,8 +5,9 @@ from PIL import Image, ImageDraw
 
 from pgm_torch import InputError, jigsaw
 from pgm_torch.jigsaw.files import key_by_poses
-from pgm_torch.jigsaw.puzzle import resize_image, scatter_with_tabs
-from pgm_torch.jigsaw.restoring.tabs.sides import FLAT, SOCKET, TAB, cut_sides, evened, find_corners, kinds
+from pgm_torch.jigsaw.puzzle import in_order, resize_image, scatter_with_tabs
+from pgm_torch.jigsaw.restoring.tabs.sides import FLAT, SOCKET, TAB, centroid, cut_sides, evened, find_corners, kinds
+from pgm_torch.jigsaw.restoring.tabs.tabletop import find_pieces
 
 SHAPE = 4, 6
 COUNT = 24
@@ -133,3 +134,30 @@ def test_a_board_that_is_mostly_assembled_is_refused(table, coffee):
     picture[:, 330:730, 300:900] = coffee
     with pytest.raises(InputError, match="partly assembled"):
         jigsaw.unscramble(picture)
+
+
+def test_tiles_of_a_photograph_of_pieces_are_still_tiles(table):
+    picture = resize_image(table.picture, (900, 1200))
+    tiles, truth = jigsaw.scramble(picture, 300)
+    for given in (tiles, jigsaw.render(tiles, in_order(12, 4, tiles.device))):
+        restored = jigsaw.unscramble(given)
+        assert restored.tabletop is None and jigsaw.score(restored.result, truth)[0].perfect
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_pieces_of_a_larger_puzzle_bring_a_warning(coffee, seed):
+    restored = jigsaw.unscramble([scatter(coffee, missing=COUNT - 4, seed=seed).picture])
+    assert restored.tabletop and restored.doubtful
+
+
+def test_a_hard_shadow_is_no_part_of_a_piece():
+    cloth, shadow, red = (170, 210, 200), (85, 105, 100), (200, 40, 40)
+    table = scatter(torch.tensor(red, dtype=torch.uint8)[:, None, None].expand(3, 600, 900))
+    is_piece = table.picture[0].int() - table.picture[1] > 60
+    picture = torch.tensor(cloth, dtype=torch.uint8).repeat(*is_piece.shape, 1)
+    for shift in range(8):
+        picture[is_piece.roll((shift, shift), (0, 1))] = torch.tensor(shadow, dtype=torch.uint8)
+    picture[is_piece] = torch.tensor(red, dtype=torch.uint8)
+    pieces = find_pieces(lambda _: picture.permute(2, 0, 1), 1).pieces
+    centres = table.centres.numpy() @ [1j, 1]
+    assert np.mean([abs(centres - centroid(piece.trimmed.outline)).min() for piece in pieces]) < 0.3

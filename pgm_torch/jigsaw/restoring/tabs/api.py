@@ -29,6 +29,8 @@ _MOSTLY_SURE = 0.6
 _HIGHEST_IF_UNSURE = 0.99
 # A few of a complete board's outer sides may not seem flat.
 _FLAT_SHARE = 0.95
+# Outlines are trimmed of their shadows if so many more matches then agree.
+_LEAST_GAIN = 6
 
 
 class WithTabs(NamedTuple):
@@ -54,10 +56,13 @@ def _notes(finds: Finds, is_flat: np.ndarray, is_sure: np.ndarray, boards: Seque
 
 def _best_matched(finds: Finds, device: torch.device) -> tuple[list[Piece], Matches]:
     """Only the matches can tell whether the pieces' dull rims are shadows."""
-    choices = [finds.pieces]
+    matches = match(finds.pieces, finds.sources, device)
     if any(piece.trimmed for piece in finds.pieces):
-        choices.append([piece.trimmed or piece for piece in finds.pieces])
-    return max(((each, match(each, finds.sources, device)) for each in choices), key=lambda both: both[1].agreement)
+        trimmed = [piece.trimmed or piece for piece in finds.pieces]
+        others = match(trimmed, finds.sources, device)
+        if others.agreement > matches.agreement + _LEAST_GAIN:
+            return trimmed, others
+    return finds.pieces, matches
 
 
 def _is_complete(boards: Sequence[Board], is_flat: np.ndarray) -> bool:
@@ -90,7 +95,8 @@ def restore_tabs(
     confidence = float(1 / (1 + ((~is_sure).mean() / _HALF_CONFIDENT) ** _STEEPNESS))
     angles = torch.from_numpy(-np.angle(frames.factors, deg=True)).float()
     sizes = torch.tensor([piece.size for piece in pieces])
-    left_out = () if _is_complete(result.boards, is_flat) else tuple(finds.left_out)
+    is_complete = _is_complete(result.boards, is_flat)
+    left_out = tuple(each for each in finds.left_out if not (is_complete and each.size))
     restored = Restored(
         pictures=tuple(assembled(board, frames, cut_outs) for board in result.boards),
         grid=None,

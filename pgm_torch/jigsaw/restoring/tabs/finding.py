@@ -51,7 +51,8 @@ _POINTS_SMOOTHED = 2.0
 _ROUGH_WEIGHT = 6.0
 _SHARP_WEIGHT = 1.0
 # As shares of a piece's size: how deep its colours are read, and how much of it may lie along the picture's edge.
-_COLOUR_DEPTH = 0.015
+_COLOUR_DEPTH = 0.03
+_COLOUR_DEPTH_IF_TRIMMED = 0.015
 _MOST_CONTACT = 0.45
 # In the picture's own pixels: blur and JPEG carry the background's colour this far into a piece.
 _LEAST_DEPTH = 2.5
@@ -168,14 +169,14 @@ def _without_shadow(outline: np.ndarray, unlike_shadow: np.ndarray) -> np.ndarra
     return outline
 
 
-def _describe(view: View, outline: np.ndarray, background: Background) -> Piece | None:
+def _describe(view: View, outline: np.ndarray, background: Background, depth: float) -> Piece | None:
     cost, corners = find_corners(outline)
     if cost == np.inf:
         return None
     sides = cut_sides(outline, corners)
     ring = sides.ravel()
     step = view.rows[1] - view.rows[0]
-    inside = ring - max(_COLOUR_DEPTH * np.sqrt(area(outline)), _LEAST_DEPTH / step) * normals(ring)
+    inside = ring - max(depth * np.sqrt(area(outline)), _LEAST_DEPTH / step) * normals(ring)
     colours = np.array(
         [_smoothed(_at(plane, inside), _POINTS_SMOOTHED).reshape(4, SIDE_POINTS) for plane in view.pixels[:3]]
     )
@@ -306,10 +307,11 @@ class Survey:
         scale = min(_CLOSE_SIZE / self.usual, _LARGEST_VIEW / np.sqrt(np.diff(ends).prod()))
         view = view_of(self._picture, ends, scale)
         outlines = _outlines(view, self._background.contrast(*view), self._levels, self.usual * scale)
-        pieces = [_describe(view, outline, self._background) for outline in outlines]
+        pieces = [_describe(view, outline, self._background, _COLOUR_DEPTH) for outline in outlines]
         if outlines and len(view.pixels) == 3 and self._background.shows_shadows:
             unlike_shadow = self._background.unlike_shadow(*view)
-            trimmed = (_describe(view, _without_shadow(each, unlike_shadow), self._background) for each in outlines)
+            outlines = [_without_shadow(outline, unlike_shadow) for outline in outlines]
+            trimmed = [_describe(view, outline, self._background, _COLOUR_DEPTH_IF_TRIMMED) for outline in outlines]
             pieces = [piece and piece._replace(trimmed=other) for piece, other in zip(pieces, trimmed)]
         own = [piece for piece in pieces if piece and self._is_own(piece, index)]
         return Blob(places[abs(places - places.mean()).argmin()], size, is_at_edge, is_at_edge and is_surround, own)

@@ -21,20 +21,22 @@ from pgm_torch.jigsaw.seams import GivenScores
 # change of scale, and offset along their normals. Colours differ in their means, and in their patterns round those.
 _GAP, _SCALE, _OFFSET, _MEAN_COLOUR, _PATTERN = range(5)
 # For each kind: its weight in nats, what is assumed to be usual at first, and the least and the most that ever is.
-_WEIGHTS = (7.0, 2.5, 1.5, 2.5, 4.0)
+_WEIGHTS = (11.0, 1.2, 1.2, 3.0, 10.0)
 _USUAL_AT_FIRST = (0.004, 0.1, 0.01, 6.0, 6.0)
 _LEAST_USUAL = (0.001, 0.004, 0.002, 1.5, 1.5)
 _MOST_USUAL = (0.006, 0.02, 0.01, 20.0, 20.0)
 # A seam is as likely false as true if all its misfits are so many times the usual ones.
 _TIMES_THE_USUAL = 2.6
+# In nats, for each time beyond that in the scale. Sides of one shape may differ in their length alone.
+_LENGTH_WEIGHT = 2.0
 # In nats above such a seam: the cost of any that was not shortlisted.
 _UNLISTED = 25.0
 _SHORTLIST = 32
 _SIDES_PER_CHUNK = 256
 _ROUNDS = 3
-# Corners are often blunt or bent, so a side's last points count for less, and so does their sliding along it.
+# Corners are often blunt or bent, so a side's last points count for less. Their sliding has its own weight.
 _END_POINTS = 3
-_SLIDE_WEIGHT = 0.7
+_SLIDE_WEIGHT = 2.0
 # Light changes lightness more than hue.
 _LIGHTNESS_WEIGHT = 0.5
 # In LAB units: the colours' noise, and the spread along a side from which a true match differs by more than that.
@@ -42,7 +44,7 @@ _COLOUR_NOISE = 3.0
 _BUSY = 12.0
 # How much shape and colour may count, in the order of preference. The backs of pieces show only the light, and where
 # all tabs are alike, their shapes show only noise.
-_SHARES = ((1.0, 1.0), (1.0, 0.4), (1.0, 0.0), (0.3, 2.0))
+_SHARES = ((1.0, 1.0), (1.0, 0.3), (1.0, 0.0), (0.2, 1.0))
 # Pictures of one piece each have one scale, unless their clearest matches differ in it by more than this.
 _SAME_SCALE = 0.015
 _RIDGE = 1e-4
@@ -127,7 +129,8 @@ def _cost(times_the_usual: np.ndarray, shares: tuple[float, float]) -> np.ndarra
     weights = np.array(_WEIGHTS, np.float32)
     weights[:_MEAN_COLOUR] *= shares[0]
     weights[_MEAN_COLOUR:] *= shares[1]
-    return np.log1p(np.square(times_the_usual)) @ weights.clip(np.finfo(np.float32).tiny) / 2
+    other_length = _LENGTH_WEIGHT * (abs(times_the_usual[..., _SCALE]) - _TIMES_THE_USUAL).clip(0)
+    return np.log1p(np.square(times_the_usual)) @ weights.clip(np.finfo(np.float32).tiny) / 2 + other_length
 
 
 def _best(partners: np.ndarray, costs: np.ndarray) -> np.ndarray:

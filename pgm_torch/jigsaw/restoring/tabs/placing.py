@@ -27,16 +27,22 @@ from pgm_torch.jigsaw.seams import SEAM_WORTH, GivenScores, LoopEvidence
 # A seam is sure from this chance on, and a piece if so large a share of its seams are.
 _SURE_SEAM = 0.7
 _SURE_SHARE = 0.5
-# Among fewer pieces, a false seam may have no rival, and may itself set the standard. So each piece needs two.
+# Among fewer pieces, a false seam may have no rival, and may itself set the standard. So each piece needs two,
+# unless flat sides close the board all round.
 _FEWEST_TO_TRUST_ONE_SEAM = 30
 # In nats: how much worse than doubtful a seam may be, before its chance halves.
-_LENIENCY = 4.0
+_LENIENCY = 8.0
 
 
 class Placing(NamedTuple):
     result: Result
     is_sure: np.ndarray
     """bool [P]."""
+
+
+def _faces_outward(placement: np.ndarray) -> np.ndarray:
+    """bool [4, rows, cols]."""
+    return np.array([beside(np.zeros_like(placement), side) < 0 for side in range(4)])
 
 
 class _Judge:
@@ -60,8 +66,7 @@ class _Judge:
 
     def _are_misframed(self, placement: np.ndarray) -> np.ndarray:
         """[rows, cols]: a flat side lies within the board."""
-        is_inner = np.array([beside(np.zeros_like(placement), side) >= 0 for side in range(4)])
-        return (self.flats(placement) & is_inner).any(0)
+        return (self.flats(placement) & ~_faces_outward(placement)).any(0)
 
     def fitness(self, placement: np.ndarray) -> float:
         return -self._costs(placement).clip(max=_LENIENCY).sum() - SEAM_WORTH * self._are_misframed(placement).sum()
@@ -77,7 +82,8 @@ class _Judge:
             return seams.sum(0) + np.roll(seams[0], 1, 1) + np.roll(seams[1], 1, 0)
 
         is_firm = self.chances(placement) > _SURE_SEAM
-        fewest = 1 if self._count >= _FEWEST_TO_TRUST_ONE_SEAM else 2
+        is_framed = (self.flats(placement) == _faces_outward(placement)).all() and (placement >= 0).all()
+        fewest = 1 if is_framed or self._count >= _FEWEST_TO_TRUST_ONE_SEAM else 2
         is_held = by_piece(is_firm) >= (_SURE_SHARE * by_piece(has_seams(placement))).clip(fewest)
         if fewest > 1:
             is_held &= ~self._are_misframed(placement)

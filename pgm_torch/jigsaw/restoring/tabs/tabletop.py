@@ -25,9 +25,10 @@ _FEWEST_PIECES = 2
 _MOST_PIECES = 3000
 _MOST_COST = 3.5
 _MOST_USUAL_COST = 1.6
-# Pieces are clearly that if there are so many, or if they cover this share of all that stands out.
+# Pieces are clearly that if there are so many, or if a few cover this share of all that stands out.
 _CLEAR_COUNT = 12
-_CLEAR_SHARES = (0.75, 1.1)
+_A_FEW = 3
+_CLEAR_SHARES = (0.6, 1.1)
 # Among photographs of many pieces, one that a lone shape fills to this share shows the finished board.
 _SHARE_OF_A_BOARD = 0.3
 # Of all sides, at least these shares are tabs or sockets, and are the rarer of the two.
@@ -202,6 +203,7 @@ def find_pieces(read: Callable[[int], Tensor], count: int) -> Finds | NoTabs:
     if len(kept) > _MOST_PIECES or len(pieces) > 2 * _MOST_PIECES:
         raise InputError(f"a puzzle with tabs may have at most {_MOST_PIECES:,} pieces; found {len(pieces):,} or more")
     covered = sum(piece.size**2 for piece in pieces)
-    are_clear = len(kept) >= _CLEAR_COUNT or _CLEAR_SHARES[0] * standing_out < covered < _CLEAR_SHARES[1] * standing_out
+    least, most = (share * standing_out for share in _CLEAR_SHARES)
+    are_clear = len(kept) >= _CLEAR_COUNT or (len(kept) >= _A_FEW and least < covered < most)
     chosen = [pieces[index] for index in kept]
     return Finds(chosen, np.array(sources)[kept], left_out, len(pieces) - len(kept), are_clear)
