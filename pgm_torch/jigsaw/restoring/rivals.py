@@ -32,15 +32,14 @@ def _subject(looks: np.ndarray, has_detail: np.ndarray, placement: np.ndarray) -
     return looks[placement[rows.min() : rows.max() + 1, cols.min() : cols.max() + 1]]
 
 
-def _scores(pieces: Tensor) -> np.ndarray:
-    """[4, P, P]. Blank edges of one colour fit in any order, so they say nothing, whatever lies behind them."""
-    scores = scores_by_side(measure_seams(pieces, False, "auto", tabled=True))
+def _are_blank(pieces: Tensor) -> np.ndarray:
+    """bool [4, P, P]. Blank edges of one colour fit in any order, so they say nothing, whatever lies behind them."""
     edges = [255 * to_numpy(edge_strips(pieces, side, 1, False))[..., 0] for side in range(4)]
+    spreads = []
     for side in range(4):
         here, there = edges[side][:, None], edges[side ^ 2]
-        spread = np.maximum(here.max(-1), there.max(-1)) - np.minimum(here.min(-1), there.min(-1))
-        scores[side][spread.max(-1) < _ALIKE] = 0
-    return scores
+        spreads.append(np.maximum(here.max(-1), there.max(-1)) - np.minimum(here.min(-1), there.min(-1)))
+    return np.array(spreads).max(-1) < _ALIKE
 
 
 def _fitness(scores: np.ndarray, placement: np.ndarray) -> float:
@@ -55,6 +54,9 @@ def chance_against_rivals(pieces: Tensor, board: Board) -> float:
     if not _FEWEST_PIECES <= count <= _MOST_PIECES:
         return 1.0
     upright = turn_pieces(pieces[board.pieces[is_placed]], board.turns[is_placed])
+    are_blank = _are_blank(upright)
+    if not are_blank.any():
+        return 1.0
     pooled = adaptive_avg_pool2d(upright.float(), _BLOCKS)[..., 1:-1, 1:-1].flatten(2)
     blocks = to_numpy(torch.cat([pooled, torch.zeros_like(pooled[:1])]))  # The last is a hole.
     looks, has_detail = blocks.reshape(count + 1, -1), np.ptp(blocks, axis=2).max(1) > _ALIKE
@@ -62,7 +64,8 @@ def chance_against_rivals(pieces: Tensor, board: Board) -> float:
         return 1.0
     own = np.full(is_placed.shape, -1)
     own[to_numpy(is_placed)] = np.arange(count)
-    scores = _scores(upright)
+    scores = scores_by_side(measure_seams(upright, False, "auto", tabled=True))
+    scores[are_blank] = 0
     rolled = [np.roll(own, shift, (0, 1)) for shift in product(*map(range, own.shape))]
     rivals = np.unique([*rolled, *nearby_boards(scores, count, own, _RIVALS)], axis=0)
     subject = _subject(looks, has_detail, own)

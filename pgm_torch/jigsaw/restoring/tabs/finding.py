@@ -63,6 +63,7 @@ _MOST_COUNTED = 6
 _MOST_BLOBS_COMPARED = 4000
 # A blob's area over the root of its covariance's determinant is 12 for a rectangle, and less for anything ragged.
 _RAGGED = 11.7
+_FULLNESS_OF_A_PIECE = (9.2, 11.9)
 # A blob at the picture's edge is the surround if it is so many times a piece's size, or so many times as long as wide.
 _SIZE_OF_A_SURROUND = 4
 _ELONGATION_OF_A_SURROUND = 6
@@ -240,6 +241,7 @@ class Survey:
         count: How many blobs are more than dust.
         share_of_one: How much of the picture one piece covers.
         irregular: How many of the few blobs that are nearest to that size are no rectangles.
+        likely: How many of those few have a piece's size and fullness, and lie clear of the picture's edge.
     """
 
     def __init__(self, picture: Tensor, background: Background) -> None:
@@ -260,7 +262,13 @@ class Survey:
             by_size = np.argsort(abs(np.log(self._sizes / self.usual)), kind="stable")
             self._order = by_size[self._sizes[by_size] > _SMALLEST_BLOB * self.usual].tolist()
         self.count, self.share_of_one = len(self._order), (self.usual / whole) ** 2
-        self.irregular = sum(map(self._is_ragged, self._order[:_MOST_COUNTED]))
+        nearest = np.array(self._order[:_MOST_COUNTED], int)
+        fullness = np.array(list(map(self._fullness, nearest)))
+        self.irregular = int((fullness < _RAGGED).sum())
+        is_apart = ~self._are_at_edge[nearest] & (abs(np.log(self._sizes[nearest] / self.usual)) < np.log(_ALIKE))
+        self.likely = int(
+            (is_apart & (fullness > _FULLNESS_OF_A_PIECE[0]) & (fullness < _FULLNESS_OF_A_PIECE[1])).sum()
+        )
 
     def _label(self, scale: float) -> None:
         from scipy import ndimage
@@ -284,9 +292,9 @@ class Survey:
         rows, cols = self._boxes[index]
         return np.argwhere(self._labels[rows, cols] == index + 1) + np.array([rows.start, cols.start])
 
-    def _is_ragged(self, index: int) -> bool:
+    def _fullness(self, index: int) -> float:
         points = self._points(index)
-        return bool(len(points) ** 2 < _RAGGED**2 * np.linalg.det(np.cov(points.T, bias=True) + np.eye(2) / 12))
+        return float(len(points) / np.sqrt(np.linalg.det(np.cov(points.T, bias=True) + np.eye(2) / 12)))
 
     def _is_own(self, piece: Piece, index: int) -> bool:
         inner = (piece.outline + piece.outline.mean()) / 2

@@ -90,6 +90,8 @@ def _survey(picture: Tensor, fewest: int, expects_tabs: bool = False) -> Survey 
         if survey.irregular < fewest and not expects_tabs:
             continue
         has_shapes = True
+        if fewest > 1 and survey.likely < fewest:  # Outlines would cost a picture of tiles a tenth of its time.
+            continue
         sample = islice(survey.blobs(), _BLOBS_SAMPLED)
         if sum(_is_sound(piece) for blob in sample for piece in blob.pieces) >= fewest:
             return survey
