@@ -30,6 +30,7 @@ _SURE_SHARE = 0.5
 # Among fewer pieces, a false seam may have no rival, and may itself set the standard. So each piece needs two,
 # unless flat sides close the board all round.
 _FEWEST_TO_TRUST_ONE_SEAM = 30
+_FEWEST_TO_TRUST_AT_ALL = 6
 # In nats: how much worse than doubtful a seam may be, before its chance halves.
 _LENIENCY = 8.0
 
@@ -83,6 +84,8 @@ class _Judge:
 
         is_firm = self.chances(placement) > _SURE_SEAM
         is_framed = (self.flats(placement) == _faces_outward(placement)).all() and (placement >= 0).all()
+        if not is_framed and self._count < _FEWEST_TO_TRUST_AT_ALL:
+            return np.zeros(placement.shape, bool)
         fewest = 1 if is_framed or self._count >= _FEWEST_TO_TRUST_ONE_SEAM else 2
         is_held = by_piece(is_firm) >= (_SURE_SHARE * by_piece(has_seams(placement))).clip(fewest)
         if fewest > 1:
