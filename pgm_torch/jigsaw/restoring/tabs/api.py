@@ -14,8 +14,8 @@ from pgm_torch.jigsaw.puzzle import Board
 from pgm_torch.jigsaw.restoring.attempts import Request
 from pgm_torch.jigsaw.restoring.restored import Restored, Tabletop
 from pgm_torch.jigsaw.restoring.tabs.drawing import assembled, cut_out, frames_of, on_backdrop
-from pgm_torch.jigsaw.restoring.tabs.finding import Piece
 from pgm_torch.jigsaw.restoring.tabs.matching import Matches, match
+from pgm_torch.jigsaw.restoring.tabs.outlines import Piece
 from pgm_torch.jigsaw.restoring.tabs.placing import place
 from pgm_torch.jigsaw.restoring.tabs.sides import are_corners, are_flat
 from pgm_torch.jigsaw.restoring.tabs.tabletop import Finds, NoTabs, find_pieces

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, Board, beside
-from pgm_torch.jigsaw.restoring.tabs.finding import Piece, view_of
+from pgm_torch.jigsaw.restoring.tabs.outlines import Piece, view_of
 from pgm_torch.jigsaw.restoring.tabs.sides import centroid, heading_of
 
 _BACKDROP = (64, 64, 64)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from pgm_torch.common.tensors import to_numpy
 from pgm_torch.jigsaw.puzzle import to_lab
-from pgm_torch.jigsaw.restoring.tabs.finding import Piece
+from pgm_torch.jigsaw.restoring.tabs.outlines import Piece
 from pgm_torch.jigsaw.restoring.tabs.sides import are_flat
 from pgm_torch.jigsaw.seams import GivenScores
 

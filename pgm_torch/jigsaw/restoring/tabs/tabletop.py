@@ -12,7 +12,8 @@ from pgm_torch.common.errors import InputError
 from pgm_torch.common.progress import track_progress
 from pgm_torch.jigsaw.restoring.restored import LeftOut
 from pgm_torch.jigsaw.restoring.tabs.background import likely_backgrounds
-from pgm_torch.jigsaw.restoring.tabs.finding import Blob, Piece, Survey
+from pgm_torch.jigsaw.restoring.tabs.finding import Blob, Survey
+from pgm_torch.jigsaw.restoring.tabs.outlines import Piece
 from pgm_torch.jigsaw.restoring.tabs.sides import SIDE_POINTS, SOCKET, TAB, are_corners, are_flat, area, centroid, kinds
 
 _NO_GRID = (
