@@ -122,7 +122,7 @@ def _small_puzzles(setting: Setting, side: int, piece_size: int, erosion: int) -
 def jigsaw_batches(setting: Setting) -> Rows:
     """`solve_batch` beside a loop over `solve`, on one thread: neighbour accuracy, and milliseconds for a puzzle."""
     for side, piece_size, erosion in ((3, 96, 0), (5, 64, 0), (3, 96, 7), (5, 64, 4)):
-        pieces, truths = _small_puzzles(setting, side, piece_size, erosion)
+        pieces, truths = _small_puzzles(setting, side, setting.size(piece_size, 20), erosion)
         ways: dict[str, Any] = {
             "batch": partial(jigsaw.solve_batch, pieces, (side, side)),
             "loop": partial(map, partial(jigsaw.solve, shape=(side, side)), pieces),

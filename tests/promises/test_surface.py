@@ -31,7 +31,8 @@ def breaks(released, now, path=""):
 
 
 @pytest.mark.parametrize("part", surface.PARTS)
-def test_nothing_released_has_gone(part):
+def test_nothing_released_has_gone(part, monkeypatch):
+    monkeypatch.delenv("PGM_TORCH_DATA", raising=False)  # The benchmark command refuses a folder that is absent.
     now = surface.PARTS[part]()
     assert RELEASES
     for release in RELEASES:
