@@ -62,9 +62,19 @@ def check_picture_path(path: PathLike | None, figure: bool = False, animation: b
         raise InputError(f"{path}: a picture's name must end in one of {', '.join(known)}")
 
 
+def to_pillow(image: Tensor) -> Image.Image:
+    """Of uint8 [C, H, W]. torchvision has this conversion and the next, but takes seconds to import."""
+    return Image.fromarray(to_numpy(image.permute(1, 2, 0)))
+
+
+def from_pillow(image: Image.Image) -> Tensor:
+    """uint8 [C, H, W], with each pixel's channels side by side in memory."""
+    return torch.from_numpy(np.array(image)).permute(2, 0, 1)
+
+
 def write_image(path: PathLike, frames: Sequence[Tensor], quality: int = 95) -> None:
     """A uint8 image [3, H, W], or several as an animation. WebP is lossless; `quality` is for JPEG."""
-    first, *rest = (Image.fromarray(to_numpy(frame.permute(1, 2, 0))) for frame in frames)
+    first, *rest = (to_pillow(frame) for frame in frames)
     kind = _SUFFIXES.get(Path(path).suffix.lower(), "PNG")
     by_kind: dict[str, dict[str, Any]] = {
         "JPEG": {"quality": quality},
@@ -223,7 +233,7 @@ def decode_image(file: BinaryIO, name: str) -> Tensor:
         except Image.DecompressionBombError:
             with _pillow_limit_raised():
                 shown = _decode(file, name)
-    return torch.from_numpy(np.array(shown)).permute(2, 0, 1)
+    return from_pillow(shown)
 
 
 def read_layers(path: PathLike) -> Tensor:
@@ -242,10 +252,10 @@ class Layers:
 def on_white(layers: Tensor) -> Tensor:
     if len(layers) == 3:
         return layers.contiguous()
-    image = Image.fromarray(to_numpy(layers.permute(1, 2, 0)))
+    image = to_pillow(layers)
     shown = Image.new("RGB", image.size, "white")
     shown.paste(image, mask=image)
-    return torch.from_numpy(np.array(shown)).permute(2, 0, 1).contiguous()
+    return from_pillow(shown).contiguous()
 
 
 def read_image(path: PathLike) -> Tensor:

@@ -9,6 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from pgm_torch.common.tensors import to_numpy
+from pgm_torch.io.images import from_pillow, to_pillow
 from pgm_torch.jigsaw import Board, Restored, render
 
 _SURE, _UNSURE, _LEFT_OUT = "white", "#F0E442", "#D55E00"
@@ -29,7 +30,7 @@ class _Sheet:
     def __init__(self, picture: Tensor, size: float) -> None:
         self._scale = min(np.clip(size, *_SIZES_OF_A_PIECE) / size, np.sqrt(_MOST_PIXELS / picture[0].numel()))
         self._size = size * self._scale
-        image = Image.fromarray(to_numpy(picture.permute(1, 2, 0)))
+        image = to_pillow(picture)
         self._image = image.resize([round(length * self._scale) for length in image.size], Image.Resampling.BILINEAR)
         self._pen = ImageDraw.Draw(self._image)
         self._line = max(round(_LINE_WIDTH * self._size), 1)
@@ -50,7 +51,7 @@ class _Sheet:
             self._pen.line(self._points(centre, stroke), _LEFT_OUT, 2 * self._line)
 
     def pixels(self) -> Tensor:
-        return torch.from_numpy(np.array(self._image)).permute(2, 0, 1)
+        return from_pillow(self._image)
 
 
 def _places(board: Board) -> list[tuple[int, int, int, int]]:

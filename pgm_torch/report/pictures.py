@@ -16,7 +16,7 @@ from matplotlib.patches import Patch
 from PIL import Image, ImageColor, ImageDraw, ImageFont
 from torch import Tensor
 
-from pgm_torch.common.tensors import to_numpy
+from pgm_torch.io.images import from_pillow, to_pillow
 from pgm_torch.jigsaw import Board, render
 from pgm_torch.jigsaw.puzzle import DOWN, LEFT, RIGHT, UP, Boards, in_order, to_board
 from pgm_torch.jigsaw.scores import as_placements, belongs, buddy_verdicts, overlay, true_sides, upright, visible_errors
@@ -152,21 +152,17 @@ def accuracy_maps(solved: Board, truth: Boards, buddies: Tensor) -> Figure:
 
 def _resize_to_fit(image: Tensor, width: int, height: int) -> Image.Image:
     """A uint8 image [3, H, W] at the largest size that fits, in its own proportions."""
-    picture = Image.fromarray(to_numpy(image.permute(1, 2, 0)))
+    picture = to_pillow(image)
     scale = min(width / picture.width, height / picture.height)
     size = max(1, round(scale * picture.width)), max(1, round(scale * picture.height))
     return picture.resize(size, Image.Resampling.BILINEAR)
-
-
-def _as_tensor(picture: Image.Image) -> Tensor:
-    return torch.from_numpy(np.array(picture)).permute(2, 0, 1)
 
 
 def shrunk(image: Tensor) -> Tensor:
     """A uint8 image [3, H, W], reduced if it is too large for an animation."""
     if max(image.shape[1:]) <= _LONGEST_SIDE:
         return image
-    return _as_tensor(_resize_to_fit(image, _LONGEST_SIDE, _LONGEST_SIDE))
+    return from_pillow(_resize_to_fit(image, _LONGEST_SIDE, _LONGEST_SIDE))
 
 
 def _with_marks(picture: Image.Image, is_marked: np.ndarray) -> Image.Image:
@@ -208,7 +204,7 @@ def sheet(pieces: Tensor, solved: Board, truth: Board, caption: str) -> Tensor:
         "original": panel(truth),
     }
     panels[f"visible errors: {is_wrong.sum()} of {count} pieces"] = _with_marks(panels["solved"], is_wrong)
-    return _as_tensor(_side_by_side(panels, caption))
+    return from_pillow(_side_by_side(panels, caption))
 
 
 def _tint_upright_seams(picture: Tensor, confidence: Tensor, has_piece: Tensor) -> None:

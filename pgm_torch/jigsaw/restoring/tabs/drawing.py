@@ -4,11 +4,11 @@ from math import ceil
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
 
 from pgm_torch.common.tensors import to_numpy
+from pgm_torch.io.images import from_pillow
 from pgm_torch.jigsaw.puzzle import DOWN, RIGHT, Board, beside
 from pgm_torch.jigsaw.restoring.tabs.outlines import Piece, view_of
 from pgm_torch.jigsaw.restoring.tabs.sides import centroid, heading_of
@@ -72,7 +72,7 @@ def cut_out(picture: Tensor, piece: Piece, frames: Frames, index: int) -> Image.
 def on_backdrop(image: Image.Image) -> Tensor:
     backdrop = Image.new("RGB", image.size, _BACKDROP)
     backdrop.paste(image, mask=image)
-    return torch.from_numpy(np.array(backdrop)).permute(2, 0, 1)
+    return from_pillow(backdrop)
 
 
 def _poses(board: Board, frames: Frames) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -115,4 +115,4 @@ def assembled(board: Board, frames: Frames, cut_outs: list[Image.Image]) -> Tens
         corner = np.round(shift - middle)
         image = _moved(cut_outs[piece], frames.width, 1 / factor, (corner - shift) / factor + middle)
         canvas.paste(image, (int(corner.real), int(corner.imag)), image)
-    return torch.from_numpy(np.array(canvas)).permute(2, 0, 1)
+    return from_pillow(canvas)
