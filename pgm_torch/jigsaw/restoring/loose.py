@@ -88,8 +88,6 @@ def strangers(pieces: Mapping[str, Tensor]) -> dict[str, str]:
 
 def restore_pieces(given: Mapping[str, Any], request: Request, device: Device) -> Restored:
     named = {name: as_pixels(piece, name, "C, H, W") for name, piece in given.items()}
-    if not named:
-        raise InputError("there must be at least one piece")
     skipped = strangers(named)
     kept = [index for index, name in enumerate(named) if name not in skipped]
     names = list(named)

@@ -1,5 +1,6 @@
 """A close view of a blob in, its pieces out: their outlines, sides and colours. A *size* is the root of an area."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,9 @@ _MOST_CONTACT = 0.45
 _LEAST_DEPTH = 2.5
 _LOOK = 8
 
+_Reaches = Sequence[tuple[float, float]]
+_Vote = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
 
 class Piece(NamedTuple):
     outline: np.ndarray
@@ -79,10 +83,8 @@ def view_of(picture: Tensor, box: np.ndarray, scale: float) -> View:
     """Of the rows and the columns from box[:, 0] to box[:, 1]."""
     (top, bottom), (left, right) = box = box.round().astype(int).clip(0, np.array(picture.shape[1:])[:, None])
     size = [max(round((stop - start) * scale), 2) for start, stop in box]
-    part = picture[:, top:bottom, left:right].permute(1, 2, 0)
-    part = torch.from_numpy(np.ascontiguousarray(part.numpy()))[None].permute(
-        0, 3, 1, 2
-    )  # This order is resized fastest.
+    by_pixel = np.ascontiguousarray(picture[:, top:bottom, left:right].permute(1, 2, 0).numpy())
+    part = torch.from_numpy(by_pixel)[None].permute(0, 3, 1, 2)  # This order is resized fastest.
     pixels = torch.nn.functional.interpolate(part, size, mode="bilinear", antialias=True)[0].float().numpy()
     rows, cols = (start + (np.arange(n) + 0.5) * (stop - start) / n - 0.5 for (start, stop), n in zip(box, size))
     return View(np.ascontiguousarray(pixels), rows, cols)
@@ -106,29 +108,30 @@ def _blurred(planes: np.ndarray) -> np.ndarray:
     return gaussian_filter(planes, _BLUR, axes=(-2, -1))
 
 
+def _moved(outline: np.ndarray, plane: np.ndarray, reaches: _Reaches, vote: _Vote) -> np.ndarray:
+    """Along its normals. `vote` weighs the moves [M] of all points, from the plane's values there [N, M]."""
+    for inward, outward in reaches:
+        moves = np.arange(-inward, outward + _STEP / 2, _STEP)
+        out = normals(_smoothed(outline, _POINTS_SMOOTHED))
+        votes = vote(_at(plane, outline[:, None] + moves * out[:, None]), moves) ** 4
+        outline = evened(_smoothed(outline + out * (votes @ moves / votes.sum(1)), _POINTS_SMOOTHED / 2))
+    return outline
+
+
 def _snapped(outline: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Moved onto the nearest edge. A threshold alone puts a bright piece's outline further out than a dark one's."""
-    for inward, outward in _REACHES:
-        moves = np.arange(-inward, outward + _STEP / 2, _STEP)
-        out = normals(_smoothed(outline, _POINTS_SMOOTHED))
-        strengths = _at(edges, outline[:, None] + moves * out[:, None])
-        votes = _smoothed((strengths / strengths.max(1, keepdims=True)) ** 2, _POINTS_SMOOTHED) ** 4
-        outline = evened(_smoothed(outline + out * (votes @ moves / votes.sum(1)), _POINTS_SMOOTHED / 2))
-    return outline
+
+    def by_strength(strengths: np.ndarray, _: np.ndarray) -> np.ndarray:
+        return _smoothed((strengths / strengths.max(1, keepdims=True)) ** 2, _POINTS_SMOOTHED)
+
+    return _moved(outline, edges, _REACHES, by_strength)
 
 
-def _without_shadow(outline: np.ndarray, unlike_shadow: np.ndarray) -> np.ndarray:
-    """Moved in to where the colour first stops being a shade of the background. A hard shadow has an edge too."""
-    low, high = _UNLIKE_A_SHADOW
-    is_piece = ((_blurred(unlike_shadow) - low) / (high - low)).clip(0, 1)
-    for inward, outward in _REACHES_PAST_A_SHADOW:
-        moves = np.arange(-inward, outward + _STEP / 2, _STEP)
-        out = normals(_smoothed(outline, _POINTS_SMOOTHED))
-        so_far = np.maximum.accumulate(_at(is_piece, outline[:, None] + moves[::-1] * out[:, None]), 1)
-        rises = np.gradient(so_far, axis=1)[:, ::-1] + _PULL_TO_STAY * np.exp(-(moves**2) / 2)
-        votes = _smoothed(rises, _POINTS_OF_A_SHADOW) ** 4
-        outline = evened(_smoothed(outline + out * (votes @ moves / votes.sum(1)), _POINTS_SMOOTHED / 2))
-    return outline
+def _first_rises(is_piece: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """Votes for where the colour first stops being a shade of the background. A hard shadow has an edge too."""
+    so_far = np.maximum.accumulate(is_piece[:, ::-1], 1)
+    rises = np.gradient(so_far, axis=1)[:, ::-1] + _PULL_TO_STAY * np.exp(-(moves**2) / 2)
+    return _smoothed(rises, _POINTS_OF_A_SHADOW)
 
 
 def _describe(view: View, outline: np.ndarray, background: Background, depth: float) -> Piece | None:
@@ -149,8 +152,8 @@ def _describe(view: View, outline: np.ndarray, background: Background, depth: fl
     look = np.array([_at(plane, middle) for plane in view.pixels[:3]])
     outline = view.in_picture(outline)
     pixel, size = max(step, 1), background.size
-    is_at_edge = np.minimum.reduce([outline.real, outline.imag, size[1] - 1 - outline.real, size[0] - 1 - outline.imag])
-    contact = abs(np.diff(outline))[is_at_edge[1:] < pixel].sum()
+    to_edge = np.minimum.reduce([outline.real, outline.imag, size[1] - 1 - outline.real, size[0] - 1 - outline.imag])
+    contact = abs(np.diff(outline))[to_edge[1:] < pixel].sum()
     return Piece(outline, view.in_picture(sides), colours, look, cost, contact > _MOST_CONTACT * area(outline) ** 0.5)
 
 
@@ -190,8 +193,9 @@ def pieces_in(view: View, background: Background, levels: np.ndarray, usual: flo
     outlines = _outlines(view, background.contrast(*view), levels, usual)
     pieces = [_describe(view, outline, background, _COLOUR_DEPTH) for outline in outlines]
     if outlines and len(view.pixels) == 3 and background.shows_shadows:
-        unlike_shadow = background.unlike_shadow(*view)
-        outlines = [_without_shadow(outline, unlike_shadow) for outline in outlines]
+        low, high = _UNLIKE_A_SHADOW
+        is_piece = ((_blurred(background.unlike_shadow(*view)) - low) / (high - low)).clip(0, 1)
+        outlines = [_moved(outline, is_piece, _REACHES_PAST_A_SHADOW, _first_rises) for outline in outlines]
         trimmed = [_describe(view, outline, background, _COLOUR_DEPTH_IF_TRIMMED) for outline in outlines]
         pieces = [piece and piece._replace(trimmed=other) for piece, other in zip(pieces, trimmed)]
     return [piece for piece in pieces if piece]

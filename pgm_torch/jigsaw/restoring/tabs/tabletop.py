@@ -185,8 +185,9 @@ def find_pieces(read: Callable[[int], Tensor], count: int) -> Finds | NoTabs:
         if isinstance(survey, NoTabs) or (have_many and survey.share_of_one > _SHARE_OF_A_BOARD):
             left_out.append(LeftOut(source, 0, 0, 0, "pictures in which no piece was found"))
             continue
-        own, rest = _sort_out(list(survey.blobs()), survey.usual, source, count == 1)
-        standing_out += sum(blob.size**2 for blob in survey.blobs() if not blob.is_surround)
+        blobs = list(survey.blobs())
+        own, rest = _sort_out(blobs, survey.usual, source, count == 1)
+        standing_out += sum(blob.size**2 for blob in blobs if not blob.is_surround)
         pieces += own
         sources += [source] * len(own)
         left_out += rest
